@@ -1,0 +1,1 @@
+"""Models: the protocol, and models made from Python functions."""

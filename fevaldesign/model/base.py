@@ -1,0 +1,147 @@
+"""What every method needs from a model: named outputs and their gradients, for a batch."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+#: A table: one float array for each name, all of one length.
+Columns = Mapping[str, Array]
+
+
+def row_count(columns: Columns | None) -> int:
+    """Return the length of a table. One with no columns has a single, empty row."""
+    return len(next(iter(columns.values()))) if columns else 1
+
+
+def take(columns: Columns, rows: Any) -> dict[str, Array]:
+    """Return some rows of a table."""
+    return {name: column[rows] for name, column in columns.items()}
+
+
+def row(columns: Columns, index: int) -> dict[str, float]:
+    """Return one row of a table as named numbers."""
+    return {name: float(column[index]) for name, column in columns.items()}
+
+
+def as_columns(rows: Sequence[Mapping[str, float]]) -> dict[str, Array]:
+    """Turn rows of named numbers into a table."""
+    return {name: np.array([entry[name] for entry in rows], dtype=float) for name in rows[0]}
+
+
+class Evaluation(NamedTuple):
+    """An output at ``n`` points and ``m`` sensors, differentiated for ``d`` inputs."""
+
+    values: Array  #: shape (n, m)
+    gradients: Array  #: shape (n, m, d)
+
+
+@dataclass(frozen=True)
+class Field:
+    """A solution sampled at mesh vertices, for figures.
+
+    ``cells`` are segments in 1D and triangles in 2D. In 3D they are the surface's triangles.
+    """
+
+    name: str
+    points: Array  #: shape (vertices, dimension)
+    cells: NDArray[np.integer]
+    values: Array  #: shape (vertices,) or (vertices, components)
+
+
+class Model(ABC):
+    """Maps named scalar inputs to named outputs and their gradients. Knows nothing of design.
+
+    Where `comm` is set, every method is collective on it, returns the same on each of its
+    ranks, and raises on all of them or on none.
+    """
+
+    #: The MPI communicator that one evaluation spans, or None if it runs on a single rank.
+    comm: Any = None
+    #: Whether a call costs about the same for one point as for thousands.
+    vectorised: bool = False
+
+    @property
+    @abstractmethod
+    def outputs(self) -> tuple[str, ...]:
+        """The names of the QoIs and observables."""
+
+    @abstractmethod
+    def arguments(self, output: str) -> tuple[str, ...]:
+        """Return the names that an output takes: inputs and sensor parameters alike."""
+
+    @abstractmethod
+    def evaluate(
+        self,
+        output: str,
+        points: Columns,
+        *,
+        sensors: Columns | None = None,
+        wrt: Sequence[str] = (),
+    ) -> Evaluation:
+        """Evaluate an output at every pair of a point and a sensor.
+
+        ``points`` holds the inputs, and may hold some that this output does not take.
+        ``sensors`` holds the sensor parameters. ``wrt`` names the inputs to differentiate for,
+        in order; with none, no derivative is computed. A point's result does not depend on which
+        other points share the call.
+        """
+
+    def evaluate_pairs(
+        self, output: str, points: Columns, *, sensors: Columns, wrt: Sequence[str] = ()
+    ) -> Evaluation:
+        """Evaluate point ``i`` with sensor ``i`` alone, as the rows of a data sheet ask.
+
+        The result has one column. Rows with the same point share one evaluation.
+        """
+        count = max(row_count(points), row_count(sensors))
+        values, gradients = np.empty((count, 1)), np.empty((count, 1, len(wrt)))
+        table = np.column_stack([np.zeros(count), *points.values()])
+        groups = np.unique(table, axis=0, return_inverse=True)[1].ravel()
+        for group in range(groups.max() + 1):
+            rows = np.flatnonzero(groups == group)
+            result = self.evaluate(
+                output, take(points, rows[:1]), sensors=take(sensors, rows), wrt=wrt
+            )
+            values[rows, 0], gradients[rows, 0] = result.values[0], result.gradients[0]
+        return Evaluation(values, gradients)
+
+    def optional_arguments(self, output: str) -> tuple[str, ...]:
+        """Return the arguments that have a default, which a study may leave out."""
+        return ()
+
+    def sensor_parameters(self, output: str) -> tuple[str, ...]:
+        """Return the arguments that can only be sensor parameters, never inputs."""
+        return ()
+
+    def candidates(self, output: str) -> Columns | None:
+        """Return an output's own sensors, if it has only a finite set of them."""
+        return None
+
+    def accepts(self, output: str, sensors: Columns) -> NDArray[np.bool_]:
+        """Say which sensors exist, so that a grid or a range can be clipped to the domain."""
+        return np.ones(row_count(sensors), dtype=bool)
+
+    def needs_solve(self, output: str, changed: Collection[str]) -> bool:
+        """Say whether new values of these inputs or sensor parameters cost a new solve."""
+        return not self.vectorised
+
+    def fingerprint(self) -> str:
+        """Return a digest of the equations and the mesh, the same for any number of ranks."""
+        return ""
+
+    def refined(self) -> "Model | None":
+        """Return the same model on a finer mesh, if it offers one."""
+        return None
+
+    def fields(self, point: Mapping[str, float]) -> list[Field]:
+        """Return the solution's fields at a point, whole on every rank."""
+        return []
+
+    def write_fields(self, point: Mapping[str, float], stem: Path) -> None:  # noqa: B027
+        """Write the fields at a point for ParaView, into files whose paths start with ``stem``."""

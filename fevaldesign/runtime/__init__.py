@@ -1,0 +1,1 @@
+"""How a method runs: ranks, checkpoints, stops and progress."""

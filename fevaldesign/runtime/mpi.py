@@ -1,0 +1,149 @@
+"""MPI when it is installed, one rank when it is not, and errors that reach every rank."""
+
+import functools
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from fevaldesign.errors import ComputationError, Error, InputError, explain
+
+MPI: Any
+try:
+    # This import also loads libmpi, without which DOLFINx's wheel cannot be imported.
+    from mpi4py import MPI
+except (ImportError, RuntimeError):
+    MPI = None
+
+T = TypeVar("T")
+
+#: Seconds that a failed rank waits for the others before it ends the job.
+PATIENCE = 5.0
+
+
+class _OneRank:
+    """The communicator of a program that runs without MPI."""
+
+    rank = 0
+    size = 1
+
+    def bcast(self, value: T, root: int = 0) -> T:
+        return value
+
+    def allgather(self, value: T) -> list[T]:
+        return [value]
+
+
+def world() -> Any:
+    """Return the communicator of all ranks."""
+    return _OneRank() if MPI is None else MPI.COMM_WORLD
+
+
+def launched_size() -> int:
+    """Return how many processes the launcher says it started."""
+    names = ["PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"]
+    sizes = [os.environ.get(name, "") for name in names]
+    return next((int(size) for size in sizes if size.isdigit()), 1)
+
+
+def check_launcher() -> None:
+    """Refuse to run where every process believes that it is rank 0."""
+    launched = launched_size()
+    if launched == 1 or world().size > 1:
+        return
+    if MPI is None:
+        raise InputError(
+            f"{launched} processes were started, but mpi4py is not installed, so each would do "
+            "the whole job. Install the extra 'fevaldesign[pde]' or mpi4py, or leave out mpirun."
+        )
+    library = " ".join(MPI.Get_library_version().splitlines()[0].split())
+    raise InputError(
+        f"{launched} processes were started, but each is rank 0 of 1: the launcher does not match "
+        f"the MPI library ({library}). Use the mpirun that came with that library (with the "
+        f"wheel, the one in {os.path.dirname(sys.executable)}), or give srun the right --mpi."
+    )
+
+
+def split(comm: Any, ranks_per_model: int) -> Any:
+    """Return this rank's group of ``ranks_per_model`` ranks. Collective."""
+    if ranks_per_model < 1 or comm.size % ranks_per_model:
+        raise InputError(
+            f"--ranks-per-model is {ranks_per_model}, which does not divide the {comm.size} "
+            "rank(s) of this run. Choose a divisor, or change mpirun's -n."
+        )
+    if ranks_per_model == comm.size:
+        return comm
+    if ranks_per_model == 1:
+        return MPI.COMM_SELF
+    return comm.Split(comm.rank // ranks_per_model, comm.rank)
+
+
+@functools.cache
+def _channel_key() -> int:
+    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, channel: channel.Free())
+
+
+def _channel(comm: Any) -> Any:
+    """Return a twin of ``comm`` for errors, which a rank stuck in a collective cannot confuse."""
+    channel = comm.Get_attr(_channel_key())
+    if channel is None:
+        channel = comm.Dup()
+        comm.Set_attr(_channel_key(), channel)
+    return channel
+
+
+def _portable(error: Exception) -> Error:
+    """Return an error that any rank can unpickle."""
+    kind = InputError if isinstance(error, InputError) else ComputationError
+    return kind(explain(error))
+
+
+@contextmanager
+def together(comm: Any) -> Iterator[None]:
+    """Run a block on every rank. If it raises on any of them, raise on all. Collective.
+
+    A failed rank that the others do not join within `PATIENCE` seconds takes them to be waiting
+    for it in a collective call. It prints its message and aborts the job.
+    """
+    if comm is None or comm.size == 1:
+        yield
+        return
+    channel = _channel(comm)
+    try:
+        yield
+    except Exception as error:
+        arrival = channel.Ibarrier()
+        # Rank 0 gives up first, so that several failed ranks print one message.
+        deadline = time.monotonic() + PATIENCE + 0.5 * world().rank.bit_length()
+        while not arrival.Test():
+            if time.monotonic() > deadline:
+                print(
+                    f"error on rank {world().rank}: {explain(error)}", file=sys.stderr, flush=True
+                )
+                time.sleep(0.1)  # the launcher drops output that it has not yet forwarded
+                world().Abort(getattr(error, "exit_status", 1))
+            time.sleep(0.001)
+        channel.allgather(_portable(error))
+        raise
+    channel.Ibarrier().Wait()
+    for failure in channel.allgather(None):
+        if failure is not None:
+            raise failure
+
+
+def on_root(comm: Any, task: Callable[[], T]) -> T:
+    """Run a task on rank 0 alone, and give its result or its error to every rank. Collective."""
+    if comm.rank > 0:
+        result, failure = comm.bcast(None)
+        if failure is not None:
+            raise failure
+        return result
+    try:
+        result = task()
+    except Exception as error:
+        comm.bcast((None, _portable(error)))
+        raise
+    comm.bcast((result, None))
+    return result

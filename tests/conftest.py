@@ -1,0 +1,13 @@
+import pytest
+from helpers import SHARED_DATA
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def shared_data():
+    if not SHARED_DATA.is_dir():
+        pytest.skip("the outside data in ../shared/data are absent")
+    return SHARED_DATA
