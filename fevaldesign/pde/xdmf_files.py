@@ -1,0 +1,90 @@
+"""XDMF meshes with their tags, as DOLFINx and meshio write them."""
+
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+from dolfinx import io
+
+from fevaldesign.errors import InputError, explain
+from fevaldesign.runtime import cache, mpi
+
+_DIMENSIONS = {"polyv": 0, "polyl": 1, "edge": 1, "tri": 2, "quad": 2, "tet": 3, "hex": 3}
+
+
+class _Grid(NamedTuple):
+    file: Path
+    name: str
+    dim: int
+    tags: str | None
+
+
+def _grids(path: Path) -> tuple[list[_Grid], list[Path]]:
+    """Return the grids in a file, and the files that hold their data."""
+    try:
+        root = ElementTree.parse(path).getroot()
+    except ElementTree.ParseError as error:
+        raise InputError(f"{path} is not valid XDMF ({error}). Write it again.") from None
+    grids, files = [], [path]
+    for grid in root.findall("Domain/Grid[Topology]"):
+        topology = grid.findall("Topology")[0]
+        shape = topology.get("TopologyType", topology.get("Type", ""))
+        dims = [dim for start, dim in _DIMENSIONS.items() if shape.lower().startswith(start)]
+        if not dims:
+            raise InputError(
+                f"{path}: cells of type '{shape}' cannot be read. Write one type of cell to a grid."
+            )
+        names = [tags.get("Name", "") for tags in grid.findall("Attribute[@Center='Cell']")]
+        names.sort(key=lambda name: name != "gmsh:physical")
+        grids.append(_Grid(path, grid.get("Name", ""), dims[0], names[0] if names else None))
+        for item in grid.iterfind(".//DataItem[@Format='HDF']"):
+            files.append(path.parent / re.sub(r":[^:]*$", "", (item.text or "").strip()))
+    for file in files:
+        if not file.is_file():
+            raise InputError(f"{path} keeps its data in {file}, which is missing. Copy both files.")
+    return grids, list(dict.fromkeys(files))
+
+
+def _survey(path: Path) -> tuple[_Grid, list[_Grid | None], str]:
+    """Return the grid of the mesh, those of its cell and facet tags, and a fingerprint."""
+    grids, files = _grids(path)
+    if not grids:
+        raise InputError(f"{path} holds no mesh. Write one with XDMFFile.write_mesh.")
+    cells = max(grids, key=lambda grid: grid.dim)
+    if (companion := path.with_stem(f"{path.stem}_facets")).is_file():
+        more_grids, more_files = _grids(companion)
+        grids, files = grids + more_grids, files + more_files
+    tagged = []
+    for dim in (cells.dim, cells.dim - 1):
+        found = [grid for grid in grids if grid.dim == dim and grid.tags is not None]
+        if len(found) > 1:
+            raise InputError(
+                f"{path} has several sets of tags of dimension {dim} "
+                f"({', '.join(grid.name for grid in found)}). Keep one."
+            )
+        tagged.append(found[0] if found else None)
+    return cells, tagged, cache.digest(files)
+
+
+def read(path: Path, comm: Any) -> tuple[Any, list[Any], str]:
+    """Return a mesh, its cell and facet tags or None, and a fingerprint. Collective."""
+    cells, tagged, fingerprint = mpi.on_root(comm, lambda: _survey(path))
+
+    def opened(grid: _Grid) -> io.XDMFFile:
+        return io.XDMFFile(comm, grid.file, "r", encoding=io.XDMFFile.Encoding.ASCII)
+
+    def tags(grid: _Grid) -> Any:
+        mesh.topology.create_connectivity(grid.dim, cells.dim)
+        with opened(grid) as file:
+            return file.read_meshtags(mesh, grid.name, grid.tags)
+
+    with mpi.together(comm):
+        try:
+            with opened(cells) as file:
+                mesh = file.read_mesh(name=cells.name)
+            return mesh, [tags(grid) if grid else None for grid in tagged], fingerprint
+        except RuntimeError as error:
+            raise InputError(
+                f"{path} could not be read ({explain(error)}). Write it and its data again."
+            ) from error
