@@ -9,6 +9,7 @@ from typing import Any
 import dolfinx
 import numpy as np
 import ufl
+from dolfinx.cpp.mesh import cell_entity_type, create_cell_partitioner
 
 from fevaldesign.errors import InputError, suggest
 from fevaldesign.pde import gmsh_files, xdmf_files
@@ -185,11 +186,11 @@ def _from_gmsh(path: Path, comm: Any, gdim: int | None, numbers: Mapping[str, fl
     shape = dolfinx.mesh.to_type(domain.ufl_cell().cellname)
 
     def ordered(entities: np.ndarray, dim: int) -> np.ndarray:
-        kind = dolfinx.cpp.mesh.cell_entity_type(shape, dim, 0)
+        kind = cell_entity_type(shape, dim, 0)
         order = dolfinx.io.gmsh.cell_perm_array(kind, entities.shape[1])
         return np.ascontiguousarray(entities[:, order], dtype=np.int64)
 
-    ghosted = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
+    ghosted = create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
     partitioner = ghosted if comm.size > 1 else None
     cells = ordered(mine["cells"], tdim)
     mesh = dolfinx.mesh.create_mesh(comm, cells, domain, mine["x"][:, :kept], partitioner)

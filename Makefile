@@ -1,0 +1,56 @@
+# Every target that needs .venv sets it up first. docs/install.md lists the targets.
+
+BIN := .venv/bin
+RANKS ?= 2
+WORKERS ?= 2
+DEMOS := between_docks far_bank
+
+# The ranks and the test workers fill the cores already.
+export OMP_NUM_THREADS ?= 1
+export OPENBLAS_NUM_THREADS ?= 1
+
+.PHONY: help setup demo test lint test-install image test-image test-slurm pins
+
+help:
+	@echo "make demo    design the river experiment for both QoIs, on $(RANKS) ranks"
+	@echo "make test    run the tests"
+	@echo "docs/install.md lists the other targets."
+
+setup:
+	@bash scripts/setup.sh
+
+demo: setup
+	@set -e; for name in $(DEMOS); do \
+	    (set -x; $(BIN)/mpirun -n $(RANKS) $(BIN)/fevaldesign design \
+	        demos/river/$$name.toml --out results/$$name); \
+	done
+	@echo; echo "Open the reports in a browser:"; printf '  results/%s/report.html\n' $(DEMOS)
+
+test: setup
+	$(BIN)/python -m pytest -n $(WORKERS) --dist worksteal $(ARGS)
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+test-install: setup
+	bash scripts/try-install.sh
+
+image:
+	bash docker/build.sh
+
+test-image: image
+	bash docker/try.sh
+
+test-slurm: setup
+	bash slurm/try.sh
+
+# Keeps the present versions where it can. ARGS=--upgrade takes the newest.
+COMPILE := $(BIN)/uv pip compile pyproject.toml --quiet --generate-hashes --no-header \
+	--no-annotate --python-version 3.12 --python-platform x86_64-manylinux_2_34 \
+	--extra pde --group build
+pins:
+	test -x $(BIN)/uv || $(BIN)/python -m pip install uv
+	$(COMPILE) --extra dev --output-file requirements/dev.txt $(ARGS)
+	$(COMPILE) --constraint requirements/dev.txt --output-file requirements/run.txt
