@@ -105,7 +105,10 @@ fi
     fail ".venv has no working Python 3.12 or later." "Remove it (rm -r .venv) and run make again."
 .venv/bin/python -c 'import pip' 2>/dev/null || .venv/bin/python -m ensurepip >/dev/null
 
-install() { .venv/bin/python -m pip install --quiet --disable-pip-version-check --no-deps "$@"; }
+install() {
+    .venv/bin/python -m pip install --disable-pip-version-check --no-deps "$@" >.venv/pip.log 2>&1 ||
+        fail "pip failed. Its whole output is in .venv/pip.log, and ends:" "$(tail -n 15 .venv/pip.log)"
+}
 echo "Installing the pinned packages into .venv (a minute or two the first time)"
 install --require-hashes -r requirements/dev.txt
 # -I keeps the current folder off the path, so this finds the installed package alone.

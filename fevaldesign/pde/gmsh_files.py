@@ -32,6 +32,11 @@ def _sources(path: Path, found: dict[Path, str], script: bool = True) -> dict[Pa
         text = path.read_text(errors="replace")
         code = re.sub(rf"({_STRING})|//[^\n]*|/\*.*?\*/", r"\1", text, flags=re.DOTALL)
         found[path] = code
+        if code.rpartition("\n")[2].count(";") > 1:
+            raise InputError(
+                f"{path} does not end in a line break, so gmsh would silently skip part of its "
+                "last line. Add one."
+            )
         for include, quoted in re.findall(rf"(Include[\s(]*)?({_STRING})", code):
             # A macro's file names are relative to its caller.
             for folder in dict.fromkeys(other.parent for other in list(found)):

@@ -206,6 +206,12 @@ def _from_gmsh(path: Path, comm: Any, gdim: int | None, numbers: Mapping[str, fl
             mesh, dim, dolfinx.graph.adjacencylist(entities), tags
         )
         found.name = f"{noun}_tags"
+        owned = np.count_nonzero(found.indices < mesh.topology.index_map(dim).size_local)
+        if lost := comm.allreduce(len(mine[f"{noun}s"]) - owned):
+            raise InputError(
+                f"{path}: a physical group does not lie on the cells' facets ({lost} of its "
+                "elements). Make it part of a boundary, or embed it in the cells' geometry."
+            )
         return _Groups(f"{noun}s", found, values[dim], names[dim])
 
     return TaggedMesh(path, mesh, groups("cell", tdim), groups("facet", tdim - 1), fingerprint)

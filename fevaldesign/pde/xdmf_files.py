@@ -18,6 +18,7 @@ class _Grid(NamedTuple):
     name: str
     dim: int
     tags: str | None
+    hdf5: bool
 
 
 def _grids(path: Path) -> tuple[list[_Grid], list[Path]]:
@@ -35,10 +36,12 @@ def _grids(path: Path) -> tuple[list[_Grid], list[Path]]:
             raise InputError(
                 f"{path}: cells of type '{shape}' cannot be read. Write one type of cell to a grid."
             )
-        names = [tags.get("Name", "") for tags in grid.findall("Attribute[@Center='Cell']")]
+        names = [field.get("Name", "") for field in grid.findall("Attribute[@Center='Cell']")]
         names.sort(key=lambda name: name != "gmsh:physical")
-        grids.append(_Grid(path, grid.get("Name", ""), dims[0], names[0] if names else None))
-        for item in grid.iterfind(".//DataItem[@Format='HDF']"):
+        stored = grid.findall(".//DataItem[@Format='HDF']")
+        tags = names[0] if names else None
+        grids.append(_Grid(path, grid.get("Name", ""), dims[0], tags, bool(stored)))
+        for item in stored:
             files.append(path.parent / re.sub(r":[^:]*$", "", (item.text or "").strip()))
     for file in files:
         if not file.is_file():
@@ -72,7 +75,8 @@ def read(path: Path, comm: Any) -> tuple[Any, list[Any], str]:
     cells, tagged, fingerprint = mpi.on_root(comm, lambda: _survey(path))
 
     def opened(grid: _Grid) -> io.XDMFFile:
-        return io.XDMFFile(comm, grid.file, "r", encoding=io.XDMFFile.Encoding.ASCII)
+        kinds = io.XDMFFile.Encoding
+        return io.XDMFFile(comm, grid.file, "r", encoding=kinds.HDF5 if grid.hdf5 else kinds.ASCII)
 
     def tags(grid: _Grid) -> Any:
         mesh.topology.create_connectivity(grid.dim, cells.dim)
