@@ -20,6 +20,16 @@ class ComputationError(Error, RuntimeError):
     """The input was accepted, but a model evaluation, a solve or a search failed."""
 
 
+class Stopped(Error):
+    """A signal or the time limit stopped the run. Raised to users only if it has no result yet."""
+
+    exit_status = 75
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"stopped by {cause}. Run the same command again to go on.")
+        self.cause = cause
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """Return a sentence that offers the nearest known name, or lists them all."""
     known = list(known)

@@ -1,0 +1,66 @@
+"""Turn pydantic's findings into messages that name the key and the cure."""
+
+import re
+import typing
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from fevaldesign.errors import suggest
+
+
+def _tables_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in typing.get_args(annotation):
+        yield from _tables_in(argument)
+
+
+def _unknown_key(root: type[BaseModel], place: tuple[int | str, ...]) -> str:
+    table, key = root, str(place[-1])
+    for step in place[:-1]:
+        if step in table.model_fields:
+            table = next(_tables_in(table.model_fields[str(step)].annotation), table)
+    if table is not root and key in root.model_fields:
+        return f"unknown key here. Move '{key}' above the first [table] of the study."
+    for name, field in root.model_fields.items():
+        if table is root and any(key in sub.model_fields for sub in _tables_in(field.annotation)):
+            return f"unknown key here. Move it into the table [{name}]."
+    known = [name for name, field in table.model_fields.items() if not field.exclude]
+    return f"unknown key. {suggest(key, known)}"
+
+
+def _reason(root: type[BaseModel], finding: Mapping[str, Any]) -> str:
+    given = finding["input"]
+    match finding["type"]:
+        case "value_error":
+            return str(finding["ctx"]["error"])
+        case "extra_forbidden":
+            return _unknown_key(root, finding["loc"])
+        case "missing":
+            return "this key is missing. Add it."
+        case "literal_error":
+            choices = re.findall("'([^']*)'", finding["ctx"]["expected"])
+            return f"unknown choice {given!r}. {suggest(str(given), choices)}"
+        case "dict_type" | "model_type":
+            return f"{given!r:.60} is not a table. Write a table of names and values."
+        case "tuple_type":
+            return f"{given!r:.60} is not a list. Write it in [brackets]."
+    return f"{given!r:.60} is not allowed. {finding['msg']}."
+
+
+def findings(root: type[BaseModel], error: ValidationError, source: str) -> str:
+    """Return one line for each of the first few findings."""
+    lines = []
+    for finding in error.errors()[:8]:
+        steps = [
+            f"[{step + 1}]" if isinstance(step, int) else f".{step}" for step in finding["loc"]
+        ]
+        key = "".join(steps).lstrip(".")
+        reason = _reason(root, finding)
+        last = finding["loc"][-1] if finding["loc"] else None
+        if len(steps) > 1 and last in root.model_fields and finding["type"] == "value_error":
+            reason += f" If '{last}' is the study's own key, move it above the first [table]."
+        lines.append(f"{source}: {key}: {reason}")
+    return "\n".join(lines)

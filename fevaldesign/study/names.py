@@ -1,0 +1,140 @@
+"""Check that the names in a study fit each other and the model."""
+
+from collections.abc import Collection, Iterable
+from typing import TYPE_CHECKING
+
+from fevaldesign.errors import InputError, suggest
+from fevaldesign.study.distributions import Samples
+
+if TYPE_CHECKING:
+    from fevaldesign.study.study import Study
+
+
+def refuse(study: "Study", key: str, message: str) -> InputError:
+    """Return the error for a bad key, led by the study's file."""
+    return InputError(f"{study.origin.name}: {key}: {message}")
+
+
+def require(study: "Study", command: str, *keys: str) -> None:
+    """Refuse a study that lacks a top-level key or table which a command needs."""
+    for key in keys:
+        if not getattr(study, key):
+            cure = f"Add the table [{key}]."
+            if key == "qoi":
+                cure = f"Name the output to predict. {suggest('', study.model.outputs)}"
+            raise refuse(study, key, f"it is missing, and '{command}' needs it. {cure}")
+
+
+def sensor_names(study: "Study", observable: str) -> tuple[str, ...]:
+    """Return an output's sensor parameters: its arguments that are not the study's inputs."""
+    table = study.observables.get(observable)
+    unset = set(study.model.optional_arguments(observable)) - set(table.names if table else ())
+    arguments = study.model.arguments(observable)
+    return tuple(name for name in arguments if name not in study.inputs and name not in unset)
+
+
+def require_lab(study: "Study", command: str) -> None:
+    """Refuse a study whose lab leaves a control or a sensor parameter unset."""
+    for name in study.controls:
+        if name not in study.lab:
+            raise refuse(
+                study,
+                f"lab.{name}",
+                f"the control '{name}' is missing from the lab, and '{command}' needs it. Add a "
+                f"range ({name} = [lower, upper]), a fixed number or {{ values = [...] }}.",
+            )
+    for observable, table in study.observables.items():
+        own = study.model.candidates(observable) or {}
+        for name in sensor_names(study, observable):
+            if name not in table.names and name not in own:
+                raise refuse(
+                    study,
+                    f"observables.{observable}.{name}",
+                    f"'{observable}' takes '{name}', which the study does not set. Add "
+                    f"{name} = [lower, upper] here, or add it to [parameters].",
+                )
+
+
+def _among(
+    study: "Study", key: str, given: Iterable[str], known: Collection[str], what: str
+) -> None:
+    for name in given:
+        if name not in known:
+            place = key if key.endswith("qoi") or key == "constraints" else f"{key}.{name}"
+            cure = suggest(name, known)
+            if name in type(study).model_fields and place != key:
+                cure = f"Move '{name}' above the first [table] of the study."
+            raise refuse(study, place, f"'{name}' is not {what}. {cure}")
+
+
+def _check_qoi(study: "Study", key: str, qoi: str) -> None:
+    _among(study, key, [qoi], study.model.outputs, "an output of the model")
+    if not study.prediction:
+        return
+    given = {*study.inputs, *study.model.optional_arguments(qoi)}
+    for name in study.model.arguments(qoi):
+        if name in study.model.sensor_parameters(qoi):
+            cure = "A QoI has no sensor: fix its place and time in the model."
+        elif name not in given:
+            cure = f"Add '{name}' to [prediction] or [parameters]."
+        else:
+            continue
+        raise refuse(study, key, f"'{qoi}' takes '{name}', which the study does not set. {cure}")
+
+
+def _check_samples(study: "Study") -> None:
+    first: dict[str, tuple[str, int]] = {}
+    for name, parameter in study.parameters.items():
+        if isinstance(parameter, Samples):
+            other, count = first.setdefault(parameter.source, (name, len(parameter.values)))
+            if count != len(parameter.values):
+                raise refuse(
+                    study,
+                    f"parameters.{name}",
+                    f"it has {len(parameter.values)} samples and '{other}' has {count}. Samples "
+                    "are joint, row by row, so give each the same number.",
+                )
+
+
+def check(study: "Study") -> None:
+    """Refuse a misspelt, repeated or misplaced name."""
+    model = study.model
+    inputs = dict.fromkeys(
+        name
+        for output in model.outputs
+        for name in model.arguments(output)
+        if name not in model.sensor_parameters(output)
+    )
+    for key in ["prediction", "parameters"]:
+        _among(study, key, getattr(study, key), inputs, "an input of the model")
+    _among(study, "lab", study.lab, study.prediction or inputs, "a control")
+    for name in study.controls:
+        if name in study.parameters:
+            raise refuse(study, f"parameters.{name}", "it is also a control. Keep one of the two.")
+    _check_samples(study)
+    if study.qoi is not None:
+        _check_qoi(study, "qoi", study.qoi)
+    for index, further in enumerate(study.campaign.predictions):
+        key = f"campaign.predictions[{index + 1}]"
+        _among(study, f"{key}.scenario", further.scenario, study.controls, "a control")
+        if further.qoi is not None:
+            _check_qoi(study, f"{key}.qoi", further.qoi)
+
+    _among(study, "observables", study.observables, model.outputs, "an output of the model")
+    settings = list(study.controls)
+    for observable, table in study.observables.items():
+        sensor = sensor_names(study, observable)
+        settings += sensor
+        known = [*sensor, *type(table).model_fields]
+        what = f"a sensor parameter of '{observable}'"
+        _among(study, f"observables.{observable}", table.names, known, what)
+    for constraint in study.constraints:
+        _among(study, "constraints", sorted(constraint.names), study.controls, "a control")
+    _among(study, "tolerances", study.tolerances, settings, "a control or a sensor parameter")
+    for key, entry, names, what in [
+        ("scaling", study.scaling, study.inputs, "an input of the study"),
+        ("validation.tolerance", study.validation.tolerance, model.outputs, "an observable"),
+        ("calibration.noise_sd", study.calibration.noise_sd, model.outputs, "an observable"),
+    ]:
+        if isinstance(entry, dict):
+            _among(study, key, entry, names, what)

@@ -1,0 +1,129 @@
+"""The tables of a study that hold options."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    StrictBool,
+    model_validator,
+)
+
+from fevaldesign.study.axes import Axis, parse_axis
+from fevaldesign.study.values import (
+    MAX_SAMPLES,
+    Count,
+    NotNegative,
+    Number,
+    Positive,
+    number,
+    positive,
+)
+
+AxisEntry = Annotated[Axis, PlainValidator(parse_axis)]
+Norm = Literal["spectral", "frobenius"]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, arbitrary_types_allowed=True)
+
+
+class Origin(Table):
+    name: str = "study"
+    digest: str = ""
+
+
+def _one_or_each(entry: Any) -> float | dict[str, float]:
+    if isinstance(entry, Mapping):
+        return {str(name): positive(number(value)) for name, value in entry.items()}
+    return positive(number(entry))
+
+
+#: One positive number for all observables, or a table with one for each.
+PerObservable = Annotated[float | dict[str, float], PlainValidator(_one_or_each)]
+
+
+class Observable(Table):
+    """Where the lab can read an observable, and with what instrument.
+
+    Every key that is not a field names a sensor parameter.
+    """
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, AxisEntry]
+
+    candidates: tuple[dict[str, Number], ...] | None = Field(None, min_length=1)
+    noise_sd: Positive | None = None
+    detection_limit: NotNegative | None = None
+
+    @property
+    def axes(self) -> dict[str, Axis]:
+        return self.__pydantic_extra__
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The sensor parameters that the table sets."""
+        return (*(self.candidates[0] if self.candidates else ()), *self.axes)
+
+    @property
+    def least_signal(self) -> float:
+        """The smallest reading that the instrument can tell from zero."""
+        if self.detection_limit is not None:
+            return self.detection_limit
+        return 3 * (self.noise_sd or 0.0)
+
+    @model_validator(mode="after")
+    def _candidates_agree(self) -> "Observable":
+        for index, candidate in enumerate(self.candidates or ()):
+            assert self.candidates is not None
+            if candidate.keys() != self.candidates[0].keys() or candidate.keys() & self.axes.keys():
+                raise ValueError(
+                    f"candidate {index + 1} sets {', '.join(candidate) or 'nothing'}. Give every "
+                    "candidate the same sensor parameters, and set none of them again beside it."
+                )
+        return self
+
+
+class Sampling(Table):
+    method: Literal["auto", "gauss", "sobol", "latin_hypercube", "monte_carlo"] = "auto"
+    samples: Annotated[Count, Field(le=MAX_SAMPLES)] | None = None
+
+
+class Search(Table):
+    evaluations: Annotated[Count, Field(le=1_000_000)] | None = None
+    shortcut: StrictBool = True
+    tolerance_samples: Annotated[Count, Field(ge=2, le=100_000)] | None = None
+    widen: Positive | None = None
+
+
+class Sensors(Table):
+    count: Annotated[Count, Field(le=100)] = 1
+    spacing: NotNegative = 0.0
+
+
+class FurtherPrediction(Table):
+    """A QoI and a scenario, each the main prediction's where it is left out."""
+
+    name: str | None = None
+    qoi: str | None = None
+    scenario: dict[str, Number] = Field(default_factory=dict)
+
+
+class Campaign(Table):
+    predictions: tuple[FurtherPrediction, ...] = Field((), max_length=100)
+    experiments: Count = 1
+
+
+class Validation(Table):
+    tolerance: PerObservable | None = None
+    threshold: Annotated[Number, Field(gt=0, le=1)] = 0.9
+
+
+class Calibration(Table):
+    method: Literal["least_squares", "map", "mcmc"] = "least_squares"
+    noise_sd: PerObservable | None = None
+    criterion: Literal["D", "A", "E", "G"] = "D"
+    experiments: Count | None = None

@@ -1,0 +1,66 @@
+"""The checks that the entries of a study share."""
+
+import math
+from collections.abc import Collection, Mapping
+from numbers import Real
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator
+
+from fevaldesign.errors import suggest
+
+#: Limits far above real use, so that a slip of the keyboard is refused at once.
+MAX_SAMPLES = 10_000_000
+MAX_SENSORS = 1_000_000
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def number(value: Any) -> float:
+    """Return a finite number, or say what is wrong with the value."""
+    if isinstance(value, str):
+        raise ValueError(f"{value!r} is text. Write a number, with a decimal point and no quotes.")
+    if not is_number(value):
+        raise ValueError(f"{value!r} is not a number. Write a single number.")
+    if not abs(value) < 1e308 or math.isnan(value):
+        raise ValueError(f"{value} is not finite. Write a finite number.")
+    return float(value)
+
+
+def positive(value: float) -> float:
+    if value <= 0:
+        raise ValueError(f"{value:g} is not positive. Write a number above zero.")
+    return value
+
+
+def not_negative(value: float) -> float:
+    if value < 0:
+        raise ValueError(f"{value:g} is negative. Write zero or more.")
+    return value
+
+
+def whole(value: Any) -> int:
+    if not number(value).is_integer():
+        raise ValueError(f"{value} is not a whole number. Write one such as 8.")
+    return int(value)
+
+
+def expect_keys(
+    table: Mapping[str, Any], required: Collection[str], optional: Collection[str] = ()
+) -> None:
+    """Refuse an inline table with an unknown or a missing key."""
+    for key in table:
+        if key not in required and key not in optional:
+            raise ValueError(f"unknown key '{key}'. {suggest(str(key), [*required, *optional])}")
+    for key in required:
+        if key not in table:
+            raise ValueError(f"the key '{key}' is missing. Give {' and '.join(required)}.")
+
+
+Number = Annotated[float, BeforeValidator(number)]
+Positive = Annotated[Number, AfterValidator(positive)]
+NotNegative = Annotated[Number, AfterValidator(not_negative)]
+Whole = Annotated[int, BeforeValidator(whole), AfterValidator(not_negative)]
+Count = Annotated[int, BeforeValidator(whole), AfterValidator(positive)]
