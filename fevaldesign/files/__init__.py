@@ -1,0 +1,1 @@
+"""What users save and open: studies, lab data and results."""

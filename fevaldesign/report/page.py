@@ -1,0 +1,99 @@
+"""A report page: sections of text, tables and figures in one self-contained HTML file."""
+
+import base64
+import io
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import jinja2
+import matplotlib
+from cycler import cycler
+from matplotlib.figure import Figure
+
+from fevaldesign.results import Result
+
+#: Told apart by readers with the common kinds of colour blindness (Okabe and Ito's set).
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555"]
+_STYLE: Any = {
+    "text.parse_math": False,  # users' names stay text
+    "text.usetex": False,
+    "axes.formatter.use_mathtext": False,
+    "axes.prop_cycle": cycler(color=COLOURS),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "font.size": 9,
+    "legend.frameon": False,
+}
+
+
+@dataclass(frozen=True)
+class Picture:
+    png: bytes
+    caption: str
+
+    @property
+    def source(self) -> str:
+        return "data:image/png;base64," + base64.b64encode(self.png).decode()
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading, then paragraphs, tables and pictures in order. All text is escaped."""
+
+    title: str
+    blocks: Sequence[str | Table | Picture]
+
+
+def new_figure(width: float = 9.0, height: float = 3.2) -> Figure:
+    """Return an empty figure, of a size in inches. Call this, and draw, inside `drawing`."""
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def picture(figure: Figure, caption: str) -> Picture:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+    return Picture(buffer.getvalue(), caption)
+
+
+def logarithmic(axis: Any) -> None:
+    """Give an x or y axis a logarithmic scale, with labels that need no math text."""
+    getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(matplotlib.ticker.NullFormatter())
+
+
+@contextmanager
+def drawing() -> Iterator[None]:
+    with matplotlib.rc_context(_STYLE):
+        yield
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name} = {_cell(entry)}" for name, entry in value.items()) or "-"
+    if isinstance(value, float):
+        return f"{value:.5g}"
+    return "-" if value is None else str(value)
+
+
+def render(result: Result, title: str, answer: Sequence[str], sections: Sequence[Section]) -> str:
+    """Return the page: the answer in words, the warnings, the sections and the provenance."""
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("fevaldesign", "report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    templates.filters["cell"] = _cell
+    return templates.get_template("page.html").render(
+        result=result, title=title, answer=answer, sections=[s for s in sections if s.blocks]
+    )

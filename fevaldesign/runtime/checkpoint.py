@@ -1,0 +1,96 @@
+"""An append-only record of model evaluations, from which a run resumes.
+
+The methods are deterministic, so a resumed run asks for the same evaluations in the same order
+and finds them here. The file is one line of JSON, then records. A record is a 16-byte key, the
+payload's length and the CRC-32 of key and payload (little-endian, 64 and 32 bits), then the
+payload.
+"""
+
+import json
+import os
+import struct
+import time
+import zlib
+from pathlib import Path
+
+from fevaldesign.errors import InputError
+
+FORMAT = 1
+_HEAD = struct.Struct("<16sQI")
+_SYNC_SECONDS = 5.0
+
+
+def checkpoint_path(folder: Path, method: str, identity: str) -> Path:
+    """Name the file after its study, so that another study neither reads nor replaces it."""
+    return folder / f"{method}-{identity[:16]}.checkpoint"
+
+
+class Checkpoint:
+    """One checkpoint file, open for reading back and appending. Used by rank 0 alone."""
+
+    def __init__(self, path: Path, identity: str) -> None:
+        self.path = path
+        self.damaged = False
+        self._index: dict[bytes, tuple[int, int]] = {}
+        self._synced = time.monotonic()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch()
+        end = self._scan(identity)
+        self.damaged = end < path.stat().st_size
+        self._file = path.open("r+b", buffering=0)
+        self._file.truncate(end)
+        self._file.seek(end)
+        if end == 0:
+            self._write(json.dumps({"format": FORMAT, "identity": identity}).encode() + b"\n")
+
+    def __len__(self) -> int:
+        """Return the number of records that earlier runs left."""
+        return len(self._index)
+
+    def _scan(self, identity: str) -> int:
+        """Index the sound records, and return the offset at which they end."""
+        size = self.path.stat().st_size
+        with self.path.open("rb") as file:
+            line = file.readline(1000)
+            try:
+                header = json.loads(line)
+                newer, ours = header["format"] > FORMAT, header["identity"] == identity
+            except (ValueError, KeyError, TypeError):
+                return 0
+            if newer:
+                raise InputError(
+                    f"{self.path}: this checkpoint has format {header['format']}, from a newer "
+                    "fevaldesign. Upgrade, or start again with --fresh."
+                )
+            if not ours or not line.endswith(b"\n"):
+                return 0
+            end = file.tell()
+            while len(head := file.read(_HEAD.size)) == _HEAD.size:
+                key, length, crc = _HEAD.unpack(head)
+                if length > size - file.tell() or zlib.crc32(key + file.read(length)) != crc:
+                    break
+                self._index[key] = (end + _HEAD.size, length)
+                end = file.tell()
+        return end
+
+    def _write(self, data: bytes) -> None:
+        view = memoryview(data)
+        while view:
+            view = view[self._file.write(view) :]
+
+    def get(self, key: bytes) -> bytes | None:
+        """Return what an earlier run recorded under a key."""
+        if key not in self._index:
+            return None
+        offset, length = self._index[key]
+        return os.pread(self._file.fileno(), length, offset)
+
+    def put(self, key: bytes, payload: bytes) -> None:
+        """Append a record. It survives a killed process at once, and a dead node within seconds."""
+        self._write(_HEAD.pack(key, len(payload), zlib.crc32(key + payload)) + payload)
+        if time.monotonic() - self._synced > _SYNC_SECONDS:
+            os.fsync(self._file.fileno())
+            self._synced = time.monotonic()
+
+    def close(self) -> None:
+        self._file.close()

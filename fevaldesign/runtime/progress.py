@@ -1,0 +1,62 @@
+"""Progress on standard error: bars on a terminal, plain lines in a log."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich import progress as bars
+from rich.console import Console
+
+_LOG_SECONDS = 10.0
+
+
+class Progress:
+    """Shows one stage at a time. Ranks other than 0 make one that is not ``shown``."""
+
+    def __init__(self, shown: bool) -> None:
+        self._shown = shown
+        self._bar: bars.Progress | None = None
+        self._title, self._done, self._logged = "", 0, 0.0
+        self._total: int | None = None
+
+    def say(self, text: str) -> None:
+        if self._shown:
+            print(text, file=sys.stderr, flush=True)
+
+    @contextmanager
+    def stage(self, title: str, total: int | None = None) -> Iterator[None]:
+        """Show a stage of at most ``total`` steps. A stage inside another counts towards it."""
+        if not self._shown or self._title:
+            yield
+            return
+        self._title, self._total, self._done = title, total, 0
+        self._logged = start = time.monotonic()
+        if sys.stderr.isatty():
+            self._bar = bars.Progress(
+                bars.TextColumn("{task.description}", markup=False),
+                bars.BarColumn(),
+                bars.MofNCompleteColumn(),
+                bars.TimeElapsedColumn(),
+                console=Console(stderr=True),
+                transient=True,
+            )
+            self._bar.add_task(title, total=total)
+            self._bar.start()
+        try:
+            yield
+        finally:
+            if self._bar is not None:
+                self._bar.stop()
+            self._bar, self._title = None, ""
+        self.say(f"{title}: done in {time.monotonic() - start:.1f} s")
+
+    def advance(self, steps: int = 1) -> None:
+        if not self._title:
+            return
+        self._done += steps
+        if self._bar is not None:
+            self._bar.update(self._bar.task_ids[0], completed=self._done)
+        elif time.monotonic() - self._logged > _LOG_SECONDS:
+            self._logged = time.monotonic()
+            self.say(f"{self._title}: {self._done}" + (f" of {self._total}" if self._total else ""))

@@ -1,0 +1,1 @@
+"""Influence matrices: sampling the parameters, scaling gradients, and distances."""

@@ -1,0 +1,154 @@
+"""The method ``influence``, and the description of an influence matrix that results share."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fevaldesign.model.base import Array
+from fevaldesign.results import Record, Result, for_figures, provenance
+from fevaldesign.runtime.run import running
+from fevaldesign.sensitivity.distances import eigenpairs
+from fevaldesign.sensitivity.sampler import Draw, outer
+from fevaldesign.sensitivity.target import Target, make_target
+from fevaldesign.study import Study
+from fevaldesign.study.names import require
+
+_DOMINANT_SHARE = 0.9
+_LARGE_ERROR = 0.02
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Distribution(Record):
+    """A QoI over the parameters."""
+
+    name: str
+    mean: float
+    sd: float
+    #: The 2.5%, 50% and 97.5% points. A rule of few nodes gives them roughly.
+    quantiles: tuple[float, ...]
+    values: Array = for_figures()
+    weights: Array = for_figures()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Spectrum(Record):
+    """A QoI's influence matrix at one scenario. Row ``i`` of the eigenvectors is of value ``i``."""
+
+    scenario: Mapping[str, float]
+    qoi: Distribution
+    matrix: Array
+    eigenvalues: Array
+    eigenvectors: Array
+    sampling_error: float | None
+    #: What each input's derivative was multiplied by, or None under "log".
+    scales: Mapping[str, float] | None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Settings(Record):
+    """How the matrices were made and compared."""
+
+    sampling: str
+    samples: int
+    scaling: str
+    norm: str
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Influence(Result):
+    """The result of `influence`."""
+
+    _stem = "influence"
+
+    inputs: tuple[str, ...]
+    prediction: Spectrum
+    settings: Settings
+
+
+def _distribution(target: Target, values: Array) -> Distribution:
+    weights = target.sampler.rule.weights
+    mean = values[0] + weights @ (values - values[0])
+    order = np.argsort(values)
+    levels = np.cumsum(weights[order]) - weights[order] / 2
+    return Distribution(
+        name=target.qoi,
+        mean=float(mean),
+        sd=float(np.sqrt(weights @ (values - mean) ** 2)),
+        quantiles=tuple(np.interp([0.025, 0.5, 0.975], levels, values[order]).tolist()),
+        values=values,
+        weights=weights,
+    )
+
+
+def spectrum(
+    target: Target, scenario: Mapping[str, float], draw: Draw, sampling_error: float | None
+) -> Spectrum:
+    matrix, scaling = outer(draw.factor), target.sampler.scaling
+    eigenvalues, eigenvectors = eigenpairs(matrix)
+    scales = scaling.scales
+    return Spectrum(
+        scenario=dict(scenario),
+        qoi=_distribution(target, draw.values),
+        matrix=matrix,
+        eigenvalues=eigenvalues,
+        eigenvectors=eigenvectors,
+        sampling_error=sampling_error,
+        scales=None if scales is None else dict(zip(scaling.inputs, scales.tolist(), strict=True)),
+    )
+
+
+def prediction_spectrum(target: Target) -> Spectrum:
+    """Describe the prediction itself. Collective."""
+    error = target.sampling_error(target.scenario, target.draw)
+    return spectrum(target, target.scenario, target.draw, error)
+
+
+def settings(target: Target) -> Settings:
+    rule, study = target.sampler.rule, target.study
+    scaling = study.scaling if isinstance(study.scaling, str) else "table"
+    return Settings(sampling=rule.method, samples=len(rule), scaling=scaling, norm=study.norm)
+
+
+def sampling_warnings(at: Spectrum, where: str) -> list[str]:
+    if at.sampling_error is None:
+        return [f"The sampling error of the matrix at {where} could not be estimated."]
+    if at.sampling_error > _LARGE_ERROR:
+        return [
+            f"The matrix at {where} has a sampling error of about {at.sampling_error:.0%}, and "
+            "distances are no surer than that. Raise samples under [sampling]."
+        ]
+    return []
+
+
+def prediction_warnings(target: Target, prediction: Spectrum) -> list[str]:
+    """Say where the prediction's matrix rests on units, or on too few samples."""
+    notes = [*target.sampler.scaling.warnings, *sampling_warnings(prediction, "the prediction")]
+    shares = np.diag(target.matrix) / np.trace(target.matrix)
+    if target.study.scaling == "none" and len(shares) > 1 and shares.max() > _DOMINANT_SHARE:
+        notes.append(
+            f"The input '{target.study.inputs[shares.argmax()]}' dominates the unscaled matrix of "
+            f"'{target.qoi}', with {shares.max():.1%} of its trace. That share, and so the design, "
+            'depend on units. The option scaling = "prediction" or "log" removes them.'
+        )
+    return notes
+
+
+def influence(study: Study, *, comm: Any = None, progress: bool = True) -> Influence:
+    """Return the QoI's influence matrix at the prediction scenario.
+
+    Collective on ``comm``, all ranks by default. Every rank gets the same result.
+    """
+    require(study, "influence", "qoi", "prediction")
+    with running(study.model, comm=comm, progress=progress) as run:
+        target = make_target(study, run)
+        prediction = prediction_spectrum(target)
+        return Influence(
+            provenance=provenance(study, run.comm.size),
+            warnings=tuple(prediction_warnings(target, prediction)),
+            study=study,
+            inputs=study.inputs,
+            prediction=prediction,
+            settings=settings(target),
+        )

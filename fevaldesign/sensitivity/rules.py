@@ -1,0 +1,161 @@
+"""Rules for expectations over the parameters: Gauss quadrature, Sobol, hypercube, Monte Carlo."""
+
+import functools
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special, stats
+from scipy.stats import qmc
+
+from fevaldesign.model.base import Array
+from fevaldesign.study.distributions import Parameter, Samples
+
+#: Independent repeats that a random rule is made of. Their scatter gives its error.
+REPLICATES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """Parameter samples with weights that sum to one."""
+
+    method: str  #: "exact" where all are known, "samples" where all given samples are used
+    columns: dict[str, Array]
+    weights: Array
+    replicate: np.ndarray | None = None  #: for random rules, the repeat that each sample is of
+    order: int = 0  #: for Gauss rules, the nodes for each parameter
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+
+def uncertain(parameters: Mapping[str, Parameter]) -> dict[str, Parameter]:
+    return {name: entry for name, entry in parameters.items() if not isinstance(entry, float)}
+
+
+def has_density(parameter: Parameter) -> bool:
+    return hasattr(parameter, "logpdf") and not hasattr(getattr(parameter, "dist", None), "pmf")
+
+
+def _complete(
+    parameters: Mapping[str, Parameter], drawn: Mapping[str, Array], count: int
+) -> dict[str, Array]:
+    """Add the known values to some samples, in the study's order."""
+    return {
+        name: np.array(drawn[name], float) if name in drawn else np.full(count, entry)
+        for name, entry in parameters.items()
+    }
+
+
+def _quantiles(parameter: Parameter, normal: Array) -> Array:
+    """Map standard normal scores to a distribution, accurately in both tails."""
+    tail = stats.norm.sf(np.abs(normal))
+    return np.where(normal < 0, parameter.ppf(tail), parameter.isf(tail))
+
+
+def _gauss_nodes(parameter: Parameter, order: int) -> tuple[Array, Array]:
+    if not np.isfinite(parameter.support()).any() or _is_lognormal(parameter):
+        nodes, weights = special.roots_hermitenorm(order)
+        return _quantiles(parameter, nodes), weights / weights.sum()
+    # Lanczos on a fine discretisation gives the distribution's own Gauss rule.
+    scores = np.linspace(-8, 8, 1601)
+    x, root = _quantiles(parameter, scores), np.exp(-(scores**2) / 4)
+    middle, width = parameter.ppf(0.5), parameter.ppf(0.75) - parameter.ppf(0.25)
+    x = (x - middle) / width
+    basis = [root / linalg.norm(root)]
+    for _ in range(order - 1):
+        vector = x * basis[-1]
+        for earlier in basis * 2:
+            vector -= (vector @ earlier) * earlier
+        basis.append(vector / linalg.norm(vector))
+    nodes, vectors = linalg.eigh(np.array(basis) * x @ np.array(basis).T)
+    return middle + width * nodes, vectors[0] ** 2
+
+
+def _is_lognormal(parameter: Parameter) -> bool:
+    return getattr(getattr(parameter, "dist", None), "name", "") == "lognorm"
+
+
+def gauss(parameters: Mapping[str, Parameter], order: int) -> Rule:
+    """Return the tensor rule with ``order`` nodes for each uncertain parameter."""
+    varying = uncertain(parameters)
+    if not varying:
+        return Rule("exact", _complete(parameters, {}, 1), np.ones(1))
+    nodes, weights = zip(*(_gauss_nodes(entry, order) for entry in varying.values()), strict=True)
+    grid = [axis.ravel() for axis in np.meshgrid(*nodes, indexing="ij")]
+    product = functools.reduce(np.multiply.outer, weights).ravel()
+    columns = _complete(parameters, dict(zip(varying, grid, strict=True)), len(product))
+    return Rule("gauss", columns, product / product.sum(), order=order)
+
+
+def unit_points(method: str, count: int, dimension: int, rng: np.random.Generator) -> Array:
+    """Return points in the open unit cube."""
+    if method == "monte_carlo" or dimension == 0:
+        points = rng.random((count, dimension))
+    elif method == "latin_hypercube":
+        points = qmc.LatinHypercube(dimension, rng=rng).random(count)
+    else:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The balance properties")
+            points = qmc.Sobol(dimension, rng=rng).random(count)
+    return np.clip(points, 1e-12, 1 - 1e-12)
+
+
+def _sources(parameters: Mapping[str, Parameter]) -> dict[str, tuple[str, str]]:
+    """Return the random variable that each uncertain parameter is drawn with."""
+    return {
+        name: ("joint", entry.source) if isinstance(entry, Samples) else ("own", name)
+        for name, entry in uncertain(parameters).items()
+    }
+
+
+def dimension(parameters: Mapping[str, Parameter]) -> int:
+    """Return the number of independent random variables. A set of joint samples is one."""
+    return len(set(_sources(parameters).values()))
+
+
+def from_unit(parameters: Mapping[str, Parameter], points: Array) -> dict[str, Array]:
+    """Map points of the unit cube, of `dimension` columns, to samples of the parameters."""
+    sources = _sources(parameters)
+    axes = list(dict.fromkeys(sources.values()))
+    drawn, orders = {}, {}
+    for name, source in sources.items():
+        entry, u = parameters[name], points[:, axes.index(source)]
+        if isinstance(entry, Samples):
+            if source not in orders:  # sorted rows let a stratified rule stratify them
+                orders[source] = np.argsort(entry.values, kind="stable")
+            drawn[name] = entry.values[orders[source][(u * len(entry.values)).astype(int)]]
+        else:
+            drawn[name] = entry.ppf(u)
+    return _complete(parameters, drawn, len(points))
+
+
+def random(parameters: Mapping[str, Parameter], method: str, count: int, seed: int) -> Rule:
+    """Return ``count`` equally weighted samples, by "sobol", "latin_hypercube" or "monte_carlo"."""
+    if not uncertain(parameters):
+        return gauss(parameters, 1)
+    rng = np.random.default_rng([seed, 1])
+    sizes = [len(part) for part in np.array_split(np.empty(count), min(REPLICATES, count))]
+    points = np.vstack([unit_points(method, size, dimension(parameters), rng) for size in sizes])
+    replicate = np.repeat(np.arange(len(sizes)), sizes)
+    return Rule(method, from_unit(parameters, points), np.full(count, 1 / count), replicate)
+
+
+def given(parameters: Mapping[str, Parameter], most: int) -> Rule | None:
+    """Return the study's own joint samples, if they are all that is uncertain and few enough."""
+    varying = uncertain(parameters)
+    if dimension(parameters) != 1 or not all(isinstance(p, Samples) for p in varying.values()):
+        return None
+    count = len(next(iter(varying.values())).values)
+    if count > most:
+        return None
+    columns = _complete(parameters, {name: p.values for name, p in varying.items()}, count)
+    replicate = np.arange(count) * min(REPLICATES, count) // count
+    return Rule("samples", columns, np.full(count, 1 / count), replicate)
+
+
+def largest_order(samples: int, parameters: int) -> int:
+    """Return the most nodes for each parameter that a tensor rule of this size can have."""
+    return max(1, math.floor(samples ** (1 / parameters) + 1e-9))

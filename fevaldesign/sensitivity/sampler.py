@@ -1,0 +1,160 @@
+"""Gradients of a model over one set of parameter samples."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fevaldesign.errors import describe
+from fevaldesign.model.base import Array, Columns, row_count, take
+from fevaldesign.runtime.run import Outcome, Run, failure
+from fevaldesign.sensitivity.rules import Rule
+from fevaldesign.sensitivity.scaling import Scaling
+
+#: The most numbers that one request to the model may return, which bounds the memory.
+CHUNK = 4_000_000
+
+
+class Draw(NamedTuple):
+    """A QoI at one scenario, for each parameter sample."""
+
+    values: Array
+    #: Scaled gradients times the root of the weights, so that ``factor.T @ factor`` is the matrix.
+    factor: Array
+
+
+class Readings(NamedTuple):
+    """An observable at one scenario, for each sensor. A sensor that failed holds NaN."""
+
+    matrices: Array
+    mean: Array
+    sd: Array
+    #: The gradient's root mean square, before any division by the value.
+    strength: Array
+    #: Why the first sensor that failed did so.
+    failure: str | None = None
+
+
+def outer(factor: Array) -> Array:
+    """Return the influence matrix of a `Draw`'s factor, or of a stack of them."""
+    return factor.swapaxes(-1, -2) @ factor
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """Evaluates a model over a rule's samples, which it spreads over the ranks. Collective."""
+
+    run: Run
+    rule: Rule
+    scaling: Scaling
+
+    def _points(self, scenarios: Sequence[Mapping[str, float]], samples: slice) -> dict[str, Array]:
+        """Pair scenarios with samples. Rows of one sample are adjacent, for the model's caches."""
+        count = len(self.rule.weights[samples])
+        table = np.tile([list(scenario.values()) for scenario in scenarios], (count, 1))
+        points = dict(zip(scenarios[0], table.T.astype(float), strict=True))
+        return points | {n: c[samples].repeat(len(scenarios)) for n, c in self.rule.columns.items()}
+
+    def draws(
+        self,
+        qoi: str,
+        scenarios: Sequence[Mapping[str, float]],
+        *,
+        costly: bool | None = None,
+        strict: bool = True,
+    ) -> list[Draw | str]:
+        """Return a `Draw` for each scenario, or, unless ``strict``, the reason it failed."""
+        count, samples = len(scenarios), len(self.rule)
+        most = max(1, CHUNK // (samples * (1 + len(self.scaling.inputs))))
+        if count > most:
+            parts = [scenarios[start : start + most] for start in range(0, count, most)]
+            return [
+                d for part in parts for d in self.draws(qoi, part, costly=costly, strict=strict)
+            ]
+        points = self._points(scenarios, slice(None))
+        # Spare groups take other scenarios of the same sample, if those cost a solve.
+        by_sample = samples >= self.run.groups or not costly
+        outcome = self.run.evaluate(
+            qoi,
+            points,
+            wrt=self.scaling.inputs,
+            costly=costly,
+            owners=np.arange(samples).repeat(count) if by_sample else None,
+            strict=strict,
+        )
+        scaled = self.scaling.by_inputs(outcome.gradients, points)
+        scaled = self.scaling.by_output(scaled, outcome.values)[:, 0]
+        draws: list[Draw | str] = []
+        for index, scenario in enumerate(scenarios):
+            rows = slice(index, None, count)
+            values, gradients = outcome.values[rows], outcome.gradients[rows]
+            if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
+                errors = {r: text for r, text in outcome.errors.items() if r % count == index}
+                own = Outcome(values, gradients, errors or outcome.errors)
+                draws.append(failure(qoi, take(points, rows), own))
+            elif self.scaling.scales is None and values.min() <= 0 <= values.max():
+                draws.append(
+                    f"'{qoi}' is zero or changes sign at {describe(scenario)}, so it has no "
+                    "logarithmic sensitivities there"
+                )
+            elif np.abs(scaled[rows]).max() > 1e75:
+                draws.append(f"'{qoi}' has a gradient too large to square at {describe(scenario)}")
+            else:
+                draws.append(Draw(values[:, 0], scaled[rows] * np.sqrt(self.rule.weights)[:, None]))
+        return draws
+
+    def readings(
+        self, observable: str, scenario: Mapping[str, float], sensors: Columns
+    ) -> Readings:
+        """Return the influence matrix and the signal of each sensor, in bounded memory."""
+        count, inputs = row_count(sensors), len(self.scaling.inputs)
+        matrices, moments = np.zeros((count, inputs, inputs)), np.zeros((3, count))
+        signs, first, reason = np.zeros(count), None, None
+        step = max(1, CHUNK // (count * (1 + inputs)))
+        for start in range(0, len(self.rule), step):
+            samples = slice(start, start + step)
+            points, weights = self._points([scenario], samples), self.rule.weights[samples]
+            outcome = self._sense(observable, points, sensors, start + np.arange(len(weights)))
+            values = outcome.values
+            if reason is None and not np.isfinite(values + outcome.gradients.sum(axis=2)).all():
+                reason = failure(observable, points, outcome)
+            first = values[0] if first is None else first
+            with np.errstate(all="ignore"):
+                scaled = self.scaling.by_inputs(outcome.gradients, points)
+                moments += weights @ [
+                    values - first,
+                    (values - first) ** 2,
+                    (scaled**2).sum(axis=2),
+                ]
+                scaled = self.scaling.by_output(scaled, values) * np.sqrt(weights)[:, None, None]
+                matrices += outer(scaled.swapaxes(0, 1))
+            signs += np.sign(values).sum(axis=0)
+            self.run.progress.advance(len(weights))
+        if self.scaling.scales is None:  # the logarithm of a signal through zero has no moments
+            matrices[np.abs(signs) < len(self.rule)] = np.nan
+        sd = np.sqrt(np.maximum(moments[1] - moments[0] ** 2, 0))
+        return Readings(matrices, first + moments[0], sd, np.sqrt(moments[2]), reason)
+
+    def _sense(self, observable: str, points: Columns, sensors: Columns, owners: Array) -> Outcome:
+        """Evaluate sensors. Where a vectorised model raises, halve them to find those at fault."""
+        outcome = self.run.evaluate(
+            observable,
+            points,
+            sensors=sensors,
+            wrt=self.scaling.inputs,
+            owners=owners,
+            strict=False,
+        )
+        count = row_count(sensors)
+        if not outcome.errors or count == 1 or self.run.model.sensor_parameters(observable):
+            return outcome
+        halves = [
+            self._sense(observable, points, take(sensors, half), owners)
+            for half in np.array_split(np.arange(count), 2)
+        ]
+        return Outcome(
+            np.hstack([half.values for half in halves]),
+            np.hstack([half.gradients for half in halves]),
+            halves[0].errors or halves[1].errors,
+        )

@@ -1,0 +1,176 @@
+"""The prediction's influence matrix, which experiments are measured against."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fevaldesign.errors import ComputationError, describe
+from fevaldesign.model.base import Array
+from fevaldesign.runtime.run import Run
+from fevaldesign.sensitivity import rules
+from fevaldesign.sensitivity.distances import size
+from fevaldesign.sensitivity.rules import Rule
+from fevaldesign.sensitivity.sampler import Draw, Sampler, outer
+from fevaldesign.sensitivity.scaling import scaling_for
+from fevaldesign.study import Study
+from fevaldesign.study.names import refuse
+
+_ORDERS = (2, 3, 4, 5, 6, 8, 10, 12, 16)
+_MAX_ORDER = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A QoI at a prediction scenario, with the samples and scales that a whole search shares."""
+
+    study: Study
+    qoi: str
+    scenario: Mapping[str, float]
+    sampler: Sampler
+    draw: Draw
+    matrix: Array
+    norm: float  #: of the matrix
+
+    def difference(self, factor: Array) -> Array:
+        """Return ``(M - M_pred) / |M_pred|`` for a `Draw`'s factor."""
+        return (outer(factor) - self.matrix) / self.norm
+
+    def distance(self, draw: Draw) -> float:
+        """Return a scenario's distance from the prediction."""
+        return float(size(self.difference(draw.factor), self.study.norm))
+
+    def at(self, scenario: Mapping[str, float]) -> Draw:
+        """Evaluate the QoI at another scenario, in the order of the controls. Collective."""
+        return _draw(self.study, self.sampler, self.qoi, scenario)
+
+    def sampling_error(self, scenario: Mapping[str, float], draw: Draw) -> float | None:
+        """Estimate the relative error of a draw's matrix, in the study's norm. Collective.
+
+        A Gauss rule is compared with the next higher one. A random rule gives the standard error
+        over its independent repeats. None means that no estimate could be made.
+        """
+        rule, norm = self.sampler.rule, self.study.norm
+        if rule.method == "exact":
+            return 0.0
+        if rule.replicate is None:
+            finer = replace(self.sampler, rule=rules.gauss(self.study.parameters, rule.order + 1))
+            other = finer.draws(self.qoi, [scenario], strict=False)[0]
+            return None if isinstance(other, str) else _change(draw, other, norm)
+        if rule.replicate[-1] == 0:
+            return None
+        matrix, repeats = outer(draw.factor), rule.replicate[-1] + 1
+        parts = [rule.replicate == index for index in range(repeats)]
+        scatter = [outer(draw.factor[part]) / part.mean() - matrix for part in parts]
+        squares = (size(np.array(scatter) / (size(matrix, norm) or 1), norm) ** 2).sum()
+        return float(np.sqrt(squares / (repeats * (repeats - 1))))
+
+
+def _draw(study: Study, sampler: Sampler, qoi: str, scenario: Mapping[str, float]) -> Draw:
+    draw = sampler.draws(qoi, [{name: scenario[name] for name in study.controls}])[0]
+    if isinstance(draw, str):
+        raise refuse(study, "scaling", f'{draw}. Use scaling = "prediction" or a table of scales.')
+    return draw
+
+
+def _change(draw: Draw, finer: Draw, norm: str) -> float:
+    matrix = outer(finer.factor)
+    return float(size(outer(draw.factor) - matrix, norm) / (size(matrix, norm) or 1))
+
+
+def _converged_gauss(study: Study, sampler: Sampler, qoi: str, most: int) -> Rule | None:
+    """Return the lowest order that the next one confirms, or else the best that ``most`` allows.
+
+    None means that Gauss rules do not converge here, as for a gradient with a jump.
+    """
+    cheap = study.model.vectorised
+    goal, count = 1e-7 if cheap else 1e-3, len(rules.uncertain(study.parameters))
+
+    def attempt(order: int) -> Draw | str:
+        trial = replace(sampler, rule=rules.gauss(study.parameters, order))
+        return trial.draws(qoi, [study.prediction], strict=False)[0]
+
+    best, least = 0, np.inf
+    # Two nodes, or three, can miss a feature alike, so cheap models start higher.
+    orders = [n for n in _ORDERS if n**count <= most]
+    draws: dict[int, Draw | str] = {}
+    for order in orders[min(3, len(orders) - 1) :] if cheap else orders:
+        draws |= {n: attempt(n) for n in (order, order + 1) if n not in draws}
+        draw, finer = draws[order], draws[order + 1]
+        if isinstance(draw, str) or isinstance(finer, str):
+            break  # the outer nodes have left the model's range
+        best, least = order, _change(draw, finer, study.norm)
+        if least < goal:
+            break
+    return rules.gauss(study.parameters, best) if least < (1e-3 if cheap else 2e-2) else None
+
+
+def choose_rule(study: Study, run: Run) -> Rule:
+    """Return the study's rule. "auto" tries Gauss rules on the prediction first. Collective."""
+    parameters, method, asked = study.parameters, study.sampling.method, study.sampling.samples
+    varying = rules.uncertain(parameters)
+    if not varying:
+        return rules.gauss(parameters, 1)
+    most = asked or (4096 if study.model.vectorised else 64)
+    rough = [name for name, entry in varying.items() if not rules.has_density(entry)]
+    if method == "gauss" and rough:
+        raise refuse(
+            study,
+            "sampling.method",
+            f"Gauss quadrature needs a density, which '{rough[0]}' lacks. Use \"sobol\".",
+        )
+    if method == "gauss" and asked:
+        order = rules.largest_order(asked, len(varying))
+        if not 2 <= order <= _MAX_ORDER:
+            raise refuse(
+                study,
+                "sampling.samples",
+                f"{asked} samples give {order} Gauss node(s) for each of {len(varying)} uncertain "
+                f'parameter(s). Ask for 2 to {_MAX_ORDER} nodes each, or use "sobol".',
+            )
+        return rules.gauss(parameters, order)
+    if method in ("auto", "gauss") and not rough and not asked:
+        rule = None
+        if 3 ** len(varying) <= most and study.qoi is not None and study.prediction:
+            trial = Sampler(run, rules.gauss(parameters, 1), scaling_for(study, study.prediction))
+            rule = _converged_gauss(study, trial, study.qoi, most)
+        if rule is not None:
+            return rule
+        if method == "gauss":
+            if len(varying) > 16:
+                raise refuse(study, "sampling.method", 'too many parameters. Use "sobol".')
+            return rules.gauss(parameters, min(8, max(2, rules.largest_order(most, len(varying)))))
+    if method == "auto" and (own := rules.given(parameters, most)):
+        return own
+    return rules.random(parameters, "sobol" if method == "auto" else method, most, study.seed)
+
+
+def make_target(
+    study: Study,
+    run: Run,
+    rule: Rule | None = None,
+    *,
+    qoi: str | None = None,
+    scenario: Mapping[str, float] | None = None,
+) -> Target:
+    """Evaluate a prediction: the study's own, unless ``qoi`` or ``scenario`` differ. Collective."""
+    qoi = qoi or study.qoi
+    assert qoi is not None
+    scenario = {**study.prediction, **(scenario or {})}
+    with run.progress.stage(f"Influence matrix of {qoi}"):
+        sampler = Sampler(run, rule or choose_rule(study, run), scaling_for(study, scenario))
+        try:
+            draw = _draw(study, sampler, qoi, scenario)
+        except ComputationError as error:
+            raise ComputationError(f"{study.origin.name}: prediction: {error}") from error
+    matrix = outer(draw.factor)
+    norm = float(size(matrix, study.norm))
+    if norm == 0:
+        raise refuse(
+            study,
+            "qoi",
+            f"'{qoi}' has zero gradient at the prediction ({describe(scenario)}), so there is no "
+            "influence matrix to match. Check that it depends on the inputs there, or choose "
+            "another QoI or scenario.",
+        )
+    return Target(study, qoi, scenario, sampler, draw, matrix, norm)
