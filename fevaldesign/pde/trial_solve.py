@@ -17,7 +17,7 @@ def largest_error(comm: Any) -> float:
     """Solve a problem whose solution the elements hold exactly. Return the error. Collective."""
     mesh = dolfinx.mesh.create_unit_square(comm, 8, 8)
     space = fem.functionspace(mesh, ("Lagrange", 2))
-    exact = fem.Function(space)
+    exact, solution = fem.Function(space), fem.Function(space)
     exact.interpolate(lambda x: 1 + x[0] ** 2 + 2 * x[1] ** 2)
     mesh.topology.create_connectivity(1, 2)
     edge = fem.locate_dofs_topological(space, 1, dolfinx.mesh.exterior_facet_indices(mesh.topology))
@@ -32,6 +32,7 @@ def largest_error(comm: Any) -> float:
                 ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
                 ufl.inner(-6, v) * ufl.dx,
                 bcs=[fem.dirichletbc(exact, edge)],
+                u=solution,
                 petsc_options_prefix="trial_",
                 petsc_options={
                     "ksp_type": "preonly",
@@ -41,5 +42,6 @@ def largest_error(comm: Any) -> float:
                 },
                 jit_options={"cache_dir": empty},
             )
-    error = np.abs(problem.solve().x.array - exact.x.array).max(initial=0)
+    problem.solve()
+    error = np.abs(solution.x.array - exact.x.array).max(initial=0)
     return float(np.max(comm.allgather(error)))

@@ -1,0 +1,32 @@
+#!/usr/bin/env bash
+# Install into new environments as a user would, with whatever versions pip chooses: from a wheel,
+# from a git URL (the last commit), and without the pde extra. Needs the package index.
+set -euo pipefail
+root=$(cd "$(dirname "$0")/.." && pwd)
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+cd "$work"
+export FEVALDESIGN_CACHE=$work/cache
+"$root/.venv/bin/python" -m pip wheel --quiet --no-deps --no-build-isolation "$root"
+wheel=$(echo "$work"/*.whl)
+
+# try NAME REQUIREMENT EXAMPLE
+try() {
+    mkdir "$work/$1"
+    cd "$work/$1"
+    "$root/.venv/bin/python" -m venv env
+    env/bin/pip install "$2" >log 2>&1 && env/bin/fevaldesign doctor >log 2>&1 &&
+        env/bin/fevaldesign example "$3" >log 2>&1 &&
+        env/bin/fevaldesign design "$3.toml" --out out >log 2>&1 && test -s out/report.html ||
+        { tail -n 30 log; return 1; }
+    echo "ok: the $3 example, installed from $2"
+}
+
+try wheel "${wheel}[pde]" river
+try git "fevaldesign[pde] @ git+file://$root" river
+try plain "$wheel" projectile
+env/bin/fevaldesign example river >/dev/null
+status=0
+env/bin/fevaldesign design river.toml 2>log || status=$?
+[ $status = 2 ]
+grep -F 'fevaldesign[pde]' log

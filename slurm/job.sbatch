@@ -1,0 +1,61 @@
+#!/usr/bin/env bash
+# One MPI job that requeues itself before its time limit, and then resumes. For example:
+#
+#   source .venv/bin/activate
+#   sbatch --ntasks=16 --time=4:00:00 slurm/job.sbatch design study.toml --out results/study
+#
+# The arguments go to fevaldesign. docs/clusters.md explains these variables:
+#   LAUNCHER (mpirun), FEVALDESIGN (fevaldesign), GRACE (120), MAX_REQUEUES (20).
+#
+#SBATCH --job-name=fevaldesign
+#SBATCH --ntasks=2
+#SBATCH --time=1:00:00
+#SBATCH --requeue
+#SBATCH --open-mode=append
+#SBATCH --signal=B:USR1@180
+set -u
+
+UNFINISHED=75
+job=${SLURM_JOB_ID:?submit this script with sbatch}
+# One task of an array has the whole array's number as its own.
+[ -z "${SLURM_ARRAY_JOB_ID:-}" ] || job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID
+restarts=${SLURM_RESTART_COUNT:-0}
+read -ra launcher <<<"${LAUNCHER:-mpirun -n $SLURM_NTASKS}"
+read -ra program <<<"${FEVALDESIGN:-fevaldesign}"
+export OMP_NUM_THREADS=${OMP_NUM_THREADS:-1}
+
+# A restart that kept --fresh would throw away the work that it came back for.
+arguments=()
+for word in "$@"; do
+    if [ "$word" != --fresh ] || [ "$restarts" -eq 0 ]; then arguments+=("$word"); fi
+done
+
+deadline='' cancelled=''
+echo "Job $job, start $((restarts + 1)), $(date)"
+"${launcher[@]}" "${program[@]}" "${arguments[@]}" &
+child=$!
+trap 'deadline=$((SECONDS + ${GRACE:-120})); kill -USR1 $child' USR1
+trap 'cancelled=yes' TERM # scancel or pre-emption: Slurm signals the ranks itself
+
+while kill -0 $child 2>/dev/null && [ $SECONDS -lt "${deadline:-$((SECONDS + 1))}" ]; do
+    sleep 1
+done
+if kill -0 $child 2>/dev/null; then
+    echo "The run did not stop in time. Its last batch of evaluations will be repeated."
+    status=$UNFINISHED
+else
+    wait $child
+    status=$?
+    # A warning that comes while Python is still starting kills it.
+    if [ -n "$deadline" ] && [ $status -gt 2 ]; then status=$UNFINISHED; fi
+fi
+
+[ $status -eq $UNFINISHED ] && [ -z "$cancelled" ] || exit $status
+if [ "$restarts" -ge "${MAX_REQUEUES:-20}" ]; then
+    echo "Still unfinished after $restarts requeues. Submit the job again to go on." >&2
+elif scontrol requeue "$job"; then
+    echo "Unfinished: job $job is requeued."
+else
+    echo "Unfinished, and this cluster refused to requeue. Submit the job again to go on." >&2
+fi
+exit $status
