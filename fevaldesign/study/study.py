@@ -8,7 +8,7 @@ from pydantic import Field, PlainValidator, ValidationError
 from fevaldesign.errors import InputError, suggest
 from fevaldesign.model.base import Model
 from fevaldesign.model.digest import digest
-from fevaldesign.study import names, tables
+from fevaldesign.study import data_tables, names, tables
 from fevaldesign.study.constraints import Constraint, parse_constraint
 from fevaldesign.study.distributions import (
     Parameter,
@@ -68,8 +68,8 @@ class Study(tables.Table):
     search: tables.Search = tables.Search()
     sensors: tables.Sensors = tables.Sensors()
     campaign: tables.Campaign = tables.Campaign()
-    validation: tables.Validation = tables.Validation()
-    calibration: tables.Calibration = tables.Calibration()
+    validation: data_tables.Validation = data_tables.Validation()
+    calibration: data_tables.Calibration = data_tables.Calibration()
     #: The file that the study came from, for messages, and a digest of its model's source.
     origin: tables.Origin = Field(tables.Origin(), exclude=True)
 

@@ -115,15 +115,3 @@ class FurtherPrediction(Table):
 class Campaign(Table):
     predictions: tuple[FurtherPrediction, ...] = Field((), max_length=100)
     experiments: Count = 1
-
-
-class Validation(Table):
-    tolerance: PerObservable | None = None
-    threshold: Annotated[Number, Field(gt=0, le=1)] = 0.9
-
-
-class Calibration(Table):
-    method: Literal["least_squares", "map", "mcmc"] = "least_squares"
-    noise_sd: PerObservable | None = None
-    criterion: Literal["D", "A", "E", "G"] = "D"
-    experiments: Count | None = None

@@ -1,0 +1,1 @@
+"""Estimation of parameters from lab data, and the design of experiments for it."""

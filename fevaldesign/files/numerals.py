@@ -1,0 +1,78 @@
+"""Numbers as people write them: decimal points or commas, and separators of thousands."""
+
+import functools
+import math
+import re
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any, NamedTuple
+
+_SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
+_SHAPE = re.compile(r"([+-]?)([0-9.,][0-9.,'\s]*?)(?:[eEdD]([+-]?[0-9]+))?")
+_GROUPED = re.compile(r"([1-9][0-9]{0,2}([.,'\s])[0-9]{3}(?:\2[0-9]{3})*)(?:([.,])([0-9]*))?")
+_PLAIN = re.compile(r"([0-9]*)(?:([.,])([0-9]*))?")
+
+
+class Numeral(NamedTuple):
+    """A number, with the marks that it shows. One such as 1,234 has a second meaning."""
+
+    value: float
+    decimal: str = ""
+    thousands: str = ""
+    #: Its value if what was taken as the decimal mark separates thousands.
+    otherwise: float | None = None
+
+
+@functools.lru_cache(maxsize=4096)
+def _from_text(text: str) -> Numeral | None:
+    shape = _SHAPE.fullmatch(text.translate(_SIGNS).removeprefix("'").strip())
+    if shape is None:
+        return None
+    sign, digits, power = shape.groups()
+    grouped, plain = _GROUPED.fullmatch(digits), _PLAIN.fullmatch(digits)
+    if plain and (plain[1] or plain[3]):
+        value = float(f"{sign}{plain[1]}.{plain[3] or 0}e{power or 0}")
+        otherwise = float(sign + plain[1] + plain[3]) if grouped and not power else None
+        return Numeral(value, plain[2] or "", otherwise=otherwise)
+    if grouped and grouped[2] != grouped[3]:
+        whole = grouped[1].replace(grouped[2], "")
+        value = float(f"{sign}{whole}.{grouped[4] or 0}e{power or 0}")
+        return Numeral(value, grouped[3] or "", grouped[2])
+    return None
+
+
+def numeral(cell: Any) -> Numeral | None:
+    """Read a cell, or return None if it is not a finite number."""
+    found = None
+    if isinstance(cell, str):
+        found = _from_text(cell) if len(cell) < 400 else None
+    elif isinstance(cell, Real) and not isinstance(cell, bool) and abs(cell) < 1e308:
+        found = Numeral(float(cell))
+    return found if found is not None and math.isfinite(found.value) else None
+
+
+class Marks(NamedTuple):
+    """The marks that some numbers show beyond doubt."""
+
+    decimal: frozenset[str]
+    thousands: frozenset[str]
+
+    @classmethod
+    def of(cls, numerals: Iterable[Numeral | None]) -> "Marks":
+        clear = {(n.decimal, n.thousands) for n in numerals if n and n.otherwise is None}
+        return cls(*(frozenset(pair[side] for pair in clear) - {""} for side in (0, 1)))
+
+
+def settle(number: Numeral, column: Marks, table: Marks, delimiter: str | None) -> float | None:
+    """Return what a number such as 1,234 means among its neighbours, or None if they do not say."""
+    mark = number.decimal
+    other = "." if mark == "," else ","
+    for marks in (column, table):
+        if mark in marks.thousands:
+            return None if mark in marks.decimal else number.otherwise
+        if other in marks.decimal:
+            return None
+        if mark in marks.decimal or other in marks.thousands:
+            return number.value
+    # Spreadsheets write semicolons just where the comma is the decimal mark.
+    return number.value if (mark == ",") == (delimiter == ";") else None

@@ -1,0 +1,83 @@
+"""Joint samples of parameters, from a table or from a calibration's result."""
+
+import json
+import os
+from collections.abc import Collection
+from pathlib import Path
+
+import numpy as np
+
+from fevaldesign.errors import InputError, suggest
+from fevaldesign.files.grids import decode, read_bytes
+from fevaldesign.files.numerals import numeral
+from fevaldesign.files.tables import read_table, tidy
+from fevaldesign.model.base import Array
+from fevaldesign.results import FORMAT
+
+
+def _from_calibration(path: Path) -> dict[str, Array]:
+    try:
+        result = json.loads(decode(path, read_bytes(path)))
+        if result["format"] > FORMAT:
+            raise InputError(f"{path}: it is from a newer fevaldesign. Upgrade.")
+        if not result["finished"]:
+            raise InputError(f"{path}: this calibration was stopped. Run it again to finish it.")
+        if result["samples"] is None:
+            raise InputError(
+                f"{path}: this calibration has no finite standard errors, so it gives no "
+                'distribution. See its warnings, or calibrate with method = "map" or "mcmc".'
+            )
+        samples = {name: np.array(values, float) for name, values in result["samples"].items()}
+        if not np.isfinite(np.stack(list(samples.values()), axis=1).sum(axis=(0, 1))):
+            raise ValueError
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        raise InputError(
+            f"{path}: it is not a calibration.json, or it is damaged. Name the file that "
+            "'fevaldesign calibrate' wrote, or a table with a column for each parameter."
+        ) from None
+    return samples
+
+
+def _from_table(path: Path, names: Collection[str] | None) -> dict[str, Array]:
+    try:
+        table = read_table(path, names)
+    except InputError:
+        if names is None:
+            raise
+        table = read_table(path)  # to learn which names it does have
+    if table.warnings:
+        raise InputError(f"{table.warnings[0]} Remove such rows from a file of samples.")
+    if len(table.rows) < 2:
+        raise InputError(f"{table.source}: it has {len(table.rows)} sample(s). Give at least 2.")
+    if names is None:
+        names = [
+            tidy(cell).partition("[")[0].partition("(")[0].strip()
+            for index, cell in enumerate(table.header)
+            if cell and any(numeral(cells[index]) for _, cells in table.rows)
+        ]
+    columns = table.locate(dict.fromkeys(names))
+    _require(table.source, names, columns or (), table.header)
+    return table.numbers(columns)
+
+
+def _require(source: str, names: Collection[str], found: Collection[str], has: list[str]) -> None:
+    for name in names:
+        if name not in found:
+            raise InputError(f"{source}: it has no samples of '{name}'. {suggest(name, has)}")
+
+
+def read_samples(
+    path: str | os.PathLike[str], names: Collection[str] | None = None
+) -> dict[str, Array]:
+    """Return joint samples by name: those of ``names``, or of every column of numbers.
+
+    With ``names``, letter case in the header is forgiven and other columns may hold anything.
+    """
+    path = Path(path)
+    if path.suffix.lower() != ".json":
+        return _from_table(path, names)
+    samples = _from_calibration(path)
+    _require(str(path), names or (), samples, list(samples))
+    return {name: samples[name] for name in names or samples}

@@ -1,0 +1,1 @@
+"""Metrics that compare a model with lab data, and the verdict."""
