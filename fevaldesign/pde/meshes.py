@@ -50,6 +50,18 @@ class _Groups:
         return self.tags.indices[np.isin(self.tags.values, values)]
 
 
+class _Whole(ufl.Measure):
+    """A measure of everything, whose integrals carry no tags.
+
+    DOLFINx refuses a form in which a plain ``ufl.dx`` comes before an equal one that has tags.
+    """
+
+    def __rmul__(self, integrand: Any) -> Any:
+        return integrand * ufl.Measure(
+            self.integral_type(), self.ufl_domain(), metadata=self.metadata()
+        )
+
+
 class TaggedMesh:
     """A DOLFINx mesh whose regions and boundaries are found by physical name or number.
 
@@ -116,9 +128,11 @@ class TaggedMesh:
     def _measure(
         self, kind: str, groups: _Groups, names: tuple[Name, ...], metadata: dict[str, Any]
     ) -> ufl.Measure:
+        if not names:
+            return _Whole(kind, self.mesh, metadata=metadata, subdomain_data=groups.tags)
         values = groups.select(self._path, names)
-        where: Any = "everywhere" if not names else values[0] if len(values) == 1 else tuple(values)
-        return ufl.Measure(kind, self.mesh, where, metadata or None, subdomain_data=groups.tags)
+        where: Any = values[0] if len(values) == 1 else tuple(values)
+        return ufl.Measure(kind, self.mesh, where, metadata, subdomain_data=groups.tags)
 
 
 def _everywhere(comm: Any, values: Any) -> list[int]:

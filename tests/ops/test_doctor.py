@@ -22,6 +22,6 @@ def test_doctor_under_mpirun_names_each_problem_once(tmp_path):
 
 
 def test_doctor_finds_a_launcher_that_does_not_match():
-    # What Open MPI's mpirun leaves for a process whose library is another one.
-    report = command("doctor", env={"OMPI_COMM_WORLD_SIZE": "2"}, status=1).stdout
+    # All that a process sees of `srun -n 2` without --mpi.
+    report = command("doctor", env={"SLURM_STEP_NUM_TASKS": "2"}, status=1).stdout
     assert "the launcher does not match" in report
