@@ -1,3 +1,39 @@
-"""Design the lab experiment that best tests a model's prediction, and judge the model on it."""
+"""Design the lab experiment that best tests a model's prediction, and judge the model on it.
 
-from fevaldesign.runtime import mpi as _mpi  # noqa: F401
+What this module, `fevaldesign.pde` and the modules of `fevaldesign.cases` list in ``__all__`` is
+public. Everything else may change.
+"""
+
+# ruff: noqa: E402
+
+from importlib import metadata as _metadata
+
+from fevaldesign.runtime import process as _process
+
+_process.prepare()  # before NumPy, DOLFINx or Matplotlib read the environment
+
+from fevaldesign.doctor import doctor
+from fevaldesign.errors import ComputationError, InputError, Stopped
+from fevaldesign.files.results import save
+from fevaldesign.files.studies import example, load_study
+from fevaldesign.model.function import FunctionModel
+from fevaldesign.search.design import design
+from fevaldesign.sensitivity.influence import influence
+from fevaldesign.study import Study
+from fevaldesign.verification import check
+
+__version__ = _metadata.version("fevaldesign")
+__all__ = [
+    "ComputationError",
+    "FunctionModel",
+    "InputError",
+    "Stopped",
+    "Study",
+    "check",
+    "design",
+    "doctor",
+    "example",
+    "influence",
+    "load_study",
+    "save",
+]

@@ -5,13 +5,14 @@ import functools
 import math
 import platform
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib import metadata
 from typing import Any, ClassVar
 
 import numpy as np
 
+from fevaldesign.model.base import Field
 from fevaldesign.study.study import Study, fingerprint
 
 FORMAT = 1
@@ -116,6 +117,12 @@ class Result(Record):
     #: Reasons, in words, to treat the result with care.
     warnings: tuple[str, ...] = ()
     study: Study = for_figures()
+    #: The model's fields at each of `_scenarios`. Saving fills this in.
+    _fields: Mapping[str, Sequence[Field]] = for_figures()
+
+    def _scenarios(self) -> dict[str, Mapping[str, float]]:
+        """Return the scenarios whose fields are worth showing, by a name fit for a file."""
+        return {}
 
     def to_dict(self) -> dict[str, Any]:
         """Return the contents of the JSON file."""

@@ -37,7 +37,8 @@ def differentiate(
     """Return the derivative of ``function`` for one input, at each row of a table.
 
     The first step is relative to the input, so that units do not matter. Where rounding or
-    curvature spoils it, as for an input that is nearly zero, other steps are tried.
+    curvature spoils it, as for an input that is nearly zero, other steps are tried. A slope
+    that no step can tell from zero is zero.
     """
     size = np.abs(table[name])
     first = _STEP * np.where(size > 1e-290, size, 1.0)
@@ -52,4 +53,4 @@ def differentiate(
             better = retry[2] | (retry[1] < error[rows])
             for kept, new in zip((slope, error, good), retry, strict=True):
                 kept[rows[better]] = new[better]
-    return slope
+    return np.where(~good & (np.abs(slope) <= error) & np.isfinite(error), 0.0, slope)

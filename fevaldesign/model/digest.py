@@ -2,6 +2,8 @@
 
 import functools
 import hashlib
+import logging
+import os
 import sysconfig
 import types
 from collections.abc import Iterator, Mapping
@@ -12,12 +14,13 @@ import numpy as np
 
 #: A global that is true in a module whose source is part of the study's digest.
 SOURCE_DIGESTED = "__fevaldesign_model_file__"
-_LIBRARIES = [sysconfig.get_path(name) for name in ["stdlib", "purelib", "platlib"]]
 
 
 def is_users(file: str | None) -> bool:
     """Say whether a source file lies outside Python's own library and its installed packages."""
-    return bool(file) and not any(str(file).startswith(folder) for folder in _LIBRARIES)
+    if not file or "site-packages" in file or "dist-packages" in file:
+        return False
+    return not file.startswith((sysconfig.get_path("stdlib"), "<frozen"))
 
 
 def _names(code: types.CodeType) -> Iterator[str]:
@@ -36,6 +39,8 @@ def _contents(cell: types.CellType) -> Any:
 
 def _parts(value: Any) -> list[Any]:
     """Return what a value is made of: for a user's function, all that it can read."""
+    if value is os.environ or isinstance(value, logging.Logger):
+        return []
     match value:
         case Mapping():
             return list(value.items())

@@ -45,12 +45,15 @@ class Table:
     rows: Sequence[Sequence[Any]]
 
 
+Block = str | Table | Picture
+
+
 @dataclass(frozen=True)
 class Section:
     """A heading, then paragraphs, tables and pictures in order. All text is escaped."""
 
     title: str
-    blocks: Sequence[str | Table | Picture]
+    blocks: Sequence[Block]
 
 
 def new_figure(width: float = 9.0, height: float = 3.2) -> Figure:

@@ -1,8 +1,10 @@
 """MPI when it is installed, one rank when it is not, and errors that reach every rank."""
 
 import functools
+import glob
 import os
 import sys
+import sysconfig
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,6 +12,39 @@ from typing import Any, TypeVar
 
 from fevaldesign.errors import ComputationError, Error, InputError, explain
 
+
+def launched_rank() -> int:
+    """Return the rank that the launcher gave this process, whatever MPI believes."""
+    return _from_launcher(["PMI_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID"], 0)
+
+
+def launched_size() -> int:
+    """Return how many processes the launcher says it started."""
+    return _from_launcher(["PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"], 1)
+
+
+def _from_launcher(names: list[str], default: int) -> int:
+    if "SLURM_PTY_PORT" in os.environ:  # an interactive shell inherits its step's counts
+        names = names[:-1]
+    values = [os.environ.get(name, "") for name in names]
+    return next((int(value) for value in values if value.isdigit()), default)
+
+
+def _refuse_open_mpi() -> None:
+    """Under Open MPI's launcher, the wheel's MPICH aborts on import and names no cure."""
+    if "OMPI_COMM_WORLD_SIZE" in os.environ and glob.glob(
+        os.path.join(sysconfig.get_path("purelib"), "mpich-*.dist-info")
+    ):
+        if launched_rank() == 0:
+            print(
+                "error: this mpirun is Open MPI's, so the launcher does not match the MPI library "
+                f"(MPICH). Use {os.path.join(sysconfig.get_path('scripts'), 'mpirun')}.",
+                file=sys.stderr,
+            )
+        raise SystemExit(InputError.exit_status)
+
+
+_refuse_open_mpi()
 MPI: Any
 try:
     # This import also loads libmpi, without which DOLFINx's wheel cannot be imported.
@@ -41,13 +76,6 @@ def world() -> Any:
     return _OneRank() if MPI is None else MPI.COMM_WORLD
 
 
-def launched_size() -> int:
-    """Return how many processes the launcher says it started."""
-    names = ["PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"]
-    sizes = [os.environ.get(name, "") for name in names]
-    return next((int(size) for size in sizes if size.isdigit()), 1)
-
-
 def check_launcher() -> None:
     """Refuse to run where every process believes that it is rank 0."""
     launched = launched_size()
@@ -62,7 +90,7 @@ def check_launcher() -> None:
     raise InputError(
         f"{launched} processes were started, but each is rank 0 of 1: the launcher does not match "
         f"the MPI library ({library}). Use the mpirun that came with that library (with the "
-        f"wheel, the one in {os.path.dirname(sys.executable)}), or give srun the right --mpi."
+        f"wheel, the one in {os.path.dirname(sys.executable)}), or give srun --mpi=pmi2 or pmix."
     )
 
 

@@ -91,6 +91,8 @@ class Run:
         leaders = sorted(set(comm.allgather(leader)))
         self.groups, self.group = len(leaders), leaders.index(leader)
         self._leads = leader == comm.rank
+        #: Set once a stop has kept an evaluation from being made.
+        self.interrupted: Stopped | None = None
         self._checkpoint: Checkpoint | None = None
         self._replaying = False
         self._unconfirmed: Path | None = None
@@ -193,7 +195,8 @@ class Run:
         self, request: _Request, key: bytes, shares: list[Any], table: Array, errors: dict[int, str]
     ) -> None:
         if self._stop is not None:
-            raise Stopped(self._stop)
+            self.interrupted = Stopped(self._stop)
+            raise self.interrupted
         done = []
         with mpi.together(self.comm if self.groups > 1 else None):
             for rows in shares:

@@ -39,17 +39,6 @@ def default_budget(space: Space, costly: bool) -> int:
     return 40 + 60 * len(space) if costly else 400 + 900 * len(space)
 
 
-def _allowed_scatter(space: Space, count: int, rng: np.random.Generator) -> list[Array]:
-    """Return up to ``count`` scattered points that meet the constraints, which cost nothing."""
-    units: list[Array] = []
-    for size in [count, 10 * count, max(100 * count, 20_000)]:
-        allowed = (unit for unit in space.scatter(size, rng) if space.allows(space.point(unit)))
-        units += itertools.islice(allowed, count - len(units))
-        if len(units) == count:
-            break
-    return units
-
-
 def _spread_out(trials: list[Trial], count: int) -> list[Trial]:
     chosen: list[Trial] = []
     for trial in trials:
@@ -109,10 +98,10 @@ def _search_costly(ledger: Ledger, rng: np.random.Generator, seed: int) -> None:
     steps = np.where(space.continuous, 0.3, np.maximum(0.3, 1 / np.maximum(space.levels - 1, 1)))
     ledger.evaluate([first, *(first + np.diag(np.where(first > 0.5, -steps, steps)))])
     follow_surrogate(ledger, 4 + 2 * size, rng)
-    ledger.evaluate(_allowed_scatter(space, max(1, ledger.budget // 8), rng))
+    ledger.evaluate(space.allowed_scatter(max(1, ledger.budget // 8), rng))
     follow_surrogate(ledger, 4 + 2 * size, rng)
     if ledger.best is None:
-        ledger.evaluate(_allowed_scatter(space, max(1, ledger.left // 2), rng))
+        ledger.evaluate(space.allowed_scatter(max(1, ledger.left // 2), rng))
     runs = max(2, ledger.budget // (60 * size))
     for index, start in enumerate(_spread_out(ledger.ranked(), runs)):
         if not _matched(ledger):
@@ -127,11 +116,11 @@ def _search_costly(ledger: Ledger, rng: np.random.Generator, seed: int) -> None:
 
 def _search_cheap(ledger: Ledger, rng: np.random.Generator, seed: int) -> None:
     space, size, budget = ledger.space, len(ledger.space), ledger.budget
-    ledger.evaluate(_allowed_scatter(space, max(1, budget // 12), rng))
+    ledger.evaluate(space.allowed_scatter(max(1, budget // 12), rng))
     if 2**size <= budget // 30:  # where the lab cannot reach, the best is often in a corner
         ledger.evaluate([np.array(corner) for corner in itertools.product((0.0, 1.0), repeat=size)])
     if ledger.best is None:
-        ledger.evaluate(_allowed_scatter(space, max(1, ledger.left // 2), rng))
+        ledger.evaluate(space.allowed_scatter(max(1, ledger.left // 2), rng))
     runs = max(8, budget // (400 * size))
     for index, start in enumerate(_spread_out(ledger.ranked(), runs)):
         if _matched(ledger) or (index and ledger.left < budget // 4):

@@ -35,7 +35,7 @@ class Trial(NamedTuple):
     value: float  #: infinite where the point failed or is not allowed
     pieces: Array | None = None
     residuals: Array | None = None
-    features: Array | None = None  #: kept only for a costly objective
+    features: Array | None = None  #: kept for the best trial, and for a costly objective
 
 
 class Spent(Exception):
@@ -104,9 +104,9 @@ class Ledger:
                 float(pieces.max()) if allowed else math.inf,
                 pieces,
                 objective.residuals(result) if objective.residuals else None,
-                result if objective.costly else None,
+                result,
             )
-        self.trials[unit.tobytes()] = trial
+        self.trials[unit.tobytes()] = trial if objective.costly else trial._replace(features=None)
         if trial.value < (self.best.value if self.best else math.inf):
             self.best = trial
         self.history.append(self.best.value if self.best else math.inf)

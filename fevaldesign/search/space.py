@@ -8,6 +8,7 @@ import numpy as np
 
 from fevaldesign.model.base import Array
 from fevaldesign.sensitivity.rules import unit_points
+from fevaldesign.study import Study
 from fevaldesign.study.axes import Axis
 
 Point = dict[str, float]
@@ -105,3 +106,24 @@ class Space:
             elif axis.values is not None:
                 column[:] = np.floor(column * len(axis.values)) / (len(axis.values) - 1)
         return units
+
+    def allowed_scatter(self, count: int, rng: np.random.Generator) -> list[Array]:
+        """Return up to ``count`` scattered points that meet the constraints."""
+        units: list[Array] = []
+        for size in [count, 10 * count, max(100 * count, 20_000)]:
+            allowed = (unit for unit in self.scatter(size, rng) if self.allows(self.point(unit)))
+            units += itertools.islice(allowed, count - len(units))
+            if len(units) == count:
+                break
+        return units
+
+
+def lab_space(study: Study, axes: Mapping[str, Axis] | None = None) -> Space:
+    """Return the lab's scenarios, in the order of the controls, with some axes replaced."""
+
+    def slack(point: Point) -> list[float]:
+        scenario = {**study.prediction, **point}
+        return [room for constraint in study.constraints for room in constraint.slack(scenario)]
+
+    lab = {**study.lab, **(axes or {})}
+    return Space({name: lab[name] for name in study.controls if name in lab}, slack)

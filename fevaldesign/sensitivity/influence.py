@@ -1,18 +1,22 @@
 """The method ``influence``, and the description of an influence matrix that results share."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from fevaldesign.errors import ComputationError
 from fevaldesign.model.base import Array
 from fevaldesign.results import Record, Result, for_figures, provenance
 from fevaldesign.runtime.run import running
 from fevaldesign.sensitivity.distances import eigenpairs
 from fevaldesign.sensitivity.sampler import Draw, outer
 from fevaldesign.sensitivity.target import Target, make_target
+from fevaldesign.sensitivity.taylor import taylor_test
 from fevaldesign.study import Study
+from fevaldesign.study.distributions import centres
 from fevaldesign.study.names import require
 
 _DOMINANT_SHARE = 0.9
@@ -65,6 +69,9 @@ class Influence(Result):
     inputs: tuple[str, ...]
     prediction: Spectrum
     settings: Settings
+
+    def _scenarios(self) -> dict[str, Mapping[str, float]]:
+        return {"prediction": self.prediction.scenario}
 
 
 def _distribution(target: Target, values: Array) -> Distribution:
@@ -123,8 +130,18 @@ def sampling_warnings(at: Spectrum, where: str) -> list[str]:
 
 
 def prediction_warnings(target: Target, prediction: Spectrum) -> list[str]:
-    """Say where the prediction's matrix rests on units, or on too few samples."""
+    """Say where the matrix rests on units, few samples or a wrong gradient. Collective."""
     notes = [*target.sampler.scaling.warnings, *sampling_warnings(prediction, "the prediction")]
+    study = target.study
+    if study.model.vectorised:  # where a Taylor test costs nothing, nobody should have to ask
+        point = {**target.scenario, **centres(study.parameters)}
+        with suppress(ComputationError):
+            tests = taylor_test(study, target.sampler.run, target.qoi, point)
+            notes += [
+                f"{test.describe()} Do not rely on this result."
+                for test in tests
+                if not test.passed
+            ]
     shares = np.diag(target.matrix) / np.trace(target.matrix)
     if target.study.scaling == "none" and len(shares) > 1 and shares.max() > _DOMINANT_SHARE:
         notes.append(

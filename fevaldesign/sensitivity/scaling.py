@@ -10,6 +10,8 @@ from fevaldesign.study import Study
 from fevaldesign.study.distributions import centre, spread
 from fevaldesign.study.names import refuse
 
+_ROUNDING = 1e-11
+
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
@@ -31,6 +33,19 @@ class Scaling:
             return gradients
         with np.errstate(all="ignore"):
             return gradients / values[..., None]
+
+
+def is_rounding(
+    study: Study, scaling: Scaling, scenario: Mapping[str, float], matrices: Array, values: Array
+) -> np.ndarray:
+    """Say where doubling every input would change an output by no more than its rounding error."""
+    gradients = np.sqrt(np.diagonal(matrices, axis1=-2, axis2=-1))
+    if scaling.scales is None:
+        return gradients.sum(axis=-1) <= _ROUNDING
+    sizes = _sizes(study, scenario)
+    sizes |= {name: sizes[name] + spread(entry) for name, entry in study.parameters.items()}
+    steps = np.array([sizes[name] or 1.0 for name in scaling.inputs])
+    return gradients @ (steps / scaling.scales) <= _ROUNDING * np.abs(values)
 
 
 def _sizes(study: Study, scenario: Mapping[str, float]) -> dict[str, float]:

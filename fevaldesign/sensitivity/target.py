@@ -12,7 +12,7 @@ from fevaldesign.sensitivity import rules
 from fevaldesign.sensitivity.distances import size
 from fevaldesign.sensitivity.rules import Rule
 from fevaldesign.sensitivity.sampler import Draw, Sampler, outer
-from fevaldesign.sensitivity.scaling import scaling_for
+from fevaldesign.sensitivity.scaling import is_rounding, scaling_for
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse
 
@@ -165,7 +165,7 @@ def make_target(
             raise ComputationError(f"{study.origin.name}: prediction: {error}") from error
     matrix = outer(draw.factor)
     norm = float(size(matrix, study.norm))
-    if norm == 0:
+    if norm == 0 or is_rounding(study, sampler.scaling, scenario, matrix, draw.values.mean()):
         raise refuse(
             study,
             "qoi",

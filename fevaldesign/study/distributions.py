@@ -47,6 +47,10 @@ def centre(parameter: Parameter) -> float:
     return mean if math.isfinite(mean) else float(parameter.ppf(0.5))
 
 
+def centres(parameters: Mapping[str, Parameter]) -> dict[str, float]:
+    return {name: centre(parameter) for name, parameter in parameters.items()}
+
+
 def spread(parameter: Parameter) -> float:
     """Return a parameter's standard deviation, or half its central 68% where it has none."""
     if isinstance(parameter, float):

@@ -2,7 +2,7 @@
 
 import re
 import typing
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
@@ -17,7 +17,8 @@ def _tables_in(annotation: Any) -> Iterator[type[BaseModel]]:
         yield from _tables_in(argument)
 
 
-def _unknown_key(root: type[BaseModel], place: tuple[int | str, ...]) -> str:
+def unknown_key(root: type[BaseModel], place: Sequence[int | str], more: Sequence[str] = ()) -> str:
+    """Say where a key belongs, or which one was meant. ``more`` are further known keys."""
     table, key = root, str(place[-1])
     for step in place[:-1]:
         if step in table.model_fields:
@@ -28,7 +29,7 @@ def _unknown_key(root: type[BaseModel], place: tuple[int | str, ...]) -> str:
         if table is root and any(key in sub.model_fields for sub in _tables_in(field.annotation)):
             return f"unknown key here. Move it into the table [{name}]."
     known = [name for name, field in table.model_fields.items() if not field.exclude]
-    return f"unknown key. {suggest(key, known)}"
+    return f"unknown key. {suggest(key, [*known, *more])}"
 
 
 def _reason(root: type[BaseModel], finding: Mapping[str, Any]) -> str:
@@ -37,7 +38,7 @@ def _reason(root: type[BaseModel], finding: Mapping[str, Any]) -> str:
         case "value_error":
             return str(finding["ctx"]["error"])
         case "extra_forbidden":
-            return _unknown_key(root, finding["loc"])
+            return unknown_key(root, finding["loc"])
         case "missing":
             return "this key is missing. Add it."
         case "literal_error":

@@ -43,6 +43,11 @@ def require_lab(study: "Study", command: str) -> None:
                 f"the control '{name}' is missing from the lab, and '{command}' needs it. Add a "
                 f"range ({name} = [lower, upper]), a fixed number or {{ values = [...] }}.",
             )
+    require_sensors(study)
+
+
+def require_sensors(study: "Study") -> None:
+    """Refuse a study that leaves a sensor parameter of one of its observables unset."""
     for observable, table in study.observables.items():
         own = study.model.candidates(observable) or {}
         for name in sensor_names(study, observable):
@@ -121,18 +126,20 @@ def check(study: "Study") -> None:
             _check_qoi(study, f"{key}.qoi", further.qoi)
 
     _among(study, "observables", study.observables, model.outputs, "an output of the model")
-    settings = list(study.controls)
+    sensors: list[str] = []
     for observable, table in study.observables.items():
         sensor = sensor_names(study, observable)
-        settings += sensor
+        sensors += sensor
         known = [*sensor, *type(table).model_fields]
         what = f"a sensor parameter of '{observable}'"
         _among(study, f"observables.{observable}", table.names, known, what)
     for constraint in study.constraints:
         _among(study, "constraints", sorted(constraint.names), study.controls, "a control")
+    settings = [*study.controls, *sensors]
     _among(study, "tolerances", study.tolerances, settings, "a control or a sensor parameter")
     for key, entry, names, what in [
         ("scaling", study.scaling, study.inputs, "an input of the study"),
+        ("sensors.spacing", study.sensors.spacing, sensors, "a sensor parameter"),
         ("validation.tolerance", study.validation.tolerance, model.outputs, "an observable"),
         ("calibration.noise_sd", study.calibration.noise_sd, model.outputs, "an observable"),
     ]:

@@ -19,6 +19,7 @@ from fevaldesign.study.values import (
     NotNegative,
     Number,
     Positive,
+    not_negative,
     number,
     positive,
 )
@@ -99,9 +100,15 @@ class Search(Table):
     widen: Positive | None = None
 
 
+def _spacing(entry: Any) -> float | dict[str, float]:
+    if isinstance(entry, Mapping):
+        return {str(name): positive(number(value)) for name, value in entry.items()}
+    return not_negative(number(entry))
+
+
 class Sensors(Table):
     count: Annotated[Count, Field(le=100)] = 1
-    spacing: NotNegative = 0.0
+    spacing: Annotated[float | dict[str, float], PlainValidator(_spacing)] = 0.0
 
 
 class FurtherPrediction(Table):

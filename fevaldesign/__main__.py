@@ -1,0 +1,3 @@
+from fevaldesign.cli import main
+
+main()

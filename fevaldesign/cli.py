@@ -1,0 +1,241 @@
+"""The command line."""
+
+import os
+import sys
+import time
+import traceback
+from collections.abc import Callable
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import fevaldesign as fd
+from fevaldesign.errors import Error, Stopped, explain
+from fevaldesign.files import results
+from fevaldesign.files.folder import claimed
+from fevaldesign.results import Result
+from fevaldesign.runtime import mpi, signals
+from fevaldesign.runtime.checkpoint import checkpoint_path
+from fevaldesign.study.study import fingerprint
+
+app = typer.Typer(
+    help="Find the lab experiment that best tests a prediction, then judge the model on its data."
+    "\n\nEvery command runs under mpirun. Exit status: 0 done, whatever the verdict; 1 a failed "
+    "computation; 2 bad input; 75 stopped, and resumed by the same command.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")]
+Data = Annotated[Path, typer.Argument(metavar="DATA", help="The lab's data (CSV, TSV or xlsx).")]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
+Ranks = Annotated[
+    int | None, typer.Option(metavar="N", help="Spread each mesh over N ranks. By default, 1.")
+]
+MaxTime = Annotated[
+    float | None,
+    typer.Option(metavar="SECONDS", help="Stop after this long, with the best so far."),
+]
+Fresh = Annotated[bool, typer.Option("--fresh", help="Discard this study's checkpoint first.")]
+Quiet = Annotated[bool, typer.Option("--quiet", help="Show no progress.")]
+HERE = Path()
+
+
+def _say(*lines: str) -> None:
+    if mpi.world().rank == 0:
+        print(*lines, sep="\n", flush=True)
+
+
+def _run(
+    method: Callable[..., Result],
+    path: Path,
+    out: Path,
+    ranks: int | None,
+    quiet: bool,
+    *data: Path,
+    resume: tuple[str, float | None, bool] | None = None,
+) -> None:
+    """Load a study, apply a method, save its result and print the answer.
+
+    ``resume`` holds a resumable method's name, its time limit, and whether to start afresh.
+    """
+    start, comm = time.time(), mpi.world()
+    options: dict[str, Any] = {"progress": not quiet}
+    mpi.check_launcher()
+    with signals.listening() if resume else nullcontext(), claimed(out, comm):
+        study = fd.load_study(path, ranks_per_model=ranks)
+        if resume:
+            name, max_time, fresh = resume
+            record = checkpoint_path(out, name, comm.bcast(fingerprint(study)))
+            if fresh:
+                mpi.on_root(comm, lambda: record.unlink(missing_ok=True))
+            if max_time is not None and max_time >= 0:
+                max_time = max(0.0, max_time - (time.time() - start))
+            options |= {"checkpoint": out, "max_time": max_time}
+        result = method(study, *data, **options)
+        written = results.write(result, out, comm)
+        if comm.rank == 0:
+            _say("", *results.report_module(result).answer(result))
+            _say(*(f"Warning: {note}" for note in result.warnings), "")
+            _say(f"Wrote {', '.join(map(str, written[:-1]))}", f"Report: {written[-1].resolve()}")
+            if resume and result.finished:
+                record.unlink(missing_ok=True)
+    if not result.finished:
+        raise typer.Exit(Stopped.exit_status)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        _say(f"fevaldesign {fd.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, help="Print the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def example(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="projectile or river.")],
+    out: Out = HERE,
+) -> None:
+    """Write a study file to start from."""
+    _say(f"Wrote {fd.example(name, out)}")
+
+
+@app.command()
+def check(
+    study: StudyFile, out: Out = HERE, ranks_per_model: Ranks = None, quiet: Quiet = False
+) -> None:
+    """Test the model's gradients, and its mesh. Writes nothing."""
+    result = fd.check(fd.load_study(study, ranks_per_model=ranks_per_model), progress=not quiet)
+    for output in dict.fromkeys(test.output for test in result.tests):
+        for name in result.study.inputs:
+            tests = [test for test in result.tests if (test.output, test.input) == (output, name)]
+            rates = ", ".join("exact" if t.rate is None else f"{t.rate:.2f}" for t in tests)
+            verdict = "ok" if all(test.passed for test in tests) else "FAILED"
+            _say(f"{verdict:6} d {output} / d {name}: Taylor rate {rates}")
+    for output, change in result.mesh_change.items():
+        _say(f"On a finer mesh, the gradient of {output} moves by {change:.2%}.")
+    for note in result.warnings:
+        _say(f"Warning: {note}")
+    if wrong := {(t.output, t.input): t.describe() for t in result.tests if not t.passed}:
+        cure = (
+            "Look for a slip in the derivative, a value that was computed from that input outside "
+            "the model, a kink, or a loose solver tolerance."
+        )
+        raise fd.ComputationError("\n".join([f"{study}: the check failed.", *wrong.values(), cure]))
+    _say("The gradients pass the Taylor test.")
+
+
+@app.command()
+def influence(
+    study: StudyFile, out: Out = HERE, ranks_per_model: Ranks = None, quiet: Quiet = False
+) -> None:
+    """Compute the prediction's influence matrix."""
+    _run(fd.influence, study, out, ranks_per_model, quiet)
+
+
+@app.command()
+def design(
+    study: StudyFile,
+    out: Out = HERE,
+    ranks_per_model: Ranks = None,
+    max_time: MaxTime = None,
+    fresh: Fresh = False,
+    quiet: Quiet = False,
+) -> None:
+    """Find the scenario and sensor that best test the prediction."""
+    _run(fd.design, study, out, ranks_per_model, quiet, resume=("design", max_time, fresh))
+
+
+@app.command()
+def validate(
+    study: StudyFile,
+    data: Data,
+    out: Out = HERE,
+    ranks_per_model: Ranks = None,
+    quiet: Quiet = False,
+) -> None:
+    """Judge the model on the lab's data."""
+    _run(fd.validate, study, out, ranks_per_model, quiet, data)
+
+
+@app.command()
+def calibrate(
+    study: StudyFile,
+    data: Data,
+    out: Out = HERE,
+    ranks_per_model: Ranks = None,
+    max_time: MaxTime = None,
+    fresh: Fresh = False,
+    quiet: Quiet = False,
+) -> None:
+    """Estimate the parameters from the lab's data."""
+    resume = ("calibration", max_time, fresh)
+    _run(fd.calibrate, study, out, ranks_per_model, quiet, data, resume=resume)
+
+
+@app.command()
+def design_calibration(
+    study: StudyFile,
+    out: Out = HERE,
+    ranks_per_model: Ranks = None,
+    max_time: MaxTime = None,
+    fresh: Fresh = False,
+    quiet: Quiet = False,
+) -> None:
+    """Find the experiments that best determine the parameters."""
+    resume = ("calibration_design", max_time, fresh)
+    _run(fd.design_calibration, study, out, ranks_per_model, quiet, resume=resume)
+
+
+@app.command()
+def rank(
+    study: StudyFile,
+    experiments: Annotated[
+        Path, typer.Argument(metavar="EXPERIMENTS", help="A table of past experiments.")
+    ],
+    out: Out = HERE,
+    ranks_per_model: Ranks = None,
+    quiet: Quiet = False,
+) -> None:
+    """Order past experiments by how well they stand for the prediction."""
+    _run(fd.rank, study, out, ranks_per_model, quiet, experiments)
+
+
+@app.command()
+def doctor() -> None:
+    """Report on the installation, and try a tiny parallel solve."""
+    raise typer.Exit(fd.doctor())
+
+
+def main() -> None:
+    """Run a command. An error on any rank ends all of them, with one message."""
+    comm, status = mpi.world(), 0
+    try:
+        with mpi.together(comm):
+            try:
+                app(prog_name="fevaldesign")
+            except SystemExit as end:
+                status = end.code if isinstance(end.code, int) else 1
+            if status == 130 and comm.size > 1:  # Ctrl-C may find the others in a collective call
+                comm.Abort(status)
+    except Exception as error:
+        status = getattr(error, "exit_status", 1)
+        if comm.rank == 0 and mpi.launched_rank() == 0:
+            if os.environ.get("FEVALDESIGN_TRACEBACK") or not isinstance(error, Error):
+                traceback.print_exception(error)
+            print(f"error: {explain(error)}", file=sys.stderr, flush=True)
+        if comm.size > 1:
+            comm.Barrier()  # the launcher may kill rank 0 as soon as another rank exits
+    sys.exit(status)

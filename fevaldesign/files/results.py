@@ -1,0 +1,132 @@
+"""Save a result: its JSON, its report, its fields and its data sheet."""
+
+import importlib
+import json
+import os
+import shutil
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from fevaldesign.errors import ComputationError, InputError, explain
+from fevaldesign.files.folder import claimed, new_stage, publish
+from fevaldesign.files.sheets import blank_sheet, holds_readings
+from fevaldesign.results import Result
+from fevaldesign.runtime import mpi
+from fevaldesign.search.results import Design
+from fevaldesign.study.distributions import centres
+
+REPORT = "report.html"
+
+
+def report_module(result: Result) -> Any:
+    """Return the module that words and draws a result. This imports Matplotlib."""
+    return importlib.import_module(f"fevaldesign.report.{result._stem}")
+
+
+def _with_fields(result: Result, stage: Path, comm: Any) -> Result:
+    """Have rank 0's group write the fields, with the parameters at their means. Collective."""
+    model, fields = result.study.model, {}
+    if model.comm is None or model.comm.bcast(comm.rank) > 0 or not result.finished:
+        return result
+    try:
+        for name, scenario in result._scenarios().items():
+            point = {**scenario, **centres(result.study.parameters)}
+            with mpi.together(model.comm):
+                (stage / "fields").mkdir(exist_ok=True)
+                fields[name] = model.fields(point)
+                model.write_fields(point, stage / "fields" / name)
+    except Exception as error:  # the answer is worth more than its pictures
+        shutil.rmtree(stage / "fields", ignore_errors=True)
+        note = f"The fields could not be written: {explain(error)}"
+        return replace(result, warnings=(*result.warnings, note))
+    return replace(result, _fields=fields)
+
+
+def _page(result: Result) -> str:
+    from fevaldesign.report import page
+
+    module = report_module(result)
+    try:
+        with page.drawing():
+            sections = module.sections(result)
+    except Exception as error:  # as for the fields
+        sections = [page.Section("Figures", [f"They could not be drawn: {explain(error)}"])]
+    return page.render(result, module.TITLE, module.answer(result), sections)
+
+
+def _planned(result: Result) -> list[tuple[Any, str, Any, int]]:
+    """Return the readings that a result asks the lab for, with the repeats of each."""
+    if isinstance(result, Design):
+        wanted = [
+            (plan.validation.scenario, sensor.observable, sensor.at, plan.repeats or 5)
+            for plan in result.plans
+            for sensor in plan.recommended
+        ]
+        return [entry for index, entry in enumerate(wanted) if entry not in wanted[:index]]
+    if result._stem == "calibration_design":
+        return [(e.scenario, e.observable, e.at, 1) for e in vars(result)["experiments"]]
+    return []
+
+
+def _write_sheet(result: Result, stage: Path) -> list[str]:
+    """Write the blank sheet under the first name that holds no readings."""
+    if not (result.finished and (planned := _planned(result))):
+        return []
+    name, number = "data_sheet.csv", 1
+    while (stage.parent / name).exists() and holds_readings(stage.parent / name):
+        number += 1
+        name = f"data_sheet_{number}.csv"
+    (stage / name).write_text(blank_sheet(result.study, planned), encoding="utf-8", newline="")
+    return [name]
+
+
+def _keep_earlier(result: Result, path: Path, stage: Path) -> None:
+    """Keep a copy of a finished result that this one does not simply repeat."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        earlier = json.loads(path.read_bytes())
+        same = earlier["provenance"]["study_hash"] == result.provenance.study_hash
+        if not earlier["finished"] or (same and result.finished):
+            return
+    if path.is_file():
+        shutil.copyfile(path, stage / f"{path.stem}.previous.json")
+
+
+def write(result: Result, folder: Path, comm: Any) -> list[Path]:
+    """Write a result into a claimed folder, and return the main files. Collective."""
+    name = f"{result._stem}.json"
+
+    def finish() -> list[Path]:
+        text = json.dumps(result.to_dict(), indent=1, allow_nan=False)
+        (stage / name).write_text(text + "\n", encoding="utf-8")
+        (stage / REPORT).write_text(_page(result), encoding="utf-8")
+        written = [name, *_write_sheet(result, stage), *(["fields"] if result._fields else [])]
+        _keep_earlier(result, folder / name, stage)
+        publish(stage, last=name)
+        return [folder / each for each in [*written, REPORT]]
+
+    def guarded(task: Any) -> Any:
+        try:
+            return task()
+        except OSError as error:
+            raise ComputationError(
+                f"{folder}: the results cannot be written ({error.strerror}). Earlier results are "
+                "unharmed. Make room, then run the same command again."
+            ) from None
+
+    stage = mpi.on_root(comm, lambda: guarded(lambda: new_stage(folder)))
+    result = _with_fields(result, stage, comm)
+    return mpi.on_root(comm, lambda: guarded(finish))
+
+
+def save(result: Result, out: str | os.PathLike[str], *, comm: Any = None) -> Path:
+    """Write what the command of the same name writes, and return the report's path.
+
+    Collective on ``comm``, which must be the one that the result was computed on.
+    """
+    if result._stem == "check":
+        raise InputError("a check has no file. Read its attributes, or call to_dict().")
+    comm = mpi.world() if comm is None else comm
+    with claimed(Path(out), comm):
+        return write(result, Path(out), comm)[-1]

@@ -1,0 +1,159 @@
+"""Read study files, and write the shipped examples."""
+
+import codecs
+import os
+import re
+import tomllib
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from fevaldesign.errors import Error, InputError, suggest
+from fevaldesign.files.models import SHIPPED, build_model
+from fevaldesign.files.samples import read_samples
+from fevaldesign.runtime import mpi
+from fevaldesign.study import Study
+from fevaldesign.study.distributions import Samples
+from fevaldesign.study.messages import unknown_key
+from fevaldesign.study.tables import Origin
+from fevaldesign.study.values import expect_keys
+
+MAX_BYTES = 16 * 2**20
+_HINTS = {
+    "[\u201c\u201d\u201e\u2018\u2019]": 'Use straight quotes (").',
+    "[\u2212\u2013]": "Use a plain hyphen as the minus sign.",
+    "[\u00a0\u202f]": "Replace the non-breaking space with a plain one.",
+    r"=\s*-?\d+,\d": "Write numbers with a decimal point.",
+    r"(?<![\w.])\.\d|\d\.(?!\d)": "Write a digit on both sides of a decimal point.",
+    r'"[^"]*\\': "Write paths with forward slashes.",
+    r"=\s*[A-Za-z]": "Put text in quotes, and write true and false in lower case.",
+}
+
+
+def _decode(data: bytes) -> str:
+    """Decode text as editors save it. Names are checked later, so a wrong code page shows."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32", "replace")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", "replace")
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", "replace")
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(
+            f"{path}: the study cannot be read ({error.strerror}). Check the path, or write one "
+            "with 'fevaldesign example projectile'."
+        ) from None
+    if len(data) > MAX_BYTES:
+        raise InputError(
+            f"{path}: a study file may hold {MAX_BYTES >> 20} MiB. Give samples their own file."
+        )
+    text = re.sub("\r+\n?", "\n", _decode(data)).lstrip("\ufeff").rstrip("\x1a")
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        found = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(found[1]) - 1] if found else text.rstrip().rpartition("\n")[2]
+        hints = [hint for pattern, hint in _HINTS.items() if re.search(pattern, line)]
+        if "overwrite" in str(error) or "twice" in str(error):
+            hints = ["Give each key and each table once."]
+        cure = hints[0] if hints else "Correct the line."
+        raise InputError(
+            f"{path}: not valid TOML: {error}: {line.strip()!r:.120}. {cure}"
+        ) from None
+
+
+def _sample_files(path: Path, parameters: Any) -> dict[str, Samples]:
+    """Read the parameters that name a file of samples."""
+    wanted: dict[Path, dict[str, str]] = {}
+    for name, entry in parameters.items() if isinstance(parameters, dict) else ():
+        if isinstance(entry, dict) and "file" in entry:
+            try:
+                expect_keys(entry, ["distribution", "file"], ["column"])
+                if entry["distribution"] != "samples":
+                    raise ValueError('only distribution = "samples" takes a file.')
+            except ValueError as error:
+                raise InputError(f"{path}: parameters.{name}: {error}") from None
+            file = (path.parent / str(entry["file"])).resolve()
+            wanted.setdefault(file, {})[name] = str(entry.get("column", name))
+    found = {}
+    for file, columns in wanted.items():
+        try:
+            table = read_samples(file, list(dict.fromkeys(columns.values())))
+        except InputError as error:
+            raise InputError(f"{path}: parameters.{', '.join(columns)}: {error}") from None
+        found |= {name: Samples(table[column], str(file)) for name, column in columns.items()}
+    return found
+
+
+def load_study(
+    path: str | os.PathLike[str], *, comm: Any = None, ranks_per_model: int | None = None
+) -> Study:
+    """Read a study file and build its model. This runs the Python file that the study names.
+
+    Collective on ``comm``, all ranks by default. A builder that takes ``comm`` is given a group of
+    ``ranks_per_model`` ranks, one by default, over which to spread its mesh.
+    """
+    mpi.check_launcher()
+    path, comm = Path(path), mpi.world() if comm is None else comm
+    keys = mpi.on_root(comm, lambda: _read(path))
+    options = keys.pop("model_options", {})
+    for key in keys:  # before the model is built, which may take long
+        if key not in Study.model_fields or key == "origin":
+            raise InputError(f"{path}: {key}: {unknown_key(Study, (key,), ['model_options'])}")
+    if not isinstance(keys.get("model"), str):
+        raise InputError(
+            f"{path}: model: it is missing or not text. Above the first [table], write model = "
+            f'"file.py:name" or a shipped case: {", ".join(SHIPPED)}.'
+        )
+    if not isinstance(options, dict):
+        raise InputError(f"{path}: model_options: it is not a table. Write [model_options].")
+    if samples := mpi.on_root(comm, lambda: _sample_files(path, keys.get("parameters"))):
+        keys["parameters"] |= samples
+    group = mpi.split(comm, 1 if ranks_per_model is None else ranks_per_model)
+    with mpi.together(comm):
+        try:
+            keys["model"], source = build_model(keys["model"], options, path.parent, group)
+        except Error as error:
+            raise type(error)(f"{path}: {error}") from error
+        spans = getattr(keys["model"].comm, "size", ranks_per_model)
+        if ranks_per_model not in (None, spans):
+            raise InputError(
+                f"{path}: model: it spans {spans} rank(s), not the {ranks_per_model} asked for. "
+                "Name a function that takes 'comm' and makes its mesh on that."
+            )
+        return Study(**keys, origin=Origin(name=str(path), digest=source))
+
+
+def example(name: str, out: str | os.PathLike[str] = ".", *, comm: Any = None) -> Path:
+    """Write a shipped study, "projectile" or "river", into a folder, and return its path.
+
+    A file of that name with other contents is left alone. Collective on ``comm``.
+    """
+    if name not in SHIPPED:
+        raise InputError(f"there is no example '{name}'. {suggest(name, SHIPPED)}")
+    path = Path(out, f"{name}.toml")
+    text = resources.files("fevaldesign.cases").joinpath(path.name).read_bytes()
+
+    def write() -> None:
+        try:
+            if path.exists() and path.read_bytes() != text:
+                raise InputError(f"{path} exists and differs. Move it, or choose another --out.")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(text)
+        except OSError as error:
+            raise InputError(
+                f"{path} cannot be written ({error.strerror}). Choose another --out."
+            ) from None
+
+    mpi.on_root(mpi.world() if comm is None else comm, write)
+    return path

@@ -1,0 +1,203 @@
+"""The report of ``design``."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+
+from fevaldesign.errors import describe
+from fevaldesign.report import spectra
+from fevaldesign.report.fields import fields_section
+from fevaldesign.report.page import COLOURS, Block, Picture, Section, Table, new_figure, picture
+from fevaldesign.report.sensor_figures import sensor_figure
+from fevaldesign.search.results import Design, Plan, ValidationScenario
+from fevaldesign.search.sensors import Sensor
+from fevaldesign.sensitivity.distances import FAIR, POOR
+
+TITLE = "Validation experiment"
+_LISTED = 10
+_RULED_OUT = {
+    "undetectable": "expect a reading below the detection limit",
+    "noise": "have a gradient that is numerical noise",
+    "failed": "could not be evaluated",
+}
+
+
+def _and(words: Iterable[str]) -> str:
+    *rest, last = words
+    return f"{', '.join(rest)} and {last}" if rest else last
+
+
+def _reading(sensor: Sensor) -> str:
+    return sensor.observable + (f" at {describe(sensor.at)}" if sensor.at else "")
+
+
+def _measure(plan: Plan) -> str:
+    return f" Measure {'; '.join(map(_reading, plan.recommended))}." if plan.recommended else ""
+
+
+def _quality(plan: Plan) -> str:
+    at = plan.validation
+    text = f"The scenario is a {at.match} match for the prediction (distance {at.distance:.3g})."
+    if at.is_prediction:
+        text = "The prediction lies inside the lab, so this is the prediction scenario itself."
+    elif at.distance_sd > 0:
+        text = (
+            f"The scenario is a {at.match} match for the prediction. Within the tolerances its "
+            f"distance is {at.distance:.3g} on average, with a standard deviation of "
+            f"{at.distance_sd:.2g}; exact settings would give {at.nominal_distance:.3g}."
+        )
+    if plan.sensor_sets:
+        text += f" The sensors' joint distance is {plan.sensor_sets[-1].distance:.2g}."
+    elif plan.recommended:
+        best = plan.sensors[0]
+        spread = f" (standard deviation {best.distance_sd:.2g})" if best.distance_sd > 0 else ""
+        text += (
+            f" The sensor's distance is {best.distance:.2g}{spread}, and the model expects it to "
+            f"read {best.mean:.5g}."
+        )
+    if plan.repeats is not None:
+        text += f" A sure verdict needs {plan.repeats} repeats."
+    return text
+
+
+def _controls(at: ValidationScenario) -> list[str]:
+    sentences = []
+    if at.free:
+        verb = "makes" if len(at.free) == 1 else "make"
+        sentences.append(f"{_and(at.free)} {verb} no difference to the influence matrix.")
+    if at.at_bound:
+        limits = _and(f"{name} at its {bound} bound" for name, bound in at.at_bound.items())
+        sentences.append(f"The lab holds {limits}.")
+    if at.widening:
+        best = at.widening[0]
+        sentences.append(
+            f"Moving the {best.bound} limit of {best.control} to {best.widened:.4g} would gain "
+            f"most, for a distance of {best.distance:.3g}."
+        )
+    return [" ".join(sentences)] if sentences else []
+
+
+def answer(result: Design) -> list[str]:
+    lead = "" if result.finished else "UNFINISHED, the best so far. "
+    if result.campaign is None:
+        at = result.validation
+        return [
+            f"{lead}To test the prediction of {result.name}, run the lab at "
+            f"{describe(at.scenario)}.{_measure(result)}",
+            _quality(result),
+            *_controls(at),
+        ]
+    campaign, plans = result.campaign, {plan.name: plan for plan in result.plans}
+    paragraphs = [
+        f"{lead}To test the predictions of {_and(plans)}, run {len(campaign.experiments)} "
+        f"experiment(s). The worst scenario distance is {campaign.distance:.3g}."
+    ]
+    for number, experiment in enumerate(campaign.experiments, 1):
+        served = [plans[name] for name in experiment.predictions]
+        paragraphs.append(f"Experiment {number}: run the lab at {describe(experiment.scenario)}.")
+        paragraphs += [f"For {plan.name}:{_measure(plan)} {_quality(plan)}" for plan in served]
+        paragraphs += _controls(served[0].validation)
+    return paragraphs
+
+
+def _profiles(at: ValidationScenario) -> Picture:
+    columns = min(4, len(at.profiles))
+    rows = -(-len(at.profiles) // columns)
+    figure = new_figure(max(4.5, 2.25 * columns + 0.8), 2.5 * rows)
+    for number, profile in enumerate(at.profiles, 1):
+        axes, distances = figure.add_subplot(rows, columns, number), profile.distances
+        axes.plot(profile.settings, distances, marker="o" if len(distances) < 12 else None, ms=3)
+        best = distances[np.abs(profile.settings - at.scenario[profile.control]).argmin()]
+        axes.plot(at.scenario[profile.control], best, "*", ms=12, color=COLOURS[1], clip_on=False)
+        failed = profile.settings[np.isnan(distances)]
+        axes.plot(failed, np.zeros(len(failed)), "x", color="0.6", ms=4, clip_on=False)
+        top = 1.1 * min(np.nanmax(distances), max(2, 3 * best))
+        axes.set(xlabel=profile.control, ylim=(0, top or 1))
+        axes.set_ylabel("scenario distance" if number % columns == 1 % columns else "")
+    return picture(
+        figure,
+        "The objective along each control, with the others at their best settings. A star marks "
+        "the choice. A cross marks where the model fails or a constraint is broken.",
+    )
+
+
+def _scenario_blocks(result: Design, plan: Plan) -> list[Block]:
+    at, lab = plan.validation, result.study.lab
+    rows = []
+    for name, value in at.scenario.items():
+        axis, remark = lab[name], "makes no difference" if name in at.free else ""
+        allowed = f"{axis.lower:g} to {axis.upper:g}" if not axis.fixed else "fixed"
+        allowed += f", {len(axis.values)} values" if axis.values and not axis.fixed else ""
+        remark = f"at the {at.at_bound[name]} bound" if name in at.at_bound else remark
+        rows.append([name, plan.prediction.scenario[name], allowed, value, remark])
+    blocks: list[Block] = [
+        Table(["Control", "Prediction", "Lab", "Experiment", ""], rows),
+        "The distance compares the QoI's influence matrix here with the prediction's. It is 0 for "
+        "a perfect match, and 1 for a scenario in which the QoI responds to nothing. As a rule of "
+        f"thumb, up to {FAIR} is good and above {POOR} is poor. The search evaluated "
+        f"{at.evaluations} scenarios.",
+    ]
+    if at.profiles:
+        blocks.append(_profiles(at))
+    if at.widening:
+        header = ["Control", "Limit", "Widened to", "Distance", "Gain", "Best scenario then"]
+        options = [
+            [w.control, w.limit, w.widened, w.distance, w.gain, w.scenario] for w in at.widening
+        ]
+        blocks += ["What to buy: each limit of the lab, widened alone.", Table(header, options)]
+    elif at.at_bound:
+        blocks.append("To learn what wider limits would gain, set widen under [search].")
+    return blocks
+
+
+def _sensor_blocks(result: Design, plan: Plan) -> list[Block]:
+    if not plan.sensors:
+        return []
+    field = next(iter((result._fields or {}).get("validation", ())), None)
+    figures = [sensor_figure(each, plan.recommended, field) for each in plan.maps]
+    blocks: list[Block] = [figure for figure in figures if figure is not None]
+    header = ["Observable", "At", "Distance", "Its sd", "Expected reading", "Its sd", "Status"]
+    rows = [
+        [s.observable, s.at, s.distance, s.distance_sd, s.mean, s.sd, s.status]
+        for s in plan.sensors[:_LISTED]
+    ]
+    if not any(sensor.distance_sd for sensor in plan.sensors):
+        header, *rows = ([*line[:3], *line[4:]] for line in [header, *rows])  # type: ignore[assignment]
+    blocks.append(Table(header, rows))
+    if len(plan.sensors) > _LISTED:
+        counts = Counter(sensor.status for sensor in plan.sensors)
+        out = [f"{counts[status]} {why}" for status, why in _RULED_OUT.items() if counts[status]]
+        text = f"These are the best of {len(plan.sensors)} sensors, which design.json lists."
+        blocks.append(text + (f" Of those, {_and(out)}. They are ruled out." if out else ""))
+    if plan.sensor_sets:
+        sets = [
+            [
+                len(each.sensors),
+                "; ".join(map(_reading, each.sensors)),
+                each.distance,
+                each.gain,
+                "every set" if each.exhaustive else "beam search",
+            ]
+            for each in plan.sensor_sets
+        ]
+        blocks += [
+            "The best set of each size, by the mean of its sensors' trace-normalised matrices.",
+            Table(["Sensors", "Set", "Distance", "Gain", "Tried"], sets),
+        ]
+    return blocks
+
+
+def sections(result: Design) -> list[Section]:
+    found = []
+    for plan in result.plans:
+        suffix = f" for {plan.name}" if result.campaign else ""
+        named = {"prediction": plan.prediction, "experiment": plan.validation}
+        matrices: list[Block] = [spectra.eigenpairs(result.inputs, named), spectra.summary(named)]
+        matrices.append(spectra.method_in_words(result.settings))
+        found += [
+            Section(f"Scenario{suffix}", _scenario_blocks(result, plan)),
+            Section(f"Sensors{suffix}", _sensor_blocks(result, plan)),
+            Section(f"Influence matrices{suffix}", matrices),
+        ]
+    return [*found, fields_section(result._fields)]

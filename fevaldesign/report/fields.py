@@ -1,0 +1,91 @@
+"""Figures of a model's fields, and the outline of its domain."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.tri import LinearTriInterpolator, Triangulation
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+from fevaldesign.model.base import Field
+from fevaldesign.report.page import Picture, Section, new_figure, picture
+
+
+def outline(axes: Any, field: Field) -> None:
+    """Draw the boundary of a two-dimensional mesh."""
+    edges = np.sort(field.cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1)
+    edges, counts = np.unique(edges, axis=0, return_counts=True)
+    segments: Any = field.points[edges[counts == 1]]
+    axes.add_collection(LineCollection(segments, colors="k", linewidths=0.8))
+    width, height = np.ptp(field.points, axis=0)
+    axes.set_aspect("equal" if 0.1 < width / height < 10 else "auto")
+    axes.autoscale_view()
+
+
+def _magnitude(field: Field) -> np.ndarray:
+    return field.values if field.values.ndim == 1 else np.linalg.norm(field.values, axis=1)
+
+
+def _plane(axes: Any, field: Field) -> Any:
+    mesh = Triangulation(field.points[:, 0], field.points[:, 1], field.cells)
+    drawn = axes.tripcolor(mesh, _magnitude(field), shading="gouraud")
+    if field.values.shape[1:] == (2,):
+        low, high = field.points.min(axis=0), field.points.max(axis=0)
+        x, y = np.meshgrid(
+            np.linspace(low[0], high[0], 26)[1:-1], np.linspace(low[1], high[1], 12)[1:-1]
+        )
+        u, v = (LinearTriInterpolator(mesh, part)(x, y) for part in field.values.T)
+        if np.abs(field.values).max() > 0:
+            axes.quiver(x, y, u, v, color="w", width=0.003)
+    outline(axes, field)
+    axes.margins(0)
+    return drawn
+
+
+def _solid(axes: Any, field: Field) -> Any:
+    faces = Poly3DCollection(field.points[field.cells], linewidths=0, antialiased=False)
+    faces.set_array(_magnitude(field)[field.cells].mean(axis=1))
+    axes.add_collection3d(faces)
+    low, high = field.points.min(axis=0), field.points.max(axis=0)
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
+    axes.set_box_aspect(high - low)
+    axes.set_axis_off()
+    return faces
+
+
+def _figure(versions: Mapping[str, Field]) -> Picture:
+    first = next(iter(versions.values()))
+    if all(np.array_equal(field.values, first.values) for field in versions.values()):
+        versions = {" and ".join(versions): first}
+    dimension, columns = first.points.shape[1], min(2, len(versions))
+    rows, sides = -(-len(versions) // columns), np.ptp(first.points, axis=0)
+    tall = np.clip(3.4 * sides[1] / sides[0] + 0.7, 1.6, 4) if dimension == 2 else 3
+    figure = new_figure(
+        4.5 * columns + 1.5 * (columns == 1), tall * rows * (1.3 if columns == 1 else 1)
+    )
+    for number, (label, field) in enumerate(versions.items(), 1):
+        axes = figure.add_subplot(
+            rows, columns, number, projection="3d" if dimension == 3 else None
+        )
+        axes.set_title(f"{field.name}: {label.replace('_', ' ')}")
+        if dimension == 1:
+            order = np.argsort(field.points[:, 0])
+            axes.plot(field.points[order, 0], field.values[order])
+            axes.set_xlabel("position on the mesh")
+        else:
+            figure.colorbar((_plane if dimension == 2 else _solid)(axes, field), shrink=0.8)
+    what = "The field" if first.values.ndim == 1 or dimension == 1 else "The magnitude of"
+    return picture(figure, f"{what} '{first.name}', with the parameters at their means.")
+
+
+def fields_section(fields: Mapping[str, Sequence[Field]] | None) -> Section:
+    """Return a figure for each field, with one panel for each scenario where they differ."""
+    if not fields or not any(fields.values()):
+        return Section("Fields", [])
+    figures = [
+        _figure(dict(zip(fields, same, strict=True))) for same in zip(*fields.values(), strict=True)
+    ]
+    return Section(
+        "Fields", [*figures, "The folder 'fields' beside this page holds them for ParaView."]
+    )

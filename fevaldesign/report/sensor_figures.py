@@ -1,0 +1,91 @@
+"""The distance of an observable's sensors, as curves or as a map over the geometry."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+
+from fevaldesign.errors import describe
+from fevaldesign.model.base import Array, Columns, Field, row, take
+from fevaldesign.report.fields import outline
+from fevaldesign.report.page import COLOURS, Picture, new_figure, picture
+from fevaldesign.search.sensor_scores import USABLE
+from fevaldesign.search.sensors import Sensor, SensorMap
+
+_STAR = {"marker": "*", "ms": 14, "mfc": COLOURS[1], "mec": "w", "ls": "", "clip_on": False}
+
+
+def _curve(axes: Any, name: str, places: Array, distances: Array) -> None:
+    order = np.argsort(places)
+    lonely = len(places) <= 40 or len(np.unique(places)) < len(places)
+    axes.plot(places[order], distances[order], "o" if lonely else "-", ms=4)
+    ruled_out = places[np.isnan(distances)]
+    axes.plot(ruled_out, np.ones(len(ruled_out)), "x", color="0.6", ms=4)
+    axes.set(xlabel=name, ylabel="sensor distance", ylim=(0, None))
+
+
+def _lies_over(columns: Columns, field: Field | None) -> bool:
+    """Say whether two sensor parameters look like the coordinates of a plane mesh."""
+    if field is None or field.points.shape[1] != 2 or {"t", "time"} & columns.keys():
+        return False
+    places = np.column_stack(list(columns.values()))
+    slack = 1e-6 * np.ptp(field.points, axis=0)
+    low, high = field.points.min(axis=0) - slack, field.points.max(axis=0) + slack
+    return bool(((places >= low) & (places <= high)).all())
+
+
+def _map(axes: Any, columns: Columns, distances: Array, field: Field | None) -> None:
+    colours = colormaps["viridis"].with_extremes(bad="0.8")
+    style = {"cmap": colours, "vmin": 0, "vmax": np.nanmax(distances, initial=1e-3)}
+    (xs, ix), (ys, iy) = (np.unique(c, return_inverse=True) for c in columns.values())
+    if 24 <= len(xs) * len(ys) <= 3 * len(distances):
+        grid, present = np.full((len(ys), len(xs)), np.nan), np.zeros((len(ys), len(xs)))
+        np.fmin.at(grid, (iy, ix), distances)
+        present[iy, ix] = 1
+        ruled_out = np.where(np.isnan(grid) & (present > 0), 0.2, np.nan)
+        axes.pcolormesh(xs, ys, ruled_out, cmap="Greys", vmin=0, vmax=0.7, shading="nearest")
+        drawn = axes.pcolormesh(xs, ys, grid, shading="nearest", **{**style, "cmap": "viridis"})
+    else:
+        order = np.argsort(-np.nan_to_num(distances, nan=np.inf))
+        points = xs[ix[order]], ys[iy[order]]
+        drawn = axes.scatter(*points, c=distances[order], plotnonfinite=True, **style)
+    axes.figure.colorbar(drawn, ax=axes, label="sensor distance", shrink=0.8)
+    axes.set(xlabel=next(iter(columns)), ylabel=list(columns)[1])
+    if field is not None and _lies_over(columns, field):
+        outline(axes, field)
+
+
+def sensor_figure(each: SensorMap, chosen: Sequence[Sensor], field: Field | None) -> Picture | None:
+    """Draw the sensors that were scanned. Over two parameters, the best along the others."""
+    scanned = take(each.columns, slice(each.scanned))
+    varying = {name: column for name, column in scanned.items() if np.ptp(column) > 0}
+    if not varying:
+        return None
+    scores = each.scores
+    distances = np.where(scores.status == USABLE, scores.distance, np.nan)[: each.scanned]
+    stars = [sensor for sensor in chosen if sensor.observable == each.observable]
+    names = list(varying)
+    pairs = [names[:2], *([names[0], other] for other in names[2:4])]
+    figure = new_figure(9, 2.8 if len(names) == 1 else 3.7)
+    for pair, axes in zip(pairs, figure.subplots(1, len(pairs), squeeze=False)[0], strict=True):
+        if len(pair) == 1:
+            _curve(axes, pair[0], varying[pair[0]], distances)
+            axes.plot([s.at[pair[0]] for s in stars], [s.distance for s in stars], **_STAR)
+        else:
+            _map(
+                axes,
+                {name: varying[name] for name in pair},
+                distances,
+                field if pair == names[:2] else None,
+            )
+            axes.plot(*([sensor.at[name] for sensor in stars] for name in pair), **_STAR)
+        axes.set_title(each.observable)
+    fixed = {name: value for name, value in row(scanned, 0).items() if name not in varying}
+    caption = f"The distance of each sensor of '{each.observable}'"
+    caption += f" at {describe(fixed)}." if fixed else "."
+    caption += " Each panel shows the best along the other parameters." if len(names) > 2 else ""
+    caption += " Lower is better."
+    caption += " A star marks a recommended sensor." if stars else ""
+    caption += " Grey sensors are ruled out." if np.isnan(distances).any() else ""
+    return picture(figure, caption)

@@ -1,0 +1,95 @@
+"""Figures of influence matrices and of the QoI's distribution."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from fevaldesign.report.page import COLOURS, Picture, Table, logarithmic, new_figure, picture
+from fevaldesign.sensitivity.influence import Settings, Spectrum
+
+_SAMPLING = {
+    "exact": "Every parameter is known, so one evaluation gives each matrix.",
+    "gauss": "Expectations use Gauss quadrature with {} nodes.",
+    "sobol": "Expectations use {} scrambled Sobol samples.",
+    "latin_hypercube": "Expectations use {} Latin hypercube samples.",
+    "monte_carlo": "Expectations use {} Monte Carlo samples.",
+    "samples": "Expectations use all {} of the given samples.",
+}
+_SCALING = {
+    "none": "Gradients are in the study's own units",
+    "prediction": "Each input is scaled by its size in the prediction",
+    "log": "Gradients are logarithmic, and so dimensionless",
+    "table": "Each input is scaled as the study's table says",
+}
+
+
+def method_in_words(settings: Settings) -> str:
+    norm = "Frobenius" if settings.norm == "frobenius" else settings.norm
+    sampling = _SAMPLING[settings.sampling].format(settings.samples)
+    return f"{sampling} {_SCALING[settings.scaling]}, and matrices are compared in the {norm} norm."
+
+
+def summary(spectra: Mapping[str, Spectrum]) -> Table:
+    header = ["Scenario", "Controls", "QoI mean", "QoI sd", "Largest eigenvalue", "Sampling error"]
+    rows = [
+        [
+            label,
+            at.scenario,
+            at.qoi.mean,
+            at.qoi.sd,
+            float(at.eigenvalues[0]),
+            None if at.sampling_error is None else f"{at.sampling_error:.1g}",
+        ]
+        for label, at in spectra.items()
+    ]
+    return Table(header, rows)
+
+
+def eigenpairs(inputs: Sequence[str], spectra: Mapping[str, Spectrum]) -> Picture:
+    """Draw spectra, and the eigenvectors that are more than rounding error, side by side."""
+    first = next(iter(spectra.values()))
+    shown = max(1, min(2, np.count_nonzero(first.eigenvalues > 1e-10 * first.eigenvalues[0])))
+    figure = new_figure(9, 3.1)
+    values, *panels = figure.subplots(1, 1 + shown)
+    places, width = np.arange(len(inputs)), 0.8 / len(spectra)
+    floor = 1e-16 * first.eigenvalues[0]
+    for number, (label, at) in enumerate(spectra.items()):
+        style = {"marker": "os"[number % 2], "fillstyle": "none" if number else "full"}
+        values.plot(places + 1, np.maximum(at.eigenvalues, floor), ls=":", label=label, **style)
+        for panel, vector, reference in zip(
+            panels, at.eigenvectors, first.eigenvectors, strict=False
+        ):
+            aligned = vector if vector @ reference >= 0 else -vector
+            offset = (number - (len(spectra) - 1) / 2) * width
+            panel.bar(places + offset, aligned, width, color=COLOURS[number])
+    logarithmic(values.yaxis)
+    values.set(title="Eigenvalues", xlabel="rank", xticks=places + 1)
+    values.legend()
+    for number, panel in enumerate(panels, 1):
+        panel.axhline(0, color="0.4", lw=0.6)
+        panel.set(title=f"Eigenvector {number}", ylim=(-1.05, 1.05))
+        panel.set_xticks(places, inputs, rotation=90 if len("".join(inputs)) > 24 else 0)
+    return picture(
+        figure,
+        "Eigenvalues and leading eigenvectors of the influence matrix. An eigenvector is a mix of "
+        "inputs, and its eigenvalue is the QoI's mean squared slope along that mix. Eigenvalues "
+        "below 1e-16 of the largest are rounding error, and are drawn at that level.",
+    )
+
+
+def distribution(at: Spectrum) -> Picture:
+    figure = new_figure(6, 2.8)
+    axes, qoi = figure.subplots(), at.qoi
+    order = np.argsort(qoi.values)
+    levels = np.cumsum(qoi.weights[order]) - qoi.weights[order] / 2
+    axes.plot(qoi.values[order], levels, marker="." if len(order) <= 100 else None)
+    axes.axvline(qoi.mean, color="0.4", ls="--", lw=0.8)
+    axes.set(xlabel=qoi.name, ylabel="cumulative probability", ylim=(0, 1))
+    axes.set_xlim(
+        max(qoi.values.min(), qoi.mean - 5 * qoi.sd), min(qoi.values.max(), qoi.mean + 5 * qoi.sd)
+    )
+    return picture(
+        figure,
+        "The QoI's distribution at the prediction, from the samples of the matrix, with its mean "
+        "dashed. A Gauss rule gives the mean and the spread closely, and the shape roughly.",
+    )

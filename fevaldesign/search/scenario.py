@@ -1,0 +1,154 @@
+"""The scenario search: which settings of the lab give the influence matrix of the prediction?"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fevaldesign.errors import ComputationError
+from fevaldesign.model.base import Array, as_columns, row
+from fevaldesign.search.driver import Minimum, default_budget, minimise
+from fevaldesign.search.ledger import Objective
+from fevaldesign.search.space import Point, Space, lab_space
+from fevaldesign.search.tolerances import setting_errors
+from fevaldesign.sensitivity.distances import pieces, size
+from fevaldesign.sensitivity.sampler import Draw
+from fevaldesign.sensitivity.target import Target
+from fevaldesign.study.names import refuse
+
+
+class Mismatch:
+    """The worst distance of a scenario from some predictions, expected over the tolerances.
+
+    What it measures has the shape (predictions, errors, samples, 1 + inputs): each `Draw`'s values,
+    then its factor.
+    """
+
+    def __init__(self, targets: Sequence[Target]) -> None:
+        self.targets = targets
+        self.study, self.run = targets[0].study, targets[0].sampler.run
+        moving = [name for name, axis in self.study.lab.items() if not axis.fixed]
+        moving += [name for name in self.study.controls if name in self.study.tolerances]
+        costly = any(self.study.model.needs_solve(target.qoi, moving) for target in targets)
+        self.errors = setting_errors(self.study, self.study.controls, costly=costly)
+        self.objective = Objective(self.measure, self.pieces, self.residuals, costly)
+
+    def measure(self, points: list[Point]) -> list[Array | str]:
+        count, scenarios = len(self.errors), points
+        if count > 1:
+            reached = self.errors.apply(as_columns(points))
+            scenarios = [row(reached, index) for index in range(len(points) * count)]
+        # Predictions of one QoI differ only in their scales, and share its evaluations.
+        first = {target.qoi: target for target in reversed(self.targets)}
+        draws = {
+            qoi: target.sampler.draws(qoi, scenarios, costly=self.objective.costly, strict=False)
+            for qoi, target in first.items()
+        }
+        self.run.progress.advance(len(points))
+        return [
+            self._stack({qoi: found[start : start + count] for qoi, found in draws.items()}, first)
+            for start in range(0, len(scenarios), count)
+        ]
+
+    def _stack(
+        self, draws: Mapping[str, list[Draw | str]], first: Mapping[str, Target]
+    ) -> Array | str:
+        shape = (len(self.targets), len(self.errors), *self.targets[0].draw.factor.shape)
+        features = np.empty((*shape[:3], 1 + shape[3]))
+        for target, block in zip(self.targets, features, strict=True):
+            own, drawn = target.sampler.scaling.scales, first[target.qoi].sampler.scaling.scales
+            for draw, entry in zip(draws[target.qoi], block, strict=True):
+                if isinstance(draw, str):
+                    return draw
+                entry[:, 0] = draw.values
+                entry[:, 1:] = draw.factor if own is None else draw.factor * (own / drawn)
+        return features
+
+    def _differences(self, features: Array) -> Array:
+        pairs = zip(self.targets, features, strict=True)
+        return np.array([target.difference(block[..., 1:]) for target, block in pairs])
+
+    def distances(self, features: Array) -> Array:
+        """Return the distance for each prediction and error, the first column being for none."""
+        return size(self._differences(features), self.study.norm)
+
+    def pieces(self, features: Array) -> Array:
+        if len(self.errors) > 1:
+            return self.distances(features)[:, 1:].mean(axis=1)
+        return pieces(self._differences(features), self.study.norm).ravel()
+
+    def residuals(self, features: Array) -> Array:
+        return self._differences(features).mean(axis=1).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """A scenario for some predictions, and the search that found it."""
+
+    mismatch: Mismatch
+    minimum: Minimum
+    #: Whether the prediction lies inside the lab, so that no search was needed.
+    inside: bool = False
+
+    @property
+    def point(self) -> Point:
+        assert self.minimum.point is not None
+        return self.minimum.point
+
+    @property
+    def features(self) -> Array:
+        best = self.minimum.ledger.best
+        assert best is not None and best.features is not None
+        return best.features
+
+
+def _inside(mismatch: Mismatch, space: Space) -> bool:
+    scenario = mismatch.targets[0].scenario
+    return (
+        len(mismatch.errors) == 1
+        and all(target.scenario == scenario for target in mismatch.targets)
+        and all(axis.holds(scenario[name]) for name, axis in space.axes.items())
+        and space.allows(dict(scenario))
+    )
+
+
+def _nothing_found(mismatch: Mismatch, minimum: Minimum) -> Exception:
+    study, failures = mismatch.study, minimum.ledger.failures
+    if minimum.stopped is not None:
+        return minimum.stopped
+    if failures:
+        return ComputationError(
+            f"{study.origin.name}: lab: the model failed at all {len(failures)} scenarios that "
+            f"were tried. The first: {failures[0][1]}."
+        )
+    return refuse(
+        study,
+        "constraints",
+        "no scenario of the lab was found to meet them. Loosen them, or narrow [lab] to where "
+        "they hold.",
+    )
+
+
+def search_scenario(
+    targets: Sequence[Target], *, starts: Sequence[Mapping[str, float]] = ()
+) -> Choice:
+    """Find the lab's scenario with the least worst distance from some predictions. Collective."""
+    mismatch = Mismatch(targets)
+    study, objective = mismatch.study, mismatch.objective
+    space, shortcut = lab_space(study), study.search.shortcut
+    inside = shortcut and _inside(mismatch, space)
+    if shortcut:  # without it, the search must not be told where the prediction lies
+        starts = [*starts, *(target.scenario for target in targets)]
+    if inside:
+        own = np.array([[np.column_stack(target.draw)] for target in targets])
+        known = replace(objective, measure=lambda points: [own])
+        minimum = minimise(space, known, seed=0, starts=starts[-1:], evaluations=1)
+        minimum.ledger.objective = objective
+        return Choice(mismatch, replace(minimum, point=dict(starts[-1]), spent=False), inside=True)
+    budget = study.search.evaluations or default_budget(space, objective.costly)
+    with mismatch.run.progress.stage("Scenario search", int(min(budget, space.count))):
+        minimum = minimise(space, objective, seed=study.seed, starts=starts, evaluations=budget)
+    if not math.isfinite(minimum.value):
+        raise _nothing_found(mismatch, minimum)
+    return Choice(mismatch, minimum)

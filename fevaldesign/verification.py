@@ -1,0 +1,127 @@
+"""The method ``check``: are the gradients right, and has the mesh converged?"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fevaldesign.errors import ComputationError
+from fevaldesign.model.base import Columns, as_columns, row, row_count, take
+from fevaldesign.results import Result, provenance
+from fevaldesign.runtime import mpi
+from fevaldesign.runtime.run import Run, running
+from fevaldesign.search.sensor_sites import sensor_sites
+from fevaldesign.search.space import lab_space
+from fevaldesign.sensitivity import rules
+from fevaldesign.sensitivity.taylor import TaylorTest, input_sizes, taylor_test
+from fevaldesign.study import Study
+from fevaldesign.study.distributions import centres
+from fevaldesign.study.names import require, require_sensors, sensor_names
+
+_SENSORS = 12
+_MESH_LIMIT = 0.01
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Check(Result):
+    """The result of `check`."""
+
+    _stem = "check"
+
+    passed: bool
+    tests: tuple[TaylorTest, ...]
+    #: By output, how far the gradient moves on a finer mesh, if the model offers one.
+    mesh_change: Mapping[str, float]
+
+
+def _outputs(study: Study, rng: np.random.Generator) -> dict[str, Columns]:
+    """Return the outputs that the study uses, each with a few of its sensors."""
+    qois = [study.qoi, *(further.qoi for further in study.campaign.predictions)]
+    outputs: dict[str, Columns] = {qoi: {} for qoi in qois if qoi is not None}
+    for name in study.observables:
+        sensors = sensor_sites(study, name).columns
+        count = row_count(sensors)
+        outputs[name] = take(sensors, np.sort(rng.permutation(count)[:_SENSORS]))
+    outputs = outputs or {n: {} for n in study.model.outputs if not sensor_names(study, n)}
+    if not outputs:
+        require(study, "check", "observables")
+    return outputs
+
+
+def _points(study: Study, rng: np.random.Generator) -> list[dict[str, float]]:
+    """Return the prediction, and a random point of the lab, where no symmetry hides a slip."""
+    points = [{**study.prediction, **centres(study.parameters)}] if study.prediction else []
+    space = lab_space(study)
+    scenarios = space.allowed_scatter(1, rng) or [np.full(len(space), 0.5)]
+    levels = rng.uniform(0.2, 0.8, (1, rules.dimension(study.parameters)))
+    parameters = row(rules.from_unit(study.parameters, levels), 0)
+    other = {**study.prediction, **space.point(scenarios[0]), **parameters}
+    return points if other in points else [*points, other]
+
+
+def _mesh_change(
+    study: Study, run: Run, outputs: Mapping[str, Columns], point: Mapping[str, float]
+) -> tuple[dict[str, float], list[str]]:
+    with mpi.together(run.comm):
+        finer = study.model.refined()
+    if finer is None:
+        return {}, []
+    runs, sizes = (run, Run(finer, run.comm, run.progress)), input_sizes(study, point)
+    changes, notes = {}, []
+    for output, sensors in outputs.items():
+        kept = take(sensors, finer.accepts(output, sensors)) if sensors else sensors
+        if row_count(kept) == 0:
+            continue
+        coarse, fine = (
+            each.evaluate(output, as_columns([point]), sensors=kept, wrt=study.inputs).gradients[0]
+            for each in runs
+        )
+        # In the study's own units or by each input's size, whichever shows more.
+        moves = [
+            np.linalg.norm((coarse - fine) * scale, axis=0) / (np.linalg.norm(fine * scale) or 1)
+            for scale in (1, sizes)
+        ]
+        move = max(moves, key=lambda by_input: float(np.linalg.norm(by_input)))
+        changes[output] = float(np.linalg.norm(move))
+        if changes[output] > _MESH_LIMIT:
+            notes.append(
+                f"The gradient of '{output}' moves by {changes[output]:.1%} on a finer mesh, most "
+                f"of all for '{study.inputs[move.argmax()]}'. Refine the mesh before you design."
+            )
+    return changes, notes
+
+
+def check(study: Study, *, comm: Any = None, progress: bool = True) -> Check:
+    """Taylor-test the gradient of the QoI and of each observable, for each input.
+
+    The test runs at the prediction and at a random point of the lab. A model that offers a finer
+    mesh is compared with it too. Collective on ``comm``, all ranks by default.
+    """
+    if not study.inputs:
+        require(study, "check", "parameters")
+    require_sensors(study)
+    rng = np.random.default_rng([study.seed, 3])
+    with running(study.model, comm=comm, progress=progress) as run:
+        outputs, points = _outputs(study, rng), _points(study, rng)
+        tests: list[TaylorTest] = []
+        notes = []
+        with run.progress.stage("Taylor test", len(outputs) * len(points) * len(study.inputs)):
+            for point in points:
+                for output, sensors in outputs.items():
+                    try:
+                        tests += taylor_test(study, run, output, point, sensors)
+                    except ComputationError as error:
+                        if point is points[0]:
+                            raise
+                        notes.append(f"A point of the lab was not tested: {error}.")
+        with run.progress.stage("Finer mesh"):
+            changes, mesh_notes = _mesh_change(study, run, outputs, points[0])
+        return Check(
+            provenance=provenance(study, run.comm.size),
+            warnings=(*notes, *mesh_notes),
+            study=study,
+            passed=all(test.passed for test in tests),
+            tests=tuple(tests),
+            mesh_change=changes,
+        )
