@@ -1,0 +1,51 @@
+"""Models from UFL forms, with every derivative worked out by UFL. Needs DOLFINx 0.11."""
+
+from fevaldesign.errors import InputError
+
+
+class _MissingDolfinx(InputError, ImportError):
+    """DOLFINx cannot be imported."""
+
+
+try:
+    from mpi4py import MPI  # noqa: F401  (loads libmpi, which DOLFINx's wheel needs first)
+
+    # isort: split
+    import dolfinx.fem.petsc  # noqa: F401
+except (ImportError, RuntimeError) as error:
+    raise _MissingDolfinx(
+        f"A PDE model needs DOLFINx with PETSc, which could not be imported ({error}). On Linux "
+        "x86_64 with Python 3.12 or later, run: pip install 'fevaldesign[pde]'. Elsewhere, install "
+        "DOLFINx 0.11 and gmsh from conda-forge or Spack."
+    ) from error
+
+from fevaldesign.pde.meshes import read_mesh
+from fevaldesign.pde.model import UFLModel
+from fevaldesign.pde.outputs import (
+    AtTime,
+    Flux,
+    Formula,
+    Mean,
+    PointValue,
+    RegionMeans,
+    SmoothMax,
+    TimeIntegral,
+)
+from fevaldesign.pde.problems import Dirichlet, Interpolation, Problem, Transient
+
+__all__ = [
+    "AtTime",
+    "Dirichlet",
+    "Flux",
+    "Formula",
+    "Interpolation",
+    "Mean",
+    "PointValue",
+    "Problem",
+    "RegionMeans",
+    "SmoothMax",
+    "TimeIntegral",
+    "Transient",
+    "UFLModel",
+    "read_mesh",
+]

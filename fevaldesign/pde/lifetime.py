@@ -1,0 +1,32 @@
+"""Freeing the PETSc objects of dropped models at the same moment on every rank.
+
+Destroying them is collective, while Python collects garbage whenever each rank sees fit. So a
+dropped parallel model is only marked, and is freed when its ranks next build a model together.
+"""
+
+import uuid
+import weakref
+from typing import Any
+
+from mpi4py import MPI
+
+from fevaldesign.pde.context import Context
+
+_dropped: dict[str, Context] = {}
+
+
+def watch(model: Any, context: Context) -> None:
+    """Free the models that all these ranks have dropped, and watch a new one. Collective."""
+    comm = context.comm
+    if context.serial:
+        weakref.finalize(model, context.close).atexit = False
+        return
+    mine = {
+        token
+        for token, other in list(_dropped.items())
+        if MPI.Comm.Compare(other.comm, comm) in (MPI.IDENT, MPI.CONGRUENT)
+    }
+    for token in sorted(mine.intersection(*comm.allgather(mine))):
+        _dropped.pop(token).close()
+    token = comm.bcast(uuid.uuid4().hex)
+    weakref.finalize(model, _dropped.__setitem__, token, context).atexit = False

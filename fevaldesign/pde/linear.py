@@ -1,0 +1,307 @@
+"""Linear solves. One factorisation serves the forward, tangent and adjoint problems."""
+
+import itertools
+from collections import OrderedDict
+from collections.abc import Hashable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dolfinx.fem import petsc
+from petsc4py import PETSc as _PETSc
+
+from fevaldesign.errors import ComputationError, InputError
+from fevaldesign.model.base import Array
+from fevaldesign.pde import jit, symbolic
+from fevaldesign.pde.context import Context
+from fevaldesign.pde.forms import assemble_into
+
+PETSc: Any = _PETSc
+
+#: MUMPS takes communicators for each factorisation, and MPI has only about 2,000 to give.
+MOST_FACTORISATIONS = 128
+_prefixes = itertools.count()
+
+
+def solver_options(dimension: int, given: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """Return a user's PETSc options on top of the defaults."""
+    given = {name.lstrip("-"): value for name, value in (given or {}).items()}
+    # Failures are read from the converged reason, which leaves the solver fit for the next point.
+    given = {k: v for k, v in given.items() if not k.endswith("error_if_not_converged")}
+    options: dict[str, Any] = {}
+    if given.get("pc_type", "lu") in ("lu", "cholesky"):
+        if "pc_type" in given or given.get("ksp_type", "preonly") == "preonly":
+            options |= {"ksp_type": "preonly", "pc_type": "lu"}
+            options |= {"pc_factor_mat_solver_type": "mumps"}
+        if (options | given).get("pc_factor_mat_solver_type") == "mumps":
+            # A fixed ordering (AMD, or METIS in 3D), and an analysis that ignores the values: the
+            # factors then do not depend on which matrix happened to come first.
+            options |= {"mat_mumps_icntl_7": 5 if dimension == 3 else 0, "mat_mumps_icntl_6": 0}
+            options |= {"mat_mumps_icntl_8": 7, "mat_mumps_icntl_12": 1, "mat_mumps_icntl_14": 40}
+    return options | given
+
+
+def reason_name(reasons: Any, code: int) -> str:
+    """Return the name of one of PETSc's converged reasons."""
+    return next((name for name, value in vars(reasons).items() if value == code), str(code))
+
+
+def configure(solver: Any) -> None:
+    """Let a KSP or a SNES read its options."""
+    try:
+        solver.setFromOptions()
+    except PETSc.Error as error:
+        raise InputError(f"PETSc refused petsc_options: {_last_line(error)}") from None
+
+
+def _last_line(error: Exception) -> str:
+    return str(error).strip().splitlines()[-1].partition("] ")[2] or str(error)
+
+
+class Solver:
+    """A matrix with some degrees of freedom fixed, and its factors or its preconditioner."""
+
+    def __init__(self, operator: "Operator") -> None:
+        self._context, self._layout, self._fixed = operator.context, operator.layout, operator.fixed
+        self._form, self._options = operator.compiled, dict(operator.options)
+        self.prefix = f"fevaldesign{next(_prefixes)}_"
+        self._publish()
+        self._whole = petsc.create_matrix(self._form)
+        self._whole.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        self.matrix: Any = None
+        self._x, self._b = self._whole.createVecs()
+        self.ksp = PETSc.KSP().create(self._context.comm)
+        self.ksp.setOptionsPrefix(self.prefix)
+        self.ksp.setTolerances(rtol=1e-12)
+        self._context.own(self)
+        configure(self.ksp)
+        self._direct = self.ksp.getType() == "preonly"
+        self._checked = self.factorised = False
+        self.call = 0
+
+    def _publish(self) -> None:
+        for name, value in self._options.items():
+            PETSc.Options(self.prefix)[name] = value
+
+    def destroy(self) -> None:
+        """Free the PETSc objects. Collective."""
+        for thing in (self.ksp, self._x, self._b, self.matrix, self._whole):
+            if thing is not None:
+                thing.destroy()
+        for name in self._options:
+            PETSc.Options(self.prefix).delValue(name)
+
+    def assemble(self) -> bool:
+        """Assemble the matrix, and say whether it is finite. It is factorised on first use."""
+        assemble_into(self._whole, self._form)
+        if self.matrix is None:
+            self.matrix = self._whole.duplicate(copy=True)
+            self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+            self.ksp.setOperators(self.matrix)
+        finite = bool(np.isfinite(self._whole.norm(PETSc.NormType.FROBENIUS)))
+        if finite:
+            self._whole.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            self.matrix.zeroRowsColumns(self._global_fixed, 1.0)
+        else:
+            self.matrix.zeroEntries()
+            self.matrix.shift(1.0)
+        self._context.counts["factorisations"] += 1
+        self._checked = False
+        return finite
+
+    @cached_property
+    def _global_fixed(self) -> Any:
+        return (self._fixed + self._whole.getOwnershipRange()[0]).astype(PETSc.IntType)
+
+    def size(self) -> float:
+        """Estimate the memory on one rank, in bytes. Collective."""
+        matrix = 12 * self._whole.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+        factors = 10 * matrix
+        if self._uses_mumps():
+            factors = 1e6 * (1 + self.ksp.pc.getFactorMatrix().getMumpsInfog(19)) + matrix
+        return (2 * matrix + factors) / self._context.comm.size
+
+    def _uses_mumps(self) -> bool:
+        pc = self.ksp.pc
+        return pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
+
+    def recover(self) -> bool:
+        """Forget a failed factorisation. Say whether it only lacked room, and now has more."""
+        cramped = False
+        if self._uses_mumps() and self.ksp.pc.getFailedReason():
+            room = int(self._options.get("mat_mumps_icntl_14", 20))
+            status = self.ksp.pc.getFactorMatrix().getMumpsInfog(1)
+            cramped = status in (-8, -9, -14, -15, -17, -20) and room < 2000
+            if cramped:
+                self._options["mat_mumps_icntl_14"] = 4 * room + 20
+                self._publish()
+        self.factorised = False
+        self.ksp.reset()
+        self.ksp.pc.setFailedReason(0)
+        self.ksp.setOperators(self.matrix)
+        configure(self.ksp)
+        return cramped
+
+    def _times(self, matrix: Any, vector: Array, transposed: bool) -> Array:
+        self._x.setArray(vector)
+        (matrix.multTranspose if transposed else matrix.mult)(self._x, self._b)
+        return self._b.array_r
+
+    def _attempt(self, sides: Array, result: Array, transposed: bool) -> str | None:
+        """Solve for each row of ``sides``, and return the cause of a failure."""
+        ksp = self.ksp
+        ksp.setUp()
+        if (
+            len(sides) > 1
+            and self._direct
+            and self._context.serial
+            and not ksp.pc.getFailedReason()
+        ):
+            shape, comm = sides.shape[::-1], self._context.comm
+            right, left = (
+                PETSc.Mat().createDense(shape, array=a.T, comm=comm) for a in (sides, result)
+            )
+            (ksp.matSolveTranspose if transposed else ksp.matSolve)(right, left)
+            right.destroy()
+            left.destroy()
+        else:
+            for side, solution in zip(sides, result, strict=True):
+                self._b.setArray(side)
+                (ksp.solveTranspose if transposed else ksp.solve)(self._b, self._x)
+                if ksp.getConvergedReason() < 0:
+                    break
+                solution[:] = self._x.array_r
+        if ksp.getConvergedReason() < 0:
+            return f"PETSc's {reason_name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())}"
+        if self._direct and not self._checked:
+            # A direct solver returns nonsense, and no error, if rounding hides a zero pivot.
+            miss = self._times(self.matrix, result[0], transposed) - sides[0]
+            wrong, size = self._context.total(np.array([miss @ miss, sides[0] @ sides[0]]))
+            if not wrong <= 1e-8 * size:
+                return "the matrix is singular or nearly so; is a boundary condition missing?"
+            self._checked = size > 0
+        return None
+
+    def _solve(self, sides: Array, transposed: bool) -> Array:
+        if not np.isfinite(self._context.total(sides.sum())):
+            raise ComputationError("the right-hand side of a linear solve is not finite")
+        self._context.counts["solves"] += len(sides)
+        result = np.empty_like(sides)
+        while True:
+            try:
+                cause = self._attempt(sides, result, transposed)
+            except PETSc.Error as error:
+                raise ComputationError(f"PETSc stopped a solve: {_last_line(error)}") from None
+            if cause is None:
+                break
+            if not self.recover():
+                raise ComputationError(f"a linear solve did not converge ({cause})")
+        self.factorised = True
+        solutions = np.empty((len(sides), self._layout.local))
+        solutions[:, : self._layout.owned] = result
+        return solutions
+
+    def solve(self, loads: Array, values: Array) -> Array:
+        """Solve for each row of ``loads``, with a row of ``values`` where fixed. Collective."""
+        sides = self._layout.collect(loads)
+        lift = np.zeros(self._layout.owned)
+        lifted = self._context.total(values.any(axis=1))
+        for row in np.flatnonzero(lifted):
+            lift[self._fixed] = values[row]
+            sides[row] -= self._times(self._whole, lift, False)
+        sides[:, self._fixed] = 0
+        solutions = self._solve(sides, False)
+        solutions[:, self._fixed] = values
+        return self._layout.share(solutions)
+
+    def solve_adjoint(self, loads: Array) -> tuple[Array, Array]:
+        """Solve with the transpose. Return the adjoints, and the weights of the fixed values."""
+        sides = self._layout.collect(loads)
+        weights = sides[:, self._fixed]
+        sides[:, self._fixed] = 0
+        adjoints = self._solve(sides, True)
+        adjoints[:, self._fixed] = 0
+        for weight, adjoint in zip(weights, adjoints, strict=True):
+            weight -= self._times(self._whole, adjoint[: self._layout.owned], True)[self._fixed]
+        return self._layout.share(adjoints), weights
+
+
+class Operator:
+    """A Jacobian form and its factorisations, keyed by the values that it depends on.
+
+    One solver is reused for each new matrix, which keeps the symbolic factorisation. More are made
+    only when matrices look set to come back, and while they fit in half of the model's memory.
+    """
+
+    def __init__(
+        self, context: Context, form: Any, space: Any, fixed: Any, options: Mapping[str, Any] | None
+    ) -> None:
+        self.context, self.form, self.fixed = context, form, fixed
+        self.layout, self.terminals = context.layout(space), symbolic.reads(form)
+        self.options = solver_options(context.mesh.topology.dim, options)
+        self._solvers: OrderedDict[Hashable, Solver] = OrderedDict()
+        self._dropped: OrderedDict[Hashable, None] = OrderedDict()
+        self._size = 0.0
+
+    @cached_property
+    def compiled(self) -> Any:
+        """The compiled form."""
+        return jit.form(self.form, self.context.comm)
+
+    @cached_property
+    def _key(self) -> Any:
+        return self.context.key(self.terminals)
+
+    def solver(self, keep: bool = False) -> Solver:
+        """Return a solver for the present values of the inputs and Functions. Collective."""
+        key = self._key()
+        solver = self._solvers.pop(key, None)
+        if solver is None:
+            solver = self._vacant(key, keep and self.context.batch is not None)
+            if not solver.assemble():
+                self._solvers[object()] = solver
+                raise ComputationError("the matrix is not finite")
+        solver.call = self.context.call
+        self._solvers[key] = solver
+        return solver
+
+    def borrow(self) -> Solver:
+        """Return a solver whose matrix the caller will overwrite. Collective."""
+        solver = self._vacant(None, False)
+        self._solvers[object()] = solver
+        return solver
+
+    def release(self) -> None:
+        """Free the factorisations of a problem that will not be solved again. Collective."""
+        while self._solvers:
+            self._solvers.popitem()[1].destroy()
+
+    def _vacant(self, key: Hashable, keep: bool) -> Solver:
+        if not self._solvers or (keep and self._may_grow(key)):
+            return Solver(self)
+        # If even the oldest served this call, the matrices come in a cycle too long to hold.
+        cycling = next(iter(self._solvers.values())).call == self.context.call
+        old, solver = self._solvers.popitem(last=cycling)
+        if keep:
+            self._dropped[old] = None
+            if len(self._dropped) > 8 * MOST_FACTORISATIONS:
+                self._dropped.popitem(last=False)
+        return solver
+
+    def _may_grow(self, key: Hashable) -> bool:
+        context, batch = self.context, self.context.batch or {}
+        names = [name for name in context.inputs_of(self.terminals) if name in batch]
+        distinct = len(set(zip(*(batch[name].tolist() for name in names), strict=True)))
+        wanted = key in self._dropped or len(self._solvers) < distinct
+        if not wanted or len(self._solvers) >= MOST_FACTORISATIONS:
+            return False
+        if not self._size:
+            first = next(iter(self._solvers.values()))
+            if not first.factorised:
+                return False
+            self._size = first.size()
+            context.factor_bytes += self._size
+        if context.factor_bytes + self._size > context.memory / 2:
+            return False
+        context.factor_bytes += self._size
+        return True

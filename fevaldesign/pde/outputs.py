@@ -1,0 +1,169 @@
+"""Ready-made outputs. Wherever one is expected, a plain UFL functional will do too."""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import ufl
+from ufl.algorithms import estimate_total_polynomial_degree
+
+from fevaldesign.errors import InputError
+from fevaldesign.pde import symbolic
+
+
+def _arithmetic(function: Callable[[Any, Any], Any], swapped: bool = False) -> Any:
+    return lambda self, other: Formula(function, *((other, self) if swapped else (self, other)))
+
+
+class Output:
+    """An output. Arithmetic on outputs, numbers and the inputs' Constants gives a `Formula`."""
+
+    __add__, __radd__ = _arithmetic(operator.add), _arithmetic(operator.add, True)
+    __sub__, __rsub__ = _arithmetic(operator.sub), _arithmetic(operator.sub, True)
+    __mul__, __rmul__ = _arithmetic(operator.mul), _arithmetic(operator.mul, True)
+    __truediv__, __rtruediv__ = _arithmetic(operator.truediv), _arithmetic(operator.truediv, True)
+    __pow__ = _arithmetic(operator.pow)
+
+    def __neg__(self) -> "Formula":
+        return Formula(operator.neg, self)
+
+
+class Formula(Output):
+    """A function of other outputs, such as ``Formula(lambda a, b: a / b, u * dx, u**2 * dx)``.
+
+    Args:
+        function: Written with UFL's operators and functions. It may use the inputs' Constants.
+        *parts: Forms or outputs, one for each argument.
+    """
+
+    def __init__(self, function: Callable[..., Any], *parts: Any) -> None:
+        self.function, self.parts = function, parts
+
+
+def _scalar(expression: Any, kind: str) -> Any:
+    if getattr(expression, "ufl_shape", None) != ():
+        raise InputError(
+            f"{kind} takes a scalar UFL expression with no measure. Choose a component, as in "
+            "u[0], or a norm."
+        )
+    return expression
+
+
+def _on_mesh(measure: Any, expression: Any) -> Any:
+    """Return a measure that knows its mesh, which ``ufl.dx`` does not."""
+    if not isinstance(measure, ufl.Measure):
+        raise InputError(f"Expected a UFL measure such as dx(1), not a {type(measure).__name__}.")
+    if measure.ufl_domain() is not None:
+        return measure
+    return measure.reconstruct(domain=ufl.domain.extract_unique_domain(expression))
+
+
+class Mean(Formula):
+    """The mean of a scalar expression over a region or a boundary, given as a UFL measure."""
+
+    def __init__(self, expression: Any, measure: Any = ufl.dx) -> None:
+        measure = _on_mesh(measure, _scalar(expression, "Mean"))
+        super().__init__(operator.truediv, expression * measure, 1 * measure)
+
+
+class Flux(Formula):
+    """The integral of a vector's outward normal component over a boundary, such as ``ds(2)``."""
+
+    def __init__(self, vector: Any, measure: Any = ufl.ds) -> None:
+        if len(getattr(vector, "ufl_shape", ())) != 1:
+            raise InputError("Flux takes a vector, such as -k * ufl.grad(u).")
+        measure = _on_mesh(measure, vector)
+        if measure.integral_type() != "exterior_facet":
+            raise InputError("Flux takes a measure on the boundary, such as ds(2).")
+        normal = ufl.FacetNormal(measure.ufl_domain())
+        super().__init__(lambda flux: flux, ufl.dot(vector, normal) * measure)
+
+
+class SmoothMax(Formula):
+    """A smooth maximum: ``mean(max(expression, 0) ** p) ** (1 / p)``.
+
+    It lies below the true maximum, and rises to it with ``p``.
+
+    Args:
+        expression: A scalar that is positive somewhere. Use ``abs`` for a magnitude.
+        measure: Where to look. Without a quadrature degree of its own it gets one of at most 6.
+        p: The power.
+        scale: A typical size. It does not change the result, but keeps a high power finite.
+    """
+
+    def __init__(
+        self, expression: Any, measure: Any = ufl.dx, *, p: float = 8, scale: float = 1.0
+    ) -> None:
+        if not (p >= 2 and scale > 0):
+            raise InputError("SmoothMax needs p of at least 2, and a positive scale.")
+        measure = _on_mesh(measure, _scalar(expression, "SmoothMax"))
+        degree = int(min(p * estimate_total_polynomial_degree(symbolic.expand(expression)), 6))
+        measure = measure.reconstruct(metadata={"quadrature_degree": degree, **measure.metadata()})
+        power = ufl.conditional(ufl.gt(expression, 0), (expression / scale) ** p, 0)
+        super().__init__(lambda a, b: scale * (a / b) ** (1 / p), power * measure, 1 * measure)
+
+
+@dataclass(frozen=True, eq=False)
+class PointValue(Output):
+    """The value of a scalar expression at a point.
+
+    Args:
+        expression: It may hold gradients, as a strain does.
+        at: One entry for each coordinate: a number, or the name of a sensor parameter. The
+            default is ``("x", "y", "z")``, as far as the mesh has dimensions.
+    """
+
+    expression: Any
+    at: Sequence[float | str] | None = None
+
+    def __post_init__(self) -> None:
+        _scalar(self.expression, "PointValue")
+
+
+@dataclass(frozen=True, eq=False)
+class RegionMeans(Output):
+    """A list of sensors: the mean of a scalar expression over each tagged region.
+
+    Args:
+        expression: What is averaged, by integration over the region's cells.
+        regions: ``MeshTags`` on cells, with one value for each region.
+        names: The sensor parameters, which are the coordinates of a region's centroid. The
+            default is ``("x", "y", "z")``, as far as the mesh has dimensions.
+    """
+
+    expression: Any
+    regions: Any
+    _: KW_ONLY
+    names: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        _scalar(self.expression, "RegionMeans")
+
+
+@dataclass(frozen=True, eq=False)
+class AtTime(Output):
+    """An output of a transient model at a time, interpolated linearly between time levels.
+
+    Args:
+        output: A form or an output.
+        time: A number, or the name of a sensor parameter.
+    """
+
+    output: Any
+    time: float | str = "t"
+
+
+@dataclass(frozen=True, eq=False)
+class TimeIntegral(Output):
+    """The integral of an output over time, by the trapezoidal rule.
+
+    Args:
+        output: A form or an output.
+        start: A number, or the name of a sensor parameter. The default is the initial time.
+        end: Likewise. The default is the last time.
+    """
+
+    output: Any
+    start: float | str | None = None
+    end: float | str | None = None
