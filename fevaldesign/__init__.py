@@ -12,6 +12,7 @@ from fevaldesign.runtime import process as _process
 
 _process.prepare()  # before NumPy, DOLFINx or Matplotlib read the environment
 
+from fevaldesign.calibration.optimal import design_calibration
 from fevaldesign.doctor import doctor
 from fevaldesign.errors import ComputationError, InputError, Stopped
 from fevaldesign.files.results import save
@@ -21,6 +22,7 @@ from fevaldesign.search.design import design
 from fevaldesign.sensitivity.influence import influence
 from fevaldesign.study import Study
 from fevaldesign.verification import check
+from fevaldesign.with_data import calibrate, rank, validate
 
 __version__ = _metadata.version("fevaldesign")
 __all__ = [
@@ -29,11 +31,15 @@ __all__ = [
     "InputError",
     "Stopped",
     "Study",
+    "calibrate",
     "check",
     "design",
+    "design_calibration",
     "doctor",
     "example",
     "influence",
     "load_study",
+    "rank",
     "save",
+    "validate",
 ]

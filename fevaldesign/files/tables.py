@@ -152,6 +152,14 @@ def _is_unit_row(cells: Sequence[Any], named: Sequence[int]) -> bool:
     return len(filled) > 1 or filled[0][0] in "[("
 
 
+def _is_comment(cells: Sequence[Any], named: Sequence[int]) -> bool:
+    first = cells[0]
+    if not isinstance(first, str) or not first.startswith("#") or _SPREADSHEET_ERROR.match(first):
+        return False
+    # A label such as "#3" in a column of its own starts a row like any other.
+    return named[0] == 0 or all(cell == "" for cell in cells[named[0] :])
+
+
 def _body(grid: Grid, start: int, names: Collection[str] | None) -> Table:
     rows = grid.rows()
     above = list(itertools.islice(rows, start))
@@ -166,12 +174,9 @@ def _body(grid: Grid, start: int, names: Collection[str] | None) -> Table:
         table.notes.append(f"Row {number}, above the header, was taken as a title.")
     comments = []
     for number, cells in rows:
-        first = cells[0] if isinstance(cells[0], str) else ""
-        if first.startswith("#") and not _SPREADSHEET_ERROR.match(first):
-            # A label such as "#3" in a column of its own starts a row like any other.
-            if named[0] == 0 or len(cells) <= named[-1] or cells[named[-1]] == "":
-                comments.append(number)
-                continue
+        if _is_comment(cells, named):
+            comments.append(number)
+            continue
         if len(cells) > width and any(cell != "" for cell in cells[width:]):
             cure = "Name every column in the header."
             if grid.delimiter == ",":
@@ -180,9 +185,9 @@ def _body(grid: Grid, start: int, names: Collection[str] | None) -> Table:
         if grid.delimiter == " " and len(cells) < width:
             raise table.refuse(number, "a cell is missing. Separate the columns by commas or tabs.")
         cells = cells[:width] + [""] * (width - len(cells))
-        if grid.delimiter and "\n" in (text := "".join(cells)):
-            if any(line.count(grid.delimiter) >= named[-1] for line in text.split("\n")[1:]):
-                raise table.refuse(number, "a quotation mark runs on over later rows. Close it.")
+        inner = "".join(cells).split("\n")[1:] if grid.delimiter else []
+        if inner and any(line.count(str(grid.delimiter)) >= named[-1] for line in inner):
+            raise table.refuse(number, "a quotation mark runs on over later rows. Close it.")
         if cells[named[0]] == header[named[0]] and cells == header:
             continue  # of files that were joined
         if not table.rows and not table.warnings and _is_unit_row(cells, named):

@@ -8,6 +8,7 @@ import functools
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from fevaldesign.model.base import Array
@@ -112,19 +113,19 @@ def area_interval(value: float, readings: Array, confidence: float = 0.95) -> In
     return max(value - down * error, 0.0), value + student * error
 
 
-def discrepancy_quantiles(model: Array, readings: Array, levels: Array) -> Array:
+def thinned(ordered: Array, most: int) -> Array:
+    """Return at most ``most`` evenly spaced quantiles of sorted samples."""
+    count = min(most, len(ordered))
+    return ordered[((np.arange(count) + 0.5) * len(ordered) / count).astype(int)]
+
+
+def discrepancy_quantiles(model: Array, readings: Array, levels: ArrayLike) -> Array:
     """Return quantiles of the absolute discrepancy, over independent readings and samples."""
-
-    def thinned(values: Array, most: int) -> Array:
-        if len(values) <= most:
-            return values
-        return values[((np.arange(most) + 0.5) * len(values) / most).astype(int)]
-
-    ours = thinned(model, 512)
-    return np.quantile(np.abs(thinned(np.sort(readings), 512)[:, None] - ours), levels)
+    pairs = thinned(np.sort(readings), 512)[:, None] - thinned(model, 512)
+    return np.quantile(np.abs(pairs), np.asarray(levels))
 
 
-def repeats_for(shares: Array, top: float, threshold: float, confidence: float) -> int | None:
+def _repeats_for(shares: Array, top: float, threshold: float, confidence: float) -> int | None:
     """Return how many readings with these agreements put the interval above the threshold."""
     if shares.mean() <= threshold:
         return None
@@ -143,7 +144,7 @@ def repeats_like(
 ) -> int | None:
     """Return how many readings like these would make a pass sure."""
     shares = agreement(model, readings, tolerance)
-    return repeats_for(shares, _best_agreement(model, tolerance), threshold, confidence)
+    return _repeats_for(shares, _best_agreement(model, tolerance), threshold, confidence)
 
 
 def repeats_needed(
@@ -161,4 +162,4 @@ def repeats_needed(
     offsets = noise_sd * special.ndtri((np.arange(20_000) + 0.5) / 20_000)
     sd = max(model_sd, 1e-12 * tolerance)
     shares = special.ndtr((offsets + tolerance) / sd) - special.ndtr((offsets - tolerance) / sd)
-    return repeats_for(shares, float(special.erf(tolerance / sd / 2**0.5)), threshold, confidence)
+    return _repeats_for(shares, float(special.erf(tolerance / sd / 2**0.5)), threshold, confidence)

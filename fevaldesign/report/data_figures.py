@@ -1,0 +1,68 @@
+"""What the reports on lab data share: panels of figures, trajectories, and spelt intervals."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fevaldesign.errors import describe
+from fevaldesign.report.page import COLOURS, Block, Section, new_figure, picture
+from fevaldesign.validation.trajectories import Trajectory
+
+#: The most rows of a table. The JSON file has them all.
+MOST_ROWS = 200
+MOST_PANELS = 12
+
+
+def panels(count: int, height: float = 2.7) -> tuple[Figure, list[Any]]:
+    """Return a figure with ``count`` axes, up to three in a row."""
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    figure = new_figure(9.0 if columns > 1 else 6.0, height * rows)
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def set_title(axes: Any, text: str) -> None:
+    axes.set_title(textwrap.fill(text, 42, max_lines=3), fontsize=8.5)
+
+
+def spell_interval(value: float, interval: Sequence[float]) -> str:
+    upper = f"{interval[1]:.3g}" if math.isfinite(interval[1]) else "unbounded"
+    return f"{value:.3g} ({interval[0]:.3g} to {upper})"
+
+
+def cut_short(count: int) -> list[Block]:
+    """Say that a table of ``count`` rows shows only the first, if that is so."""
+    return [f"These are {MOST_ROWS} of {count:,}; the JSON file has all."] * (count > MOST_ROWS)
+
+
+def _trajectory(axes: Any, curve: Trajectory) -> None:
+    lower, middle, upper = curve.band
+    if len(curve.x) >= 5:
+        axes.fill_between(curve.x, lower, upper, alpha=0.25, color=COLOURS[0], lw=0)
+        axes.plot(curve.x, middle, color=COLOURS[0], label="model")
+    else:
+        errors = np.maximum([middle - lower, upper - middle], 0)
+        axes.errorbar(curve.x, middle, errors, fmt="s", capsize=5, color=COLOURS[0], label="model")
+    step = -(-curve.readings.shape[1] // 5000)
+    axes.plot(*curve.readings[:, ::step], ".", color=COLOURS[1], ms=5, alpha=0.7, label="readings")
+    axes.set(xlabel=curve.axis, ylabel=curve.observable)
+    if not curve.axis:
+        axes.set_xticks([])
+    set_title(axes, describe(curve.held))
+
+
+def trajectory_section(curves: Sequence[Trajectory], band: str) -> Section:
+    """Draw the model beside the readings. ``band`` says what its 95% band is of."""
+    blocks: list[Block] = []
+    if curves := curves[:MOST_PANELS]:
+        figure, every = panels(len(curves), 3.0)
+        for axes, curve in zip(every, curves, strict=True):
+            _trajectory(axes, curve)
+        every[0].legend()
+        caption = f"The readings, and the model with the 95% band of {band}. Only the largest "
+        blocks.append(picture(figure, caption + "groups of experiments are drawn."))
+    return Section("Model and readings", blocks)

@@ -1,0 +1,94 @@
+"""The model's 95% band along a sensor parameter or a control, beside the readings, for figures."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from fevaldesign.calibration.candidates import product, sensor_axes
+from fevaldesign.lab_data import Series, Setups, label_rows, predict, split
+from fevaldesign.model.base import Array, Columns, row, take
+from fevaldesign.results import Record
+from fevaldesign.runtime.run import Run
+from fevaldesign.study import Study
+
+BAND = (0.025, 0.5, 0.975)
+_MOST = 6
+#: With this many experiments along its axis, a band is not worth further solves.
+_ENOUGH = 5
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Trajectory(Record):
+    """Experiments that differ in one setting, ``axis``. It is "" where there is no such setting."""
+
+    observable: str
+    axis: str
+    held: Mapping[str, float]
+    x: Array
+    band: Array  #: at ``x``, a row for each level of `BAND`
+    readings: Array  #: two rows: the setting and the value
+
+
+def _axis(study: Study, setups: Setups) -> str:
+    for table in (setups.at, setups.scenario):
+        counts = {name: len(np.unique(column)) for name, column in table.items()}
+        if max(counts.values(), default=0) > (1 if table is setups.at else 2):
+            return max(counts, key=counts.__getitem__)
+    axes = sensor_axes(study, setups.observable)
+    ranged = [name for name in setups.at if name in axes and not axes[name].fixed]
+    return "t" if "t" in ranged else [*ranged, *setups.at, *setups.scenario, ""][0]
+
+
+def _curve(study: Study, setups: Setups, axis: str) -> Setups | None:
+    """Return experiments in a fine row through the given ones, unless they would cost too much."""
+    model, x = study.model, setups.settings[axis]
+    listed = axis in (model.candidates(setups.observable) or ())
+    if listed or not (model.vectorised or (axis in setups.at and len(x) < _ENOUGH)):
+        return None
+    span = sensor_axes(study, setups.observable).get(axis)
+    ends = np.array([x.min(), x.max(), *([span.lower, span.upper] if span else [])])
+    grid = np.union1d(np.linspace(ends.min(), ends.max(), 81), x if len(x) < 100 else [])
+    if span is not None and span.values is not None and len(span.values) <= 200:
+        grid = np.union1d(span.values, x)  # the model may mean nothing between them
+    table = product(take(setups.settings, [0]), {axis: grid})
+    parts = ({name: table[name] for name in names} for names in (setups.scenario, setups.at))
+    curve = Setups(setups.observable, *parts)
+    return curve.take(model.accepts(setups.observable, curve.at)) if curve.at else curve
+
+
+def trajectories(
+    study: Study, run: Run, series: Series, bands: Array, samples: Columns | None
+) -> list[Trajectory]:
+    """Return the largest few groups of experiments. Collective.
+
+    Args:
+        bands: The band at the experiments themselves, a row for each level.
+        samples: Parameter samples, of which any first few are a fair set, to fill it in.
+    """
+    setups, found = series.setups, []
+    axis = _axis(study, setups)
+    along = setups.settings.get(axis, np.zeros(1))
+    held = {name: column for name, column in setups.settings.items() if name != axis}
+    groups = sorted(split(label_rows(held, len(setups))), key=len, reverse=True)
+    for rows in groups[: _MOST if study.model.vectorised else _MOST // 2]:
+        rows = rows[np.argsort(along[rows])]
+        x, band = along[rows], bands[:, rows]
+        if axis and samples is not None and (curve := _curve(study, setups.take(rows), axis)):
+            most = 1024 if study.model.vectorised else 64
+            some = take(samples, slice(most))
+            values = predict(run, curve, some, strict=False).values
+            if (sound := np.isfinite(values).all(axis=0)).sum() > 1:
+                x, band = curve.settings[axis][sound], np.quantile(values[:, sound], BAND, axis=0)
+        own = np.isin(series.experiment, rows)
+        found.append(
+            Trajectory(
+                observable=setups.observable,
+                axis=axis,
+                held=row(held, rows[0]),
+                x=x,
+                band=band,
+                readings=np.array([along[series.experiment[own]], series.values[own]]),
+            )
+        )
+    return found
