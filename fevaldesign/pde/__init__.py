@@ -1,18 +1,14 @@
 """Models from UFL forms, with every derivative worked out by UFL. Needs DOLFINx 0.11."""
 
-from fevaldesign.errors import InputError
-
-
-class _MissingDolfinx(InputError, ImportError):
-    """DOLFINx cannot be imported."""
-
-
 try:
-    from mpi4py import MPI  # noqa: F401  (loads libmpi, which DOLFINx's wheel needs first)
-
-    # isort: split
+    import mpi4py.MPI  # noqa: F401, I001  (loads libmpi, which DOLFINx's wheel needs first)
     import dolfinx.fem.petsc  # noqa: F401
 except (ImportError, RuntimeError) as error:
+    from fevaldesign.errors import InputError
+
+    class _MissingDolfinx(InputError, ImportError):
+        """DOLFINx cannot be imported."""
+
     raise _MissingDolfinx(
         f"A PDE model needs DOLFINx with PETSc, which could not be imported ({error}). On Linux "
         "x86_64 with Python 3.12 or later, run: pip install 'fevaldesign[pde]'. Elsewhere, install "

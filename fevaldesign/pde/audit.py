@@ -80,11 +80,9 @@ class FixedData:
         ]
         _warn_of_readings(context, variables)
 
-    def check(self, functions: bool) -> None:
-        """Refuse to go on if a Constant, or also a Function, has changed. Collective."""
+    def check(self) -> None:
+        """Refuse to go on if any has changed. Collective."""
         for label, is_function, array, original in self._kept:
-            if is_function and not functions:
-                continue
             changed = array.tobytes() != original
             if self._context.anywhere(changed) if is_function else changed:
                 raise InputError(

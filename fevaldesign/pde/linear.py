@@ -1,6 +1,8 @@
 """Linear solves. One factorisation serves the forward, tangent and adjoint problems."""
 
+import atexit
 import itertools
+import warnings
 from collections import OrderedDict
 from collections.abc import Hashable, Mapping
 from functools import cached_property
@@ -21,6 +23,15 @@ PETSc: Any = _PETSc
 #: MUMPS takes communicators for each factorisation, and MPI has only about 2,000 to give.
 MOST_FACTORISATIONS = 128
 _prefixes = itertools.count()
+
+
+@atexit.register
+def _withdraw_options() -> None:
+    """Keep PETSc from listing, at exit, the defaults that a solver had no use for."""
+    database = PETSc.Options()
+    for name in database.getAll():
+        if name.startswith("fevaldesign"):
+            database.delValue(name)
 
 
 def solver_options(dimension: int, given: Mapping[str, Any] | None = None) -> dict[str, Any]:
@@ -65,6 +76,8 @@ class Solver:
         self._context, self._layout, self._fixed = operator.context, operator.layout, operator.fixed
         self._form, self._options = operator.compiled, dict(operator.options)
         self.prefix = f"fevaldesign{next(_prefixes)}_"
+        # A script's Newton options are idle if its problem turns out to be linear.
+        self._unread = [name for name in operator.given if not name.startswith("snes_")]
         self._publish()
         self._whole = petsc.create_matrix(self._form)
         self._whole.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
@@ -77,7 +90,7 @@ class Solver:
         configure(self.ksp)
         self._direct = self.ksp.getType() == "preonly"
         self._checked = self.factorised = False
-        self.call = 0
+        self.call, self.kept = 0, False
 
     def _publish(self) -> None:
         for name, value in self._options.items():
@@ -196,10 +209,20 @@ class Solver:
                 break
             if not self.recover():
                 raise ComputationError(f"a linear solve did not converge ({cause})")
-        self.factorised = True
+        self._note_success()
         solutions = np.empty((len(sides), self._layout.local))
         solutions[:, : self._layout.owned] = result
         return solutions
+
+    def _note_success(self) -> None:
+        """Record a solve. After the first, warn of options that PETSc has not read."""
+        self.factorised = True
+        if self._unread:
+            unread = [n for n in self._unread if not PETSc.Options().used(self.prefix + n)]
+            if unread and self._context.comm.rank == 0:
+                message = f"PETSc did not use the option(s) {', '.join(unread)}. Are they misspelt?"
+                warnings.warn(message, stacklevel=1)
+            self._unread = []
 
     def solve(self, loads: Array, values: Array) -> Array:
         """Solve for each row of ``loads``, with a row of ``values`` where fixed. Collective."""
@@ -239,6 +262,7 @@ class Operator:
         self.context, self.form, self.fixed = context, form, fixed
         self.layout, self.terminals = context.layout(space), symbolic.reads(form)
         self.options = solver_options(context.mesh.topology.dim, options)
+        self.given = [name for name in self.options if name in (options or {})]
         self._solvers: OrderedDict[Hashable, Solver] = OrderedDict()
         self._dropped: OrderedDict[Hashable, None] = OrderedDict()
         self._size = 0.0
@@ -254,14 +278,14 @@ class Operator:
 
     def solver(self, keep: bool = False) -> Solver:
         """Return a solver for the present values of the inputs and Functions. Collective."""
-        key = self._key()
+        key, keep = self._key(), keep and self.context.batch is not None
         solver = self._solvers.pop(key, None)
         if solver is None:
-            solver = self._vacant(key, keep and self.context.batch is not None)
+            solver = self._vacant(key, keep)
             if not solver.assemble():
                 self._solvers[object()] = solver
                 raise ComputationError("the matrix is not finite")
-        solver.call = self.context.call
+        solver.call, solver.kept = self.context.call, keep
         self._solvers[key] = solver
         return solver
 
@@ -282,7 +306,7 @@ class Operator:
         # If even the oldest served this call, the matrices come in a cycle too long to hold.
         cycling = next(iter(self._solvers.values())).call == self.context.call
         old, solver = self._solvers.popitem(last=cycling)
-        if keep:
+        if solver.kept:
             self._dropped[old] = None
             if len(self._dropped) > 8 * MOST_FACTORISATIONS:
                 self._dropped.popitem(last=False)

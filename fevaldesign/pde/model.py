@@ -160,9 +160,9 @@ class UFLModel(Model):
 
     def needs_solve(self, output: str, changed: Collection[str]) -> bool:
         reading, shortcut = self._reading(output), self._shortcut(output)
-        if any(name in changed for name in reading.sensor_names):
-            if not self._keeps_tangents(reading):
-                return True
+        moved = any(name in changed for name in reading.sensor_names)
+        if moved and not self._keeps_tangents(reading):
+            return True
         return any(name in changed for name in (shortcut.slow if shortcut else reading.inputs))
 
     def evaluate(
@@ -186,7 +186,7 @@ class UFLModel(Model):
         if any(name in wrt for name in reading.sensor_names):
             raise InputError(f"'{output}' cannot be differentiated for a sensor parameter.")
         shortcut = self._shortcut(output)
-        self._fixed.check(functions=shortcut is None)
+        self._fixed.check()
         context.call += 1
         context.solutions.begin(2 * len(self._chain.functions) * count * bool(sensors))
         with np.errstate(all="ignore"):

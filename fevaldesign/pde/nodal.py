@@ -137,7 +137,7 @@ def as_expression(value: Any, what: str) -> Any:
     if not isinstance(expression, ufl.classes.Expr):
         raise InputError(
             f"{what} must be a number or a UFL expression, not a {type(value).__name__}. Write it "
-            "with ufl.SpatialCoordinate and the inputs' Constants, so that it can be differentiated."
+            "with ufl.SpatialCoordinate and the inputs' Constants, so that it has derivatives."
         )
     return expression
 

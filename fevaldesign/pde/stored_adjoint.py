@@ -147,7 +147,7 @@ class StoredAdjoint:
                 rest += left @ right[0]
                 rest[1:] += right[1:] @ left[0]
             result.append(np.c_[weights[:, self._quick], -adjoints[:, self._support], rest])
-        return np.concatenate(result)
+        return np.ascontiguousarray(np.concatenate(result))
 
     def _kept(self, points: Columns, index: int, names: Names) -> Array:
         context, point = self._context, row({name: points[name] for name in self.slow}, index)

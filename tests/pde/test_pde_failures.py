@@ -1,0 +1,221 @@
+"""Mistakes in a model's definition, hidden dependence, and solves that fail."""
+
+import numpy as np
+import pde_zoo
+import pytest
+import ufl
+from dolfinx import fem
+from helpers import python
+from mpi4py import MPI
+from pde_zoo import constants, dofs_on, evaluate, left, right, scalar
+from ufl import dot, dx, grad
+
+from fevaldesign import pde
+from fevaldesign.errors import ComputationError, InputError
+
+SELF = MPI.COMM_SELF
+
+
+def poisson(u, v, k, coefficient=1, bcs=None, options=None, **keywords):
+    bcs = [pde.Dirichlet(0, facets=left)] if bcs is None else bcs
+    residual = (coefficient * dot(grad(u), grad(v)) - k * v) * dx
+    keywords = {"inputs": {"k": k}, "outputs": {"total": u * dx}} | keywords
+    return pde.UFLModel(pde.Problem(residual, u, bcs, petsc_options=options), **keywords)
+
+
+@pytest.fixture
+def parts():
+    domain, u, v, _ = scalar(SELF)
+    return u, v, fem.Constant(domain, 1.0)
+
+
+def test_data_filled_in_python_are_refused_by_name_until_vouched_for(parts):
+    u, v, k = parts
+    space = u.function_space
+    kappa, wall = fem.Function(space), fem.Function(space)
+    kappa.interpolate(fem.Expression(2 * k, space.element.interpolation_points))
+    double, ambient = constants(space.mesh, double=2, ambient=3).values()
+    bcs = [fem.dirichletbc(wall, dofs_on(space, left))]
+    bcs += [fem.dirichletbc(ambient, dofs_on(space, right), space)]
+    data = {"kappa": kappa, "wall": wall, "double": double, "ambient": ambient}
+    for name in data:
+        others = [value for other, value in data.items() if other != name]
+        with pytest.raises(InputError, match=rf"reads '{name}'.*fixed=\[{name}\].*Interpolation"):
+            poisson(u, v, k, kappa * double, bcs, fixed=others)
+    assert poisson(u, v, k, kappa * double, bcs, fixed=list(data.values())).outputs == ("total",)
+
+
+def test_a_number_taken_out_of_an_input_is_pointed_out(parts):
+    u, v, k = parts
+    frozen = float(np.exp(k.value))
+    residual = (frozen * u - k) * v * dx
+    with pytest.warns(UserWarning, match="takes the number out of the input 'k'") as caught:
+        pde.UFLModel(pde.Problem(residual, u), inputs={"k": k}, outputs={"total": u * dx})
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize("kind", ["Function", "Constant"])
+def test_fixed_data_that_change_later_are_refused(parts, kind):
+    u, v, k = parts
+    data = (
+        fem.Function(u.function_space)
+        if kind == "Function"
+        else fem.Constant(u.function_space.mesh, 0.0)
+    )
+    model = poisson(u, v, k, 1 + data, fixed=[data])
+    evaluate(model, "total", {"k": 1})
+    (data.x.array if kind == "Function" else data.value)[...] = 2
+    with pytest.raises(InputError, match="'data' has changed since the model was built"):
+        evaluate(model, "total", {"k": 2})
+
+
+def other_mesh(u):
+    return scalar(SELF)[1] * dx
+
+
+MISTAKES = {
+    "No output depends on the input 'idle'": lambda u, k: {
+        "inputs": {"k": k, "idle": fem.Constant(u.function_space.mesh, 1.0)}
+    },
+    "'k' is a float": lambda u, k: {"inputs": {"k": 1.0}},
+    "Name an entry": lambda u, k: {
+        "inputs": {"k": fem.Constant(u.function_space.mesh, (1.0, 2.0))}
+    },
+    "same Constant": lambda u, k: {"inputs": {"k": k, "again": k}},
+    "listed as fixed": lambda u, k: {"fixed": [k]},
+    "'h': An output must be one number": lambda u, k: {"outputs": {"h": u}},
+    "test or a trial": lambda u, k: {"outputs": {"h": ufl.TestFunction(u.function_space) * dx}},
+    "outside the mesh": lambda u, k: {"outputs": {"h": pde.PointValue(u, at=(2, 0))}},
+    "needs 2 coordinate": lambda u, k: {"outputs": {"h": pde.PointValue(u, at=("x",))}},
+    "both an input and a sensor": lambda u, k: {"outputs": {"h": pde.PointValue(u, at=("k", 0))}},
+    "cannot be a Constant": lambda u, k: {"outputs": {"h": pde.PointValue(u, at=(k, 0))}},
+    "scalar UFL expression": lambda u, k: {"outputs": {"h": pde.Mean(grad(u))}},
+    "need a Transient": lambda u, k: {"outputs": {"h": pde.AtTime(u * dx)}},
+    "in place of NumPy's": lambda u, k: {"outputs": {"h": pde.Formula(np.sqrt, u * dx)}},
+    "on one mesh": lambda u, k: {"outputs": {"h": other_mesh(u)}},
+    "no degree of freedom": lambda u, k: {"bcs": [pde.Dirichlet(0, facets=lambda x: x[0] > 2)]},
+    r"has shape \(2,\)": lambda u, k: {"bcs": [pde.Dirichlet((k, 1), facets=left)]},
+    "not a function": lambda u, k: {"bcs": [pde.Dirichlet(lambda x: x[0], facets=left)]},
+    "their own problem": lambda u, k: {"bcs": [pde.Dirichlet(u, facets=left)]},
+    "'geometry' must be a vector": lambda u, k: {"geometry": k},
+}
+
+
+@pytest.mark.parametrize("message", MISTAKES)
+def test_a_mistake_is_named(parts, message):
+    u, v, k = parts
+    with pytest.raises(InputError, match=message):
+        poisson(u, v, k, **MISTAKES[message](u, k))
+
+
+def test_mistakes_in_chains_and_loops_are_named(parts):
+    u, v, k = parts
+    old = fem.Function(u.function_space)
+    step = pde.Problem((u - old - k) * v * dx, u)
+    loop = {"previous": {old: u}, "initial": {old: 0}, "times": [0, 1, 2]}
+    mistakes = {
+        "read before it is computed": [step, pde.Interpolation(old, k)],
+        "same Function": [step, step],
+        "must come last": [pde.Transient(step, **loop), step],
+        "not equal": pde.Transient(step, **loop | {"times": [0, 1, 3]}),
+        "increasing": pde.Transient(step, **loop | {"times": [1, 0]}),
+        "one value for each key": pde.Transient(step, **loop | {"initial": {u: 0}}),
+        "not inputs": pde.Transient(step, **loop, step=k),
+        "Wrap a residual": step.residual,
+    }
+    for message, problems in mistakes.items():
+        with pytest.raises(InputError, match=message):
+            pde.UFLModel(problems, inputs={"k": k}, outputs={"total": u * dx})
+
+
+def test_a_singular_matrix_is_an_error_and_the_next_point_is_solved(parts):
+    u, v, k = parts
+    residual = (dot(grad(u), grad(v)) + ufl.sqrt(k) * u * v - v) * dx
+    for options in (None, {"pc_factor_mat_solver_type": "mumps"}):
+        problem = pde.Problem(residual, u, petsc_options=options)
+        model = pde.UFLModel(problem, inputs={"k": k}, outputs={"total": u * dx})
+        for value, cause in ((0, "did not converge"), (-1, "not finite")):
+            with pytest.raises(ComputationError, match=f"'total' at k = {value}: .*{cause}"):
+                evaluate(model, "total", {"k": value})
+            assert evaluate(model, "total", {"k": 4 + 5 * value**2})[0][0] == pytest.approx(
+                1 / (2 - value)
+            )
+
+
+def test_petsc_options_pass_through_and_an_unconverged_iteration_is_an_error(parts):
+    options = {"ksp_type": "cg", "pc_type": "none", "ksp_error_if_not_converged": True}
+    expected = evaluate(poisson(*parts), "total", {"k": 2})[0]
+    assert evaluate(poisson(*parts, options=options), "total", {"k": 2})[0] == pytest.approx(
+        expected
+    )
+    with pytest.raises(ComputationError, match="at k = 2: .*DIVERGED_(MAX_IT|ITS)"):
+        evaluate(poisson(*parts, options=options | {"ksp_max_it": 2}), "total", {"k": 2})
+    with pytest.raises(InputError, match="PETSc refused petsc_options: .*gmers"):
+        evaluate(poisson(*parts, options={"ksp_type": "gmers"}), "total", {"k": 2})
+    with pytest.warns(UserWarning, match="did not use .*ksp_rtl"):
+        evaluate(poisson(*parts, options=options | {"ksp_rtl": 1e-3}), "total", {"k": 2})
+
+
+def bratu(comm, **keywords):
+    """With u = 0 at both ends of the square, there is no solution past k = 3.51."""
+    domain, u, v, _ = scalar(comm, 8)
+    k = fem.Constant(domain, 1.0)
+    residual = (dot(grad(u), grad(v)) - k * ufl.exp(u) * v) * dx
+    bcs = [pde.Dirichlet(0, facets=left), pde.Dirichlet(0, facets=right)]
+    problem = pde.Problem(residual, u, bcs, **keywords)
+    return pde.UFLModel(problem, inputs={"k": k}, outputs={"total": u * dx})
+
+
+@pytest.mark.parametrize("options", [None, {"snes_rtol": 1e-12, "snes_linesearch_type": "bt"}])
+def test_newton_failing_names_the_inputs_and_leaves_the_model_usable(options):
+    model = bratu(SELF, petsc_options=options)
+    evaluate(model, "total", {"k": 3.4})
+    for value in (5, 1e4):
+        with pytest.raises(ComputationError, match=f"at k = {value:g}: Newton's method did not"):
+            evaluate(model, "total", {"k": value})
+    found, expected = (evaluate(m, "total", {"k": 1}) for m in (model, bratu(SELF)))
+    np.testing.assert_allclose(np.column_stack(found), np.column_stack(expected), rtol=1e-9)
+    assert evaluate(model, "total", {"k": 0})[0][0] == pytest.approx(0, abs=1e-14)
+
+
+def test_load_stepping_reaches_what_a_few_newton_steps_cannot(parts):
+    u, v, k = parts
+    problem = pde.Problem(
+        (ufl.exp(u) - k) * v * dx,
+        u,
+        petsc_options={"snes_max_it": 8, "snes_linesearch_type": "none"},
+    )
+    model = pde.UFLModel(problem, inputs={"k": k}, outputs={"total": u * dx})
+    found = np.column_stack(evaluate(model, "total", {"k": 50}))
+    np.testing.assert_allclose(found[0], [np.log(50), 1 / 50], rtol=1e-11)
+
+
+def test_a_small_field_converges_beside_a_huge_one(parts):
+    import basix.ufl
+
+    scalar_u, _, k = parts
+    element = basix.ufl.mixed_element([scalar_u.ufl_element()] * 2)
+    both = fem.Function(fem.functionspace(scalar_u.function_space.mesh, element))
+    (huge, small), (v, w) = ufl.split(both), ufl.TestFunctions(both.function_space)
+    residual = ((huge - 1e9) * v + (ufl.exp(1e3 * small) - k) * w) * dx
+    model = pde.UFLModel(pde.Problem(residual, both), inputs={"k": k}, outputs={"h": small * dx})
+    assert evaluate(model, "h", {"k": 5})[0][0] == pytest.approx(1e-3 * np.log(5), rel=1e-11)
+
+
+def test_an_unloaded_body_converges_from_a_warm_start():
+    model = pde_zoo.hyperelastic(SELF)
+    loaded = evaluate(model, "gauge", {"shear": 1, "pull": 0.5, "load": 0.1})[0]
+    model._context.inputs["load"][0].value[0] = 0
+    assert evaluate(model, "gauge", {"shear": 1, "pull": 0, "load": 0})[0] == pytest.approx(1)
+    assert loaded.min() > 1.5
+
+
+def test_without_dolfinx_the_import_says_what_to_install(tmp_path):
+    (tmp_path / "dolfinx.py").write_text("raise ImportError('not installed')")
+    script = (
+        "import fevaldesign.errors\n"
+        "try: import fevaldesign.pde\n"
+        "except ImportError as e: print(isinstance(e, fevaldesign.errors.InputError), e)"
+    )
+    printed = python("-c", script, cwd=tmp_path).stdout
+    assert printed.startswith("True") and "pip install 'fevaldesign[pde]'" in printed

@@ -1,0 +1,101 @@
+"""What goes wrong only on several ranks. Each scene runs this file under mpirun."""
+
+import gc
+import sys
+
+import numpy as np
+import pde_zoo
+import pytest
+from helpers import python
+from mpi4py import MPI
+from pde_zoo import columns, evaluate, nominal
+from test_pde_failures import bratu
+
+from fevaldesign.errors import ComputationError, InputError
+from fevaldesign.pde import lifetime
+
+WORLD = MPI.COMM_WORLD
+
+
+def models_dropped_in_a_loop():
+    """Each rank collects its garbage at other moments. Leaks would use up MPI's communicators."""
+    gc.disable()
+    for turn in range(120):
+        model = bratu(WORLD)
+        model.cycle = model
+        assert evaluate(model, "total", {"k": 1})[0] > 0
+        if turn % (3 + 4 * WORLD.rank) == 0:
+            gc.collect()
+    assert len(lifetime._dropped) < 10
+    model.close()
+    with pytest.raises(InputError, match="closed"):
+        evaluate(model, "total", {"k": 1})
+
+
+def thousands_of_points():
+    model = pde_zoo.one_cell(WORLD)
+    values = model.evaluate("total", {"k": np.linspace(1, 2, 2100), "edge": np.ones(2100)}).values
+    assert (np.diff(values[:, 0]) < 0).all()
+
+
+def failures_reach_every_rank():
+    model = bratu(WORLD)
+    with pytest.raises(ComputationError, match="at k = 50"):
+        evaluate(model, "total", {"k": 50})
+    expected = evaluate(bratu(MPI.COMM_SELF), "total", {"k": 1})[1]
+    np.testing.assert_allclose(evaluate(model, "total", {"k": 1})[1], expected, rtol=1e-10)
+    model = pde_zoo.linear(WORLD)
+    point = nominal(model)
+    with pytest.raises(ComputationError, match="k = 800.*not finite"):
+        evaluate(model, "mean", point | {"k": 800})  # overflows in a few cells only
+    assert np.isfinite(evaluate(model, "mean", point)[1]).all()
+
+
+def sensors_on_every_vertex_and_just_outside():
+    """Some vertices lie where the ranks meet, and the output jumps from cell to cell."""
+    x, y = (grid.ravel() for grid in np.meshgrid(*[np.linspace(0, 1, 9)] * 2))
+    model, serial = pde_zoo.linear(WORLD), pde_zoo.linear(MPI.COMM_SELF)
+    point = columns(nominal(model))
+    found, expected = (
+        m.evaluate("probe", point, sensors={"x": x, "y": y}, wrt=list(point))
+        for m in (model, serial)
+    )
+    np.testing.assert_allclose(found.values, expected.values, atol=1e-10)
+    np.testing.assert_allclose(found.gradients, expected.gradients, atol=1e-10)
+    outside = {"x": x + 1e-6, "y": y}
+    assert (model.accepts("probe", outside) == (x < 1)).all()
+    with pytest.raises(InputError, match="outside the mesh"):
+        model.evaluate("probe", point, sensors=outside)
+
+
+def ranks_evict_alike():
+    model, serial = pde_zoo.linear(WORLD, memory=0.03), pde_zoo.linear(MPI.COMM_SELF)
+    point = nominal(model)
+    for edge in (1, 2, 1):
+        batch = columns(*(point | {"k": k, "edge": edge} for k in np.linspace(1, 2, 12)))
+        for output in ("mean", "ratio"):
+            found, expected = (m.evaluate(output, batch, wrt=list(point)) for m in (model, serial))
+            np.testing.assert_allclose(found.gradients, expected.gradients, atol=1e-10)
+    assert WORLD.allgather(model.counts) == [model.counts] * WORLD.size
+
+
+SCENES = [
+    models_dropped_in_a_loop,
+    thousands_of_points,
+    failures_reach_every_rank,
+    sensors_on_every_vertex_and_just_outside,
+    ranks_evict_alike,
+]
+
+
+@pytest.mark.parametrize("scene", [scene.__name__ for scene in SCENES])
+def test_on_two_ranks(scene):
+    done = python("-m", "mpi4py", __file__, scene, ranks=2, timeout=240, env=SEARCH_PATH)
+    assert done.stdout.count("done") == 2
+
+
+SEARCH_PATH = {"PYTHONPATH": ":".join(sys.path)}
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]]()
+    print("done")
