@@ -20,8 +20,10 @@ from mpi4py import MPI
 from fevaldesign.errors import InputError, suggest
 from fevaldesign.pde.meshes import shipped
 
+__all__ = ["river"]
+
 #: The power of ``|s|`` in the inlet profile, ``c exp(1 / (|s|^power - 1))``.
-PROFILES = {"mollifier": lambda s: s * s, "printed": abs}
+PROFILES: dict[str, Any] = {"mollifier": lambda s: s * s, "printed": abs}
 VISCOSITY = 1e-3
 SENSOR_SIDE = 0.1
 

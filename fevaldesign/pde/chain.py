@@ -141,7 +141,7 @@ class Chain:
 
     def tangents(self, wanted: Sequence[steps.Step], names: Names) -> Arrays:
         """Return the derivatives of the solved steps' Functions."""
-        context, result = self.context, {}
+        context, result = self.context, Arrays()
         for step in wanted:
             function = step.function
             if not context.depends[function].isdisjoint(names):

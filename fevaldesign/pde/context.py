@@ -112,7 +112,7 @@ class Context:
         is_form = isinstance(item, ufl.Form)
         domains = [part.ufl_domain() for part in item.integrals()] if is_form else []
         for node in symbolic.nodes(item):
-            if isinstance(node, ufl.classes.FormArgument):
+            if symbolic.is_function(node):
                 domains.append(node.ufl_function_space().ufl_domain())
         if any(domain.ufl_cargo() is not self.mesh._cpp_object for domain in domains):
             raise InputError("All the forms and Functions of a model must be on one mesh.")
@@ -200,7 +200,8 @@ class Context:
 
 def _entry(name: str, value: Any) -> tuple[Any, tuple[int, ...]]:
     """Return the Constant that holds an input, and the input's index in it."""
-    constant, index = value, ()
+    index: tuple[int, ...] = ()
+    constant = value
     if isinstance(value, ufl.classes.Indexed) and not value.ufl_free_indices:
         constant, index = value.ufl_operands[0], tuple(int(i) for i in value.ufl_operands[1])
     if not isinstance(constant, fem.Constant):

@@ -194,7 +194,7 @@ class Regions:
     def _centroids(self) -> tuple[Array, float]:
         """The centroids, and how near to one a sensor must be."""
         mesh, moments = self._context.mesh, []
-        powers = fem.Constant(mesh, np.zeros(1 + mesh.geometry.dim))
+        powers: Any = fem.Constant(mesh, np.zeros(1 + mesh.geometry.dim))
         x = ufl.SpatialCoordinate(mesh)
         weight = ufl.dot(powers, ufl.as_vector([1, *x]))
         form: Any = jit.form(weight * self._test * ufl.dx, self._context.comm)

@@ -1,6 +1,5 @@
 """Linear solves. One factorisation serves the forward, tangent and adjoint problems."""
 
-import atexit
 import itertools
 import warnings
 from collections import OrderedDict
@@ -10,63 +9,17 @@ from typing import Any
 
 import numpy as np
 from dolfinx.fem import petsc
-from petsc4py import PETSc as _PETSc
 
-from fevaldesign.errors import ComputationError, InputError
+from fevaldesign.errors import ComputationError
 from fevaldesign.model.base import Array
-from fevaldesign.pde import jit, symbolic
+from fevaldesign.pde import jit, options, symbolic
 from fevaldesign.pde.context import Context
 from fevaldesign.pde.forms import assemble_into
-
-PETSc: Any = _PETSc
+from fevaldesign.pde.options import PETSc, configure, last_line, reason_name
 
 #: MUMPS takes communicators for each factorisation, and MPI has only about 2,000 to give.
 MOST_FACTORISATIONS = 128
 _prefixes = itertools.count()
-
-
-@atexit.register
-def _withdraw_options() -> None:
-    """Keep PETSc from listing, at exit, the defaults that a solver had no use for."""
-    database = PETSc.Options()
-    for name in database.getAll():
-        if name.startswith("fevaldesign"):
-            database.delValue(name)
-
-
-def solver_options(dimension: int, given: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """Return a user's PETSc options on top of the defaults."""
-    given = {name.lstrip("-"): value for name, value in (given or {}).items()}
-    # Failures are read from the converged reason, which leaves the solver fit for the next point.
-    given = {k: v for k, v in given.items() if not k.endswith("error_if_not_converged")}
-    options: dict[str, Any] = {}
-    if given.get("pc_type", "lu") in ("lu", "cholesky"):
-        if "pc_type" in given or given.get("ksp_type", "preonly") == "preonly":
-            options |= {"ksp_type": "preonly", "pc_type": "lu"}
-            options |= {"pc_factor_mat_solver_type": "mumps"}
-        if (options | given).get("pc_factor_mat_solver_type") == "mumps":
-            # A fixed ordering (AMD, or METIS in 3D), and an analysis that ignores the values: the
-            # factors then do not depend on which matrix happened to come first.
-            options |= {"mat_mumps_icntl_7": 5 if dimension == 3 else 0, "mat_mumps_icntl_6": 0}
-            options |= {"mat_mumps_icntl_8": 7, "mat_mumps_icntl_12": 1, "mat_mumps_icntl_14": 40}
-    return options | given
-
-
-def reason_name(reasons: Any, code: int) -> str:
-    """Return the name of one of PETSc's converged reasons."""
-    return next((name for name, value in vars(reasons).items() if value == code), str(code))
-
-
-def configure(solver: Any) -> None:
-    """Let a KSP or a SNES read its options."""
-    try:
-        solver.setFromOptions()
-    except PETSc.Error as error:
-        raise InputError(f"PETSc refused petsc_options: {_last_line(error)}") from None
-
-
-def _last_line(error: Exception) -> str:
-    return str(error).strip().splitlines()[-1].partition("] ")[2] or str(error)
 
 
 class Solver:
@@ -75,11 +28,11 @@ class Solver:
     def __init__(self, operator: "Operator") -> None:
         self._context, self._layout, self._fixed = operator.context, operator.layout, operator.fixed
         self._form, self._options = operator.compiled, dict(operator.options)
-        self.prefix = f"fevaldesign{next(_prefixes)}_"
+        self.prefix = f"{options.PREFIX}{next(_prefixes)}_"
         # A script's Newton options are idle if its problem turns out to be linear.
         self._unread = [name for name in operator.given if not name.startswith("snes_")]
         self._publish()
-        self._whole = petsc.create_matrix(self._form)
+        self._whole: Any = petsc.create_matrix(self._form)
         self._whole.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self.matrix: Any = None
         self._x, self._b = self._whole.createVecs()
@@ -87,8 +40,13 @@ class Solver:
         self.ksp.setOptionsPrefix(self.prefix)
         self.ksp.setTolerances(rtol=1e-12)
         self._context.own(self)
+        if operator.is_small:
+            self.ksp.setType("preonly")
+            self.ksp.pc.setType("python")
+            self.ksp.pc.setPythonContext(options.SmallLU())
         configure(self.ksp)
-        self._direct = self.ksp.getType() == "preonly"
+        self._blocked = self._context.serial and self._uses_mumps()
+        self.direct = self.ksp.getType() == "preonly"
         self._checked = self.factorised = False
         self.call, self.kept = 0, False
 
@@ -119,7 +77,7 @@ class Solver:
             self.matrix.zeroEntries()
             self.matrix.shift(1.0)
         self._context.counts["factorisations"] += 1
-        self._checked = False
+        self._checked = self.factorised = False
         return finite
 
     @cached_property
@@ -164,12 +122,7 @@ class Solver:
         """Solve for each row of ``sides``, and return the cause of a failure."""
         ksp = self.ksp
         ksp.setUp()
-        if (
-            len(sides) > 1
-            and self._direct
-            and self._context.serial
-            and not ksp.pc.getFailedReason()
-        ):
+        if len(sides) > 1 and self.direct and self._blocked and not ksp.pc.getFailedReason():
             shape, comm = sides.shape[::-1], self._context.comm
             right, left = (
                 PETSc.Mat().createDense(shape, array=a.T, comm=comm) for a in (sides, result)
@@ -186,7 +139,7 @@ class Solver:
                 solution[:] = self._x.array_r
         if ksp.getConvergedReason() < 0:
             return f"PETSc's {reason_name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())}"
-        if self._direct and not self._checked:
+        if self.direct and not self._checked:
             # A direct solver returns nonsense, and no error, if rounding hides a zero pivot.
             miss = self._times(self.matrix, result[0], transposed) - sides[0]
             wrong, size = self._context.total(np.array([miss @ miss, sides[0] @ sides[0]]))
@@ -204,17 +157,17 @@ class Solver:
             try:
                 cause = self._attempt(sides, result, transposed)
             except PETSc.Error as error:
-                raise ComputationError(f"PETSc stopped a solve: {_last_line(error)}") from None
+                raise ComputationError(f"PETSc stopped a solve: {last_line(error)}") from None
             if cause is None:
                 break
             if not self.recover():
                 raise ComputationError(f"a linear solve did not converge ({cause})")
-        self._note_success()
+        self.note_success()
         solutions = np.empty((len(sides), self._layout.local))
         solutions[:, : self._layout.owned] = result
         return solutions
 
-    def _note_success(self) -> None:
+    def note_success(self) -> None:
         """Record a solve. After the first, warn of options that PETSc has not read."""
         self.factorised = True
         if self._unread:
@@ -257,12 +210,15 @@ class Operator:
     """
 
     def __init__(
-        self, context: Context, form: Any, space: Any, fixed: Any, options: Mapping[str, Any] | None
+        self, context: Context, form: Any, space: Any, fixed: Any, given: Mapping[str, Any] | None
     ) -> None:
         self.context, self.form, self.fixed = context, form, fixed
         self.layout, self.terminals = context.layout(space), symbolic.reads(form)
-        self.options = solver_options(context.mesh.topology.dim, options)
-        self.given = [name for name in self.options if name in (options or {})]
+        self.given = options.cleaned(given)
+        unchosen = not any(name.startswith(("ksp_", "pc_", "mat_")) for name in self.given)
+        self.is_small = unchosen and context.serial and self.layout.total <= options.SMALL
+        dimension = context.mesh.topology.dim
+        self.options = self.given if self.is_small else options.solver_options(dimension, given)
         self._solvers: OrderedDict[Hashable, Solver] = OrderedDict()
         self._dropped: OrderedDict[Hashable, None] = OrderedDict()
         self._size = 0.0
@@ -294,6 +250,10 @@ class Operator:
         solver = self._vacant(None, False)
         self._solvers[object()] = solver
         return solver
+
+    def adopt(self, solver: Solver) -> None:
+        """Take the borrowed solver's matrix for that of the present inputs and Functions."""
+        self._solvers = OrderedDict({self._key(): solver})
 
     def release(self) -> None:
         """Free the factorisations of a problem that will not be solved again. Collective."""

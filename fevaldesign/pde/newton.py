@@ -8,11 +8,14 @@ import numpy as np
 from fevaldesign.errors import ComputationError
 from fevaldesign.model.base import Array
 from fevaldesign.pde.forms import Assembled
-from fevaldesign.pde.linear import Operator, PETSc, configure, reason_name
+from fevaldesign.pde.linear import Operator
+from fevaldesign.pde.options import PETSc, configure, reason_name
 from fevaldesign.pde.sites import cell_dofs
 
 #: The smallest fraction of the load that load stepping adds at once.
 SMALLEST_INCREMENT = 1 / 256
+#: The number of unknowns from which a factorisation costs enough to be worth avoiding.
+LARGE = 1000
 _TOLERANCES = ("snes_atol", "snes_rtol", "snes_stol", "snes_convergence_test")
 
 
@@ -35,7 +38,8 @@ class Newton:
         configure(snes)
         options, is_newton = operator.options, snes.getType() == "newtonls"
         self._own_search = is_newton and "snes_linesearch_type" not in options
-        if is_newton and not any(name in options for name in _TOLERANCES):
+        self._own_test = is_newton and not any(name in options for name in _TOLERANCES)
+        if self._own_test:
             snes.setConvergenceTest(self._test)
         space, self._fields = unknown.function_space, np.zeros(self._layout.local, dtype=int)
         self._field_count = space.num_sub_spaces if space.ufl_element().is_mixed else 1
@@ -44,6 +48,9 @@ class Newton:
         self._offset: Any = 0.0
         self._finite, self._keep_jacobian = True, False
         self._cause = ""
+        #: How far each field has moved since the Jacobian was assembled, relative to its size.
+        self._drift = np.full(self._field_count, np.inf)
+        self._is_large = self._layout.total >= LARGE and self._solver.direct
 
     def _load(self, owned: Array) -> None:
         values = self._unknown.x.array
@@ -61,6 +68,7 @@ class Newton:
         if not self._keep_jacobian:
             self._load(x.array_r)
             self._finite &= self._solver.assemble()
+            self._drift[:] = 0
 
     def _norms(self, vector: Array) -> Array:
         fields = self._fields[: self._layout.owned]
@@ -83,14 +91,18 @@ class Newton:
         # Judge a damped step by its full length.
         step *= max(1.0, norms[1] / max(float(np.linalg.norm(step)), 1e-300))
         self._last = (x, step, residual)
+        exact = self._drift.max() <= 1e-6  # the step was a true Newton step
+        self._drift += step / np.maximum(size, 1e-300)
         small = step <= 1e-7 * size
-        settled = (step <= 1e-13 * size) | (small & (step**2 <= 1e-13 * size * last_step))
-        stalled = (iteration > 1 and not self._keep_jacobian) & (step >= 0.5 * last_step)
+        settled = step <= (1e-10 if exact else 1e-13) * size
+        settled |= small & (step**2 <= 1e-13 * size * last_step)
+        stalled = (iteration > 1 and exact) & (step >= 0.5 * last_step)
         noise = small | (step <= 1e-13 * max(size.max(), 1)) | (residual <= 1e-12 * first_residual)
         if (settled | (stalled & noise)).all():
             return reasons.CONVERGED_SNORM_RELATIVE
         # Near the solution the old factors converge nearly as fast as new ones would.
-        self._keep_jacobian = residual <= 0.02 * last_residual and norms[1] <= 0.02 * norms[0]
+        closing = residual <= 0.02 * last_residual and norms[1] <= 0.02 * norms[0]
+        self._keep_jacobian = closing or self._drift.max() <= 1e-6
         return reasons.DIVERGED_DTOL if residual > 1e12 * first_residual else reasons.ITERATING
 
     def _attempt(self, guess: Array, values: Array, search: str = "none") -> bool:
@@ -98,6 +110,7 @@ class Newton:
         snes, unknown = self._snes, self._unknown.x.array
         unknown[:] = guess
         self._finite, self._keep_jacobian = True, False
+        self._drift[:] = np.inf
         if self._context.anywhere((values != guess[self._fixed]).any()):
             # Spread a change in the Dirichlet data by a linear step. Set on the boundary alone,
             # it would crush the cells there.
@@ -116,6 +129,8 @@ class Newton:
         reason = snes.getConvergedReason()
         if reason > 0 and self._finite:
             self._load(self._x.array_r)
+            if snes.getIterationNumber():
+                self._solver.note_success()
             return True
         self._cause = f"PETSc's {reason_name(PETSc.SNES.ConvergedReason, reason)}"
         if self._solver.ksp.getConvergedReason() < 0 and self._solver.recover():
@@ -136,12 +151,55 @@ class Newton:
                 increment = (1 - rest - done) / 3
         return done == 1
 
+    def _approach(self, guess: Array, values: Array) -> Array:
+        """Improve a guess with the factors that are at hand, by Anderson's acceleration.
+
+        An iteration costs a residual and a back-substitution, a small part of a Newton step.
+        """
+        total, owned, unknown = self._context.total, self._layout.owned, self._unknown.x.array
+        x, best, sizes = guess, guess, list[float]()
+        images, steps = deque[Array](maxlen=12), deque[Array](maxlen=12)
+        for _ in range(40):
+            unknown[:] = x
+            try:
+                change = values - x[self._fixed]
+                step = self._solver.solve(-self._residual.value()[None], change[None])[0]
+            except ComputationError:
+                break
+            size, length = np.sqrt(total(np.array([v[:owned] @ v[:owned] for v in (step, x)])))
+            best = x if size < min(sizes, default=np.inf) else best
+            sizes.append(size)
+            if size <= 1e-12 * length or (
+                len(sizes) > 6 and min(sizes[-6:]) > min(sizes[:-6]) / 10
+            ):
+                break
+            x = x + step
+            images.append(x)
+            steps.append(step[:owned])
+            if len(steps) > 1:
+                changes = np.diff(steps, axis=0)
+                gram = total(changes @ np.vstack([changes, steps[-1]]).T)
+                scale = np.sqrt(gram.diagonal()) + 1e-300
+                if not np.isfinite(gram).all():
+                    break
+                normal = gram[:, :-1] / scale / scale[:, None]
+                mix = np.linalg.lstsq(normal, gram[:, -1] / scale, rcond=1e-13)[0] / scale
+                x = x - mix @ np.diff(images, axis=0)
+            x[self._fixed] = values
+        return best
+
     def solve(self, values: Array, cold: Array, warm: Array | None) -> None:
         """Leave the solution in the unknown, with these values where it is fixed."""
         self._operator.borrow()
         self._offset = 0.0
-        if warm is not None and self._attempt(warm, values):
-            return
+        if warm is not None and self._is_large and self._own_test and self._solver.factorised:
+            warm = self._approach(warm, values)
+        if warm is None or (warm is cold) or not self._attempt(warm, values):
+            self._solve_cold(values, cold)
+        if self._own_test and self._drift.max() <= 1e-11:
+            self._operator.adopt(self._solver)
+
+    def _solve_cold(self, values: Array, cold: Array) -> None:
         if self._attempt(cold, values) or (self._own_search and self._attempt(cold, values, "bt")):
             return
         cause = self._cause

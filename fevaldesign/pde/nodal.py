@@ -84,7 +84,8 @@ class _Moments:
 
     def __init__(self, context: Context, whole: Any, space: Any, value: Any, dofs: Indices) -> None:
         self._context, self._value, self._dofs, self._path = context, value, dofs, space.component()
-        self._work, self._points = fem.Function(whole), space.element.interpolation_points
+        self._work: Any = fem.Function(whole)
+        self._points = space.element.interpolation_points
         self._compiled: dict[str | None, Any] = {}
         self.terminals = symbolic.reads(value)
         if any(terminal in context.depends for terminal in self.terminals):

@@ -109,7 +109,7 @@ class Pointwise:
         if isinstance(node, classes.Zero):
             return self._number(0)
         if isinstance(node, classes.ConstantValue):
-            return self._number(node[component] if component else node.value())
+            return self._number(float(node[component] if component else node))
         if isinstance(node, _SOURCES):
             self.sources.append((node, component))
             self._source_slots.append(self._register((node, component)))

@@ -69,7 +69,7 @@ class Sites:
         if isinstance(source, ufl.Constant):
             return source.value[component]  # type: ignore[attr-defined]
         terminal, order = symbolic.under_gradients(source)
-        if not isinstance(terminal, ufl.classes.FormArgument):
+        if not symbolic.is_function(terminal):
             return self._table(source, source)[component]
         space = terminal.ufl_function_space()
         probe = ufl.TestFunction(space)

@@ -88,7 +88,7 @@ class Solve:
         arrays = [layout.share(places), layout.share(values)]
         # The first guess chooses among the solutions of a nonlinear problem.
         arrays += [] if self.linear else [self.guess]
-        options = sorted(self.operator.options.items())
+        options = sorted(self.operator.given.items())
         return [digest.of_values(space, array) for array in arrays], options
 
     @cached_property
@@ -122,7 +122,8 @@ class Solve:
         if self.linear:
             unknown[:] = self.solver().solve(-self.source.value()[None], values[None])[0]
         elif self.function in context.evolving:
-            self._newton.solve(values, unknown.copy(), None)
+            before = unknown.copy()
+            self._newton.solve(values, before, before)
         else:
             names = context.in_order(context.depends[self.function])
             point = np.array([context.point[name] for name in names])

@@ -153,6 +153,11 @@ def share_tags(form: Any) -> Any:
     )
 
 
+def is_function(node: Any) -> bool:
+    """Say whether a node is a Function, or a test or trial function."""
+    return isinstance(node, classes.FormArgument)
+
+
 def pull_back(item: Any, position: Any, domain: Any) -> Any:
     """Read an expanded form or expression on the image of the mesh under ``position``."""
     stretch = ufl.grad(position)
@@ -167,7 +172,7 @@ def pull_back(item: Any, position: Any, domain: Any) -> Any:
             return conormal / length
         if isinstance(node, classes.Grad):
             return ufl.dot(ufl.grad(operands[0]), inverse)
-        if isinstance(node, classes.FormArgument) and not _is_unmapped(node.ufl_element()):
+        if is_function(node) and not _is_unmapped(node.ufl_element()):
             raise InputError(
                 "'geometry' works with Lagrange and other elements whose values do not change "
                 "with the cell's shape. For H(div) or H(curl), write the map into the forms."

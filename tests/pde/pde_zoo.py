@@ -97,9 +97,9 @@ def iterative(comm):
     return linear(comm, {"ksp_type": "cg", "pc_type": "gamg"})
 
 
-def nonlinear(comm, options=None, **keywords):
+def nonlinear(comm, n=4):
     """A Dirichlet control in a nonlinear problem, and two conditions that share a corner."""
-    domain, u, v, x = scalar(comm)
+    domain, u, v, x = scalar(comm, n)
     inputs = constants(domain, k=0.8, edge=1.2, floor=0.5)
     k, edge, floor = inputs.values()
     residual = (1 + k * u**2) * dot(grad(u), grad(v)) * dx - v * dx
@@ -108,8 +108,7 @@ def nonlinear(comm, options=None, **keywords):
         pde.Dirichlet(edge**2 * (1 + x[1]), facets=left),
     ]
     outputs = {"square": u**2 * dx, "probe": pde.PointValue(u)}
-    problem = pde.Problem(residual == 0, u, bcs, petsc_options=options)
-    return pde.UFLModel(problem, inputs=inputs, outputs=outputs, **keywords)
+    return pde.UFLModel(pde.Problem(residual == 0, u, bcs), inputs=inputs, outputs=outputs)
 
 
 def chained(comm):

@@ -221,7 +221,22 @@ def test_numpy_evaluates_expressions_as_compiled_code_does():
     domain, *_, x = scalar(SELF, 1)
     a, b = x[0] / 2 + 0.1, x[1] / 2 + 0.2
     matrix = ufl.as_matrix([[1 + a, b], [a * b, 2]])
-    unary = "sqrt exp ln cos sin tan cosh sinh tanh acos asin atan erf sign".split()
+    unary = [
+        "sqrt",
+        "exp",
+        "ln",
+        "cos",
+        "sin",
+        "tan",
+        "cosh",
+        "sinh",
+        "tanh",
+        "acos",
+        "asin",
+        "atan",
+        "erf",
+        "sign",
+    ]
     entries = [getattr(ufl, name)(a) for name in unary] + [
         ufl.atan2(a, b) + ufl.max_value(a, b) - 2 * ufl.min_value(a, b) + abs(a - b) + a**b,
         ufl.conditional(ufl.And(a < b, ufl.Not(ufl.Or(a >= 0.5, ufl.eq(a, b)))), matrix, -matrix)[

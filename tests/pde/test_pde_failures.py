@@ -148,11 +148,11 @@ def test_petsc_options_pass_through_and_an_unconverged_iteration_is_an_error(par
     assert evaluate(poisson(*parts, options=options), "total", {"k": 2})[0] == pytest.approx(
         expected
     )
-    with pytest.raises(ComputationError, match="at k = 2: .*DIVERGED_(MAX_IT|ITS)"):
+    with pytest.raises(ComputationError, match=r"at k = 2: .*DIVERGED_(MAX_IT|ITS)"):
         evaluate(poisson(*parts, options=options | {"ksp_max_it": 2}), "total", {"k": 2})
-    with pytest.raises(InputError, match="PETSc refused petsc_options: .*gmers"):
+    with pytest.raises(InputError, match=r"PETSc refused petsc_options: .*gmers"):
         evaluate(poisson(*parts, options={"ksp_type": "gmers"}), "total", {"k": 2})
-    with pytest.warns(UserWarning, match="did not use .*ksp_rtl"):
+    with pytest.warns(UserWarning, match=r"did not use .*ksp_rtl"):
         evaluate(poisson(*parts, options=options | {"ksp_rtl": 1e-3}), "total", {"k": 2})
 
 

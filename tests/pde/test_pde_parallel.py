@@ -46,7 +46,7 @@ def failures_reach_every_rank():
     np.testing.assert_allclose(evaluate(model, "total", {"k": 1})[1], expected, rtol=1e-10)
     model = pde_zoo.linear(WORLD)
     point = nominal(model)
-    with pytest.raises(ComputationError, match="k = 800.*not finite"):
+    with pytest.raises(ComputationError, match=r"k = 800.*not finite"):
         evaluate(model, "mean", point | {"k": 800})  # overflows in a few cells only
     assert np.isfinite(evaluate(model, "mean", point)[1]).all()
 

@@ -209,3 +209,12 @@ def test_the_fingerprint_follows_the_model_and_not_the_inputs_values():
     others = {fingerprint(**{name: value}) for name, value in changes.items()}
     assert len(others | {fingerprint()}) == len(changes) + 1
     assert len({fingerprint(k=k) for k in range(1, 30)}) == 1
+
+
+def test_old_factors_bring_a_large_nonlinear_problem_to_its_new_solution():
+    cold, warm = (pde_zoo.nonlinear(SELF, n=32) for _ in range(2))
+    point = nominal(cold)
+    evaluate(warm, "square", {name: 1.1 * value for name, value in point.items()})
+    assert cost(warm, "square", point)[0] == 1
+    found, expected = (np.column_stack(evaluate(m, "square", point)) for m in (warm, cold))
+    np.testing.assert_allclose(found, expected, rtol=1e-10)
