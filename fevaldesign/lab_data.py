@@ -79,6 +79,12 @@ class LabData:
     labels: dict[int, str] = field(default_factory=dict)
 
 
+def product(first: Columns, second: Columns) -> dict[str, Array]:
+    """Return every row of one table beside every row of another."""
+    slow = {name: column.repeat(row_count(second)) for name, column in first.items()}
+    return slow | {name: np.tile(column, row_count(first)) for name, column in second.items()}
+
+
 def label_rows(columns: Columns, count: int) -> np.ndarray:
     """Number the distinct rows of a table, in the order in which they first occur."""
     table = np.column_stack([np.zeros(count), *columns.values()]) + 0.0  # so that -0 is 0

@@ -135,7 +135,7 @@ class Fitter:
         negligible = (1e-11 if self.cheap else 1e-7) * self._scale(fit.vector)[free]
         return 0.0 if (np.abs(root @ scores) < negligible).all() else float(np.linalg.norm(scores))
 
-    def _solve(self, start: Fit, noise: Array, x_scale: float | str) -> Fit:
+    def _solve(self, start: Fit, noise: Array, x_scale: float | str, steps: int) -> Fit:
         scale, size = self._scale(start.vector), len(self._system(start, noise)[0])
         lower, upper = self.prior.lower / scale, self.prior.upper / scale
         first, reached = start.vector / scale, [start]
@@ -151,7 +151,7 @@ class Fitter:
             reached[0] = fit_at(x) or reached[0]
             return self._system(reached[0], noise)[1] * scale
 
-        tolerance = 1e-15 if self.cheap else 1e-9
+        tolerance = 1e-15 if self.cheap else 1e-12
         try:
             with np.errstate(all="ignore"):
                 optimize.least_squares(
@@ -163,22 +163,23 @@ class Fitter:
                     ftol=tolerance,
                     xtol=tolerance,
                     gtol=1e-15,
-                    max_nfev=(100 if self.cheap else 20) * (1 + len(scale)),
+                    max_nfev=steps * (1 + len(scale)),
                 )
         except (ValueError, np.linalg.LinAlgError) as error:
             if type(error) not in (ValueError, np.linalg.LinAlgError):
                 raise  # ours, and not the solver's complaint of overflow
         return reached[0]
 
-    def descend(self, start: Array) -> Fit | None:
+    def descend(self, start: Array, brief: bool = False) -> Fit | None:
         """Find the nearest minimum, estimating the unknown noise by turns."""
         if (fit := self.at(start)) is None:
             return None
         data = self.likelihood
         # A first guess that lets the data lead: the start's misfit is mostly not noise.
-        noise = np.where(data.unknown, 1e-2 * data.sizes, data.stated)
-        for turn in range(50 if self.cheap else 8):
-            before, fit = fit, self._solve(fit, noise, "jac" if turn % 2 else 1.0)
+        noise = np.where(data.unknown, np.minimum(1e-2 * data.sizes, self.noise(fit)), data.stated)
+        turns, steps = (2, 12) if brief else (30, 100) if self.cheap else (8, 20)
+        for turn in range(turns):
+            before, fit = fit, self._solve(fit, noise, "jac" if turn % 2 else 1.0, steps)
             noise = self.noise(fit)
             stalled = turn > 0 and before.deviance - fit.deviance < 1e-11
             if stalled or self.gap(fit) < (1e-7 if self.cheap else 1e-3):
@@ -210,7 +211,11 @@ class Fitter:
         first = self.descend(self.prior.mean)
         sound = self._is_sound(first)
         starts = list(self._other_starts(seed)) if self.cheap or not sound else []
-        fits = [fit for fit in [first, *map(self.descend, starts)] if fit is not None]
+        others = [fit for start in starts if (fit := self.descend(start, brief=True))]
+        others.sort(key=lambda fit: fit.deviance)
+        if others and (first is None or not sound or others[0].deviance < first.deviance - 1e-3):
+            others[0] = self.descend(others[0].vector) or others[0]
+        fits = [first, *others] if first is not None else others
         if not fits:
             start = describe(dict(zip(self.prior.names, self.prior.mean, strict=True)))
             raise ComputationError(

@@ -138,7 +138,7 @@ class _Search:
         space = Space(axes, slack if study.constraints else None)
         if not space.continuous.any() and (local or not len(space)):
             return
-        budget = 300 + 300 * len(space) if pool.cheap else 10 + 8 * len(space)
+        budget = 200 + 200 * len(space) if pool.cheap else 10 + 8 * len(space)
         found = minimise(
             space,
             Objective(measure, self.criterion.pieces, costly=not pool.cheap),
@@ -177,7 +177,7 @@ class _Search:
         self.exchange(candidates, starts=12 if self.count <= 20 else 2)
         for turn in range(4 if pool.cheap else 2):
             before = self.value
-            near = [c for old in dict.fromkeys(self.design) for c in pool.around(old, self.rng)]
+            near = [c for old in dict.fromkeys(self.design) for c in pool.around(old)]
             self.exchange([*candidates, *pool.sound(near)], starts=0)
             if turn and self.value > before * (1 - 1e-6):
                 return

@@ -1,16 +1,17 @@
 """Experiments that the lab could do for a calibration, and their gradients."""
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from fevaldesign.calibration.candidates import cover, lab_sensors, line, product, sensor_axes
 from fevaldesign.calibration.priors import Prior
-from fevaldesign.lab_data import Setups, predict
+from fevaldesign.lab_data import Setups, predict, product
 from fevaldesign.model.base import Array, Columns, as_columns, row_count, take
 from fevaldesign.runtime.run import Run
+from fevaldesign.search.sensor_sites import sensor_sites
 from fevaldesign.search.space import Point, Space
 from fevaldesign.sensitivity.rules import Rule
 from fevaldesign.study import Study
@@ -32,6 +33,25 @@ def _choices(observable: str, table: Columns) -> list[Choice]:
     return [Choice(observable, tuple(zip(table, row, strict=True))) for row in rows]
 
 
+def _line(count: int) -> Array:
+    """Return about ``count`` points of [0, 1]: even ones, and some that close in on zero."""
+    even = np.linspace(0, 1, 2 * (count * 3 // 8) + 3)
+    return np.union1d(even, np.geomspace(1e-6, even[1], count // 4, endpoint=False))
+
+
+def _cover(space: Space, count: int, rng: np.random.Generator) -> Array:
+    """Return the coordinates of about ``count`` points, with the corners where they fit."""
+    if space.count <= count:
+        return space.everything()
+    if len(space) == 1:
+        return np.unique(space.snap(_line(count)[:, None]), axis=0)
+    side = math.floor((count / 2) ** (1 / len(space)) + 1e-9)
+    side -= side > 3 and side % 2 == 0  # an odd grid holds the centre
+    grid = list(itertools.product(np.linspace(0, 1, side), repeat=len(space))) if side > 1 else []
+    units = np.vstack([*grid, space.scatter(count - len(grid), rng)])
+    return np.unique(space.snap(units), axis=0)
+
+
 class Pool:
     """Evaluates each experiment once. One at which the model fails has no gradient."""
 
@@ -41,6 +61,7 @@ class Pool:
         self.study, self.run, self.prior, self.rule, self.noise = study, run, prior, rule, noise
         self.cheap = study.model.vectorised
         self.scenarios = Space({name: study.lab[name] for name in study.controls}, self.slack)
+        self._sites = {name: sensor_sites(study, name) for name in noise}
         self._gradients: dict[Choice, Array | None] = {}
         #: Why the first experiment that failed did so.
         self.failure: str | None = None
@@ -50,7 +71,7 @@ class Pool:
 
     def axes(self, choice: Choice) -> dict[str, Axis]:
         """Return what each setting may move to. A sensor from a list stays where it is."""
-        free = {**self.study.lab, **sensor_axes(self.study, choice.observable)}
+        free = {**self.study.lab, **self._sites[choice.observable].ranges.axes}
         return {name: free.get(name) or Axis.of(value) for name, value in choice.settings}
 
     def _evaluate(self, choices: list[Choice]) -> None:
@@ -90,7 +111,7 @@ class Pool:
 
     def _allowed(self, count: int, rng: np.random.Generator) -> Columns:
         space = self.scenarios
-        units = [unit for unit in cover(space, count, rng) if space.allows(space.point(unit))]
+        units = [unit for unit in _cover(space, count, rng) if space.allows(space.point(unit))]
         if len(units) < count / 4 and space.count > count:
             more = space.snap(space.scatter(max(100 * count, 20_000), rng))
             units += [unit for unit in more if space.allows(space.point(unit))][:count]
@@ -98,12 +119,24 @@ class Pool:
             raise refuse(self.study, "constraints", "no lab scenario meets them. Loosen them.")
         return space.columns(np.array(units))
 
-    def _sensors(self, observable: str, count: int, rng: np.random.Generator) -> Columns:
-        sensors = lab_sensors(self.study, observable, count, rng)
-        if row_count(sensors) == 0:
-            message = "the model has no sensor there. Check the ranges and their units."
-            raise refuse(self.study, f"observables.{observable}", message)
-        return take(sensors, np.sort(rng.permutation(row_count(sensors))[:_MOST_SENSORS]))
+    def _sensors(self, observable: str, count: int) -> Columns:
+        """Return about ``count`` of an observable's sensors, with the first and the last."""
+        columns = self._sites[observable].columns
+        return take(columns, np.unique(np.linspace(0, row_count(columns) - 1, count).astype(int)))
+
+    def _affordable(self, observable: str) -> int:
+        """Return how many sensors to try at one scenario."""
+        if self.cheap or self.study.model.sensor_parameters(observable):
+            return _MOST_SENSORS
+        return 13 if len(self._sites[observable].ranges) else 100  # each is a slow call
+
+    def _lines(self, choice: Choice) -> list[Choice]:
+        """Return the experiments that differ from one in a single setting."""
+        choices, settings = [], as_columns([dict(choice.settings)])
+        for name, axis in self.axes(choice).items():
+            values = Space({name: axis}).columns(_line(48)[:, None]) if not axis.fixed else {}
+            choices += _choices(choice.observable, product(settings, values))
+        return [c for c in choices if self.scenarios.allows(dict(c.settings))]
 
     def spread(self, rng: np.random.Generator) -> list[Choice]:
         """Return experiments all over the lab and the sensors."""
@@ -111,23 +144,21 @@ class Pool:
         most = min(4096, max(512, 50_000 // len(self.rule)))
         # Observables share their scenarios where these cost solves.
         shared = None if self.cheap else self._allowed(4 + 6 * controls, rng)
-        for observable in self.noise:
-            own = len(Space(sensor_axes(self.study, observable)))
-            share = most ** (own / max(own + controls, 1)) if self.cheap else 64
-            sensors = self._sensors(observable, min(max(math.ceil(share), 12), 400**own), rng)
+        for observable, sites in self._sites.items():
+            own = len(sites.columns)
+            share = math.ceil(most ** (own / max(own + controls, 1))) if self.cheap else 257
+            sensors = self._sensors(observable, min(max(share, 17), self._affordable(observable)))
             count = min(max(most // row_count(sensors), 4 + 6 * controls), 400**controls)
             scenarios = self._allowed(count, rng) if shared is None else shared
-            choices += _choices(observable, product(scenarios, sensors))
+            found = _choices(observable, product(scenarios, sensors))
+            choices += [*found, *(self._lines(found[len(found) // 2]) if self.cheap else ())]
         return choices
 
-    def around(self, choice: Choice, rng: np.random.Generator) -> list[Choice]:
+    def around(self, choice: Choice) -> list[Choice]:
         """Return experiments that differ from one in their sensor, or, if cheap, in one setting."""
-        settings, choices = dict(choice.settings), []
+        settings, choices = dict(choice.settings), self._lines(choice) if self.cheap else []
         scenario = as_columns([{name: settings[name] for name in self.study.controls}])
-        for observable in self.noise:
-            choices += _choices(observable, product(scenario, self._sensors(observable, 32, rng)))
-        for name, axis in self.axes(choice).items() if self.cheap else ():
-            if not axis.fixed:
-                values = Space({name: axis}).columns(line(48)[:, None])
-                choices += _choices(choice.observable, product(as_columns([settings]), values))
-        return [c for c in choices if self.scenarios.allows(dict(c.settings))]
+        for observable in self._sites:
+            count = min(self._affordable(observable), max(64, 20_000 // len(self.rule)))
+            choices += _choices(observable, product(scenario, self._sensors(observable, count)))
+        return choices

@@ -1,20 +1,21 @@
 """How far experiments that someone has already chosen are from the prediction."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fevaldesign.calibration.candidates import lab_sensors
+from fevaldesign.errors import InputError
 from fevaldesign.lab_data import Experiment, Setups, label_rows, split
 from fevaldesign.model.base import Array, Columns, row, row_count, take
+from fevaldesign.search.sensor_scores import NOISE_FLOOR
+from fevaldesign.search.sensor_sites import sensor_sites
 from fevaldesign.sensitivity.distances import sensor_distance
 from fevaldesign.sensitivity.sampler import Draw, outer
+from fevaldesign.sensitivity.scaling import is_rounding
 from fevaldesign.sensitivity.target import Target
-
-#: A gradient below this share of the observable's largest is numerical noise.
-_NOISE = 1e-8
-_REFERENCE_SENSORS = 64
+from fevaldesign.study.names import sensor_names
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -43,11 +44,18 @@ class Likeness(NamedTuple):
 
 def _reference(target: Target, setups: Setups) -> Columns:
     """Return a few of the lab's sensors, beside which a dead one shows."""
-    rng = np.random.default_rng(0)
-    sensors = lab_sensors(target.study, setups.observable, _REFERENCE_SENSORS // 4, rng)
+    study, name = target.study, setups.observable
+    sensors = study.model.candidates(name) or {}
+    if not sensors and name in study.observables:
+        named = set(study.observables[name].names)
+        with suppress(InputError):  # the lab's ranges need not be sound, or even complete
+            if named >= set(sensor_names(study, name)):
+                sensors = sensor_sites(study, name).columns
     if sensors.keys() != setups.at.keys():
         return take(setups.at, slice(0))
-    return take(sensors, rng.permutation(row_count(sensors))[:_REFERENCE_SENSORS])
+    # They share the solves of a UFL model, and add to the work of a function.
+    most = 64 if study.model.sensor_parameters(name) else 12 if study.model.vectorised else 4
+    return take(sensors, np.random.default_rng(0).permutation(row_count(sensors))[:most])
 
 
 def _sensor_distances(
@@ -60,7 +68,10 @@ def _sensor_distances(
     readings = target.sampler.readings(name, scenario, sensors)
     matrices, strength = readings.matrices[own], np.nan_to_num(readings.strength)
     sound = np.isfinite(matrices).all(axis=(1, 2))
-    alive = strength[own] > _NOISE * strength.max()
+    alive = strength[own] > NOISE_FLOOR * strength.max()
+    alive &= ~is_rounding(
+        target.study, target.sampler.scaling, scenario, matrices, readings.mean[own]
+    )
     distances, kept = np.full(len(setups), np.nan), sound & alive
     distances[kept] = sensor_distance(matrices[kept], outer(draw.factor), target.study.norm)
     if not sound.all():

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fevaldesign.calibration.candidates import product, sensor_axes
-from fevaldesign.lab_data import Series, Setups, label_rows, predict, split
+from fevaldesign.lab_data import Series, Setups, label_rows, predict, product, split
 from fevaldesign.model.base import Array, Columns, row, take
 from fevaldesign.results import Record
 from fevaldesign.runtime.run import Run
 from fevaldesign.study import Study
+from fevaldesign.study.axes import Axis
 
 BAND = (0.025, 0.5, 0.975)
 _MOST = 6
@@ -30,12 +30,16 @@ class Trajectory(Record):
     readings: Array  #: two rows: the setting and the value
 
 
+def _axes(study: Study, setups: Setups) -> dict[str, Axis]:
+    return getattr(study.observables.get(setups.observable), "axes", {})
+
+
 def _axis(study: Study, setups: Setups) -> str:
     for table in (setups.at, setups.scenario):
         counts = {name: len(np.unique(column)) for name, column in table.items()}
         if max(counts.values(), default=0) > (1 if table is setups.at else 2):
             return max(counts, key=counts.__getitem__)
-    axes = sensor_axes(study, setups.observable)
+    axes = _axes(study, setups)
     ranged = [name for name in setups.at if name in axes and not axes[name].fixed]
     return "t" if "t" in ranged else [*ranged, *setups.at, *setups.scenario, ""][0]
 
@@ -46,7 +50,7 @@ def _curve(study: Study, setups: Setups, axis: str) -> Setups | None:
     listed = axis in (model.candidates(setups.observable) or ())
     if listed or not (model.vectorised or (axis in setups.at and len(x) < _ENOUGH)):
         return None
-    span = sensor_axes(study, setups.observable).get(axis)
+    span = _axes(study, setups).get(axis)
     ends = np.array([x.min(), x.max(), *([span.lower, span.upper] if span else [])])
     grid = np.union1d(np.linspace(ends.min(), ends.max(), 81), x if len(x) < 100 else [])
     if span is not None and span.values is not None and len(span.values) <= 200:
