@@ -23,7 +23,7 @@ try() {
 }
 
 try wheel "${wheel}[pde]" river
-try git "fevaldesign[pde] @ git+file://$root" river
+try git "fevaldesign[pde] @ git+file://localhost$root" river
 try plain "$wheel" projectile
 env/bin/fevaldesign example river >/dev/null
 status=0

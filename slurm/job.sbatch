@@ -35,7 +35,15 @@ echo "Job $job, start $((restarts + 1)), $(date)"
 "${launcher[@]}" "${program[@]}" "${arguments[@]}" &
 child=$!
 trap 'deadline=$((SECONDS + ${GRACE:-120})); kill -USR1 $child' USR1
-trap 'cancelled=yes' TERM # scancel or pre-emption: Slurm signals the ranks itself
+# With SIGTERM, Slurm signals the ranks itself, and soon kills everything.
+terminated() {
+    if scontrol show job "$job" | grep -q Reason=TimeLimit; then
+        deadline=$((SECONDS + 10))
+    else
+        cancelled=yes
+    fi
+}
+trap terminated TERM
 
 while kill -0 $child 2>/dev/null && [ $SECONDS -lt "${deadline:-$((SECONDS + 1))}" ]; do
     sleep 1

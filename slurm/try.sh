@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Try the batch scripts on a throw-away Slurm: jobs that pass their time limit must be requeued,
-# and end with the design of an unbroken run. It takes about six minutes.
+# and end with the design of an unbroken run. It takes about seven minutes.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 if [ "${1:-}" != --inside ]; then exec bash "$root/slurm/private-cluster.sh" bash "$0" --inside; fi
@@ -67,11 +67,11 @@ same_design() {
 import json, sys
 resumed, unbroken = (json.load(open(f"{folder}/design.json")) for folder in sys.argv[1:])
 assert all(resumed[key] == unbroken[key] for key in ("validation", "sensors"))
-print(f"ok: {sys.argv[1]} was requeued twice, and equals the unbroken run")
+print(f"ok: {sys.argv[1]} was requeued at least twice, and equals the unbroken run")
 END
 }
 
-limit=(--quiet --time=1 --signal=B:USR1@30)
+limit=(--quiet --time=1 --signal=B:USR1@25)
 job=("$root/slurm/job.sbatch" design)
 sbatch "${limit[@]}" -o mpirun.log "${job[@]}" dose10.toml --out by-mpirun --fresh
 LAUNCHER="srun --mpi=pmi2" sbatch "${limit[@]}" -o srun.log "${job[@]}" dose20.toml --out by-srun
@@ -84,11 +84,14 @@ finish
 same_design array1.log results/1-dose10 unbroken10
 same_design array2.log results/2-dose20 unbroken20
 
+# A job whose warning never comes, beside one that is cancelled and one with bad input.
+sbatch "${limit[@]}" --signal=B:CONT@1 -o unwarned.log "${job[@]}" dose10.toml --out unwarned
 cancelled=$(sbatch --parsable -o cancelled.log "${job[@]}" dose10.toml --out cancelled)
 sbatch --quiet -o bad.log "${job[@]}" absent.toml
 sleep 15
 scancel "$cancelled"
 finish
+same_design unwarned.log unwarned unbroken10
 for log in cancelled.log bad.log; do
     [ "$(grep -c ", start " $log)" = 1 ]
     echo "ok: the job behind $log was not requeued"
