@@ -16,6 +16,7 @@ from fevaldesign.pde import jit, options, symbolic
 from fevaldesign.pde.context import Context
 from fevaldesign.pde.forms import assemble_into
 from fevaldesign.pde.options import PETSc, configure, last_line, reason_name
+from fevaldesign.pde.terms import Terms, terms_of
 
 #: MUMPS takes communicators for each factorisation, and MPI has only about 2,000 to give.
 MOST_FACTORISATIONS = 128
@@ -28,6 +29,7 @@ class Solver:
     def __init__(self, operator: "Operator") -> None:
         self._context, self._layout, self._fixed = operator.context, operator.layout, operator.fixed
         self._form, self._options = operator.compiled, dict(operator.options)
+        self._terms = operator.terms
         self.prefix = f"{options.PREFIX}{next(_prefixes)}_"
         # A script's Newton options are idle if its problem turns out to be linear.
         self._unread = [name for name in operator.given if not name.startswith("snes_")]
@@ -64,7 +66,10 @@ class Solver:
 
     def assemble(self) -> bool:
         """Assemble the matrix, and say whether it is finite. It is factorised on first use."""
-        assemble_into(self._whole, self._form)
+        if self._terms is None:
+            assemble_into(self._whole, self._form)
+        else:
+            self._terms.sum_into(self._whole, self._form)
         if self.matrix is None:
             self.matrix = self._whole.duplicate(copy=True)
             self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
@@ -210,10 +215,11 @@ class Operator:
     """
 
     def __init__(
-        self, context: Context, form: Any, space: Any, fixed: Any, given: Mapping[str, Any] | None
+        self, context: Context, form: Any, unknown: Any, fixed: Any, given: Mapping[str, Any] | None
     ) -> None:
         self.context, self.form, self.fixed = context, form, fixed
-        self.layout, self.terminals = context.layout(space), symbolic.reads(form)
+        self.layout, self.terminals = context.layout(unknown.function_space), symbolic.reads(form)
+        self._linear = unknown not in self.terminals
         self.given = options.cleaned(given)
         unchosen = not any(name.startswith(("ksp_", "pc_", "mat_")) for name in self.given)
         self.is_small = unchosen and context.serial and self.layout.total <= options.SMALL
@@ -227,6 +233,12 @@ class Operator:
     def compiled(self) -> Any:
         """The compiled form."""
         return jit.form(self.form, self.context.comm)
+
+    @cached_property
+    def terms(self) -> Terms | None:
+        """The form as a sum of fixed matrices, where that is possible and pays."""
+        pays = self._linear and self.layout.total >= options.LARGE
+        return terms_of(self.context, self.form) if pays else None
 
     @cached_property
     def _key(self) -> Any:

@@ -9,13 +9,11 @@ from fevaldesign.errors import ComputationError
 from fevaldesign.model.base import Array
 from fevaldesign.pde.forms import Assembled
 from fevaldesign.pde.linear import Operator
-from fevaldesign.pde.options import PETSc, configure, reason_name
+from fevaldesign.pde.options import LARGE, PETSc, configure, reason_name
 from fevaldesign.pde.sites import cell_dofs
 
 #: The smallest fraction of the load that load stepping adds at once.
 SMALLEST_INCREMENT = 1 / 256
-#: The number of unknowns from which a factorisation costs enough to be worth avoiding.
-LARGE = 1000
 _TOLERANCES = ("snes_atol", "snes_rtol", "snes_stol", "snes_convergence_test")
 
 

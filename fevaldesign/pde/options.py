@@ -15,6 +15,8 @@ PETSc: Any = _PETSc
 PREFIX = "fevaldesign"
 #: Up to this many unknowns, a call to MUMPS costs more than the arithmetic.
 SMALL = 500
+#: From this many, an assembly or a factorisation costs enough to be worth avoiding.
+LARGE = 1000
 
 
 @atexit.register

@@ -72,7 +72,7 @@ class Solve:
         if unknown in self.prescribed.terminals:
             raise InputError("Dirichlet data cannot depend on the unknown of their own problem.")
         fixed = self.prescribed.dofs
-        self.operator = Operator(context, jacobian, space, fixed, problem.petsc_options)
+        self.operator = Operator(context, jacobian, unknown, fixed, problem.petsc_options)
         self.terminals = (self.residual.terminals | self.prescribed.terminals) - {unknown}
         self.guess = unknown.x.array.copy()
         self.written = context.written[start:]

@@ -6,7 +6,7 @@ With the adjoint ``A.T z = c`` and the weights ``w = c - A.T z`` on the fixed en
 values, ``w`` and ``z`` and their derivatives are kept, only where the other inputs act.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from fevaldesign.pde.context import Names
 from fevaldesign.pde.forms import Assembled
 from fevaldesign.pde.nodal import Prescribed
 from fevaldesign.pde.readings import Reading
-from fevaldesign.pde.sites import cell_dofs
+from fevaldesign.pde.sites import Indices, cell_dofs
 
 
 class PointFailure(ComputationError):
@@ -150,8 +150,8 @@ class StoredAdjoint:
         return np.ascontiguousarray(np.concatenate(result))
 
     def _kept(self, points: Columns, index: int, names: Names) -> Array:
-        context, point = self._context, row({name: points[name] for name in self.slow}, index)
-        key = (id(self), names, *point.values())
+        context = self._context
+        key = (id(self), names, *[float(points[name][index]) for name in self.slow])
         weights = context.adjoints.get(key)
         if weights is None:
             context.set(row(points, index))
@@ -159,8 +159,7 @@ class StoredAdjoint:
                 weights = self._weights(names)
             except ComputationError as error:
                 raise PointFailure(index, error) from None
-            size = float(context.total(float(weights.nbytes))) / context.comm.size
-            context.adjoints.put(key, weights, size)
+            context.adjoints.put(key, weights, self._size(weights))
         return weights
 
     def _data(self, points: Columns, index: int, names: Names) -> Array:
@@ -194,57 +193,68 @@ class StoredAdjoint:
         products = np.empty((count, parts * (1 + len(slow)), 1 + len(named)))
         # Every point gets a matrix product of its own, so that its neighbours cannot change how
         # its sums are rounded.
-        if len(scenarios) == 1:
-            data = self._data(points, 0, named).T
-            stack = self._stacked(points, samples, slow)
-            if stack is None:
-                products[:] = np.array([self._kept(points, i, slow) @ data for i in samples])[
-                    sample_of
-                ]
-            else:
-                products[:] = (stack @ data)[sample_of]
+        stack = self._stacked(points, samples, slow)
+        if stack is None:
+            scenario = -1
+            for sample, rows in zip(samples, _rows_of_each(sample_of), strict=True):
+                weights = self._kept(points, sample, slow)
+                for index in rows:
+                    if scenario != scenario_of[index]:
+                        scenario, data = scenario_of[index], self._data(points, index, named).T
+                    products[index] = weights @ data
+        elif len(scenarios) == 1:
+            products[:] = (stack @ self._data(points, 0, named).T)[sample_of]
         else:
-            order = np.lexsort((sample_of, scenario_of))
-            if len(samples) > 1 and not self._fits(self._kept(points, 0, slow), len(samples)):
-                order = np.lexsort((scenario_of, sample_of))
-            sample = scenario = -1
-            for index in order.tolist():
-                if sample != sample_of[index]:
-                    sample, weights = sample_of[index], self._kept(points, index, slow)
-                if scenario != scenario_of[index]:
-                    scenario, data = scenario_of[index], self._data(points, index, named).T
-                products[index] = weights @ data
+            for first, rows in zip(scenarios, _rows_of_each(scenario_of), strict=True):
+                data, chosen = self._data(points, first, named).T, sample_of[rows]
+                whole = len(rows) >= len(samples)
+                products[rows] = (stack @ data)[chosen] if whole else stack[chosen] @ data
         products = context.total(products).reshape(count, parts, 1 + len(slow), 1 + len(named))
         jets = np.zeros((parts, 1 + len(names), count))
         jets[:, [0, *named_rows]] = products[:, :, 0].transpose(1, 2, 0)
         jets[:, slow_rows] += products[:, :, 1:, 0].transpose(1, 2, 0)
         return self._reading.formula.chain(list(jets), points, names, count)
 
-    def _fits(self, weights: Array, count: int) -> bool:
-        size = float(self._context.total(float(weights.nbytes))) / self._context.comm.size
-        return 2 * count * size <= self._context.adjoints.budget
+    def _size(self, weights: Array) -> float:
+        return float(self._context.total(float(weights.nbytes))) / self._context.comm.size
 
-    def _stacked(self, points: Columns, samples: list[int], names: Names) -> Array | None:
+    def _stacked(self, points: Columns, samples: Indices, names: Names) -> Array | None:
         """Return the weights of all the samples as one array, if there is room for it."""
+        if len(samples) == 1:
+            return self._kept(points, 0, names)[None]
         store = self._context.adjoints
-        key = (id(self), names, b"".join([points[name].tobytes() for name in self.slow]))
+        key = (id(self), names, b"".join([points[name][samples].tobytes() for name in self.slow]))
         stack = store.get(key)
-        if stack is None and self._fits(self._kept(points, samples[0], names), len(samples)):
-            stack = np.array([self._kept(points, index, names) for index in samples])
-            size = float(self._context.total(float(stack.nbytes))) / self._context.comm.size
-            store.put(key, stack, size)
+        if stack is None:
+            size = len(samples) * self._size(self._kept(points, 0, names))
+            if 2 * size <= store.budget:
+                stack = np.array([self._kept(points, index, names) for index in samples])
+                store.put(key, stack, size)
         return stack
 
 
-def _distinct(columns: list[Array], count: int) -> tuple[list[int], Any]:
+_FIRST = np.zeros(1, dtype=int)
+
+
+def _distinct(columns: list[Array], count: int) -> tuple[Indices, Indices]:
     """Return the first row of each distinct kind, and the kind of each row."""
     if count == 1:
-        return [0], [0]
-    varied = [column for column in columns if (column != column[0]).any()]
-    if not varied:
-        return [0], np.zeros(count, dtype=int)
-    kinds: dict[Any, int] = {}
-    keys = zip(*[column.tolist() for column in varied], strict=True)
-    first = [kinds.setdefault(key, index) for index, key in enumerate(keys)]
-    rows = list(kinds.values())
-    return rows, np.searchsorted(rows, first)
+        return _FIRST, _FIRST
+    return _distinct_rows(b"".join([column.tobytes() for column in columns]), count)
+
+
+@lru_cache(maxsize=4)
+def _distinct_rows(columns: bytes, count: int) -> tuple[Indices, Indices]:
+    table = np.frombuffer(columns, dtype=np.int64).reshape(-1, count)
+    if (table == table[:, :1]).all():
+        return _FIRST, np.zeros(count, dtype=int)
+    order = np.lexsort(table)
+    starts = np.append(True, np.diff(table[:, order]).any(axis=0))
+    first = np.empty(count, dtype=int)
+    first[order] = order[starts][np.cumsum(starts) - 1]
+    rows, kinds = np.unique(first, return_inverse=True)
+    return rows, kinds
+
+
+def _rows_of_each(kinds: Indices) -> list[Indices]:
+    return np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1])

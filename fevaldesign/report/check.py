@@ -1,0 +1,28 @@
+"""The outcome of ``check``, as lines of text. It has no page."""
+
+from fevaldesign.errors import describe
+from fevaldesign.verification import MESH_LIMIT, Check
+
+
+def check_lines(result: Check) -> list[str]:
+    """Return the points, a line for each derivative with its rate at each, and the warnings."""
+    doubts = result.study.model.doubts()
+    lines = [
+        f"Tested at {point}" for point in dict.fromkeys(describe(t.point) for t in result.tests)
+    ]
+    for output, name in dict.fromkeys((test.output, test.input) for test in result.tests):
+        tests = [test for test in result.tests if (test.output, test.input) == (output, name)]
+        rates = ", ".join("exact" if test.rate is None else f"{test.rate:.2f}" for test in tests)
+        verdict = "ok" if all(test.passed for test in tests) and name not in doubts else "FAILED"
+        lines.append(f"{verdict:6} d {output} / d {name}: Taylor rate {rates}")
+    for output, change in result.mesh_change.items():
+        if change <= MESH_LIMIT:
+            lines.append(f"ok     d {output}: a finer mesh changes it by {change:.2%}")
+    return lines + [f"Warning: {note}" for note in result.warnings if note not in doubts.values()]
+
+
+def check_faults(result: Check) -> list[str]:
+    """Return why a check failed, with the cure."""
+    wrong = {(test.output, test.input): test.describe() for test in result.tests if not test.passed}
+    cure = "Look for a slip in the derivative, a kink, or a loose solver tolerance."
+    return [*result.study.model.doubts().values(), *wrong.values(), *([cure] if wrong else [])]
