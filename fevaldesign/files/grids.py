@@ -38,6 +38,8 @@ class Grid:
     #: Yields the rows that are not empty.
     rows: Callable[[], Iterator[Row]]
     delimiter: str | None = None
+    #: Whether the text is in a code page that the file does not name.
+    guessed: bool = False
 
 
 def read_bytes(path: Path) -> bytes:
@@ -144,4 +146,7 @@ def read_grids(path: Path, names: Collection[str] = ()) -> list[Grid]:
     text = decode(path, data, names)
     if max(text.count("\n"), text.count("\r")) > MAX_ROWS + 1000:
         raise InputError(f"{path}: it has more than the limit of {MAX_ROWS:,} rows. Thin them out.")
-    return [Grid(str(path), partial(_text_rows, path, text, mark), mark) for mark in "\t;,| "]
+    guessed = b"\0" not in data[:200] and "\ufffd" in data.decode("utf-8", "replace")
+    return [
+        Grid(str(path), partial(_text_rows, path, text, mark), mark, guessed) for mark in "\t;,| "
+    ]

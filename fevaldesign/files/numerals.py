@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
+_SIGNS |= {code + 0xFEE0: chr(code) for code in range(0x2B, 0x3A)}  # full-width digits and marks
 _SHAPE = re.compile(r"([+-]?)([0-9.,][0-9.,'\s]*?)(?:[eEdD]([+-]?[0-9]+))?")
 _GROUPED = re.compile(r"([1-9][0-9]{0,2}([.,'\s])[0-9]{3}(?:\2[0-9]{3})*)(?:([.,])([0-9]*))?")
 _PLAIN = re.compile(r"([0-9]*)(?:([.,])([0-9]*))?")

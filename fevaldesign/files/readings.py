@@ -1,6 +1,7 @@
 """Lab data and tables of experiments, from a file or from columns in memory."""
 
 import os
+import unicodedata
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -35,7 +36,9 @@ def _observables(study: Study, table: Table, column: int | None) -> np.ndarray:
             found = meant(cell, study.model.outputs)
             if len(found) != 1:
                 what = (
-                    f"'{cell}' is not an output of the model" if cell else "'observable' is empty"
+                    f"{cell!r:.60} is not an output of the model"
+                    if cell
+                    else "'observable' is empty"
                 )
                 raise table.refuse(number, f"{what}. {suggest(str(cell), names)}")
             spelt[cell] = found[0]
@@ -62,6 +65,12 @@ def _only_setting(study: Study, observable: str, name: str) -> float | None:
     table = study.observables.get(observable)
     axis = study.lab.get(name) or (table.axes.get(name) if table else None)
     return axis.lower if axis is not None and axis.fixed else None
+
+
+def _label(cell: Any) -> str:
+    """Return a name on one line, without characters that would drive a terminal."""
+    text = " ".join(unicodedata.normalize("NFC", str(cell)).split())
+    return "".join(letter for letter in text if unicodedata.category(letter) != "Cc")
 
 
 class _Reader:
@@ -154,7 +163,12 @@ class _Reader:
         ]
         labels = {}
         if "name" in columns and "name" not in used:
-            labels = {number: str(cells[columns["name"]]) for number, cells in table.rows}
+            labels = {number: _label(cells[columns["name"]]) for number, cells in table.rows}
+            if table.guessed and not "".join(labels.values()).isascii():
+                self.warnings.append(
+                    f"{table.source} is not in UTF-8, so the experiments' names may be garbled. "
+                    "No number is affected. Save it as CSV (UTF-8) or as .xlsx."
+                )
         notes = self._notes(
             {name: columns[name] for name in [*used, "observable"] if name in columns}
         )

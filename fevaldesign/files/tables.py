@@ -19,6 +19,11 @@ from fevaldesign.model.base import Array
 #: The header is sought in this many rows that are not empty.
 _TOP = 200
 _UNIT = re.compile(r"(.+?)\s*(\[.*\]|\(.*\)|\{.*\})", re.DOTALL)
+_NOT_A_UNIT = re.compile(r"[-+.]?\d(?!/)|#|(nan|n/a|inf|none|null)$", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"((grand |sub)?totals?|sum|mean|average|avg|median|std?\.? ?dev|summe|mittelwert|moyenne)\W*",
+    re.IGNORECASE,
+)
 _SPREADSHEET_ERROR = re.compile(r"#+$|#[A-Z/0]+[!?]?$")
 
 
@@ -52,6 +57,8 @@ class Table:
     header: list[str]
     rows: list[Row]
     delimiter: str | None = None
+    #: Whether the file's code page had to be guessed, so that free text may be garbled.
+    guessed: bool = False
     #: Of rows below the header that were left out.
     warnings: list[str] = field(default_factory=list)
     #: Of the rows above it.
@@ -147,7 +154,7 @@ def _find_header(grid: Grid, names: Collection[str] | None) -> tuple[int, int, i
 
 def _is_unit_row(cells: Sequence[Any], named: Sequence[int]) -> bool:
     filled = [str(cells[index]) for index in named if cells[index] != ""]
-    if not filled or any(numeral(cell) or re.match(r"[-+.]?\d(?!/)", cell) for cell in filled):
+    if not filled or any(numeral(cell) or _NOT_A_UNIT.match(cell) for cell in filled):
         return False
     return len(filled) > 1 or filled[0][0] in "[("
 
@@ -160,13 +167,24 @@ def _is_comment(cells: Sequence[Any], named: Sequence[int]) -> bool:
     return named[0] == 0 or all(cell == "" for cell in cells[named[0] :])
 
 
+def _refuse_summary(table: Table) -> None:
+    """Refuse a row of totals or means below the data, whose numbers would pass for a reading."""
+    for number, cells in table.rows[1:][-8:]:
+        for name, cell, first in zip(table.header, cells, table.rows[0][1], strict=True):
+            summary = _SUMMARY.fullmatch(str(cell)) and not _SUMMARY.fullmatch(str(first))
+            if summary and not meant(name, ["observable"]):  # an output may be called "mean"
+                message = f"'{cell}' marks it as a summary. Delete it, or relabel it if it is data."
+                raise table.refuse(number, message)
+
+
 def _body(grid: Grid, start: int, names: Collection[str] | None) -> Table:
     rows = grid.rows()
     above = list(itertools.islice(rows, start))
     header = [str(cell) for cell in next(rows)[1]]
+    typed = len(header)
     while header[-1] == "":
         header.pop()
-    table, width = Table(grid.source, header, [], grid.delimiter), len(header)
+    table, width = Table(grid.source, header, [], grid.delimiter, grid.guessed), len(header)
     named = [i for i, cell in enumerate(header) if cell and (names is None or meant(cell, names))]
     for number, cells in above:
         if len(named) > 1 and sum(numeral(cell) is not None for cell in cells) >= len(named):
@@ -177,7 +195,9 @@ def _body(grid: Grid, start: int, names: Collection[str] | None) -> Table:
         if _is_comment(cells, named):
             comments.append(number)
             continue
-        if len(cells) > width and any(cell != "" for cell in cells[width:]):
+        # A decimal comma in a comma-separated row may only push digits into a spare last column.
+        pushed = grid.delimiter == "," and len(cells) > typed and width - 1 > named[-1]
+        if any(cell != "" for cell in cells[width:]) or (pushed and cells[width - 1].isdigit()):
             cure = "Name every column in the header."
             if grid.delimiter == ",":
                 cure += " If commas are decimal marks here, separate the columns by semicolons."
@@ -194,6 +214,7 @@ def _body(grid: Grid, start: int, names: Collection[str] | None) -> Table:
             table.warnings.append(f"{grid.source}: row {number} was taken as units, not as data.")
             continue
         table.rows.append((number, cells))
+    _refuse_summary(table)
     if comments:
         listed = ", ".join(map(str, comments[:10])) + (" and more" if len(comments) > 10 else "")
         table.warnings.append(f"{grid.source}: row(s) {listed} start with # and were left out.")

@@ -67,6 +67,7 @@ def _figure(result: CalibrationDesign) -> list[Block]:
         axes.plot(x[~ours], errors[~ours], ".", ms=2.5, alpha=0.5, color=COLOURS[0])
         axes.plot(x[ours], errors[ours], "*", ms=13, color=COLOURS[1], mec="w")
         axes.set(xlabel=name, ylabel="error of the fit / noise", title=observable)
+        axes.locator_params(axis="x", nbins=4)
     caption = (
         "The standard error that the calibrated model will have at experiments all over the lab, "
         "against each setting. Stars mark the chosen ones."

@@ -46,9 +46,9 @@ def _trajectory(axes: Any, curve: Trajectory) -> None:
         axes.plot(curve.x, middle, color=COLOURS[0], label="model")
     else:
         errors = np.maximum([middle - lower, upper - middle], 0)
-        axes.errorbar(curve.x, middle, errors, fmt="s", capsize=5, color=COLOURS[0], label="model")
+        axes.errorbar(curve.x, middle, errors, fmt="s", capsize=5, mfc="none", label="model")
     step = -(-curve.readings.shape[1] // 5000)
-    axes.plot(*curve.readings[:, ::step], ".", color=COLOURS[1], ms=5, alpha=0.7, label="readings")
+    axes.plot(*curve.readings[:, ::step], ".", color=COLOURS[1], ms=5, zorder=3, label="readings")
     axes.set(xlabel=curve.axis, ylabel=curve.observable)
     if not curve.axis:
         axes.set_xticks([])

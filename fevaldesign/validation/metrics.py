@@ -71,6 +71,14 @@ def reliability_interval(
     return min(top * lower, float(shares.mean())), max(top * upper, float(shares.mean()))
 
 
+def _steps(model: Array, readings: Array) -> tuple[Array, Array, Array]:
+    """Return where either distribution function jumps, and both functions between the jumps."""
+    points = np.sort(np.concatenate([model, readings]), kind="stable")
+    ours = np.searchsorted(model, points[:-1], side="right") / len(model)
+    theirs = np.searchsorted(np.sort(readings), points[:-1], side="right") / len(readings)
+    return points, ours, theirs
+
+
 def area(model: Array, readings: Array) -> float:
     """Return the area between the two distribution functions.
 
@@ -79,9 +87,7 @@ def area(model: Array, readings: Array) -> float:
     """
     if len(readings) == 1:
         return float(np.abs(model - readings[0]).mean())
-    points = np.sort(np.concatenate([model, readings]), kind="stable")
-    ours = np.searchsorted(model, points[:-1], side="right") / len(model)
-    theirs = np.searchsorted(np.sort(readings), points[:-1], side="right") / len(readings)
+    points, ours, theirs = _steps(model, readings)
     return float(np.abs(ours - theirs) @ np.diff(points))
 
 
@@ -98,19 +104,29 @@ def _scatter_area(count: int, confidence: float) -> float:
     return float(np.quantile(areas / draws.std(axis=1, ddof=1), confidence) * math.sqrt(count))
 
 
-def area_interval(value: float, readings: Array, confidence: float = 0.95) -> Interval:
-    """Return an interval for an `area`, for readings whose scatter is roughly normal.
+def area_interval(model: Array, readings: Array, confidence: float = 0.95) -> Interval:
+    """Return an interval for the `area`, for readings whose scatter is roughly normal.
 
-    Upwards it is Student's interval, which is exact for distributions that do not overlap.
-    Downwards it is wider, since scatter alone gives a few readings an area.
+    It is Student's interval for the readings' contributions to the area, which is exact where the
+    distributions do not overlap. Where they do, scatter alone gives a few readings some area, so
+    the interval reaches further down by the area that scatter could explain.
     """
     count = len(readings)
     if count == 1:
         return 0.0, math.inf
-    error = float(readings.std(ddof=1)) / math.sqrt(count)
-    student = float(special.stdtrit(count - 1, (1 + confidence) / 2))
-    down = max(student, _scatter_area(min(count, 100), confidence))
-    return max(value - down * error, 0.0), value + student * error
+    points, ours, theirs = _steps(model, readings)
+    gaps, widths = np.abs(ours - theirs), np.diff(points)
+    potential = np.cumsum(np.append(0, np.sign(ours - theirs) * widths))
+    contributions = potential[np.searchsorted(points, readings)]
+    # Few contributions may agree by chance. The readings' own variance, which bounds theirs,
+    # counts as four more.
+    variance = (count * contributions.var(ddof=1) + 4 * readings.var(ddof=1)) / (count + 4)
+    half = special.stdtrit(count - 1, (1 + confidence) / 2) * math.sqrt(variance / count)
+    unsure = gaps < 2.5 * np.sqrt(ours * (1 - ours) / count)
+    most = _scatter_area(min(count, 100), confidence) * readings.std(ddof=1) / math.sqrt(count)
+    down = max(half, min(half + gaps[unsure] @ widths[unsure], most))
+    value = float(gaps @ widths)
+    return float(max(value - down, 0.0)), float(value + half)
 
 
 def thinned(ordered: Array, most: int) -> Array:

@@ -34,11 +34,17 @@ def _axes(study: Study, setups: Setups) -> dict[str, Axis]:
     return getattr(study.observables.get(setups.observable), "axes", {})
 
 
+def _groups(setups: Setups, axis: str) -> list[np.ndarray]:
+    """Return the rows that differ only along an axis, the largest group first."""
+    held = {name: column for name, column in setups.settings.items() if name != axis}
+    return sorted(split(label_rows(held, len(setups))), key=len, reverse=True)
+
+
 def _axis(study: Study, setups: Setups) -> str:
-    for table in (setups.at, setups.scenario):
-        counts = {name: len(np.unique(column)) for name, column in table.items()}
-        if max(counts.values(), default=0) > (1 if table is setups.at else 2):
-            return max(counts, key=counts.__getitem__)
+    """Return the setting along which most experiments line up, or else a sensor's range."""
+    lengths = {name: len(_groups(setups, name)[0]) for name in [*setups.at, *setups.scenario]}
+    if max(lengths.values(), default=0) > 2:
+        return max(lengths, key=lengths.__getitem__)
     axes = _axes(study, setups)
     ranged = [name for name in setups.at if name in axes and not axes[name].fixed]
     return "t" if "t" in ranged else [*ranged, *setups.at, *setups.scenario, ""][0]
@@ -51,8 +57,11 @@ def _curve(study: Study, setups: Setups, axis: str) -> Setups | None:
     if listed or not (model.vectorised or (axis in setups.at and len(x) < _ENOUGH)):
         return None
     span = _axes(study, setups).get(axis)
-    ends = np.array([x.min(), x.max(), *([span.lower, span.upper] if span else [])])
-    grid = np.union1d(np.linspace(ends.min(), ends.max(), 81), x if len(x) < 100 else [])
+    lower, upper = x.min(), x.max()
+    if span is not None:  # from the start of the lab's range to twice as far as the readings
+        lower = min(lower, span.lower)
+        upper = max(upper, min(span.upper, 2 * upper - lower if upper > lower else np.inf))
+    grid = np.union1d(np.linspace(lower, upper, 81), x if len(x) < 100 else [])
     if span is not None and span.values is not None and len(span.values) <= 200:
         grid = np.union1d(span.values, x)  # the model may mean nothing between them
     table = product(take(setups.settings, [0]), {axis: grid})
@@ -74,8 +83,7 @@ def trajectories(
     axis = _axis(study, setups)
     along = setups.settings.get(axis, np.zeros(1))
     held = {name: column for name, column in setups.settings.items() if name != axis}
-    groups = sorted(split(label_rows(held, len(setups))), key=len, reverse=True)
-    for rows in groups[: _MOST if study.model.vectorised else _MOST // 2]:
+    for rows in _groups(setups, axis)[: _MOST if study.model.vectorised else _MOST // 2]:
         rows = rows[np.argsort(along[rows])]
         x, band = along[rows], bands[:, rows]
         if axis and samples is not None and (curve := _curve(study, setups.take(rows), axis)):

@@ -131,7 +131,7 @@ def _compare(
         "reliability_interval": _widen(reliability, interval, errors[0], 1.0),
         "area": area,
         "area_interval": _widen(
-            area, metrics.area_interval(area, readings, confidence), errors[1], math.inf
+            area, metrics.area_interval(ordered, readings, confidence), errors[1], math.inf
         ),
         "discrepancy": tuple(metrics.discrepancy_quantiles(ordered, readings, BAND).tolist()),
         "model_mean": float(model.mean()),

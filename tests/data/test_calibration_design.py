@@ -39,7 +39,7 @@ def test_the_michaelis_menten_pair(ratio, power):
     top = 10.0**power
     k = top * 10**ratio
     result = design(kinetics, {"v": normal(3, 1), "k": normal(k, k / 5)}, [0, top], experiments=2)
-    assert places(result) == pytest.approx([top * k / (top + 2 * k), top], rel=1e-4)
+    assert places(result) == pytest.approx([top * k / (top + 2 * k), top], abs=1e-5 * top)
 
 
 @pytest.mark.parametrize("vectorised", [True, False])

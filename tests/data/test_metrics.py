@@ -36,7 +36,7 @@ def test_the_metrics_equal_their_definitions(model, readings, tolerance):
     assert area == pytest.approx(stats.wasserstein_distance(model, readings), abs=1e-9)
     lower, upper = metrics.reliability_interval(model, readings, tolerance)
     assert 0 <= lower <= pairs.mean() + 1e-12 and pairs.mean() - 1e-12 <= upper <= 1
-    lower, upper = metrics.area_interval(area, readings)
+    lower, upper = metrics.area_interval(model, readings)
     assert 0 <= lower <= area <= upper
 
 
@@ -61,7 +61,7 @@ def test_the_intervals_cover_at_about_the_stated_rate(model_sd, mean, sd, tolera
     for readings in rng.normal(mean, sd, (500, count)):
         intervals = [
             metrics.reliability_interval(model, readings, tolerance),
-            metrics.area_interval(metrics.area(model, readings), readings),
+            metrics.area_interval(model, readings),
         ]
         covered.append([low <= x <= high for x, (low, high) in zip(truths, intervals, strict=True)])
     rates = np.mean(covered, axis=0)

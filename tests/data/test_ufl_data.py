@@ -1,0 +1,74 @@
+"""The methods on lab data with a transient UFL model, against the series for the same slab."""
+
+import runpy
+
+import numpy as np
+import pytest
+from helpers import ROOT
+from lab_cases import normal, saved
+
+import fevaldesign as fd
+
+pytest.importorskip("dolfinx")
+
+SERIES = runpy.run_path(str(ROOT / "demos/thermal_verdict/slab.py"))
+SETTINGS = {"q": 2000.0, "L": 0.015, "depth": np.repeat([0, 1], 3), "t": [300, 600, 1000] * 2}
+DATA = {
+    **SETTINGS,
+    "value": SERIES["temperature"](
+        2000, 0.015, 0.055, 3.9e5, SETTINGS["depth"], np.array(SETTINGS["t"])
+    )
+    + np.array([1, -1, 0.5, -0.5, 1, -1]),
+}
+
+
+@pytest.fixture(scope="module")
+def studies():
+    slab = runpy.run_path(str(ROOT / "demos/thermal/thermal.py"))["slab"]
+    model = slab(fd.runtime.mpi.world())
+    keys = {
+        "parameters": {"k": normal(0.06, 0.005), "rhoCp": normal(4e5, 3e4)},
+        "prediction": {"q": 3500, "L": 0.019},
+        "lab": {"q": 2000, "L": {"values": [0.0127, 0.0254]}},
+        "scaling": "prediction",
+        "sampling": {"method": "gauss", "samples": 4},
+        "validation": {"tolerance": 15, "samples": 16},
+    }
+    sensors = {"depth": [0, 1], "t": [100, 1000]}
+    return [
+        fd.Study(
+            model=model, qoi="face_temperature", observables={"thermocouple": sensors}, **keys
+        ),
+        fd.Study(
+            model=SERIES["model"], qoi="surface", observables={"temperature": sensors}, **keys
+        ),
+    ]
+
+
+def test_calibration(studies):
+    ours, exact = (fd.calibrate(study, DATA, progress=False) for study in studies)
+    assert ours.estimate == pytest.approx(exact.estimate, rel=2e-3)
+    assert ours.standard_error == pytest.approx(exact.standard_error, rel=0.1)
+    assert not ours.warnings
+
+
+def test_validation_and_its_distances(studies, tmp_path):
+    ours, exact = (fd.validate(study, DATA, progress=False) for study in studies)
+    for found, expected in zip(ours.experiments, exact.experiments, strict=True):
+        assert found.area == pytest.approx(expected.area, abs=0.3)
+        assert found.distance == pytest.approx(expected.distance, abs=5e-3)
+        assert found.sensor_distance == pytest.approx(expected.sensor_distance, abs=5e-3)
+    assert "Model and readings" in saved(ours, tmp_path)
+
+
+def test_a_sensor_outside_the_mesh_is_refused_by_its_row(studies):
+    with pytest.raises(fd.InputError, match=r"row 6: 'thermocouple' has no sensor at depth = 1\.5"):
+        fd.validate(studies[0], {**DATA, "depth": [0, 0, 0, 1, 1, 1.5]}, progress=False)
+
+
+def test_the_design_of_a_calibration(studies):
+    ours, exact = (fd.design_calibration(study, progress=False) for study in studies)
+    assert ours.value == pytest.approx(exact.value, rel=5e-3)
+    for found, expected in zip(ours.experiments, exact.experiments, strict=True):
+        assert found.scenario == expected.scenario
+        assert found.at == pytest.approx(expected.at, abs=1e-3)
