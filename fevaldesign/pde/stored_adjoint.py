@@ -240,7 +240,8 @@ def _distinct(columns: list[Array], count: int) -> tuple[Indices, Indices]:
     """Return the first row of each distinct kind, and the kind of each row."""
     if count == 1:
         return _FIRST, _FIRST
-    return _distinct_rows(b"".join([column.tobytes() for column in columns]), count)
+    find = _distinct_rows if count <= 10_000 else _distinct_rows.__wrapped__
+    return find(b"".join([column.tobytes() for column in columns]), count)
 
 
 @lru_cache(maxsize=4)

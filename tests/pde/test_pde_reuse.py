@@ -218,3 +218,41 @@ def test_old_factors_bring_a_large_nonlinear_problem_to_its_new_solution():
     assert cost(warm, "square", point)[0] == 1
     found, expected = (np.column_stack(evaluate(m, "square", point)) for m in (warm, cold))
     np.testing.assert_allclose(found, expected, rtol=1e-10)
+
+
+OPERATORS = {
+    "factors": (
+        True,
+        lambda k, h, x, u, v: dot(k * grad(u), grad(v)) / (1 + h) + (h * x[0] + 1) * u * v,
+    ),
+    "quotient": (
+        True,
+        lambda k, h, x, u, v: (k * u.dx(0) / h + u / (h * (1 + x[1]))) * v + u.dx(0) * v.dx(0),
+    ),
+    "bound up": (
+        False,
+        lambda k, h, x, u, v: ufl.exp(k * x[0]) * dot(grad(u), grad(v)) + h * u * v,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_a_large_matrix_summed_from_fixed_terms_is_the_assembled_one(name, monkeypatch):
+    separable, integrand = OPERATORS[name]
+
+    def solved():
+        domain, u, v, x = scalar(SELF, 32)
+        inputs = constants(domain, k=1, h=1)
+        residual = (integrand(*inputs.values(), x, u, v) - v) * dx + u * v * sides(domain)(2)
+        problem = pde.Problem(residual, u, [pde.Dirichlet(0.5, facets=left)])
+        model = pde.UFLModel(problem, inputs=inputs, outputs={"square": u**2 * dx})
+        result = model.evaluate(
+            "square", columns({"k": 2, "h": 3}, {"k": 0.4, "h": 7}), wrt=["k", "h"]
+        )
+        return np.append(*result), model._chain.steps[0].operator.terms is not None
+
+    found, summed = solved()
+    monkeypatch.setattr("fevaldesign.pde.terms.MOST_TERMS", 0)
+    expected, also_summed = solved()
+    assert (summed, also_summed) == (separable, False)
+    np.testing.assert_allclose(found, expected, rtol=1e-10)
