@@ -5,41 +5,15 @@ no later test can tell: it stays put when the input moves, so values and gradien
 together. So the user has to vouch for each one.
 """
 
-import ast
-import inspect
-import linecache
-import warnings
-from collections.abc import Iterator, Sequence
-from types import FrameType
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from fevaldesign.errors import InputError
-from fevaldesign.pde import symbolic
+from fevaldesign.pde import script, symbolic
 from fevaldesign.pde.context import Context
-
-
-def _callers() -> Iterator[FrameType]:
-    """Yield the frames of the file that is building the model, innermost first."""
-    frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith("fevaldesign.pde"):
-        frame = frame.f_back
-    file = frame and frame.f_code.co_filename
-    while frame and frame.f_code.co_filename == file:
-        yield frame
-        frame = frame.f_back
-
-
-def _variables() -> dict[Any, str]:
-    """Return the names that the user's script has for its Functions and Constants."""
-    names: dict[Any, str] = {}
-    for frame in _callers():
-        for name, value in {**frame.f_globals, **frame.f_locals}.items():
-            if isinstance(value, fem.Function | fem.Constant):
-                names.setdefault(value._cpp_object, name)
-    return names
 
 
 def _array(data: Any) -> Any:
@@ -50,7 +24,7 @@ class FixedData:
     """The Functions and Constants that a model reads, but neither computes nor varies."""
 
     def __init__(self, context: Context, declared: Sequence[Any]) -> None:
-        self._context, variables = context, _variables()
+        self._context, variables = context, script.variables()
         inputs = {constant for constant, _ in context.inputs.values()}
         for item in declared:
             if not isinstance(item, fem.Function | fem.Constant):
@@ -78,7 +52,16 @@ class FixedData:
             (_label(item, variables), hasattr(item, "x"), _array(item), _array(item).tobytes())
             for item in dict.fromkeys(data)
         ]
-        _warn_of_readings(context, variables)
+        places = script.frozen_at(inputs, data)
+        #: For each input whose value the script has used in Python, a sentence that says where.
+        self.doubts = {
+            name: f"{places[constant]} uses the present value of the input '{name}'. What is "
+            "computed there does not follow the input, and is missing from the gradient. Write it "
+            "in UFL with the input's Constant, or as an Interpolation or a Problem of the model. "
+            "If it does not feed the model, move it after the UFLModel."
+            for name, (constant, _) in context.inputs.items()
+            if constant in places
+        }
 
     def check(self) -> None:
         """Refuse to go on if any has changed. Collective."""
@@ -109,41 +92,3 @@ def _refusal(unknown: list[Any], variables: dict[Any, str]) -> str:
         "of the input, or add the Interpolation or the Problem that computes it; otherwise it "
         "would not follow the input, and the gradient would be wrong."
     )
-
-
-def _warn_of_readings(context: Context, variables: dict[Any, str]) -> None:
-    """Warn where the script takes the number out of an input, as in ``np.exp(k.value)``."""
-    frame = next(_callers(), None)
-    if frame is None or context.comm.rank > 0:
-        return
-    inputs = {variables.get(c._cpp_object): name for name, (c, _) in context.inputs.items()}
-    file, first = frame.f_code.co_filename, frame.f_code.co_firstlineno
-    try:
-        tree = ast.parse("".join(linecache.getlines(file)))
-    except SyntaxError:
-        return
-    for node in _readings(tree):
-        local = node.id in frame.f_locals and frame.f_locals is not frame.f_globals
-        if node.id in inputs and (first if local else 0) <= node.lineno <= frame.f_lineno:
-            warnings.warn_explicit(
-                f"This line takes the number out of the input '{inputs[node.id]}'. Whatever is "
-                "computed from that number does not follow the input, and is missing from the "
-                f"gradient. If it feeds the model, use '{node.id}' itself, with UFL's functions.",
-                UserWarning,
-                file,
-                node.lineno,
-            )
-
-
-def _readings(node: ast.AST) -> Iterator[ast.Name]:
-    """Yield each ``k`` of ``k.value``, ``float(k)`` and ``math.f(k)``, unless it is only shown."""
-    called = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
-    stored = isinstance(getattr(node, "ctx", None), ast.Store)
-    if called == "print" or stored or isinstance(node, ast.JoinedStr | ast.Assert):
-        return
-    if isinstance(node, ast.Attribute) and node.attr == "value":
-        yield from [node.value] if isinstance(node.value, ast.Name) else []
-    if isinstance(node, ast.Call) and (called == "float" or called.startswith("math.")):
-        yield from (argument for argument in node.args if isinstance(argument, ast.Name))
-    for child in ast.iter_child_nodes(node):
-        yield from _readings(child)

@@ -5,7 +5,7 @@ import warnings
 from collections import OrderedDict
 from collections.abc import Hashable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from dolfinx.fem import petsc
@@ -34,7 +34,7 @@ class Solver:
         # A script's Newton options are idle if its problem turns out to be linear.
         self._unread = [name for name in operator.given if not name.startswith("snes_")]
         self._publish()
-        self._whole: Any = petsc.create_matrix(self._form)
+        self._whole = cast(Any, petsc.create_matrix(self._form))
         self._whole.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self.matrix: Any = None
         self._x, self._b = self._whole.createVecs()

@@ -249,6 +249,9 @@ class UFLModel(Model):
             )
         return self._fingerprint
 
+    def doubts(self) -> dict[str, str]:
+        return dict(self._fixed.doubts)
+
     def refined(self) -> Model | None:
         return None if self._refine is None else self._refine()
 

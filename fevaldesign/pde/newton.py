@@ -9,11 +9,13 @@ from fevaldesign.errors import ComputationError
 from fevaldesign.model.base import Array
 from fevaldesign.pde.forms import Assembled
 from fevaldesign.pde.linear import Operator
-from fevaldesign.pde.options import LARGE, PETSc, configure, reason_name
+from fevaldesign.pde.options import LARGE, PETSc, configure, last_line, reason_name
 from fevaldesign.pde.sites import cell_dofs
 
 #: The smallest fraction of the load that load stepping adds at once.
 SMALLEST_INCREMENT = 1 / 256
+#: Iterations with no new lowest residual, after which an attempt is given up.
+PATIENCE = 8
 _TOLERANCES = ("snes_atol", "snes_rtol", "snes_stol", "snes_convergence_test")
 
 
@@ -81,7 +83,7 @@ class Newton:
         if residual == 0:
             return reasons.CONVERGED_FNORM_ABS
         if iteration == 0:
-            self._start = (self._norms(x), residual)
+            self._start, self._lowest = (self._norms(x), residual), (np.inf, 0)
             self._last = (x, np.zeros(self._field_count), residual)
             return reasons.ITERATING
         (first_size, first_residual), (last_x, last_step, last_residual) = self._start, self._last
@@ -101,7 +103,9 @@ class Newton:
         # Near the solution the old factors converge nearly as fast as new ones would.
         closing = residual <= 0.02 * last_residual and norms[1] <= 0.02 * norms[0]
         self._keep_jacobian = closing or self._drift.max() <= 1e-6
-        return reasons.DIVERGED_DTOL if residual > 1e12 * first_residual else reasons.ITERATING
+        self._lowest = min(self._lowest, (residual, iteration))
+        lost = residual > 1e12 * first_residual or iteration - self._lowest[1] >= PATIENCE
+        return reasons.DIVERGED_DTOL if lost else reasons.ITERATING
 
     def _attempt(self, guess: Array, values: Array, search: str = "none") -> bool:
         """Run Newton's method from a guess, and say whether it converged."""
@@ -123,7 +127,10 @@ class Newton:
         if self._own_search:
             snes.getLineSearch().setType(search)
         self._x.setArray(unknown[: self._layout.owned])
-        snes.solve(None, self._x)
+        try:
+            snes.solve(None, self._x)
+        except PETSc.Error as error:
+            raise ComputationError(f"PETSc stopped a solve: {last_line(error)}") from None
         reason = snes.getConvergedReason()
         if reason > 0 and self._finite:
             self._load(self._x.array_r)

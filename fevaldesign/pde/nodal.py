@@ -168,7 +168,9 @@ def _pieces(context: Context, whole: Any, space: Any, value: Any, wanted: Any) -
         cells, nodes = cells[first], nodes[first]
         if all(symbolic.is_zero(entry) for entry in entries):
             yield dofs, Known(np.zeros(len(dofs)))
-        elif len(entries) == 1 and sub.element.interpolation_ident:
+        elif len(entries) == 1 and (
+            sub.element.interpolation_ident or sub.ufl_element().is_quadrature
+        ):
             points = sub.element.interpolation_points
             part = Sampled(context, entries[0])
             part.sites = Sites(context, cells, points[nodes], points, nodes)

@@ -185,7 +185,7 @@ def _residual(context: Context, stated: Any, unknown: Any) -> Any:
     if isinstance(stated, ufl.equation.Equation):
         empty = isinstance(stated.rhs, int | float | ufl.ZeroBaseForm) and stated.rhs == 0
         sides = [stated.lhs] if empty else [stated.lhs, -stated.rhs]
-    integrals = []
+    integrals, has_trial = [], False
     for side in sides:
         if not isinstance(side, ufl.Form):
             raise InputError(
@@ -201,7 +201,8 @@ def _residual(context: Context, stated: Any, unknown: Any) -> Any:
                     f"unknown, the Function '{unknown.name}'."
                 )
         trials = {a: unknown for a in side.arguments() if a.number() == 1}
-        if trials and unknown in side.coefficients():
+        has_trial |= bool(trials)
+        if has_trial and unknown in side.coefficients():
             raise InputError(
                 f"The form holds both a trial function and its unknown, '{unknown.name}'. Write "
                 "a nonlinear residual with the unknown alone; give old values their own Function."

@@ -129,10 +129,20 @@ def pin_quadrature(form: Any, extra: int = 0) -> Any:
         groups.append(group)
     return ufl.Form(
         [
-            part.reconstruct(metadata={"quadrature_degree": degrees[group], **part.metadata()})
+            part.reconstruct(metadata=_rule(part, degrees[group]))
             for part, group in zip(form.integrals(), groups, strict=True)
         ]
     )
+
+
+def _rule(integral: Any, degree: int) -> dict[str, Any]:
+    """Return an integral's metadata, with a quadrature element's own points if it holds one."""
+    for node in nodes(integral.integrand()):
+        if is_function(node) and node.ufl_element().is_quadrature:
+            points, weights = node.ufl_element().custom_quadrature()
+            own = {"quadrature_points": points, "quadrature_weights": weights}
+            return {**integral.metadata(), "quadrature_rule": "custom", **own}
+    return {"quadrature_degree": degree, **integral.metadata()}
 
 
 def share_tags(form: Any) -> Any:
