@@ -1,7 +1,7 @@
 // A flat link with a waist, in millimetres: 60 long, 10 thick, 20 wide at the ends and 10 wide in
 // the middle. It is symmetric about y = 0, and only the half y > 0 is meshed.
 
-DefineConstant[layers = 2]; // of cells through the thickness; the other counts follow
+DefineConstant[layers = 4]; // of cells through the thickness; the other counts follow
 
 Point(1) = {0, 0, 0};
 Point(2) = {10, 0, 0};
@@ -31,9 +31,11 @@ For i In {1 : 3}
   Plane Surface(i) = {i};
 EndFor
 
-Transfinite Curve{4, 8, 9, 10} = layers + 1;
-Transfinite Curve{1, 3, 5, 7} = layers + 1;
-Transfinite Curve{2, 6} = 6 * layers + 1;
+Transfinite Curve{4, 8, 9, 10} = Ceil(layers / 2) + 1;
+// Cells shrink towards the clamp, whose edges are singular and would stiffen a uniform mesh.
+Transfinite Curve{1, -7} = layers + 1 Using Progression 2.5^(4 / layers);
+Transfinite Curve{3, 5} = Ceil(layers / 4) + 1;
+Transfinite Curve{2, 6} = 3 * layers + 1;
 Transfinite Surface{1 : 3};
 Extrude {0, 0, 10} { Surface{1 : 3}; Layers{layers}; }
 

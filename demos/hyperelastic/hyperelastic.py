@@ -23,7 +23,7 @@ GEOMETRY = Path(__file__).resolve().parents[2] / "meshes" / "link.geo"
 END_AREA = 20 * 10
 
 
-def link(comm, layers=2):
+def link(comm, layers=4):
     part = pde.read_mesh(GEOMETRY, comm, numbers={"layers": layers})
     nominal = {"pull": 60.0, "side": 8.0, "mu": 4.0, "lam": 36.0}
     inputs = {name: fem.Constant(part.mesh, value) for name, value in nominal.items()}
