@@ -143,34 +143,35 @@ def as_expression(value: Any, what: str) -> Any:
     return expression
 
 
-def _split(space: Any, entries: list[Any]) -> Iterator[tuple[Any, list[Any]]]:
-    """Share the entries of a value out among the innermost sub-spaces."""
-    if not space.num_sub_spaces:
-        yield space, entries
-        return
-    if space.ufl_element().is_symmetric:
-        first = {sub: at for at, sub in reversed(space.ufl_element().pullback._symmetry.items())}
-        shape = space.value_shape
-        entries = [entries[np.ravel_multi_index(first[i], shape)] for i in sorted(first)]
-    start = 0
-    for index in range(space.num_sub_spaces):
-        sub = space.sub(index)
-        yield from _split(sub, entries[start : start + sub.value_size])
-        start += sub.value_size
+def _split(space: Any, entries: list[Any]) -> Iterator[tuple[Any, Indices, list[Any]]]:
+    """Share a value's entries out among the innermost sub-spaces, each with its cells' dofs."""
+    element = space.ufl_element()
+    if element.is_symmetric:
+        first = {sub: at for at, sub in reversed(element.pullback._symmetry.items())}
+        entries = [
+            entries[np.ravel_multi_index(first[i], space.value_shape)] for i in sorted(first)
+        ]
+    if space.num_sub_spaces:
+        start = 0
+        for sub in map(space.sub, range(space.num_sub_spaces)):
+            yield from _split(sub, entries[start : start + sub.value_size])
+            start += sub.value_size
+    elif element.is_quadrature:  # DOLFINx gives its components no sub-spaces
+        table = cell_dofs(space, slice(None))
+        yield from ((space, table[:, i :: len(entries)], [e]) for i, e in enumerate(entries))
+    else:
+        yield space, cell_dofs(space, slice(None)), entries
 
 
 def _pieces(context: Context, whole: Any, space: Any, value: Any, wanted: Any) -> Iterator[Piece]:
     """Prescribe a prepared value on the degrees of freedom of ``space`` that a mask selects."""
-    for sub, entries in _split(space, _entries(value)):
-        table = cell_dofs(sub, slice(None))
+    for sub, table, entries in _split(space, _entries(value)):
         cells, nodes = np.nonzero(wanted[table])
         dofs, first = np.unique(table[cells, nodes], return_index=True)
         cells, nodes = cells[first], nodes[first]
         if all(symbolic.is_zero(entry) for entry in entries):
             yield dofs, Known(np.zeros(len(dofs)))
-        elif len(entries) == 1 and (
-            sub.element.interpolation_ident or sub.ufl_element().is_quadrature
-        ):
+        elif len(entries) == 1 and sub.element.interpolation_ident:
             points = sub.element.interpolation_points
             part = Sampled(context, entries[0])
             part.sites = Sites(context, cells, points[nodes], points, nodes)

@@ -1,9 +1,13 @@
 """The commands, on one rank and on several."""
 
 import json
+import os
+import pty
+import subprocess
+from contextlib import suppress
 
 import pytest
-from helpers import command, python
+from helpers import command, launch, python
 
 import fevaldesign as fd
 
@@ -119,3 +123,21 @@ def test_mismatched_launcher(job):
 def test_ranks_per_model_must_divide(job):
     with pytest.raises(fd.InputError, match="does not divide"):
         fd.load_study(job.folder / "study.toml", ranks_per_model=2)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_bars_on_a_terminal(job, ranks):
+    ours, theirs = pty.openpty()
+    arguments = launch("-m", "fevaldesign", "influence", "study.toml", ranks=ranks)
+    env = {**os.environ, "TERM": "xterm"}
+    with subprocess.Popen(
+        arguments, cwd=job.folder, env=env, stdin=subprocess.DEVNULL, stderr=theirs
+    ):
+        os.close(theirs)
+        shown = b""
+        with suppress(OSError):  # how a terminal reports its end
+            while chunk := os.read(ours, 4096):
+                shown += chunk
+    os.close(ours)
+    assert b"\x1b[" in shown
+    assert shown.count(b"Influence matrix of final: done") == 1

@@ -163,3 +163,16 @@ def test_results_cannot_be_changed():
         result.validation.scenario["dose"] = 1
     with pytest.raises(ValueError, match="read-only"):
         result.prediction.matrix[0, 0] = 1
+
+
+def test_a_rule_that_suits_only_the_qoi_is_noticed():
+    study = with_sensor(lambda x, k: x + np.sin(3 * k) / 3, {})
+    result = design(study, parameters={"k": {"distribution": "normal", "mean": 1, "sd": 1}})
+    assert result.prediction.sampling_error < 1e-7
+    assert any("the ranking is unsure" in note for note in result.warnings)
+
+
+@pytest.mark.parametrize("dose", [0.1 + 0.2, 1.1, 2.3, 7 / 3])
+def test_prediction_on_the_edge_of_a_constraint(dose):
+    study = decay(prediction={"dose": dose}, lab={"dose": [0.1, 7]}, observables={})
+    assert design(study, constraints=[f"dose <= {dose!r}"]).validation.scenario == {"dose": dose}

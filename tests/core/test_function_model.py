@@ -1,4 +1,5 @@
 import math
+import sys
 
 import numpy as np
 import pytest
@@ -73,6 +74,7 @@ def test_partial_gradients_defaults_and_changed_arguments():
         (lambda dose, rate: math.exp(rate), fd.ComputationError, "vectorised=False"),
         (lambda dose, rate: np.sqrt(-dose), fd.ComputationError, "NaN or infinite at dose = 5"),
         (lambda dose, rate: {}["key"], fd.ComputationError, r"dose = 5.*KeyError.*line \d+"),
+        (lambda dose, rate: sys.exit(0), fd.ComputationError, "SystemExit"),
         (lambda dose, rate: 7.0, fd.InputError, "zero gradient"),
         (lambda dose, rate: (dose - 5) ** 2, fd.InputError, "zero gradient"),
         (lambda dose, rate: np.sin(dose) ** 2 + np.cos(dose) ** 2, fd.InputError, "zero gradient"),
