@@ -9,7 +9,7 @@ DEMOS := between_docks far_bank
 export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: help setup demo test lint test-install image test-image test-slurm pins
+.PHONY: help setup demo test lint bench test-install image test-image test-slurm pins
 
 help:
 	@echo "make demo    design the river experiment for both QoIs, on $(RANKS) ranks"
@@ -33,6 +33,15 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The peer goes into a folder of its own, which only the benchmarks put on the path.
+.venv-peer/installed: benchmarks/requirements.txt | setup
+	rm -rf .venv-peer
+	$(BIN)/python -m pip install --quiet --no-deps --target .venv-peer --requirement $<
+	touch $@
+
+bench: setup .venv-peer/installed
+	@$(BIN)/python benchmarks/run.py
 
 test-install: setup
 	bash scripts/try-install.sh

@@ -250,6 +250,42 @@ def edge_elements(comm):
     )
 
 
+def discontinuous(comm):
+    """Interior penalty on a mapped domain, with the boundary value imposed weakly."""
+    domain, *_, x = scalar(comm)
+    space, n = fem.functionspace(domain, ("DG", 1)), ufl.FacetNormal(domain)
+    u, v, ds = fem.Function(space), ufl.TestFunction(space), sides(domain)
+    inputs = constants(domain, width=1.5, edge=0.8)
+    jumps = dot(40 * ufl.jump(u, n) - ufl.avg(grad(u)), ufl.jump(v, n)) * ufl.dS
+    residual = (dot(grad(u), grad(v)) - v) * dx + jumps
+    residual += 40 * (u - ufl.sin(inputs["edge"] * x[1])) * v * ds(1)
+    outputs = {"total": u * dx, "probe": pde.PointValue(u)}
+    geometry = (inputs["width"] * x[0] + 0.3 * x[1], x[1])
+    return pde.UFLModel(pde.Problem(residual, u), inputs=inputs, outputs=outputs, geometry=geometry)
+
+
+def creep(comm):
+    """A residual that is an energy's derivative, with history kept at the quadrature points."""
+    domain = mesh.create_unit_square(comm, 3, 3)
+    space = fem.functionspace(domain, ("Lagrange", 2, (2,)))
+    points = basix.ufl.quadrature_element("triangle", (2, 2), degree=2)
+    history = fem.functionspace(domain, points)
+    u, flow, old = fem.Function(space), fem.Function(history), fem.Function(history)
+    symmetric = basix.ufl.element("DG", "triangle", 1, shape=(2, 2), symmetry=True)
+    strain = fem.Function(fem.functionspace(domain, symmetric))
+    inputs, x = constants(domain, rate=0.3, load=0.5), ufl.SpatialCoordinate(domain)
+    elastic = ufl.sym(grad(u)) - old
+    energy = (inner(elastic, elastic) / 2 - ufl.sin(inputs["load"] * x[0]) * u[1]) * dx
+    problems = [
+        pde.Problem(ufl.derivative(energy, u), u, [pde.Dirichlet(0, facets=left)]),
+        pde.Interpolation(flow, old + inputs["rate"] * elastic * (1 + inner(elastic, elastic))),
+        pde.Interpolation(strain, ufl.sym(grad(u))),
+    ]
+    loop = pde.Transient(problems, previous={old: flow}, initial={old: 0}, times=range(4))
+    outputs = {"shear": strain[1, 0] * dx + strain[1, 1] ** 2 * dx}
+    return pde.UFLModel(loop, inputs=inputs, outputs=outputs)
+
+
 def one_cell(comm):
     """On two ranks, one owns no cell."""
     element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
@@ -272,7 +308,7 @@ KINDS = {
     build.__name__: build
     for build in (
         *(linear, iterative, nonlinear, chained, hyperelastic, transient, two_step, mapped),
-        *(interpolated, edge_elements, one_cell),
+        *(interpolated, edge_elements, discontinuous, creep, one_cell),
     )
 }
 

@@ -2,6 +2,7 @@
 
 import re
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -205,6 +206,34 @@ def test_point_values_in_distorted_cells_are_those_of_the_solution(cell):
     found = model.evaluate("probe", columns({"k": 2}), sensors=sensors, wrt=["k"])
     np.testing.assert_allclose(found.values[0], 4 * sensors["x"], atol=1e-10)
     np.testing.assert_allclose(found.gradients[0, :, 0], 4 * sensors["x"], atol=1e-10)
+
+
+def test_a_sensor_is_found_where_a_curved_cell_bulges():
+    element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)))
+    nodes = np.array([[0, 0], [1, 0], [0, 1], [0.7, 0.7], [0, 0.5], [0.5, 0]])
+    domain = mesh.create_mesh(SELF, np.arange(6)[None], element, nodes)
+    space, x = fem.functionspace(domain, ("Lagrange", 2)), ufl.SpatialCoordinate(domain)
+    u, k = fem.Function(space), fem.Constant(domain, 1.0)
+    step = pde.Interpolation(u, k * (x[0] + 2 * x[1]))
+    model = pde.UFLModel(step, inputs={"k": k}, outputs={"probe": pde.PointValue(u + u.dx(1))})
+    sensors = {"x": np.array([0.69, 0.71]), "y": np.array([0.7, 0.7])}
+    assert model.accepts("probe", sensors).tolist() == [True, False]
+    found = model.evaluate("probe", columns({"k": 3}), sensors=columns({"x": 0.69, "y": 0.7}))
+    assert found.values[0, 0] == pytest.approx(3 * (2.09 + 2))
+
+
+def test_interpolation_into_mixed_and_symmetric_spaces_puts_each_entry_in_its_place():
+    domain, *_, x = scalar(SELF, 2)
+    symmetric = basix.ufl.element("DG", "triangle", 1, shape=(2, 2), symmetry=True)
+    vector = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
+    mixed = basix.ufl.mixed_element([vector, basix.ufl.element("Lagrange", "triangle", 1)])
+    tensor, both = (fem.Function(fem.functionspace(domain, e)) for e in (symmetric, mixed))
+    k = fem.Constant(domain, 1.0)
+    values = ufl.as_matrix([[k, x[0]], [x[0], 3 * x[1]]]), ufl.as_vector([x[0] ** 2, k * x[1], 5])
+    steps = [pde.Interpolation(tensor, values[0]), pde.Interpolation(both, values[1])]
+    error = sum(ufl.inner(f - v, f - v) for f, v in zip((tensor, both), values, strict=True))
+    model = pde.UFLModel(steps, inputs={"k": k}, outputs={"error": error * dx})
+    assert evaluate(model, "error", {"k": 2})[0][0] < 1e-25
 
 
 def test_the_smooth_maximum_rises_to_the_maximum():

@@ -1,5 +1,8 @@
 """Mistakes in a model's definition, hidden dependence, and solves that fail."""
 
+import runpy
+
+import basix.ufl
 import numpy as np
 import pde_zoo
 import pytest
@@ -45,13 +48,52 @@ def test_data_filled_in_python_are_refused_by_name_until_vouched_for(parts):
     assert poisson(u, v, k, kappa * double, bcs, fixed=list(data.values())).outputs == ("total",)
 
 
-def test_a_number_taken_out_of_an_input_is_pointed_out(parts):
-    u, v, k = parts
-    frozen = float(np.exp(k.value))
-    residual = (frozen * u - k) * v * dx
-    with pytest.warns(UserWarning, match="takes the number out of the input 'k'") as caught:
-        pde.UFLModel(pde.Problem(residual, u), inputs={"k": k}, outputs={"total": u * dx})
-    assert [warning.filename for warning in caught] == [__file__]
+SCRIPT = """
+import math, numpy as np, ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
+from pde_zoo import dx, pde, scalar
+
+def doubled(constant):
+    return 2 * constant.value  # helper
+
+def build(comm):
+    domain, u, v, x = scalar(comm)
+    V, w = u.function_space, ufl.TrialFunction(u.function_space)
+    k, other, kappa = fem.Constant(domain, 1.0), fem.Constant(domain, 1.0), fem.Function(V)
+    inputs = {{"k": k, "other": other}}
+    def profile(x):
+        return k.value * x[0]  # profile
+    {line}  # line
+    problem = pde.Problem((u - kappa - k * other) * v * ufl.dx, u)
+    model = pde.UFLModel(problem, inputs=inputs, outputs={{"h": u * ufl.dx}}, fixed=[kappa])
+    return model, k.value
+"""
+FREEZING = {
+    "a = np.exp(k.value)": "line",
+    "a = math.exp(inputs['k'])": "line",
+    "kappa.interpolate(lambda x: float(k) * x[0])": "line",
+    "kappa.interpolate(profile)": "profile",
+    "a = doubled(k)": "helper",
+    "e = fem.Expression(2 * k, V.element.interpolation_points); kappa.interpolate(e)": "line",
+    "p = LinearProblem(w * v * dx, k * v * dx, u=kappa, petsc_options_prefix='a')": "line",
+    "print(k.value); k.value = 2; k.value[...] = 3; text = f'{float(k)}'": None,
+    "u.interpolate(fem.Expression(2 * k, V.element.interpolation_points))": None,
+    "p = LinearProblem(w * v * dx, k * v * dx, u=u, petsc_options_prefix='a')": None,
+}
+
+
+@pytest.mark.parametrize("line", FREEZING)
+def test_a_line_that_freezes_an_input_is_pointed_out_even_if_vouched_for(line, tmp_path):
+    source = SCRIPT.format(line=line)
+    (tmp_path / "mine.py").write_text(source)
+    doubts = runpy.run_path(str(tmp_path / "mine.py"))["build"](SELF)[0].doubts()
+    if FREEZING[line] is None:
+        assert doubts == {}
+    else:
+        number = source[: source.index(f"# {FREEZING[line]}")].count("\n") + 1
+        assert list(doubts) == ["k"]
+        assert doubts["k"].startswith(f"mine.py, line {number} uses the present value of")
 
 
 @pytest.mark.parametrize("kind", ["Function", "Constant"])
@@ -121,6 +163,9 @@ def test_mistakes_in_chains_and_loops_are_named(parts):
         "increasing": pde.Transient(step, **loop | {"times": [1, 0]}),
         "one value for each key": pde.Transient(step, **loop | {"initial": {u: 0}}),
         "not inputs": pde.Transient(step, **loop, step=k),
+        "both a trial function and its unknown": pde.Problem(
+            ufl.TrialFunction(u.function_space) * v * dx == k * u * v * dx, u
+        ),
         "Wrap a residual": step.residual,
     }
     for message, problems in mistakes.items():
@@ -191,8 +236,6 @@ def test_load_stepping_reaches_what_a_few_newton_steps_cannot(parts):
 
 
 def test_a_small_field_converges_beside_a_huge_one(parts):
-    import basix.ufl
-
     scalar_u, _, k = parts
     element = basix.ufl.mixed_element([scalar_u.ufl_element()] * 2)
     both = fem.Function(fem.functionspace(scalar_u.function_space.mesh, element))

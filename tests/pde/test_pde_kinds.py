@@ -33,5 +33,5 @@ def test_gradients_are_right_in_serial_and_on_two_ranks(kind):
         np.testing.assert_allclose(found, output["auto"], rtol=1e-8, atol=1e-10, err_msg=name)
     assert parallel["fingerprint"] == serial["fingerprint"]
     assert [size for size, _ in parallel["fields"]] == [size for size, _ in serial["fields"]]
-    if kind != "edge_elements":  # which have no single value at a vertex
+    if kind not in ("edge_elements", "discontinuous"):  # which have no single value at a vertex
         np.testing.assert_allclose(parallel["fields"], serial["fields"], rtol=1e-8)
