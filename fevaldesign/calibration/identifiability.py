@@ -49,14 +49,14 @@ class Information:
         return list(np.where(np.abs(basis) > 1e-4, basis, 0) / self._lengths)
 
     def weak(self, estimate: Array, prior: Prior) -> list[Array]:
-        """Return `null`, and directions along which a parameter's error passes its own size."""
+        """Return `null`, and directions along which errors dwarf the parameters."""
         found = self.null()
         for index in np.flatnonzero(~self._null).tolist():
             errors = np.abs(self._vectors[index]) / self._lengths / self._values[index]
             collinear = self._values[index] < _COLLINEAR * self._values[0]
             # One parameter that is truly near zero, as in a polynomial, is no defect.
             vague = collinear and (errors > np.abs(estimate)).sum() > 1
-            if vague or (errors > np.maximum(np.abs(estimate), prior.sd)).any():
+            if vague or (errors > 3 * np.maximum(np.abs(estimate), prior.sd)).any():
                 found.append(self._direction(index))
         return found
 

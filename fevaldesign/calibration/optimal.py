@@ -161,7 +161,19 @@ class _Search:
             distinct, step = list(Counter(self.design).items()), max(1, _LOCAL // size)
             for start in range(0, len(distinct), step):
                 self._move(distinct[start : start + step], local=True)
+        self._snap()
         self._merge()
+
+    def _snap(self) -> None:
+        """Move settings that graze a bound onto it, where that costs nothing."""
+        for choice in dict.fromkeys(self.design):
+            space = Space(self.pool.axes(choice))
+            unit = space.unit(dict(choice.settings))
+            grazing = (np.abs(unit - 0.5) > 0.5 - 1e-4) & (unit != unit.round())
+            point = space.point(np.where(grazing, unit.round(), unit))
+            moved = choice._replace(settings=tuple((name, point[name]) for name in space.axes))
+            if grazing.any() and self.pool.scenarios.allows(point) and self.pool.sound([moved]):
+                self.offer([moved if each == choice else each for each in self.design], 1e-5)
 
     def _merge(self) -> None:
         """Make repeats of experiments that differ only by the search's precision."""

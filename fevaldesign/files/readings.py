@@ -56,7 +56,6 @@ def _no_column(table: Table, name: str, purpose: str) -> InputError:
 def _is_sensor(study: Study, observable: str, name: str) -> bool:
     model, table = study.model, study.observables.get(observable)
     named = [*model.sensor_parameters(observable), *(table.names if table else ())]
-    named += model.candidates(observable) or ()
     return name not in study.controls and (isinstance(model, FunctionModel) or name in named)
 
 
@@ -186,7 +185,7 @@ class _Reader:
 def read_lab_data(
     study: Study, data: Any, *, values: bool = True, distances: bool = True
 ) -> LabData:
-    """Read a path or a mapping of columns.
+    """Read a path or a mapping of columns. It is not collective, so one rank can do it alone.
 
     Args:
         values: Whether the rows hold readings. A table of experiments needs none.

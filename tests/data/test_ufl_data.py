@@ -1,10 +1,11 @@
-"""The methods on lab data with a transient UFL model, against the series for the same slab."""
+"""The methods on lab data with UFL models: a slab against its series, and the river."""
 
+import json
 import runpy
 
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, python
 from lab_cases import normal, saved
 
 import fevaldesign as fd
@@ -72,3 +73,32 @@ def test_the_design_of_a_calibration(studies):
     for found, expected in zip(ours.experiments, exact.experiments, strict=True):
         assert found.scenario == expected.scenario
         assert found.at == pytest.approx(expected.at, abs=1e-3)
+
+
+RIVER = """
+import json
+import numpy as np
+import fevaldesign as fd
+from fevaldesign.cases.river import river
+
+world, k = fd.runtime.mpi.world(), {"distribution": "normal", "mean": -4.0, "sd": 0.2}
+model = river(world, size=0.1, inlet_size=0.02)
+study = fd.Study(
+    model=model, qoi="between_docks", prediction={"z0": 0.75, "L": 0.6, "c": 2},
+    parameters={"k": k}, validation={"tolerance": 0.005, "samples": 16}, sampling={"samples": 2},
+)
+scenario, cells = {"z0": 0.5, "L": 0.3, "c": 1.0}, {"z1": [2.05, 3.05], "z2": [0.35, 1.05]}
+point = {name: np.array([value]) for name, value in {**scenario, "k": -3.7}.items()}
+truth = model.evaluate("cell_mean", point, sensors={n: np.array(c) for n, c in cells.items()})
+data = {**scenario, **cells, "observable": "cell_mean", "value": truth.values[0]}
+calibration = fd.calibrate(study.replace(calibration={"noise_sd": 1e-4}), data)
+verdict = fd.validate(study.replace(parameters=calibration.parameters), data).verdict
+if world.rank == 0:
+    print(json.dumps([calibration.estimate["k"], verdict]))
+"""
+
+
+def test_the_river_on_a_mesh_that_two_ranks_share():
+    pytest.importorskip("gmsh")
+    estimate, verdict = json.loads(python("-c", RIVER, ranks=2, timeout=300).stdout)
+    assert (estimate, verdict) == (pytest.approx(-3.7, abs=1e-5), "not invalidated")
