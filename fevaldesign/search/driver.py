@@ -14,7 +14,7 @@ from fevaldesign.search.ledger import Ledger, Objective, Spent, Trial
 from fevaldesign.search.nomad import run_nomad
 from fevaldesign.search.polish import fit_residuals, level_pieces
 from fevaldesign.search.space import Point, Space
-from fevaldesign.search.surrogate import follow_surrogate
+from fevaldesign.search.surrogate import first_steps, follow_surrogate
 
 #: Starts of local runs differ by at least this much, in some coordinate of the unit cube.
 _APART = 0.15
@@ -93,10 +93,7 @@ def _try_values(ledger: Ledger, iterations: int) -> None:
 
 def _search_costly(ledger: Ledger, rng: np.random.Generator, seed: int) -> None:
     space, size = ledger.space, len(ledger.space)
-    first = ledger.best.unit if ledger.best else np.full(size, 0.5)
-    # The fewest points that an interpolant needs: the start, and a step along each axis.
-    steps = np.where(space.continuous, 0.3, np.maximum(0.3, 1 / np.maximum(space.levels - 1, 1)))
-    ledger.evaluate([first, *(first + np.diag(np.where(first > 0.5, -steps, steps)))])
+    first_steps(ledger)
     follow_surrogate(ledger, 4 + 2 * size, rng)
     ledger.evaluate(space.allowed_scatter(max(1, ledger.budget // 8), rng))
     follow_surrogate(ledger, 4 + 2 * size, rng)

@@ -1,7 +1,7 @@
 """The objective of a search, and the account of where it was evaluated."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,12 +21,14 @@ class Objective:
         pieces: Turns that array into numbers whose largest is the objective.
         residuals: Turns it into numbers that all vanish where the objective does, if it can.
         costly: Whether evaluations are worth saving.
+        anchor: A point outside the space whose array is known, which an interpolant may use.
     """
 
     measure: Callable[[list[Point]], Sequence[Array | str]]
     pieces: Callable[[Array], Array]
     residuals: Callable[[Array], Array] | None = None
     costly: bool = False
+    anchor: tuple[Mapping[str, float], Array] | None = None
 
 
 class Trial(NamedTuple):

@@ -21,6 +21,7 @@ from fevaldesign.errors import InputError
 from fevaldesign.model.base import Array
 
 _SEEDS = 997  # seeding takes time in proportion to the seed
+_INTERRUPTED = -5
 _OPTIONS = [
     "BB_OUTPUT_TYPE OBJ",
     "DISPLAY_DEGREE 0",
@@ -124,17 +125,20 @@ def run_nomad(
     with _lock:
         if _state.active:
             raise InputError("a search cannot run inside another's model. Run it beforehand.")
-        _state.active, _state.error = True, None
         try:
+            _state.active, _state.error = True, None
+            if on_main:
+                signal.signal(signal.SIGINT, relay)
             PyNomad.setSeed(0)
             PyNomad.setCustomMegaIterEndCallback(_should_stop)
-            PyNomad.optimize(
-                blackbox, first.tolist(), [0.0] * len(levels), stretch.tolist(), options
-            )
+            bounds = [0.0] * len(levels), stretch.tolist()
+            ending = PyNomad.optimize(blackbox, first.tolist(), *bounds, options)
         finally:
+            _state.active = False
             if on_main:
                 signal.signal(signal.SIGINT, signal.SIG_DFL if earlier is None else earlier)
-            _state.active = False
-            error, _state.error = _state.error, None
-        if error is not None:
-            raise error
+        error, _state.error = _state.error, None
+    if error is not None:
+        raise error
+    if ending["run_flag"] == _INTERRUPTED:  # NOMAD's handler took the signal: pass it on
+        signal.raise_signal(signal.SIGINT)

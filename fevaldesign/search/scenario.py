@@ -58,11 +58,12 @@ class Mismatch:
         features = np.empty((*shape[:3], 1 + shape[3]))
         for target, block in zip(self.targets, features, strict=True):
             own, drawn = target.sampler.scaling.scales, first[target.qoi].sampler.scaling.scales
+            ratio = 1.0 if own is None or drawn is None else own / drawn
             for draw, entry in zip(draws[target.qoi], block, strict=True):
                 if isinstance(draw, str):
                     return draw
                 entry[:, 0] = draw.values
-                entry[:, 1:] = draw.factor if own is None else draw.factor * (own / drawn)
+                entry[:, 1:] = draw.factor * ratio
         return features
 
     def _differences(self, features: Array) -> Array:
@@ -103,11 +104,16 @@ class Choice:
         return best.features
 
 
+def _one_scenario(mismatch: Mismatch) -> bool:
+    """Say whether the predictions share a scenario, at which the objective would be zero."""
+    first, *others = mismatch.targets
+    return len(mismatch.errors) == 1 and all(first.scenario == other.scenario for other in others)
+
+
 def _inside(mismatch: Mismatch, space: Space) -> bool:
     scenario = mismatch.targets[0].scenario
     return (
-        len(mismatch.errors) == 1
-        and all(target.scenario == scenario for target in mismatch.targets)
+        _one_scenario(mismatch)
         and all(axis.holds(scenario[name]) for name, axis in space.axes.items())
         and space.allows(dict(scenario))
     )
@@ -140,11 +146,14 @@ def search_scenario(
     inside = shortcut and _inside(mismatch, space)
     if shortcut:  # without it, the search must not be told where the prediction lies
         starts = [*starts, *(target.scenario for target in targets)]
+    own = np.array([[np.column_stack(target.draw)] for target in targets])
+    if shortcut and _one_scenario(mismatch):
+        objective = replace(objective, anchor=(targets[0].scenario, own))
     if inside:
-        own = np.array([[np.column_stack(target.draw)] for target in targets])
         known = replace(objective, measure=lambda points: [own])
-        minimum = minimise(space, known, seed=0, starts=starts[-1:], evaluations=1)
-        minimum.ledger.objective = objective
+        # Without the constraints, which rounding could break for a prediction on their edge.
+        minimum = minimise(Space(space.axes), known, seed=0, starts=starts[-1:], evaluations=1)
+        minimum.ledger.space, minimum.ledger.objective = space, objective
         return Choice(mismatch, replace(minimum, point=dict(starts[-1]), spent=False), inside=True)
     budget = study.search.evaluations or default_budget(space, objective.costly)
     with mismatch.run.progress.stage("Scenario search", int(min(budget, space.count))):

@@ -32,7 +32,7 @@ def from_unit(axis: Axis, unit: Array) -> Array:
 
 
 def to_unit(axis: Axis, value: float) -> float:
-    value = axis.nearest(value)
+    """Map a setting to its coordinate. A range goes on past its bounds."""
     if axis.values is not None:
         return axis.values.index(value) / (len(axis.values) - 1)
     if _is_wide(axis):
@@ -85,6 +85,16 @@ class Space:
 
     def unit(self, point: Mapping[str, float]) -> Array:
         """Return the coordinates of the nearest point, constraints aside."""
+        axes = [(self.axes[name], point[name]) for name in self.names]
+        return np.array([to_unit(axis, axis.nearest(value)) for axis, value in axes])
+
+    def beyond(self, point: Mapping[str, float]) -> Array | None:
+        """Return the coordinates of a point that longer ranges would reach, if they would."""
+        for name, axis in self.axes.items():
+            if point[name] not in (axis.values or [point[name]]) or (
+                _is_wide(axis) and point[name] <= 0
+            ):
+                return None
         return np.array([to_unit(self.axes[name], point[name]) for name in self.names])
 
     def allows(self, point: Point) -> bool:

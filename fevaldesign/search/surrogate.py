@@ -11,7 +11,7 @@ import numpy as np
 from scipy.interpolate import RBFInterpolator
 
 from fevaldesign.model.base import Array
-from fevaldesign.search.ledger import Ledger, Spent
+from fevaldesign.search.ledger import Ledger, Spent, Trial
 from fevaldesign.search.polish import level_pieces
 from fevaldesign.search.space import Point
 
@@ -20,12 +20,38 @@ _APART = 2e-4
 _MOST_CENTRES = 80
 
 
+def _anchor(ledger: Ledger) -> Trial | None:
+    """Return the objective's anchor, if it lies near enough to tell something of the space."""
+    if ledger.objective.anchor is None:
+        return None
+    point, features = ledger.objective.anchor
+    unit = ledger.space.beyond(point)
+    if unit is None or np.abs(unit - 0.5).max() > 2:
+        return None
+    return Trial(unit, dict(point), np.inf, features=features)
+
+
+def first_steps(ledger: Ledger) -> None:
+    """Evaluate the fewest points that an interpolant needs: a start, and a step along each axis.
+
+    An anchor stands in for one of the steps.
+    """
+    space, anchor = ledger.space, _anchor(ledger)
+    first = ledger.best.unit if ledger.best else np.full(len(space), 0.5)
+    sizes = np.where(space.continuous, 0.2, np.maximum(0.2, 1 / np.maximum(space.levels - 1, 1)))
+    steps = np.diag(np.where(first > 0.5, -sizes, sizes))
+    if anchor is not None and (away := np.abs(anchor.unit - first)).max() > 0.05:
+        steps = np.delete(steps, away.argmax(), axis=0)
+    ledger.evaluate([first, *(first + steps)])
+
+
 def _propose(ledger: Ledger, reach: float, rng: np.random.Generator) -> Array | None:
     """Return the interpolant's best point, sought in a box of half-width ``reach`` and beyond."""
     space, best = ledger.space, ledger.best
     if best is None or best.features is None:
         return None
     known = [trial for trial in ledger.trials.values() if trial.features is not None]
+    known += filter(None, [_anchor(ledger)])
     centres = [best]
     for trial in sorted(known, key=lambda trial: np.abs(trial.unit - best.unit).max()):
         apart = np.abs([centre.unit for centre in centres] - trial.unit).max(axis=1).min()
