@@ -15,6 +15,7 @@ import fevaldesign as fd
 from fevaldesign.errors import Error, Stopped, explain
 from fevaldesign.files import results
 from fevaldesign.files.folder import claimed
+from fevaldesign.report.check import check_faults, check_lines
 from fevaldesign.results import Result
 from fevaldesign.runtime import mpi, signals
 from fevaldesign.runtime.checkpoint import checkpoint_path
@@ -118,22 +119,9 @@ def check(
 ) -> None:
     """Test the model's gradients, and its mesh. Writes nothing."""
     result = fd.check(fd.load_study(study, ranks_per_model=ranks_per_model), progress=not quiet)
-    for output in dict.fromkeys(test.output for test in result.tests):
-        for name in result.study.inputs:
-            tests = [test for test in result.tests if (test.output, test.input) == (output, name)]
-            rates = ", ".join("exact" if t.rate is None else f"{t.rate:.2f}" for t in tests)
-            verdict = "ok" if all(test.passed for test in tests) else "FAILED"
-            _say(f"{verdict:6} d {output} / d {name}: Taylor rate {rates}")
-    for output, change in result.mesh_change.items():
-        _say(f"On a finer mesh, the gradient of {output} moves by {change:.2%}.")
-    for note in result.warnings:
-        _say(f"Warning: {note}")
-    if wrong := {(t.output, t.input): t.describe() for t in result.tests if not t.passed}:
-        cure = (
-            "Look for a slip in the derivative, a value that was computed from that input outside "
-            "the model, a kink, or a loose solver tolerance."
-        )
-        raise fd.ComputationError("\n".join([f"{study}: the check failed.", *wrong.values(), cure]))
+    _say(*check_lines(result))
+    if not result.passed:
+        raise fd.ComputationError("\n".join([f"{study}: the check failed.", *check_faults(result)]))
     _say("The gradients pass the Taylor test.")
 
 
@@ -235,7 +223,8 @@ def main() -> None:
         if comm.rank == 0 and mpi.launched_rank() == 0:
             if os.environ.get("FEVALDESIGN_TRACEBACK") or not isinstance(error, Error):
                 traceback.print_exception(error)
-            print(f"error: {explain(error)}", file=sys.stderr, flush=True)
+            lead = "unfinished" if isinstance(error, Stopped) else "error"
+            print(f"{lead}: {explain(error)}", file=sys.stderr, flush=True)
         if comm.size > 1:
             comm.Barrier()  # the launcher may kill rank 0 as soon as another rank exits
     sys.exit(status)

@@ -120,6 +120,11 @@ class Result(Record):
     #: The model's fields at each of `_scenarios`. Saving fills this in.
     _fields: Mapping[str, Sequence[Field]] = for_figures()
 
+    def __post_init__(self) -> None:
+        notes = dict.fromkeys([*self.study.model.doubts().values(), *self.warnings])
+        object.__setattr__(self, "warnings", tuple(notes))
+        super().__post_init__()
+
     def _scenarios(self) -> dict[str, Mapping[str, float]]:
         """Return the scenarios whose fields are worth showing, by a name fit for a file."""
         return {}

@@ -1,13 +1,14 @@
 """The method ``check``: are the gradients right, and has the mesh converged?"""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fevaldesign.errors import ComputationError
-from fevaldesign.model.base import Columns, as_columns, row, row_count, take
+from fevaldesign.errors import ComputationError, describe
+from fevaldesign.model.base import Array, Columns, as_columns, row, row_count, take
 from fevaldesign.results import Result, provenance
 from fevaldesign.runtime import mpi
 from fevaldesign.runtime.run import Run, running
@@ -20,7 +21,7 @@ from fevaldesign.study.distributions import centres
 from fevaldesign.study.names import require, require_sensors, sensor_names
 
 _SENSORS = 12
-_MESH_LIMIT = 0.01
+MESH_LIMIT = 0.01
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -60,36 +61,41 @@ def _points(study: Study, rng: np.random.Generator) -> list[dict[str, float]]:
     return points if other in points else [*points, other]
 
 
+def _moves(
+    study: Study, runs: Sequence[Run], output: str, point: Mapping[str, float], sensors: Columns
+) -> list[Array]:
+    """Return the gradient's relative change by input, in the study's units and by input size."""
+    coarse, fine = (
+        run.evaluate(output, as_columns([point]), sensors=sensors, wrt=study.inputs).gradients[0]
+        for run in runs
+    )
+    return [
+        np.linalg.norm((coarse - fine) * scale, axis=0) / (np.linalg.norm(fine * scale) or 1)
+        for scale in (1, input_sizes(study, point))
+    ]
+
+
 def _mesh_change(
-    study: Study, run: Run, outputs: Mapping[str, Columns], point: Mapping[str, float]
+    study: Study, run: Run, outputs: Mapping[str, Columns], points: Sequence[Mapping[str, float]]
 ) -> tuple[dict[str, float], list[str]]:
     with mpi.together(run.comm):
         finer = study.model.refined()
     if finer is None:
         return {}, []
-    runs, sizes = (run, Run(finer, run.comm, run.progress)), input_sizes(study, point)
-    changes, notes = {}, []
-    for output, sensors in outputs.items():
+    runs = run, Run(finer, run.comm, run.progress)
+    worst: dict[str, tuple[float, str]] = {}
+    for point, (output, sensors) in itertools.product(points, outputs.items()):
         kept = take(sensors, finer.accepts(output, sensors)) if sensors else sensors
-        if row_count(kept) == 0:
-            continue
-        coarse, fine = (
-            each.evaluate(output, as_columns([point]), sensors=kept, wrt=study.inputs).gradients[0]
-            for each in runs
-        )
-        # In the study's own units or by each input's size, whichever shows more.
-        moves = [
-            np.linalg.norm((coarse - fine) * scale, axis=0) / (np.linalg.norm(fine * scale) or 1)
-            for scale in (1, sizes)
-        ]
-        move = max(moves, key=lambda by_input: float(np.linalg.norm(by_input)))
-        changes[output] = float(np.linalg.norm(move))
-        if changes[output] > _MESH_LIMIT:
-            notes.append(
-                f"The gradient of '{output}' moves by {changes[output]:.1%} on a finer mesh, most "
-                f"of all for '{study.inputs[move.argmax()]}'. Refine the mesh before you design."
-            )
-    return changes, notes
+        for move in _moves(study, runs, output, point, kept) if row_count(kept) else ():
+            where = f"most of all for '{study.inputs[move.argmax()]}', at {describe(point)}"
+            worst[output] = max(worst.get(output, (0.0, "")), (float(np.linalg.norm(move)), where))
+    notes = [
+        f"The gradient of '{output}' moves by {change:.1%} on a finer mesh, {where}. Refine the "
+        "mesh before you design."
+        for output, (change, where) in worst.items()
+        if change > MESH_LIMIT
+    ]
+    return {output: change for output, (change, _) in worst.items()}, notes
 
 
 def check(study: Study, *, comm: Any = None, progress: bool = True) -> Check:
@@ -107,7 +113,7 @@ def check(study: Study, *, comm: Any = None, progress: bool = True) -> Check:
         tests: list[TaylorTest] = []
         notes = []
         with run.progress.stage("Taylor test", len(outputs) * len(points) * len(study.inputs)):
-            for point in points:
+            for point in list(points):
                 for output, sensors in outputs.items():
                     try:
                         tests += taylor_test(study, run, output, point, sensors)
@@ -115,13 +121,15 @@ def check(study: Study, *, comm: Any = None, progress: bool = True) -> Check:
                         if point is points[0]:
                             raise
                         notes.append(f"A point of the lab was not tested: {error}.")
+                        points.remove(point)
+                        break
         with run.progress.stage("Finer mesh"):
-            changes, mesh_notes = _mesh_change(study, run, outputs, points[0])
+            changes, mesh_notes = _mesh_change(study, run, outputs, points)
         return Check(
             provenance=provenance(study, run.comm.size),
             warnings=(*notes, *mesh_notes),
             study=study,
-            passed=all(test.passed for test in tests),
+            passed=all(test.passed for test in tests) and not study.model.doubts(),
             tests=tuple(tests),
             mesh_change=changes,
         )

@@ -30,7 +30,7 @@ def _stable(closed: Callable[[Array], Array], series: list[float]) -> Callable[[
 
     def function(x: Array) -> Array:
         small = np.abs(x) < 0.05
-        value = np.polyval(series[::-1], -x)
+        value = np.asarray(np.polyval(series[::-1], -x), float)
         return value if small.all() else np.where(small, value, closed(np.where(small, 1.0, x)))
 
     return function

@@ -85,7 +85,7 @@ def _sample_files(path: Path, parameters: Any) -> dict[str, Samples]:
                 raise InputError(f"{path}: parameters.{name}: {error}") from None
             file = (path.parent / str(entry["file"])).resolve()
             wanted.setdefault(file, {})[name] = str(entry.get("column", name))
-    found = {}
+    found: dict[str, Samples] = {}
     for file, columns in wanted.items():
         try:
             table = read_samples(file, list(dict.fromkeys(columns.values())))

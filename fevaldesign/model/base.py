@@ -131,6 +131,13 @@ class Model(ABC):
         """Say whether new values of these inputs or sensor parameters cost a new solve."""
         return not self.vectorised
 
+    def doubts(self) -> Mapping[str, str]:
+        """Return, by input, a reason to think that its derivative misses a dependence.
+
+        Not collective. Every result carries these as warnings, and they fail a check.
+        """
+        return {}
+
     def fingerprint(self) -> str:
         """Return a digest of the equations and the mesh, the same for any number of ranks."""
         return ""

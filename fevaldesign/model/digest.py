@@ -7,6 +7,7 @@ import os
 import sysconfig
 import types
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -76,8 +77,7 @@ def _parts(value: Any) -> list[Any]:
             methods = [entry for entry in vars(value).values() if type(entry) is types.FunctionType]
             own = [entry for entry in methods if is_users(entry.__code__.co_filename)]
             return [value.__qualname__, own]
-    extra = getattr(value, "__pydantic_extra__", None)
-    return [type(value), getattr(value, "__dict__", None), extra]
+    return [type(value), getattr(value, "__dict__", None)]
 
 
 def digest(value: Any) -> str:
@@ -99,8 +99,9 @@ def digest(value: Any) -> str:
             if not any(item is other for other in open_):
                 open_.append(item)
                 hasher.update(b"(")
-                for part in _parts(item):
-                    feed(part)
+                with suppress(Exception):  # a closed file, say, keeps its contents to itself
+                    for part in _parts(item):
+                        feed(part)
                 hasher.update(b")")
                 open_.pop()
 

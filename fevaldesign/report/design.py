@@ -111,7 +111,8 @@ def _profiles(at: ValidationScenario) -> Picture:
         best = distances[np.abs(profile.settings - at.scenario[profile.control]).argmin()]
         axes.plot(at.scenario[profile.control], best, "*", ms=12, color=COLOURS[1], clip_on=False)
         failed = profile.settings[np.isnan(distances)]
-        axes.plot(failed, np.zeros(len(failed)), "x", color="0.6", ms=4, clip_on=False)
+        if len(failed):
+            axes.plot(failed, np.zeros(len(failed)), "x", color="0.6", ms=4, clip_on=False)
         top = 1.1 * min(np.nanmax(distances), max(2, 3 * best))
         axes.set(xlabel=profile.control, ylim=(0, top or 1))
         axes.set_ylabel("scenario distance" if number % columns == 1 % columns else "")
@@ -151,20 +152,21 @@ def _scenario_blocks(result: Design, plan: Plan) -> list[Block]:
     return blocks
 
 
+def _with_sd(value: float, sd: float) -> str:
+    return f"{value:.5g} (sd {sd:.2g})" if sd > 0 else f"{value:.5g}"
+
+
 def _sensor_blocks(result: Design, plan: Plan) -> list[Block]:
     if not plan.sensors:
         return []
     field = next(iter((result._fields or {}).get("validation", ())), None)
     figures = [sensor_figure(each, plan.recommended, field) for each in plan.maps]
     blocks: list[Block] = [figure for figure in figures if figure is not None]
-    header = ["Observable", "At", "Distance", "Its sd", "Expected reading", "Its sd", "Status"]
     rows = [
-        [s.observable, s.at, s.distance, s.distance_sd, s.mean, s.sd, s.status]
+        [s.observable, s.at, _with_sd(s.distance, s.distance_sd), _with_sd(s.mean, s.sd), s.status]
         for s in plan.sensors[:_LISTED]
     ]
-    if not any(sensor.distance_sd for sensor in plan.sensors):
-        header, *rows = ([*line[:3], *line[4:]] for line in [header, *rows])  # type: ignore[assignment]
-    blocks.append(Table(header, rows))
+    blocks.append(Table(["Observable", "At", "Distance", "Expected reading", "Status"], rows))
     if len(plan.sensors) > _LISTED:
         counts = Counter(sensor.status for sensor in plan.sensors)
         out = [f"{counts[status]} {why}" for status, why in _RULED_OUT.items() if counts[status]]

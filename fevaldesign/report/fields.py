@@ -56,8 +56,8 @@ def _solid(axes: Any, field: Field) -> Any:
 
 def _figure(versions: Mapping[str, Field]) -> Picture:
     first = next(iter(versions.values()))
-    if all(np.array_equal(field.values, first.values) for field in versions.values()):
-        versions = {" and ".join(versions): first}
+    if len(versions) > 1 and all(np.array_equal(f.values, first.values) for f in versions.values()):
+        versions = {"the same in each scenario": first}
     dimension, columns = first.points.shape[1], min(2, len(versions))
     rows, sides = -(-len(versions) // columns), np.ptp(first.points, axis=0)
     tall = np.clip(3.4 * sides[1] / sides[0] + 0.7, 1.6, 4) if dimension == 2 else 3
@@ -72,7 +72,8 @@ def _figure(versions: Mapping[str, Field]) -> Picture:
         if dimension == 1:
             order = np.argsort(field.points[:, 0])
             axes.plot(field.points[order, 0], field.values[order])
-            axes.set_xlabel("position on the mesh")
+            axes.set_xlabel("position")
+            axes.locator_params("x", nbins=5)
         else:
             figure.colorbar((_plane if dimension == 2 else _solid)(axes, field), shrink=0.8)
     what = "The field" if first.values.ndim == 1 or dimension == 1 else "The magnitude of"

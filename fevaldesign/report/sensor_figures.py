@@ -13,7 +13,15 @@ from fevaldesign.report.page import COLOURS, Picture, new_figure, picture
 from fevaldesign.search.sensor_scores import USABLE
 from fevaldesign.search.sensors import Sensor, SensorMap
 
-_STAR = {"marker": "*", "ms": 14, "mfc": COLOURS[1], "mec": "w", "ls": "", "clip_on": False}
+_STAR = {
+    "marker": "*",
+    "ms": 14,
+    "mfc": COLOURS[1],
+    "mec": "w",
+    "ls": "",
+    "clip_on": False,
+    "in_layout": False,
+}
 
 
 def _curve(axes: Any, name: str, places: Array, distances: Array) -> None:
@@ -22,7 +30,9 @@ def _curve(axes: Any, name: str, places: Array, distances: Array) -> None:
     axes.plot(places[order], distances[order], "o" if lonely else "-", ms=4)
     ruled_out = places[np.isnan(distances)]
     axes.plot(ruled_out, np.ones(len(ruled_out)), "x", color="0.6", ms=4)
-    axes.set(xlabel=name, ylabel="sensor distance", ylim=(0, None))
+    axes.set(
+        xlabel=name, ylabel="sensor distance", ylim=(0, 1.04 * np.nanmax(distances, initial=1))
+    )
 
 
 def _lies_over(columns: Columns, field: Field | None) -> bool:

@@ -48,7 +48,7 @@ def summary(spectra: Mapping[str, Spectrum]) -> Table:
 def eigenpairs(inputs: Sequence[str], spectra: Mapping[str, Spectrum]) -> Picture:
     """Draw spectra, and the eigenvectors that are more than rounding error, side by side."""
     first = next(iter(spectra.values()))
-    shown = max(1, min(2, np.count_nonzero(first.eigenvalues > 1e-10 * first.eigenvalues[0])))
+    shown = 2 if (first.eigenvalues[1:] > 1e-10 * first.eigenvalues[0]).any() else 1
     figure = new_figure(9, 3.1)
     values, *panels = figure.subplots(1, 1 + shown)
     places, width = np.arange(len(inputs)), 0.8 / len(spectra)
@@ -73,7 +73,8 @@ def eigenpairs(inputs: Sequence[str], spectra: Mapping[str, Spectrum]) -> Pictur
         figure,
         "Eigenvalues and leading eigenvectors of the influence matrix. An eigenvector is a mix of "
         "inputs, and its eigenvalue is the QoI's mean squared slope along that mix. Eigenvalues "
-        "below 1e-16 of the largest are rounding error, and are drawn at that level.",
+        "below 1e-16 of the largest are drawn at that level. No more of them can be above "
+        "it than there are samples.",
     )
 
 

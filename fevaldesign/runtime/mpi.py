@@ -44,7 +44,16 @@ def _refuse_open_mpi() -> None:
         raise SystemExit(InputError.exit_status)
 
 
+def _share_cores() -> None:
+    """With more ranks than cores, have MPICH's waiting ranks sleep where they would spin."""
+    local = os.environ.get("MPI_LOCALNRANKS", "")
+    if local.isdigit() and int(local) > (os.cpu_count() or 1):
+        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "200")
+
+
 _refuse_open_mpi()
+_share_cores()
 MPI: Any
 try:
     # This import also loads libmpi, without which DOLFINx's wheel cannot be imported.
@@ -122,7 +131,7 @@ def _channel(comm: Any) -> Any:
     return channel
 
 
-def _portable(error: Exception) -> Error:
+def _portable(error: BaseException) -> Error:
     """Return an error that any rank can unpickle."""
     kind = InputError if isinstance(error, InputError) else ComputationError
     return kind(explain(error))
@@ -141,7 +150,7 @@ def together(comm: Any) -> Iterator[None]:
     channel = _channel(comm)
     try:
         yield
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         arrival = channel.Ibarrier()
         # Rank 0 gives up first, so that several failed ranks print one message.
         deadline = time.monotonic() + PATIENCE + 0.5 * world().rank.bit_length()

@@ -1,14 +1,28 @@
 """Progress on standard error: bars on a terminal, plain lines in a log."""
 
+import os
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 from rich import progress as bars
 from rich.console import Console
 
 _LOG_SECONDS = 10.0
+
+
+def _on_terminal() -> bool:
+    """Say whether standard error ends on a terminal, also through the pipes of MPICH's mpirun."""
+    if sys.stderr.isatty():
+        return True
+    with suppress(OSError, ValueError):
+        process = Path("/proc", str(os.getppid()))
+        if Path("/proc/self/fd/2").is_fifo() and "hydra" in (process / "comm").read_text():
+            launcher = (process / "stat").read_text().rpartition(")")[2].split()[1]
+            return os.readlink(f"/proc/{launcher}/fd/2").startswith(("/dev/pts/", "/dev/tty"))
+    return False
 
 
 class Progress:
@@ -32,13 +46,13 @@ class Progress:
             return
         self._title, self._total, self._done = title, total, 0
         self._logged = start = time.monotonic()
-        if sys.stderr.isatty():
+        if _on_terminal():
             self._bar = bars.Progress(
                 bars.TextColumn("{task.description}", markup=False),
                 bars.BarColumn(),
                 bars.MofNCompleteColumn(),
                 bars.TimeElapsedColumn(),
-                console=Console(stderr=True),
+                console=Console(stderr=True, force_terminal=True),
                 transient=True,
             )
             self._bar.add_task(title, total=total)
@@ -59,4 +73,7 @@ class Progress:
             self._bar.update(self._bar.task_ids[0], completed=self._done)
         elif time.monotonic() - self._logged > _LOG_SECONDS:
             self._logged = time.monotonic()
-            self.say(f"{self._title}: {self._done}" + (f" of {self._total}" if self._total else ""))
+            self.say(
+                f"{self._title}: {self._done}"
+                + (f" of at most {self._total}" if self._total else "")
+            )

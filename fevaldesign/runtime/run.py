@@ -64,7 +64,7 @@ class _Request:
         return describe({name: c[0] for name, c in table.items() if (c == c[0]).all()})
 
 
-def _raised(request: _Request, rows: np.ndarray, error: Exception) -> str:
+def _raised(request: _Request, rows: np.ndarray, error: BaseException) -> str:
     if isinstance(error, Error):
         return f"'{request.output}' failed: {error}"
     text = f"'{request.output}' failed at {request.where(rows)}: {explain(error)}"
@@ -178,7 +178,7 @@ class Run:
                 )
         except (InputError, MemoryError):
             raise
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             if request.strict:
                 raise ComputationError(_raised(request, rows, error)) from error
             if request.isolate and len(rows) > 1:
@@ -191,12 +191,15 @@ class Run:
             raise ComputationError(failure(request.output, points, Outcome(values, gradients, {})))
         return [(rows, numbers)]
 
-    def _compute(
-        self, request: _Request, key: bytes, shares: list[Any], table: Array, errors: dict[int, str]
-    ) -> None:
+    def _honour_stop(self) -> None:
         if self._stop is not None:
             self.interrupted = Stopped(self._stop)
             raise self.interrupted
+
+    def _compute(
+        self, request: _Request, key: bytes, shares: list[Any], table: Array, errors: dict[int, str]
+    ) -> None:
+        self._honour_stop()
         done = []
         with mpi.together(self.comm if self.groups > 1 else None):
             for rows in shares:
@@ -204,15 +207,16 @@ class Run:
                     done += self._call(request, rows)
         stop = signals.received() or ("the time limit" if time.time() > self._deadline else None)
         reports = self.comm.allgather((key, stop, self._fault, done if self._leads else []))
-        for their_key, their_stop, fault, results in reports:
+        self._stop = next((report[1] for report in reports if report[1]), None)
+        for their_key, _, fault, results in reports:
             if their_key != key:
+                self._honour_stop()  # a Ctrl-C may have cut one rank's NOMAD run short
                 raise ComputationError(
                     "the ranks asked for different evaluations. Give every rank the same study, "
                     "the same libraries and the same kind of processor."
                 )
             if fault is not None:
                 raise ComputationError(fault)
-            self._stop = self._stop or their_stop
             for rows, result in results:
                 if isinstance(result, str):
                     errors[int(rows[0])] = result
@@ -251,8 +255,7 @@ class Run:
     def _record(self, key: bytes, rows: np.ndarray, table: Array, errors: dict[int, str]) -> None:
         if self._checkpoint is None or self._fault is not None:
             return
-        failed = np.intersect1d(rows, list(errors)) if errors else []
-        text = errors[failed[0]] if len(failed) else ""
+        text = next((errors[index] for index in sorted(errors) if index in rows), "")
         try:
             self._checkpoint.put(key, table[rows].astype("<f8").tobytes() + text.encode())
         except OSError as error:  # the other ranks learn of it in the next exchange

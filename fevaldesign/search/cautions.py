@@ -49,7 +49,9 @@ def _sensor_warnings(study: Study, plan: Plan) -> list[str]:
                 f"left out. The first: {cause}."
             )
     if not plan.maps:
-        return notes
+        return (
+            [] if study.observables else ["The study has no [observables] to choose a sensor from."]
+        )
     if not plan.recommended:
         return [
             *notes,
@@ -70,7 +72,7 @@ def plan_warnings(study: Study, plan: Plan) -> list[str]:
     validation = plan.validation
     cure = "Widen the lab's limits."
     if validation.at_bound:
-        cure = f"Widen the lab's limits, first on {', '.join(validation.at_bound)}."
+        cure = f"Widen the lab's limits on {' or '.join(validation.at_bound)}."
     notes = _distance_warning("scenario", validation.distance, cure)
     if validation.sampling_error is not None and not validation.is_prediction:
         notes += sampling_warnings(validation, "the validation scenario")

@@ -17,7 +17,7 @@ from fevaldesign.search.results import Campaign, Design, Experiment, Plan, Valid
 from fevaldesign.search.scenario import Choice
 from fevaldesign.search.sensor_sets import sensor_sets
 from fevaldesign.search.sensor_sites import Sites, sensor_sites
-from fevaldesign.search.sensors import Sensor, SensorMap, map_sensors, ranking
+from fevaldesign.search.sensors import Sensor, SensorMap, map_sensors, ranking, sampling_warnings
 from fevaldesign.search.survey import Profile, Widening, bounds_reached, survey, what_to_buy
 from fevaldesign.sensitivity import influence
 from fevaldesign.sensitivity.influence import Spectrum
@@ -132,6 +132,9 @@ def _plan(
         maps=tuple(maps),
     )
     repeats, notes = _repeats(study, plan.recommended)
+    with suppress(Stopped):
+        if plan.recommended:
+            notes += sampling_warnings(target, validation, plan.sensors[0])
     return replace(plan, repeats=repeats), [*cautions.plan_warnings(study, plan), *notes]
 
 

@@ -96,7 +96,7 @@ class Scorer:
         table = np.column_stack(list(reached.values()))[exists]
         distinct, inverse = np.unique(table, axis=0, return_inverse=True)
         scores = self._exact(dict(zip(reached, distinct.T.copy(), strict=True)))
-        index = np.zeros(len(exists), dtype=int)
+        index: np.ndarray = np.zeros(len(exists), dtype=int)
         index[exists] = inverse.ravel()
         index, weights = index.reshape(count, -1), exists.reshape(count, -1).astype(float)
         weights[:, 0] = weights[:, 1:].sum(axis=1) == 0  # the aim counts only if nothing else does

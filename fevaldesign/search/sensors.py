@@ -12,7 +12,8 @@ from fevaldesign.search.ledger import Objective
 from fevaldesign.search.sensor_scores import STATUSES, USABLE, Scorer, Scores, joined
 from fevaldesign.search.sensor_sites import Sites
 from fevaldesign.search.space import Point
-from fevaldesign.sensitivity.distances import pieces, unit_trace
+from fevaldesign.sensitivity.distances import pieces, sensor_distance, unit_trace
+from fevaldesign.sensitivity.influence import LARGE_ERROR, Spectrum
 from fevaldesign.sensitivity.target import Target
 
 #: The most separate optima that a range of sensors contributes to the ranking.
@@ -159,6 +160,22 @@ def map_sensors(
         ranked=tuple(ranked),
         failure=scorer.failure,
     )
+
+
+def sampling_warnings(target: Target, at: Spectrum, sensor: Sensor) -> list[str]:
+    """Warn if the next Gauss rule moves a sensor's distance: the rule was chosen for the QoI."""
+    if target.sampler.rule.method != "gauss":
+        return []
+    found = target.finer_sampler().readings(sensor.observable, at.scenario, as_columns([sensor.at]))
+    if not np.isfinite(found.matrices).all():
+        return ["The sampling error of the best sensor could not be estimated."]
+    distance = float(sensor_distance(found.matrices[0], at.matrix, target.study.norm))
+    if abs(distance - sensor.nominal_distance) <= LARGE_ERROR:
+        return []
+    return [
+        f"With more samples, the best sensor's distance moves from {sensor.nominal_distance:.2g} "
+        f"to {distance:.2g}, so the ranking is unsure. Raise samples under [sampling]."
+    ]
 
 
 def ranking(maps: list[SensorMap]) -> list[Sensor]:

@@ -20,7 +20,7 @@ from fevaldesign.study.distributions import centres
 from fevaldesign.study.names import require
 
 _DOMINANT_SHARE = 0.9
-_LARGE_ERROR = 0.02
+LARGE_ERROR = 0.02
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -121,7 +121,7 @@ def settings(target: Target) -> Settings:
 def sampling_warnings(at: Spectrum, where: str) -> list[str]:
     if at.sampling_error is None:
         return [f"The sampling error of the matrix at {where} could not be estimated."]
-    if at.sampling_error > _LARGE_ERROR:
+    if at.sampling_error > LARGE_ERROR:
         return [
             f"The matrix at {where} has a sampling error of about {at.sampling_error:.0%}, and "
             "distances are no surer than that. Raise samples under [sampling]."
@@ -147,7 +147,7 @@ def prediction_warnings(target: Target, prediction: Spectrum) -> list[str]:
         notes.append(
             f"The input '{target.study.inputs[shares.argmax()]}' dominates the unscaled matrix of "
             f"'{target.qoi}', with {shares.max():.1%} of its trace. That share, and so the design, "
-            'depend on units. The option scaling = "prediction" or "log" removes them.'
+            'depend on units. The option scaling = "prediction" or "log" ends that.'
         )
     return notes
 

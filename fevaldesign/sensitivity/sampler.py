@@ -136,7 +136,9 @@ class Sampler:
         sd = np.sqrt(np.maximum(moments[1] - moments[0] ** 2, 0))
         return Readings(matrices, first + moments[0], sd, np.sqrt(moments[2]), reason)
 
-    def _sense(self, observable: str, points: Columns, sensors: Columns, owners: Array) -> Outcome:
+    def _sense(
+        self, observable: str, points: Columns, sensors: Columns, owners: np.ndarray
+    ) -> Outcome:
         """Evaluate sensors. Where a vectorised model raises, halve them to find those at fault."""
         outcome = self.run.evaluate(
             observable,

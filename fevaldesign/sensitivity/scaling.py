@@ -36,7 +36,11 @@ class Scaling:
 
 
 def is_rounding(
-    study: Study, scaling: Scaling, scenario: Mapping[str, float], matrices: Array, values: Array
+    study: Study,
+    scaling: Scaling,
+    scenario: Mapping[str, float],
+    matrices: Array,
+    values: Array | float,
 ) -> np.ndarray:
     """Say where doubling every input would change an output by no more than its rounding error."""
     gradients = np.sqrt(np.diagonal(matrices, axis1=-2, axis2=-1))
@@ -44,6 +48,7 @@ def is_rounding(
         return gradients.sum(axis=-1) <= _ROUNDING
     sizes = _sizes(study, scenario)
     sizes |= {name: sizes[name] + spread(entry) for name, entry in study.parameters.items()}
+    sizes |= {name: max(sizes[name], axis.upper - axis.lower) for name, axis in study.lab.items()}
     steps = np.array([sizes[name] or 1.0 for name in scaling.inputs])
     return gradients @ (steps / scaling.scales) <= _ROUNDING * np.abs(values)
 

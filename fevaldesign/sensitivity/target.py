@@ -44,6 +44,11 @@ class Target:
         """Evaluate the QoI at another scenario, in the order of the controls. Collective."""
         return _draw(self.study, self.sampler, self.qoi, scenario)
 
+    def finer_sampler(self) -> Sampler:
+        """Return the sampler of the next higher Gauss rule."""
+        order = self.sampler.rule.order + 1
+        return replace(self.sampler, rule=rules.gauss(self.study.parameters, order))
+
     def sampling_error(self, scenario: Mapping[str, float], draw: Draw) -> float | None:
         """Estimate the relative error of a draw's matrix, in the study's norm. Collective.
 
@@ -54,8 +59,7 @@ class Target:
         if rule.method == "exact":
             return 0.0
         if rule.replicate is None:
-            finer = replace(self.sampler, rule=rules.gauss(self.study.parameters, rule.order + 1))
-            other = finer.draws(self.qoi, [scenario], strict=False)[0]
+            other = self.finer_sampler().draws(self.qoi, [scenario], strict=False)[0]
             return None if isinstance(other, str) else _change(draw, other, norm)
         if rule.replicate[-1] == 0:
             return None

@@ -65,7 +65,7 @@ def summarise(parameter: Parameter) -> Any:
         return parameter
     if isinstance(parameter, Samples):
         return parameter.values
-    return parameter.ppf(np.linspace(0.001, 0.999, 41))
+    return [f"{value:.10g}" for value in parameter.ppf(np.linspace(0.001, 0.998, 41))]
 
 
 def _check(lower: float = -math.inf, upper: float = math.inf, **positive: float) -> None:

@@ -9,6 +9,7 @@ from fevaldesign.errors import InputError, suggest
 from fevaldesign.model.base import Model
 from fevaldesign.model.digest import digest
 from fevaldesign.study import data_tables, names, tables
+from fevaldesign.study.axes import Axis
 from fevaldesign.study.constraints import Constraint, parse_constraint
 from fevaldesign.study.distributions import (
     Parameter,
@@ -96,16 +97,34 @@ class Study(tables.Table):
         return (*self.controls, *self.parameters)
 
 
+def _stated(entry: Any) -> Any:
+    """Return a study's entry as plain data. Defaults are left out, so new keys change nothing."""
+    match entry:
+        case tables.Table():
+            fields = type(entry).model_fields
+            defaults = {k: f.get_default(call_default_factory=True) for k, f in fields.items()}
+            keys = sorted(dict(entry).keys() - {"model", "origin", "parameters"})
+            return {k: _stated(v) for k in keys if (v := dict(entry)[k]) != defaults.get(k)}
+        case dict():
+            return {key: _stated(value) for key, value in entry.items()}
+        case tuple():
+            return [_stated(value) for value in entry]
+        case Axis():
+            return {"values": entry.values} if entry.values else [entry.lower, entry.upper]
+        case Constraint():
+            return entry.text
+        case Tolerance():
+            return [summarise(entry.error), entry.relative]
+    return entry
+
+
+def keys_digest(study: Study) -> str:
+    """Return a digest of a study's keys. Checkpoints are found by it, so it must not change."""
+    sources = [p.source for p in study.parameters.values() if isinstance(p, Samples)]
+    parameters = {name: summarise(entry) for name, entry in study.parameters.items()}
+    return digest([_stated(study), parameters, [sources.index(source) for source in sources]])
+
+
 def fingerprint(study: Study) -> str:
     """Return a digest of all that a result depends on. Collective on the model's ranks."""
-    keys = dict(study)
-    sources = [p.source for p in study.parameters.values() if isinstance(p, Samples)]
-    keys.update(
-        model=study.model.fingerprint(),
-        origin=study.origin.digest,
-        parameters={name: summarise(entry) for name, entry in study.parameters.items()},
-        joint=[sources.index(source) for source in sources],
-        constraints=[constraint.text for constraint in study.constraints],
-        tolerances={name: (summarise(t.error), t.relative) for name, t in study.tolerances.items()},
-    )
-    return digest(keys)
+    return digest([keys_digest(study), study.origin.digest, study.model.fingerprint()])

@@ -120,5 +120,5 @@ class FurtherPrediction(Table):
 
 
 class Campaign(Table):
-    predictions: tuple[FurtherPrediction, ...] = Field((), max_length=100)
+    predictions: tuple[FurtherPrediction, ...] = Field(default=(), max_length=100)
     experiments: Count = 1
