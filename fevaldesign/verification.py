@@ -15,6 +15,7 @@ from fevaldesign.runtime.run import Run, running
 from fevaldesign.search.sensor_sites import sensor_sites
 from fevaldesign.search.space import lab_space
 from fevaldesign.sensitivity import rules
+from fevaldesign.sensitivity.jumps import find_jumps
 from fevaldesign.sensitivity.taylor import TaylorTest, input_sizes, taylor_test
 from fevaldesign.study import Study
 from fevaldesign.study.distributions import centres
@@ -32,6 +33,8 @@ class Check(Result):
 
     passed: bool
     tests: tuple[TaylorTest, ...]
+    #: By input, a dependence that its derivative misses. Each is among the warnings too.
+    doubts: Mapping[str, str]
     #: By output, how far the gradient moves on a finer mesh, if the model offers one.
     mesh_change: Mapping[str, float]
 
@@ -59,6 +62,25 @@ def _points(study: Study, rng: np.random.Generator) -> list[dict[str, float]]:
     parameters = row(rules.from_unit(study.parameters, levels), 0)
     other = {**study.prediction, **space.point(scenarios[0]), **parameters}
     return points if other in points else [*points, other]
+
+
+def _jumps(
+    study: Study, run: Run, outputs: Mapping[str, Columns], point: Mapping[str, float]
+) -> tuple[dict[str, str], list[str]]:
+    """Return the inputs that an output follows in steps, and a warning for each lone jump."""
+    doubts, notes = {}, []
+    for output, sensors in outputs.items():
+        for name, size in zip(study.inputs, input_sizes(study, point), strict=True):
+            if name in doubts or name not in study.model.arguments(output):
+                continue
+            places, flat = find_jumps(run, output, point, sensors, name, size)
+            if places:
+                text = f"'{output}' jumps at {describe({name: places[0]})}, which no gradient sees."
+                if flat or len(places) > 1:
+                    doubts[name] = f"{text} Smooth the step that '{name}' moves, with tanh, say."
+                else:
+                    notes.append(text)
+    return doubts, notes
 
 
 def _moves(
@@ -123,13 +145,17 @@ def check(study: Study, *, comm: Any = None, progress: bool = True) -> Check:
                         notes.append(f"A point of the lab was not tested: {error}.")
                         points.remove(point)
                         break
+        with run.progress.stage("Search for jumps"):
+            doubts, jump_notes = _jumps(study, run, outputs, points[0])
+            doubts |= study.model.doubts()
         with run.progress.stage("Finer mesh"):
             changes, mesh_notes = _mesh_change(study, run, outputs, points)
         return Check(
             provenance=provenance(study, run.comm.size),
-            warnings=(*notes, *mesh_notes),
+            warnings=(*doubts.values(), *notes, *jump_notes, *mesh_notes),
             study=study,
-            passed=all(test.passed for test in tests) and not study.model.doubts(),
+            passed=all(test.passed for test in tests) and not doubts,
+            doubts=doubts,
             tests=tuple(tests),
             mesh_change=changes,
         )

@@ -6,7 +6,7 @@ from fevaldesign.verification import MESH_LIMIT, Check
 
 def check_lines(result: Check) -> list[str]:
     """Return the points, a line for each derivative with its rate at each, and the warnings."""
-    doubts = result.study.model.doubts()
+    doubts = result.doubts
     lines = [
         f"Tested at {point}" for point in dict.fromkeys(describe(t.point) for t in result.tests)
     ]
@@ -25,4 +25,4 @@ def check_faults(result: Check) -> list[str]:
     """Return why a check failed, with the cure."""
     wrong = {(test.output, test.input): test.describe() for test in result.tests if not test.passed}
     cure = "Look for a slip in the derivative, a kink, or a loose solver tolerance."
-    return [*result.study.model.doubts().values(), *wrong.values(), *([cure] if wrong else [])]
+    return [*result.doubts.values(), *wrong.values(), *([cure] if wrong else [])]

@@ -112,3 +112,22 @@ def test_right_gradients_pass_at_rate_two():
     assert result.passed
     rates = [test.rate for test in result.tests if test.input == "rate"]
     assert rates == pytest.approx([2] * 4, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("function", "passed", "jumps"),
+    [
+        (lambda x: np.floor(30 * x) + x, False, True),
+        (lambda x: 1.0 + (x > 1.05), False, True),
+        (lambda x: x + (x > 1.05), True, True),
+        (lambda x: x + np.tanh(2000 * (x - 1.05)), True, False),
+        (lambda x: x + np.abs(x - 1.05), True, False),
+        (lambda x: np.sin(300 * x), True, False),
+        (lambda x: np.sqrt(1.05 - x), True, False),
+    ],
+)
+def test_jumps_between_the_steps_of_a_taylor_test(function, passed, jumps):
+    study = fd.Study(model=fd.FunctionModel({"q": function}), qoi="q", prediction={"x": 1.013})
+    result = fd.check(study, progress=False)
+    assert result.passed == passed
+    assert any("jumps at x =" in note for note in result.warnings) == jumps

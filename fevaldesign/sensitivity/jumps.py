@@ -1,0 +1,57 @@
+"""Find jumps, which no gradient sees and which the small steps of a Taylor test pass between."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from fevaldesign.model.base import Array, Columns, as_columns
+from fevaldesign.runtime.run import Run
+
+_REACH = 0.1  # of the input's size, to either side
+_HALVINGS = 14
+
+
+class _Probe(NamedTuple):
+    place: float
+    values: Array
+    slopes: Array
+
+
+def _unexplained(left: _Probe, right: _Probe) -> float:
+    """Return how far a change exceeds what the slopes at its two ends can account for."""
+    width = right.place - left.place
+    expected = width * (left.slopes + right.slopes) / 2
+    allowed = abs(width) * np.abs(right.slopes - left.slopes) + 0.02 * np.abs(expected)
+    return float((np.abs(right.values - left.values - expected) - allowed).max())
+
+
+def find_jumps(
+    run: Run, output: str, point: Mapping[str, float], sensors: Columns, name: str, size: float
+) -> tuple[list[float], bool]:
+    """Look for a jump on either side of a point, along one input. Collective.
+
+    Returns where they are, and whether the derivative was zero wherever it was evaluated. An
+    interval whose change its slopes cannot explain is halved: a steep but smooth stretch then shows
+    its slope, and a jump keeps its height.
+    """
+
+    def probe(place: float) -> _Probe:
+        points = as_columns([{**point, name: place}])
+        found = run.evaluate(output, points, sensors=sensors, wrt=[name], strict=False)
+        probes.append(_Probe(place, found.values[0], found.gradients[0, :, 0]))
+        return probes[-1]
+
+    probes: list[_Probe] = []
+    centre, jumps = probe(point[name]), []
+    least = 1e-4 * max(np.abs(centre.values).max(), size * np.abs(centre.slopes).max())
+    for side in (-1, 1):
+        near, far = centre, probe(centre.place + side * _REACH * size)
+        for _ in range(_HALVINGS):
+            if not _unexplained(near, far) > least:  # NaN too, where the model fails
+                break
+            middle = probe((near.place + far.place) / 2)
+            near, far = max([(near, middle), (middle, far)], key=lambda ends: _unexplained(*ends))
+        else:
+            jumps.append(near.place)
+    return jumps, not any(each.slopes.any() for each in probes)
