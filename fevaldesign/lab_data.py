@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from fevaldesign.errors import describe
 from fevaldesign.model.base import Array, Columns, row, row_count, take
+from fevaldesign.model.digest import digest
 from fevaldesign.results import Record
 from fevaldesign.runtime.run import Outcome, Run
 from fevaldesign.sensitivity.sampler import CHUNK
@@ -20,6 +23,13 @@ class Experiment(Record):
     scenario: Mapping[str, float]
     observable: str
     at: Mapping[str, float]
+
+
+def name_of(experiment: Experiment) -> str:
+    """Spell an experiment as ``altitude at t = 2 (m = 1, l = 0.1)``."""
+    at = f" at {describe(experiment.at)}" if experiment.at else ""
+    scenario = f" ({describe(experiment.scenario)})" if experiment.scenario else ""
+    return f"{experiment.observable}{at}{scenario}".strip()
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +87,13 @@ class LabData:
     notes: list[str] = field(default_factory=list)
     #: By row, the text in a column named "name".
     labels: dict[int, str] = field(default_factory=dict)
+
+    @cached_property
+    def digest(self) -> str:
+        """Of the numbers as they were read, so the same however the file was saved."""
+        return digest(
+            [(s.setups.observable, s.setups.settings, s.experiment, s.values) for s in self.series]
+        )
 
 
 def product(first: Columns, second: Columns) -> dict[str, Array]:

@@ -42,6 +42,7 @@ class Calibration(Result):
     #: By observable, the root mean square of the residuals at the best fit.
     residual_rms: Mapping[str, float]
     readings: int
+    data_hash: str
     #: Directions in the parameters along which the readings hardly change.
     unidentifiable: tuple[Mapping[str, float], ...]
     posterior: Mapping[str, chains.Marginal] | None = None
@@ -262,6 +263,7 @@ def estimate(study: Study, data: LabData, run: Run, study_hash: str) -> Calibrat
         warnings=tuple(warnings),
         study=study,
         method=method,
+        data_hash=data.digest,
         noise_sd=by_observable(noise.tolist()),
         residual_rms=by_observable(np.sqrt(fit.squares / likelihood.counts).tolist()),
         readings=int(likelihood.counts.sum()),

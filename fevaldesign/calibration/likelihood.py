@@ -6,7 +6,6 @@ import numpy as np
 
 from fevaldesign.lab_data import LabData, blocks, stated_noise
 from fevaldesign.model.base import Array, Columns, Evaluation, Model, row_count, take
-from fevaldesign.model.digest import digest
 from fevaldesign.study import Study
 
 
@@ -14,7 +13,7 @@ class Likelihood:
     """Repeats enter through their mean, their number and their scatter, which loses nothing."""
 
     def __init__(self, study: Study, data: LabData) -> None:
-        self.series = data.series
+        self.series, self.digest = data.series, data.digest
         self.repeats = [np.bincount(series.experiment) for series in data.series]
         self.means, scatter = [], []
         for series, repeats in zip(data.series, self.repeats, strict=True):
@@ -57,9 +56,8 @@ class WithMisfit(Model):
     def __init__(self, model: Model, likelihood: Likelihood) -> None:
         self.model, self.likelihood = model, likelihood
         self.comm, self.vectorised = model.comm, model.vectorised
-        data = [(s.setups.observable, s.setups.settings, s.values) for s in likelihood.series]
         #: The output's name, which keeps a checkpoint of other data from being used.
-        self.misfit = f"misfit {digest([data, [s.experiment for s in likelihood.series]])[:16]}"
+        self.misfit = f"misfit {likelihood.digest[:16]}"
 
     @property
     def outputs(self) -> tuple[str, ...]:

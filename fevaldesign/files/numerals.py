@@ -4,6 +4,8 @@ import functools
 import math
 import re
 from collections.abc import Iterable
+from contextlib import suppress
+from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -47,8 +49,9 @@ def numeral(cell: Any) -> Numeral | None:
     found = None
     if isinstance(cell, str):
         found = _from_text(cell) if len(cell) < 400 else None
-    elif isinstance(cell, Real) and not isinstance(cell, bool) and abs(cell) < 1e308:
-        found = Numeral(float(cell))
+    elif isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
+        with suppress(OverflowError):
+            found = Numeral(float(cell))
     return found if found is not None and math.isfinite(found.value) else None
 
 

@@ -3,11 +3,10 @@
 import numpy as np
 
 from fevaldesign.calibration.optimal import CalibrationDesign
-from fevaldesign.lab_data import Experiment
+from fevaldesign.lab_data import Experiment, name_of
 from fevaldesign.report import data_figures as shared
 from fevaldesign.report.page import COLOURS, Block, Section, Table, picture
 from fevaldesign.study.distributions import centre, spread
-from fevaldesign.validation.verdict import name_of
 
 TITLE = "Calibration experiments"
 _CRITERIA = {

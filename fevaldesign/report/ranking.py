@@ -1,11 +1,11 @@
 """The report of ``rank``."""
 
+from fevaldesign.lab_data import name_of
 from fevaldesign.ranking import RankedExperiment, Ranking
 from fevaldesign.report import data_figures as shared
 from fevaldesign.report.page import Picture, Section, Table, new_figure, picture
 from fevaldesign.report.spectra import method_in_words
 from fevaldesign.search.cautions import match
-from fevaldesign.validation.verdict import name_of
 
 TITLE = "Ranking of experiments"
 _SPOKEN, _DRAWN = 5, 25

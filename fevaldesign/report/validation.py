@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from fevaldesign.lab_data import name_of
 from fevaldesign.report import data_figures as shared
 from fevaldesign.report.page import COLOURS, Block, Picture, Section, Table, new_figure, picture
 from fevaldesign.validation import metrics
-from fevaldesign.validation.verdict import JudgedExperiment, Validation, name_of
+from fevaldesign.validation.verdict import JudgedExperiment, Validation
 
 TITLE = "Validation of the model"
 _DRAWN = 6

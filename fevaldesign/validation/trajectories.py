@@ -57,11 +57,11 @@ def _curve(study: Study, setups: Setups, axis: str) -> Setups | None:
     if listed or not (model.vectorised or (axis in setups.at and len(x) < _ENOUGH)):
         return None
     span = _axes(study, setups).get(axis)
-    lower, upper = x.min(), x.max()
+    lower, upper = float(x.min()), float(x.max())
     if span is not None:  # from the start of the lab's range to twice as far as the readings
         lower = min(lower, span.lower)
         upper = max(upper, min(span.upper, 2 * upper - lower if upper > lower else np.inf))
-    grid = np.union1d(np.linspace(lower, upper, 81), x if len(x) < 100 else [])
+    grid = np.union1d(np.linspace(lower, upper, 41), x if len(x) < 100 else [])
     if span is not None and span.values is not None and len(span.values) <= 200:
         grid = np.union1d(span.values, x)  # the model may mean nothing between them
     table = product(take(setups.settings, [0]), {axis: grid})
@@ -87,7 +87,7 @@ def trajectories(
         rows = rows[np.argsort(along[rows])]
         x, band = along[rows], bands[:, rows]
         if axis and samples is not None and (curve := _curve(study, setups.take(rows), axis)):
-            most = 1024 if study.model.vectorised else 64
+            most = 256 if study.model.vectorised else 64
             some = take(samples, slice(most))
             values = predict(run, curve, some, strict=False).values
             if (sound := np.isfinite(values).all(axis=0)).sum() > 1:

@@ -8,8 +8,8 @@ from typing import Any, Literal
 import numpy as np
 from scipy import special
 
-from fevaldesign.errors import ComputationError, InputError, describe
-from fevaldesign.lab_data import LabData, Series, Setups, blocks, for_observable, predict
+from fevaldesign.errors import ComputationError, InputError
+from fevaldesign.lab_data import LabData, Series, Setups, blocks, for_observable, name_of, predict
 from fevaldesign.model.base import Array, as_columns, take
 from fevaldesign.results import Result, for_figures, provenance
 from fevaldesign.runtime.run import Run
@@ -61,6 +61,7 @@ class Validation(Result):
     confidence: float
     #: The number of parameter samples.
     samples: int
+    data_hash: str
     #: The QoI at the prediction scenario, if the study has one.
     qoi: Distribution | None
     #: In the order of the data. The verdict "too uncertain" comes before any is judged.
@@ -179,13 +180,6 @@ def _distances(study: Study, run: Run, data: LabData) -> list[Likeness]:
     return [Likeness(blank, blank, [warning]) for blank in blanks]
 
 
-def name_of(experiment: PlacedExperiment) -> str:
-    """Spell an experiment as ``altitude at t = 2 (m = 1, l = 0.1)``."""
-    at = f" at {describe(experiment.at)}" if experiment.at else ""
-    scenario = f" ({describe(experiment.scenario)})" if experiment.scenario else ""
-    return f"{experiment.observable}{at}{scenario}".strip()
-
-
 def _doubt(study: Study, experiments: Sequence[JudgedExperiment]) -> str | None:
     """Say why the data are too few to be sure of the verdict, if they are."""
     threshold, confidence = study.validation.threshold, study.validation.confidence
@@ -274,6 +268,7 @@ def judge(study: Study, data: LabData, run: Run) -> Validation:
         "confidence": options.confidence,
         "samples": len(rule),
         "qoi": qoi,
+        "data_hash": data.digest,
         "notes": data.notes,
     }
     warnings = list(data.warnings)

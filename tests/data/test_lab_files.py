@@ -89,7 +89,9 @@ VARIANTS = {
 @pytest.mark.parametrize("name", VARIANTS)
 def test_a_variant_gives_the_clean_file_s_rows(file, name):
     assert rows(file(VARIANTS[name])) == EXPECTED
-    assert not read_lab_data(STUDY, file(VARIANTS[name])).warnings
+    data = read_lab_data(STUDY, file(VARIANTS[name]))
+    assert not data.warnings
+    assert data.digest == read_lab_data(STUDY, file(CLEAN)).digest
 
 
 @pytest.mark.parametrize(
