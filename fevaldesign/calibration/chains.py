@@ -183,7 +183,7 @@ def chain_warnings(sampled: Sampled, names: tuple[str, ...]) -> list[str]:
     if not chain.converged:
         pairs = zip(names, sampled.marginals, strict=True)
         name, worst = max(pairs, key=lambda pair: pair[1].autocorrelation_time)
-        needed = max(2 * chain.steps, math.ceil(LENGTH * worst.autocorrelation_time * 4 / 3))
+        needed = max(500, 2 * chain.steps, math.ceil(LENGTH * worst.autocorrelation_time * 4 / 3))
         r_hat = max(marginal.r_hat for marginal in sampled.marginals)
         notes.append(
             f"The chain has not converged, so do not rely on this posterior. After the burn-in it "

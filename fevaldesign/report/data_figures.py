@@ -26,7 +26,7 @@ def panels(count: int, height: float = 2.7) -> tuple[Figure, list[Any]]:
 
 
 def set_title(axes: Any, text: str) -> None:
-    axes.set_title(textwrap.fill(text, 42, max_lines=3), fontsize=8.5)
+    axes.set_title(textwrap.fill(text, 36, max_lines=3), fontsize=8.5)
 
 
 def spell_interval(value: float, interval: Sequence[float]) -> str:

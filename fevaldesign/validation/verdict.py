@@ -180,20 +180,43 @@ def _distances(study: Study, run: Run, data: LabData) -> list[Likeness]:
     return [Likeness(blank, blank, [warning]) for blank in blanks]
 
 
+def _fails_surely(e: JudgedExperiment, study: Study, count: int) -> bool:
+    """Say whether a failure is beyond chance, even as the worst of ``count`` experiments."""
+    options = study.validation
+    if e.reliability_interval[1] >= options.threshold:
+        return False
+    usual, strict = (
+        metrics.reliability_interval(e.model, e.readings, e.tolerance, confidence)[1]
+        for confidence in (options.confidence, 1 - (1 - options.confidence) / count)
+    )
+    return e.reliability_interval[1] + strict - usual < options.threshold
+
+
+def _too_wide(experiments: Sequence[JudgedExperiment], threshold: float) -> list[str]:
+    """Warn if every failure is one that the spreads of model and readings alone would cause."""
+    failed = [e for e in experiments if e.reliability < threshold]
+    for e in failed:
+        centred = e.readings - e.data_mean + e.model_mean
+        met = abs(e.data_mean - e.model_mean) < 3 * e.model_sd
+        if not met or metrics.agreement(e.model, centred, e.tolerance).mean() >= threshold:
+            return []
+    e = min(failed, key=lambda e: e.reliability)
+    return [
+        f"Spread alone explains this failure: the model would fail even if its mean were that of "
+        f"the readings. For {name_of(e)}, the parameters give a standard deviation of "
+        f"{e.model_sd:.3g} and the readings have one of {e.readings.std():.3g}, against a "
+        f"tolerance of {e.tolerance:g}. Calibrate the parameters, or reconsider the instrument or "
+        "the tolerance."
+    ]
+
+
 def _doubt(study: Study, experiments: Sequence[JudgedExperiment]) -> str | None:
     """Say why the data are too few to be sure of the verdict, if they are."""
     threshold, confidence = study.validation.threshold, study.validation.confidence
     failed = [e for e in experiments if e.reliability < threshold]
     if failed:
-        # Among many experiments, one may fail by chance.
-        strict = 1 - (1 - confidence) / len(experiments)
-        for e in failed:
-            if e.reliability_interval[1] < threshold and (
-                len(experiments) == 1
-                or metrics.reliability_interval(e.model, e.readings, e.tolerance, strict)[1]
-                < threshold
-            ):
-                return None
+        if any(_fails_surely(e, study, len(experiments)) for e in failed):
+            return None
         e = min(failed, key=lambda e: e.reliability_interval[1])
         cure = "Take more repeats."
         if e.reliability_interval[1] < threshold:
@@ -287,7 +310,7 @@ def judge(study: Study, data: LabData, run: Run) -> Validation:
             curves += traced
     experiments = tuple(by_row[number] for number in sorted(by_row))
     passed = all(e.reliability >= options.threshold for e in experiments)
-    warnings += _unlike(experiments) if passed else []
+    warnings += _unlike(experiments) if passed else _too_wide(experiments, options.threshold)
     warnings += [doubt] if (doubt := _doubt(study, experiments)) else []
     warnings += dict.fromkeys(warning for own in distances for warning in own.warnings)
     return Validation(

@@ -100,6 +100,13 @@ def test_when_the_verdict_is_sure(inside, outside, verdict, sure):
     assert any("too few to be sure" in note for note in result.warnings) != sure
 
 
+@pytest.mark.parametrize(("sd", "reading", "warned"), [(3, 1, True), (3, 20, False), (1, 2, False)])
+def test_a_failure_that_spread_alone_explains_is_called_so(sd, reading, warned):
+    result = validate(shifted(sd), {"x": 0, "value": [reading] * 3})
+    assert result.verdict == "invalidated"
+    assert any("Spread alone explains" in note for note in result.warnings) == warned
+
+
 def test_one_bad_experiment_among_many_may_be_chance(tmp_path):
     x = np.repeat(np.arange(300.0), 2)
     result = validate(shifted(0), {"x": x, "value": x + 9 * (x == 7)})
