@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fevaldesign.errors import describe
-from fevaldesign.model.base import Array, Columns, row, row_count, take
+from fevaldesign.model.base import Array, Columns, row, row_count, split, take
 from fevaldesign.model.digest import digest
 from fevaldesign.results import Record
 from fevaldesign.runtime.run import Outcome, Run
@@ -94,25 +94,6 @@ class LabData:
         return digest(
             [(s.setups.observable, s.setups.settings, s.experiment, s.values) for s in self.series]
         )
-
-
-def product(first: Columns, second: Columns) -> dict[str, Array]:
-    """Return every row of one table beside every row of another."""
-    slow = {name: column.repeat(row_count(second)) for name, column in first.items()}
-    return slow | {name: np.tile(column, row_count(first)) for name, column in second.items()}
-
-
-def label_rows(columns: Columns, count: int) -> np.ndarray:
-    """Number the distinct rows of a table, in the order in which they first occur."""
-    table = np.column_stack([np.zeros(count), *columns.values()]) + 0.0  # so that -0 is 0
-    _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first))[inverse.ravel()]
-
-
-def split(labels: np.ndarray) -> list[np.ndarray]:
-    """Return the rows that have each label."""
-    order = np.argsort(labels, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
 def blocks(count: int, size: int) -> Iterator[np.ndarray]:

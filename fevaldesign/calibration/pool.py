@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fevaldesign.calibration.priors import Prior
-from fevaldesign.lab_data import Setups, predict, product
-from fevaldesign.model.base import Array, Columns, as_columns, row_count, take
+from fevaldesign.lab_data import Setups, predict
+from fevaldesign.model.base import Array, Columns, as_columns, product, row_count, take
 from fevaldesign.runtime.run import Run
 from fevaldesign.search.sensor_sites import sensor_sites
 from fevaldesign.search.space import Point, Space

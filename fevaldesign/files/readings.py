@@ -10,8 +10,8 @@ import numpy as np
 
 from fevaldesign.errors import InputError, describe, suggest
 from fevaldesign.files.tables import Table, meant, read_table, table_of
-from fevaldesign.lab_data import LabData, Series, Setups, label_rows, observable_names, split
-from fevaldesign.model.base import Columns, row, take
+from fevaldesign.lab_data import LabData, Series, Setups, observable_names
+from fevaldesign.model.base import Columns, label_rows, row, split, take
 from fevaldesign.model.function import FunctionModel
 from fevaldesign.study import Study
 from fevaldesign.study.names import sensor_names

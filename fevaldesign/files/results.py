@@ -82,15 +82,14 @@ def _write_sheet(result: Result, stage: Path) -> list[str]:
     return [name]
 
 
-def _keep_earlier(result: Result, path: Path, stage: Path) -> None:
-    """Keep a copy of a finished result that this one does not simply repeat."""
+def _keep_earlier(new: Path, earlier: Path) -> None:
+    """Stage a copy of a finished result that the new one does not simply repeat."""
     with suppress(OSError, ValueError, KeyError, TypeError):
-        earlier = json.loads(path.read_bytes())
-        same = earlier["provenance"]["study_hash"] == result.provenance.study_hash
-        if not earlier["finished"] or (same and result.finished):
+        was, now = (json.loads(path.read_bytes()) | {"provenance": 0} for path in (earlier, new))
+        if not was["finished"] or was == now:
             return
-    if path.is_file():
-        shutil.copyfile(path, stage / f"{path.stem}.previous.json")
+    if earlier.is_file():
+        shutil.copyfile(earlier, new.with_suffix(".previous.json"))
 
 
 def write(result: Result, folder: Path, comm: Any) -> list[Path]:
@@ -102,7 +101,7 @@ def write(result: Result, folder: Path, comm: Any) -> list[Path]:
         (stage / name).write_text(text + "\n", encoding="utf-8")
         (stage / REPORT).write_text(_page(result), encoding="utf-8")
         written = [name, *_write_sheet(result, stage), *(["fields"] if result._fields else [])]
-        _keep_earlier(result, folder / name, stage)
+        _keep_earlier(stage / name, folder / name)
         publish(stage, last=name)
         return [folder / each for each in [*written, REPORT]]
 

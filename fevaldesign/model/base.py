@@ -34,6 +34,25 @@ def as_columns(rows: Sequence[Mapping[str, float]]) -> dict[str, Array]:
     return {name: np.array([entry[name] for entry in rows], dtype=float) for name in rows[0]}
 
 
+def product(first: Columns, second: Columns) -> dict[str, Array]:
+    """Return every row of one table beside every row of another."""
+    slow = {name: column.repeat(row_count(second)) for name, column in first.items()}
+    return slow | {name: np.tile(column, row_count(first)) for name, column in second.items()}
+
+
+def label_rows(columns: Columns, count: int) -> np.ndarray:
+    """Number the distinct rows of a table, in the order in which they first occur."""
+    table = np.column_stack([np.zeros(count), *columns.values()]) + 0.0  # so that -0 is 0
+    _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[inverse.ravel()]
+
+
+def split(labels: np.ndarray) -> list[np.ndarray]:
+    """Return the rows that have each label."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
 class Evaluation(NamedTuple):
     """An output at ``n`` points and ``m`` sensors, differentiated for ``d`` inputs."""
 
@@ -101,10 +120,7 @@ class Model(ABC):
         """
         count = max(row_count(points), row_count(sensors))
         values, gradients = np.empty((count, 1)), np.empty((count, 1, len(wrt)))
-        table = np.column_stack([np.zeros(count), *points.values()])
-        groups = np.unique(table, axis=0, return_inverse=True)[1].ravel()
-        for group in range(groups.max() + 1):
-            rows = np.flatnonzero(groups == group)
+        for rows in split(label_rows(points, count)):
             result = self.evaluate(
                 output, take(points, rows[:1]), sensors=take(sensors, rows), wrt=wrt
             )

@@ -14,7 +14,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fevaldesign.errors import ComputationError, Error, InputError, Stopped, describe, explain
-from fevaldesign.model.base import Array, Columns, Model, row, row_count, take
+from fevaldesign.model.base import Array, Columns, Model, label_rows, row, row_count, split, take
 from fevaldesign.model.digest import is_users
 from fevaldesign.runtime import mpi, signals
 from fevaldesign.runtime.checkpoint import Checkpoint, checkpoint_path
@@ -137,9 +137,7 @@ class Run:
 
         parts = [rows]
         if costly:  # rows that one solve serves stay together
-            labels = _first_equal(points, count) if paired else rows
-            order = np.argsort(labels, kind="stable")
-            parts = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+            parts = split(label_rows(points, count) if paired else rows)
             if owners is None:
                 for number, part in enumerate(parts):
                     groups[part] = number % self.groups
@@ -276,13 +274,6 @@ class Run:
         if records:
             self._unconfirmed = path
             self.progress.say(f"Resuming from {records} records in {path}.")
-
-
-def _first_equal(points: Columns, count: int) -> np.ndarray:
-    """Return, for each row, the first row that equals it."""
-    table = np.column_stack([np.zeros(count), *points.values()])
-    _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
-    return first[inverse.ravel()]
 
 
 def _unwritable(path: Path, error: OSError) -> str:

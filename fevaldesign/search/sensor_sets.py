@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fevaldesign.model.base import Array
+from fevaldesign.model.base import Array, label_rows, take
 from fevaldesign.results import Record
 from fevaldesign.search.sensor_scores import USABLE
 from fevaldesign.search.sensors import Sensor, SensorMap
@@ -86,8 +86,7 @@ def _places(study: Study, maps: Sequence[SensorMap], usable: Sequence[np.ndarray
 def _usable(each: SensorMap) -> np.ndarray:
     """Return the usable sensors, once each: a refined one may have stayed on the scan."""
     rows = np.array(sorted({*range(each.scanned), *each.ranked}))
-    table = np.column_stack([np.zeros(len(rows)), *(c[rows] for c in each.columns.values())])
-    rows = rows[np.sort(np.unique(table, axis=0, return_index=True)[1])]
+    rows = rows[np.unique(label_rows(take(each.columns, rows), len(rows)), return_index=True)[1]]
     return rows[each.scores.status[rows] == USABLE]
 
 

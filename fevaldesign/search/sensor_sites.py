@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fevaldesign.errors import describe
-from fevaldesign.model.base import Array, Columns, as_columns, row, row_count, take
+from fevaldesign.model.base import Array, Columns, as_columns, product, row, row_count, take
 from fevaldesign.search.space import Space
 from fevaldesign.sensitivity.rules import unit_points
 from fevaldesign.study import Study
@@ -27,11 +27,6 @@ class Sites:
     ranges: Space
     #: The distance between neighbours of the scan, in the unit cube of the ranges.
     pitch: float = 0.0
-
-
-def _cross(first: Columns, second: Columns) -> dict[str, Array]:
-    repeated = {name: column.repeat(row_count(second)) for name, column in first.items()}
-    return repeated | {name: np.tile(column, row_count(first)) for name, column in second.items()}
 
 
 def _within(column: Array, axis: Axis) -> np.ndarray:
@@ -60,7 +55,7 @@ def sensor_sites(study: Study, observable: str) -> Sites:
     axes, own = dict(table.axes), model.candidates(observable)
     if own and not columns.keys() & own.keys():  # the study's entries select among the model's
         kept = [_within(own[name], axes.pop(name)) for name in own if name in axes]
-        columns = _cross(columns, take(own, np.all(kept, axis=0)) if kept else own)
+        columns = product(columns, take(own, np.all(kept, axis=0)) if kept else own)
     sets = {name: axis.values for name, axis in axes.items() if axis.values is not None}
     ranges = Space({name: axis for name, axis in axes.items() if axis.values is None})
     count = row_count(columns) * math.prod(map(len, sets.values()))
@@ -72,9 +67,9 @@ def sensor_sites(study: Study, observable: str) -> Sites:
             f"{MAX_SENSORS:,}. Use a coarser grid, or ranges.",
         )
     for name, values in sets.items():
-        columns = _cross(columns, {name: np.array(values)})
+        columns = product(columns, {name: np.array(values)})
     scan, pitch = _scan(ranges, max(2 ** len(ranges), 100_000 // max(count, 1)), study.seed)
-    columns = _cross(columns, scan)
+    columns = product(columns, scan)
     columns = {name: columns[name] for name in sensor_names(study, observable)}
     exists = model.accepts(observable, columns) if columns and count else np.ones(count, bool)
     if not exists.any():

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fevaldesign.errors import InputError
-from fevaldesign.lab_data import Experiment, Setups, label_rows, split
-from fevaldesign.model.base import Array, Columns, row, row_count, take
+from fevaldesign.lab_data import Experiment, Setups
+from fevaldesign.model.base import Array, Columns, label_rows, row, row_count, split, take
 from fevaldesign.search.sensor_scores import NOISE_FLOOR
 from fevaldesign.search.sensor_sites import sensor_sites
 from fevaldesign.sensitivity.distances import sensor_distance

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fevaldesign.lab_data import Series, Setups, label_rows, predict, product, split
-from fevaldesign.model.base import Array, Columns, row, take
+from fevaldesign.lab_data import Series, Setups, predict
+from fevaldesign.model.base import Array, Columns, label_rows, product, row, split, take
 from fevaldesign.results import Record
 from fevaldesign.runtime.run import Run
 from fevaldesign.study import Study
