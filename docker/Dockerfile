@@ -1,6 +1,6 @@
 # Build from the top of the checkout:  docker build -f docker/Dockerfile -t fevaldesign .
 # BASE is any x86_64 Debian or Ubuntu image whose python3 is 3.12 or later.
-ARG BASE=docker.io/library/debian:trixie-slim
+ARG BASE=debian:trixie-slim
 FROM ${BASE}
 
 # The compiler and Python's headers stay, because forms are compiled at run time.
