@@ -15,7 +15,7 @@ from fevaldesign.pde.options import solver_options
 RIVER = {"z0": 0.75, "L": 0.6, "c": 2.0, "k": float(np.log(0.01))}
 DEFAULT_MESH = {"size": 0.05, "inlet_size": 0.005}
 #: About ten times the unknowns.
-FINE_MESH = {"size": 0.0145, "inlet_size": 0.0019}
+FINE_MESH = {"size": 0.0125, "inlet_size": 0.0019}
 BEAM = {"pull": 0.1, "side": 0.01, "mu": 1.0, "lam": 5.0}
 PLATE = {"k": 0.5, "capacity": 2.0, "flux": 3.0, "film": 1.5}
 STEPS = 40

@@ -120,8 +120,7 @@ def of_ufl(context: Context, items: Sequence[Any]) -> str:
         parts.append([terminals.index(t) for t in symbolic.ordered(symbolic.reads(item))])
         item = symbolic.substitute(item, renamed)
         if not isinstance(item, ufl.Form):
-            entries = [item[index] if index else item for index in np.ndindex(item.ufl_shape)]
-            parts += [(entry * ufl.dx(domain)).signature() for entry in entries]
+            parts += [(entry * ufl.dx(domain)).signature() for entry in symbolic.entries(item)]
             continue
         parts.append(item.signature())
         for data in (integral.subdomain_data() for integral in item.integrals()):

@@ -45,8 +45,8 @@ def _simplices(mesh: Any) -> Any:
 
 def _sample(context: Context, expression: Any, sites: Sites) -> Array:
     columns = []
-    for index in np.ndindex(expression.ufl_shape):
-        sampled = Sampled(context, expression[index] if index else expression)
+    for entry in symbolic.entries(expression):
+        sampled = Sampled(context, entry)
         sampled.sites = sites
         columns.append(sampled.value())
     return np.column_stack(columns) if expression.ufl_shape else columns[0]

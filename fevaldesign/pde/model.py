@@ -14,6 +14,7 @@ from fevaldesign.pde import fields as drawing
 from fevaldesign.pde.audit import FixedData
 from fevaldesign.pde.chain import Chain, computed_by
 from fevaldesign.pde.context import Context, Names
+from fevaldesign.pde.jumps import moving_jumps
 from fevaldesign.pde.nodal import as_expression
 from fevaldesign.pde.problems import Interpolation, Problem, Transient, listed
 from fevaldesign.pde.readings import Reading
@@ -90,6 +91,7 @@ class UFLModel(Model):
                 raise InputError(f"Output '{name}': {error}") from None
         self._fixed = FixedData(context, listed(fixed))
         self._check_inputs()
+        self._doubts = moving_jumps(context, self._chain.times) | self._fixed.doubts
         self._written = list(context.written)
         if fields is None:
             everything = self._chain.steps + (self._chain.loop.steps if self._chain.loop else [])
@@ -250,7 +252,7 @@ class UFLModel(Model):
         return self._fingerprint
 
     def doubts(self) -> dict[str, str]:
-        return dict(self._fixed.doubts)
+        return dict(self._doubts)
 
     def refined(self) -> Model | None:
         return None if self._refine is None else self._refine()

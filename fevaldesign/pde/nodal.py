@@ -100,7 +100,7 @@ class _Moments:
             value = self._value
             if name is not None:
                 entry = self._context.inputs[name]
-                slopes = [symbolic.by_constant(part, *entry) for part in _entries(value)]
+                slopes = [symbolic.by_constant(part, *entry) for part in symbolic.entries(value)]
                 value = ufl.as_tensor(np.array(slopes).reshape(value.ufl_shape).tolist())
             zero = symbolic.is_zero(value)
             comm = self._context.comm
@@ -121,10 +121,6 @@ class _Moments:
 
     def pull(self, weights: Array, names: Names, gradient: Array, loads: Arrays) -> None:
         gradient += self.tangent(names, {}) @ weights
-
-
-def _entries(value: Any) -> list[Any]:
-    return [value[index] if index else value for index in np.ndindex(value.ufl_shape)]
 
 
 def as_expression(value: Any, what: str) -> Any:
@@ -165,7 +161,7 @@ def _split(space: Any, entries: list[Any]) -> Iterator[tuple[Any, Indices, list[
 
 def _pieces(context: Context, whole: Any, space: Any, value: Any, wanted: Any) -> Iterator[Piece]:
     """Prescribe a prepared value on the degrees of freedom of ``space`` that a mask selects."""
-    for sub, table, entries in _split(space, _entries(value)):
+    for sub, table, entries in _split(space, symbolic.entries(value)):
         cells, nodes = np.nonzero(wanted[table])
         dofs, first = np.unique(table[cells, nodes], return_index=True)
         cells, nodes = cells[first], nodes[first]

@@ -47,9 +47,9 @@ def solver_options(dimension: int, given: Mapping[str, Any] | None = None) -> di
         lu = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
         options = lu | options
     if options.get("pc_factor_mat_solver_type") == "mumps":
-        # A fixed ordering (AMD, or METIS in 3D), and an analysis that ignores the values: the
+        # A fixed ordering (AMF, or METIS in 3D), and an analysis that ignores the values: the
         # factors then do not depend on which matrix happened to come first.
-        controls = {7: 5 if dimension == 3 else 0, 6: 0, 8: 7, 12: 1, 14: 40}
+        controls = {7: 5 if dimension == 3 else 2, 6: 0, 8: 7, 12: 1, 14: 40}
         options = {f"mat_mumps_icntl_{key}": value for key, value in controls.items()} | options
     return options
 

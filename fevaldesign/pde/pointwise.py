@@ -60,9 +60,11 @@ class Pointwise:
 
     `sources` lists the terminals, or gradients of terminals, and the component of each that the
     expressions read. A call takes their values, in that order, as arrays that broadcast.
+    With ``facets``, quantities such as the normal may be among them.
     """
 
-    def __init__(self, expressions: Sequence[Any]) -> None:
+    def __init__(self, expressions: Sequence[Any], *, facets: bool = False) -> None:
+        self._kinds = (*_SOURCES, classes.GeometricFacetQuantity) if facets else _SOURCES
         self.sources: list[tuple[Any, Component]] = []
         self._source_slots: list[int] = []
         self._registers: list[Any] = []
@@ -110,7 +112,7 @@ class Pointwise:
             return self._number(0)
         if isinstance(node, classes.ConstantValue):
             return self._number(float(node[component] if component else node))
-        if isinstance(node, _SOURCES):
+        if isinstance(node, self._kinds):
             self.sources.append((node, component))
             self._source_slots.append(self._register((node, component)))
             return self._source_slots[-1]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
+import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree
@@ -32,6 +33,11 @@ def nodes(item: Any) -> Iterator[Any]:
     is_form = isinstance(item, ufl.Form)
     for expression in [part.integrand() for part in item.integrals()] if is_form else [item]:
         yield from unique_post_traversal(expression)
+
+
+def entries(value: Any) -> list[Any]:
+    """Return the scalar entries of an expression, row by row."""
+    return [value[index] if index else value for index in np.ndindex(value.ufl_shape)]
 
 
 def reads(item: Any) -> frozenset[Any]:

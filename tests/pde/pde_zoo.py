@@ -351,6 +351,7 @@ def taylor_rates(model, output, point, step=2e-3):
 def survey(kind, comm):
     model = KINDS[kind](comm)
     point, outputs = nominal(model), {}
+    assert not model.doubts()
     for output in model.outputs:
         outputs[output] = entry = {}
         for model.method in ("adjoint", "tangent", "auto"):

@@ -111,6 +111,54 @@ def test_fixed_data_that_change_later_are_refused(parts, kind):
         evaluate(model, "total", {"k": 2})
 
 
+def step(condition):
+    return ufl.conditional(condition, 1.0, 0.0)
+
+
+def upwind(a, u, v):
+    flow = dot(ufl.as_vector([a * u, 1]), ufl.FacetNormal(u.function_space.mesh))("+")
+    return flow * ufl.conditional(flow > 0, u("+"), u("-")) * ufl.jump(v) * ufl.dS
+
+
+#: Terms of a residual, and the inputs that move a jump in them. The unknown depends on a and k.
+SWITCHES = {
+    "heater": ("a", lambda a, x, t, u, v: step(x[0] < a) * v * dx),
+    "branch holds a": ("a", lambda a, x, t, u, v: ufl.conditional(x[0] < a, a * u, 0) * v * dx),
+    "sign": ("a", lambda a, x, t, u, v: 1e-6 * ufl.sign(x[1] - a) * v * ufl.ds),
+    "disc": ("a", lambda a, x, t, u, v: step(dot(x, x) < a**2) * dot(grad(u), grad(v)) * dx),
+    "switch-off": ("a", lambda a, x, t, u, v: step(t < 100 * a) * v * dx),
+    "melting": ("ak", lambda a, x, t, u, v: (a + step(u > 273)) * u * v * dx),
+    "fixed jump": ("", lambda a, x, t, u, v: a * step(ufl.And(x[0] < 0.5, t < 20)) * v * dx),
+    "regime": ("", lambda a, x, t, u, v: step(a > 0.3) * x[0] * v * dx),
+    "ramp": ("", lambda a, x, t, u, v: ufl.conditional(x[0] < a, ufl.sqrt(a - x[0]), 0) * v * dx),
+    "kink": ("", lambda a, x, t, u, v: ufl.conditional(u > 273, u - 273 + a, a) * v * dx),
+    "contact": ("", lambda a, x, t, u, v: ufl.derivative(ufl.max_value(u - a, 0) ** 2 * dx, u)),
+    "power law": ("", lambda a, x, t, u, v: a * ufl.sign(u) * abs(u) ** 1.5 * v * dx),
+    "pole": ("", lambda a, x, t, u, v: ufl.conditional(a / u > 0, (a / u) ** 2, 0) * v * dx),
+    "upwind": ("", lambda a, x, t, u, v: upwind(a, u, v)),
+}
+
+
+@pytest.mark.parametrize("name", SWITCHES)
+def test_a_jump_that_an_input_moves_is_pointed_out_and_a_harmless_switch_is_not(name):
+    domain, u, v, x = scalar(SELF)
+    a, k, t = constants(domain, a=0.4, k=1, t=0).values()
+    old, (moved, term) = fem.Function(u.function_space), SWITCHES[name]
+    problem = pde.Problem((u - old - k) * v * dx + term(a, x, t, u, v), u)
+    loop = pde.Transient(problem, previous={old: u}, initial={old: 0}, times=[0, 60], time=t)
+    outputs = {"peak": pde.SmoothMax(u - 1)}
+    doubts = pde.UFLModel(loop, inputs={"a": a, "k": k}, outputs=outputs).doubts()
+    assert "".join(doubts) == moved
+    assert all("moves a jump" in doubt and "tanh" in doubt for doubt in doubts.values())
+
+
+def test_a_moving_jump_is_found_in_boundary_data_and_in_outputs(parts):
+    u, v, k = parts
+    edge = step(ufl.SpatialCoordinate(u.function_space.mesh)[1] < k)
+    assert "k" in poisson(u, v, k, bcs=[pde.Dirichlet(edge, facets=left)]).doubts()
+    assert "k" in poisson(u, v, k, outputs={"area": step(u > 0.2) * dx}).doubts()
+
+
 def other_mesh(u):
     return scalar(SELF)[1] * dx
 
@@ -153,20 +201,20 @@ def test_a_mistake_is_named(parts, message):
 def test_mistakes_in_chains_and_loops_are_named(parts):
     u, v, k = parts
     old = fem.Function(u.function_space)
-    step = pde.Problem((u - old - k) * v * dx, u)
+    one = pde.Problem((u - old - k) * v * dx, u)
     loop = {"previous": {old: u}, "initial": {old: 0}, "times": [0, 1, 2]}
     mistakes = {
-        "read before it is computed": [step, pde.Interpolation(old, k)],
-        "same Function": [step, step],
-        "must come last": [pde.Transient(step, **loop), step],
-        "not equal": pde.Transient(step, **loop | {"times": [0, 1, 3]}),
-        "increasing": pde.Transient(step, **loop | {"times": [1, 0]}),
-        "one value for each key": pde.Transient(step, **loop | {"initial": {u: 0}}),
-        "not inputs": pde.Transient(step, **loop, step=k),
+        "read before it is computed": [one, pde.Interpolation(old, k)],
+        "same Function": [one, one],
+        "must come last": [pde.Transient(one, **loop), one],
+        "not equal": pde.Transient(one, **loop | {"times": [0, 1, 3]}),
+        "increasing": pde.Transient(one, **loop | {"times": [1, 0]}),
+        "one value for each key": pde.Transient(one, **loop | {"initial": {u: 0}}),
+        "not inputs": pde.Transient(one, **loop, step=k),
         "both a trial function and its unknown": pde.Problem(
             ufl.TrialFunction(u.function_space) * v * dx == k * u * v * dx, u
         ),
-        "Wrap a residual": step.residual,
+        "Wrap a residual": one.residual,
     }
     for message, problems in mistakes.items():
         with pytest.raises(InputError, match=message):

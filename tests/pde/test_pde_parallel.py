@@ -1,18 +1,21 @@
 """What goes wrong only on several ranks. Each scene runs this file under mpirun."""
 
+from fevaldesign.pde import lifetime
+
+# isort: split
 import gc
 import sys
 
 import numpy as np
 import pde_zoo
 import pytest
+from dolfinx import fem
 from helpers import python
 from mpi4py import MPI
 from pde_zoo import columns, evaluate, nominal
-from test_pde_failures import bratu
+from test_pde_failures import bratu, poisson
 
 from fevaldesign.errors import ComputationError, InputError
-from fevaldesign.pde import lifetime
 
 WORLD = MPI.COMM_WORLD
 
@@ -20,8 +23,9 @@ WORLD = MPI.COMM_WORLD
 def models_dropped_in_a_loop():
     """Each rank collects its garbage at other moments. Leaks would use up MPI's communicators."""
     gc.disable()
-    for turn in range(120):
-        model = bratu(WORLD)
+    for turn in range(100):
+        domain, u, v, _ = pde_zoo.scalar(WORLD, 2)
+        model = poisson(u, v, fem.Constant(domain, 1.0)) if turn % 10 else bratu(WORLD)
         model.cycle = model
         assert evaluate(model, "total", {"k": 1})[0] > 0
         if turn % (3 + 4 * WORLD.rank) == 0:
@@ -32,9 +36,10 @@ def models_dropped_in_a_loop():
         evaluate(model, "total", {"k": 1})
 
 
-def thousands_of_points():
-    model = pde_zoo.one_cell(WORLD)
-    values = model.evaluate("total", {"k": np.linspace(1, 2, 2100), "edge": np.ones(2100)}).values
+def a_thousand_factorisations():
+    """Were each to take a Function's two communicators, MPI's 2,048 would run out."""
+    model, k = pde_zoo.one_cell(WORLD), np.linspace(1, 2, 1050)
+    values = model.evaluate("total", {"k": k, "edge": np.ones_like(k)}).values
     assert (np.diff(values[:, 0]) < 0).all()
 
 
@@ -81,7 +86,7 @@ def ranks_evict_alike():
 
 SCENES = [
     models_dropped_in_a_loop,
-    thousands_of_points,
+    a_thousand_factorisations,
     failures_reach_every_rank,
     sensors_on_every_vertex_and_just_outside,
     ranks_evict_alike,

@@ -107,6 +107,7 @@ def test_only_the_centres_of_cells_are_sensors(model):
 def test_with_k_known_all_the_work_takes_one_factorisation(model):
     evaluate(model, "far_bank", PREDICTION)  # leaves the flow on disk
     fresh = river()
+    assert not fresh.doubts()
     assert not fresh.needs_solve("far_bank", ["z0", "L", "c"])
     assert fresh.needs_solve("far_bank", ["k"])
     for z0 in (0.3, 0.7, 1.2):
@@ -132,6 +133,7 @@ def test_samples_of_k_keep_no_factorisation_and_do_not_disturb_one_another():
 
 def test_the_printed_profile():
     printed = river(profile="printed")
+    assert not printed.doubts()
     values = [evaluate(printed, qoi, PREDICTION, wrt=[])[0][0] for qoi in REFERENCE]
     np.testing.assert_allclose(values, [0.169020, 0.0238337], rtol=1e-3)
 
