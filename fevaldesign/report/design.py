@@ -139,6 +139,12 @@ def _scenario_blocks(result: Design, plan: Plan) -> list[Block]:
         f"thumb, up to {FAIR} is good and above {POOR} is poor. The search evaluated "
         f"{at.evaluations} scenarios.",
     ]
+    if at.nearest is not None:
+        blocks.append(
+            "The distance cannot see physics that the model lacks. If the budget allows, also run "
+            f"the lab's nearest scenario to the prediction, {describe(at.nearest)}. In this "
+            "package's own benchmark, that choice gave the right verdict more often."
+        )
     if at.profiles:
         blocks.append(_profiles(at))
     if at.widening:

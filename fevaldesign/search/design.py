@@ -73,6 +73,7 @@ def _validations(choice: Choice) -> tuple[Choice, list[ValidationScenario]]:
                 at_bound=bounds,
                 widening=tuple(widening),
                 is_prediction=choice.inside,
+                nearest=choice.nearest(target),
                 evaluations=len(ledger.history),
                 failures=len(ledger.failures),
                 profiles=tuple(profiles),

@@ -27,6 +27,8 @@ class ValidationScenario(Spectrum):
     widening: tuple[Widening, ...]
     #: Whether this is the prediction scenario itself, which the lab can stage.
     is_prediction: bool
+    #: The lab's nearest scenario to the prediction, if it is another one that the model can run.
+    nearest: Mapping[str, float] | None
     evaluations: int
     failures: int
     profiles: tuple[Profile, ...] = for_figures(())

@@ -103,6 +103,19 @@ class Choice:
         assert best is not None and best.features is not None
         return best.features
 
+    def nearest(self, target: Target) -> Point | None:
+        """Return the lab's nearest scenario to a prediction, if it is sound and not this one."""
+        ledger = self.minimum.ledger
+        unit = ledger.space.snap(ledger.space.unit(target.scenario))
+        trial = ledger.trials.get(unit.tobytes())
+        if trial is None or not math.isfinite(trial.value):
+            return None
+        if np.abs(unit - ledger.space.unit(self.point)).max(initial=0) < 1e-3:
+            return None
+        return {
+            name: axis.nearest(target.scenario[name]) for name, axis in ledger.space.axes.items()
+        }
+
 
 def _one_scenario(mismatch: Mismatch) -> bool:
     """Say whether the predictions share a scenario, at which the objective would be zero."""

@@ -15,6 +15,7 @@ def test_prediction_inside_the_lab_is_the_answer():
     assert result.validation.scenario == result.prediction.scenario
     assert (result.validation.distance, result.validation.free) == (0, ("u0",))
     assert result.validation.is_prediction
+    assert result.validation.nearest is None
 
 
 def test_constraint_can_put_the_prediction_outside():

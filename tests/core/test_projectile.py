@@ -85,6 +85,7 @@ def test_design_for_each_seed(seed):
     assert at.scenario["v0"] == pytest.approx(100.6484, abs=0.005)
     assert at.distance == pytest.approx(0.134957, abs=1e-6)
     assert (at.free, at.at_bound) == (("u0",), {"m": "lower", "l": "upper"})
+    assert at.nearest == {"m": 1, "l": 0.05, "u0": 1, "v0": 100}
     assert best.observable == "altitude"
     assert best.at["t"] == pytest.approx(10.26, abs=0.005)
 
