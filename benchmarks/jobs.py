@@ -144,7 +144,7 @@ def growth(mesh, file):
     return medians(tasks, near(RIVER, 6 if mesh == "fine" else 16))
 
 
-def design(samples, file=None):
+def design(samples, file):
     """Design the river experiment with an uncertain k, on all the ranks of this run."""
     comm = MPI.COMM_WORLD
     with tempfile.TemporaryDirectory() as folder:
@@ -154,17 +154,27 @@ def design(samples, file=None):
         parameters={"k": {"distribution": "normal", "mean": RIVER["k"], "sd": 0.2}},
         sampling={"method": "sobol", "samples": int(samples)},
     )
-    bare = [] if file is None else [problems.bare_solve(MESHES["default"], np.load(file))]
-    before = [timed(solve, k) for solve in bare for k in np.linspace(-5, -4, 8)]
-    comm.Barrier()
+    solve = problems.bare_solve(MESHES["default"], np.load(file))
+    solve(RIVER["k"])
+
+    def bare():
+        """Time bare solves on every rank at once, by the processor and by the clock."""
+        comm.Barrier()
+        start = time.perf_counter()
+        times = [timed(solve, k) for k in np.linspace(-5, -4, 8)]
+        comm.Barrier()
+        return times, time.perf_counter() - start
+
+    before = bare()
     start, processor = time.perf_counter(), time.process_time()
     result = fd.design(study, progress=False)
     wall, processor = time.perf_counter() - start, time.process_time() - processor
-    after = [timed(solve, k) for solve in bare for k in np.linspace(-5, -4, 7)]
+    after = bare()
     return {
         "wall": wall,
         "time": processor,
-        "bare": float(np.median(before[1:] + after)) if bare else None,
+        "bare": float(np.median(before[0] + after[0])),
+        "bare_wall": before[1] + after[1],
         "memory": max(comm.allgather(peak())),
         "calls": study.model._context.call,
         "z0": result.validation.scenario["z0"],

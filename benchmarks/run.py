@@ -103,18 +103,20 @@ def beside_peer(flow):
 
 
 def designs(flow):
-    runs = [[job("design", 64, flow), job("design", 64, ranks=2)] for _ in range(3)]
+    runs = [[job("design", 64, flow), job("design", 64, flow, ranks=2)] for _ in range(3)]
     serial, parallel = zip(*runs, strict=True)
     if len({result["z0"] for result in serial + parallel}) > 1:
         sys.exit(f"The design depends on the number of ranks: {runs}")
-    few, many = job("design", 16), job("design", 160)
+    few, many = job("design", 16, flow), job("design", 160, flow)
     one, two = median(serial, "wall"), median(parallel, "wall")
     cost = statistics.median(result["time"] / 64 / result["bare"] for result in serial)
+    limit = 2 * median(serial, "bare_wall") / median(parallel, "bare_wall")
+    shared = f"{two:.1f} s against {one:.1f} s; independent bare solves gain {limit:.2f}x"
     work = "River, 64 samples of k: the whole design"
     rows = [
         row(work, f"{median(serial, 'time'):.1f} s", cost, " F a sample", most=2.5),
         row("Its memory", "the process's peak", median(serial, "memory") / 1000, " GB", most=2),
-        row("The same on 2 ranks", f"{two:.1f} s against {one:.1f} s", one / two, "x", least=1.7),
+        row("The same on 2 ranks", shared, one / two, "x", least=1.7),
         row(
             "Ten times the samples: time",
             f"{few['time']:.1f} s for 16, {many['time']:.1f} s for 160",

@@ -20,6 +20,7 @@ from fevaldesign.pde.terms import Terms, terms_of
 
 #: MUMPS takes communicators for each factorisation, and MPI has only about 2,000 to give.
 MOST_FACTORISATIONS = 128
+NULL_PIVOTS = "mat_mumps_icntl_24"
 _prefixes = itertools.count()
 
 
@@ -29,7 +30,7 @@ class Solver:
     def __init__(self, operator: "Operator") -> None:
         self._context, self._layout, self._fixed = operator.context, operator.layout, operator.fixed
         self._form, self._options = operator.compiled, dict(operator.options)
-        self._terms = operator.terms
+        self._terms, self._must_be_regular = operator.terms, operator.must_be_regular
         self.prefix = f"{options.PREFIX}{next(_prefixes)}_"
         # A script's Newton options are idle if its problem turns out to be linear.
         self._unread = [name for name in operator.given if not name.startswith("snes_")]
@@ -172,6 +173,21 @@ class Solver:
         solutions[:, : self._layout.owned] = result
         return solutions
 
+    def require_regular(self) -> None:
+        """Refuse a solution that is one of many, unless the user has allowed for that."""
+        pc = self.ksp.pc
+        if self._must_be_regular and self.factorised and pc.getFactorMatrix().getMumpsInfog(28):
+            raise ComputationError(
+                "the solution is not unique, as when a pressure is known only up to a constant. "
+                "Fix it at one point; or, if no output depends on that constant, pass "
+                f"petsc_options={{'{NULL_PIVOTS}': 1}}"
+            )
+
+    def reaches(self, step: Any, load: float) -> bool:
+        """Say whether a PETSc vector answers a load of some norm. A null pivot drops part of it."""
+        self.matrix.mult(step, self._b)
+        return bool(self._b.norm() >= 0.01 * load)
+
     def note_success(self) -> None:
         """Record a solve. After the first, warn of options that PETSc has not read."""
         self.factorised = True
@@ -222,9 +238,16 @@ class Operator:
         self._linear = unknown not in self.terminals
         self.given = options.cleaned(given)
         unchosen = not any(name.startswith(("ksp_", "pc_", "mat_")) for name in self.given)
-        self.is_small = unchosen and context.serial and self.layout.total <= options.SMALL
+        mixed = unknown.ufl_element().is_mixed
+        small = context.serial and self.layout.total <= options.SMALL
+        self.is_small = unchosen and small and not mixed
         dimension = context.mesh.topology.dim
         self.options = self.given if self.is_small else options.solver_options(dimension, given)
+        # A pressure that nothing fixes leaves a pivot of rounding size, and no other sign.
+        has_mumps = self.options.get("pc_factor_mat_solver_type") == "mumps"
+        self.must_be_regular = mixed and has_mumps and NULL_PIVOTS not in self.given
+        if self.must_be_regular:
+            self.options[NULL_PIVOTS] = 1
         self._solvers: OrderedDict[Hashable, Solver] = OrderedDict()
         self._dropped: OrderedDict[Hashable, None] = OrderedDict()
         self._size = 0.0

@@ -35,6 +35,7 @@ class Newton:
         snes.setFunction(self._assemble_residual, load)
         snes.setJacobian(self._assemble_jacobian, self._solver.matrix)
         snes.setTolerances(rtol=1e-11, stol=1e-9, max_it=30)
+        snes.setForceIteration(True)  # or a loose snes_atol would accept a warm start as it is
         configure(snes)
         options, is_newton = operator.options, snes.getType() == "newtonls"
         self._own_search = is_newton and "snes_linesearch_type" not in options
@@ -46,6 +47,7 @@ class Newton:
         for index in range(1, self._field_count):
             self._fields[cell_dofs(space.sub(index), slice(None))] = index
         self._offset: Any = 0.0
+        self._load_size = 0.0
         self._finite, self._keep_jacobian = True, False
         self._cause = ""
         #: How far each field has moved since the Jacobian was assembled, relative to its size.
@@ -97,9 +99,12 @@ class Newton:
         settled = step <= (1e-10 if exact else 1e-13) * size
         settled |= small & (step**2 <= 1e-13 * size * last_step)
         stalled = (iteration > 1 and exact) & (step >= 0.5 * last_step)
-        noise = small | (step <= 1e-13 * max(size.max(), 1)) | (residual <= 1e-12 * first_residual)
+        # A field that is zero, or fixed only up to a constant, has no size to be judged by.
+        noise = small | (step <= 1e-13) | (residual <= 1e-12 * max(first_residual, self._load_size))
         if (settled | (stalled & noise)).all():
-            return reasons.CONVERGED_SNORM_RELATIVE
+            balanced = residual <= 1e-9 * max(first_residual, self._load_size)
+            if balanced or self._solver.reaches(snes.getSolutionUpdate(), last_residual):
+                return reasons.CONVERGED_SNORM_RELATIVE
         # Near the solution the old factors converge nearly as fast as new ones would.
         closing = residual <= 0.02 * last_residual and norms[1] <= 0.02 * norms[0]
         self._keep_jacobian = closing or self._drift.max() <= 1e-6
@@ -132,15 +137,41 @@ class Newton:
         except PETSc.Error as error:
             raise ComputationError(f"PETSc stopped a solve: {last_line(error)}") from None
         reason = snes.getConvergedReason()
+        reasons = PETSc.SNES.ConvergedReason
+        self._cause = f"PETSc's {reason_name(reasons, reason)}"
         if reason > 0 and self._finite:
             self._load(self._x.array_r)
             if snes.getIterationNumber():
                 self._solver.note_success()
-            return True
-        self._cause = f"PETSc's {reason_name(PETSc.SNES.ConvergedReason, reason)}"
+            by_residual = reason in (reasons.CONVERGED_FNORM_ABS, reasons.CONVERGED_FNORM_RELATIVE)
+            if self._own_test or by_residual or self._is_solution():
+                return True
+            self._cause += ", but away from a solution"
         if self._solver.ksp.getConvergedReason() < 0 and self._solver.recover():
             return self._attempt(guess, values, search)
         return False
+
+    def _is_solution(self) -> bool:
+        """Say whether Newton's correction is small. A trust region also stops when it is stuck."""
+        try:
+            self._solver.assemble()
+            step = self._solver.solve(
+                (self._offset - self._residual.value())[None], np.zeros((1, len(self._fixed)))
+            )[0]
+        except ComputationError:
+            return False
+        step, size = (self._norms(v[: self._layout.owned]) for v in (step, self._unknown.x.array))
+        return bool(np.linalg.norm(step) <= 1e-5 * np.linalg.norm(size) + 1e-13)
+
+    def _residual_at(self, guess: Array, values: Array) -> float:
+        """Return the residual's norm at a guess that is given the Dirichlet data, or else 0."""
+        owned = guess[: self._layout.owned].copy()
+        owned[self._fixed] = values
+        self._load(owned)
+        residual = self._layout.collect(self._residual.value())
+        residual[self._fixed] = 0
+        norm = float(np.linalg.norm(self._norms(residual)))
+        return norm if np.isfinite(norm) else 0.0
 
     def _step_load(self, guess: Array, values: Array) -> bool:
         """Take the guess's own residual and boundary error away by degrees."""
@@ -197,10 +228,13 @@ class Newton:
         """Leave the solution in the unknown, with these values where it is fixed."""
         self._operator.borrow()
         self._offset = 0.0
+        if self._field_count > 1:
+            self._load_size = self._residual_at(cold, values)
         if warm is not None and self._is_large and self._own_test and self._solver.factorised:
             warm = self._approach(warm, values)
         if warm is None or (warm is cold) or not self._attempt(warm, values):
             self._solve_cold(values, cold)
+        self._solver.require_regular()
         if self._own_test and self._drift.max() <= 1e-11:
             self._operator.adopt(self._solver)
 

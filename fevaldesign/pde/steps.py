@@ -120,7 +120,9 @@ class Solve:
         """Compute the unknown."""
         context, unknown, values = self.context, self.function.x.array, self.prescribed.value()
         if self.linear:
-            unknown[:] = self.solver().solve(-self.source.value()[None], values[None])[0]
+            solver = self.solver()
+            unknown[:] = solver.solve(-self.source.value()[None], values[None])[0]
+            solver.require_regular()
         elif self.function in context.evolving:
             before = unknown.copy()
             self._newton.solve(values, before, before)

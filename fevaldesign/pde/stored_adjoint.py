@@ -138,6 +138,7 @@ class StoredAdjoint:
             if self._context.anywhere(loads.any()):
                 solver = self._step.solver()
                 adjoints[:1], weights[:1] = solver.solve_adjoint(loads[:1])
+                solver.require_regular()
                 if names:
                     work, form = self._transposed
                     work.x.array[:] = adjoints[0]

@@ -259,7 +259,10 @@ def bratu(comm, **keywords):
     return pde.UFLModel(problem, inputs={"k": k}, outputs={"total": u * dx})
 
 
-@pytest.mark.parametrize("options", [None, {"snes_rtol": 1e-12, "snes_linesearch_type": "bt"}])
+@pytest.mark.parametrize(
+    "options",
+    [None, {"snes_rtol": 1e-12, "snes_linesearch_type": "bt"}, {"snes_type": "newtontr"}],
+)
 def test_newton_failing_names_the_inputs_and_leaves_the_model_usable(options):
     model = bratu(SELF, petsc_options=options)
     evaluate(model, "total", {"k": 3.4})
@@ -291,6 +294,31 @@ def test_a_small_field_converges_beside_a_huge_one(parts):
     residual = ((huge - 1e9) * v + (ufl.exp(1e3 * small) - k) * w) * dx
     model = pde.UFLModel(pde.Problem(residual, both), inputs={"k": k}, outputs={"h": small * dx})
     assert evaluate(model, "h", {"k": 5})[0][0] == pytest.approx(1e-3 * np.log(5), rel=1e-11)
+
+
+def test_a_pressure_fixed_only_up_to_a_constant_is_refused_unless_allowed_for():
+    def cavity(options=None, pinned=False, leak=0):
+        domain, scalar_u, _, x = scalar(SELF, 8)
+        elements = [basix.ufl.element("P", "triangle", 2, shape=(2,)), scalar_u.ufl_element()]
+        space = fem.functionspace(domain, basix.ufl.mixed_element(elements))
+        flow, nu = fem.Function(space), fem.Constant(domain, 0.01)
+        (u, p), (v, q) = ufl.split(flow), ufl.TestFunctions(space)
+        momentum = nu * ufl.inner(grad(u), grad(v)) + dot(grad(u) * u, v) - p * ufl.div(v)
+        lid = (16 * x[0] ** 2 * (1 - x[0]) ** 2 * x[1], leak * x[1])
+        bcs = [pde.Dirichlet(lid, facets=lambda x: x[0] > -1, space=space.sub(0))]
+        if pinned:
+            first = space.sub(1).dofmap.list[0, :1]
+            bcs.append(pde.Dirichlet(0, dofs=first, space=space.sub(1)))
+        problem = pde.Problem((momentum - q * ufl.div(u)) * dx, flow, bcs, petsc_options=options)
+        model = pde.UFLModel(problem, inputs={"nu": nu}, outputs={"energy": dot(u, u) * dx})
+        return model.evaluate("energy", {"nu": np.linspace(0.01, 0.011, 3)}).values
+
+    allowed = {"mat_mumps_icntl_24": 1}
+    np.testing.assert_allclose(cavity(allowed), cavity(pinned=True), rtol=1e-10)
+    with pytest.raises(ComputationError, match=r"not unique.*mat_mumps_icntl_24"):
+        cavity()
+    with pytest.raises(ComputationError, match="did not converge"):
+        cavity(allowed, leak=0.1)  # an incompressible flow cannot only leave
 
 
 def test_an_unloaded_body_converges_from_a_warm_start():
