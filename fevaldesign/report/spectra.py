@@ -81,9 +81,7 @@ def eigenpairs(inputs: Sequence[str], spectra: Mapping[str, Spectrum]) -> Pictur
 def distribution(at: Spectrum) -> Picture:
     figure = new_figure(6, 2.8)
     axes, qoi = figure.subplots(), at.qoi
-    order = np.argsort(qoi.values)
-    levels = np.cumsum(qoi.weights[order]) - qoi.weights[order] / 2
-    axes.plot(qoi.values[order], levels, marker="." if len(order) <= 100 else None)
+    axes.ecdf(qoi.values)
     axes.axvline(qoi.mean, color="0.4", ls="--", lw=0.8)
     axes.set(xlabel=qoi.name, ylabel="cumulative probability", ylim=(0, 1))
     axes.set_xlim(
@@ -91,6 +89,5 @@ def distribution(at: Spectrum) -> Picture:
     )
     return picture(
         figure,
-        "The QoI's distribution at the prediction, from the samples of the matrix, with its mean "
-        "dashed. A Gauss rule gives the mean and the spread closely, and the shape roughly.",
+        "The QoI's distribution at the prediction, with its mean dashed.",
     )

@@ -11,6 +11,7 @@ from fevaldesign.errors import ComputationError
 from fevaldesign.model.base import Array
 from fevaldesign.results import Record, Result, for_figures, provenance
 from fevaldesign.runtime.run import running
+from fevaldesign.sensitivity import rules
 from fevaldesign.sensitivity.distances import eigenpairs
 from fevaldesign.sensitivity.sampler import Draw, outer
 from fevaldesign.sensitivity.target import Target, make_target
@@ -30,10 +31,10 @@ class Distribution(Record):
     name: str
     mean: float
     sd: float
-    #: The 2.5%, 50% and 97.5% points. A rule of few nodes gives them roughly.
+    #: The 2.5%, 50% and 97.5% points.
     quantiles: tuple[float, ...]
+    #: Equally likely values.
     values: Array = for_figures()
-    weights: Array = for_figures()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -75,17 +76,17 @@ class Influence(Result):
 
 
 def _distribution(target: Target, values: Array) -> Distribution:
-    weights = target.sampler.rule.weights
-    mean = values[0] + weights @ (values - values[0])
-    order = np.argsort(values)
-    levels = np.cumsum(weights[order]) - weights[order] / 2
+    rule = target.sampler.rule
+    mean = values[0] + rule.weights @ (values - values[0])
+    sd = np.sqrt(rule.weights @ (values - mean) ** 2)
+    if rule.method == "gauss":
+        values = rules.interpolated(target.study.parameters, rule, values)
     return Distribution(
         name=target.qoi,
         mean=float(mean),
-        sd=float(np.sqrt(weights @ (values - mean) ** 2)),
-        quantiles=tuple(np.interp([0.025, 0.5, 0.975], levels, values[order]).tolist()),
+        sd=float(sd),
+        quantiles=tuple(np.quantile(values, [0.025, 0.5, 0.975]).tolist()),
         values=values,
-        weights=weights,
     )
 
 

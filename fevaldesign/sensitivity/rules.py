@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, special, stats
+from scipy.interpolate import BarycentricInterpolator
 from scipy.stats import qmc
 
 from fevaldesign.model.base import Array
@@ -154,6 +155,28 @@ def given(parameters: Mapping[str, Parameter], most: int) -> Rule | None:
     columns = _complete(parameters, {name: p.values for name, p in varying.items()}, count)
     replicate = np.arange(count) * min(REPLICATES, count) // count
     return Rule("samples", columns, np.full(count, 1 / count), replicate)
+
+
+def interpolated(parameters: Mapping[str, Parameter], rule: Rule, values: Array) -> Array:
+    """Return equally likely values of the polynomial through a Gauss rule's values.
+
+    The nodes themselves give moments, but are too few and too far in to give quantiles.
+    """
+    varying = uncertain(parameters)
+    samples = from_unit(varying, unit_points("sobol", 4096, len(varying), np.random.default_rng(0)))
+    bases = []
+    for name, entry in varying.items():
+        nodes, places = _gauss_nodes(entry, rule.order)[0], samples[name]
+        if _is_lognormal(entry):
+            nodes, places = (np.log(x - entry.support()[0]) for x in (nodes, places))
+        bases.append(BarycentricInterpolator(nodes, np.eye(rule.order), rng=0)(places))
+    parts = []
+    for rows in np.array_split(np.arange(4096), 1 + len(rule) // 256):
+        table = np.broadcast_to(values, (len(rows), len(rule)))
+        for basis in bases:
+            table = np.einsum("sn,snr->sr", basis[rows], table.reshape(len(rows), rule.order, -1))
+        parts.append(table[:, 0])
+    return np.concatenate(parts)
 
 
 def largest_order(samples: int, parameters: int) -> int:

@@ -98,7 +98,6 @@ def _propagate(study: Study, run: Run, rule: Rule) -> Distribution:
         sd=float(values.std()),
         quantiles=tuple(np.quantile(values, BAND).tolist()),
         values=values,
-        weights=rule.weights,
     )
 
 

@@ -119,3 +119,12 @@ def test_sensor_distance(seed, size, norm):
         np.linalg.norm(plain, 2 if norm == "spectral" else "fro"), abs=1e-12
     )
     assert found <= distances.worst_sensor_distance(norm)
+
+
+@pytest.mark.parametrize("nodes", [2, 5])
+def test_quantiles_from_a_few_gauss_nodes(nodes):
+    model = fd.FunctionModel({"h": lambda x, a, b, c: x + 3 * a + c * 2 * np.log(b)})
+    parameters = {"a": stats.norm(1, 1), "c": 2, "b": stats.lognorm(1)}
+    sampling = {"method": "gauss", "samples": nodes**2}
+    qoi = influence(square(1), model=model, parameters=parameters, sampling=sampling).prediction.qoi
+    assert qoi.quantiles == pytest.approx(stats.norm(4, 5).ppf([0.025, 0.5, 0.975]), abs=0.1)
