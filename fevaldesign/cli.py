@@ -80,11 +80,11 @@ def _run(
         result = method(study, *data, **options)
         written = results.write(result, out, comm)
         if comm.rank == 0:
+            if resume and result.finished:
+                record.unlink(missing_ok=True)
             _say("", *results.report_module(result).answer(result))
             _say(*(f"Warning: {note}" for note in result.warnings), "")
             _say(f"Wrote {', '.join(map(str, written[:-1]))}", f"Report: {written[-1].resolve()}")
-            if resume and result.finished:
-                record.unlink(missing_ok=True)
     if not result.finished:
         raise typer.Exit(Stopped.exit_status)
 
@@ -142,7 +142,7 @@ def design(
     fresh: Fresh = False,
     quiet: Quiet = False,
 ) -> None:
-    """Find the scenario and sensor that best test the prediction."""
+    """Find the experiment that best tests the prediction."""
     _run(fd.design, study, out, ranks_per_model, quiet, resume=("design", max_time, fresh))
 
 
@@ -182,7 +182,7 @@ def design_calibration(
     fresh: Fresh = False,
     quiet: Quiet = False,
 ) -> None:
-    """Find the experiments that best determine the parameters."""
+    """Find the experiments that best fix the parameters."""
     resume = ("calibration_design", max_time, fresh)
     _run(fd.design_calibration, study, out, ranks_per_model, quiet, resume=resume)
 
@@ -197,13 +197,13 @@ def rank(
     ranks_per_model: Ranks = None,
     quiet: Quiet = False,
 ) -> None:
-    """Order past experiments by how well they stand for the prediction."""
+    """Order past experiments by likeness to the prediction."""
     _run(fd.rank, study, out, ranks_per_model, quiet, experiments)
 
 
 @app.command()
 def doctor() -> None:
-    """Report on the installation, and try a tiny parallel solve."""
+    """Check the installation with a tiny parallel solve."""
     raise typer.Exit(fd.doctor())
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from fevaldesign import ranking
-from fevaldesign.calibration import estimation
+from fevaldesign.calibration.estimation import Calibration, estimate, with_misfit
 from fevaldesign.files.readings import check_sensors, read_lab_data
 from fevaldesign.lab_data import LabData
 from fevaldesign.runtime import mpi
@@ -53,7 +53,7 @@ def calibrate(
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     max_time: float | None = None,
-) -> estimation.Calibration:
+) -> Calibration:
     """Estimate the uncertain parameters from lab data, given as for `validate`.
 
     Collective on ``comm``, all ranks by default. With a ``checkpoint`` folder, a run that a signal
@@ -70,15 +70,15 @@ def calibrate(
     readings = _read(study, data, comm, distances=False)
     identity = fingerprint(study)
     with running(
-        estimation.with_misfit(study, readings),
+        with_misfit(study, readings),
         comm=comm,
         progress=progress,
         checkpoint=checkpoint,
         max_time=max_time,
-        method=estimation.Calibration._stem,
+        method=Calibration._stem,
         identity=identity,
     ) as run:
-        return estimation.estimate(study, readings, run, identity)
+        return estimate(study, readings, run, identity)
 
 
 def rank(
