@@ -45,10 +45,7 @@ def _regroup(
 ) -> dict[Group, dict]:
     """Group the predictions by the best scenarios among all that have been tried."""
     ledger = found[tuple(range(len(targets)))].minimum.ledger
-    ledger.budget = len(ledger.history) + len(found)
-    best = ledger.best
-    ledger.evaluate([ledger.space.unit(choice.point) for choice in found.values()])
-    ledger.best = best
+    ledger.look([ledger.space.unit(choice.point) for choice in found.values()])
     pool = ledger.ranked()
     distances = np.array([np.reshape(t.pieces, (len(targets), -1)).max(axis=1) for t in pool])  # type: ignore[arg-type]
     rows = best_rows(distances, count)

@@ -77,7 +77,6 @@ def _validations(choice: Choice) -> tuple[Choice, list[ValidationScenario]]:
                 evaluations=len(ledger.history),
                 failures=len(ledger.failures),
                 profiles=tuple(profiles),
-                history=tuple(ledger.history),
             )
         )
     return choice, described

@@ -94,6 +94,14 @@ class Ledger:
                 self._enter(*entry, result)
         return [found.get(unit.tobytes()) or self.trials[unit.tobytes()] for unit in snapped]
 
+    def look(self, units: Sequence[Array] | Array) -> list[Trial]:
+        """Evaluate points after the search has ended: beyond its budget, and keeping its best."""
+        best, self.budget = self.best, len(self.history) + len(units)
+        try:
+            return self.evaluate(units)
+        finally:
+            self.best = best
+
     def _enter(self, unit: Array, point: Point, allowed: bool, result: Array | str) -> None:
         trial, objective = Trial(unit, point, math.inf), self.objective
         if isinstance(result, str):

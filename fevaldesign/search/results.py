@@ -32,8 +32,6 @@ class ValidationScenario(Spectrum):
     evaluations: int
     failures: int
     profiles: tuple[Profile, ...] = for_figures(())
-    #: The least distance after each evaluation.
-    history: tuple[float, ...] = for_figures(())
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -48,8 +48,7 @@ def _profile(ledger: Ledger, index: int) -> Profile:
     steps = np.linspace(0, 1, min(count, space.levels[index] or count))
     units = np.tile(best.unit, (len(steps) + 1, 1))
     units[:, index] = np.sort(np.append(steps, best.unit[index]))
-    ledger.budget = len(ledger.history) + len(units)
-    trials = ledger.evaluate(units)
+    trials = ledger.look(units)
     sound = [t.residuals for t in trials if math.isfinite(t.value) and t.point != best.point]
     # Residuals are differences from the prediction's matrix, in units of its norm.
     change = np.abs(np.array(sound) - best.residuals).max() if sound else math.inf
@@ -83,18 +82,10 @@ def survey(choice: Choice) -> tuple[Choice, list[Profile]]:
     """
     with choice.mismatch.run.progress.stage("Distance along each control"):
         for last in (False, False, True):
-            ledger, before = choice.minimum.ledger, choice.minimum.ledger.best
-            profiles = []
-            better = before
-            try:
-                for index in range(len(ledger.space)):
-                    profiles.append(_profile(ledger, index))
-                    better = min(better, ledger.best, key=lambda t: t.value if t else math.inf)
-                    ledger.best = before
-            finally:
-                ledger.best = before
-            assert before is not None and better is not None
-            if last or better.value >= (1 - 1e-6) * before.value - 1e-9:
+            ledger = choice.minimum.ledger
+            profiles = [_profile(ledger, index) for index in range(len(ledger.space))]
+            better = ledger.ranked()[0]
+            if last or better.value >= (1 - 1e-6) * choice.minimum.value - 1e-9:
                 break
             choice = _moved(choice, better.point, None)
     wanted = choice.mismatch.targets[0].scenario
