@@ -217,7 +217,7 @@ def main() -> None:
             except SystemExit as end:
                 status = end.code if isinstance(end.code, int) else 1
             if status == 130 and comm.size > 1:  # Ctrl-C may find the others in a collective call
-                comm.Abort(status)
+                mpi.abort(status)
     except Exception as error:
         status = getattr(error, "exit_status", 1)
         if comm.rank == 0 and mpi.launched_rank() == 0:

@@ -8,7 +8,7 @@ import sysconfig
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 from fevaldesign.errors import ComputationError, Error, InputError, explain
 
@@ -137,6 +137,14 @@ def _portable(error: BaseException) -> Error:
     return kind(explain(error))
 
 
+def abort(status: int) -> NoReturn:
+    """End every rank of the job."""
+    world().Abort(status)
+    # MPICH's Abort only asks the launcher to kill the job, and may return before it does.
+    time.sleep(PATIENCE)
+    os._exit(status)
+
+
 @contextmanager
 def together(comm: Any) -> Iterator[None]:
     """Run a block on every rank. If it raises on any of them, raise on all. Collective.
@@ -160,7 +168,7 @@ def together(comm: Any) -> Iterator[None]:
                     f"error on rank {world().rank}: {explain(error)}", file=sys.stderr, flush=True
                 )
                 time.sleep(0.1)  # the launcher drops output that it has not yet forwarded
-                world().Abort(getattr(error, "exit_status", 1))
+                abort(getattr(error, "exit_status", 1))
             time.sleep(0.001)
         channel.allgather(_portable(error))
         raise
