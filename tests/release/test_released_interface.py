@@ -1,0 +1,43 @@
+"""A program written against a release keeps working. Each JSON file here pins one release."""
+
+import json
+from pathlib import Path
+
+import interface
+import pytest
+
+RELEASES = sorted(Path(__file__).parent.glob("*.json"))
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.stem)
+def released(request):
+    return json.loads(request.param.read_text())
+
+
+def positional(arguments):
+    return [name for name, kind, _ in arguments if kind != "KEYWORD_ONLY"]
+
+
+def test_names_and_arguments(released):
+    present = interface.names()
+    for name, before in released["names"].items():
+        assert name in present, name
+        now = present[name]
+        assert positional(now)[: len(positional(before))] == positional(before), name
+        assert [argument for argument in before if argument not in now] == [], name
+        added = [argument for argument in now if argument not in before]
+        assert all(default != "required" for _, _, default in added), name
+
+
+def test_commands_and_flags(released):
+    present = interface.commands()
+    for name, before in released["commands"].items():
+        assert present[name]["arguments"] == before["arguments"], name
+        assert set(before["flags"]) <= set(present[name]["flags"]), name
+
+
+def test_study_keys(released):
+    present = interface.study_keys()
+    for key, before in released["study_keys"].items():
+        assert present[key]["default"] == before["default"], key
+        assert set(before["choices"]) <= set(present[key]["choices"]), key
