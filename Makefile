@@ -33,6 +33,7 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 # The peer goes into a folder of its own, which only the benchmarks put on the path.
 .venv-peer/installed: benchmarks/requirements.txt | setup

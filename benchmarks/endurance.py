@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 
 from fevaldesign.cases.river import river
+from fevaldesign.model.run import running
 from fevaldesign.runtime import mpi
-from fevaldesign.runtime.run import running
 
 ROUNDS = 10
 

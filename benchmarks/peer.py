@@ -12,7 +12,7 @@ import numpy as np
 import pyadjoint
 import ufl
 
-from fevaldesign.pde.options import solver_options
+from fevaldesign.pde.solvers.options import solver_options
 
 
 def _options(dimension, **more):

@@ -9,8 +9,8 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from mpi4py import MPI
 
-from fevaldesign.pde.meshes import shipped
-from fevaldesign.pde.options import solver_options
+from fevaldesign.pde.mesh.meshes import shipped
+from fevaldesign.pde.solvers.options import solver_options
 
 RIVER = {"z0": 0.75, "L": 0.6, "c": 2.0, "k": float(np.log(0.01))}
 DEFAULT_MESH = {"size": 0.05, "inlet_size": 0.005}

@@ -14,21 +14,21 @@ import numpy as np
 import PyNomad
 
 import fevaldesign as fd
-from fevaldesign.runtime.run import running
-from fevaldesign.search.ledger import Ledger
-from fevaldesign.search.scenario import search_scenario
+from fevaldesign.methods.design.scenario import search_scenario
+from fevaldesign.model.run import running
+from fevaldesign.optimise.history import History
 from fevaldesign.sensitivity.target import make_target
 
 DEMOS = Path(__file__).parents[1] / "demos"
 MOST = 300
 
 
-def default_nomad(ledger: Ledger, start: np.ndarray, goal: float, seed: int) -> float:
+def default_nomad(history: History, start: np.ndarray, goal: float, seed: int) -> float:
     """Return NOMAD's evaluations up to the first that reaches the goal."""
     values = []
 
     def blackbox(point) -> int:
-        values.append(ledger(np.array([point.get_coord(i) for i in range(len(start))])).value)
+        values.append(history(np.array([point.get_coord(i) for i in range(len(start))])).value)
         point.setBBO(repr(values[-1]).encode())
         return int(np.isfinite(values[-1]))
 
@@ -52,11 +52,13 @@ def measure(name: str, seeds: int) -> str:
             search_scenario([make_target(study.replace(seed=seed), run)]).minimum
             for seed in range(seeds)
         ]
-        goal, ledger = 1.01 * min(found.value for found in ours), ours[0].ledger
-        histories = [np.array(found.ledger.history) for found in ours]
-        ledger.budget = 2 * seeds * MOST + len(ledger.history)
-        starts = np.full(len(ledger.space), 0.5), ledger.space.unit(study.prediction)
-        theirs = [[default_nomad(ledger, start, goal, s) for s in range(seeds)] for start in starts]
+        goal, history = 1.01 * min(found.value for found in ours), ours[0].history
+        histories = [np.array(found.history.best_values) for found in ours]
+        history.budget = 2 * seeds * MOST + len(history.best_values)
+        starts = np.full(len(history.space), 0.5), history.space.unit(study.prediction)
+        theirs = [
+            [default_nomad(history, start, goal, s) for s in range(seeds)] for start in starts
+        ]
     counts = [(h <= goal).argmax() + 1 if h[-1] <= goal else np.inf for h in histories]
     ratios = " and ".join(f"{np.median(counts) / np.median(each):.2f}" for each in theirs)
     whole = spell([len(history) for history in histories])

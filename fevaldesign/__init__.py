@@ -12,17 +12,20 @@ from fevaldesign.runtime import process as _process
 
 _process.prepare()  # before NumPy, DOLFINx or Matplotlib read the environment
 
-from fevaldesign.calibration.optimal import design_calibration
-from fevaldesign.doctor import doctor
 from fevaldesign.errors import ComputationError, InputError, Stopped
 from fevaldesign.files.results import save
-from fevaldesign.files.studies import example, load_study
+from fevaldesign.files.studies import load_study
+from fevaldesign.methods.calibrate import calibrate
+from fevaldesign.methods.check import check
+from fevaldesign.methods.design import design
+from fevaldesign.methods.design_calibration import design_calibration
+from fevaldesign.methods.doctor import doctor
+from fevaldesign.methods.example import example
+from fevaldesign.methods.influence import influence
+from fevaldesign.methods.rank import rank
+from fevaldesign.methods.validate import validate
 from fevaldesign.model.function import FunctionModel
-from fevaldesign.search.design import design
-from fevaldesign.sensitivity.influence import influence
 from fevaldesign.study import Study
-from fevaldesign.verification import check
-from fevaldesign.with_data import calibrate, rank, validate
 
 __version__ = _metadata.version("fevaldesign")
 __all__ = [

@@ -15,8 +15,8 @@ import fevaldesign as fd
 from fevaldesign.errors import Error, Stopped, explain
 from fevaldesign.files import results
 from fevaldesign.files.folder import claimed
+from fevaldesign.methods.result import Result
 from fevaldesign.report.check import check_faults, check_lines
-from fevaldesign.results import Result
 from fevaldesign.runtime import mpi, signals
 from fevaldesign.runtime.checkpoint import checkpoint_path
 from fevaldesign.study.study import fingerprint

@@ -3,6 +3,7 @@ import os
 import pytest
 from helpers import SHARED_DATA
 from hypothesis import settings
+from jobs import Job
 
 # Tests share their cores, so MPICH's waiting ranks should sleep and not spin.
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
@@ -17,3 +18,20 @@ def shared_data():
     if not SHARED_DATA.is_dir():
         pytest.skip("the outside data in ../shared/data are absent")
     return SHARED_DATA
+
+
+@pytest.fixture
+def job(tmp_path):
+    return Job(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def new_job(tmp_path_factory):
+    return lambda: Job(tmp_path_factory.mktemp("job"))
+
+
+@pytest.fixture
+def cold_cache(tmp_path, monkeypatch):
+    """An empty cache folder, for this process and those that it starts."""
+    monkeypatch.setenv("FEVALDESIGN_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"

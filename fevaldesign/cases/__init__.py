@@ -1,1 +1,3 @@
 """The shipped cases."""
+
+SHIPPED = ("projectile", "river")

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import solve_ivp
 
+from fevaldesign.columns import Array
 from fevaldesign.errors import ComputationError, InputError
-from fevaldesign.model.base import Array
 from fevaldesign.model.function import FunctionModel
 
 __all__ = ["fine_altitude", "manufactured_readings", "projectile", "reynolds_number"]

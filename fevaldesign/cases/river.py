@@ -18,7 +18,7 @@ from dolfinx import fem, mesh
 from mpi4py import MPI
 
 from fevaldesign.errors import InputError, suggest
-from fevaldesign.pde.meshes import shipped
+from fevaldesign.pde.mesh.meshes import shipped
 
 __all__ = ["river"]
 

@@ -10,11 +10,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from fevaldesign.cases import SHIPPED
 from fevaldesign.errors import Error, InputError, explain, suggest
 from fevaldesign.model.base import Model
 from fevaldesign.model.digest import SOURCE_DIGESTED, digest
-
-SHIPPED = ("projectile", "river")
 
 
 def _sources(path: Path, folder: Path, found: dict[Path, bytes]) -> dict[Path, bytes]:

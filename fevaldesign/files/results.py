@@ -12,9 +12,9 @@ from typing import Any
 from fevaldesign.errors import ComputationError, InputError, explain
 from fevaldesign.files.folder import claimed, new_stage, publish
 from fevaldesign.files.sheets import blank_sheet, holds_readings
-from fevaldesign.results import Result
+from fevaldesign.methods.design.results import Design
+from fevaldesign.methods.result import Result
 from fevaldesign.runtime import mpi
-from fevaldesign.search.results import Design
 from fevaldesign.study.distributions import centres
 
 REPORT = "report.html"
@@ -22,7 +22,9 @@ REPORT = "report.html"
 
 def report_module(result: Result) -> Any:
     """Return the module that words and draws a result. This imports Matplotlib."""
-    return importlib.import_module(f"fevaldesign.report.{result._stem}")
+    names = {"calibration": "calibrate", "calibration_design": "design_calibration"}
+    names |= {"validation": "validate", "ranking": "rank"}
+    return importlib.import_module(f"fevaldesign.report.{names.get(result._stem, result._stem)}")
 
 
 def _with_fields(result: Result, stage: Path, comm: Any) -> Result:

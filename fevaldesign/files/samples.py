@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from fevaldesign.columns import Array
 from fevaldesign.errors import InputError, suggest
-from fevaldesign.files.grids import decode, read_bytes
-from fevaldesign.files.numerals import numeral
-from fevaldesign.files.tables import read_table, tidy
-from fevaldesign.model.base import Array
-from fevaldesign.results import FORMAT
+from fevaldesign.lab.tables.grids import decode, read_bytes
+from fevaldesign.lab.tables.headers import read_table, tidy
+from fevaldesign.lab.tables.numerals import numeral
+from fevaldesign.methods.result import FORMAT
 
 
 def _from_calibration(path: Path) -> dict[str, Array]:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from fevaldesign.errors import InputError
-from fevaldesign.files.tables import read_table
+from fevaldesign.lab.tables.headers import read_table
 from fevaldesign.study import Study
 
 

@@ -1,15 +1,15 @@
-"""Read study files, and write the shipped examples."""
+"""Read study files."""
 
 import codecs
 import os
 import re
 import tomllib
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from fevaldesign.errors import Error, InputError, suggest
-from fevaldesign.files.models import SHIPPED, build_model
+from fevaldesign.cases import SHIPPED
+from fevaldesign.errors import Error, InputError
+from fevaldesign.files.models import build_model
 from fevaldesign.files.samples import read_samples
 from fevaldesign.runtime import mpi
 from fevaldesign.study import Study
@@ -132,28 +132,3 @@ def load_study(
                 "Name a function that takes 'comm' and makes its mesh on that."
             )
         return Study(**keys, origin=Origin(name=str(path), digest=source))
-
-
-def example(name: str, out: str | os.PathLike[str] = ".", *, comm: Any = None) -> Path:
-    """Write a shipped study, "projectile" or "river", into a folder, and return its path.
-
-    A file of that name with other contents is left alone. Collective on ``comm``.
-    """
-    if name not in SHIPPED:
-        raise InputError(f"there is no example '{name}'. {suggest(name, SHIPPED)}")
-    path = Path(out, f"{name}.toml")
-    text = resources.files("fevaldesign.cases").joinpath(path.name).read_bytes()
-
-    def write() -> None:
-        try:
-            if path.exists() and path.read_bytes() != text:
-                raise InputError(f"{path} exists and differs. Move it, or choose another --out.")
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(text)
-        except OSError as error:
-            raise InputError(
-                f"{path} cannot be written ({error.strerror}). Choose another --out."
-            ) from None
-
-    mpi.on_root(mpi.world() if comm is None else comm, write)
-    return path

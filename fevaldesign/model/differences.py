@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from fevaldesign.model.base import Array, Columns, take
+from fevaldesign.columns import Array, Columns, take
 
 _EPS = float(np.finfo(float).eps)
 _STEP = _EPS ** (1 / 3)

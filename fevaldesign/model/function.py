@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from fevaldesign.columns import Array, Columns, row, row_count
 from fevaldesign.errors import InputError, suggest
-from fevaldesign.model.base import Array, Columns, Evaluation, Model, row, row_count
+from fevaldesign.model.base import Evaluation, Model
 from fevaldesign.model.differences import differentiate
 from fevaldesign.model.digest import digest
 
@@ -65,7 +66,7 @@ class FunctionModel(Model):
     ) -> None:
         if not isinstance(functions, Mapping) or not functions:
             raise InputError('FunctionModel takes functions by name, as in {"level": level}.')
-        self.vectorised = vectorised
+        self.vectorised, self.costly = vectorised, not vectorised
         self._functions, self._gradients = dict(functions), dict(gradients or {})
         self._arguments = {name: _signature(name, f) for name, f in self._functions.items()}
         for name in self._gradients:

@@ -15,7 +15,7 @@ except (ImportError, RuntimeError) as error:
         "DOLFINx 0.11 and gmsh from conda-forge or Spack."
     ) from error
 
-from fevaldesign.pde.meshes import read_mesh
+from fevaldesign.pde.mesh.meshes import read_mesh
 from fevaldesign.pde.model import UFLModel
 from fevaldesign.pde.outputs import (
     AtTime,

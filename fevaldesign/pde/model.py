@@ -7,18 +7,20 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from fevaldesign.columns import Array, Columns, row, row_count
 from fevaldesign.errors import ComputationError, InputError, describe, suggest
-from fevaldesign.model.base import Array, Columns, Evaluation, Field, Model, row, row_count
-from fevaldesign.pde import digest, lifetime, stored_adjoint, symbolic
-from fevaldesign.pde import fields as drawing
-from fevaldesign.pde.audit import FixedData
-from fevaldesign.pde.chain import Chain, computed_by
-from fevaldesign.pde.context import Context, Names
-from fevaldesign.pde.jumps import moving_jumps
-from fevaldesign.pde.nodal import as_expression
+from fevaldesign.model.base import Evaluation, Field, Model
+from fevaldesign.pde import symbolic
+from fevaldesign.pde.adjoint import stored_adjoint
+from fevaldesign.pde.adjoint.blocks import Solve
+from fevaldesign.pde.adjoint.tape import Tape, computed_by
+from fevaldesign.pde.assembly.nodal import as_expression
+from fevaldesign.pde.checks.audit import FixedData
+from fevaldesign.pde.checks.jumps import moving_jumps
+from fevaldesign.pde.context import Context, Names, digest, lifetime
+from fevaldesign.pde.functionals import fields as drawing
+from fevaldesign.pde.functionals.bound_output import BoundOutput
 from fevaldesign.pde.problems import Interpolation, Problem, Transient, listed
-from fevaldesign.pde.readings import Reading
-from fevaldesign.pde.steps import Solve
 
 #: An observable keeps its tangents, however few the sensors, if it has at most this many inputs
 #: and those of this many samples fit in memory.
@@ -82,11 +84,11 @@ class UFLModel(Model):
             method,
             refine,
         )
-        self._chain = Chain(context, listed(problems), geometry)
-        self._readings: dict[str, Reading] = {}
+        self._chain = Tape(context, listed(problems), geometry)
+        self._readings: dict[str, BoundOutput] = {}
         for name, output in outputs.items():
             try:
-                self._readings[name] = Reading(context, output, self._chain.times)
+                self._readings[name] = BoundOutput(context, output, self._chain.times)
             except InputError as error:
                 raise InputError(f"Output '{name}': {error}") from None
         self._fixed = FixedData(context, listed(fixed))
@@ -118,7 +120,7 @@ class UFLModel(Model):
                     "computed from it does not follow it."
                 )
 
-    def _reading(self, output: str) -> Reading:
+    def _reading(self, output: str) -> BoundOutput:
         if output not in self._readings:
             raise InputError(f"The model has no output '{output}'. {suggest(output, self.outputs)}")
         return self._readings[output]
@@ -148,7 +150,7 @@ class UFLModel(Model):
             self._shortcuts[output] = stored_adjoint.detect(self._chain, self._reading(output))
         return self._shortcuts[output] if self.method == "auto" else None
 
-    def _keeps_tangents(self, reading: Reading) -> bool:
+    def _keeps_tangents(self, reading: BoundOutput) -> bool:
         if not reading.sensor_names or len(reading.inputs) > FEW_INPUTS:
             return False
         steps, loop = self._chain.before(reading.terminals)
@@ -215,7 +217,7 @@ class UFLModel(Model):
     ) -> Array:
         """Return values and derivatives, by (point, 1 + name, sensor)."""
         reading, context, chain = self._readings[output], self._context, self._chain
-        weights, width = reading.aim(sensors), row_count(sensors)
+        weights, width = reading.select_sensors(sensors), row_count(sensors)
         few_outputs = width < len(names) and not self._keeps_tangents(reading)
         adjoint = self.method == "adjoint" or (self.method == "auto" and few_outputs)
         # A sensor map visits each sample once, so its factorisations are not kept on spec.
@@ -295,7 +297,7 @@ def _columns(output: str, names: Names, table: Columns) -> dict[str, Array]:
     return {name: np.asarray(table[name], dtype=float) for name in names}
 
 
-def _operators_together(chain: Chain, points: Columns, count: int) -> list[int]:
+def _operators_together(chain: Tape, points: Columns, count: int) -> list[int]:
     """Order a batch so that points with the same linear operator follow one another."""
     steps = chain.steps + (chain.loop.steps if chain.loop else [])
     read = [t for s in steps if isinstance(s, Solve) and s.linear for t in s.operator.terminals]

@@ -1,7 +1,7 @@
 """The outcome of ``check``, as lines of text. It has no page."""
 
 from fevaldesign.errors import describe
-from fevaldesign.verification import MESH_LIMIT, Check
+from fevaldesign.methods.check import MESH_LIMIT, Check
 
 
 def check_lines(result: Check) -> list[str]:

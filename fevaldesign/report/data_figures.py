@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fevaldesign.errors import describe
+from fevaldesign.lab.trajectories import Trajectory
 from fevaldesign.report.page import COLOURS, Block, Section, new_figure, picture
-from fevaldesign.validation.trajectories import Trajectory
 
 #: The most rows of a table. The JSON file has them all.
 MOST_ROWS = 200

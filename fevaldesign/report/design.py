@@ -6,12 +6,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from fevaldesign.errors import describe
+from fevaldesign.methods.design.results import Design, Plan, ValidationScenario
+from fevaldesign.methods.design.sensors import Sensor
 from fevaldesign.report import spectra
 from fevaldesign.report.fields import fields_section
 from fevaldesign.report.page import COLOURS, Block, Picture, Section, Table, new_figure, picture
 from fevaldesign.report.sensor_figures import sensor_figure
-from fevaldesign.search.results import Design, Plan, ValidationScenario
-from fevaldesign.search.sensors import Sensor
 from fevaldesign.sensitivity.distances import FAIR, POOR
 
 TITLE = "Validation experiment"

@@ -3,10 +3,10 @@
 import numpy as np
 
 from fevaldesign.errors import describe
+from fevaldesign.methods.influence import Influence
 from fevaldesign.report import spectra
 from fevaldesign.report.fields import fields_section
 from fevaldesign.report.page import Block, Section, Table
-from fevaldesign.sensitivity.influence import Influence
 
 TITLE = "Influence matrix of the prediction"
 

@@ -12,7 +12,7 @@ import matplotlib
 from cycler import cycler
 from matplotlib.figure import Figure
 
-from fevaldesign.results import Result
+from fevaldesign.methods.result import Result
 
 #: Told apart by readers with the common kinds of colour blindness (Okabe and Ito's set).
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555"]

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 
+from fevaldesign.columns import Array, Columns, row, take
 from fevaldesign.errors import describe
-from fevaldesign.model.base import Array, Columns, Field, row, take
+from fevaldesign.methods.design.sensor_scores import USABLE
+from fevaldesign.methods.design.sensors import Sensor, SensorMap
+from fevaldesign.model.base import Field
 from fevaldesign.report.fields import outline
 from fevaldesign.report.page import COLOURS, Picture, new_figure, picture
-from fevaldesign.search.sensor_scores import USABLE
-from fevaldesign.search.sensors import Sensor, SensorMap
 
 _STAR = {
     "marker": "*",

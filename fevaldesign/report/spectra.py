@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fevaldesign.report.page import COLOURS, Picture, Table, logarithmic, new_figure, picture
-from fevaldesign.sensitivity.influence import Settings, Spectrum
+from fevaldesign.sensitivity.spectrum import Settings, Spectrum
 
 _SAMPLING = {
     "exact": "Every parameter is known, so one evaluation gives each matrix.",

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fevaldesign.model.base import Array
+from fevaldesign.columns import Array
 
 #: Above these distances an experiment is called a fair, and then a poor, match.
 FAIR, POOR = 0.2, 0.5

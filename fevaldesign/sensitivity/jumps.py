@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fevaldesign.model.base import Array, Columns, as_columns
-from fevaldesign.runtime.run import Run
+from fevaldesign.columns import Array, Columns, as_columns
+from fevaldesign.model.run import Run
 
 _REACH = 0.1  # of the input's size, to either side
 _HALVINGS = 14

@@ -11,7 +11,7 @@ from scipy import linalg, special, stats
 from scipy.interpolate import BarycentricInterpolator
 from scipy.stats import qmc
 
-from fevaldesign.model.base import Array
+from fevaldesign.columns import Array
 from fevaldesign.study.distributions import Parameter, Samples
 
 #: Independent repeats that a random rule is made of. Their scatter gives its error.

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fevaldesign.columns import Array, Columns, row_count, take
 from fevaldesign.errors import describe
-from fevaldesign.model.base import Array, Columns, row_count, take
-from fevaldesign.runtime.run import Outcome, Run, failure
+from fevaldesign.model.run import Outcome, Run, failure
 from fevaldesign.sensitivity.rules import Rule
 from fevaldesign.sensitivity.scaling import Scaling
 
@@ -16,7 +16,7 @@ from fevaldesign.sensitivity.scaling import Scaling
 CHUNK = 4_000_000
 
 
-class Draw(NamedTuple):
+class GradientSamples(NamedTuple):
     """A QoI at one scenario, for each parameter sample."""
 
     values: Array
@@ -24,7 +24,7 @@ class Draw(NamedTuple):
     factor: Array
 
 
-class Readings(NamedTuple):
+class SensorMatrices(NamedTuple):
     """An observable at one scenario, for each sensor. A sensor that failed holds NaN."""
 
     matrices: Array
@@ -37,7 +37,7 @@ class Readings(NamedTuple):
 
 
 def outer(factor: Array) -> Array:
-    """Return the influence matrix of a `Draw`'s factor, or of a stack of them."""
+    """Return the influence matrix of a `GradientSamples`'s factor, or of a stack of them."""
     return factor.swapaxes(-1, -2) @ factor
 
 
@@ -63,8 +63,8 @@ class Sampler:
         *,
         costly: bool | None = None,
         strict: bool = True,
-    ) -> list[Draw | str]:
-        """Return a `Draw` for each scenario, or, unless ``strict``, the reason it failed."""
+    ) -> list[GradientSamples | str]:
+        """Return each scenario's gradients, or, unless ``strict``, the reason it failed."""
         count, samples = len(scenarios), len(self.rule)
         most = max(1, CHUNK // (samples * (1 + len(self.scaling.inputs))))
         if count > most:
@@ -85,7 +85,7 @@ class Sampler:
         )
         scaled = self.scaling.by_inputs(outcome.gradients, points)
         scaled = self.scaling.by_output(scaled, outcome.values)[:, 0]
-        draws: list[Draw | str] = []
+        draws: list[GradientSamples | str] = []
         for index, scenario in enumerate(scenarios):
             rows = slice(index, None, count)
             values, gradients = outcome.values[rows], outcome.gradients[rows]
@@ -101,12 +101,16 @@ class Sampler:
             elif np.abs(scaled[rows]).max() > 1e75:
                 draws.append(f"'{qoi}' has a gradient too large to square at {describe(scenario)}")
             else:
-                draws.append(Draw(values[:, 0], scaled[rows] * np.sqrt(self.rule.weights)[:, None]))
+                draws.append(
+                    GradientSamples(
+                        values[:, 0], scaled[rows] * np.sqrt(self.rule.weights)[:, None]
+                    )
+                )
         return draws
 
-    def readings(
+    def sensor_matrices(
         self, observable: str, scenario: Mapping[str, float], sensors: Columns
-    ) -> Readings:
+    ) -> SensorMatrices:
         """Return the influence matrix and the signal of each sensor, in bounded memory."""
         count, inputs = row_count(sensors), len(self.scaling.inputs)
         matrices, moments = np.zeros((count, inputs, inputs)), np.zeros((3, count))
@@ -134,7 +138,7 @@ class Sampler:
         if self.scaling.scales is None:  # the logarithm of a signal through zero has no moments
             matrices[np.abs(signs) < len(self.rule)] = np.nan
         sd = np.sqrt(np.maximum(moments[1] - moments[0] ** 2, 0))
-        return Readings(matrices, first + moments[0], sd, np.sqrt(moments[2]), reason)
+        return SensorMatrices(matrices, first + moments[0], sd, np.sqrt(moments[2]), reason)
 
     def _sense(
         self, observable: str, points: Columns, sensors: Columns, owners: np.ndarray

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fevaldesign.model.base import Array, Columns
+from fevaldesign.columns import Array, Columns
 from fevaldesign.study import Study
 from fevaldesign.study.distributions import centre, spread
 from fevaldesign.study.names import refuse
 
+#: A gradient below this fraction of its observable's largest is numerical noise.
+NOISE_FLOOR = 1e-8
 _ROUNDING = 1e-11
 
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fevaldesign.columns import Array
 from fevaldesign.errors import ComputationError, describe
-from fevaldesign.model.base import Array
-from fevaldesign.runtime.run import Run
+from fevaldesign.model.run import Run
 from fevaldesign.sensitivity import rules
 from fevaldesign.sensitivity.distances import size
 from fevaldesign.sensitivity.rules import Rule
-from fevaldesign.sensitivity.sampler import Draw, Sampler, outer
+from fevaldesign.sensitivity.sampler import GradientSamples, Sampler, outer
 from fevaldesign.sensitivity.scaling import is_rounding, scaling_for
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse
@@ -28,19 +28,19 @@ class Target:
     qoi: str
     scenario: Mapping[str, float]
     sampler: Sampler
-    draw: Draw
+    draw: GradientSamples
     matrix: Array
     norm: float  #: of the matrix
 
     def difference(self, factor: Array) -> Array:
-        """Return ``(M - M_pred) / |M_pred|`` for a `Draw`'s factor."""
+        """Return ``(M - M_pred) / |M_pred|`` for a `GradientSamples`'s factor."""
         return (outer(factor) - self.matrix) / self.norm
 
-    def distance(self, draw: Draw) -> float:
+    def distance(self, draw: GradientSamples) -> float:
         """Return a scenario's distance from the prediction."""
         return float(size(self.difference(draw.factor), self.study.norm))
 
-    def at(self, scenario: Mapping[str, float]) -> Draw:
+    def at(self, scenario: Mapping[str, float]) -> GradientSamples:
         """Evaluate the QoI at another scenario, in the order of the controls. Collective."""
         return _draw(self.study, self.sampler, self.qoi, scenario)
 
@@ -49,7 +49,7 @@ class Target:
         order = self.sampler.rule.order + 1
         return replace(self.sampler, rule=rules.gauss(self.study.parameters, order))
 
-    def sampling_error(self, scenario: Mapping[str, float], draw: Draw) -> float | None:
+    def sampling_error(self, scenario: Mapping[str, float], draw: GradientSamples) -> float | None:
         """Estimate the relative error of a draw's matrix, in the study's norm. Collective.
 
         A Gauss rule is compared with the next higher one. A random rule gives the standard error
@@ -70,14 +70,16 @@ class Target:
         return float(np.sqrt(squares / (repeats * (repeats - 1))))
 
 
-def _draw(study: Study, sampler: Sampler, qoi: str, scenario: Mapping[str, float]) -> Draw:
+def _draw(
+    study: Study, sampler: Sampler, qoi: str, scenario: Mapping[str, float]
+) -> GradientSamples:
     draw = sampler.draws(qoi, [{name: scenario[name] for name in study.controls}])[0]
     if isinstance(draw, str):
         raise refuse(study, "scaling", f'{draw}. Use scaling = "prediction" or a table of scales.')
     return draw
 
 
-def _change(draw: Draw, finer: Draw, norm: str) -> float:
+def _change(draw: GradientSamples, finer: GradientSamples, norm: str) -> float:
     matrix = outer(finer.factor)
     return float(size(outer(draw.factor) - matrix, norm) / (size(matrix, norm) or 1))
 
@@ -87,17 +89,17 @@ def _converged_gauss(study: Study, sampler: Sampler, qoi: str, most: int) -> Rul
 
     None means that Gauss rules do not converge here, as for a gradient with a jump.
     """
-    cheap = study.model.vectorised
+    cheap = not study.model.costly
     goal, count = 1e-7 if cheap else 1e-3, len(rules.uncertain(study.parameters))
 
-    def attempt(order: int) -> Draw | str:
+    def attempt(order: int) -> GradientSamples | str:
         trial = replace(sampler, rule=rules.gauss(study.parameters, order))
         return trial.draws(qoi, [study.prediction], strict=False)[0]
 
     best, least = 0, np.inf
     # Two nodes, or three, can miss a feature alike, so cheap models start higher.
     orders = [n for n in _ORDERS if n**count <= most]
-    draws: dict[int, Draw | str] = {}
+    draws: dict[int, GradientSamples | str] = {}
     for order in orders[min(3, len(orders) - 1) :] if cheap else orders:
         draws |= {n: attempt(n) for n in (order, order + 1) if n not in draws}
         draw, finer = draws[order], draws[order + 1]
@@ -115,7 +117,7 @@ def choose_rule(study: Study, run: Run) -> Rule:
     varying = rules.uncertain(parameters)
     if not varying:
         return rules.gauss(parameters, 1)
-    most = asked or (4096 if study.model.vectorised else 64)
+    most = asked or (4096 if not study.model.costly else 64)
     rough = [name for name, entry in varying.items() if not rules.has_density(entry)]
     if method == "gauss" and rough:
         raise refuse(

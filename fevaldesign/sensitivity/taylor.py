@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fevaldesign.columns import Array, Columns, as_columns
 from fevaldesign.errors import describe
-from fevaldesign.model.base import Array, Columns, as_columns
-from fevaldesign.results import Record
-from fevaldesign.runtime.run import Run
+from fevaldesign.model.run import Run
+from fevaldesign.records import Record
 from fevaldesign.study import Study
 from fevaldesign.study.distributions import spread
 

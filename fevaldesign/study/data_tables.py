@@ -4,11 +4,11 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from fevaldesign.study.tables import PerObservable, Table
+from fevaldesign.study.tables import PerObservable, StudyTable
 from fevaldesign.study.values import MAX_SAMPLES, Count, Number, Positive
 
 
-class Validation(Table):
+class Validation(StudyTable):
     tolerance: PerObservable | None = None
     threshold: Annotated[Number, Field(gt=0, le=1)] = 0.9
     confidence: Annotated[Number, Field(ge=0.5, le=0.999)] = 0.95
@@ -16,7 +16,7 @@ class Validation(Table):
     samples: Annotated[Count, Field(ge=16, le=MAX_SAMPLES)] | None = None
 
 
-class Calibration(Table):
+class Calibration(StudyTable):
     method: Literal["least_squares", "map", "mcmc"] = "least_squares"
     noise_sd: PerObservable | None = None
     walkers: Annotated[Count, Field(ge=4, le=1000)] | None = None

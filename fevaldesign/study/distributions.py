@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from fevaldesign.columns import Array
 from fevaldesign.errors import suggest
-from fevaldesign.model.base import Array
 from fevaldesign.study.values import MAX_SAMPLES, expect_keys, is_number, number
 
 

@@ -41,7 +41,7 @@ def _parse_scaling(entry: Any) -> str | dict[str, float]:
     return entry
 
 
-class Study(tables.Table):
+class Study(tables.StudyTable):
     """A model, a prediction and a lab. The keywords are the keys of a study file.
 
     A parameter may also be a SciPy distribution or a NumPy array of samples. The rows of such
@@ -100,7 +100,7 @@ class Study(tables.Table):
 def _stated(entry: Any) -> Any:
     """Return a study's entry as plain data. Defaults are left out, so new keys change nothing."""
     match entry:
-        case tables.Table():
+        case tables.StudyTable():
             fields = type(entry).model_fields
             defaults = {k: f.get_default(call_default_factory=True) for k, f in fields.items()}
             keys = sorted(dict(entry).keys() - {"model", "origin", "parameters"})

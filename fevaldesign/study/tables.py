@@ -28,11 +28,11 @@ AxisEntry = Annotated[Axis, PlainValidator(parse_axis)]
 Norm = Literal["spectral", "frobenius"]
 
 
-class Table(BaseModel):
+class StudyTable(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, arbitrary_types_allowed=True)
 
 
-class Origin(Table):
+class Origin(StudyTable):
     name: str = "study"
     digest: str = ""
 
@@ -47,7 +47,7 @@ def _one_or_each(entry: Any) -> float | dict[str, float]:
 PerObservable = Annotated[float | dict[str, float], PlainValidator(_one_or_each)]
 
 
-class Observable(Table):
+class Observable(StudyTable):
     """Where the lab can read an observable, and with what instrument.
 
     Every key that is not a field names a sensor parameter.
@@ -88,12 +88,12 @@ class Observable(Table):
         return self
 
 
-class Sampling(Table):
+class Sampling(StudyTable):
     method: Literal["auto", "gauss", "sobol", "latin_hypercube", "monte_carlo"] = "auto"
     samples: Annotated[Count, Field(le=MAX_SAMPLES)] | None = None
 
 
-class Search(Table):
+class Search(StudyTable):
     evaluations: Annotated[Count, Field(le=1_000_000)] | None = None
     shortcut: StrictBool = True
     tolerance_samples: Annotated[Count, Field(ge=2, le=100_000)] | None = None
@@ -106,12 +106,12 @@ def _spacing(entry: Any) -> float | dict[str, float]:
     return not_negative(number(entry))
 
 
-class Sensors(Table):
+class Sensors(StudyTable):
     count: Annotated[Count, Field(le=100)] = 1
     spacing: Annotated[float | dict[str, float], PlainValidator(_spacing)] = 0.0
 
 
-class FurtherPrediction(Table):
+class FurtherPrediction(StudyTable):
     """A QoI and a scenario, each the main prediction's where it is left out."""
 
     name: str | None = None
@@ -119,6 +119,6 @@ class FurtherPrediction(Table):
     scenario: dict[str, Number] = Field(default_factory=dict)
 
 
-class Campaign(Table):
+class Campaign(StudyTable):
     predictions: tuple[FurtherPrediction, ...] = Field(default=(), max_length=100)
     experiments: Count = 1

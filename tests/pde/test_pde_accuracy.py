@@ -29,8 +29,8 @@ from ufl import dot, dx, grad
 from fevaldesign import pde
 from fevaldesign.errors import InputError
 from fevaldesign.pde import symbolic
-from fevaldesign.pde.pointwise import Pointwise
-from fevaldesign.pde.timeloop import TimeLoop
+from fevaldesign.pde.adjoint.timeloop import TimeLoop
+from fevaldesign.pde.symbolic.pointwise import Pointwise
 
 SELF = MPI.COMM_SELF
 

@@ -1,6 +1,6 @@
 """What goes wrong only on several ranks. Each scene runs this file under mpirun."""
 
-from fevaldesign.pde import lifetime
+from fevaldesign.pde.context import lifetime
 
 # isort: split
 import gc

@@ -12,7 +12,7 @@ from pde_zoo import columns, constants, evaluate, left, nominal, scalar, sides, 
 from ufl import dot, dx, grad
 
 from fevaldesign import pde
-from fevaldesign.pde.store import Store
+from fevaldesign.pde.context.store import Store
 
 SELF = MPI.COMM_SELF
 POINT = {"k": 1.3, "source": 2, "flux": 0.7, "film": 1.5, "ambient": 0.4, "edge": 1.1}
@@ -252,7 +252,7 @@ def test_a_large_matrix_summed_from_fixed_terms_is_the_assembled_one(name, monke
         return np.append(*result), model._chain.steps[0].operator.terms is not None
 
     found, summed = solved()
-    monkeypatch.setattr("fevaldesign.pde.terms.MOST_TERMS", 0)
+    monkeypatch.setattr("fevaldesign.pde.solvers.terms.MOST_TERMS", 0)
     expected, also_summed = solved()
     assert (summed, also_summed) == (separable, False)
     np.testing.assert_allclose(found, expected, rtol=1e-10)

@@ -1,1 +1,0 @@
-"""Estimation of parameters from lab data, and the design of experiments for it."""

@@ -1,0 +1,50 @@
+"""Tables of numbers, held as one array for each name."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+#: A table: one float array for each name, all of one length.
+Columns = Mapping[str, Array]
+
+
+def row_count(columns: Columns | None) -> int:
+    """Return the length of a table. One with no columns has a single, empty row."""
+    return len(next(iter(columns.values()))) if columns else 1
+
+
+def take(columns: Columns, rows: Any) -> dict[str, Array]:
+    """Return some rows of a table."""
+    return {name: column[rows] for name, column in columns.items()}
+
+
+def row(columns: Columns, index: int) -> dict[str, float]:
+    """Return one row of a table as named numbers."""
+    return {name: float(column[index]) for name, column in columns.items()}
+
+
+def as_columns(rows: Sequence[Mapping[str, float]]) -> dict[str, Array]:
+    """Turn rows of named numbers into a table."""
+    return {name: np.array([entry[name] for entry in rows], dtype=float) for name in rows[0]}
+
+
+def product(first: Columns, second: Columns) -> dict[str, Array]:
+    """Return every row of one table beside every row of another."""
+    slow = {name: column.repeat(row_count(second)) for name, column in first.items()}
+    return slow | {name: np.tile(column, row_count(first)) for name, column in second.items()}
+
+
+def label_rows(columns: Columns, count: int) -> np.ndarray:
+    """Number the distinct rows of a table, in the order in which they first occur."""
+    table = np.column_stack([np.zeros(count), *columns.values()]) + 0.0  # so that -0 is 0
+    _, first, inverse = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[inverse.ravel()]
+
+
+def split(labels: np.ndarray) -> list[np.ndarray]:
+    """Return the rows that have each label."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)

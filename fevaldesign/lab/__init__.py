@@ -1,0 +1,1 @@
+"""What the lab can do, and what it has measured."""

@@ -1,0 +1,147 @@
+"""Lab data in memory, and what the model says of the same experiments."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fevaldesign.columns import Array, Columns, row, row_count, split, take
+from fevaldesign.errors import describe
+from fevaldesign.model.digest import digest
+from fevaldesign.model.run import Outcome, Run
+from fevaldesign.records import Record
+from fevaldesign.sensitivity.sampler import CHUNK
+from fevaldesign.study import Study
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Experiment(Record):
+    """A scenario, an observable, and the sensor parameters that it is read at."""
+
+    scenario: Mapping[str, float]
+    observable: str
+    at: Mapping[str, float]
+
+
+def name_of(experiment: Experiment) -> str:
+    """Spell an experiment as ``altitude at t = 2 (m = 1, l = 0.1)``."""
+    at = f" at {describe(experiment.at)}" if experiment.at else ""
+    scenario = f" ({describe(experiment.scenario)})" if experiment.scenario else ""
+    return f"{experiment.observable}{at}{scenario}".strip()
+
+
+@dataclass(frozen=True, eq=False)
+class Setups:
+    """Experiments on one observable, as a table with a row for each."""
+
+    observable: str
+    scenario: Columns
+    at: Columns
+
+    def __len__(self) -> int:
+        return row_count(self.settings)
+
+    @property
+    def settings(self) -> dict[str, Array]:
+        return {**self.scenario, **self.at}
+
+    def take(self, rows: Any) -> "Setups":
+        return replace(self, scenario=take(self.scenario, rows), at=take(self.at, rows))
+
+    def fields(self, index: int) -> dict[str, Any]:
+        """Return one row as the fields of an `Experiment`."""
+        scenario, at = row(self.scenario, index), row(self.at, index)
+        return {"scenario": scenario, "observable": self.observable, "at": at}
+
+    def paired_with(self, parameters: Columns) -> tuple[dict[str, Array], dict[str, Array]]:
+        """Return points and sensors for every pair. Rows of one parameter sample are adjacent."""
+        again = self.take(np.tile(np.arange(len(self)), row_count(parameters)))
+        samples = {name: column.repeat(len(self)) for name, column in parameters.items()}
+        return {**again.scenario, **samples}, dict(again.at)
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """The readings of one observable."""
+
+    setups: Setups
+    values: Array
+    #: For each reading, its row of ``setups``.
+    experiment: np.ndarray
+    #: For each reading, its row in the file.
+    rows: np.ndarray
+
+    def by_experiment(self, column: np.ndarray) -> list[np.ndarray]:
+        """Split a column with an entry for each reading into the repeats of each experiment."""
+        return [column[rows] for rows in split(self.experiment)]
+
+
+@dataclass(frozen=True, eq=False)
+class LabData:
+    source: str
+    series: list[Series]
+    warnings: list[str] = field(default_factory=list)
+    #: How the file was read, for the report.
+    notes: list[str] = field(default_factory=list)
+    #: By row, the text in a column named "name".
+    labels: dict[int, str] = field(default_factory=dict)
+
+    @cached_property
+    def digest(self) -> str:
+        """Of the numbers as they were read, so the same however the file was saved."""
+        return digest(
+            [(s.setups.observable, s.setups.settings, s.experiment, s.values) for s in self.series]
+        )
+
+
+def blocks(count: int, size: int) -> Iterator[np.ndarray]:
+    """Split ``count`` rows, each of ``size`` numbers, into blocks that bound the memory."""
+    step = max(1, CHUNK // size)
+    return (np.arange(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def evaluate_experiments(
+    run: Run, setups: Setups, parameters: Columns, *, wrt: Sequence[str] = (), strict: bool = True
+) -> Outcome:
+    """Evaluate every experiment for every parameter sample, in that shape. Collective."""
+    count, parts = row_count(parameters), []
+    size = len(setups) * (1 + len(wrt) + len(setups.settings) + len(parameters))
+    for samples in blocks(count, size):
+        points, sensors = setups.paired_with(take(parameters, samples))
+        parts.append(
+            run.evaluate(
+                setups.observable,
+                points,
+                sensors=sensors,
+                wrt=wrt,
+                paired=True,
+                owners=samples.repeat(len(setups)) if count >= run.groups else None,
+                strict=strict,
+                isolate=not strict,
+            )
+        )
+    shape = (count, len(setups))
+    return Outcome(
+        np.concatenate([part.values for part in parts]).reshape(shape),
+        np.concatenate([part.gradients for part in parts]).reshape(*shape, len(wrt)),
+        next((part.errors for part in parts if part.errors), {}),
+    )
+
+
+def for_observable(entry: float | Mapping[str, float] | None, observable: str) -> float | None:
+    """Look up an option that is one number, or one for each observable."""
+    return entry.get(observable) if isinstance(entry, Mapping) else entry
+
+
+def stated_noise(study: Study, observable: str) -> float | None:
+    """Return the noise that [calibration] gives, or else the instrument's."""
+    instrument = getattr(study.observables.get(observable), "noise_sd", None)
+    return for_observable(study.calibration.noise_sd, observable) or instrument
+
+
+def observable_names(study: Study) -> list[str]:
+    """Return the study's observables. Without that table, they are the outputs but the QoI."""
+    others = [name for name in study.model.outputs if name != study.qoi]
+    return list(study.observables) or others or list(study.model.outputs)

@@ -1,0 +1,106 @@
+"""The model's 95% band along a sensor parameter or a control, beside the readings, for figures."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from fevaldesign.columns import Array, Columns, label_rows, product, row, split, take
+from fevaldesign.lab.data import Series, Setups, evaluate_experiments
+from fevaldesign.model.run import Run
+from fevaldesign.records import Record
+from fevaldesign.study import Study
+from fevaldesign.study.axes import Axis
+
+BAND = (0.025, 0.5, 0.975)
+_MOST = 6
+#: With this many experiments along its axis, a band is not worth further solves.
+_ENOUGH = 5
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Trajectory(Record):
+    """Experiments that differ in one setting, ``axis``. It is "" where there is no such setting."""
+
+    observable: str
+    axis: str
+    held: Mapping[str, float]
+    x: Array
+    band: Array  #: at ``x``, a row for each level of `BAND`
+    readings: Array  #: two rows: the setting and the value
+
+
+def _axes(study: Study, setups: Setups) -> dict[str, Axis]:
+    return getattr(study.observables.get(setups.observable), "axes", {})
+
+
+def _groups(setups: Setups, axis: str) -> list[np.ndarray]:
+    """Return the rows that differ only along an axis, the largest group first."""
+    held = {name: column for name, column in setups.settings.items() if name != axis}
+    return sorted(split(label_rows(held, len(setups))), key=len, reverse=True)
+
+
+def _axis(study: Study, setups: Setups) -> str:
+    """Return the setting along which most experiments line up, or else a sensor's range."""
+    lengths = {name: len(_groups(setups, name)[0]) for name in [*setups.at, *setups.scenario]}
+    if max(lengths.values(), default=0) > 2:
+        return max(lengths, key=lengths.__getitem__)
+    axes = _axes(study, setups)
+    ranged = [name for name in setups.at if name in axes and not axes[name].fixed]
+    return "t" if "t" in ranged else [*ranged, *setups.at, *setups.scenario, ""][0]
+
+
+def _curve(study: Study, setups: Setups, axis: str) -> Setups | None:
+    """Return experiments in a fine row through the given ones, unless they would cost too much."""
+    model, x = study.model, setups.settings[axis]
+    listed = axis in (model.candidates(setups.observable) or ())
+    if listed or not (not model.costly or (axis in setups.at and len(x) < _ENOUGH)):
+        return None
+    span = _axes(study, setups).get(axis)
+    lower, upper = float(x.min()), float(x.max())
+    if span is not None:  # from the start of the lab's range to twice as far as the readings
+        lower = min(lower, span.lower)
+        upper = max(upper, min(span.upper, 2 * upper - lower if upper > lower else np.inf))
+    grid = np.union1d(np.linspace(lower, upper, 41), x if len(x) < 100 else [])
+    if span is not None and span.values is not None and len(span.values) <= 200:
+        grid = np.union1d(span.values, x)  # the model may mean nothing between them
+    table = product(take(setups.settings, [0]), {axis: grid})
+    parts = ({name: table[name] for name in names} for names in (setups.scenario, setups.at))
+    curve = Setups(setups.observable, *parts)
+    return curve.take(model.accepts(setups.observable, curve.at)) if curve.at else curve
+
+
+def trajectories(
+    study: Study, run: Run, series: Series, bands: Array, samples: Columns | None
+) -> list[Trajectory]:
+    """Return the largest few groups of experiments. Collective.
+
+    Args:
+        bands: The band at the experiments themselves, a row for each level.
+        samples: Parameter samples, of which any first few are a fair set, to fill it in.
+    """
+    setups, found = series.setups, []
+    axis = _axis(study, setups)
+    along = setups.settings.get(axis, np.zeros(1))
+    held = {name: column for name, column in setups.settings.items() if name != axis}
+    for rows in _groups(setups, axis)[: _MOST if not study.model.costly else _MOST // 2]:
+        rows = rows[np.argsort(along[rows])]
+        x, band = along[rows], bands[:, rows]
+        if axis and samples is not None and (curve := _curve(study, setups.take(rows), axis)):
+            most = 256 if not study.model.costly else 64
+            some = take(samples, slice(most))
+            values = evaluate_experiments(run, curve, some, strict=False).values
+            if (sound := np.isfinite(values).all(axis=0)).sum() > 1:
+                x, band = curve.settings[axis][sound], np.quantile(values[:, sound], BAND, axis=0)
+        own = np.isin(series.experiment, rows)
+        found.append(
+            Trajectory(
+                observable=setups.observable,
+                axis=axis,
+                held=row(held, rows[0]),
+                x=x,
+                band=band,
+                readings=np.array([along[series.experiment[own]], series.values[own]]),
+            )
+        )
+    return found

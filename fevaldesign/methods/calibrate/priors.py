@@ -1,0 +1,125 @@
+"""The uncertain parameters of a study as one vector, with its prior."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, special, stats
+
+from fevaldesign.columns import Array
+from fevaldesign.sensitivity import rules
+from fevaldesign.study import Study
+from fevaldesign.study.distributions import Samples, centre, spread
+from fevaldesign.study.names import refuse
+
+
+class Prior:
+    """Samples have no density, so a joint normal with their moments stands in for them."""
+
+    def __init__(self, study: Study, command: str) -> None:
+        self.study, self._entries = study, rules.uncertain(study.parameters)
+        self.names = tuple(self._entries)
+        if not self.names:
+            raise refuse(
+                study,
+                "parameters",
+                f"none is uncertain, so '{command}' has nothing to estimate. Give each unknown "
+                'one a distribution, such as { distribution = "normal", mean = 1, sd = 0.5 }.',
+            )
+        for name, entry in self._entries.items():
+            if not isinstance(entry, Samples) and not rules.has_density(entry):
+                raise refuse(study, f"parameters.{name}", "it is discrete. Give it a density.")
+            if spread(entry) == 0:
+                raise refuse(study, f"parameters.{name}", "it never varies. Write a bare number.")
+        entries = list(self._entries.values())
+        self._sampled = np.array([isinstance(entry, Samples) for entry in entries])
+        self._own = [(i, entry) for i, entry in enumerate(entries) if not self._sampled[i]]
+        self.mean = np.array([centre(entry) for entry in entries])
+        self.sd = np.array([spread(entry) for entry in entries])
+        self.lower, self.upper = np.full((2, len(entries)), [[-np.inf], [np.inf]])
+        self._width = self.sd.copy()
+        for index, entry in self._own:
+            self.lower[index], self.upper[index] = entry.support()
+            self._width[index] = entry.ppf(0.75) - entry.ppf(0.25)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def warnings(self) -> list[str]:
+        """For methods that use the density."""
+        names = ", ".join(np.array(self.names)[self._sampled])
+        text = (
+            f"The samples of {names} have no density, so a normal with their moments is the prior."
+        )
+        return [text] if names else []
+
+    @cached_property
+    def root_precision(self) -> Array:
+        """A matrix ``R`` for which ``R.T @ R`` is the inverse of the prior's covariance."""
+        correlation, entries = np.eye(len(self)), list(self._entries.values())
+        for i in np.flatnonzero(self._sampled):
+            for j in np.flatnonzero(self._sampled[:i]):
+                if entries[i].source == entries[j].source:
+                    pair = np.corrcoef(entries[i].values, entries[j].values)[0, 1]
+                    correlation[i, j] = correlation[j, i] = pair * (1 - 1e-12)
+        return linalg.inv(linalg.cholesky(correlation, lower=True)) / self.sd
+
+    def columns(self, vectors: Array) -> dict[str, Array]:
+        """Return rows of uncertain parameters as a table of all parameters."""
+        drawn = dict(zip(self.names, vectors.T, strict=True))
+        return {
+            name: np.array(drawn[name]) if name in drawn else np.full(len(vectors), entry)
+            for name, entry in self.study.parameters.items()
+        }
+
+    def draw(self, count: int, seed: int) -> Array:
+        columns = rules.random(self._entries, "sobol", count, seed).columns
+        return np.column_stack(list(columns.values()))
+
+    def log_density(self, vectors: Array) -> Array:
+        """Return the logarithm of the density, up to a constant, for each row."""
+        total = np.zeros(len(vectors))
+        if self._sampled.any():
+            scores = (vectors - self.mean) @ self.root_precision[self._sampled].T
+            total -= (scores**2).sum(axis=1) / 2
+        for index, entry in self._own:
+            total += entry.logpdf(vectors[:, index])
+        return total
+
+    def derivatives(self, vector: Array) -> tuple[Array, Array]:
+        """Return the gradient of `log_density`, and a root of its downward curvature."""
+        root = self.root_precision * self._sampled[:, None]
+        slope = -root.T @ root @ (vector - self.mean)
+        for index, entry in self._own:
+            x, width = vector[index], self._width[index]
+            lower, upper = self.lower[index], self.upper[index]
+            step = 1e-3 * np.clip(min(x - lower, upper - x), 1e-3 * width, width)
+            middle = np.clip(x, lower + 2 * step, upper - 2 * step)
+            before, here, after = entry.logpdf(middle + step * np.array([-1, 0, 1]))
+            bend = (before - 2 * here + after) / step**2
+            slope[index] = (after - before) / (2 * step) + bend * (x - middle)
+            root[index, index] = np.sqrt(max(-bend, 0))
+        return slope, root
+
+    def normal_within(self, mean: Array, root: Array, count: int, seed: int) -> Array:
+        """Sample the normal of covariance ``root @ root.T``, cut off at the prior's bounds."""
+        rng = np.random.default_rng([seed, 3])
+        scores = special.ndtri(rules.unit_points("sobol", 16 * count, len(self), rng))
+        drawn = mean + scores @ root.T
+        inside = drawn[((drawn > self.lower) & (drawn < self.upper)).all(axis=1)]
+        if len(inside) >= count:
+            return inside[:count]
+        # Little of the normal lies inside. Gibbs steps along its axes, and along the parameters'.
+        inverse, drawn = np.linalg.pinv(root), np.tile(mean, (count, 1))
+        for way in [*root.T, *np.diag(np.linalg.norm(root, axis=1))] * 20:
+            along, moves = inverse @ way, way != 0
+            if (size := np.linalg.norm(along)) > 0:
+                offset = (drawn - mean) @ inverse.T @ along / size
+                ends = np.array([self.lower - drawn, self.upper - drawn])[..., moves] / way[moves]
+                low, high = ends.min(axis=0).max(axis=1), ends.max(axis=0).min(axis=1)
+                score = stats.truncnorm.ppf(
+                    rng.random(count), offset + size * low, offset + size * high
+                )
+                drawn += np.nan_to_num((score - offset) / size)[:, None] * way
+                drawn = np.clip(drawn, self.lower, self.upper)
+        return drawn

@@ -1,0 +1,161 @@
+"""The method ``check``: are the gradients right, and has the mesh converged?"""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fevaldesign.columns import Array, Columns, as_columns, row, row_count, take
+from fevaldesign.errors import ComputationError, describe
+from fevaldesign.lab.scenarios import lab_space
+from fevaldesign.lab.sensors import sensor_scan
+from fevaldesign.methods.result import Result, provenance
+from fevaldesign.model.run import Run, running
+from fevaldesign.runtime import mpi
+from fevaldesign.sensitivity import rules
+from fevaldesign.sensitivity.jumps import find_jumps
+from fevaldesign.sensitivity.taylor import TaylorTest, input_sizes, taylor_test
+from fevaldesign.study import Study
+from fevaldesign.study.distributions import centres
+from fevaldesign.study.names import require, require_sensors, sensor_names
+
+_SENSORS = 12
+MESH_LIMIT = 0.01
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Check(Result):
+    """The result of `check`."""
+
+    _stem = "check"
+
+    passed: bool
+    tests: tuple[TaylorTest, ...]
+    #: By input, a dependence that its derivative misses. Each is among the warnings too.
+    doubts: Mapping[str, str]
+    #: By output, how far the gradient moves on a finer mesh, if the model offers one.
+    mesh_change: Mapping[str, float]
+
+
+def _outputs(study: Study, rng: np.random.Generator) -> dict[str, Columns]:
+    """Return the outputs that the study uses, each with a few of its sensors."""
+    qois = [study.qoi, *(further.qoi for further in study.campaign.predictions)]
+    outputs: dict[str, Columns] = {qoi: {} for qoi in qois if qoi is not None}
+    for name in study.observables:
+        sensors = sensor_scan(study, name).columns
+        count = row_count(sensors)
+        outputs[name] = take(sensors, np.sort(rng.permutation(count)[:_SENSORS]))
+    outputs = outputs or {n: {} for n in study.model.outputs if not sensor_names(study, n)}
+    if not outputs:
+        require(study, "check", "observables")
+    return outputs
+
+
+def _points(study: Study, rng: np.random.Generator) -> list[dict[str, float]]:
+    """Return the prediction, and a random point of the lab, where no symmetry hides a slip."""
+    points = [{**study.prediction, **centres(study.parameters)}] if study.prediction else []
+    space = lab_space(study)
+    scenarios = space.allowed_scatter(1, rng) or [np.full(len(space), 0.5)]
+    levels = rng.uniform(0.2, 0.8, (1, rules.dimension(study.parameters)))
+    parameters = row(rules.from_unit(study.parameters, levels), 0)
+    other = {**study.prediction, **space.point(scenarios[0]), **parameters}
+    return points if other in points else [*points, other]
+
+
+def _jumps(
+    study: Study, run: Run, outputs: Mapping[str, Columns], point: Mapping[str, float]
+) -> tuple[dict[str, str], list[str]]:
+    """Return the inputs that an output follows in steps, and a warning for each lone jump."""
+    doubts, notes = {}, []
+    for output, sensors in outputs.items():
+        for name, size in zip(study.inputs, input_sizes(study, point), strict=True):
+            if name in doubts or name not in study.model.arguments(output):
+                continue
+            places, flat = find_jumps(run, output, point, sensors, name, size)
+            if places:
+                text = f"'{output}' jumps at {describe({name: places[0]})}, which no gradient sees."
+                if flat or len(places) > 1:
+                    doubts[name] = f"{text} Smooth the step that '{name}' moves, with tanh, say."
+                else:
+                    notes.append(text)
+    return doubts, notes
+
+
+def _moves(
+    study: Study, runs: Sequence[Run], output: str, point: Mapping[str, float], sensors: Columns
+) -> list[Array]:
+    """Return the gradient's relative change by input, in the study's units and by input size."""
+    coarse, fine = (
+        run.evaluate(output, as_columns([point]), sensors=sensors, wrt=study.inputs).gradients[0]
+        for run in runs
+    )
+    return [
+        np.linalg.norm((coarse - fine) * scale, axis=0) / (np.linalg.norm(fine * scale) or 1)
+        for scale in (1, input_sizes(study, point))
+    ]
+
+
+def _mesh_change(
+    study: Study, run: Run, outputs: Mapping[str, Columns], points: Sequence[Mapping[str, float]]
+) -> tuple[dict[str, float], list[str]]:
+    with mpi.together(run.comm):
+        finer = study.model.refined()
+    if finer is None:
+        return {}, []
+    runs = run, Run(finer, run.comm, run.progress)
+    worst: dict[str, tuple[float, str]] = {}
+    for point, (output, sensors) in itertools.product(points, outputs.items()):
+        kept = take(sensors, finer.accepts(output, sensors)) if sensors else sensors
+        for move in _moves(study, runs, output, point, kept) if row_count(kept) else ():
+            where = f"most of all for '{study.inputs[move.argmax()]}', at {describe(point)}"
+            worst[output] = max(worst.get(output, (0.0, "")), (float(np.linalg.norm(move)), where))
+    notes = [
+        f"The gradient of '{output}' moves by {change:.1%} on a finer mesh, {where}. Refine the "
+        "mesh before you design."
+        for output, (change, where) in worst.items()
+        if change > MESH_LIMIT
+    ]
+    return {output: change for output, (change, _) in worst.items()}, notes
+
+
+def check(study: Study, *, comm: Any = None, progress: bool = True) -> Check:
+    """Taylor-test the gradient of the QoI and of each observable, for each input.
+
+    The test runs at the prediction and at a random point of the lab. A model that offers a finer
+    mesh is compared with it too. Collective on ``comm``, all ranks by default.
+    """
+    if not study.inputs:
+        require(study, "check", "parameters")
+    require_sensors(study)
+    rng = np.random.default_rng([study.seed, 3])
+    with running(study.model, comm=comm, progress=progress) as run:
+        outputs, points = _outputs(study, rng), _points(study, rng)
+        tests: list[TaylorTest] = []
+        notes = []
+        with run.progress.stage("Taylor test", len(outputs) * len(points) * len(study.inputs)):
+            for point in list(points):
+                for output, sensors in outputs.items():
+                    try:
+                        tests += taylor_test(study, run, output, point, sensors)
+                    except ComputationError as error:
+                        if point is points[0]:
+                            raise
+                        notes.append(f"A point of the lab was not tested: {error}.")
+                        points.remove(point)
+                        break
+        with run.progress.stage("Search for jumps"):
+            doubts, jump_notes = _jumps(study, run, outputs, points[0])
+            doubts |= study.model.doubts()
+        with run.progress.stage("Finer mesh"):
+            changes, mesh_notes = _mesh_change(study, run, outputs, points)
+        return Check(
+            provenance=provenance(study, run.comm.size),
+            warnings=(*doubts.values(), *notes, *jump_notes, *mesh_notes),
+            study=study,
+            passed=all(test.passed for test in tests) and not doubts,
+            doubts=doubts,
+            tests=tuple(tests),
+            mesh_change=changes,
+        )

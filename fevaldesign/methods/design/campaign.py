@@ -1,0 +1,85 @@
+"""A few scenarios that stand for several predictions, with the least worst distance."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import optimize
+
+from fevaldesign.columns import Array
+from fevaldesign.errors import Stopped
+from fevaldesign.methods.design.scenario import BestScenario, search_scenario
+from fevaldesign.sensitivity.target import Target
+
+Group = tuple[int, ...]
+
+
+def _cover(serves: np.ndarray, count: int) -> np.ndarray | None:
+    """Return at most ``count`` rows that together serve every column, if there are such."""
+    patterns, rows = np.unique(serves, axis=0, return_index=True)
+    ones = np.ones(len(rows))
+    everyone = optimize.LinearConstraint(patterns.T.astype(float), lb=1)
+    found = optimize.milp(ones, constraints=everyone, integrality=ones, bounds=(0, 1))
+    return rows[found.x > 0.5] if found.success and round(found.fun) <= count else None
+
+
+def best_rows(distances: Array, count: int) -> list[int]:
+    """Choose ``count`` rows so that the worst column's nearest one is as near as can be."""
+    levels = np.unique(distances)
+    low, high, chosen = 0, len(levels) - 1, [0]
+    while low <= high:
+        middle = (low + high) // 2
+        rows = _cover(distances <= levels[middle], count)
+        if rows is None:
+            low = middle + 1
+        else:
+            chosen, high = rows.tolist(), middle - 1
+    while len(chosen) < count:  # spare experiments go where they help most
+        nearest = np.minimum(distances, distances[chosen].min(axis=0))
+        chosen.append(int(nearest.sum(axis=1).argmin()))
+    return chosen
+
+
+def _regroup(
+    targets: Sequence[Target], found: dict[Group, BestScenario], count: int
+) -> dict[Group, dict]:
+    """Group the predictions by the best scenarios among all that have been tried."""
+    history = found[tuple(range(len(targets)))].minimum.history
+    history.look([history.space.unit(choice.point) for choice in found.values()])
+    pool = history.ranked()
+    distances = np.array([np.reshape(t.pieces, (len(targets), -1)).max(axis=1) for t in pool])  # type: ignore[arg-type]
+    rows = best_rows(distances, count)
+    nearest = distances[rows].argmin(axis=0)
+    return {
+        tuple(np.flatnonzero(nearest == index).tolist()): pool[rows[index]].point
+        for index in np.unique(nearest)
+    }
+
+
+def search_campaign(targets: Sequence[Target], count: int) -> dict[Group, BestScenario]:
+    """Return at most ``count`` scenarios, each under the predictions that it serves. Collective.
+
+    The best grouping of all scenarios tried so far is found exactly. Each new group then gets a
+    search of its own, which adds to those scenarios, until the grouping settles.
+    """
+    everyone = tuple(range(len(targets)))
+    best = {everyone: search_scenario(targets)}
+    if count == 1 or len(targets) == 1:
+        return best
+    found, worst = dict(best), math.inf
+    try:
+        for index, target in enumerate(targets):
+            found[index,] = search_scenario([target], starts=[best[everyone].point])
+        if count >= len(targets):
+            return {(index,): found[index,] for index in everyone}
+        while True:
+            groups = _regroup(targets, found, count)
+            for group, start in groups.items():
+                if group not in found:
+                    found[group] = search_scenario([targets[i] for i in group], starts=[start])
+            reached = max(found[group].minimum.value for group in groups)
+            if reached >= worst:
+                return best
+            best, worst = {group: found[group] for group in sorted(groups)}, reached
+    except Stopped:  # the run stays stopped, and says so to the caller
+        return best

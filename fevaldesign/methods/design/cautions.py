@@ -1,0 +1,81 @@
+"""Reasons to treat a designed experiment with care, in words."""
+
+import numpy as np
+
+from fevaldesign.methods.design.results import Plan
+from fevaldesign.methods.design.scenario import BestScenario
+from fevaldesign.methods.design.sensor_scores import FAILED
+from fevaldesign.sensitivity.distances import FAIR, POOR
+from fevaldesign.sensitivity.spectrum import sampling_warnings
+from fevaldesign.study import Study
+
+
+def match(distance: float) -> str:
+    return "good" if distance <= FAIR else "fair" if distance <= POOR else "poor"
+
+
+def search_warnings(choice: BestScenario) -> list[str]:
+    history, notes = choice.minimum.history, []
+    if history.failures:
+        notes.append(
+            f"The model failed at {len(history.failures)} of the {len(history.best_values)} "
+            "scenarios tried, and the search went around them. A better scenario may lie where it "
+            f"fails. The first failure: {history.failures[0][1]}."
+        )
+    if choice.minimum.spent:
+        notes.append(
+            "The scenario search used all its evaluations before it had settled. Raise "
+            "evaluations under [search]."
+        )
+    return notes
+
+
+def _distance_warning(what: str, distance: float, cure: str) -> list[str]:
+    verdicts = {
+        "poor": "is too large to trust the experiment: a pass would say little of the prediction",
+        "fair": "is only a fair match: carry the verdict over to the prediction with caution",
+    }
+    verdict = verdicts.get(match(distance))
+    return [f"The {what} distance, {distance:.2f}, {verdict}. {cure}"] if verdict else []
+
+
+def _sensor_warnings(study: Study, plan: Plan) -> list[str]:
+    notes = []
+    for each in plan.maps:
+        if failed := np.count_nonzero(each.scores.status[: each.scanned] == FAILED):
+            cause = each.failure or "the signal is zero or changes sign, so it has no logarithm"
+            notes.append(
+                f"{failed} of the {each.scanned} sensors of '{each.observable}' failed, and were "
+                f"left out. The first: {cause}."
+            )
+    if not plan.maps:
+        return (
+            [] if study.observables else ["The study has no [observables] to choose a sensor from."]
+        )
+    if not plan.recommended:
+        return [
+            *notes,
+            "No sensor can be used: each one failed, lies below its detection limit, or has a "
+            "gradient that is numerical noise. Offer other sensors or a better instrument.",
+        ]
+    distance = plan.sensor_sets[-1].distance if plan.sensor_sets else plan.sensors[0].distance
+    notes += _distance_warning("sensor", distance, "Offer other observables or sensors.")
+    if len(plan.recommended) < study.sensors.count:
+        notes.append(
+            f"Only {len(plan.recommended)} of the {study.sensors.count} sensors could be placed. "
+            "Lower spacing under [sensors], or offer more sensors."
+        )
+    return notes
+
+
+def plan_warnings(study: Study, plan: Plan) -> list[str]:
+    validation = plan.validation
+    cure = "Widen the lab's limits."
+    if validation.at_bound:
+        cure = f"Widen the lab's limits on {' or '.join(validation.at_bound)}."
+    notes = _distance_warning("scenario", validation.distance, cure)
+    if validation.sampling_error is not None and not validation.is_prediction:
+        notes += sampling_warnings(validation, "the validation scenario")
+    if not validation.matrix.any():
+        notes.append("The QoI has zero gradient at the best scenario, so no sensor can match it.")
+    return notes + _sensor_warnings(study, plan)

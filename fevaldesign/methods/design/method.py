@@ -1,0 +1,226 @@
+"""The method ``design``: the scenario search, then the sensor search."""
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fevaldesign.errors import Stopped
+from fevaldesign.lab.sensors import SensorScan, sensor_scan
+from fevaldesign.methods.design import cautions
+from fevaldesign.methods.design.campaign import search_campaign
+from fevaldesign.methods.design.results import (
+    Campaign,
+    CampaignExperiment,
+    Design,
+    Plan,
+    ValidationScenario,
+)
+from fevaldesign.methods.design.scenario import BestScenario
+from fevaldesign.methods.design.sensor_sets import sensor_sets
+from fevaldesign.methods.design.sensors import (
+    Sensor,
+    SensorMap,
+    map_sensors,
+    ranking,
+    sampling_warnings,
+)
+from fevaldesign.methods.design.survey import Profile, Widening, bounds_reached, survey, what_to_buy
+from fevaldesign.methods.result import provenance
+from fevaldesign.methods.validate.metrics import repeats_needed
+from fevaldesign.model.run import Run, running
+from fevaldesign.sensitivity import spectrum
+from fevaldesign.sensitivity.sampler import GradientSamples
+from fevaldesign.sensitivity.spectrum import Spectrum
+from fevaldesign.sensitivity.target import Target, make_target
+from fevaldesign.study import Study
+from fevaldesign.study.names import refuse, require, require_lab
+from fevaldesign.study.study import fingerprint
+
+
+def _targets(study: Study, run: Run) -> dict[str, Target]:
+    """Return the predictions by name, the main one first."""
+    main = make_target(study, run)
+    targets = {main.qoi: main}
+    for number, further in enumerate(study.campaign.predictions, 2):
+        name = further.name or further.qoi or main.qoi
+        if name in targets and further.name:
+            key = f"campaign.predictions[{number - 1}].name"
+            raise refuse(study, key, f"'{name}' names another prediction too. Choose a new name.")
+        name = f"{name} {number}" if name in targets else name
+        rule = main.sampler.rule
+        targets[name] = make_target(study, run, rule, qoi=further.qoi, scenario=further.scenario)
+    return targets
+
+
+def _validations(choice: BestScenario) -> tuple[BestScenario, list[ValidationScenario]]:
+    """Describe a scenario for each prediction that it serves, as far as a stop allows."""
+    profiles: list[Profile] = []
+    widening: list[Widening] = []
+    with suppress(Stopped):
+        choice, profiles = survey(choice)
+    bounds = bounds_reached(choice, profiles)
+    with suppress(Stopped):
+        widening = what_to_buy(choice, bounds)
+    history, mismatch, described = choice.minimum.history, choice.mismatch, []
+    distances = mismatch.distances(choice.features)
+    for target, block, (nominal, *others) in zip(
+        mismatch.targets, choice.features, distances, strict=True
+    ):
+        draw, error = GradientSamples(block[0, :, 0], block[0, :, 1:]), None
+        with suppress(Stopped):
+            error = target.sampling_error(choice.point, draw)
+        reached = np.array(others or [nominal])
+        described.append(
+            ValidationScenario(
+                **vars(spectrum.spectrum(target, choice.point, draw, error)),
+                distance=float(reached.mean()),
+                distance_sd=float(reached.std()),
+                nominal_distance=float(nominal),
+                match=cautions.match(reached.mean()),
+                free=tuple(profile.control for profile in profiles if profile.free),
+                at_bound=bounds,
+                widening=tuple(widening),
+                is_prediction=choice.inside,
+                nearest=choice.nearest(target),
+                evaluations=len(history.best_values),
+                failures=len(history.failures),
+                profiles=tuple(profiles),
+            )
+        )
+    return choice, described
+
+
+def _repeats(study: Study, sensors: Sequence[Sensor]) -> tuple[int | None, list[str]]:
+    """Return the repeats that the neediest sensor asks for, or why there is no such number."""
+    counts = []
+    for sensor in sensors:
+        name, tolerance = sensor.observable, study.validation.tolerance
+        noise = study.observables[name].noise_sd
+        tolerance = tolerance.get(name) if isinstance(tolerance, dict) else tolerance
+        if noise is None:
+            continue
+        if tolerance is None:
+            return None, [
+                f"To learn how many repeats '{name}' needs, give [validation] a tolerance."
+            ]
+        limits = study.validation.threshold, study.validation.confidence
+        count = repeats_needed(sensor.sd, noise, tolerance, *limits)
+        if count is None:
+            return None, [
+                f"No number of repeats of '{name}' can give a sure pass, even for a right model: "
+                f"the noise ({noise:.3g}) and the model's own spread ({sensor.sd:.3g}) are too "
+                f"large for the tolerance ({tolerance:.3g}) and the threshold. Calibrate first, "
+                "or use a better instrument."
+            ]
+        counts.append(count)
+    return max(counts, default=None), []
+
+
+def _plan(
+    name: str,
+    target: Target,
+    prediction: Spectrum,
+    validation: ValidationScenario,
+    sites: Mapping[str, SensorScan],
+) -> tuple[Plan, list[str]]:
+    study, maps = target.study, list[SensorMap]()
+    with suppress(Stopped):  # a ranking of some observables would mislead, so it is all or none
+        if validation.matrix.any():
+            maps = [
+                map_sensors(target, validation.scenario, validation.matrix, observable, where)
+                for observable, where in sites.items()
+            ]
+    plan = Plan(
+        name=name,
+        prediction=prediction,
+        validation=validation,
+        sensors=tuple(ranking(maps)),
+        sensor_sets=tuple(sensor_sets(study, maps, validation.matrix)),
+        repeats=None,
+        maps=tuple(maps),
+    )
+    repeats, notes = _repeats(study, plan.recommended)
+    with suppress(Stopped):
+        if plan.recommended:
+            notes += sampling_warnings(target, validation, plan.sensors[0])
+    return replace(plan, repeats=repeats), [*cautions.plan_warnings(study, plan), *notes]
+
+
+def _design(study: Study, run: Run, study_hash: str) -> Design:
+    sites = {observable: sensor_scan(study, observable) for observable in study.observables}
+    named = _targets(study, run)
+    names, targets = list(named), list(named.values())
+    predictions = [spectrum.prediction_spectrum(target) for target in targets]
+    remarks = list(map(spectrum.prediction_warnings, targets, predictions))
+    plans, experiments, notes = {}, [], []
+    for group, choice in search_campaign(targets, study.campaign.experiments).items():
+        choice, validations = _validations(choice)
+        notes += cautions.search_warnings(choice)
+        for i, validation in zip(group, validations, strict=True):
+            plans[i], own = _plan(names[i], targets[i], predictions[i], validation, sites)
+            lead = f"For {names[i]}: " if len(targets) > 1 else ""
+            notes += [lead + note for note in own]
+        experiments.append(
+            CampaignExperiment(
+                scenario=choice.point,
+                predictions=tuple(names[i] for i in group),
+                distance=max(validation.distance for validation in validations),
+            )
+        )
+    campaign = Campaign(
+        distance=max(experiment.distance for experiment in experiments),
+        experiments=tuple(experiments),
+        plans=tuple(plans[i] for i in range(len(targets))),
+    )
+    if run.interrupted is not None:
+        notes.insert(0, f"This design is unfinished, and only the best so far: {run.interrupted}")
+    return Design(
+        **vars(plans[0]),
+        provenance=provenance(study, run.comm.size, study_hash),
+        finished=run.interrupted is None,
+        warnings=tuple(dict.fromkeys([*notes, *(note for own in remarks for note in own)])),
+        study=study,
+        inputs=study.inputs,
+        settings=spectrum.settings(targets[0]),
+        campaign=campaign if len(targets) > 1 else None,
+    )
+
+
+def design(
+    study: Study,
+    *,
+    comm: Any = None,
+    progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    max_time: float | None = None,
+) -> Design:
+    """Find the lab's scenario, observable and sensor that best stand for the prediction.
+
+    Collective on ``comm``, all ranks by default. Every rank gets the same result.
+
+    Args:
+        progress: Whether rank 0 shows progress on standard error.
+        checkpoint: A folder in which to record evaluations, and from which to resume. With one,
+            SIGTERM, SIGUSR1 and Ctrl-C stop the search cleanly.
+        max_time: Seconds after which to stop, with the best so far and ``finished`` false.
+
+    Raises:
+        Stopped: The stop came before any scenario had been evaluated.
+    """
+    require(study, "design", "qoi", "prediction", "lab")
+    require_lab(study, "design")
+    identity = fingerprint(study)
+    with running(
+        study.model,
+        comm=comm,
+        progress=progress,
+        checkpoint=checkpoint,
+        max_time=max_time,
+        method=Design._stem,
+        identity=identity,
+    ) as run:
+        return _design(study, run, identity)

@@ -1,0 +1,107 @@
+"""The order in which experiments that were already done stand for the prediction."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from fevaldesign.errors import ComputationError
+from fevaldesign.lab.data import LabData
+from fevaldesign.lab.data_files import Data, load_lab_data
+from fevaldesign.lab.distances import PlacedExperiment, experiment_distances
+from fevaldesign.methods.result import Result, provenance
+from fevaldesign.model.run import Run, running
+from fevaldesign.records import for_figures
+from fevaldesign.sensitivity.distances import POOR
+from fevaldesign.sensitivity.spectrum import (
+    Settings,
+    Spectrum,
+    prediction_spectrum,
+    prediction_warnings,
+    settings,
+)
+from fevaldesign.sensitivity.target import make_target
+from fevaldesign.study import Study
+from fevaldesign.study.names import require
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RankedExperiment(PlacedExperiment):
+    #: The sum of the two distances, which sets the order. None comes last.
+    total_distance: float | None
+    #: From the table's column "name", if it has one.
+    name: str | None
+    #: The first of its rows in the table.
+    row: int = for_figures()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Ranking(Result):
+    """The result of `rank`."""
+
+    _stem = "ranking"
+
+    #: Best first.
+    experiments: tuple[RankedExperiment, ...]
+    inputs: tuple[str, ...]
+    prediction: Spectrum
+    settings: Settings
+    notes: tuple[str, ...] = for_figures(())
+
+
+def _place(experiment: RankedExperiment) -> tuple[float, ...]:
+    distances = (experiment.total_distance, experiment.distance)
+    return (*(math.inf if value is None else value for value in distances), experiment.row)
+
+
+def order(study: Study, table: LabData, run: Run) -> Ranking:
+    """Rank experiments that have been read. Collective."""
+    target = make_target(study, run)
+    prediction = prediction_spectrum(target)
+    ranked, warnings = [], list(table.warnings)
+    for series in table.series:
+        with run.progress.stage("Distances of the experiments"):
+            found = experiment_distances(target, series.setups)
+        warnings += found.warnings
+        totals = found.scenario + (found.sensor if series.setups.observable else 0)
+        for index, rows in enumerate(series.by_experiment(series.rows)):
+            names = dict.fromkeys(filter(None, map(table.labels.get, rows)))
+            ranked.append(
+                RankedExperiment(
+                    **series.setups.fields(index),
+                    **found.fields(index),
+                    count=len(rows),
+                    total_distance=None if math.isnan(totals[index]) else float(totals[index]),
+                    name=", ".join(names) or None,
+                    row=int(rows[0]),
+                )
+            )
+    ranked.sort(key=_place)
+    if (best := ranked[0]).distance is None:
+        raise ComputationError(f"{table.source}: no experiment could be ranked. {warnings[-1]}")
+    if max(best.distance, best.sensor_distance or 0) > POOR:
+        warnings.append(
+            f"Even the best of these experiments is unlike the prediction, with a distance above "
+            f"{POOR:g}. 'fevaldesign design' shows whether the lab can do better."
+        )
+    return Ranking(
+        provenance=provenance(study, run.comm.size),
+        warnings=tuple(dict.fromkeys([*warnings, *prediction_warnings(target, prediction)])),
+        study=study,
+        experiments=tuple(ranked),
+        inputs=study.inputs,
+        prediction=prediction,
+        settings=settings(target),
+        notes=tuple(table.notes),
+    )
+
+
+def rank(study: Study, experiments: Data, *, comm: Any = None, progress: bool = True) -> Ranking:
+    """Order experiments by how well each stands for the prediction.
+
+    They are given as the data of `validate` are, and need no column ``value``. Collective on
+    ``comm``, all ranks by default.
+    """
+    require(study, "rank", "qoi", "prediction")
+    table = load_lab_data(study, experiments, comm, values=False)
+    with running(study.model, comm=comm, progress=progress) as run:
+        return order(study, table, run)

@@ -1,0 +1,72 @@
+"""What the results of all methods share."""
+
+import functools
+import platform
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib import metadata
+from typing import Any, ClassVar
+
+from fevaldesign.model.base import Field
+from fevaldesign.records import Record, for_figures, plain
+from fevaldesign.study.study import Study, fingerprint
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Provenance(Record):
+    versions: Mapping[str, str]
+    seed: int
+    ranks: int
+    ranks_per_model: int
+    study_hash: str
+
+
+@functools.cache
+def _libraries() -> dict[str, str]:
+    names = ["fevaldesign", "numpy", "scipy", "PyNomadBBO", "emcee"]
+    return {"python": platform.python_version()} | {n: metadata.version(n) for n in names}
+
+
+def provenance(study: Study, ranks: int, study_hash: str | None = None) -> Provenance:
+    """Record what a result was made with. Collective on the model's ranks."""
+    loaded = [name for name in ["mpi4py", "dolfinx", "ufl", "petsc4py"] if name in sys.modules]
+    return Provenance(
+        versions=_libraries() | {name: sys.modules[name].__version__ for name in loaded},
+        seed=study.seed,
+        ranks=ranks,
+        ranks_per_model=getattr(study.model.comm, "size", 1),
+        study_hash=study_hash or fingerprint(study),
+    )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result(Record):
+    """What a method returns. Its attributes are the fields of its JSON file."""
+
+    #: The name of that file, without ".json".
+    _stem: ClassVar[str]
+
+    provenance: Provenance
+    #: False if a signal or the time limit stopped the method, and this is its best so far.
+    finished: bool = True
+    #: Reasons, in words, to treat the result with care.
+    warnings: tuple[str, ...] = ()
+    study: Study = for_figures()
+    #: The model's fields at each of `_scenarios`. Saving fills this in.
+    _fields: Mapping[str, Sequence[Field]] = for_figures()
+
+    def __post_init__(self) -> None:
+        notes = dict.fromkeys([*self.study.model.doubts().values(), *self.warnings])
+        object.__setattr__(self, "warnings", tuple(notes))
+        super().__post_init__()
+
+    def _scenarios(self) -> dict[str, Mapping[str, float]]:
+        """Return the scenarios whose fields are worth showing, by a name fit for a file."""
+        return {}
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the contents of the JSON file."""
+        return {"format": FORMAT, **plain(self)}

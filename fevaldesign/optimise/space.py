@@ -1,0 +1,127 @@
+"""The set that a search runs over, seen as a unit cube."""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from fevaldesign.columns import Array
+from fevaldesign.sensitivity.rules import unit_points
+from fevaldesign.study.axes import Axis
+
+Point = dict[str, float]
+#: A positive range wider than this ratio is searched on a logarithmic scale.
+_WIDE = 50
+
+
+def _is_wide(axis: Axis) -> bool:
+    return axis.values is None and axis.lower > 0 and axis.upper > _WIDE * axis.lower
+
+
+def from_unit(axis: Axis, unit: Array) -> Array:
+    """Map coordinates in [0, 1] to settings. The ends map to the bounds exactly."""
+    if axis.values is not None:
+        return np.asarray(axis.values)[np.rint(unit * (len(axis.values) - 1)).astype(int)]
+    if _is_wide(axis):
+        inside = axis.lower * (axis.upper / axis.lower) ** unit
+    else:
+        inside = axis.lower + (axis.upper - axis.lower) * unit
+    return np.where(unit >= 1, axis.upper, np.minimum(inside, axis.upper))
+
+
+def to_unit(axis: Axis, value: float) -> float:
+    """Map a setting to its coordinate. A range goes on past its bounds."""
+    if axis.values is not None:
+        return axis.values.index(value) / (len(axis.values) - 1)
+    if _is_wide(axis):
+        return math.log(value / axis.lower) / math.log(axis.upper / axis.lower)
+    return (value - axis.lower) / (axis.upper - axis.lower)
+
+
+class Space:
+    """Named axes, with one coordinate in [0, 1] for each that is not fixed.
+
+    Args:
+        axes: What each variable may be.
+        slack: Returns numbers that are all at least zero where a point is allowed.
+    """
+
+    def __init__(
+        self, axes: Mapping[str, Axis], slack: Callable[[Point], Sequence[float]] | None = None
+    ) -> None:
+        self.axes = dict(axes)
+        self.slack = slack or (lambda point: ())
+        self.names = [name for name, axis in axes.items() if not axis.fixed]
+        #: For each coordinate, its number of values, or 0 if it is continuous.
+        self.levels = np.array([len(axes[name].values or ()) for name in self.names], dtype=int)
+        self.continuous = self.levels == 0
+        self._steps = np.maximum(self.levels - 1, 1)
+        self._fixed = {name: axis.lower for name, axis in axes.items()}
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def count(self) -> float:
+        """The number of points, infinite if an axis is a range."""
+        return math.inf if self.continuous.any() else math.prod(self.levels.tolist())
+
+    def snap(self, unit: Array) -> Array:
+        """Move coordinates into the cube, onto bounds that they graze, and onto discrete values."""
+        unit = np.where(unit < 1e-9, 0.0, np.where(unit > 1 - 1e-9, 1.0, unit))
+        return np.where(self.continuous, unit, np.rint(unit * self._steps) / self._steps)
+
+    def point(self, unit: Array) -> Point:
+        moving = zip(self.names, unit, strict=True)
+        return self._fixed | {name: float(from_unit(self.axes[name], u)) for name, u in moving}
+
+    def columns(self, units: Array) -> dict[str, Array]:
+        """Return rows of coordinates as a table of settings."""
+        moving = zip(self.names, units.T, strict=True)
+        fixed = {name: np.full(len(units), value) for name, value in self._fixed.items()}
+        return fixed | {name: from_unit(self.axes[name], u) for name, u in moving}
+
+    def unit(self, point: Mapping[str, float]) -> Array:
+        """Return the coordinates of the nearest point, constraints aside."""
+        axes = [(self.axes[name], point[name]) for name in self.names]
+        return np.array([to_unit(axis, axis.nearest(value)) for axis, value in axes])
+
+    def beyond(self, point: Mapping[str, float]) -> Array | None:
+        """Return the coordinates of a point that longer ranges would reach, if they would."""
+        for name, axis in self.axes.items():
+            if point[name] not in (axis.values or [point[name]]) or (
+                _is_wide(axis) and point[name] <= 0
+            ):
+                return None
+        return np.array([to_unit(self.axes[name], point[name]) for name in self.names])
+
+    def allows(self, point: Point) -> bool:
+        return all(room >= 0 for room in self.slack(point))
+
+    def everything(self) -> Array:
+        """Return the coordinates of all points of a finite space."""
+        grid = itertools.product(*(np.linspace(0, 1, count) for count in self.levels))
+        return np.array(list(grid)).reshape(int(self.count), len(self))
+
+    def scatter(self, count: int, rng: np.random.Generator) -> Array:
+        """Return a Latin hypercube. On a wide axis, half of it is even in the value itself."""
+        units = unit_points("latin_hypercube", count, len(self), rng)
+        for index, name in enumerate(self.names):
+            axis, column = self.axes[name], units[:, index]
+            if _is_wide(axis):
+                even = axis.lower + (axis.upper - axis.lower) * column[::2]
+                column[::2] = [to_unit(axis, value) for value in even]
+            elif axis.values is not None:
+                column[:] = np.floor(column * len(axis.values)) / (len(axis.values) - 1)
+        return units
+
+    def allowed_scatter(self, count: int, rng: np.random.Generator) -> list[Array]:
+        """Return up to ``count`` scattered points that meet the constraints."""
+        units: list[Array] = []
+        for size in [count, 10 * count, max(100 * count, 20_000)]:
+            allowed = (unit for unit in self.scatter(size, rng) if self.allows(self.point(unit)))
+            units += itertools.islice(allowed, count - len(units))
+            if len(units) == count:
+                break
+        return units

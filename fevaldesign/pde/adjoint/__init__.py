@@ -1,0 +1,1 @@
+"""The tape of a model, and the sweeps along it."""

@@ -1,0 +1,1 @@
+"""Vectors that UFL defines, with their tangents and adjoints."""

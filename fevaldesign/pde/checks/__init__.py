@@ -1,0 +1,1 @@
+"""Guards against a model that is quietly wrong."""

@@ -1,0 +1,164 @@
+"""The report of ``calibrate``."""
+
+import itertools
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from fevaldesign.columns import Array
+from fevaldesign.lab.data import stated_noise
+from fevaldesign.methods.calibrate.method import Calibration
+from fevaldesign.report import data_figures as shared
+from fevaldesign.report.page import COLOURS, Block, Picture, Section, Table, picture
+from fevaldesign.study.distributions import Samples, centre, spread
+
+TITLE = "Calibration of the parameters"
+_METHODS = {"least_squares": "Least squares", "map": "The maximum of the posterior", "mcmc": "MCMC"}
+
+
+def _error(error: float) -> str:
+    return f"{error:.3g}" if math.isfinite(error) else "undetermined"
+
+
+def _value(value: float, error: float) -> str:
+    """Spell an estimate with the digits that its error warrants, and at least six."""
+    known = value and 0 < error < math.inf
+    return f"{value:.{int(np.clip(3 + math.log10(abs(value) / error), 6, 12)) if known else 6}g}"
+
+
+def answer(result: Calibration) -> list[str]:
+    errors = result.standard_error
+    values = ", ".join(
+        f"{name} = {_value(value, errors[name])} \u00b1 {_error(errors[name])}"
+        for name, value in result.estimate.items()
+    )
+    kind = "standard errors" if result.chain is None else "the posterior's standard deviations"
+    method = _METHODS["map" if result.method == "mcmc" and not result.chain else result.method]
+    noise = ", ".join(
+        f"{_error(sd)} for {name} ({'stated' if stated_noise(result.study, name) else 'estimated'})"
+        for name, sd in result.noise_sd.items()
+    )
+    words = [
+        f"{method} on {result.readings:,} reading(s) gives {values}.",
+        f"The figures after \u00b1 are {kind}. The noise is {noise}.",
+    ]
+    if (chain := result.chain) is not None:
+        state = "has converged" if chain.converged else "has not converged"
+        words.append(f"The chain of {chain.walkers} walkers {state} in {chain.steps:,} steps.")
+    if result.samples is not None and result.finished:
+        words.append(
+            "To design or validate with this result, give each of these parameters as "
+            '{ distribution = "samples", file = "calibration.json" }, with the path from the study.'
+        )
+    return words
+
+
+def _estimates(result: Calibration) -> list[Block]:
+    header, rows = ["Parameter", "Estimate", "Standard error", "Prior mean", "Prior sd"], []
+    for name, value in result.estimate.items():
+        prior, error = result.study.parameters[name], result.standard_error[name]
+        rows.append([name, _value(value, error), _error(error), centre(prior), spread(prior)])
+    blocks: list[Block] = [Table(header, rows)]
+    errors = np.array(list(result.standard_error.values()))
+    if 1 < len(errors) <= shared.MOST_PANELS and np.isfinite(errors).all() and errors.all():
+        pairs = zip(result.estimate, result.covariance / np.outer(errors, errors), strict=True)
+        rows = [[name, *(f"{entry:.3f}" for entry in row)] for name, row in pairs]
+        blocks.append(Table(["Correlation", *result.estimate], rows))
+    return blocks
+
+
+def _densities(result: Calibration, samples: Mapping[str, Array]) -> Picture:
+    names = list(samples)[: shared.MOST_PANELS]
+    figure, every = shared.panels(len(names))
+    after = "estimate" if result.method == "least_squares" else "posterior"
+    for axes, name in zip(every, names, strict=True):
+        prior, values = result.study.parameters[name], samples[name]
+        low, high = np.quantile(values, [0.001, 0.999])
+        pad = max(high - low, 1e-9 * abs(high), 1e-300) / 10
+        axes.hist(values, np.linspace(low - pad, high + pad, 41), density=True, label=after)
+        # The view takes in the prior, but never so much that the posterior is a mere line.
+        ends = np.array([-2.5, 2.5]) * spread(prior) + centre(prior)
+        ends = np.clip(ends, low - 50 * pad, high + 50 * pad)
+        x = np.linspace(min(ends[0], low - pad), max(ends[1], high + pad), 400)
+        if isinstance(prior, Samples):
+            heights, edges = np.histogram(prior.values, 40, density=True)
+            axes.stairs(heights, edges, color=COLOURS[1], label="prior")
+        else:
+            axes.plot(x, np.exp(prior.logpdf(x)), color=COLOURS[1], label="prior")
+        axes.set(xlabel=name, ylabel="density", xlim=(x[0], x[-1]), yticks=[])
+        axes.locator_params(axis="x", nbins=4)
+    every[0].legend()
+    caption = "Each parameter's prior against its posterior."
+    if result.method == "least_squares":
+        caption = "Each parameter's prior, which gave only the start and the bounds, against the "
+        caption += "normal distribution of the estimate."
+    return picture(figure, caption)
+
+
+def _pairs(samples: Mapping[str, Array]) -> list[Block]:
+    if not (pairs := list(itertools.combinations(list(samples)[:4], 2))):
+        return []
+    figure, every = shared.panels(len(pairs))
+    for axes, (first, second) in zip(every, pairs, strict=True):
+        axes.plot(samples[first], samples[second], ".", ms=2, alpha=0.3)
+        axes.set(xlabel=first, ylabel=second)
+        axes.locator_params(nbins=4)
+    return [picture(figure, "The joint samples that a study takes from this result.")]
+
+
+def _residuals(result: Calibration) -> Picture:
+    names = list(result.fitted)[: shared.MOST_PANELS]
+    figure, every = shared.panels(len(names))
+    for axes, name in zip(every, names, strict=True):
+        fitted, readings = result.fitted[name][:, :: -(-result.fitted[name].shape[1] // 5000)]
+        if math.isfinite(noise := result.noise_sd[name]):
+            axes.axhspan(-2 * noise, 2 * noise, color=COLOURS[6], alpha=0.12, lw=0)
+        axes.axhline(0, color=COLOURS[6], lw=0.8)
+        axes.plot(fitted, readings - fitted, ".", color=COLOURS[1])
+        axes.set(xlabel=f"fitted {name}", ylabel="reading less fit")
+    return picture(
+        figure,
+        "The residuals, with a band of twice the noise. A trend or a funnel means that the model, "
+        "or the assumption of one independent noise for all readings, is wrong.",
+    )
+
+
+def _chain(result: Calibration) -> list[Block]:
+    chain, posterior, walks = result.chain, result.posterior, result.walks
+    if chain is None or posterior is None or walks is None:
+        return []
+    header = ["Parameter", "2.5%", "Median", "97.5%", "Monte Carlo error", "Effective samples"]
+    rows = [
+        [
+            *(name, *m.quantiles, f"{m.monte_carlo_error:.2g}", f"{m.effective_samples:,.0f}"),
+            *(f"{m.autocorrelation_time:.1f}", f"{m.r_hat:.3f}"),
+        ]
+        for name, m in posterior.items()
+    ]
+    figure, every = shared.panels(min(len(posterior), shared.MOST_PANELS), 2.2)
+    steps = np.arange(0, len(walks), -(-len(walks) // 1000))
+    for index, (axes, name) in enumerate(zip(every, posterior, strict=False)):
+        axes.plot(steps, walks[steps, :, index], lw=0.4, alpha=0.7)
+        axes.axvline(chain.burn_in, color="k", ls="--", lw=0.8)
+        axes.set(xlabel="step", ylabel=name)
+    return [
+        f"{chain.acceptance:.0%} of the proposals were accepted.",
+        Table([*header, "Autocorrelation time", "R-hat"], rows),
+        picture(figure, "A few of the walkers. The steps before the dashed line are left out."),
+    ]
+
+
+def sections(result: Calibration) -> list[Section]:
+    samples = result.samples
+    return [
+        Section("Estimates", _estimates(result)),
+        Section(
+            "Prior and posterior",
+            [] if samples is None else [_densities(result, samples), *_pairs(samples)],
+        ),
+        shared.trajectory_section(result.trajectories, "the calibrated parameters, without noise"),
+        Section("Residuals", [_residuals(result)]),
+        Section("The chain", _chain(result)),
+        Section("How the data were read", result.notes),
+    ]

@@ -1,0 +1,95 @@
+"""The report of ``design-calibration``."""
+
+import numpy as np
+
+from fevaldesign.lab.data import Experiment, name_of
+from fevaldesign.methods.design_calibration.method import CalibrationDesign
+from fevaldesign.report import data_figures as shared
+from fevaldesign.report.page import COLOURS, Block, Section, Table, picture
+from fevaldesign.study.distributions import centre, spread
+
+TITLE = "Calibration experiments"
+_CRITERIA = {
+    "D": "the determinant of the parameters' covariance",
+    "A": "the sum of the parameters' variances",
+    "E": "the largest eigenvalue of the parameters' covariance",
+    "G": "the fitted model's largest variance over the lab",
+}
+_DESIGNS = {
+    "local": "from the Fisher information at the prior's mean",
+    "averaged": "from the Fisher information, averaged over the prior",
+    "bayesian": "from a Laplace approximation of the posterior, averaged over the prior",
+}
+_SPOKEN = 10
+
+
+def _with_repeats(result: CalibrationDesign) -> list[tuple[Experiment, int]]:
+    groups: dict[str, list[Experiment]] = {}
+    for e in result.experiments:
+        groups.setdefault(repr((e.scenario, e.observable, e.at)), []).append(e)
+    return [(same[0], len(same)) for same in groups.values()]
+
+
+def answer(result: CalibrationDesign) -> list[str]:
+    groups = _with_repeats(result)
+    steps = [
+        f"{index}. Read {name_of(e)}" + (f", {repeats} times." if repeats > 1 else ".")
+        for index, (e, repeats) in enumerate(groups[:_SPOKEN], 1)
+    ]
+    if len(groups) > _SPOKEN:
+        steps.append(f"The report lists the other {len(groups) - _SPOKEN}.")
+    errors = ", ".join(f"{error:.3g} for {name}" for name, error in result.standard_error.items())
+    unit = ", for each unit of noise" if None in result.noise_sd.values() else ""
+    return [
+        f"Take these {len(result.experiments)} reading(s) to calibrate "
+        f"{', '.join(result.standard_error)}.",
+        *steps,
+        f"They minimise {_CRITERIA[result.criterion]} (criterion {result.criterion}), "
+        f"{_DESIGNS[result.design]}. Expect standard errors of {errors}{unit}.",
+    ]
+
+
+def _figure(result: CalibrationDesign) -> list[Block]:
+    chosen = np.arange(len(result.candidates)) < len(_with_repeats(result))
+    drawn = []
+    for observable in result.noise_sd:
+        rows = np.flatnonzero([choice.observable == observable for choice in result.candidates])
+        settings = [dict(result.candidates[index].settings) for index in rows]
+        for name in settings[0] if settings else ():
+            x = np.array([each[name] for each in settings])
+            drawn += [(observable, name, x, rows)] * bool(np.ptp(x))
+    if not (drawn := drawn[: shared.MOST_PANELS]):
+        return []
+    figure, every = shared.panels(len(drawn))
+    for axes, (observable, name, x, rows) in zip(every, drawn, strict=True):
+        errors, ours = result.fit_errors[rows], chosen[rows]
+        axes.plot(x[~ours], errors[~ours], ".", ms=2.5, alpha=0.5, color=COLOURS[0])
+        axes.plot(x[ours], errors[ours], "*", ms=13, color=COLOURS[1], mec="w")
+        axes.set(xlabel=name, ylabel="error of the fit / noise", title=observable)
+        axes.locator_params(axis="x", nbins=4)
+    caption = (
+        "The standard error that the calibrated model will have at experiments all over the lab, "
+        "against each setting. Stars mark the chosen ones."
+    )
+    return [picture(figure, caption)]
+
+
+def sections(result: CalibrationDesign) -> list[Section]:
+    plan = [[e.scenario, e.observable, e.at, repeats] for e, repeats in _with_repeats(result)]
+    priors = result.study.parameters
+    errors = [
+        [name, centre(priors[name]), spread(priors[name]), error]
+        for name, error in result.standard_error.items()
+    ]
+    return [
+        Section("Experiments", [Table(["Scenario", "Observable", "At", "Repeats"], plan)]),
+        Section(
+            "What they will determine",
+            [
+                Table(["Parameter", "Prior mean", "Prior sd", "Expected standard error"], errors),
+                "The design takes the model to be right. It puts few readings where they tell "
+                "most of the parameters, and so may not show a wrong model: validation does that.",
+                *_figure(result),
+            ],
+        ),
+    ]

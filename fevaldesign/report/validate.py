@@ -1,0 +1,154 @@
+"""The report of ``validate``."""
+
+import numpy as np
+
+from fevaldesign.lab.data import name_of
+from fevaldesign.methods.validate import metrics
+from fevaldesign.methods.validate.method import JudgedExperiment, Validation
+from fevaldesign.report import data_figures as shared
+from fevaldesign.report.page import COLOURS, Block, Picture, Section, Table, new_figure, picture
+
+TITLE = "Validation of the model"
+_DRAWN = 6
+
+
+def _worst_first(result: Validation) -> list[JudgedExperiment]:
+    return sorted(result.experiments, key=lambda e: (e.reliability, -e.area / e.tolerance))
+
+
+def _prediction(result: Validation) -> list[str]:
+    if (qoi := result.qoi) is None:
+        return []
+    return [
+        f"The model predicts {qoi.name} = {qoi.mean:.5g}, with a standard deviation of "
+        f"{qoi.sd:.3g} over the parameters (95% from {qoi.quantiles[0]:.5g} to "
+        f"{qoi.quantiles[2]:.5g})."
+    ]
+
+
+def answer(result: Validation) -> list[str]:
+    if result.verdict == "too uncertain":
+        return [
+            "Verdict: too uncertain. The prediction would be of no use even if the model were "
+            "right, so the data were not judged.",
+            *_prediction(result),
+            f"The study allows a standard deviation of {result.study.validation.max_qoi_sd:g}. "
+            "Narrow the parameters first: 'fevaldesign design-calibration' chooses experiments "
+            "for that, and 'fevaldesign calibrate' uses their data.",
+        ]
+    worst, count = _worst_first(result)[0], len(result.experiments)
+    failed = sum(e.reliability < result.threshold for e in result.experiments)
+    which, tally = "The experiment", ""
+    if count > 1:
+        which = "The worst"
+        tally = f"{count - failed} of {count} experiments reach the threshold. "
+    distances = [
+        f"{name} distance {value:.3g}"
+        for name, value in [("scenario", worst.distance), ("sensor", worst.sensor_distance)]
+        if value is not None
+    ]
+    lower, upper = worst.reliability_interval
+    return [
+        f"Verdict: the model is {result.verdict}"
+        + ("." if result.sure else ", but the data are too few to be sure."),
+        f"{tally}{which}, {name_of(worst)}, has a reliability of {worst.reliability:.3g} "
+        f"({result.confidence * 100:g}% interval {lower:.3g} to {upper:.3g}, from {worst.count} "
+        f"repeat(s)), against a threshold of {result.threshold:g}.",
+        f"Its absolute discrepancy lies between {worst.discrepancy[0]:.3g} and "
+        f"{worst.discrepancy[2]:.3g} (central 95%), against a tolerance of {worst.tolerance:g}."
+        + (f" It has {' and '.join(distances)}." if distances else ""),
+        *_prediction(result),
+    ]
+
+
+def _table(result: Validation) -> list[Block]:
+    listed = list(result.experiments)
+    if len(listed) > shared.MOST_ROWS:
+        listed = _worst_first(result)[: shared.MOST_ROWS]
+    header = ["Scenario", "Observable", "At", "Repeats", "Reliability", "Area", "Passes"]
+    rows = [
+        [
+            *(e.scenario, e.observable, e.at, e.count),
+            shared.spell_interval(e.reliability, e.reliability_interval),
+            shared.spell_interval(e.area, e.area_interval),
+            "yes" if e.reliability >= result.threshold else "no",
+            *(
+                None if value is None else f"{value:.3g}"
+                for value in (e.distance, e.sensor_distance)
+            ),
+        ]
+        for e in listed
+    ]
+    return [
+        "The reliability is the probability that a reading and the model differ by less than the "
+        "tolerance. The area between their distribution functions is in the observable's unit. "
+        f"Brackets hold {result.confidence * 100:g}% confidence intervals. The distances say how "
+        "unlike the prediction an experiment is: 0 is a perfect match.",
+        Table([*header, "Scenario distance", "Sensor distance"], rows),
+        *shared.cut_short(len(result.experiments)),
+    ]
+
+
+def _discrepancies(result: Validation, drawn: list[JudgedExperiment]) -> Picture:
+    figure, every = shared.panels(len(drawn))
+    levels = np.linspace(0, 1, 401)
+    for axes, e in zip(every, drawn, strict=True):
+        axes.plot(metrics.discrepancy_quantiles(e.model, e.readings, levels), levels)
+        axes.axvline(e.tolerance, color=COLOURS[1], ls="--", label="tolerance")
+        axes.axhline(result.threshold, color=COLOURS[6], ls=":", label="threshold")
+        axes.set(xlabel="absolute discrepancy", ylabel="probability", xlim=(0, None))
+        shared.set_title(axes, name_of(e))
+    figure.legend(*every[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    return picture(
+        figure,
+        "The distribution function of the absolute discrepancy, worst experiment first. An "
+        "experiment passes if its curve reaches the threshold before the tolerance.",
+    )
+
+
+def _areas(drawn: list[JudgedExperiment]) -> Picture:
+    figure, every = shared.panels(len(drawn))
+    for axes, e in zip(every, drawn, strict=True):
+        readings = metrics.thinned(np.sort(e.readings), 1000)
+        x = np.sort(np.concatenate([e.model, readings]))
+        pad = 0.05 * (x[-1] - x[0]) or 0.05 * e.tolerance
+        x = np.concatenate([[x[0] - pad], x, [x[-1] + pad]])
+        curves = [
+            np.searchsorted(part, x, side="right") / len(part) for part in (e.model, readings)
+        ]
+        axes.fill_between(x, *curves, step="post", color=COLOURS[6], alpha=0.15, lw=0)
+        for curve, label in zip(curves, ["model", "readings"], strict=True):
+            axes.step(x, curve, where="post", label=label)
+        axes.set(xlabel=e.observable, ylabel="probability")
+        axes.locator_params(axis="x", nbins=5)
+        shared.set_title(axes, name_of(e))
+    figure.legend(*every[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    return picture(figure, "The two distribution functions. The shaded area is the area metric.")
+
+
+def _qoi(result: Validation) -> list[Block]:
+    if (qoi := result.qoi) is None or not qoi.sd > 1e-12 * abs(qoi.mean):
+        return list(_prediction(result))
+    figure = new_figure(6.0, 2.6)
+    axes = figure.add_subplot()
+    shown = tuple(np.quantile(qoi.values, [0.001, 0.999]))
+    bins = int(np.clip(len(qoi.values) ** 0.5, 5, 60))
+    axes.hist(qoi.values, bins, range=shown, density=True, alpha=0.7)
+    axes.set(xlabel=qoi.name, ylabel="density")
+    caption = f"The QoI at the prediction scenario, over {result.samples:,} parameter samples."
+    return [*_prediction(result), picture(figure, caption)]
+
+
+def sections(result: Validation) -> list[Section]:
+    found = []
+    if drawn := _worst_first(result)[:_DRAWN]:
+        found = [
+            Section("Experiments", _table(result)),
+            shared.trajectory_section(result.trajectories, "its parameters"),
+            Section("Discrepancies", [_discrepancies(result, drawn), _areas(drawn)]),
+        ]
+    return [
+        *found,
+        Section("The prediction", _qoi(result)),
+        Section("How the data were read", result.notes),
+    ]

@@ -1,1 +1,0 @@
-"""The searches for a scenario and for sensors, and the driver that they share."""

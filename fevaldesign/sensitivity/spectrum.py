@@ -1,0 +1,138 @@
+"""The description of an influence matrix that results share."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from fevaldesign.columns import Array
+from fevaldesign.errors import ComputationError
+from fevaldesign.records import Record, for_figures
+from fevaldesign.sensitivity import rules
+from fevaldesign.sensitivity.distances import eigenpairs
+from fevaldesign.sensitivity.sampler import GradientSamples, outer
+from fevaldesign.sensitivity.target import Target
+from fevaldesign.sensitivity.taylor import taylor_test
+from fevaldesign.study.distributions import centres
+
+_DOMINANT_SHARE = 0.9
+LARGE_ERROR = 0.02
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Distribution(Record):
+    """A QoI over the parameters."""
+
+    name: str
+    mean: float
+    sd: float
+    #: The 2.5%, 50% and 97.5% points.
+    quantiles: tuple[float, ...]
+    #: Equally likely values.
+    values: Array = for_figures()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Spectrum(Record):
+    """A QoI's influence matrix at one scenario. Row ``i`` of the eigenvectors is of value ``i``."""
+
+    scenario: Mapping[str, float]
+    qoi: Distribution
+    matrix: Array
+    eigenvalues: Array
+    eigenvectors: Array
+    sampling_error: float | None
+    #: What each input's derivative was multiplied by, or None under "log".
+    scales: Mapping[str, float] | None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Settings(Record):
+    """How the matrices were made and compared."""
+
+    sampling: str
+    samples: int
+    scaling: str
+    norm: str
+
+
+def _distribution(target: Target, values: Array) -> Distribution:
+    rule = target.sampler.rule
+    mean = values[0] + rule.weights @ (values - values[0])
+    sd = np.sqrt(rule.weights @ (values - mean) ** 2)
+    if rule.method == "gauss":
+        values = rules.interpolated(target.study.parameters, rule, values)
+    return Distribution(
+        name=target.qoi,
+        mean=float(mean),
+        sd=float(sd),
+        quantiles=tuple(np.quantile(values, [0.025, 0.5, 0.975]).tolist()),
+        values=values,
+    )
+
+
+def spectrum(
+    target: Target,
+    scenario: Mapping[str, float],
+    draw: GradientSamples,
+    sampling_error: float | None,
+) -> Spectrum:
+    matrix, scaling = outer(draw.factor), target.sampler.scaling
+    eigenvalues, eigenvectors = eigenpairs(matrix)
+    scales = scaling.scales
+    return Spectrum(
+        scenario=dict(scenario),
+        qoi=_distribution(target, draw.values),
+        matrix=matrix,
+        eigenvalues=eigenvalues,
+        eigenvectors=eigenvectors,
+        sampling_error=sampling_error,
+        scales=None if scales is None else dict(zip(scaling.inputs, scales.tolist(), strict=True)),
+    )
+
+
+def prediction_spectrum(target: Target) -> Spectrum:
+    """Describe the prediction itself. Collective."""
+    error = target.sampling_error(target.scenario, target.draw)
+    return spectrum(target, target.scenario, target.draw, error)
+
+
+def settings(target: Target) -> Settings:
+    rule, study = target.sampler.rule, target.study
+    scaling = study.scaling if isinstance(study.scaling, str) else "table"
+    return Settings(sampling=rule.method, samples=len(rule), scaling=scaling, norm=study.norm)
+
+
+def sampling_warnings(at: Spectrum, where: str) -> list[str]:
+    if at.sampling_error is None:
+        return [f"The sampling error of the matrix at {where} could not be estimated."]
+    if at.sampling_error > LARGE_ERROR:
+        return [
+            f"The matrix at {where} has a sampling error of about {at.sampling_error:.0%}, and "
+            "distances are no surer than that. Raise samples under [sampling]."
+        ]
+    return []
+
+
+def prediction_warnings(target: Target, prediction: Spectrum) -> list[str]:
+    """Say where the matrix rests on units, few samples or a wrong gradient. Collective."""
+    notes = [*target.sampler.scaling.warnings, *sampling_warnings(prediction, "the prediction")]
+    study = target.study
+    if not study.model.costly:  # where a Taylor test costs nothing, nobody should have to ask
+        point = {**target.scenario, **centres(study.parameters)}
+        with suppress(ComputationError):
+            tests = taylor_test(study, target.sampler.run, target.qoi, point)
+            notes += [
+                f"{test.describe()} Do not rely on this result."
+                for test in tests
+                if not test.passed
+            ]
+    shares = np.diag(target.matrix) / np.trace(target.matrix)
+    if target.study.scaling == "none" and len(shares) > 1 and shares.max() > _DOMINANT_SHARE:
+        notes.append(
+            f"The input '{target.study.inputs[shares.argmax()]}' dominates the unscaled matrix of "
+            f"'{target.qoi}', with {shares.max():.1%} of its trace. That share, and so the design, "
+            'depend on units. The option scaling = "prediction" or "log" ends that.'
+        )
+    return notes

@@ -1,1 +1,0 @@
-"""Metrics that compare a model with lab data, and the verdict."""
