@@ -24,7 +24,9 @@ def report_module(result: Result) -> Any:
     """Return the module that words and draws a result. This imports Matplotlib."""
     names = {"calibration": "calibrate", "calibration_design": "design_calibration"}
     names |= {"validation": "validate", "ranking": "rank"}
-    return importlib.import_module(f"fevaldesign.report.{names.get(result._stem, result._stem)}")
+    return importlib.import_module(
+        f"fevaldesign.report.{names.get(result.file_stem, result.file_stem)}"
+    )
 
 
 def _with_fields(result: Result, stage: Path, comm: Any) -> Result:
@@ -33,7 +35,7 @@ def _with_fields(result: Result, stage: Path, comm: Any) -> Result:
     if model.comm is None or model.comm.bcast(comm.rank) > 0 or not result.finished:
         return result
     try:
-        for name, scenario in result._scenarios().items():
+        for name, scenario in result.shown_scenarios().items():
             point = {**scenario, **centres(result.study.parameters)}
             with mpi.together(model.comm):
                 (stage / "fields").mkdir(exist_ok=True)
@@ -43,7 +45,7 @@ def _with_fields(result: Result, stage: Path, comm: Any) -> Result:
         shutil.rmtree(stage / "fields", ignore_errors=True)
         note = f"The fields could not be written: {explain(error)}"
         return replace(result, warnings=(*result.warnings, note))
-    return replace(result, _fields=fields)
+    return replace(result, shown_fields=fields)
 
 
 def _page(result: Result) -> str:
@@ -67,7 +69,7 @@ def _planned(result: Result) -> list[tuple[Any, str, Any, int]]:
             for sensor in plan.recommended
         ]
         return [entry for index, entry in enumerate(wanted) if entry not in wanted[:index]]
-    if result._stem == "calibration_design":
+    if result.file_stem == "calibration_design":
         return [(e.scenario, e.observable, e.at, 1) for e in vars(result)["experiments"]]
     return []
 
@@ -96,13 +98,13 @@ def _keep_earlier(new: Path, earlier: Path) -> None:
 
 def write(result: Result, folder: Path, comm: Any) -> list[Path]:
     """Write a result into a claimed folder, and return the main files. Collective."""
-    name = f"{result._stem}.json"
+    name = f"{result.file_stem}.json"
 
     def finish() -> list[Path]:
         text = json.dumps(result.to_dict(), indent=1, allow_nan=False)
         (stage / name).write_text(text + "\n", encoding="utf-8")
         (stage / REPORT).write_text(_page(result), encoding="utf-8")
-        written = [name, *_write_sheet(result, stage), *(["fields"] if result._fields else [])]
+        written = [name, *_write_sheet(result, stage), *(["fields"] if result.shown_fields else [])]
         _keep_earlier(stage / name, folder / name)
         publish(stage, last=name)
         return [folder / each for each in [*written, REPORT]]
@@ -126,7 +128,7 @@ def save(result: Result, out: str | os.PathLike[str], *, comm: Any = None) -> Pa
 
     Collective on ``comm``, which must be the one that the result was computed on.
     """
-    if result._stem == "check":
+    if result.file_stem == "check":
         raise InputError("a check has no file. Read its attributes, or call to_dict().")
     comm = mpi.world() if comm is None else comm
     with claimed(Path(out), comm):

@@ -25,6 +25,13 @@ class Experiment(Record):
     at: Mapping[str, float]
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PlannedExperiment(Experiment):
+    """An experiment that the lab is asked for, and how many readings to take of it."""
+
+    repeats: int
+
+
 def name_of(experiment: Experiment) -> str:
     """Spell an experiment as ``altitude at t = 2 (m = 1, l = 0.1)``."""
     at = f" at {describe(experiment.at)}" if experiment.at else ""

@@ -29,7 +29,7 @@ MESH_LIMIT = 0.01
 class Check(Result):
     """The result of `check`."""
 
-    _stem = "check"
+    file_stem = "check"
 
     passed: bool
     tests: tuple[TaylorTest, ...]

@@ -22,13 +22,13 @@ from fevaldesign.study.names import require
 class Influence(Result):
     """The result of `influence`."""
 
-    _stem = "influence"
+    file_stem = "influence"
 
     inputs: tuple[str, ...]
     prediction: Spectrum
     settings: Settings
 
-    def _scenarios(self) -> dict[str, Mapping[str, float]]:
+    def shown_scenarios(self) -> dict[str, Mapping[str, float]]:
         return {"prediction": self.prediction.scenario}
 
 

@@ -38,7 +38,7 @@ class RankedExperiment(PlacedExperiment):
 class Ranking(Result):
     """The result of `rank`."""
 
-    _stem = "ranking"
+    file_stem = "ranking"
 
     #: Best first.
     experiments: tuple[RankedExperiment, ...]

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from importlib import metadata
 from typing import Any, ClassVar
 
+from fevaldesign.lab.data import PlannedExperiment
 from fevaldesign.model.base import Field
 from fevaldesign.records import Record, for_figures, plain
 from fevaldesign.study.study import Study, fingerprint
@@ -47,7 +48,7 @@ class Result(Record):
     """What a method returns. Its attributes are the fields of its JSON file."""
 
     #: The name of that file, without ".json".
-    _stem: ClassVar[str]
+    file_stem: ClassVar[str]
 
     provenance: Provenance
     #: False if a signal or the time limit stopped the method, and this is its best so far.
@@ -55,17 +56,21 @@ class Result(Record):
     #: Reasons, in words, to treat the result with care.
     warnings: tuple[str, ...] = ()
     study: Study = for_figures()
-    #: The model's fields at each of `_scenarios`. Saving fills this in.
-    _fields: Mapping[str, Sequence[Field]] = for_figures()
+    #: The model's fields at each of `shown_scenarios`. Saving fills this in.
+    shown_fields: Mapping[str, Sequence[Field]] = for_figures()
 
     def __post_init__(self) -> None:
         notes = dict.fromkeys([*self.study.model.doubts().values(), *self.warnings])
         object.__setattr__(self, "warnings", tuple(notes))
         super().__post_init__()
 
-    def _scenarios(self) -> dict[str, Mapping[str, float]]:
+    def shown_scenarios(self) -> dict[str, Mapping[str, float]]:
         """Return the scenarios whose fields are worth showing, by a name fit for a file."""
         return {}
+
+    def planned_experiments(self) -> list[PlannedExperiment]:
+        """Return what the result asks of the lab, which the data sheet lists."""
+        return []
 
     def to_dict(self) -> dict[str, Any]:
         """Return the contents of the JSON file."""

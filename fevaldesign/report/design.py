@@ -165,7 +165,7 @@ def _with_sd(value: float, sd: float) -> str:
 def _sensor_blocks(result: Design, plan: Plan) -> list[Block]:
     if not plan.sensors:
         return []
-    field = next(iter((result._fields or {}).get("validation", ())), None)
+    field = next(iter((result.shown_fields or {}).get("validation", ())), None)
     figures = [sensor_figure(each, plan.recommended, field) for each in plan.maps]
     blocks: list[Block] = [figure for figure in figures if figure is not None]
     rows = [
@@ -208,4 +208,4 @@ def sections(result: Design) -> list[Section]:
             Section(f"Sensors{suffix}", _sensor_blocks(result, plan)),
             Section(f"Influence matrices{suffix}", matrices),
         ]
-    return [*found, fields_section(result._fields)]
+    return [*found, fields_section(result.shown_fields)]

@@ -34,5 +34,5 @@ def sections(result: Influence) -> list[Section]:
     return [
         Section("Influence matrix", [*blocks, spectra.method_in_words(result.settings)]),
         Section("The QoI", [spectra.distribution(at)] if at.qoi.sd > 0 else []),
-        fields_section(result._fields),
+        fields_section(result.shown_fields),
     ]

@@ -33,7 +33,7 @@ _NO_DISTRIBUTION = 'A prior would give one: use method = "map" or "mcmc".'
 class Calibration(Result):
     """The result of `calibrate`. After MCMC, the estimate is the posterior's mean."""
 
-    _stem = "calibration"
+    file_stem = "calibration"
 
     method: str
     estimate: Mapping[str, float]
@@ -311,7 +311,7 @@ def calibrate(
         progress=progress,
         checkpoint=checkpoint,
         max_time=max_time,
-        method=Calibration._stem,
+        method=Calibration.file_stem,
         identity=identity,
     ) as run:
         return estimate(study, readings, run, identity)

@@ -220,7 +220,7 @@ def design(
         progress=progress,
         checkpoint=checkpoint,
         max_time=max_time,
-        method=Design._stem,
+        method=Design.file_stem,
         identity=identity,
     ) as run:
         return _design(study, run, identity)

@@ -3,12 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from fevaldesign.lab.data import PlannedExperiment
 from fevaldesign.methods.design.sensor_sets import SensorSet
 from fevaldesign.methods.design.sensors import Sensor, SensorMap
 from fevaldesign.methods.design.survey import Profile, Widening
 from fevaldesign.methods.result import Result
 from fevaldesign.records import Record, for_figures
 from fevaldesign.sensitivity.spectrum import Settings, Spectrum
+
+#: The rows of a data sheet for each sensor, where the repeats that are needed are not known.
+_USUAL_REPEATS = 5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -80,7 +84,7 @@ class Campaign(Record):
 class Design(Plan, Result):
     """The result of `design`: the plan for the main prediction, and any campaign."""
 
-    _stem = "design"
+    file_stem = "design"
 
     inputs: tuple[str, ...]
     settings: Settings
@@ -91,7 +95,20 @@ class Design(Plan, Result):
         """The plan for each prediction, the main one first."""
         return self.campaign.plans if self.campaign else (self,)
 
-    def _scenarios(self) -> dict[str, Mapping[str, float]]:
+    def planned_experiments(self) -> list[PlannedExperiment]:
+        wanted = [
+            PlannedExperiment(
+                scenario=plan.validation.scenario,
+                observable=sensor.observable,
+                at=sensor.at,
+                repeats=plan.repeats or _USUAL_REPEATS,
+            )
+            for plan in self.plans
+            for sensor in plan.recommended
+        ]
+        return list({repr(experiment): experiment for experiment in wanted}.values())
+
+    def shown_scenarios(self) -> dict[str, Mapping[str, float]]:
         scenarios = {"prediction": self.prediction.scenario, "validation": self.validation.scenario}
         further = self.campaign.experiments[1:] if self.campaign else ()
         return scenarios | {f"validation_{n}": e.scenario for n, e in enumerate(further, 2)}

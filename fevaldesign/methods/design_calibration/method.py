@@ -10,7 +10,7 @@ import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import ComputationError, Stopped
-from fevaldesign.lab.data import Experiment, observable_names, stated_noise
+from fevaldesign.lab.data import Experiment, PlannedExperiment, observable_names, stated_noise
 from fevaldesign.methods.calibrate.identifiability import Information, spell
 from fevaldesign.methods.calibrate.priors import Prior
 from fevaldesign.methods.design_calibration.criteria import FLOOR, Criterion
@@ -37,7 +37,7 @@ _GLOBAL, _LOCAL = 6, 24
 class CalibrationDesign(Result):
     """The result of `design_calibration`."""
 
-    _stem = "calibration_design"
+    file_stem = "calibration_design"
 
     #: One for each reading, so that a repeat is listed again.
     experiments: tuple[Experiment, ...]
@@ -54,6 +54,9 @@ class CalibrationDesign(Result):
     #: Experiments all over the lab, and the fitted model's standard error there over the noise.
     candidates: tuple[Candidate, ...] = for_figures(())
     fit_errors: Array = for_figures()
+
+    def planned_experiments(self) -> list[PlannedExperiment]:
+        return [PlannedExperiment(**vars(each), repeats=1) for each in self.experiments]
 
 
 def _rule(study: Study, run: Run, prior: Prior) -> rules.Rule:
@@ -291,7 +294,7 @@ def design_calibration(
         progress=progress,
         checkpoint=checkpoint,
         max_time=max_time,
-        method=CalibrationDesign._stem,
+        method=CalibrationDesign.file_stem,
         identity=identity,
     ) as run:
         weights = {name: sd or 1.0 for name, sd in noise.items()}

@@ -62,7 +62,7 @@ class JudgedExperiment(PlacedExperiment):
 class Validation(Result):
     """The result of `validate`."""
 
-    _stem = "validation"
+    file_stem = "validation"
 
     verdict: Literal["invalidated", "not invalidated", "too uncertain"]
     #: Whether the data are enough for the verdict to hold at the study's confidence.
