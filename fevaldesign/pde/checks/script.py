@@ -1,4 +1,4 @@
-"""BoundOutput the script that builds a model, for lines that freeze an input's value.
+"""Reading the script that builds a model, for lines that freeze an input's value.
 
 Nothing in the script is run again: names are only looked up among its variables.
 """

@@ -107,9 +107,7 @@ def read_arrays(path: Path, numbers: Mapping[str, float]) -> cache.Arrays:
     """Return the nodes, cells, tagged facets and physical groups of a file. Not collective."""
     gmsh = importlib.util.find_spec("gmsh")
     if gmsh is None or gmsh.origin is None:
-        raise InputError(
-            f"BoundOutput {path} needs gmsh. Run 'pip install gmsh', or use an XDMF mesh."
-        )
+        raise InputError(f"Reading {path} needs gmsh. Run 'pip install gmsh', or use an XDMF mesh.")
     sources = _sources(path.absolute(), {}, script=path.suffix.lower() == ".geo")
     code = "\n".join(sources.values())
     checked = _checked_numbers(path, numbers, code)
