@@ -11,6 +11,12 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.algorithms.remove_component_tensors import (
+    remove_component_tensors as remove_component_tensors,
+)
 
 
 def handle(thing: fem.Function | fem.Constant | fem.FunctionSpace | Mesh) -> Any:
@@ -39,6 +45,16 @@ def symmetry(element: ufl.AbstractFiniteElement) -> dict[tuple[int, ...], int]:
     return pullback._symmetry
 
 
-def with_operands(node: ufl.classes.Expr, operands: Sequence[Any]) -> ufl.classes.Expr:
+def with_operands(node: ufl.classes.Expr, operands: Sequence[ufl.classes.Expr]) -> ufl.classes.Expr:
     """Return a node of the same kind with other operands."""
     return node._ufl_expr_reconstruct_(*operands)
+
+
+def lower_and_differentiate(expression: ufl.classes.Expr) -> ufl.classes.Expr:
+    """Write compound operators in index notation, then work out every derivative."""
+    return apply_derivatives(apply_algebra_lowering(expression))
+
+
+def scaling_degree(integral: ufl.Integral) -> int:
+    """Return the polynomial degree of the factor that maps an integral to the reference cell."""
+    return compute_integrand_scaling_factor(integral)[1]

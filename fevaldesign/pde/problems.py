@@ -1,10 +1,20 @@
 """How a user states equations. These classes only describe; a `UFLModel` does the solving."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import TypeVar, overload
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike, NDArray
+from ufl.classes import Equation, Expr
 
 from fevaldesign.errors import InputError
+
+_Item = TypeVar("_Item")
+#: A UFL expression, a number, or a vector or tensor of either.
+Value = Expr | ArrayLike | Sequence["Value"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,11 +31,11 @@ class Dirichlet:
         space: A sub-space such as ``W.sub(0)``. The default is the unknown's whole space.
     """
 
-    value: Any
+    value: Value
     _: KW_ONLY
-    facets: Any = None
-    dofs: Any = None
-    space: Any = None
+    facets: ArrayLike | Callable[[NDArray[np.float64]], NDArray[np.bool_]] | None = None
+    dofs: ArrayLike | None = None
+    space: fem.FunctionSpace | None = None
 
     def __post_init__(self) -> None:
         if (self.facets is None) == (self.dofs is None):
@@ -48,11 +58,11 @@ class Problem:
             depends on no input.
     """
 
-    residual: Any
-    unknown: Any
-    bcs: Sequence[Any] = ()
+    residual: ufl.Form | Equation
+    unknown: fem.Function
+    bcs: Sequence[Dirichlet | fem.DirichletBC] = ()
     _: KW_ONLY
-    petsc_options: Mapping[str, Any] | None = None
+    petsc_options: Mapping[str, object] | None = None
     warm_start: bool = True
     cache: bool = False
 
@@ -66,8 +76,8 @@ class Interpolation:
         value: A UFL expression of the position, the inputs, the time and earlier solutions.
     """
 
-    function: Any
-    value: Any
+    function: fem.Function
+    value: Value
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,13 +98,19 @@ class Transient:
 
     problems: Problem | Interpolation | Sequence[Problem | Interpolation]
     _: KW_ONLY
-    previous: Mapping[Any, Any]
-    times: Any
-    initial: Mapping[Any, Any]
-    time: Any = None
-    step: Any = None
+    previous: Mapping[fem.Function, fem.Function]
+    times: ArrayLike
+    initial: Mapping[fem.Function, Value]
+    time: fem.Constant | None = None
+    step: fem.Constant | None = None
 
 
-def listed(problems: Any) -> list[Any]:
+@overload
+def listed(
+    problems: Problem | Interpolation | Sequence[Problem | Interpolation],
+) -> list[Problem | Interpolation]: ...
+@overload
+def listed(problems: _Item | Sequence[_Item]) -> list[_Item]: ...
+def listed(problems: object) -> Sequence[object]:
     """Return one problem, or several, as a list."""
     return list(problems) if isinstance(problems, list | tuple) else [problems]

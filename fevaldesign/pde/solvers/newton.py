@@ -1,7 +1,7 @@
 """Nonlinear solves by PETSc's SNES, converged so far that the first guess leaves no trace."""
 
 from collections import deque
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -136,7 +136,7 @@ class Newton:
             snes.solve(None, self._x)
         except PETSc.Error as error:
             raise ComputationError(f"PETSc stopped a solve: {last_line(error)}") from None
-        reason = snes.getConvergedReason()
+        reason = cast(int, snes.getConvergedReason())
         reasons = PETSc.SNES.ConvergedReason
         self._cause = f"PETSc's {reason_name(reasons, reason)}"
         if reason > 0 and self._finite:

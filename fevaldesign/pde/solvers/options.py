@@ -2,21 +2,21 @@
 
 import atexit
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
-from petsc4py import PETSc as _PETSc
+from petsc4py import PETSc
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from fevaldesign.errors import InputError
-
-PETSc: Any = _PETSc
 
 PREFIX = "fevaldesign"
 #: Up to this many unknowns, a call to MUMPS costs more than the arithmetic.
 SMALL = 500
 #: From this many, an assembly or a factorisation costs enough to be worth avoiding.
 LARGE = 1000
+#: MUMPS's codes for two fill-reducing orderings: approximate minimum fill, and METIS.
+_AMF, _METIS = 2, 5
 
 
 @atexit.register
@@ -28,7 +28,7 @@ def _withdraw_options() -> None:
             database.delValue(name)
 
 
-def cleaned(given: Mapping[str, Any] | None) -> dict[str, Any]:
+def cleaned(given: Mapping[str, object] | None) -> dict[str, Any]:
     """Return a user's options, less those that would turn a failed solve into a PETSc error.
 
     Failures are read from the converged reason, which leaves the solver fit for the next point.
@@ -39,7 +39,7 @@ def cleaned(given: Mapping[str, Any] | None) -> dict[str, Any]:
     return {k: v for k, v in named.items() if not k.endswith("error_if_not_converged")}
 
 
-def solver_options(dimension: int, given: Mapping[str, Any] | None = None) -> dict[str, Any]:
+def solver_options(dimension: int, given: Mapping[str, object] | None = None) -> dict[str, Any]:
     """Return a user's options on top of the defaults."""
     options = cleaned(given)
     direct = options.get("ksp_type", "preonly") == "preonly"
@@ -47,19 +47,27 @@ def solver_options(dimension: int, given: Mapping[str, Any] | None = None) -> di
         lu = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
         options = lu | options
     if options.get("pc_factor_mat_solver_type") == "mumps":
-        # A fixed ordering (AMF, or METIS in 3D), and an analysis that ignores the values: the
-        # factors then do not depend on which matrix happened to come first.
-        controls = {7: 5 if dimension == 3 else 2, 6: 0, 8: 7, 12: 1, 14: 40}
+        # A fixed ordering, and an analysis that ignores the values: the factors then do not
+        # depend on which matrix happened to come first.
+        controls = {
+            7: _METIS if dimension == 3 else _AMF,
+            6: 0,  # no permutation of large entries to the diagonal
+            8: 7,  # scale rows and columns at each factorisation, not in the analysis
+            12: 1,  # order a symmetric matrix by its pattern alone
+            14: 40,  # per cent of extra workspace, for fill that pivoting adds
+        }
         options = {f"mat_mumps_icntl_{key}": value for key, value in controls.items()} | options
     return options
 
 
-def reason_name(reasons: Any, code: int) -> str:
+def reason_name(
+    reasons: type, code: int | PETSc.KSP.ConvergedReason | PETSc.SNES.ConvergedReason
+) -> str:
     """Return the name of one of PETSc's converged reasons."""
     return next((name for name, value in vars(reasons).items() if value == code), str(code))
 
 
-def configure(solver: Any) -> None:
+def configure(solver: PETSc.KSP | PETSc.SNES) -> None:
     """Let a KSP or a SNES read its options."""
     try:
         solver.setFromOptions()
@@ -73,13 +81,17 @@ def last_line(error: Exception) -> str:
 
 
 class SmallLU:
-    """SciPy's SuperLU, which pivots, as a PETSc preconditioner."""
+    """SciPy's SuperLU, which pivots, as a PETSc preconditioner.
+
+    PETSc's compressed rows are read as SciPy's compressed columns, so the factors are those of
+    the transpose. The methods' names are the ones that PETSc calls.
+    """
 
     def __init__(self) -> None:
-        self._transpose: Any = None
-        self._factors: Any = None
+        self._transpose: sparse.csc_array | None = None
+        self._factors: SuperLU | None = None
 
-    def setUp(self, pc: Any) -> None:
+    def setUp(self, pc: PETSc.PC) -> None:
         starts, columns, values = pc.getOperators()[0].getValuesCSR()
         if self._transpose is None:
             self._transpose = sparse.csc_array((values, columns, starts))
@@ -88,11 +100,14 @@ class SmallLU:
             self._factors = splu(self._transpose, permc_spec="MMD_AT_PLUS_A")
         except RuntimeError:
             self._factors = None
-            pc.setFailedReason(PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT)
+            zero_pivot = PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT
+            pc.setFailedReason(cast(PETSc.PC.FailedReason, zero_pivot))
 
-    def apply(self, pc: Any, side: Any, result: Any, transposed: str = "T") -> None:
+    def apply(
+        self, pc: PETSc.PC, side: PETSc.Vec, result: PETSc.Vec, transposed: str = "T"
+    ) -> None:
         if self._factors is not None:
             result.setArray(self._factors.solve(side.array_r, transposed))
 
-    def applyTranspose(self, pc: Any, side: Any, result: Any) -> None:
+    def applyTranspose(self, pc: PETSc.PC, side: PETSc.Vec, result: PETSc.Vec) -> None:
         self.apply(pc, side, result, "N")

@@ -11,16 +11,19 @@ import os
 import shutil
 import sys
 import sysconfig
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast, overload
 
 import cffi
 import dolfinx.jit
 import ffcx.codegeneration.jit
 import numpy as np
+import ufl
 from dolfinx import fem
+from mpi4py import MPI
+from ufl.classes import Expr
 
 from fevaldesign.errors import ComputationError
 from fevaldesign.runtime import cache, mpi
@@ -140,19 +143,23 @@ if not hasattr(_ffcx.compile_forms, "__wrapped__"):
 
 
 @contextmanager
-def compiling(comm: Any) -> Iterator[None]:
+def compiling(comm: MPI.Comm) -> Iterator[None]:
     """Run a block that compiles forms. If it fails on one rank, raise on all. Collective."""
     with mpi.together(comm):
         yield
 
 
-def form(ufl_form: Any, comm: Any, **options: Any) -> Any:
+@overload
+def form(ufl_form: ufl.Form, comm: MPI.Comm) -> fem.Form: ...
+@overload
+def form(ufl_form: Sequence[ufl.Form], comm: MPI.Comm) -> list[fem.Form]: ...
+def form(ufl_form: ufl.Form | Sequence[ufl.Form], comm: MPI.Comm) -> fem.Form | list[fem.Form]:
     """Compile a form, or a list of them, as ``dolfinx.fem.form`` does. Collective."""
     with compiling(comm):
-        return fem.form(ufl_form, jit_comm=comm, **options)
+        return fem.form(ufl_form, jit_comm=cast(MPI.Intracomm, comm))
 
 
-def expression(expr: Any, points: np.ndarray, comm: Any, **options: Any) -> fem.Expression:
+def expression(expr: Expr, points: np.ndarray, comm: MPI.Comm) -> fem.Expression:
     """Compile an expression at points of the reference cell. Collective."""
     with compiling(comm):
-        return fem.Expression(expr, points, comm=comm, **options)
+        return fem.Expression(expr, points, comm=comm)

@@ -1,18 +1,23 @@
 """UFL expressions evaluated by NumPy, at any points and with no compilation."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 from ufl import classes
+from ufl.classes import Expr
 
 from fevaldesign.errors import InputError
 
+#: The index of one entry of a tensor. A scalar's is empty.
 Component = tuple[int, ...]
+#: The value of each free index, by its serial number.
+_Indices = dict[int, int]
 
-_OPERATIONS: dict[str, Callable[..., Any]] = {
+_OPERATIONS: dict[str, Callable[..., ArrayLike]] = {
     "Sum": operator.add,
     "Product": operator.mul,
     "Division": operator.truediv,
@@ -63,16 +68,19 @@ class Pointwise:
     With ``facets``, quantities such as the normal may be among them.
     """
 
-    def __init__(self, expressions: Sequence[Any], *, facets: bool = False) -> None:
+    def __init__(self, expressions: Sequence[Expr], *, facets: bool = False) -> None:
         self._kinds = (*_SOURCES, classes.GeometricFacetQuantity) if facets else _SOURCES
-        self.sources: list[tuple[Any, Component]] = []
+        self.sources: list[tuple[Expr, Component]] = []
         self._source_slots: list[int] = []
-        self._registers: list[Any] = []
-        self._program: list[tuple[int, Callable[..., Any], tuple[int, ...]]] = []
-        self._slots: dict[Any, int] = {}
+        #: One slot for each source, number and intermediate result. Only numbers are filled in.
+        self._registers: list[ArrayLike] = []
+        #: For each operation in turn, the slot of its result and the slots of its operands.
+        self._program: list[tuple[int, Callable[..., ArrayLike], tuple[int, ...]]] = []
+        self._slots: dict[Hashable, int] = {}
         self._results = [self._visit(expression, (), {}) for expression in expressions]
 
-    def __call__(self, values: Sequence[Any]) -> list[Any]:
+    def __call__(self, values: Sequence[ArrayLike]) -> list[Any]:
+        """Return a number or an array for each expression, given one for each source."""
         registers = self._registers.copy()
         for slot, value in zip(self._source_slots, values, strict=True):
             registers[slot] = value
@@ -85,7 +93,7 @@ class Pointwise:
                     registers[slot] = operation(*[registers[i] for i in operands])
         return [registers[slot] for slot in self._results]
 
-    def _register(self, key: Any, value: Any = None) -> int:
+    def _register(self, key: Hashable, value: ArrayLike = np.nan) -> int:
         if key not in self._slots:
             self._slots[key] = len(self._registers)
             self._registers.append(value)
@@ -94,19 +102,20 @@ class Pointwise:
     def _number(self, value: float) -> int:
         return self._register(float(value), np.float64(value))
 
-    def _apply(self, operation: Callable[..., Any], *operands: int) -> int:
+    def _apply(self, operation: Callable[..., ArrayLike], *operands: int) -> int:
         key = (operation, operands)
         if key not in self._slots:
             self._program.append((self._register(key), operation, operands))
         return self._slots[key]
 
-    def _visit(self, node: Any, component: Component, bound: dict[int, int]) -> int:
+    def _visit(self, node: Expr, component: Component, bound: _Indices) -> int:
+        """Return the slot of one entry of a node, extending the program if the entry is new."""
         key = (node, component, tuple(bound[i] for i in _free_indices(node)))
         if key not in self._slots:
             self._slots[key] = self._translate(node, component, bound)
         return self._slots[key]
 
-    def _translate(self, node: Any, component: Component, bound: dict[int, int]) -> int:
+    def _translate(self, node: Expr, component: Component, bound: _Indices) -> int:
         operands = node.ufl_operands
         if isinstance(node, classes.Zero):
             return self._number(0)
@@ -144,9 +153,9 @@ class Pointwise:
         return self._apply(_OPERATIONS[name], *slots)
 
 
-def _free_indices(node: Any) -> tuple[int, ...]:
+def _free_indices(node: Expr) -> tuple[int, ...]:
     return () if isinstance(node, classes.Condition) else node.ufl_free_indices
 
 
-def _is_tensor(node: Any) -> bool:
+def _is_tensor(node: Expr) -> bool:
     return not isinstance(node, classes.Condition) and bool(node.ufl_shape)

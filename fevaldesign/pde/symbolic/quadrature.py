@@ -1,0 +1,66 @@
+"""The measures of a form's integrals: their quadrature rules and their mesh tags."""
+
+from collections.abc import Hashable
+
+import ufl
+from ufl.algorithms import estimate_total_polynomial_degree
+
+from fevaldesign.errors import InputError
+from fevaldesign.pde import compat
+from fevaldesign.pde.symbolic.traversal import is_function, nodes
+
+
+def pin_quadrature(form: ufl.Form, extra: int = 0) -> ufl.Form:
+    """Fix each integral's quadrature at the degree that the form compiler would choose.
+
+    Derivatives inherit it, and so are those of the discrete problem. Left alone, each would get a
+    rule of its own. Integrals with the same measure are compiled as one, so they share::
+
+        degree = max(degree of the integrand + degree of det J) + extra
+
+    An integral that states its own degree keeps it.
+    """
+    degrees: dict[Hashable, int] = {}
+    for integral in form.integrals():
+        degree = estimate_total_polynomial_degree(integral.integrand())
+        degree += compat.scaling_degree(integral) + extra
+        measure = _measure_key(integral)
+        degrees[measure] = max(degree, degrees.get(measure, 0))
+    return ufl.Form(
+        [
+            integral.reconstruct(metadata=_with_rule(integral, degrees[_measure_key(integral)]))
+            for integral in form.integrals()
+        ]
+    )
+
+
+def _measure_key(integral: ufl.Integral) -> Hashable:
+    return integral.integral_type(), integral.subdomain_id(), repr(integral.metadata())
+
+
+def _with_rule(integral: ufl.Integral, degree: int) -> dict[str, object]:
+    """Return an integral's metadata, with a quadrature element's own points if it holds one."""
+    for node in nodes(integral.integrand()):
+        if is_function(node) and node.ufl_element().is_quadrature:
+            points, weights = node.ufl_element().custom_quadrature()
+            own = {"quadrature_points": points, "quadrature_weights": weights}
+            return {**integral.metadata(), "quadrature_rule": "custom", **own}
+    return {"quadrature_degree": degree, **integral.metadata()}
+
+
+def share_tags(form: ufl.Form) -> ufl.Form:
+    """Give all integrals of one kind the same mesh tags, as DOLFINx demands of a form."""
+    tags: dict[str, object] = {}
+    for integral in form.integrals():
+        kind, data = integral.integral_type(), integral.subdomain_data()
+        if data is not None and tags.setdefault(kind, data) is not data:
+            raise InputError(
+                f"One form has {kind} integrals over two different sets of mesh "
+                "tags. Put all the regions into one MeshTags, and build every measure from it."
+            )
+    return ufl.Form(
+        [
+            integral.reconstruct(subdomain_data=tags.get(integral.integral_type()))
+            for integral in form.integrals()
+        ]
+    )
