@@ -24,14 +24,18 @@ from fevaldesign.methods.example import example
 from fevaldesign.methods.influence import influence
 from fevaldesign.methods.rank import rank
 from fevaldesign.methods.validate import validate
+from fevaldesign.model.base import Evaluation, Field, Model
 from fevaldesign.model.function import FunctionModel
 from fevaldesign.study import Study
 
 __version__ = _metadata.version("fevaldesign")
 __all__ = [
     "ComputationError",
+    "Evaluation",
+    "Field",
     "FunctionModel",
     "InputError",
+    "Model",
     "Stopped",
     "Study",
     "calibrate",

@@ -1,9 +1,11 @@
 """The command line."""
 
+import inspect
 import os
 import sys
 import time
 import traceback
+import typing
 from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
@@ -33,6 +35,9 @@ app = typer.Typer(
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")]
 Data = Annotated[Path, typer.Argument(metavar="DATA", help="The lab's data (CSV, TSV or xlsx).")]
+Experiments = Annotated[
+    Path, typer.Argument(metavar="EXPERIMENTS", help="A table of past experiments.")
+]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
 Ranks = Annotated[
     int | None, typer.Option(metavar="N", help="Spread each mesh over N ranks. By default, 1.")
@@ -51,42 +56,70 @@ def _say(*lines: str) -> None:
         print(*lines, sep="\n", flush=True)
 
 
-def _run(
+def _apply(
     method: Callable[..., Result],
-    path: Path,
-    out: Path,
-    ranks: int | None,
-    quiet: bool,
-    *data: Path,
-    resume: tuple[str, float | None, bool] | None = None,
+    study: StudyFile,
+    data: Data = HERE,
+    experiments: Experiments = HERE,
+    out: Out = HERE,
+    ranks_per_model: Ranks = None,
+    max_time: MaxTime = None,
+    fresh: Fresh = False,
+    quiet: Quiet = False,
 ) -> None:
-    """Load a study, apply a method, save its result and print the answer.
-
-    ``resume`` holds a resumable method's name, its time limit, and whether to start afresh.
-    """
+    """Load a study, apply a method, save its result and print the answer."""
     start, comm = time.time(), mpi.world()
-    options: dict[str, Any] = {"progress": not quiet}
+    takes = inspect.signature(method).parameters
+    tables = {"data": data, "experiments": experiments}
+    arguments: dict[str, Any] = {name: path for name, path in tables.items() if name in takes}
+    resumable = "checkpoint" in takes
     mpi.check_launcher()
-    with signals.listening() if resume else nullcontext(), claimed(out, comm):
-        study = fd.load_study(path, ranks_per_model=ranks)
-        if resume:
-            name, max_time, fresh = resume
-            record = checkpoint_path(out, name, comm.bcast(fingerprint(study)))
+    with signals.listening() if resumable else nullcontext(), claimed(out, comm):
+        loaded = fd.load_study(study, ranks_per_model=ranks_per_model)
+        if resumable:
+            stem = typing.get_type_hints(method)["return"].file_stem
+            checkpoint = checkpoint_path(out, stem, comm.bcast(fingerprint(loaded)))
             if fresh:
-                mpi.on_root(comm, lambda: record.unlink(missing_ok=True))
-            if max_time is not None and max_time >= 0:
+                mpi.on_root(comm, lambda: checkpoint.unlink(missing_ok=True))
+            if max_time is not None and max_time >= 0:  # building the model counts too
                 max_time = max(0.0, max_time - (time.time() - start))
-            options |= {"checkpoint": out, "max_time": max_time}
-        result = method(study, *data, **options)
+            arguments |= {"checkpoint": out, "max_time": max_time}
+        result = method(loaded, progress=not quiet, **arguments)
         written = results.write(result, out, comm)
         if comm.rank == 0:
-            if resume and result.finished:
-                record.unlink(missing_ok=True)
-            _say("", *results.report_module(result).answer(result))
+            if resumable and result.finished:
+                checkpoint.unlink(missing_ok=True)
+            _say("", *results.answer(result))
             _say(*(f"Warning: {note}" for note in result.warnings), "")
             _say(f"Wrote {', '.join(map(str, written[:-1]))}", f"Report: {written[-1].resolve()}")
     if not result.finished:
         raise typer.Exit(Stopped.exit_status)
+
+
+def register(method: Callable[..., Result], summary: str) -> None:
+    """Make a method a command of the same name, whose arguments follow from its signature.
+
+    A method that takes ``data`` or ``experiments`` gets that file as a second argument. One that
+    takes ``checkpoint`` can be stopped and resumed, and gets ``--max-time`` and ``--fresh``.
+    """
+    takes = inspect.signature(method).parameters
+    wanted = {"study", "out", "ranks_per_model", "quiet"}
+    if "checkpoint" in takes:
+        wanted |= {"max_time", "fresh"}
+    parameters = []
+    for name, parameter in inspect.signature(_apply).parameters.items():
+        if name in wanted:
+            parameters.append(parameter)
+        elif name in ("data", "experiments") and name in takes:
+            parameters.append(parameter.replace(default=parameter.empty))
+
+    def command(**options: Any) -> None:
+        _apply(method, **options)
+
+    # Typer reads a command's arguments from these two attributes.
+    vars(command)["__signature__"] = inspect.Signature(parameters)
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    app.command(method.__name__.replace("_", "-"), help=summary)(command)
 
 
 def _version(asked: bool) -> None:
@@ -125,80 +158,12 @@ def check(
     _say("The gradients pass the Taylor test.")
 
 
-@app.command()
-def influence(
-    study: StudyFile, out: Out = HERE, ranks_per_model: Ranks = None, quiet: Quiet = False
-) -> None:
-    """Compute the prediction's influence matrix."""
-    _run(fd.influence, study, out, ranks_per_model, quiet)
-
-
-@app.command()
-def design(
-    study: StudyFile,
-    out: Out = HERE,
-    ranks_per_model: Ranks = None,
-    max_time: MaxTime = None,
-    fresh: Fresh = False,
-    quiet: Quiet = False,
-) -> None:
-    """Find the experiment that best tests the prediction."""
-    _run(fd.design, study, out, ranks_per_model, quiet, resume=("design", max_time, fresh))
-
-
-@app.command()
-def validate(
-    study: StudyFile,
-    data: Data,
-    out: Out = HERE,
-    ranks_per_model: Ranks = None,
-    quiet: Quiet = False,
-) -> None:
-    """Judge the model on the lab's data."""
-    _run(fd.validate, study, out, ranks_per_model, quiet, data)
-
-
-@app.command()
-def calibrate(
-    study: StudyFile,
-    data: Data,
-    out: Out = HERE,
-    ranks_per_model: Ranks = None,
-    max_time: MaxTime = None,
-    fresh: Fresh = False,
-    quiet: Quiet = False,
-) -> None:
-    """Estimate the parameters from the lab's data."""
-    resume = ("calibration", max_time, fresh)
-    _run(fd.calibrate, study, out, ranks_per_model, quiet, data, resume=resume)
-
-
-@app.command()
-def design_calibration(
-    study: StudyFile,
-    out: Out = HERE,
-    ranks_per_model: Ranks = None,
-    max_time: MaxTime = None,
-    fresh: Fresh = False,
-    quiet: Quiet = False,
-) -> None:
-    """Find the experiments that best fix the parameters."""
-    resume = ("calibration_design", max_time, fresh)
-    _run(fd.design_calibration, study, out, ranks_per_model, quiet, resume=resume)
-
-
-@app.command()
-def rank(
-    study: StudyFile,
-    experiments: Annotated[
-        Path, typer.Argument(metavar="EXPERIMENTS", help="A table of past experiments.")
-    ],
-    out: Out = HERE,
-    ranks_per_model: Ranks = None,
-    quiet: Quiet = False,
-) -> None:
-    """Order past experiments by likeness to the prediction."""
-    _run(fd.rank, study, out, ranks_per_model, quiet, experiments)
+register(fd.influence, "Compute the prediction's influence matrix.")
+register(fd.design, "Find the experiment that best tests the prediction.")
+register(fd.validate, "Judge the model on the lab's data.")
+register(fd.calibrate, "Estimate the parameters from the lab's data.")
+register(fd.design_calibration, "Find the experiments that best fix the parameters.")
+register(fd.rank, "Order past experiments by likeness to the prediction.")
 
 
 @app.command()

@@ -119,7 +119,7 @@ def build_model(
         ) from error
     if not isinstance(model, Model):
         raise InputError(
-            f"model: '{entry}' gives a {type(model).__name__}. Name a FunctionModel, a UFLModel, "
-            "or a function that returns one."
+            f"model: '{entry}' gives a {type(model).__name__}. Name a FunctionModel, a UFLModel "
+            "or another Model, or a function that returns one."
         )
     return model, digest([source, entry.rpartition(":")[2], options])

@@ -1,6 +1,5 @@
 """Save a result: its JSON, its report, its fields and its data sheet."""
 
-import importlib
 import json
 import os
 import shutil
@@ -12,7 +11,7 @@ from typing import Any
 from fevaldesign.errors import ComputationError, InputError, explain
 from fevaldesign.files.folder import claimed, new_stage, publish
 from fevaldesign.files.sheets import blank_sheet, holds_readings
-from fevaldesign.methods.design.results import Design
+from fevaldesign.methods.check import Check
 from fevaldesign.methods.result import Result
 from fevaldesign.runtime import mpi
 from fevaldesign.study.distributions import centres
@@ -20,13 +19,11 @@ from fevaldesign.study.distributions import centres
 REPORT = "report.html"
 
 
-def report_module(result: Result) -> Any:
-    """Return the module that words and draws a result. This imports Matplotlib."""
-    names = {"calibration": "calibrate", "calibration_design": "design_calibration"}
-    names |= {"validation": "validate", "ranking": "rank"}
-    return importlib.import_module(
-        f"fevaldesign.report.{names.get(result.file_stem, result.file_stem)}"
-    )
+def answer(result: Result) -> list[str]:
+    """Return a result in words."""
+    from fevaldesign.report.registry import report_for  # imports Matplotlib, which is slow
+
+    return report_for(result).answer(result)
 
 
 def _with_fields(result: Result, stage: Path, comm: Any) -> Result:
@@ -49,34 +46,21 @@ def _with_fields(result: Result, stage: Path, comm: Any) -> Result:
 
 
 def _page(result: Result) -> str:
-    from fevaldesign.report import page
+    from fevaldesign.report import page  # imports Matplotlib, which is slow
+    from fevaldesign.report.registry import report_for
 
-    module = report_module(result)
+    report = report_for(result)
     try:
         with page.drawing():
-            sections = module.sections(result)
+            sections = report.sections(result)
     except Exception as error:  # as for the fields
         sections = [page.Section("Figures", [f"They could not be drawn: {explain(error)}"])]
-    return page.render(result, module.TITLE, module.answer(result), sections)
-
-
-def _planned(result: Result) -> list[tuple[Any, str, Any, int]]:
-    """Return the readings that a result asks the lab for, with the repeats of each."""
-    if isinstance(result, Design):
-        wanted = [
-            (plan.validation.scenario, sensor.observable, sensor.at, plan.repeats or 5)
-            for plan in result.plans
-            for sensor in plan.recommended
-        ]
-        return [entry for index, entry in enumerate(wanted) if entry not in wanted[:index]]
-    if result.file_stem == "calibration_design":
-        return [(e.scenario, e.observable, e.at, 1) for e in vars(result)["experiments"]]
-    return []
+    return page.render(result, report.TITLE, report.answer(result), sections)
 
 
 def _write_sheet(result: Result, stage: Path) -> list[str]:
     """Write the blank sheet under the first name that holds no readings."""
-    if not (result.finished and (planned := _planned(result))):
+    if not (result.finished and (planned := result.planned_experiments())):
         return []
     name, number = "data_sheet.csv", 1
     while (stage.parent / name).exists() and holds_readings(stage.parent / name):
@@ -128,7 +112,7 @@ def save(result: Result, out: str | os.PathLike[str], *, comm: Any = None) -> Pa
 
     Collective on ``comm``, which must be the one that the result was computed on.
     """
-    if result.file_stem == "check":
+    if isinstance(result, Check):
         raise InputError("a check has no file. Read its attributes, or call to_dict().")
     comm = mpi.world() if comm is None else comm
     with claimed(Path(out), comm):

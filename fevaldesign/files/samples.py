@@ -9,7 +9,7 @@ import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import InputError, suggest
-from fevaldesign.lab.tables.grids import decode, read_bytes
+from fevaldesign.lab.tables.grids import read_bytes, read_text
 from fevaldesign.lab.tables.headers import read_table, tidy
 from fevaldesign.lab.tables.numerals import numeral
 from fevaldesign.methods.result import FORMAT
@@ -17,7 +17,7 @@ from fevaldesign.methods.result import FORMAT
 
 def _from_calibration(path: Path) -> dict[str, Array]:
     try:
-        result = json.loads(decode(path, read_bytes(path)))
+        result = json.loads(read_text(path, read_bytes(path)))
         if result["format"] > FORMAT:
             raise InputError(f"{path}: it is from a newer fevaldesign. Upgrade.")
         if not result["finished"]:

@@ -3,10 +3,11 @@
 import csv
 import io
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Sequence
 from pathlib import Path
 
 from fevaldesign.errors import InputError
+from fevaldesign.lab.data import PlannedExperiment
 from fevaldesign.lab.tables.headers import read_table
 from fevaldesign.study import Study
 
@@ -16,20 +17,17 @@ def _as_text(name: str) -> str:
     return name if name[:1].isalpha() or name[:1] == "_" else f"'{name}"
 
 
-def blank_sheet(
-    study: Study, experiments: Iterable[tuple[Mapping[str, float], str, Mapping[str, float], int]]
-) -> str:
-    """Return CSV text with a row for each repeat of each (scenario, observable, at, repeats)."""
-    experiments = list(experiments)
-    sensors = dict.fromkeys(name for _, _, at, _ in experiments for name in at)
+def blank_sheet(study: Study, experiments: Sequence[PlannedExperiment]) -> str:
+    """Return CSV text with a row for each repeat of each experiment."""
+    sensors = dict.fromkeys(name for experiment in experiments for name in experiment.at)
     names = [*study.controls, *sensors]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([*map(_as_text, names), "observable", "value"])
-    for scenario, observable, at, repeats in experiments:
-        settings = {**scenario, **at}
+    for experiment in experiments:
+        settings = {**experiment.scenario, **experiment.at}
         cells = [repr(float(settings[name])) if name in settings else "" for name in names]
-        writer.writerows([[*cells, _as_text(observable), ""]] * repeats)
+        writer.writerows([[*cells, _as_text(experiment.observable), ""]] * experiment.repeats)
     # Without the mark, Excel reads UTF-8 as the local code page.
     return text.getvalue() if text.getvalue().isascii() else "\ufeff" + text.getvalue()
 

@@ -1,6 +1,5 @@
 """Read study files."""
 
-import codecs
 import os
 import re
 import tomllib
@@ -11,6 +10,7 @@ from fevaldesign.cases import SHIPPED
 from fevaldesign.errors import Error, InputError
 from fevaldesign.files.models import build_model
 from fevaldesign.files.samples import read_samples
+from fevaldesign.lab.tables.encodings import decode
 from fevaldesign.runtime import mpi
 from fevaldesign.study import Study
 from fevaldesign.study.distributions import Samples
@@ -30,20 +30,6 @@ _HINTS = {
 }
 
 
-def _decode(data: bytes) -> str:
-    """Decode text as editors save it. Names are checked later, so a wrong code page shows."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32", "replace")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")
-
-
 def _read(path: Path) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
@@ -57,7 +43,8 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path}: a study file may hold {MAX_BYTES >> 20} MiB. Give samples their own file."
         )
-    text = re.sub("\r+\n?", "\n", _decode(data)).lstrip("\ufeff").rstrip("\x1a")
+    # Names are checked later, so a wrong code page shows.
+    text = re.sub("\r+\n?", "\n", decode(data, errors="replace")).lstrip("\ufeff").rstrip("\x1a")
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

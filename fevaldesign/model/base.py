@@ -35,6 +35,9 @@ class Field:
 class Model(ABC):
     """Maps named scalar inputs to named outputs and their gradients. Knows nothing of design.
 
+    This is the one point of extension: every command works on any subclass. A subclass gives
+    `outputs`, `arguments` and `evaluate`, and says whether it is `costly`. The rest is optional.
+
     Where `comm` is set, every method is collective on it, returns the same on each of its
     ranks, and raises on all of them or on none.
     """
@@ -69,6 +72,15 @@ class Model(ABC):
         ``sensors`` holds the sensor parameters. ``wrt`` names the inputs to differentiate for,
         in order; with none, no derivative is computed. A point's result does not depend on which
         other points share the call.
+
+        Returns:
+            Values of shape (points, sensors), and gradients of shape (points, sensors, len(wrt)).
+            Without sensors, that axis has length one. The derivative with respect to an input
+            that the output does not take is zero.
+
+        Raises:
+            InputError: The run ends with its message. Any other exception, like a NaN, marks a
+                failed point, which a search goes around.
         """
 
     def evaluate_pairs(

@@ -1,1 +1,1 @@
-"""Reports. Each result has a module, named after its file, with TITLE, answer and sections."""
+"""Reports: a module for each command, named after it, and the figures that they share."""

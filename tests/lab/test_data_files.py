@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import fevaldesign as fd
 from fevaldesign.files.samples import read_samples
 from fevaldesign.files.sheets import blank_sheet, holds_readings
+from fevaldesign.lab.data import PlannedExperiment
 from fevaldesign.lab.data_files import read_lab_data
 from fevaldesign.lab.tables import grids
 
@@ -183,7 +184,9 @@ def test_limits_and_missing_files(file, monkeypatch, tmp_path):
 @given(st.lists(st.floats(-1e300, 1e300), min_size=4, max_size=4), st.sampled_from([",", ";"]))
 def test_a_filled_sheet_reads_back_to_the_last_bit(file, numbers, delimiter):
     scenario, at = {"L": numbers[0], "l": numbers[1]}, {"θ": numbers[2]}
-    sheet = blank_sheet(STUDY, [(scenario, "höhe", at, 2)])
+    sheet = blank_sheet(
+        STUDY, [PlannedExperiment(scenario=scenario, observable="höhe", at=at, repeats=2)]
+    )
     assert not holds_readings(file(sheet))
     filled = sheet.replace(",\n", f",{numbers[3]!r}\n")
     if delimiter == ";":
@@ -203,7 +206,9 @@ def test_no_text_crashes_the_reader(file, text):
 def test_names_stay_text_in_a_spreadsheet(file):
     name = '=SUM(1,"2")'
     study = fd.Study(model=fd.FunctionModel({name: lambda t: t, "other": lambda t: t}))
-    sheet = blank_sheet(study, [({}, name, {"t": -1.0}, 1)])
+    sheet = blank_sheet(
+        study, [PlannedExperiment(scenario={}, observable=name, at={"t": -1.0}, repeats=1)]
+    )
     assert list(csv.reader(sheet.splitlines()))[1] == ["-1.0", "'" + name, ""]
     (series,) = read_lab_data(study, file(sheet.replace(",\n", ",2\n"))).series
     assert series.setups.observable == name

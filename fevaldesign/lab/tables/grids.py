@@ -1,10 +1,8 @@
 """The cells of a text table or a workbook, whatever its encoding and delimiter."""
 
-import codecs
 import csv
 import io
 import re
-import unicodedata
 import warnings
 import zipfile
 from collections.abc import Callable, Collection, Iterator
@@ -14,19 +12,13 @@ from pathlib import Path
 from typing import Any
 
 from fevaldesign.errors import InputError
+from fevaldesign.lab.tables.encodings import decode, wide_encoding
 
 MAX_BYTES = 100_000_000
 MAX_ROWS = 1_000_000
 #: A row's number in the file, and its cells: text, or what a workbook holds.
 Row = tuple[int, list[Any]]
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_CODE_PAGES = [f"cp{page}" for page in [1252, 1250, 1251, 1253, 1254, 1257, 932, 936, 949, 950]]
 _SAVE = "Save the table as CSV (UTF-8) or as .xlsx."
 
 
@@ -60,28 +52,13 @@ def _too_large(path: Path) -> InputError:
     )
 
 
-def decode(path: Path, data: bytes, names: Collection[str] = ()) -> str:
-    """Return a file's text. Of the code pages, the one that spells most of ``names`` is taken.
-
-    Digits and ASCII names are the same in all code pages, so the choice cannot change a number.
-    """
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:200].count(0) > len(data[:200]) // 4:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+def read_text(path: Path, data: bytes, names: Collection[str] = ()) -> str:
+    """Return the text of a table, or refuse a file that is damaged or not text."""
     try:
-        text = data.decode(encoding or "utf-8")
+        text = decode(data, names)
     except UnicodeDecodeError:
-        if encoding is not None:
-            raise InputError(f"{path}: it is not valid {encoding.upper()}. {_SAVE}") from None
-        data = data.removeprefix(codecs.BOM_UTF8)
-        foreign = [unicodedata.normalize("NFKC", n).casefold() for n in names if not n.isascii()]
-
-        def found(page: str) -> int:
-            spelt = unicodedata.normalize("NFKC", data.decode(page, "replace")).casefold()
-            return sum(name in spelt for name in foreign)
-
-        pages = [*_CODE_PAGES, "cp850", "mac_roman"]
-        text = data.decode(max(pages, key=found) if foreign else pages[0], "replace")
+        encoding = str(wide_encoding(data)).upper()
+        raise InputError(f"{path}: it is not valid {encoding}. {_SAVE}") from None
     text = text.replace("\ufeff", "").rstrip("\0\x1a")
     if "\0" in text:
         raise InputError(f"{path}: it is not a text file, or it is damaged. {_SAVE}")
@@ -143,7 +120,7 @@ def read_grids(path: Path, names: Collection[str] = ()) -> list[Grid]:
         return _workbook_grids(path, data)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: it is an old .xls workbook, or has a password. {_SAVE}")
-    text = decode(path, data, names)
+    text = read_text(path, data, names)
     if max(text.count("\n"), text.count("\r")) > MAX_ROWS + 1000:
         raise InputError(f"{path}: it has more than the limit of {MAX_ROWS:,} rows. Thin them out.")
     guessed = b"\0" not in data[:200] and "\ufffd" in data.decode("utf-8", "replace")

@@ -1,0 +1,35 @@
+"""Which module words and draws each kind of result."""
+
+from types import ModuleType
+
+from fevaldesign.methods.calibrate import Calibration
+from fevaldesign.methods.design import Design
+from fevaldesign.methods.design_calibration import CalibrationDesign
+from fevaldesign.methods.influence import Influence
+from fevaldesign.methods.rank import Ranking
+from fevaldesign.methods.result import Result
+from fevaldesign.methods.validate import Validation
+from fevaldesign.report import (
+    calibrate,
+    design,
+    design_calibration,
+    generic,
+    influence,
+    rank,
+    validate,
+)
+
+#: Each module has ``TITLE``, ``answer(result)`` and ``sections(result)``.
+REPORTS: dict[type[Result], ModuleType] = {
+    Influence: influence,
+    Design: design,
+    Validation: validate,
+    Ranking: rank,
+    Calibration: calibrate,
+    CalibrationDesign: design_calibration,
+}
+
+
+def report_for(result: Result) -> ModuleType:
+    """Return a result's own report, or else one that lists its fields."""
+    return REPORTS.get(type(result), generic)
