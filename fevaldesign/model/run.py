@@ -16,9 +16,9 @@ from threadpoolctl import threadpool_limits
 from fevaldesign.columns import Array, Columns, label_rows, row, row_count, split, take
 from fevaldesign.errors import ComputationError, Error, InputError, Stopped, describe, explain
 from fevaldesign.model.base import Model
-from fevaldesign.model.digest import is_users
 from fevaldesign.runtime import mpi, signals
 from fevaldesign.runtime.checkpoint import Checkpoint, checkpoint_path
+from fevaldesign.runtime.hashing import is_users
 from fevaldesign.runtime.progress import Progress
 
 #: Solves that each group of ranks does between two checkpoint records.

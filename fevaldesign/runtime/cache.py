@@ -7,7 +7,6 @@ only save repeated work: where a file system has none, the results are the same.
 import atexit
 import fcntl
 import functools
-import hashlib
 import os
 import shutil
 import stat
@@ -24,12 +23,20 @@ import numpy as np
 
 from fevaldesign.errors import InputError
 from fevaldesign.runtime import mpi
+from fevaldesign.runtime.hashing import digest_data
 
 T = TypeVar("T")
 Arrays = dict[str, np.ndarray]
 
 #: Seconds to wait for a living process that builds the same entry, before building it too.
 PATIENCE = 600.0
+#: Seconds between two looks at a locked entry. They grow, since a short build should be noticed
+#: soon and a long one should not load a shared file system.
+_FIRST_PAUSE, _LONGEST_PAUSE, _PAUSE_GROWTH = 0.01, 1.0, 1.2
+#: Seconds after which a draft's builder is taken to be dead. No build takes a day.
+_ABANDONED_AFTER = 86400
+
+digest = digest_data
 
 
 def _writable(path: Path) -> bool:
@@ -88,41 +95,18 @@ def prepare_home() -> None:
             os.environ.setdefault("MPLCONFIGDIR", str(folder("matplotlib")))
 
 
-def digest(*parts: Any) -> str:
-    """Hash text, numbers, bytes, arrays, the contents of a `Path`, and collections of these."""
-    total = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, np.generic):
-            part = part.item()
-        if isinstance(part, Path):
-            with part.open("rb") as file:
-                label, body = "file", hashlib.file_digest(file, "sha256").digest()
-        elif isinstance(part, bytes):
-            label, body = "bytes", part
-        elif isinstance(part, np.ndarray) and not part.dtype.hasobject:
-            label, body = f"{part.dtype.str}{part.shape}", part.tobytes()
-        elif isinstance(part, Mapping):
-            label, body = "map", digest(*sorted(digest(*item) for item in part.items())).encode()
-        elif isinstance(part, list | tuple):
-            label, body = "list", digest(*part).encode()
-        elif part is None or isinstance(part, str | int | float):
-            label, body = "value", repr(part).encode()
-        else:
-            raise TypeError(f"A {type(part).__name__} cannot be part of a cache key.")
-        total.update(f"{label}:{len(body)}:".encode())
-        total.update(body)
-    return total.hexdigest()
-
-
 @contextmanager
 def found_or_claimed(entry: Path, load: Callable[[], T | None]) -> Iterator[T | None]:
     """Yield what ``load`` finds, or None with the right to build the entry.
 
     Readers take no lock. The builder holds an operating-system lock, which dies with it.
     """
+    # The package filelock polls at a fixed rate, and where a file system has no flock it warns and
+    # falls back on marker files, where no lock at all is wanted. Made to behave as this loop does,
+    # it would replace only the calls to open and flock, which is not worth a dependency.
     found = load()
     with ExitStack() as held:
-        pause, deadline = 0.01, time.monotonic() + PATIENCE
+        pause, deadline = _FIRST_PAUSE, time.monotonic() + PATIENCE
         while found is None and time.monotonic() < deadline:
             try:
                 entry.parent.mkdir(parents=True, exist_ok=True)
@@ -131,7 +115,7 @@ def found_or_claimed(entry: Path, load: Callable[[], T | None]) -> Iterator[T | 
             except BlockingIOError:
                 held.close()
                 time.sleep(pause)
-                pause = min(1.2 * pause, 1.0)
+                pause = min(_PAUSE_GROWTH * pause, _LONGEST_PAUSE)
                 found = load()
             except OSError:  # no locks on this file system, or no room
                 break
@@ -148,7 +132,7 @@ def draft(entry: Path) -> Iterator[Path]:
     drafts.mkdir(parents=True, exist_ok=True)
     for old in drafts.iterdir():
         with suppress(OSError):
-            if time.time() - old.stat().st_mtime > 86400:
+            if time.time() - old.stat().st_mtime > _ABANDONED_AFTER:
                 shutil.rmtree(old)
     path = drafts / uuid.uuid4().hex
     path.mkdir()
@@ -184,13 +168,13 @@ def cached_arrays(
 ) -> Arrays:
     """Return named arrays from the cache, or compute and keep them. Collective.
 
-    ``key_parts`` holds all that the arrays depend on, in any form that `digest` takes.
+    ``key_parts`` holds all that the arrays depend on, in any form that `digest_data` takes.
     ``compute`` runs on every rank of ``comm``, and must return the same arrays on each.
     """
     with ExitStack() as held:
 
         def look() -> tuple[Path, Arrays | None]:
-            entry = folder(kind) / f"{digest(key_parts)}.npz"
+            entry = folder(kind) / f"{digest_data(key_parts)}.npz"
             return entry, held.enter_context(found_or_claimed(entry, lambda: _load(entry)))
 
         entry, arrays = mpi.on_root(comm, look)

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from fevaldesign.errors import InputError
 from fevaldesign.runtime import cache, mpi
+from fevaldesign.runtime.hashing import digest_data
 
 pytestmark = pytest.mark.usefixtures("cold_cache")
 
@@ -112,20 +113,20 @@ keys = st.recursive(
 
 @given(st.lists(keys, min_size=10, max_size=30))
 def test_digests_are_equal_only_for_equal_keys(many):
-    assert len({cache.digest(key) for key in many}) == len({repr(key) for key in many})
+    assert len({digest_data(key) for key in many}) == len({repr(key) for key in many})
 
 
 def test_a_digest_sees_all_of_an_array_and_a_file(tmp_path):
     a, b = np.zeros(10_000), np.zeros(10_000)
     b[5000] = 1e-300
-    assert len({cache.digest(x) for x in (a, b, a.reshape(100, 100), a.astype(int))}) == 4
-    assert cache.digest({"a": 1, "b": 2}) == cache.digest({"b": np.int64(2), "a": 1})
+    assert len({digest_data(x) for x in (a, b, a.reshape(100, 100), a.astype(int))}) == 4
+    assert digest_data({"a": 1, "b": 2}) == digest_data({"b": np.int64(2), "a": 1})
     for name, text in [("one", "x"), ("same", "x"), ("other", "y")]:
         (tmp_path / name).write_text(text)
-    one, same, other = (cache.digest(tmp_path / name) for name in ("one", "same", "other"))
+    one, same, other = (digest_data(tmp_path / name) for name in ("one", "same", "other"))
     assert one == same != other
     with pytest.raises(TypeError):
-        cache.digest(object())
+        digest_data(object())
 
 
 def test_the_folder_follows_the_environment(tmp_path, monkeypatch):
