@@ -9,6 +9,9 @@ from pydantic import BaseModel, ValidationError
 
 from fevaldesign.errors import suggest
 
+#: More lines than this would bury the first, which often causes the rest.
+_MOST_FINDINGS = 8
+
 
 def _tables_in(annotation: Any) -> Iterator[type[BaseModel]]:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
@@ -54,7 +57,7 @@ def _reason(root: type[BaseModel], finding: Mapping[str, Any]) -> str:
 def findings(root: type[BaseModel], error: ValidationError, source: str) -> str:
     """Return one line for each of the first few findings."""
     lines = []
-    for finding in error.errors()[:8]:
+    for finding in error.errors()[:_MOST_FINDINGS]:
         steps = [
             f"[{step + 1}]" if isinstance(step, int) else f".{step}" for step in finding["loc"]
         ]

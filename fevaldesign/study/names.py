@@ -1,21 +1,18 @@
 """Check that the names in a study fit each other and the model."""
 
 from collections.abc import Collection, Iterable
-from typing import TYPE_CHECKING
 
 from fevaldesign.errors import InputError, suggest
 from fevaldesign.study.distributions import Samples
-
-if TYPE_CHECKING:
-    from fevaldesign.study.study import Study
+from fevaldesign.study.keys import StudyKeys
 
 
-def refuse(study: "Study", key: str, message: str) -> InputError:
+def refuse(study: StudyKeys, key: str, message: str) -> InputError:
     """Return the error for a bad key, led by the study's file."""
     return InputError(f"{study.origin.name}: {key}: {message}")
 
 
-def require(study: "Study", command: str, *keys: str) -> None:
+def require(study: StudyKeys, command: str, *keys: str) -> None:
     """Refuse a study that lacks a top-level key or table which a command needs."""
     for key in keys:
         if not getattr(study, key):
@@ -25,7 +22,7 @@ def require(study: "Study", command: str, *keys: str) -> None:
             raise refuse(study, key, f"it is missing, and '{command}' needs it. {cure}")
 
 
-def sensor_names(study: "Study", observable: str) -> tuple[str, ...]:
+def sensor_names(study: StudyKeys, observable: str) -> tuple[str, ...]:
     """Return an output's sensor parameters: its arguments that are not the study's inputs."""
     table = study.observables.get(observable)
     unset = set(study.model.optional_arguments(observable)) - set(table.names if table else ())
@@ -33,7 +30,7 @@ def sensor_names(study: "Study", observable: str) -> tuple[str, ...]:
     return tuple(name for name in arguments if name not in study.inputs and name not in unset)
 
 
-def require_lab(study: "Study", command: str) -> None:
+def require_lab(study: StudyKeys, command: str) -> None:
     """Refuse a study whose lab leaves a control or a sensor parameter unset."""
     for name in study.controls:
         if name not in study.lab:
@@ -46,7 +43,7 @@ def require_lab(study: "Study", command: str) -> None:
     require_sensors(study)
 
 
-def require_sensors(study: "Study") -> None:
+def require_sensors(study: StudyKeys) -> None:
     """Refuse a study that leaves a sensor parameter of one of its observables unset."""
     for observable, table in study.observables.items():
         own = study.model.candidates(observable) or {}
@@ -61,7 +58,7 @@ def require_sensors(study: "Study") -> None:
 
 
 def _among(
-    study: "Study", key: str, given: Iterable[str], known: Collection[str], what: str
+    study: StudyKeys, key: str, given: Iterable[str], known: Collection[str], what: str
 ) -> None:
     for name in given:
         if name not in known:
@@ -72,7 +69,7 @@ def _among(
             raise refuse(study, place, f"'{name}' is not {what}. {cure}")
 
 
-def _check_qoi(study: "Study", key: str, qoi: str) -> None:
+def _check_qoi(study: StudyKeys, key: str, qoi: str) -> None:
     _among(study, key, [qoi], study.model.outputs, "an output of the model")
     if not study.prediction:
         return
@@ -87,7 +84,7 @@ def _check_qoi(study: "Study", key: str, qoi: str) -> None:
         raise refuse(study, key, f"'{qoi}' takes '{name}', which the study does not set. {cure}")
 
 
-def _check_samples(study: "Study") -> None:
+def _check_samples(study: StudyKeys) -> None:
     first: dict[str, tuple[str, int]] = {}
     for name, parameter in study.parameters.items():
         if isinstance(parameter, Samples):
@@ -101,7 +98,7 @@ def _check_samples(study: "Study") -> None:
                 )
 
 
-def check(study: "Study") -> None:
+def check(study: StudyKeys) -> None:
     """Refuse a misspelt, repeated or misplaced name."""
     model = study.model
     inputs = dict.fromkeys(

@@ -1,47 +1,24 @@
 """The study itself."""
 
-from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Any
 
-from pydantic import Field, PlainValidator, ValidationError
+from pydantic import ValidationError
 
-from fevaldesign.errors import InputError, suggest
-from fevaldesign.model.base import Model
-from fevaldesign.model.digest import digest
-from fevaldesign.study import data_tables, names, tables
+from fevaldesign.errors import InputError
+from fevaldesign.runtime.hashing import digest_object
+from fevaldesign.study import names, tables
 from fevaldesign.study.axes import Axis
-from fevaldesign.study.constraints import Constraint, parse_constraint
+from fevaldesign.study.constraints import Constraint
 from fevaldesign.study.distributions import (
-    Parameter,
     Samples,
     Tolerance,
-    parse_parameter,
-    parse_tolerance,
     summarise,
 )
+from fevaldesign.study.keys import StudyKeys
 from fevaldesign.study.messages import findings
-from fevaldesign.study.values import Number, Whole, number, positive
 
 
-def _parse_model(entry: Any) -> Model:
-    if not isinstance(entry, Model):
-        raise ValueError(
-            f"{entry!r:.60} is not a model. Pass a FunctionModel or a UFLModel, or read a study "
-            "file with load_study."
-        )
-    return entry
-
-
-def _parse_scaling(entry: Any) -> str | dict[str, float]:
-    if isinstance(entry, Mapping):
-        return {str(name): positive(number(value)) for name, value in entry.items()}
-    choices = ["none", "prediction", "log"]
-    if not isinstance(entry, str) or entry not in choices:
-        raise ValueError(f"unknown choice {entry!r}. {suggest(str(entry), choices)}")
-    return entry
-
-
-class Study(tables.StudyTable):
+class Study(StudyKeys):
     """A model, a prediction and a lab. The keywords are the keys of a study file.
 
     A parameter may also be a SciPy distribution or a NumPy array of samples. The rows of such
@@ -54,26 +31,6 @@ class Study(tables.StudyTable):
     ('width', 'height')
     """
 
-    model: Annotated[Model, PlainValidator(_parse_model)]
-    qoi: str | None = None
-    seed: Whole = 0
-    parameters: dict[str, Annotated[Parameter, PlainValidator(parse_parameter)]] = Field({})
-    prediction: dict[str, Number] = Field({})
-    lab: dict[str, tables.AxisEntry] = Field({})
-    constraints: tuple[Annotated[Constraint, PlainValidator(parse_constraint)], ...] = ()
-    observables: dict[str, tables.Observable] = Field({})
-    scaling: Annotated[str | dict[str, float], PlainValidator(_parse_scaling)] = "none"
-    norm: tables.Norm = "spectral"
-    tolerances: dict[str, Annotated[Tolerance, PlainValidator(parse_tolerance)]] = Field({})
-    sampling: tables.Sampling = tables.Sampling()
-    search: tables.Search = tables.Search()
-    sensors: tables.Sensors = tables.Sensors()
-    campaign: tables.Campaign = tables.Campaign()
-    validation: data_tables.Validation = data_tables.Validation()
-    calibration: data_tables.Calibration = data_tables.Calibration()
-    #: The file that the study came from, for messages, and a digest of its model's source.
-    origin: tables.Origin = Field(tables.Origin(), exclude=True)
-
     def __init__(self, **keys: Any) -> None:
         try:
             super().__init__(**keys)
@@ -85,16 +42,6 @@ class Study(tables.StudyTable):
     def replace(self, **keys: Any) -> "Study":
         """Return a study with some keys replaced, each one whole."""
         return Study(**{**dict(self), **keys})
-
-    @property
-    def controls(self) -> tuple[str, ...]:
-        """The names under ``prediction``, or, where there is none, those under ``lab``."""
-        return tuple(self.prediction or self.lab)
-
-    @property
-    def inputs(self) -> tuple[str, ...]:
-        """The controls, then the parameters."""
-        return (*self.controls, *self.parameters)
 
 
 def _stated(entry: Any) -> Any:
@@ -122,9 +69,11 @@ def keys_digest(study: Study) -> str:
     """Return a digest of a study's keys. Checkpoints are found by it, so it must not change."""
     sources = [p.source for p in study.parameters.values() if isinstance(p, Samples)]
     parameters = {name: summarise(entry) for name, entry in study.parameters.items()}
-    return digest([_stated(study), parameters, [sources.index(source) for source in sources]])
+    return digest_object(
+        [_stated(study), parameters, [sources.index(source) for source in sources]]
+    )
 
 
 def fingerprint(study: Study) -> str:
     """Return a digest of all that a result depends on. Collective on the model's ranks."""
-    return digest([keys_digest(study), study.origin.digest, study.model.fingerprint()])
+    return digest_object([keys_digest(study), study.origin.digest, study.model.fingerprint()])

@@ -26,6 +26,8 @@ from fevaldesign.study.values import (
 
 AxisEntry = Annotated[Axis, PlainValidator(parse_axis)]
 Norm = Literal["spectral", "frobenius"]
+#: The usual limit of detection, in standard deviations of the noise.
+_DETECTION_SDS = 3
 
 
 class StudyTable(BaseModel):
@@ -74,7 +76,7 @@ class Observable(StudyTable):
         """The smallest reading that the instrument can tell from zero."""
         if self.detection_limit is not None:
             return self.detection_limit
-        return 3 * (self.noise_sd or 0.0)
+        return _DETECTION_SDS * (self.noise_sd or 0.0)
 
     @model_validator(mode="after")
     def _candidates_agree(self) -> "Observable":
