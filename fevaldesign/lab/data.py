@@ -9,9 +9,11 @@ import numpy as np
 
 from fevaldesign.columns import Array, Columns, row, row_count, split, take
 from fevaldesign.errors import describe
-from fevaldesign.model.digest import digest
-from fevaldesign.model.run import Outcome, Run
+from fevaldesign.model.request import Outcome
+from fevaldesign.model.run import Run
+from fevaldesign.model.schedule import Schedule
 from fevaldesign.records import Record
+from fevaldesign.runtime.hashing import digest_object
 from fevaldesign.sensitivity.sampler import CHUNK
 from fevaldesign.study import Study
 
@@ -98,7 +100,7 @@ class LabData:
     @cached_property
     def digest(self) -> str:
         """Of the numbers as they were read, so the same however the file was saved."""
-        return digest(
+        return digest_object(
             [(s.setups.observable, s.setups.settings, s.experiment, s.values) for s in self.series]
         )
 
@@ -112,21 +114,25 @@ def blocks(count: int, size: int) -> Iterator[np.ndarray]:
 def evaluate_experiments(
     run: Run, setups: Setups, parameters: Columns, *, wrt: Sequence[str] = (), strict: bool = True
 ) -> Outcome:
-    """Evaluate every experiment for every parameter sample, in that shape. Collective."""
+    """Evaluate every experiment for every parameter sample. Collective.
+
+    The values have the shape (samples, experiments), and the gradients a last axis for ``wrt``.
+    Unless ``strict``, just those pairs at which the model raises hold NaN.
+    """
     count, parts = row_count(parameters), []
-    size = len(setups) * (1 + len(wrt) + len(setups.settings) + len(parameters))
-    for samples in blocks(count, size):
+    numbers_per_sample = len(setups) * (1 + len(wrt) + len(setups.settings) + len(parameters))
+    for samples in blocks(count, numbers_per_sample):
         points, sensors = setups.paired_with(take(parameters, samples))
+        # A sample stays on one group, for the model's caches, unless that leaves groups idle.
+        owners = samples.repeat(len(setups)) if count >= run.groups else None
         parts.append(
-            run.evaluate(
+            run.evaluate_pairs(
                 setups.observable,
                 points,
                 sensors=sensors,
                 wrt=wrt,
-                paired=True,
-                owners=samples.repeat(len(setups)) if count >= run.groups else None,
-                strict=strict,
-                isolate=not strict,
+                on_failure="raise" if strict else "isolate",
+                schedule=Schedule(owners=owners),
             )
         )
     shape = (count, len(setups))

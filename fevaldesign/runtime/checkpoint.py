@@ -16,7 +16,11 @@ from pathlib import Path
 from fevaldesign.errors import InputError
 
 FORMAT = 1
-_HEAD = struct.Struct("<16sQI")
+KEY_BYTES = 16
+_HEAD = struct.Struct(f"<{KEY_BYTES}sQI")
+#: Far more than a header takes, so that some other file is not read whole as its first line.
+_MAX_HEADER_BYTES = 1000
+#: The least time between two syncs, each of which can cost more than a cheap evaluation.
 _SYNC_SECONDS = 5.0
 
 
@@ -30,12 +34,12 @@ class Checkpoint:
 
     def __init__(self, path: Path, identity: str) -> None:
         self.path = path
-        self.damaged = False
         self._index: dict[bytes, tuple[int, int]] = {}
         self._synced = time.monotonic()
         path.parent.mkdir(parents=True, exist_ok=True)
         path.touch()
         end = self._scan(identity)
+        #: Whether the file ended in something unreadable, which has been cut off.
         self.damaged = end < path.stat().st_size
         self._file = path.open("r+b", buffering=0)
         self._file.truncate(end)
@@ -51,7 +55,7 @@ class Checkpoint:
         """Index the sound records, and return the offset at which they end."""
         size = self.path.stat().st_size
         with self.path.open("rb") as file:
-            line = file.readline(1000)
+            line = file.readline(_MAX_HEADER_BYTES)
             try:
                 header = json.loads(line)
                 newer, ours = header["format"] > FORMAT, header["identity"] == identity

@@ -65,6 +65,13 @@ T = TypeVar("T")
 
 #: Seconds that a failed rank waits for the others before it ends the job.
 PATIENCE = 5.0
+#: Further seconds for each doubling of the rank. Rank 0 thus gives up first, and several failed
+#: ranks print one message.
+_STAGGER = 0.5
+#: Seconds for the launcher to forward a message, which it would drop at an abort.
+_FORWARDING = 0.1
+#: Seconds between two looks at whether the other ranks have come.
+_POLL = 0.001
 
 
 class _OneRank:
@@ -160,16 +167,15 @@ def together(comm: Any) -> Iterator[None]:
         yield
     except (Exception, SystemExit) as error:
         arrival = channel.Ibarrier()
-        # Rank 0 gives up first, so that several failed ranks print one message.
-        deadline = time.monotonic() + PATIENCE + 0.5 * world().rank.bit_length()
+        deadline = time.monotonic() + PATIENCE + _STAGGER * world().rank.bit_length()
         while not arrival.Test():
             if time.monotonic() > deadline:
                 print(
                     f"error on rank {world().rank}: {explain(error)}", file=sys.stderr, flush=True
                 )
-                time.sleep(0.1)  # the launcher drops output that it has not yet forwarded
+                time.sleep(_FORWARDING)
                 abort(getattr(error, "exit_status", 1))
-            time.sleep(0.001)
+            time.sleep(_POLL)
         channel.allgather(_portable(error))
         raise
     channel.Ibarrier().Wait()

@@ -10,6 +10,7 @@ from pathlib import Path
 from rich import progress as bars
 from rich.console import Console
 
+#: The least time between two lines of a log, which keeps that of a long job short.
 _LOG_SECONDS = 10.0
 
 

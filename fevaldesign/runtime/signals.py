@@ -8,13 +8,15 @@ from contextlib import contextmanager
 from types import FrameType
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+#: A launcher may deliver one Ctrl-C twice. One that comes this many seconds after the first signal
+#: is from a user who will not wait.
+_ECHO_SECONDS = 1
 _received: list[tuple[int, float]] = []
 
 
 def _note(number: int, frame: FrameType | None) -> None:
     now = time.monotonic()
-    # A launcher may deliver one Ctrl-C twice. A later one comes from a user who will not wait.
-    if number == signal.SIGINT and _received and now - _received[0][1] > 1:
+    if number == signal.SIGINT and _received and now - _received[0][1] > _ECHO_SECONDS:
         raise KeyboardInterrupt
     _received.append((number, now))
 

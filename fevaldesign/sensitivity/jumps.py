@@ -38,7 +38,7 @@ def find_jumps(
 
     def probe(place: float) -> _Probe:
         points = as_columns([{**point, name: place}])
-        found = run.evaluate(output, points, sensors=sensors, wrt=[name], strict=False)
+        found = run.evaluate(output, points, sensors=sensors, wrt=[name], on_failure="mark")
         probes.append(_Probe(place, found.values[0], found.gradients[0, :, 0]))
         return probes[-1]
 

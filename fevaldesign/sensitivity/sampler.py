@@ -8,7 +8,10 @@ import numpy as np
 
 from fevaldesign.columns import Array, Columns, row_count, take
 from fevaldesign.errors import describe
-from fevaldesign.model.run import Outcome, Run, failure
+from fevaldesign.model.calls import describe_failure
+from fevaldesign.model.request import Outcome
+from fevaldesign.model.run import Run
+from fevaldesign.model.schedule import Schedule
 from fevaldesign.sensitivity.rules import Rule
 from fevaldesign.sensitivity.scaling import Scaling
 
@@ -75,13 +78,13 @@ class Sampler:
         points = self._points(scenarios, slice(None))
         # Spare groups take other scenarios of the same sample, if those cost a solve.
         by_sample = samples >= self.run.groups or not costly
+        owners = np.arange(samples).repeat(count) if by_sample else None
         outcome = self.run.evaluate(
             qoi,
             points,
             wrt=self.scaling.inputs,
-            costly=costly,
-            owners=np.arange(samples).repeat(count) if by_sample else None,
-            strict=strict,
+            on_failure="raise" if strict else "mark",
+            schedule=Schedule(costly=costly, owners=owners),
         )
         scaled = self.scaling.by_inputs(outcome.gradients, points)
         scaled = self.scaling.by_output(scaled, outcome.values)[:, 0]
@@ -92,7 +95,7 @@ class Sampler:
             if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
                 errors = {r: text for r, text in outcome.errors.items() if r % count == index}
                 own = Outcome(values, gradients, errors or outcome.errors)
-                draws.append(failure(qoi, take(points, rows), own))
+                draws.append(describe_failure(qoi, take(points, rows), own))
             elif self.scaling.scales is None and values.min() <= 0 <= values.max():
                 draws.append(
                     f"'{qoi}' is zero or changes sign at {describe(scenario)}, so it has no "
@@ -122,7 +125,7 @@ class Sampler:
             outcome = self._sense(observable, points, sensors, start + np.arange(len(weights)))
             values = outcome.values
             if reason is None and not np.isfinite(values + outcome.gradients.sum(axis=2)).all():
-                reason = failure(observable, points, outcome)
+                reason = describe_failure(observable, points, outcome)
             first = values[0] if first is None else first
             with np.errstate(all="ignore"):
                 scaled = self.scaling.by_inputs(outcome.gradients, points)
@@ -149,8 +152,8 @@ class Sampler:
             points,
             sensors=sensors,
             wrt=self.scaling.inputs,
-            owners=owners,
-            strict=False,
+            on_failure="mark",
+            schedule=Schedule(owners=owners),
         )
         count = row_count(sensors)
         if not outcome.errors or count == 1 or self.run.model.sensor_parameters(observable):

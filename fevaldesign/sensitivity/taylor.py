@@ -85,7 +85,7 @@ def taylor_test(
         for step in _STEPS:
             shifts = size * step * np.array([1, 0.5, -1, -0.5])
             points = as_columns([{**point, name: point[name] + shift} for shift in shifts])
-            moved = run.evaluate(output, points, sensors=sensors, strict=False, isolate=True).values
+            moved = run.evaluate(output, points, sensors=sensors, on_failure="isolate").values
             attempts.append(_compare(value, gradient, moved, step, reference))
             if attempts[-1][0] <= 1:
                 break

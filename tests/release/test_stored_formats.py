@@ -46,7 +46,7 @@ def test_checkpoint(tmp_path):
         {"q": square}, gradients={"q": lambda x: {"x": 2 * x}}, vectorised=False
     )
     with running(model, progress=False, checkpoint=tmp_path, method="stored", identity="1") as run:
-        found = run.evaluate("q", {"x": np.arange(1.0, 6)}, wrt=["x"], strict=False)
+        found = run.evaluate("q", {"x": np.arange(1.0, 6)}, wrt=["x"], on_failure="mark")
     assert calls == [1, 5]  # the point that confirms the model, and the one that was not stored
     np.testing.assert_equal(found.values.ravel(), [1, 4, np.nan, 16, 25])
     np.testing.assert_equal(found.gradients.ravel(), [2, 4, np.nan, 8, 10])

@@ -14,7 +14,7 @@ import pytest
 from helpers import command, launch
 
 import fevaldesign as fd
-from fevaldesign.model.run import BATCH
+from fevaldesign.runtime.groups import BATCH
 
 DESIGN = ["design", "study.toml", "--out", "out"]
 

@@ -51,8 +51,7 @@ class Fitter:
             self._misfit,
             self.prior.columns(vectors[inside]),
             sensors={"observable": np.arange(len(self.likelihood.series), dtype=float)},
-            strict=False,
-            isolate=True,
+            on_failure="isolate",
         ).values
         total[inside] += self.likelihood.deviance(squares)
         return np.where(inside, total, np.inf), int(np.isnan(squares).any(axis=1).sum())

@@ -1,0 +1,86 @@
+"""Calling a model on one group of ranks, and saying where and why it failed."""
+
+import os
+import traceback
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from fevaldesign.columns import Array, Columns, row, take
+from fevaldesign.errors import ComputationError, Error, InputError, describe, explain
+from fevaldesign.model.base import Model
+from fevaldesign.model.request import Outcome, Request, Rows
+from fevaldesign.runtime import mpi
+from fevaldesign.runtime.hashing import is_users
+
+_PACKAGE_FOLDER = f"{Path(__file__).parents[1]}{os.sep}"
+
+
+class Call(NamedTuple):
+    """One call to a model."""
+
+    rows: Rows
+    #: For each row and sensor, the value and then the gradient. Or else why the call raised.
+    result: Array | str
+
+
+def call_model(model: Model, request: Request, rows: Rows) -> list[Call]:
+    """Evaluate some rows of a request. Collective on the model's ranks.
+
+    There is one call, unless it raises and the request asks to isolate the rows at fault.
+    """
+    points = take(request.points, rows)
+    evaluate = model.evaluate_pairs if request.paired else model.evaluate
+    sensors = take(request.sensors, rows) if request.paired else request.sensors
+    try:
+        with mpi.together(model.comm):
+            values, gradients = evaluate(request.output, points, sensors=sensors, wrt=request.wrt)
+    except (InputError, MemoryError):  # not the fault of a point, so no other point would do
+        raise
+    except (Exception, SystemExit) as error:
+        if request.on_failure == "raise":
+            raise ComputationError(_describe_error(request, rows, error)) from error
+        if request.on_failure == "isolate" and len(rows) > 1:
+            first, second = np.array_split(rows, 2)
+            return call_model(model, request, first) + call_model(model, request, second)
+        return [Call(rows, _describe_error(request, rows, error))]
+    numbers = np.concatenate([values[..., None], gradients], axis=-1)
+    if request.on_failure == "raise" and not np.isfinite(numbers).all():
+        outcome = Outcome(values, gradients, {})
+        raise ComputationError(describe_failure(request.output, points, outcome))
+    return [Call(rows, numbers)]
+
+
+def _describe_error(request: Request, rows: Rows, error: BaseException) -> str:
+    """Spell an exception, with the inputs that the rows share and the user's line that raised."""
+    if isinstance(error, Error):
+        return f"'{request.output}' failed: {error}"
+    columns = take(request.row_columns, rows)
+    shared = {name: column[0] for name, column in columns.items() if (column == column[0]).all()}
+    text = f"'{request.output}' failed at {describe(shared)}: {explain(error)}"
+    users_frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if is_users(frame.filename) and not frame.filename.startswith(_PACKAGE_FOLDER)
+    ]
+    if users_frames:
+        innermost = users_frames[-1]
+        text += f" ({Path(innermost.filename).name}, line {innermost.lineno})"
+    if "truth value of an array" in text or "converted to Python scalars" in text:
+        text += ". Arguments arrive as arrays: use NumPy, or FunctionModel(..., vectorised=False)"
+    return text
+
+
+def describe_failure(output: str, points: Columns, outcome: Outcome) -> str:
+    """Describe the first failed evaluation of an outcome that has one."""
+    if outcome.errors:
+        return outcome.errors[min(outcome.errors)]
+    failed, what = ~np.isfinite(outcome.values).all(axis=1), "value"
+    if not failed.any():
+        failed, what = ~np.isfinite(outcome.gradients).all(axis=(1, 2)), "gradient"
+    where = describe(row(points, int(failed.argmax())))
+    return (
+        f"'{output}' has a {what} that is NaN or infinite at {where}. Check the model there, or "
+        "narrow the study's ranges and distributions"
+    )

@@ -1,0 +1,105 @@
+"""What a method asks of a model, and what it gets back."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fevaldesign.columns import Array, Columns, row_count
+from fevaldesign.runtime.checkpoint import KEY_BYTES
+from fevaldesign.runtime.journal import Entry
+
+#: What happens where a model raises, or gives a number that is not finite.
+#:
+#: - "raise": a `ComputationError`.
+#: - "mark": all rows of a call that raised hold NaN. Numbers that are not finite are kept.
+#: - "isolate": as "mark", but the call is bisected, so that only the rows at fault hold NaN.
+OnFailure = Literal["raise", "mark", "isolate"]
+#: Indices of some of a request's rows.
+Rows = NDArray[np.intp]
+
+
+class Outcome(NamedTuple):
+    """An `Evaluation`, with NaN in the rows where the model raised."""
+
+    values: Array  #: shape (rows, sensors)
+    gradients: Array  #: shape (rows, sensors, inputs)
+    errors: dict[int, str]  #: by row; in a failed vectorised call, only its first row has one
+
+
+@dataclass(frozen=True)
+class Request:
+    """An output at some points: each with every sensor, or, if ``paired``, each with its own."""
+
+    output: str
+    points: Columns
+    sensors: Columns
+    wrt: tuple[str, ...]
+    paired: bool
+    on_failure: OnFailure
+
+    def __post_init__(self) -> None:
+        if self.on_failure not in get_args(OnFailure):
+            raise ValueError(f"on_failure is {self.on_failure!r}, not in {get_args(OnFailure)}.")
+
+    @property
+    def row_columns(self) -> Columns:
+        """The columns that have an entry for each row of the outcome."""
+        return {**self.points, **self.sensors} if self.paired else self.points
+
+    @property
+    def row_count(self) -> int:
+        return row_count(self.row_columns)
+
+    def checkpoint_keys(self, tasks: Sequence[Rows]) -> list[bytes]:
+        """Return a key for each set of rows. Checkpoints hold these, so they must not change."""
+        names = (self.output, list(self.points), list(self.sensors), self.wrt, self.paired)
+        shared = hashlib.blake2b(repr(names).encode(), digest_size=KEY_BYTES)
+        if not self.paired:
+            for column in self.sensors.values():
+                shared.update(column.tobytes())
+        columns = self.row_columns.values()
+        keys = []
+        for rows in tasks:
+            hasher = shared.copy()
+            for column in columns:
+                hasher.update(column[rows].tobytes())
+            keys.append(hasher.digest())
+        return keys
+
+
+class PartialOutcome:
+    """The outcome of a request while it is filled in, from the model or from a checkpoint."""
+
+    def __init__(self, request: Request) -> None:
+        sensors = 1 if request.paired else row_count(request.sensors)
+        #: For each row and sensor, the value and then the gradient. NaN until they are known.
+        self.numbers = np.full((request.row_count, sensors, 1 + len(request.wrt)), np.nan)
+        #: How many numbers one row holds.
+        self.row_size = sensors * (1 + len(request.wrt))
+        self._errors: dict[int, str] = {}
+
+    def fill(self, rows: Rows, result: Array | str) -> None:
+        """Take the numbers of one call to the model, or the message of its failure."""
+        if isinstance(result, str):
+            self._errors[int(rows[0])] = result
+        else:
+            self.numbers[rows] = result
+
+    def entry(self, rows: Rows) -> Entry:
+        """Return some rows as they are recorded: with the first of their errors only."""
+        message = next((self._errors[row] for row in sorted(self._errors) if row in rows), "")
+        return Entry(self.numbers[rows], message)
+
+    def restore(self, rows: Rows, entry: Entry) -> None:
+        """Take the recorded `entry` of some rows."""
+        self.numbers[rows] = entry.numbers.reshape(len(rows), *self.numbers.shape[1:])
+        if entry.message:
+            first_failed = rows[np.isnan(self.numbers[rows, 0, 0]).argmax()]
+            self._errors[int(first_failed)] = entry.message
+
+    def outcome(self) -> Outcome:
+        return Outcome(self.numbers[..., 0], self.numbers[..., 1:], self._errors)
