@@ -16,13 +16,17 @@ from fevaldesign.model.run import Run, running
 from fevaldesign.runtime import mpi
 from fevaldesign.sensitivity import rules
 from fevaldesign.sensitivity.jumps import find_jumps
-from fevaldesign.sensitivity.taylor import TaylorTest, input_sizes, taylor_test
+from fevaldesign.sensitivity.taylor import TaylorTest, step_sizes, taylor_test
 from fevaldesign.study import Study
 from fevaldesign.study.distributions import centres
 from fevaldesign.study.names import require, require_sensors, sensor_names
 
+#: How many of an observable's sensors are tested. They share their code, so a few show a slip.
 _SENSORS = 12
+#: A gradient that moves by more than this share on a finer mesh is not good enough to design with.
 MESH_LIMIT = 0.01
+#: The quantiles between which random parameters lie, clear of the tails, where models fail.
+_QUANTILES = (0.2, 0.8)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -58,7 +62,7 @@ def _points(study: Study, rng: np.random.Generator) -> list[dict[str, float]]:
     points = [{**study.prediction, **centres(study.parameters)}] if study.prediction else []
     space = lab_space(study)
     scenarios = space.allowed_scatter(1, rng) or [np.full(len(space), 0.5)]
-    levels = rng.uniform(0.2, 0.8, (1, rules.dimension(study.parameters)))
+    levels = rng.uniform(*_QUANTILES, (1, rules.dimension(study.parameters)))
     parameters = row(rules.from_unit(study.parameters, levels), 0)
     other = {**study.prediction, **space.point(scenarios[0]), **parameters}
     return points if other in points else [*points, other]
@@ -70,7 +74,7 @@ def _jumps(
     """Return the inputs that an output follows in steps, and a warning for each lone jump."""
     doubts, notes = {}, []
     for output, sensors in outputs.items():
-        for name, size in zip(study.inputs, input_sizes(study, point), strict=True):
+        for name, size in zip(study.inputs, step_sizes(study, point), strict=True):
             if name in doubts or name not in study.model.arguments(output):
                 continue
             places, flat = find_jumps(run, output, point, sensors, name, size)
@@ -86,20 +90,25 @@ def _jumps(
 def _moves(
     study: Study, runs: Sequence[Run], output: str, point: Mapping[str, float], sensors: Columns
 ) -> list[Array]:
-    """Return the gradient's relative change by input, in the study's units and by input size."""
+    """Return the gradient's relative change by input, in the study's units and by input size.
+
+    For the input ``i`` it is ``|coarse_i - fine_i| / |fine|``, with norms over the sensors, and in
+    the denominator over the inputs too.
+    """
     coarse, fine = (
         run.evaluate(output, as_columns([point]), sensors=sensors, wrt=study.inputs).gradients[0]
         for run in runs
     )
     return [
         np.linalg.norm((coarse - fine) * scale, axis=0) / (np.linalg.norm(fine * scale) or 1)
-        for scale in (1, input_sizes(study, point))
+        for scale in (1, step_sizes(study, point))
     ]
 
 
 def _mesh_change(
     study: Study, run: Run, outputs: Mapping[str, Columns], points: Sequence[Mapping[str, float]]
 ) -> tuple[dict[str, float], list[str]]:
+    """Return how far each output's gradient moves on a finer mesh, and warnings of large moves."""
     with mpi.together(run.comm):
         finer = study.model.refined()
     if finer is None:

@@ -8,8 +8,14 @@ import numpy as np
 from fevaldesign.columns import Array, Columns, as_columns
 from fevaldesign.model.run import Run
 
-_REACH = 0.1  # of the input's size, to either side
+#: How far to look to either side, as a share of the input's size.
+_REACH = 0.1
+#: A change that is still unexplained across 6e-6 of the input's size is a jump.
 _HALVINGS = 14
+#: The share by which a smooth function's change may miss the trapezoidal rule, at an inflection.
+_TRAPEZOID_ERROR = 0.02
+#: A jump below this share of the output's size may be a solver's noise.
+_LEAST_JUMP = 1e-4
 
 
 class _Probe(NamedTuple):
@@ -19,10 +25,13 @@ class _Probe(NamedTuple):
 
 
 def _unexplained(left: _Probe, right: _Probe) -> float:
-    """Return how far a change exceeds what the slopes at its two ends can account for."""
+    """Return how far a change exceeds what the slopes at its two ends can account for.
+
+    They explain ``width * (mean slope)``, give or take ``|width * (change of slope)|``.
+    """
     width = right.place - left.place
     expected = width * (left.slopes + right.slopes) / 2
-    allowed = abs(width) * np.abs(right.slopes - left.slopes) + 0.02 * np.abs(expected)
+    allowed = abs(width) * np.abs(right.slopes - left.slopes) + _TRAPEZOID_ERROR * np.abs(expected)
     return float((np.abs(right.values - left.values - expected) - allowed).max())
 
 
@@ -44,7 +53,7 @@ def find_jumps(
 
     probes: list[_Probe] = []
     centre, jumps = probe(point[name]), []
-    least = 1e-4 * max(np.abs(centre.values).max(), size * np.abs(centre.slopes).max())
+    least = _LEAST_JUMP * max(np.abs(centre.values).max(), size * np.abs(centre.slopes).max())
     for side in (-1, 1):
         near, far = centre, probe(centre.place + side * _REACH * size)
         for _ in range(_HALVINGS):

@@ -16,6 +16,16 @@ from fevaldesign.study.distributions import Parameter, Samples
 
 #: Independent repeats that a random rule is made of. Their scatter gives its error.
 REPLICATES = 8
+#: The normal scores that discretise a distribution. Beyond 8 lies a probability of 1e-15.
+_SCORE_LIMIT, _SCORE_COUNT = 8, 1601
+#: Keeps points off the faces of the unit cube, where quantiles are infinite.
+_MARGIN = 1e-12
+#: How many values of a Gauss rule's polynomial are taken: about a hundred beyond a 2.5% point.
+_INTERPOLATED = 4096
+#: They are taken in one more block for each so many nodes, which bounds the memory.
+_NODES_PER_BLOCK = 256
+#: Keeps a whole root, such as that of 64 ** (1 / 3), from being rounded down.
+_ROOT_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +71,7 @@ def _gauss_nodes(parameter: Parameter, order: int) -> tuple[Array, Array]:
         nodes, weights = special.roots_hermitenorm(order)
         return _quantiles(parameter, nodes), weights / weights.sum()
     # Lanczos on a fine discretisation gives the distribution's own Gauss rule.
-    scores = np.linspace(-8, 8, 1601)
+    scores = np.linspace(-_SCORE_LIMIT, _SCORE_LIMIT, _SCORE_COUNT)
     x, root = _quantiles(parameter, scores), np.exp(-(scores**2) / 4)
     middle, width = parameter.ppf(0.5), parameter.ppf(0.75) - parameter.ppf(0.25)
     x = (x - middle) / width
@@ -101,7 +111,7 @@ def unit_points(method: str, count: int, dimension: int, rng: np.random.Generato
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The balance properties")
             points = qmc.Sobol(dimension, rng=rng).random(count)
-    return np.clip(points, 1e-12, 1 - 1e-12)
+    return np.clip(points, _MARGIN, 1 - _MARGIN)
 
 
 def _sources(parameters: Mapping[str, Parameter]) -> dict[str, tuple[str, str]]:
@@ -163,7 +173,9 @@ def interpolated(parameters: Mapping[str, Parameter], rule: Rule, values: Array)
     The nodes themselves give moments, but are too few and too far in to give quantiles.
     """
     varying = uncertain(parameters)
-    samples = from_unit(varying, unit_points("sobol", 4096, len(varying), np.random.default_rng(0)))
+    samples = from_unit(
+        varying, unit_points("sobol", _INTERPOLATED, len(varying), np.random.default_rng(0))
+    )
     bases = []
     for name, entry in varying.items():
         nodes, places = _gauss_nodes(entry, rule.order)[0], samples[name]
@@ -171,7 +183,7 @@ def interpolated(parameters: Mapping[str, Parameter], rule: Rule, values: Array)
             nodes, places = (np.log(x - entry.support()[0]) for x in (nodes, places))
         bases.append(BarycentricInterpolator(nodes, np.eye(rule.order), rng=0)(places))
     parts = []
-    for rows in np.array_split(np.arange(4096), 1 + len(rule) // 256):
+    for rows in np.array_split(np.arange(_INTERPOLATED), 1 + len(rule) // _NODES_PER_BLOCK):
         table = np.broadcast_to(values, (len(rows), len(rule)))
         for basis in bases:
             table = np.einsum("sn,snr->sr", basis[rows], table.reshape(len(rows), rule.order, -1))
@@ -181,4 +193,4 @@ def interpolated(parameters: Mapping[str, Parameter], rule: Rule, values: Array)
 
 def largest_order(samples: int, parameters: int) -> int:
     """Return the most nodes for each parameter that a tensor rule of this size can have."""
-    return max(1, math.floor(samples ** (1 / parameters) + 1e-9))
+    return max(1, math.floor(samples ** (1 / parameters) + _ROOT_ROUNDING))

@@ -17,6 +17,8 @@ from fevaldesign.sensitivity.scaling import Scaling
 
 #: The most numbers that one request to the model may return, which bounds the memory.
 CHUNK = 4_000_000
+#: Norms of an influence matrix hold a gradient's fourth power, which overflows soon above this.
+_LARGEST_GRADIENT = 1e75
 
 
 class GradientSamples(NamedTuple):
@@ -40,7 +42,10 @@ class SensorMatrices(NamedTuple):
 
 
 def outer(factor: Array) -> Array:
-    """Return the influence matrix of a `GradientSamples`'s factor, or of a stack of them."""
+    """Return the influence matrix of a `GradientSamples`'s factor, or of a stack of them.
+
+    It is ``M = sum_s w_s g_s g_s^T``, over the samples' weights and scaled gradients.
+    """
     return factor.swapaxes(-1, -2) @ factor
 
 
@@ -59,7 +64,7 @@ class Sampler:
         points = dict(zip(scenarios[0], table.T.astype(float), strict=True))
         return points | {n: c[samples].repeat(len(scenarios)) for n, c in self.rule.columns.items()}
 
-    def draws(
+    def gradient_samples(
         self,
         qoi: str,
         scenarios: Sequence[Mapping[str, float]],
@@ -67,13 +72,19 @@ class Sampler:
         costly: bool | None = None,
         strict: bool = True,
     ) -> list[GradientSamples | str]:
-        """Return each scenario's gradients, or, unless ``strict``, the reason it failed."""
+        """Return each scenario's gradients, or, unless ``strict``, the reason it failed.
+
+        Args:
+            costly: As in `Schedule`.
+        """
         count, samples = len(scenarios), len(self.rule)
         most = max(1, CHUNK // (samples * (1 + len(self.scaling.inputs))))
         if count > most:
             parts = [scenarios[start : start + most] for start in range(0, count, most)]
             return [
-                d for part in parts for d in self.draws(qoi, part, costly=costly, strict=strict)
+                found
+                for part in parts
+                for found in self.gradient_samples(qoi, part, costly=costly, strict=strict)
             ]
         points = self._points(scenarios, slice(None))
         # Spare groups take other scenarios of the same sample, if those cost a solve.
@@ -88,28 +99,32 @@ class Sampler:
         )
         scaled = self.scaling.by_inputs(outcome.gradients, points)
         scaled = self.scaling.by_output(scaled, outcome.values)[:, 0]
-        draws: list[GradientSamples | str] = []
+        results: list[GradientSamples | str] = []
         for index, scenario in enumerate(scenarios):
             rows = slice(index, None, count)
             values, gradients = outcome.values[rows], outcome.gradients[rows]
             if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
                 errors = {r: text for r, text in outcome.errors.items() if r % count == index}
                 own = Outcome(values, gradients, errors or outcome.errors)
-                draws.append(describe_failure(qoi, take(points, rows), own))
+                results.append(describe_failure(qoi, take(points, rows), own))
             elif self.scaling.scales is None and values.min() <= 0 <= values.max():
-                draws.append(
+                results.append(
                     f"'{qoi}' is zero or changes sign at {describe(scenario)}, so it has no "
                     "logarithmic sensitivities there"
                 )
-            elif np.abs(scaled[rows]).max() > 1e75:
-                draws.append(f"'{qoi}' has a gradient too large to square at {describe(scenario)}")
+            elif np.abs(scaled[rows]).max() > _LARGEST_GRADIENT:
+                results.append(
+                    f"'{qoi}' has a gradient too large to square at {describe(scenario)}"
+                )
             else:
-                draws.append(
+                results.append(
                     GradientSamples(
                         values[:, 0], scaled[rows] * np.sqrt(self.rule.weights)[:, None]
                     )
                 )
-        return draws
+        return results
+
+    draws = gradient_samples
 
     def sensor_matrices(
         self, observable: str, scenario: Mapping[str, float], sensors: Columns
@@ -126,6 +141,7 @@ class Sampler:
             values = outcome.values
             if reason is None and not np.isfinite(values + outcome.gradients.sum(axis=2)).all():
                 reason = describe_failure(observable, points, outcome)
+            # Moments about the first sample lose no digits to a large mean.
             first = values[0] if first is None else first
             with np.errstate(all="ignore"):
                 scaled = self.scaling.by_inputs(outcome.gradients, points)

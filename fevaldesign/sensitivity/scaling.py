@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from fevaldesign.columns import Array, Columns
+from fevaldesign.sensitivity.sizes import NEGLIGIBLE_FOR_SCALES, input_sizes, input_spreads
 from fevaldesign.study import Study
-from fevaldesign.study.distributions import centre, spread
+from fevaldesign.study.distributions import centres, spread
 from fevaldesign.study.names import refuse
 
 #: A gradient below this fraction of its observable's largest is numerical noise.
 NOISE_FLOOR = 1e-8
+#: A relative change of an output that the rounding errors of a solve can add up to.
 _ROUNDING = 1e-11
 
 
@@ -44,23 +46,32 @@ def is_rounding(
     matrices: Array,
     values: Array | float,
 ) -> np.ndarray:
-    """Say where doubling every input would change an output by no more than its rounding error."""
+    """Say where doubling every input would change an output by no more than its rounding error.
+
+    That is, where ``sum_i h_i |dq/dx_i| <= _ROUNDING * |q|``. The derivatives are read off the
+    diagonal of the influence ``matrices``, and ``q`` is ``values``. The step ``h_i`` is the input's
+    size, widened by its spread so that an input at zero moves too.
+    """
     gradients = np.sqrt(np.diagonal(matrices, axis1=-2, axis2=-1))
     if scaling.scales is None:
         return gradients.sum(axis=-1) <= _ROUNDING
-    sizes = _sizes(study, scenario)
-    sizes |= {name: sizes[name] + spread(entry) for name, entry in study.parameters.items()}
-    sizes |= {name: max(sizes[name], axis.upper - axis.lower) for name, axis in study.lab.items()}
-    steps = np.array([sizes[name] or 1.0 for name in scaling.inputs])
+    sizes, spreads = _prediction_sizes(study, scenario), input_spreads(study)
+    steps = np.where(_is_parameter(study), sizes + spreads, np.maximum(sizes, spreads))
+    steps[steps == 0] = 1.0
     return gradients @ (steps / scaling.scales) <= _ROUNDING * np.abs(values)
 
 
-def _sizes(study: Study, scenario: Mapping[str, float]) -> dict[str, float]:
-    sizes = {name: abs(scenario[name]) for name in study.controls}
-    for name, parameter in study.parameters.items():
-        size = abs(centre(parameter))
-        sizes[name] = size if size > 1e-9 * spread(parameter) else 0.0
-    return sizes
+def _is_parameter(study: Study) -> np.ndarray:
+    return np.array([name in study.parameters for name in study.inputs])
+
+
+def _prediction_sizes(study: Study, scenario: Mapping[str, float]) -> Array:
+    """Return each input's size at a scenario and the parameters' centres. Zeros stay zero."""
+    point = {**scenario, **centres(study.parameters)}
+    values = [point[name] for name in study.inputs]
+    # A control is set exactly, while a parameter's mean is computed, and so rounded.
+    negligible = np.where(_is_parameter(study), NEGLIGIBLE_FOR_SCALES, 0.0)
+    return input_sizes(values, input_spreads(study), negligible=negligible, stand_in=0.0)
 
 
 def _stand_in(study: Study, name: str) -> tuple[float, str]:
@@ -82,16 +93,16 @@ def _stand_in(study: Study, name: str) -> tuple[float, str]:
 
 def scaling_for(study: Study, scenario: Mapping[str, float]) -> Scaling:
     """Return the study's scaling for a prediction at this scenario."""
-    inputs, choice = study.inputs, study.scaling
-    if choice == "none":
+    inputs, option = study.inputs, study.scaling
+    if option == "none":
         return Scaling(inputs, np.ones(len(inputs)))
-    if isinstance(choice, dict):
-        left = [name for name in inputs if name not in choice]
+    if isinstance(option, dict):
+        left = [name for name in inputs if name not in option]
         notes = [f"The table of scales leaves out {', '.join(left)}, so 1 is used."] if left else []
-        return Scaling(inputs, np.array([choice.get(name, 1.0) for name in inputs]), tuple(notes))
-    sizes = _sizes(study, scenario)
+        return Scaling(inputs, np.array([option.get(name, 1.0) for name in inputs]), tuple(notes))
+    sizes = dict(zip(inputs, _prediction_sizes(study, scenario), strict=True))
     zeros = [name for name in inputs if sizes[name] == 0]
-    if choice == "log":
+    if option == "log":
         notes = [
             f"'{name}' is zero in the prediction, on average, so its logarithmic sensitivity says "
             'little or nothing of its influence. If it matters, use scaling = "prediction" or a '

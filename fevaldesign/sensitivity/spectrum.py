@@ -16,7 +16,9 @@ from fevaldesign.sensitivity.target import Target
 from fevaldesign.sensitivity.taylor import taylor_test
 from fevaldesign.study.distributions import centres
 
+#: An input with more than this share of the trace decides a design nearly alone.
 _DOMINANT_SHARE = 0.9
+#: A relative sampling error that is no longer small beside the distances that are compared.
 LARGE_ERROR = 0.02
 
 
@@ -75,15 +77,15 @@ def _distribution(target: Target, values: Array) -> Distribution:
 def spectrum(
     target: Target,
     scenario: Mapping[str, float],
-    draw: GradientSamples,
+    gradients: GradientSamples,
     sampling_error: float | None,
 ) -> Spectrum:
-    matrix, scaling = outer(draw.factor), target.sampler.scaling
+    matrix, scaling = outer(gradients.factor), target.sampler.scaling
     eigenvalues, eigenvectors = eigenpairs(matrix)
     scales = scaling.scales
     return Spectrum(
         scenario=dict(scenario),
-        qoi=_distribution(target, draw.values),
+        qoi=_distribution(target, gradients.values),
         matrix=matrix,
         eigenvalues=eigenvalues,
         eigenvectors=eigenvectors,
@@ -94,8 +96,8 @@ def spectrum(
 
 def prediction_spectrum(target: Target) -> Spectrum:
     """Describe the prediction itself. Collective."""
-    error = target.sampling_error(target.scenario, target.draw)
-    return spectrum(target, target.scenario, target.draw, error)
+    error = target.sampling_error(target.scenario, target.gradients)
+    return spectrum(target, target.scenario, target.gradients, error)
 
 
 def settings(target: Target) -> Settings:

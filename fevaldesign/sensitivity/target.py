@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +17,32 @@ from fevaldesign.sensitivity.scaling import is_rounding, scaling_for
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse
 
+#: The Gauss orders, or nodes for each parameter, that are tried in turn.
 _ORDERS = (2, 3, 4, 5, 6, 8, 10, 12, 16)
+#: The highest order that a study may ask for, far beyond what a smooth gradient needs.
 _MAX_ORDER = 100
+#: The highest order that is used where no trial has confirmed one.
+_MAX_UNCONFIRMED_ORDER = 8
+#: With more uncertain parameters, even two nodes for each make over 100,000 samples.
+_MAX_GAUSS_PARAMETERS = 16
+
+
+class _Effort(NamedTuple):
+    """How hard to try for an accurate matrix. Changes are relative, from one order to the next."""
+
+    samples: int  #: the most, unless the study says
+    first_order: int  #: as an index into `_ORDERS`
+    good_change: float  #: below this, no higher order is tried
+    tolerable_change: float  #: above this, random samples are used instead
+
+
+# Two nodes, or three, can miss a feature alike, so cheap models start higher.
+_CHEAP = _Effort(samples=4096, first_order=3, good_change=1e-7, tolerable_change=1e-3)
+_COSTLY = _Effort(samples=64, first_order=0, good_change=1e-3, tolerable_change=2e-2)
+
+
+def _effort(study: Study) -> _Effort:
+    return _COSTLY if study.model.costly else _CHEAP
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,60 +53,71 @@ class Target:
     qoi: str
     scenario: Mapping[str, float]
     sampler: Sampler
-    draw: GradientSamples
+    gradients: GradientSamples
     matrix: Array
     norm: float  #: of the matrix
+
+    @property
+    def draw(self) -> GradientSamples:
+        """Another name for `gradients`."""
+        return self.gradients
 
     def difference(self, factor: Array) -> Array:
         """Return ``(M - M_pred) / |M_pred|`` for a `GradientSamples`'s factor."""
         return (outer(factor) - self.matrix) / self.norm
 
-    def distance(self, draw: GradientSamples) -> float:
+    def distance(self, gradients: GradientSamples) -> float:
         """Return a scenario's distance from the prediction."""
-        return float(size(self.difference(draw.factor), self.study.norm))
+        return float(size(self.difference(gradients.factor), self.study.norm))
 
     def at(self, scenario: Mapping[str, float]) -> GradientSamples:
         """Evaluate the QoI at another scenario, in the order of the controls. Collective."""
-        return _draw(self.study, self.sampler, self.qoi, scenario)
+        return _gradients_at(self.study, self.sampler, self.qoi, scenario)
 
     def finer_sampler(self) -> Sampler:
         """Return the sampler of the next higher Gauss rule."""
         order = self.sampler.rule.order + 1
         return replace(self.sampler, rule=rules.gauss(self.study.parameters, order))
 
-    def sampling_error(self, scenario: Mapping[str, float], draw: GradientSamples) -> float | None:
-        """Estimate the relative error of a draw's matrix, in the study's norm. Collective.
+    def sampling_error(
+        self, scenario: Mapping[str, float], gradients: GradientSamples
+    ) -> float | None:
+        """Estimate the relative error of an influence matrix, in the study's norm. Collective.
 
         A Gauss rule is compared with the next higher one. A random rule gives the standard error
-        over its independent repeats. None means that no estimate could be made.
+        over its ``r`` independent repeats, ``sqrt(sum_k |M_k - M|^2 / (r (r - 1))) / |M|``.
+        None means that no estimate could be made.
         """
         rule, norm = self.sampler.rule, self.study.norm
         if rule.method == "exact":
             return 0.0
         if rule.replicate is None:
-            other = self.finer_sampler().draws(self.qoi, [scenario], strict=False)[0]
-            return None if isinstance(other, str) else _change(draw, other, norm)
+            other = self.finer_sampler().gradient_samples(self.qoi, [scenario], strict=False)[0]
+            return None if isinstance(other, str) else _change(gradients, other, norm)
         if rule.replicate[-1] == 0:
             return None
-        matrix, repeats = outer(draw.factor), rule.replicate[-1] + 1
+        matrix, repeats = outer(gradients.factor), rule.replicate[-1] + 1
         parts = [rule.replicate == index for index in range(repeats)]
-        scatter = [outer(draw.factor[part]) / part.mean() - matrix for part in parts]
+        scatter = [outer(gradients.factor[part]) / part.mean() - matrix for part in parts]
         squares = (size(np.array(scatter) / (size(matrix, norm) or 1), norm) ** 2).sum()
         return float(np.sqrt(squares / (repeats * (repeats - 1))))
 
 
-def _draw(
+def _gradients_at(
     study: Study, sampler: Sampler, qoi: str, scenario: Mapping[str, float]
 ) -> GradientSamples:
-    draw = sampler.draws(qoi, [{name: scenario[name] for name in study.controls}])[0]
-    if isinstance(draw, str):
-        raise refuse(study, "scaling", f'{draw}. Use scaling = "prediction" or a table of scales.')
-    return draw
+    controls = {name: scenario[name] for name in study.controls}
+    gradients = sampler.gradient_samples(qoi, [controls])[0]
+    if isinstance(gradients, str):
+        raise refuse(
+            study, "scaling", f'{gradients}. Use scaling = "prediction" or a table of scales.'
+        )
+    return gradients
 
 
-def _change(draw: GradientSamples, finer: GradientSamples, norm: str) -> float:
+def _change(gradients: GradientSamples, finer: GradientSamples, norm: str) -> float:
     matrix = outer(finer.factor)
-    return float(size(outer(draw.factor) - matrix, norm) / (size(matrix, norm) or 1))
+    return float(size(outer(gradients.factor) - matrix, norm) / (size(matrix, norm) or 1))
 
 
 def _converged_gauss(study: Study, sampler: Sampler, qoi: str, most: int) -> Rule | None:
@@ -89,26 +125,24 @@ def _converged_gauss(study: Study, sampler: Sampler, qoi: str, most: int) -> Rul
 
     None means that Gauss rules do not converge here, as for a gradient with a jump.
     """
-    cheap = not study.model.costly
-    goal, count = 1e-7 if cheap else 1e-3, len(rules.uncertain(study.parameters))
+    effort, count = _effort(study), len(rules.uncertain(study.parameters))
 
     def attempt(order: int) -> GradientSamples | str:
         trial = replace(sampler, rule=rules.gauss(study.parameters, order))
-        return trial.draws(qoi, [study.prediction], strict=False)[0]
+        return trial.gradient_samples(qoi, [study.prediction], strict=False)[0]
 
-    best, least = 0, np.inf
-    # Two nodes, or three, can miss a feature alike, so cheap models start higher.
+    best, change = 0, np.inf
     orders = [n for n in _ORDERS if n**count <= most]
-    draws: dict[int, GradientSamples | str] = {}
-    for order in orders[min(3, len(orders) - 1) :] if cheap else orders:
-        draws |= {n: attempt(n) for n in (order, order + 1) if n not in draws}
-        draw, finer = draws[order], draws[order + 1]
-        if isinstance(draw, str) or isinstance(finer, str):
+    by_order: dict[int, GradientSamples | str] = {}
+    for order in orders[min(effort.first_order, len(orders) - 1) :]:
+        by_order |= {n: attempt(n) for n in (order, order + 1) if n not in by_order}
+        gradients, finer = by_order[order], by_order[order + 1]
+        if isinstance(gradients, str) or isinstance(finer, str):
             break  # the outer nodes have left the model's range
-        best, least = order, _change(draw, finer, study.norm)
-        if least < goal:
+        best, change = order, _change(gradients, finer, study.norm)
+        if change < effort.good_change:
             break
-    return rules.gauss(study.parameters, best) if least < (1e-3 if cheap else 2e-2) else None
+    return rules.gauss(study.parameters, best) if change < effort.tolerable_change else None
 
 
 def choose_rule(study: Study, run: Run) -> Rule:
@@ -117,7 +151,7 @@ def choose_rule(study: Study, run: Run) -> Rule:
     varying = rules.uncertain(parameters)
     if not varying:
         return rules.gauss(parameters, 1)
-    most = asked or (4096 if not study.model.costly else 64)
+    most = asked or _effort(study).samples
     rough = [name for name, entry in varying.items() if not rules.has_density(entry)]
     if method == "gauss" and rough:
         raise refuse(
@@ -143,9 +177,10 @@ def choose_rule(study: Study, run: Run) -> Rule:
         if rule is not None:
             return rule
         if method == "gauss":
-            if len(varying) > 16:
+            if len(varying) > _MAX_GAUSS_PARAMETERS:
                 raise refuse(study, "sampling.method", 'too many parameters. Use "sobol".')
-            return rules.gauss(parameters, min(8, max(2, rules.largest_order(most, len(varying)))))
+            order = max(2, rules.largest_order(most, len(varying)))
+            return rules.gauss(parameters, min(_MAX_UNCONFIRMED_ORDER, order))
     if method == "auto" and (own := rules.given(parameters, most)):
         return own
     return rules.random(parameters, "sobol" if method == "auto" else method, most, study.seed)
@@ -166,12 +201,12 @@ def make_target(
     with run.progress.stage(f"Influence matrix of {qoi}"):
         sampler = Sampler(run, rule or choose_rule(study, run), scaling_for(study, scenario))
         try:
-            draw = _draw(study, sampler, qoi, scenario)
+            gradients = _gradients_at(study, sampler, qoi, scenario)
         except ComputationError as error:
             raise ComputationError(f"{study.origin.name}: prediction: {error}") from error
-    matrix = outer(draw.factor)
+    matrix = outer(gradients.factor)
     norm = float(size(matrix, study.norm))
-    if norm == 0 or is_rounding(study, sampler.scaling, scenario, matrix, draw.values.mean()):
+    if norm == 0 or is_rounding(study, sampler.scaling, scenario, matrix, gradients.values.mean()):
         raise refuse(
             study,
             "qoi",
@@ -179,4 +214,4 @@ def make_target(
             "influence matrix to match. Check that it depends on the inputs there, or choose "
             "another QoI or scenario.",
         )
-    return Target(study, qoi, scenario, sampler, draw, matrix, norm)
+    return Target(study, qoi, scenario, sampler, gradients, matrix, norm)

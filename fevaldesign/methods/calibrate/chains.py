@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,45 @@ from fevaldesign.study.names import refuse
 
 #: A converged chain is this many autocorrelation times long, as emcee's authors advise.
 LENGTH = 50
+#: Above this, the halves of the walks disagree by more than chance would have them.
 MAX_R_HAT = 1.05
+#: The most numbers that a chain may hold, which take 800 MB.
 _MOST_NUMBERS = 100_000_000
+#: One step in this many is burn-in. Walkers start near the mode, so that is ample.
+_BURN_IN_ONE_IN = 4
+#: Twice what emcee's moves need at the least.
+_WALKERS_PER_PARAMETER = 4
+#: A walker starts within this deviance of the mode, and this more for each parameter. A normal
+#: posterior has next to no mass beyond.
+_START_DEVIANCE, _START_DEVIANCE_EACH = 25, 5
+#: After this many halvings, a walker is at the mode to twelve digits.
+_HALVINGS = 40
+#: The shares of differential evolution, which mixes faster, and of stretch moves.
+_DE_SHARE, _STRETCH_SHARE = 0.8, 0.2
+#: A stopped chain with fewer steps is too short to summarise.
+_LEAST_STEPS = 10
+#: Convergence is first tested after this many steps, and then whenever the chain is a quarter
+#: longer, so that the tests cost little.
+_FIRST_TEST = 200
+#: A warning advises no fewer steps, since a short chain understates its autocorrelation time.
+_LEAST_ADVISED_STEPS = 500
+
+
+class _Effort(NamedTuple):
+    """The size of a chain, where the study does not set it."""
+
+    least_walkers: int
+    most_steps: int
+    #: A converged chain ends at this many. A mean's error is then 1 / sqrt(this) of the sd.
+    effective_samples: int
+
+
+_CHEAP = _Effort(least_walkers=64, most_steps=20_000, effective_samples=5000)
+_COSTLY = _Effort(least_walkers=8, most_steps=2000, effective_samples=400)
+
+
+def _effort(study: Study) -> _Effort:
+    return _COSTLY if study.model.costly else _CHEAP
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -60,7 +98,11 @@ class ChainDraws:
 
 
 def _marginal(draws: Array) -> Marginal:
-    """Summarise one parameter's draws, of shape (steps, walkers)."""
+    """Summarise one parameter's draws, of shape (steps, walkers).
+
+    With each walk split into halves of ``n`` steps, R-hat is
+    ``sqrt((n - 1) / n + variance of their means / mean of their variances)``.
+    """
     from emcee.autocorr import integrated_time
 
     steps, half = len(draws), len(draws) // 2
@@ -82,7 +124,7 @@ def _marginal(draws: Array) -> Marginal:
 
 
 def _summarise(draws: Array, failures: int, stopped: Stopped | None) -> ChainDraws:
-    burn_in = len(draws) // 4
+    burn_in = len(draws) // _BURN_IN_ONE_IN
     kept = draws[burn_in:]
     marginals = [_marginal(column) for column in kept.transpose(2, 0, 1)]
     chain = Chain(
@@ -100,8 +142,8 @@ def _summarise(draws: Array, failures: int, stopped: Stopped | None) -> ChainDra
 
 def chain_size(study: Study, parameters: int) -> tuple[int, int]:
     """Return the number of walkers and the most steps."""
-    options, cheap = study.calibration, not study.model.costly
-    walkers = options.walkers or max(64 if cheap else 8, 4 * parameters)
+    options, effort = study.calibration, _effort(study)
+    walkers = options.walkers or max(effort.least_walkers, _WALKERS_PER_PARAMETER * parameters)
     if walkers < 2 * parameters + 2:
         raise refuse(
             study,
@@ -112,15 +154,15 @@ def chain_size(study: Study, parameters: int) -> tuple[int, int]:
     most = _MOST_NUMBERS // (walkers * parameters)
     if (options.steps or 0) > most:
         raise refuse(study, "calibration.steps", f"the chain is too large. Ask for up to {most:,}.")
-    return walkers, options.steps or min(20_000 if cheap else 2000, most)
+    return walkers, options.steps or min(effort.most_steps, most)
 
 
 def _first_walkers(fitter: Fitter, mode: Array, drawn: Array) -> tuple[Array, Array]:
     """Draw in towards the mode those walkers that start where the posterior is negligible."""
     size = len(mode)
-    worst = fitter.deviances(mode[None])[0][0] + 25 + 5 * size
+    worst = fitter.deviances(mode[None])[0][0] + _START_DEVIANCE + _START_DEVIANCE_EACH * size
     deviances, waiting = np.empty(len(drawn)), np.ones(len(drawn), bool)
-    for _ in range(40):
+    for _ in range(_HALVINGS):
         deviances[waiting] = fitter.deviances(drawn[waiting])[0]
         if not (waiting := deviances > worst).any():
             return drawn, deviances
@@ -156,24 +198,24 @@ def sample(study: Study, fitter: Fitter, mode: Array, root: Array) -> ChainDraws
     drawn, deviances = _first_walkers(fitter, mode, drawn)
     rng = np.random.RandomState(np.random.MT19937([study.seed, 5]))
     state = emcee.State(drawn, log_prob=-deviances / 2, random_state=rng.get_state())
-    moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.StretchMove(), 0.2)]
+    moves = [(emcee.moves.DEMove(), _DE_SHARE), (emcee.moves.StretchMove(), _STRETCH_SHARE)]
     sampler = emcee.EnsembleSampler(walkers, len(mode), log_posterior, moves=moves, vectorize=True)
     draws: list[Array] = []
-    check = 200
+    next_test = _FIRST_TEST
     with progress.stage("MCMC", study.calibration.steps):
         for step in sampler.sample(
             state, iterations=most, store=False, skip_initial_state_check=True
         ):
-            if isinstance(pending, Stopped) and len(draws) >= 10:
+            if isinstance(pending, Stopped) and len(draws) >= _LEAST_STEPS:
                 return _summarise(np.array(draws), failures, pending)
             if pending is not None:
                 raise pending
             draws.append(step.coords.copy())
             progress.advance()
-            if study.calibration.steps is None and len(draws) >= check:
-                sampled, check = _summarise(np.array(draws), failures, None), check * 5 // 4
+            if study.calibration.steps is None and len(draws) >= next_test:
+                sampled, next_test = _summarise(np.array(draws), failures, None), next_test * 5 // 4
                 least = min(marginal.effective_samples for marginal in sampled.marginals)
-                if sampled.chain.converged and least >= (5000 if fitter.cheap else 400):
+                if sampled.chain.converged and least >= _effort(study).effective_samples:
                     return sampled
     return _summarise(np.array(draws), failures, None)
 
@@ -183,7 +225,9 @@ def chain_warnings(sampled: ChainDraws, names: tuple[str, ...]) -> list[str]:
     if not chain.converged:
         pairs = zip(names, sampled.marginals, strict=True)
         name, worst = max(pairs, key=lambda pair: pair[1].autocorrelation_time)
-        needed = max(500, 2 * chain.steps, math.ceil(LENGTH * worst.autocorrelation_time * 4 / 3))
+        kept = LENGTH * worst.autocorrelation_time
+        with_burn_in = math.ceil(kept * _BURN_IN_ONE_IN / (_BURN_IN_ONE_IN - 1))
+        needed = max(_LEAST_ADVISED_STEPS, 2 * chain.steps, with_burn_in)
         r_hat = max(marginal.r_hat for marginal in sampled.marginals)
         notes.append(
             f"The chain has not converged, so do not rely on this posterior. After the burn-in it "

@@ -1,6 +1,7 @@
 """Least squares and the maximum of the posterior, from several starts."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -12,6 +13,64 @@ from fevaldesign.methods.calibrate.identifiability import Information
 from fevaldesign.methods.calibrate.likelihood import WithMisfit
 from fevaldesign.methods.calibrate.priors import Prior
 from fevaldesign.model.run import Run
+from fevaldesign.sensitivity.sizes import NEGLIGIBLE_FOR_FITS, input_sizes
+
+#: A fit whose `Fitter.gap` is within this many standard errors has converged, for any use.
+CONVERGED_GAP = 0.1
+#: Within this many, it is so near its minimum that deviances can be compared to `_SAME_DEVIANCE`.
+_PRECISE_GAP = 1e-3
+#: Minima whose deviances differ by less than this are equally good.
+_SAME_DEVIANCE = 1e-3
+#: A turn that lowers the deviance by less than this has gained only rounding.
+_STALLED = 1e-11
+#: Values and gradients above this count as failures, before their sums of squares overflow.
+_LARGEST = 1e100
+#: The first guess of an unknown noise is at most this share of the largest reading. That lets the
+#: data lead, since the start's misfit is mostly not noise.
+_FIRST_NOISE = 1e-2
+#: A parameter is at a bound within this share of its standard error, plus that of its size.
+_BOUND_SHARE_OF_ERROR, _BOUND_SHARE_OF_SIZE = 1e-3, 1e-9
+#: Avoids a division by zero for a parameter that has no effect.
+_TINY = 1e-300
+#: The square under the prior's residual is shifted by this much, and by this for each parameter, to
+#: stay positive where the density is higher than at the mean. The third is its floor.
+_PRIOR_SHIFT, _PRIOR_SHIFT_EACH, _PRIOR_FLOOR = 50, 10, 1e-3
+#: So low that the size of the gradient, which depends on the noise's unit, ends no solve.
+_GRADIENT_TOLERANCE = 1e-15
+
+
+class _Effort(NamedTuple):
+    """How far a fit is driven: to rounding for a cheap model, or to the accuracy of a solve."""
+
+    turns: int  #: of solving and estimating the noise
+    steps: int  #: the evaluations in one turn are at most this many times (1 + parameters)
+    tolerance: float  #: SciPy's ``ftol`` and ``xtol``
+    gap: float  #: in standard errors, at which a descent ends
+    negligible_step: float  #: relative to the parameter's size
+    trial_starts: int  #: of each kind, for each parameter
+    kept_starts: int  #: of each kind
+
+
+_CHEAP = _Effort(
+    turns=30,
+    steps=100,
+    tolerance=1e-15,
+    gap=1e-7,
+    negligible_step=1e-11,
+    trial_starts=64,
+    kept_starts=4,
+)
+_COSTLY = _Effort(
+    turns=8,
+    steps=20,
+    tolerance=1e-12,
+    gap=1e-3,
+    negligible_step=1e-7,
+    trial_starts=8,
+    kept_starts=1,
+)
+#: Enough turns and steps to tell which minimum a further start leads to.
+_BRIEF_TURNS, _BRIEF_STEPS = 2, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +93,7 @@ class Fitter:
         self.run, self.prior, self.use_prior = run, prior, use_prior
         self.likelihood, self._misfit = run.model.likelihood, run.model.misfit
         self.cheap = not run.model.costly
+        self._effort = _CHEAP if self.cheap else _COSTLY
         #: The best of all evaluations, for a run that is stopped.
         self.best: Fit | None = None
         self._last: tuple[bytes, Fit | None] = (b"", None)
@@ -70,17 +130,18 @@ class Fitter:
         parameters, predicted, gradients = self.prior.columns(vector[None]), [], []
         for series in self.likelihood.series:
             setups = series.setups
-            got = evaluate_experiments(
+            outcome = evaluate_experiments(
                 self.run, setups, parameters, wrt=self.prior.names, strict=False
             )
-            sound = (np.abs(got.values[0]) < 1e100) & (np.abs(got.gradients[0]) < 1e100).all(axis=1)
+            sound = np.abs(outcome.values[0]) < _LARGEST
+            sound &= (np.abs(outcome.gradients[0]) < _LARGEST).all(axis=1)
             if not sound.all():
                 row = series.rows[series.experiment == sound.argmin()][0]
                 text = f"'{setups.observable}' or its gradient is NaN or infinite for row {row}"
-                self._failure = self._failure or next(iter(got.errors.values()), text)
+                self._failure = self._failure or next(iter(outcome.errors.values()), text)
                 return None
-            predicted.append(got.values[0])
-            gradients.append(got.gradients[0])
+            predicted.append(outcome.values[0])
+            gradients.append(outcome.gradients[0])
         squares = np.array([self.likelihood.squares(*entry) for entry in enumerate(predicted)])
         deviance = float(self.likelihood.deviance(squares))
         if self.use_prior:
@@ -88,11 +149,16 @@ class Fitter:
         return Fit(vector, predicted, gradients, squares, deviance) if deviance < np.inf else None
 
     def linearise(self, fit: Fit, noise: Array) -> tuple[Array, list[Array]]:
-        """Return the residuals, and each observable's Jacobian, in units of the noise."""
-        data = self.likelihood
-        weights = [np.sqrt(repeats) / sd for repeats, sd in zip(data.repeats, noise, strict=True)]
+        """Return the residuals, and each observable's Jacobian, in units of the noise.
+
+        An experiment with ``n`` repeats has the residual ``sqrt(n) (model - their mean) / noise``.
+        """
+        likelihood = self.likelihood
+        weights = [
+            np.sqrt(repeats) / sd for repeats, sd in zip(likelihood.repeats, noise, strict=True)
+        ]
         residuals = [
-            w * (p - m) for w, p, m in zip(weights, fit.predicted, data.means, strict=True)
+            w * (p - m) for w, p, m in zip(weights, fit.predicted, likelihood.means, strict=True)
         ]
         jacobians = [w[:, None] * g for w, g in zip(weights, fit.gradients, strict=True)]
         return np.concatenate(residuals), jacobians
@@ -100,13 +166,14 @@ class Fitter:
     def _system(self, fit: Fit, noise: Array) -> tuple[Array, Array]:
         """Return residuals whose half sum of squares is the objective, and their Jacobian.
 
-        Any prior fits this form. One residual carries its value and slope, and rows with no
-        residual carry its curvature.
+        Any prior fits this form. One residual, ``sqrt(2 (constant - log prior))``, carries its
+        value and slope, and rows with no residual carry its curvature.
         """
         residuals, rows = self.linearise(fit, noise)
         if self.use_prior:
             here, middle = self.prior.log_density(np.array([fit.vector, self.prior.mean]))
-            carrier = np.sqrt(2 * max(middle - here + 50 + 10 * len(self.prior), 1e-3))
+            shifted = middle - here + _PRIOR_SHIFT + _PRIOR_SHIFT_EACH * len(self.prior)
+            carrier = np.sqrt(2 * max(shifted, _PRIOR_FLOOR))
             slope, root = self.prior.derivatives(fit.vector)
             residuals = np.concatenate([residuals, [carrier], np.zeros(len(root))])
             rows += [-slope / carrier, root]
@@ -115,31 +182,35 @@ class Fitter:
     def noise(self, fit: Fit) -> Array:
         return self.likelihood.noise(fit.squares, self.likelihood.counts)
 
-    def _scale(self, vector: Array) -> Array:
-        return np.where(np.abs(vector) > 1e-6 * self.prior.sd, np.abs(vector), self.prior.sd)
+    def _sizes(self, vector: Array) -> Array:
+        return input_sizes(vector, self.prior.sd, negligible=NEGLIGIBLE_FOR_FITS)
 
     def at_bounds(self, fit: Fit) -> np.ndarray:
         """Say which parameters the objective presses against a bound."""
         residuals, jacobian = self._system(fit, self.noise(fit))
-        pull = -jacobian.T @ residuals
-        room = np.where(pull > 0, self.prior.upper - fit.vector, fit.vector - self.prior.lower)
-        reach = np.minimum(self.prior.sd, 1 / np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300))
-        return room < 1e-3 * reach + 1e-9 * self._scale(fit.vector)
+        downhill = -jacobian.T @ residuals
+        room = np.where(downhill > 0, self.prior.upper - fit.vector, fit.vector - self.prior.lower)
+        error = np.minimum(self.prior.sd, 1 / np.maximum(np.linalg.norm(jacobian, axis=0), _TINY))
+        return room < _BOUND_SHARE_OF_ERROR * error + _BOUND_SHARE_OF_SIZE * self._sizes(fit.vector)
 
     def gap(self, fit: Fit) -> float:
-        """Return the length of the Gauss-Newton step that is left, in standard errors."""
+        """Return the length of the Gauss-Newton step that is left, in standard errors.
+
+        It is ``sqrt(r^T J (J^T J)^-1 J^T r)``, over the parameters that are not at a bound.
+        """
         residuals, jacobian = self._system(fit, self.noise(fit))
         free = ~self.at_bounds(fit)
         root = Information(jacobian[:, free]).root
         scores = root.T @ (jacobian[:, free].T @ residuals)
         # Data without noise make the standard errors themselves as small as rounding.
-        negligible = (1e-11 if self.cheap else 1e-7) * self._scale(fit.vector)[free]
+        negligible = self._effort.negligible_step * self._sizes(fit.vector)[free]
         return 0.0 if (np.abs(root @ scores) < negligible).all() else float(np.linalg.norm(scores))
 
     def _solve(self, start: Fit, noise: Array, x_scale: float | str, steps: int) -> Fit:
-        scale, size = self._scale(start.vector), len(self._system(start, noise)[0])
+        """Minimise at a fixed noise, with each parameter in units of its size at the start."""
+        scale, size = self._sizes(start.vector), len(self._system(start, noise)[0])
         lower, upper = self.prior.lower / scale, self.prior.upper / scale
-        first, reached = start.vector / scale, [start]
+        first, reached = start.vector / scale, start
 
         def fit_at(x: Array) -> Fit | None:
             return start if np.array_equal(x, first) else self.at(x * scale)
@@ -149,10 +220,11 @@ class Fitter:
             return np.full(size, np.inf) if fit is None else self._system(fit, noise)[0]
 
         def jacobian(x: Array) -> Array:  # asked for just at the points that are accepted
-            reached[0] = fit_at(x) or reached[0]
-            return self._system(reached[0], noise)[1] * scale
+            nonlocal reached
+            reached = fit_at(x) or reached
+            return self._system(reached, noise)[1] * scale
 
-        tolerance = 1e-15 if self.cheap else 1e-12
+        tolerance = self._effort.tolerance
         try:
             with np.errstate(all="ignore"):
                 optimize.least_squares(
@@ -163,43 +235,44 @@ class Fitter:
                     x_scale=x_scale,
                     ftol=tolerance,
                     xtol=tolerance,
-                    gtol=1e-15,
+                    gtol=_GRADIENT_TOLERANCE,
                     max_nfev=steps * (1 + len(scale)),
                 )
         except (ValueError, np.linalg.LinAlgError) as error:
             if type(error) not in (ValueError, np.linalg.LinAlgError):
                 raise  # ours, and not the solver's complaint of overflow
-        return reached[0]
+        return reached
 
     def descend(self, start: Array, brief: bool = False) -> Fit | None:
         """Find the nearest minimum, estimating the unknown noise by turns."""
         if (fit := self.at(start)) is None:
             return None
-        data = self.likelihood
-        # A first guess that lets the data lead: the start's misfit is mostly not noise.
-        noise = np.where(data.unknown, np.minimum(1e-2 * data.sizes, self.noise(fit)), data.stated)
-        turns, steps = (2, 12) if brief else (30, 100) if self.cheap else (8, 20)
+        likelihood = self.likelihood
+        guess = np.minimum(_FIRST_NOISE * likelihood.sizes, self.noise(fit))
+        noise = np.where(likelihood.unknown, guess, likelihood.stated)
+        turns = _BRIEF_TURNS if brief else self._effort.turns
+        steps = _BRIEF_STEPS if brief else self._effort.steps
         for turn in range(turns):
             before, fit = fit, self._solve(fit, noise, "jac" if turn % 2 else 1.0, steps)
             noise = self.noise(fit)
-            stalled = turn > 0 and before.deviance - fit.deviance < 1e-11
-            if stalled or self.gap(fit) < (1e-7 if self.cheap else 1e-3):
+            stalled = turn > 0 and before.deviance - fit.deviance < _STALLED
+            if stalled or self.gap(fit) < self._effort.gap:
                 break
         return fit
 
     def _is_sound(self, fit: Fit | None) -> bool:
-        if fit is None or self.gap(fit) > 0.1:
+        if fit is None or self.gap(fit) > CONVERGED_GAP:
             return False
         return not Information(self._system(fit, self.noise(fit))[1]).weak(fit.vector, self.prior)
 
     def _other_starts(self, seed: int) -> Array:
         """Return the best of some draws from the prior, and of multiples of its mean."""
-        count, prior = (64 if self.cheap else 8) * len(self.prior), self.prior
+        count, prior = self._effort.trial_starts * len(self.prior), self.prior
         decades = np.random.default_rng([seed, 4]).normal(0, 1, (count, len(prior)))
-        vectors = np.vstack([prior.draw(count, seed), self._scale(prior.mean) * 10**decades])
+        vectors = np.vstack([prior.draw(count, seed), self._sizes(prior.mean) * 10**decades])
         vectors[count:] *= np.where(prior.mean < 0, -1, 1)
         deviances = self.deviances(vectors)[0]
-        most = 4 if self.cheap else 1
+        most = self._effort.kept_starts
         halves = np.array_split(np.arange(len(vectors)), 2)
         best = np.concatenate([half[np.argsort(deviances[half])[:most]] for half in halves])
         return vectors[best[np.isfinite(deviances[best])]]
@@ -214,7 +287,9 @@ class Fitter:
         starts = list(self._other_starts(seed)) if self.cheap or not sound else []
         others = [fit for start in starts if (fit := self.descend(start, brief=True))]
         others.sort(key=lambda fit: fit.deviance)
-        if others and (first is None or not sound or others[0].deviance < first.deviance - 1e-3):
+        if others and (
+            first is None or not sound or others[0].deviance < first.deviance - _SAME_DEVIANCE
+        ):
             others[0] = self.descend(others[0].vector) or others[0]
         fits = [first, *others] if first is not None else others
         if not fits:
@@ -224,5 +299,5 @@ class Fitter:
                 f"{self._failure}. Check the data's settings and units, and the prior."
             )
         # Of minima that the data cannot tell apart, the prior's mean picks the one it leads to.
-        margin = 1e-3 if first is not None and self.gap(first) < 1e-3 else 0.0
+        margin = _SAME_DEVIANCE if first is not None and self.gap(first) < _PRECISE_GAP else 0.0
         return sorted(fits, key=lambda fit: fit.deviance - margin * (fit is first))

@@ -11,6 +11,14 @@ from fevaldesign.methods.calibrate.priors import Prior
 _SINGULAR = 1e-7
 #: Below this share, parameters have nearly the same effect on the readings.
 _COLLINEAR = 0.02
+#: A column shorter than this is zero, since its square is near underflow.
+_SHORTEST_COLUMN = 1e-150
+#: A parameter with a smaller part in a null direction is there only by the gradients' error.
+_LEAST_PART = 1e-4
+#: A weak direction leaves out parameters below this share of its largest, to be readable.
+_LEAST_NAMED = 0.03
+#: An error this many times both the estimate and the prior's spread says nothing of a parameter.
+_USELESS_ERROR = 3
 
 
 class Information:
@@ -19,14 +27,14 @@ class Information:
     def __init__(self, jacobian: Array) -> None:
         size = jacobian.shape[1]
         lengths = np.linalg.norm(jacobian, axis=0)
-        self._lengths = np.where(lengths > 1e-150, lengths, 1.0)
+        self._lengths = np.where(lengths > _SHORTEST_COLUMN, lengths, 1.0)
         padded = np.vstack([jacobian / self._lengths, np.zeros((size, size))])
         _, self._values, self._vectors = np.linalg.svd(padded, full_matrices=False)
         self._null = self._values <= _SINGULAR * max(self._values.max(initial=0), 1)
         #: ``root @ root.T`` is the covariance within the directions that are determined.
         self.root = (self._vectors / self._lengths)[~self._null].T / self._values[~self._null]
         #: Which parameters change along a direction that is not determined.
-        self.undetermined = np.linalg.norm(self._vectors[self._null], axis=0) > 1e-4
+        self.undetermined = np.linalg.norm(self._vectors[self._null], axis=0) > _LEAST_PART
 
     @property
     def covariance(self) -> Array:
@@ -36,7 +44,10 @@ class Information:
 
     def _direction(self, index: int) -> Array:
         vector = self._vectors[index]
-        return np.where(np.abs(vector) > 0.03 * np.abs(vector).max(), vector, 0) / self._lengths
+        return (
+            np.where(np.abs(vector) > _LEAST_NAMED * np.abs(vector).max(), vector, 0)
+            / self._lengths
+        )
 
     def null(self) -> list[Array]:
         """Return the directions that change no reading, each in as few parameters as it can be."""
@@ -46,7 +57,7 @@ class Information:
             vector /= vector[pivot]
             others = np.arange(len(basis)) != index
             basis[others] -= np.outer(basis[others, pivot], vector)
-        return list(np.where(np.abs(basis) > 1e-4, basis, 0) / self._lengths)
+        return list(np.where(np.abs(basis) > _LEAST_PART, basis, 0) / self._lengths)
 
     def weak(self, estimate: Array, prior: Prior) -> list[Array]:
         """Return `null`, and directions along which errors dwarf the parameters."""
@@ -56,7 +67,7 @@ class Information:
             collinear = self._values[index] < _COLLINEAR * self._values[0]
             # One parameter that is truly near zero, as in a polynomial, is no defect.
             vague = collinear and (errors > np.abs(estimate)).sum() > 1
-            if vague or (errors > 3 * np.maximum(np.abs(estimate), prior.sd)).any():
+            if vague or (errors > _USELESS_ERROR * np.maximum(np.abs(estimate), prior.sd)).any():
                 found.append(self._direction(index))
         return found
 

@@ -9,6 +9,10 @@ from fevaldesign.lab.data import LabData, blocks, stated_noise
 from fevaldesign.model.base import Evaluation, Model
 from fevaldesign.study import Study
 
+#: An estimated noise is at least this share of the largest reading, its rounding error, so that an
+#: exact fit has a finite deviance.
+_LEAST_NOISE = 1e-14
+
 
 class Likelihood:
     """Repeats enter through their mean, their number and their scatter, which loses nothing."""
@@ -29,18 +33,25 @@ class Likelihood:
         self.unknown = np.isnan(self.stated)
 
     def squares(self, index: int, predicted: Array) -> Array:
-        """Return one observable's sum of squared residuals, for each row of predictions."""
+        """Return one observable's sum of squared residuals, for each row of predictions.
+
+        It is ``sum_e repeats_e (predicted_e - mean_e)^2 + scatter``, over the experiments.
+        """
         with np.errstate(over="ignore"):
             misfit = ((predicted - self.means[index]) ** 2 * self.repeats[index]).sum(axis=-1)
         return misfit + self.scatter[index]
 
     def noise(self, squares: Array, freedom: Array) -> Array:
         """Return each observable's stated noise, or else its estimate, kept above rounding."""
-        estimate = np.maximum(np.sqrt(squares / freedom), 1e-14 * self.sizes)
+        estimate = np.maximum(np.sqrt(squares / freedom), _LEAST_NOISE * self.sizes)
         return np.where(self.unknown, estimate, self.stated)
 
     def deviance(self, squares: Array) -> Array:
-        """Return minus twice the log-likelihood. An unknown noise has Jeffreys' prior."""
+        """Return minus twice the log-likelihood. An unknown noise has Jeffreys' prior.
+
+        Up to a constant, an observable with ``n`` readings adds ``squares / noise^2`` if its noise
+        is stated, and ``n log(squares / n)`` if not.
+        """
         noise = self.noise(squares, self.counts)
         with np.errstate(all="ignore"):
             parts = np.where(self.unknown, 2 * self.counts * np.log(noise), squares / noise**2)

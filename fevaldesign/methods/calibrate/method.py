@@ -14,7 +14,7 @@ from fevaldesign.lab.data import LabData
 from fevaldesign.lab.data_files import Data, load_lab_data
 from fevaldesign.lab.trajectories import BAND, Trajectory, trajectories
 from fevaldesign.methods.calibrate import chains
-from fevaldesign.methods.calibrate.fitting import Fit, Fitter
+from fevaldesign.methods.calibrate.fitting import CONVERGED_GAP, Fit, Fitter
 from fevaldesign.methods.calibrate.identifiability import Information, spell
 from fevaldesign.methods.calibrate.likelihood import Likelihood, WithMisfit
 from fevaldesign.methods.calibrate.priors import Prior
@@ -25,7 +25,19 @@ from fevaldesign.study import Study
 from fevaldesign.study.names import refuse
 from fevaldesign.study.study import fingerprint
 
+#: How many joint samples a result keeps: as many as a cheap model's influence matrix uses.
 _SAMPLES = 4096
+#: Degrees of freedom are counted in fractions, and fewer than this round to none.
+_LEAST_FREEDOM = 0.5
+#: Residuals less likely than this are a misfit. It is low, so that a right model is seldom blamed.
+_MISFIT_LEVEL = 1e-3
+#: Another optimum is distinct if it lies this many standard errors away, and, for data with hardly
+#: any noise, if some parameter also differs by this share.
+_DISTINCT_ERRORS, _DISTINCT_SHARE = 10, 1e-4
+#: It fits about as well within this deviance, which is a likelihood ratio of 20.
+_RIVAL_DEVIANCE = 6
+#: As many walks as one figure can show apart.
+_SHOWN_WALKERS = 6
 _NO_DISTRIBUTION = 'A prior would give one: use method = "map" or "mcmc".'
 
 
@@ -75,31 +87,37 @@ def with_misfit(study: Study, data: LabData) -> WithMisfit:
     return WithMisfit(study.model, Likelihood(study, data))
 
 
-def _check_noise(study: Study, data: Likelihood, parameters: int) -> None:
-    if study.calibration.method == "least_squares" and len(data.series) == 1:
+def _check_noise(study: Study, likelihood: Likelihood, parameters: int) -> None:
+    if study.calibration.method == "least_squares" and len(likelihood.series) == 1:
         return  # the estimate does not depend on the noise
-    for index in np.flatnonzero(data.unknown & (data.counts <= parameters)):
+    for index in np.flatnonzero(likelihood.unknown & (likelihood.counts <= parameters)):
+        count, observable = likelihood.counts[index], likelihood.observables[index]
         raise refuse(
             study,
             "calibration.noise_sd",
-            f"{data.counts[index]} reading(s) of '{data.observables[index]}' are too few to "
+            f"{count} reading(s) of '{observable}' are too few to "
             f"estimate its noise beside {parameters} parameter(s). State the noise here.",
         )
 
 
 class _Laplace:
-    """The normal approximation about a fit."""
+    """The normal approximation about a fit.
+
+    Its covariance is ``(J^T J + H)^-1``, with the Jacobian ``J`` in units of the noise, and the
+    curvature ``H`` of minus the log-prior where the method uses one.
+    """
 
     def __init__(self, fitter: Fitter, fit: Fit) -> None:
-        data, prior = fitter.likelihood, fitter.prior
+        likelihood, prior = fitter.likelihood, fitter.prior
         self.fitter, self.fit = fitter, fit
         self._curvature = [prior.derivatives(fit.vector)[1]] if fitter.use_prior else []
         # Each observable loses the degrees of freedom that its readings spend on the fit.
         jacobians = fitter.linearise(fit, fitter.noise(fit))[1]
         root = Information(np.vstack([*jacobians, *self._curvature])).root
-        self.freedom = data.counts - np.array([((part @ root) ** 2).sum() for part in jacobians])
-        self.has_noise = not (data.unknown & (self.freedom < 0.5)).any()
-        self.noise = data.noise(fit.squares, np.maximum(self.freedom, 0.5))
+        spent = np.array([((part @ root) ** 2).sum() for part in jacobians])
+        self.freedom = likelihood.counts - spent
+        self.has_noise = not (likelihood.unknown & (self.freedom < _LEAST_FREEDOM)).any()
+        self.noise = likelihood.noise(fit.squares, np.maximum(self.freedom, _LEAST_FREEDOM))
         self.jacobian = np.vstack(fitter.linearise(fit, self.noise)[1])
         alone = Information(self.jacobian)
         self.weak = alone.weak(fit.vector, prior) if self.has_noise else alone.null()
@@ -127,20 +145,21 @@ class _Laplace:
 
 def _misfit_warnings(laplace: _Laplace) -> list[str]:
     """Test the residuals against the stated noise, or else against the scatter of repeats."""
-    data, notes = laplace.fitter.likelihood, []
-    for index, name in enumerate(data.observables):
+    likelihood, notes = laplace.fitter.likelihood, []
+    for index, name in enumerate(likelihood.observables):
         squares, freedom = laplace.fit.squares[index], laplace.freedom[index]
-        repeats = data.counts[index] - len(data.repeats[index])
-        if not data.unknown[index]:
-            noise, source = data.stated[index], "the stated noise"
+        repeats = likelihood.counts[index] - len(likelihood.repeats[index])
+        if not likelihood.unknown[index]:
+            noise, source = likelihood.stated[index], "the stated noise"
             chance = stats.chi2.sf(squares / noise**2, max(freedom, 1))
-        elif repeats > 0 and data.scatter[index] > 0 and freedom > repeats + 0.5:
-            noise, source = np.sqrt(data.scatter[index] / repeats), "the scatter of the repeats"
-            ratio = (squares - data.scatter[index]) / (freedom - repeats) / noise**2
+        elif repeats > 0 and likelihood.scatter[index] > 0 and freedom > repeats + _LEAST_FREEDOM:
+            noise = np.sqrt(likelihood.scatter[index] / repeats)
+            source = "the scatter of the repeats"
+            ratio = (squares - likelihood.scatter[index]) / (freedom - repeats) / noise**2
             chance = stats.f.sf(ratio, freedom - repeats, repeats)
         else:
             continue
-        if chance < 1e-3:
+        if chance < _MISFIT_LEVEL:
             notes.append(
                 f"The residuals of '{name}' are {np.sqrt(squares / max(freedom, 1)):.3g} in size, "
                 f"more than {source} ({noise:.3g}) explains. The model may not fit these data, and "
@@ -164,7 +183,7 @@ def _fit_warnings(laplace: _Laplace, others: Iterable[Fit], finished: bool) -> l
         )
     if not finished:
         return notes
-    if laplace.has_noise and fitter.gap(fit) > 0.1:
+    if laplace.has_noise and fitter.gap(fit) > CONVERGED_GAP:
         notes.append(
             f"The fit has not converged: its optimum may lie {fitter.gap(fit):.2g} standard errors "
             "away. Centre the priors on a better start, and run 'fevaldesign check'."
@@ -176,9 +195,13 @@ def _fit_warnings(laplace: _Laplace, others: Iterable[Fit], finished: bool) -> l
         )
     for other in others if laplace.has_noise and not laplace.weak else ():
         step = other.vector - fit.vector
-        apart = np.linalg.norm(laplace.jacobian @ step) > 10
-        apart &= (np.abs(step) > 1e-4 * np.abs(fit.vector)).any()
-        if apart and other.deviance < fit.deviance + 6 and fitter.gap(other) < 0.1:
+        apart = np.linalg.norm(laplace.jacobian @ step) > _DISTINCT_ERRORS
+        apart &= (np.abs(step) > _DISTINCT_SHARE * np.abs(fit.vector)).any()
+        if (
+            apart
+            and other.deviance < fit.deviance + _RIVAL_DEVIANCE
+            and fitter.gap(other) < CONVERGED_GAP
+        ):
             where = describe(dict(zip(names, other.vector, strict=True)))
             notes.append(
                 f"Another optimum fits about as well: {where}. The standard errors and samples "
@@ -202,7 +225,7 @@ def _spread(study: Study, laplace: _Laplace, sampled: chains.ChainDraws | None) 
         vector, covariance = kept.mean(axis=0), np.atleast_2d(np.cov(kept.T))
         samples = sampled.samples(_SAMPLES, study.seed)
         fields = {"posterior": named(sampled.marginals), "chain": sampled.chain}
-        fields["walks"] = sampled.draws[:, :6].copy()
+        fields["walks"] = sampled.draws[:, :_SHOWN_WALKERS].copy()
     elif np.isfinite(covariance).all():
         samples = prior.normal_within(vector, laplace.information.root, _SAMPLES, study.seed)
     return fields | {
@@ -215,12 +238,12 @@ def _spread(study: Study, laplace: _Laplace, sampled: chains.ChainDraws | None) 
 
 
 def _curves(study: Study, laplace: _Laplace, samples: Any) -> list[Trajectory]:
-    run, data = laplace.fitter.run, laplace.fitter.likelihood
+    run, likelihood = laplace.fitter.run, laplace.fitter.likelihood
     columns = None
     if samples is not None and not study.model.costly:
         columns = laplace.fitter.prior.columns(np.column_stack(list(samples.values())))
     curves = []
-    for series, bands in zip(data.series, laplace.bands(), strict=True):
+    for series, bands in zip(likelihood.series, laplace.bands(), strict=True):
         try:
             curves += trajectories(study, run, series, bands, columns)
         except Stopped:  # a figure is not worth another run
@@ -303,10 +326,10 @@ def calibrate(
     >>> round(result.estimate["stiffness"], 6), round(result.standard_error["stiffness"], 6)
     (2.0, 0.1)
     """
-    readings = load_lab_data(study, data, comm, distances=False)
+    lab_data = load_lab_data(study, data, comm, distances=False)
     identity = fingerprint(study)
     with running(
-        with_misfit(study, readings),
+        with_misfit(study, lab_data),
         comm=comm,
         progress=progress,
         checkpoint=checkpoint,
@@ -314,4 +337,4 @@ def calibrate(
         method=Calibration.file_stem,
         identity=identity,
     ) as run:
-        return estimate(study, readings, run, identity)
+        return estimate(study, lab_data, run, identity)

@@ -11,6 +11,17 @@ from fevaldesign.study import Study
 from fevaldesign.study.distributions import Samples, centre, spread
 from fevaldesign.study.names import refuse
 
+#: Shrinks correlations by this share, so that perfectly correlated samples have a Cholesky factor.
+_SHRINKAGE = 1e-12
+#: The step of a density's differences, as a share of its width or of the way to a nearer bound.
+_STEP = 1e-3
+#: The least share of the width that this way is taken to be, so that the step is never zero.
+_LEAST_ROOM = 1e-3
+#: How many points are drawn for each that is needed, before rejection gives way to Gibbs steps.
+_OVERSAMPLING = 16
+#: Sweeps of Gibbs steps, in which points that all start at the mean spread out.
+_SWEEPS = 20
+
 
 class Prior:
     """Samples have no density, so a joint normal with their moments stands in for them."""
@@ -61,7 +72,7 @@ class Prior:
             for j in np.flatnonzero(self._sampled[:i]):
                 if entries[i].source == entries[j].source:
                     pair = np.corrcoef(entries[i].values, entries[j].values)[0, 1]
-                    correlation[i, j] = correlation[j, i] = pair * (1 - 1e-12)
+                    correlation[i, j] = correlation[j, i] = pair * (1 - _SHRINKAGE)
         return linalg.inv(linalg.cholesky(correlation, lower=True)) / self.sd
 
     def columns(self, vectors: Array) -> dict[str, Array]:
@@ -93,7 +104,7 @@ class Prior:
         for index, entry in self._own:
             x, width = vector[index], self._width[index]
             lower, upper = self.lower[index], self.upper[index]
-            step = 1e-3 * np.clip(min(x - lower, upper - x), 1e-3 * width, width)
+            step = _STEP * np.clip(min(x - lower, upper - x), _LEAST_ROOM * width, width)
             middle = np.clip(x, lower + 2 * step, upper - 2 * step)
             before, here, after = entry.logpdf(middle + step * np.array([-1, 0, 1]))
             bend = (before - 2 * here + after) / step**2
@@ -104,22 +115,23 @@ class Prior:
     def normal_within(self, mean: Array, root: Array, count: int, seed: int) -> Array:
         """Sample the normal of covariance ``root @ root.T``, cut off at the prior's bounds."""
         rng = np.random.default_rng([seed, 3])
-        scores = special.ndtri(rules.unit_points("sobol", 16 * count, len(self), rng))
+        scores = special.ndtri(rules.unit_points("sobol", _OVERSAMPLING * count, len(self), rng))
         drawn = mean + scores @ root.T
         inside = drawn[((drawn > self.lower) & (drawn < self.upper)).all(axis=1)]
         if len(inside) >= count:
             return inside[:count]
         # Little of the normal lies inside. Gibbs steps along its axes, and along the parameters'.
         inverse, drawn = np.linalg.pinv(root), np.tile(mean, (count, 1))
-        for way in [*root.T, *np.diag(np.linalg.norm(root, axis=1))] * 20:
-            along, moves = inverse @ way, way != 0
+        for direction in [*root.T, *np.diag(np.linalg.norm(root, axis=1))] * _SWEEPS:
+            along, moves = inverse @ direction, direction != 0
             if (size := np.linalg.norm(along)) > 0:
                 offset = (drawn - mean) @ inverse.T @ along / size
-                ends = np.array([self.lower - drawn, self.upper - drawn])[..., moves] / way[moves]
+                to_bounds = np.array([self.lower - drawn, self.upper - drawn])
+                ends = to_bounds[..., moves] / direction[moves]
                 low, high = ends.min(axis=0).max(axis=1), ends.max(axis=0).min(axis=1)
                 score = stats.truncnorm.ppf(
                     rng.random(count), offset + size * low, offset + size * high
                 )
-                drawn += np.nan_to_num((score - offset) / size)[:, None] * way
+                drawn += np.nan_to_num((score - offset) / size)[:, None] * direction
                 drawn = np.clip(drawn, self.lower, self.upper)
         return drawn
