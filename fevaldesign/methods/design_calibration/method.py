@@ -1,10 +1,9 @@
 """The design of calibration experiments: exchanges within a pool, then a joint search."""
 
 import os
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,24 +12,40 @@ from fevaldesign.errors import ComputationError, Stopped
 from fevaldesign.lab.data import Experiment, PlannedExperiment, observable_names, stated_noise
 from fevaldesign.methods.calibrate.identifiability import Information, spell
 from fevaldesign.methods.calibrate.priors import Prior
-from fevaldesign.methods.design_calibration.criteria import FLOOR, Criterion
+from fevaldesign.methods.design_calibration.coordinates import FLOOR, Coordinates
+from fevaldesign.methods.design_calibration.criteria import criterion_named
 from fevaldesign.methods.design_calibration.pool import Candidate, Pool
+from fevaldesign.methods.design_calibration.search import DesignSearch
 from fevaldesign.methods.result import Result, provenance
 from fevaldesign.model.run import Run, running
-from fevaldesign.optimise.driver import minimise
-from fevaldesign.optimise.history import Objective
-from fevaldesign.optimise.space import Point, Space
 from fevaldesign.records import for_figures
 from fevaldesign.sensitivity import rules
+from fevaldesign.sensitivity.sizes import NEGLIGIBLE_FOR_SCALES, input_sizes
 from fevaldesign.sensitivity.target import choose_rule
 from fevaldesign.study import Study
-from fevaldesign.study.axes import Axis
 from fevaldesign.study.names import refuse, require_lab
 from fevaldesign.study.study import fingerprint
 
 _COMMAND = "design-calibration"
-#: The most variables of a global search, and of a local one.
-_GLOBAL, _LOCAL = 6, 24
+#: Fewer Gauss nodes than this for each parameter average worse than Sobol samples.
+_LEAST_ORDER = 3
+#: Information within this factor of `FLOOR` is taken for none.
+_FLOOR_MARGIN = 100
+#: With parameters whose sizes differ by more than this factor, the largest decides a criterion that
+#: depends on units.
+_WIDE_RATIO = 100
+
+
+class _Averaging(NamedTuple):
+    """The limits of a rule over the prior. Every candidate is evaluated at all its samples."""
+
+    gauss_order: int
+    gauss_samples: int
+    sobol_samples: int
+
+
+_CHEAP_AVERAGING = _Averaging(gauss_order=7, gauss_samples=81, sobol_samples=64)
+_COSTLY_AVERAGING = _Averaging(gauss_order=3, gauss_samples=9, sobol_samples=16)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -60,144 +75,27 @@ class CalibrationDesign(Result):
 
 
 def _rule(study: Study, run: Run, prior: Prior) -> rules.Rule:
+    """Return the parameter samples that the criterion is averaged over."""
     if study.calibration.design == "local":
         return rules.Rule("exact", prior.columns(prior.mean[None]), np.ones(1))
     if study.sampling.samples or study.sampling.method != "auto":
         return choose_rule(study.replace(qoi=None), run)
-    cheap = not study.model.costly
-    order = min(7 if cheap else 3, rules.largest_order(81 if cheap else 9, len(prior)))
-    if order >= 3 and not prior.warnings:
+    limits = _COSTLY_AVERAGING if study.model.costly else _CHEAP_AVERAGING
+    order = min(limits.gauss_order, rules.largest_order(limits.gauss_samples, len(prior)))
+    if order >= _LEAST_ORDER and not prior.warnings:
         return rules.gauss(study.parameters, order)
-    return rules.random(study.parameters, "sobol", 64 if cheap else 16, study.seed)
+    return rules.random(study.parameters, "sobol", limits.sobol_samples, study.seed)
+
+
+def _parameter_sizes(prior: Prior) -> Array:
+    return input_sizes(prior.mean, prior.sd, negligible=NEGLIGIBLE_FOR_SCALES)
 
 
 def _scales(study: Study, prior: Prior) -> Array:
+    """Return what each parameter is measured in, by a criterion that depends on units."""
     if isinstance(study.scaling, dict):
         return np.array([study.scaling.get(name, 1.0) for name in prior.names])
-    sizes = np.where(np.abs(prior.mean) > 1e-9 * prior.sd, np.abs(prior.mean), prior.sd)
-    return np.ones(len(prior)) if study.scaling == "none" else sizes
-
-
-class _Search:
-    """Holds the best design so far, so that a stopped search has an answer."""
-
-    def __init__(self, pool: Pool, criterion: Criterion, count: int) -> None:
-        self.pool, self.criterion, self.count = pool, criterion, count
-        self.rng = np.random.default_rng([pool.study.seed, 8])
-        self.design: list[Candidate] = []
-        self.value = np.inf
-
-    def offer(self, design: list[Candidate], slack: float = 0.0) -> None:
-        value = self.criterion.value(self.pool.gradients(design))
-        if value < self.value * (1 + slack):
-            self.design, self.value = design, value
-
-    def exchange(self, choices: list[Candidate], starts: int) -> None:
-        """Improve the design so far, and some fresh ones, within a set of experiments."""
-        criterion, rng = self.criterion, self.rng
-        choices = list(dict.fromkeys([*self.design, *choices]))
-        whitened = criterion.whiten(self.pool.gradients(choices))
-        designs = [[choices.index(choice) for choice in self.design]] if self.design else []
-        for start in range(starts):
-            first = rng.integers(len(choices), size=min(start, self.count, 2 * criterion.size))
-            design = criterion.fill(whitened, first.tolist(), self.count)
-            # The smooth criteria lead close to the kinked ones, where single swaps stall.
-            designs.append(criterion.exchange(whitened, design, rng, "DA"[start % 2]))
-        for distinct in dict.fromkeys(tuple(sorted(design)) for design in designs):
-            self.offer([choices[i] for i in criterion.exchange(whitened, list(distinct), rng)])
-
-    def _move(self, moving: list[tuple[Candidate, int]], local: bool) -> None:
-        """Search over the settings of some experiments, each with its repeats, holding the rest."""
-        pool, study = self.pool, self.pool.study
-        gone = Counter(choice for choice, repeats in moving for _ in range(repeats))
-        held = list((Counter(self.design) - gone).elements())
-        axes: dict[str, Axis] = {}
-        start: Point = {}
-        for index, (choice, _) in enumerate(moving):
-            axes |= {f"{index} {name}": axis for name, axis in pool.axes(choice).items()}
-            start |= {f"{index} {name}": value for name, value in choice.settings}
-
-        def moved(point: Point) -> list[Candidate]:
-            return [
-                old._replace(settings=tuple((n, point[f"{index} {n}"]) for n, _ in old.settings))
-                for index, (old, _) in enumerate(moving)
-            ]
-
-        def design(point: Point) -> list[Candidate]:
-            pairs = zip(moved(point), moving, strict=True)
-            return held + [choice for choice, (_, repeats) in pairs for _ in range(repeats)]
-
-        def measure(points: list[Point]) -> list[Array | str]:
-            sound = set(pool.sound(choice for point in points for choice in moved(point)))
-            return [
-                self.criterion.matrix(pool.gradients(design(point)))
-                if sound.issuperset(moved(point))
-                else "the model failed"
-                for point in points
-            ]
-
-        def slack(point: Point) -> list[float]:
-            return [room for choice in moved(point) for room in pool.slack(dict(choice.settings))]
-
-        space = Space(axes, slack if study.constraints else None)
-        if not space.continuous.any() and (local or not len(space)):
-            return
-        budget = 200 + 200 * len(space) if pool.cheap else 10 + 8 * len(space)
-        found = minimise(
-            space,
-            Objective(measure, self.criterion.pieces, costly=not pool.cheap),
-            seed=study.seed,
-            starts=[start],
-            evaluations=study.search.evaluations or budget,
-            local=local,
-        )
-        if found.point is not None:
-            self.offer(design(found.point))
-        if found.stopped is not None:
-            raise found.stopped
-
-    def polish(self, first: bool) -> None:
-        """Move all experiments at once, or, where that is too many variables, a few at a time."""
-        size = max(1, *(len(Space(self.pool.axes(choice))) for choice in self.design))
-        if first and self.pool.cheap and size * self.count <= _LOCAL:  # repeats may part
-            self._move([(choice, 1) for choice in self.design], size * self.count > _GLOBAL)
-        else:
-            distinct, step = list(Counter(self.design).items()), max(1, _LOCAL // size)
-            for start in range(0, len(distinct), step):
-                self._move(distinct[start : start + step], local=True)
-        self._snap()
-        self._merge()
-
-    def _snap(self) -> None:
-        """Move settings that graze a bound onto it, where that costs nothing."""
-        for choice in dict.fromkeys(self.design):
-            space = Space(self.pool.axes(choice))
-            unit = space.unit(dict(choice.settings))
-            grazing = (np.abs(unit - 0.5) > 0.5 - 1e-4) & (unit != unit.round())
-            point = space.point(np.where(grazing, unit.round(), unit))
-            moved = choice._replace(settings=tuple((name, point[name]) for name in space.axes))
-            if grazing.any() and self.pool.scenarios.allows(point) and self.pool.sound([moved]):
-                self.offer([moved if each == choice else each for each in self.design], 1e-5)
-
-    def _merge(self) -> None:
-        """Make repeats of experiments that differ only by the search's precision."""
-        distinct = list(dict.fromkeys(self.design))
-        whitened = self.criterion.whiten(self.pool.gradients(distinct))
-        for index, choice in enumerate(distinct):
-            gaps = np.abs(whitened[:index] - whitened[index]).max(axis=(1, 2))
-            for near in np.flatnonzero(gaps < 1e-2 * np.abs(whitened[index]).max())[:1]:
-                self.offer([distinct[near] if c == choice else c for c in self.design], 1e-6)
-
-    def run(self, candidates: list[Candidate]) -> None:
-        pool = self.pool
-        self.exchange(candidates, starts=12 if self.count <= 20 else 2)
-        for turn in range(4 if pool.cheap else 2):
-            before = self.value
-            near = [c for old in dict.fromkeys(self.design) for c in pool.around(old)]
-            self.exchange([*candidates, *pool.sound(near)], starts=0)
-            if turn and self.value > before * (1 - 1e-6):
-                return
-            self.polish(first=turn == 0)
+    return np.ones(len(prior)) if study.scaling == "none" else _parameter_sizes(prior)
 
 
 def _observables(study: Study) -> Study:
@@ -224,7 +122,8 @@ def _check(study: Study, prior: Prior, noise: Mapping[str, float | None], count:
         )
 
 
-def _criterion(study: Study, pool: Pool, candidates: list[Candidate]) -> Criterion:
+def _coordinates(study: Study, pool: Pool, candidates: list[Candidate]) -> Coordinates:
+    """Return the coordinates to work in, or refuse a lab that cannot identify the parameters."""
     if not candidates:
         raise ComputationError(f"the model fails all over the lab: {pool.failure}.")
     prior, gradients = pool.prior, pool.gradients(candidates)
@@ -239,24 +138,27 @@ def _criterion(study: Study, pool: Pool, candidates: list[Candidate]) -> Criteri
             'or set design = "bayesian" under [calibration].',
         )
     root = prior.root_precision * bayesian
-    name = study.calibration.criterion
-    return Criterion(name, gradients, pool.rule.weights, root, _scales(study, prior))
+    return Coordinates(gradients, pool.rule.weights, root, _scales(study, prior))
 
 
-def _warnings(study: Study, pool: Pool, matrix: Array, unweighed: bool) -> list[str]:
+def _warnings(study: Study, pool: Pool, information: Array, unweighed: bool) -> list[str]:
     notes, options = [], study.calibration
     if pool.failure is not None:
         notes.append(f"The model fails in part of the lab, which was left out: {pool.failure}.")
-    if np.linalg.eigvalsh(matrix).min() < 100 * FLOOR and options.design != "bayesian":
+    if (
+        np.linalg.eigvalsh(information).min() < _FLOOR_MARGIN * FLOOR
+        and options.design != "bayesian"
+    ):
         notes.append("These experiments leave a parameter unidentifiable. Ask for more of them.")
     if unweighed:
         notes.append(
             "No noise is stated, so all observables are taken to have the same, whatever their "
             "units. State calibration.noise_sd for each."
         )
-    if options.criterion in "AE" and study.scaling == "none" and len(pool.prior) > 1:
-        sizes = _scales(study.replace(scaling="prediction"), pool.prior)
-        if sizes.max() > 100 * sizes.min():
+    depends_on_units = criterion_named(options.criterion).depends_on_units
+    if depends_on_units and study.scaling == "none" and len(pool.prior) > 1:
+        sizes = _parameter_sizes(pool.prior)
+        if sizes.max() > _WIDE_RATIO * sizes.min():
             notes.append(
                 f"The criterion {options.criterion} depends on units, and the parameters differ "
                 'widely in size. With scaling = "prediction" it weighs their relative errors.'
@@ -264,10 +166,10 @@ def _warnings(study: Study, pool: Pool, matrix: Array, unweighed: bool) -> list[
     return notes + (pool.prior.warnings if options.design == "bayesian" else [])
 
 
-def _experiment(study: Study, choice: Candidate) -> Experiment:
-    at = dict(choice.settings)
+def _experiment(study: Study, candidate: Candidate) -> Experiment:
+    at = dict(candidate.settings)
     scenario = {name: at.pop(name) for name in study.controls}
-    return Experiment(scenario=scenario, observable=choice.observable, at=at)
+    return Experiment(scenario=scenario, observable=candidate.observable, at=at)
 
 
 def design_calibration(
@@ -301,8 +203,9 @@ def design_calibration(
         pool = Pool(lab, run, prior, _rule(study, run, prior), weights)
         with run.progress.stage("Gradients over the lab"):
             candidates = pool.sound(pool.spread(np.random.default_rng([study.seed, 7])))
-        criterion = _criterion(study, pool, candidates)
-        search = _Search(pool, criterion, count)
+        coordinates = _coordinates(study, pool, candidates)
+        criterion = criterion_named(study.calibration.criterion)(coordinates)
+        search = DesignSearch(pool, criterion, count)
         try:
             with run.progress.stage("Search for the experiments"):
                 search.run(candidates)
@@ -310,17 +213,17 @@ def design_calibration(
             stopped = stop
         ranks = run.comm.size
 
-    matrix = criterion.matrix(pool.gradients(search.design))
-    covariance = criterion.covariance(matrix)
+    information = coordinates.information(pool.gradients(search.design))
+    covariance = coordinates.covariance(information)
     warnings = [f"This is the best so far: the run was {stopped}"] if stopped else []
-    warnings += _warnings(study, pool, matrix, len(noise) > 1 and None in noise.values())
+    warnings += _warnings(study, pool, information, len(noise) > 1 and None in noise.values())
     shown = [*dict.fromkeys(search.design), *candidates]
     return CalibrationDesign(
         provenance=provenance(study, ranks, identity),
         finished=stopped is None,
         warnings=tuple(warnings),
         study=study,
-        experiments=tuple(_experiment(study, choice) for choice in sorted(search.design)),
+        experiments=tuple(_experiment(study, candidate) for candidate in sorted(search.design)),
         criterion=study.calibration.criterion,
         design=study.calibration.design,
         value=search.value,
@@ -329,5 +232,5 @@ def design_calibration(
         noise_sd=noise,
         samples=len(pool.rule),
         candidates=tuple(shown),
-        fit_errors=np.sqrt(criterion.variances(matrix, pool.gradients(shown))),
+        fit_errors=np.sqrt(coordinates.variances(information, pool.gradients(shown))),
     )

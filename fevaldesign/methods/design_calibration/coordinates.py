@@ -1,0 +1,87 @@
+"""The Fisher information of a design, in coordinates where it is well conditioned.
+
+A gradient here is that of one reading for the parameters, over the reading's noise, for each of
+some parameter samples. An array of them has the shape (experiments, samples, parameters).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fevaldesign.columns import Array
+
+#: Information below this share of an average candidate's counts as none.
+FLOOR = 1e-12
+#: Keeps the coordinates finite at a sample where no candidate informs some direction.
+_LEAST_SINGULAR_VALUE = 1e-9
+
+
+class Inverse(NamedTuple):
+    """An information matrix ``M``, or a stack of them, with no eigenvalue below `FLOOR`."""
+
+    root: Array  #: ``root @ root.T`` is the inverse of ``M``
+    eigenvalues: Array  #: of ``M``
+
+
+def invert(matrix: Array) -> Inverse:
+    eigenvalues, vectors = np.linalg.eigh(matrix)
+    eigenvalues = np.maximum(eigenvalues, FLOOR)
+    return Inverse(vectors / np.sqrt(eigenvalues)[..., None, :], eigenvalues)
+
+
+class Coordinates:
+    """Whitened coordinates, in which collinear parameters and their units cost no accuracy.
+
+    At each sample, ``W`` makes the candidates' mean information, with the prior's, the identity.
+    A design with the gradients ``g_i`` then has the information and the covariance::
+
+        M = W^T (R^T R + sum_i g_i g_i^T) W,        C = W M^-1 W^T
+
+    Args:
+        candidates: The gradients of experiments spread over the lab.
+        weights: Of the parameter samples.
+        root_precision: ``R``, of the prior for a Bayesian design, or else zeros.
+        scales: What each parameter is measured in, by a criterion that depends on units.
+    """
+
+    def __init__(
+        self, candidates: Array, weights: Array, root_precision: Array, scales: Array
+    ) -> None:
+        self.weights = weights
+        #: The number of parameters.
+        self.size = len(scales)
+        prior_roots = np.broadcast_to(root_precision, (len(weights), self.size, self.size))
+        rows = np.hstack([candidates.swapaxes(0, 1) / np.sqrt(len(candidates)), prior_roots])
+        lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+        lengths = np.where(lengths > 0, lengths, 1)
+        _, singular_values, vectors = np.linalg.svd(rows / lengths, full_matrices=False)
+        singular_values = np.maximum(singular_values, _LEAST_SINGULAR_VALUE)
+        #: ``W``, for each sample.
+        self.whitening = (vectors / lengths / singular_values[..., None]).swapaxes(1, 2)
+        #: ``S^-1 W``, where ``S`` is the diagonal matrix of the scales.
+        self.scaled_whitening = self.whitening / scales[:, None]
+        self._prior = (prior_roots @ self.whitening).swapaxes(1, 2) @ (prior_roots @ self.whitening)
+        #: The candidates' gradients, whitened.
+        self.candidates = self.whiten(candidates)
+
+    def whiten(self, gradients: Array) -> Array:
+        """Return ``W^T g`` for each gradient."""
+        return (gradients.swapaxes(0, 1) @ self.whitening).swapaxes(0, 1)
+
+    def information_of_whitened(self, whitened: Array) -> Array:
+        """Return ``M`` at each sample, for a design's whitened gradients."""
+        return self._prior + whitened.transpose(1, 2, 0) @ whitened.transpose(1, 0, 2)
+
+    def information(self, gradients: Array) -> Array:
+        """Return ``M`` at each sample, for a design's gradients."""
+        return self.information_of_whitened(self.whiten(gradients))
+
+    def covariance(self, information: Array) -> Array:
+        """Return ``C``, averaged over the samples."""
+        root = self.whitening @ invert(information).root
+        return np.tensordot(self.weights, root @ root.swapaxes(1, 2), axes=1)
+
+    def variances(self, information: Array, gradients: Array) -> Array:
+        """Return the mean of ``g^T C g``: the fitted model's variance, over that of the noise."""
+        scores = self.whiten(gradients).swapaxes(0, 1) @ invert(information).root
+        return self.weights @ (scores**2).sum(axis=2)

@@ -1,0 +1,81 @@
+"""Build a design from a finite set of candidates, and improve it by exchanges.
+
+``whitened`` holds the candidates' whitened gradients, and a design is a list of indices into it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fevaldesign.columns import Array
+from fevaldesign.methods.design_calibration.coordinates import Coordinates, invert
+from fevaldesign.methods.design_calibration.criteria import Criterion
+
+#: An exchange tries this many candidates at random, and as many of the best for D and for A. To try
+#: all would cost an eigendecomposition for each.
+_SHORTLIST = 24
+#: A smaller relative gain may be rounding, by which equal designs would be swapped for ever.
+_LEAST_GAIN = 1e-9
+#: Bounds on the tries, which let each experiment move a few times.
+_BASE_TRIES, _TRIES_PER_EXPERIMENT = 20, 3
+
+
+class _Gains(NamedTuple):
+    """How much one more reading of each candidate would lower two criteria."""
+
+    log_determinant: Array
+    trace: Array
+
+
+def _gains(coordinates: Coordinates, information: Array, whitened: Array) -> _Gains:
+    """Return the gains by a rank-one update, as means over the samples.
+
+    With the leverage ``h = g^T C g``, the logarithm of ``det C`` falls by ``log(1 + h)``, and the
+    trace of ``S^-1 C S^-1`` by ``|S^-1 C g|^2 / (1 + h)``.
+    """
+    root = invert(information).root
+    scores = whitened.swapaxes(0, 1) @ root
+    leverage = (scores**2).sum(axis=2)
+    moves = ((scores @ (coordinates.scaled_whitening @ root).swapaxes(1, 2)) ** 2).sum(axis=2)
+    weights = coordinates.weights
+    return _Gains(weights @ np.log1p(leverage), weights @ (moves / (1 + leverage)))
+
+
+def fill(coordinates: Coordinates, whitened: Array, design: list[int], count: int) -> list[int]:
+    """Add candidates, each the best for D, until a design has ``count`` of them."""
+    design = list(design)
+    while len(design) < count:
+        information = coordinates.information_of_whitened(whitened[design])
+        design.append(int(_gains(coordinates, information, whitened).log_determinant.argmax()))
+    return design
+
+
+def exchange(
+    criterion: Criterion, whitened: Array, design: list[int], rng: np.random.Generator
+) -> list[int]:
+    """Swap one experiment at a time for a better candidate, while that lowers the criterion."""
+    coordinates = criterion.coordinates
+    design = list(design)
+    settled: set[int] = set()  # those for which nothing better was found since the last swap
+    for _ in range(_BASE_TRIES + _TRIES_PER_EXPERIMENT * len(design)):
+        leaving = next((index for index in design if index not in settled), None)
+        if leaving is None:
+            break
+        design.remove(leaving)
+        rest = coordinates.information_of_whitened(whitened[design])
+        present = np.array([leaving, *sorted(set(design))])
+        at_random = rng.integers(len(whitened), size=_SHORTLIST)
+        promising = [
+            np.argsort(-gains, kind="stable")[:_SHORTLIST]
+            for gains in _gains(coordinates, rest, whitened)
+        ]
+        tried = np.concatenate([present, at_random, *promising])
+        added = whitened[tried][..., None] * whitened[tried][..., None, :]
+        values = criterion.pieces(rest + added).max(axis=-1)
+        if values.min() < values[0] * (1 - _LEAST_GAIN):
+            design.append(int(tried[values.argmin()]))
+            settled.clear()
+        else:
+            design.append(leaving)
+            settled.add(leaving)
+    return design

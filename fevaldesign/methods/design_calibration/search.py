@@ -1,0 +1,172 @@
+"""The search for a design: exchanges among candidates, and moves of their settings, by turns."""
+
+from collections import Counter
+
+import numpy as np
+
+from fevaldesign.columns import Array
+from fevaldesign.methods.design_calibration.criteria import Criterion
+from fevaldesign.methods.design_calibration.criteria.alphabetical import ACriterion, DCriterion
+from fevaldesign.methods.design_calibration.exchange import exchange, fill
+from fevaldesign.methods.design_calibration.pool import Candidate, Pool
+from fevaldesign.optimise.driver import minimise
+from fevaldesign.optimise.history import Objective
+from fevaldesign.optimise.space import Point, Space
+from fevaldesign.study.axes import Axis
+
+#: The most variables that a global search, and a local one, can handle within its budget.
+_GLOBAL_VARIABLES, _LOCAL_VARIABLES = 6, 24
+#: Fresh designs to start from. One of many readings is slow to exchange, and depends less on its
+#: start.
+_STARTS, _STARTS_IF_LARGE, _LARGE_DESIGN = 12, 2, 20
+#: The most turns of exchanges and moves, for a cheap model and for one that costs solves.
+_CHEAP_TURNS, _COSTLY_TURNS = 4, 2
+#: A relative change of the criterion that is within the precision of the search.
+_PRECISION = 1e-6
+#: A setting within this share of its range from a bound grazes it. To put it on the bound, where
+#: the lab can set it, the criterion may rise by the second share.
+_GRAZING, _SNAP_ALLOWANCE = 1e-4, 1e-5
+#: Experiments whose whitened gradients differ by less than this share may be the same one.
+_ALIKE = 1e-2
+
+
+def _default_evaluations(variables: int, cheap: bool) -> int:
+    """Return the budget of one move: ample for a cheap model, and a few steps for a costly one."""
+    return 200 + 200 * variables if cheap else 10 + 8 * variables
+
+
+class DesignSearch:
+    """Holds the best design so far, so that a stopped search has an answer."""
+
+    def __init__(self, pool: Pool, criterion: Criterion, count: int) -> None:
+        self.pool, self.criterion, self.count = pool, criterion, count
+        self.coordinates = criterion.coordinates
+        self.rng = np.random.default_rng([pool.study.seed, 8])
+        self.design: list[Candidate] = []
+        self.value = np.inf
+
+    def _offer(self, design: list[Candidate], allowance: float = 0.0) -> None:
+        """Keep a design that is better than the best, or worse by less than a share of it."""
+        value = self.criterion.value(self.pool.gradients(design))
+        if value < self.value * (1 + allowance):
+            self.design, self.value = design, value
+
+    def _exchange(self, candidates: list[Candidate], starts: int) -> None:
+        """Improve the design so far, and ``starts`` fresh ones, within a set of candidates."""
+        coordinates, rng = self.coordinates, self.rng
+        candidates = list(dict.fromkeys([*self.design, *candidates]))
+        whitened = coordinates.whiten(self.pool.gradients(candidates))
+        designs = [[candidates.index(each) for each in self.design]] if self.design else []
+        # The smooth criteria lead close to the kinked ones, where single swaps stall.
+        smooth = DCriterion(coordinates), ACriterion(coordinates)
+        for start in range(starts):
+            random_count = min(start, self.count, 2 * coordinates.size)
+            first = rng.integers(len(candidates), size=random_count)
+            design = fill(coordinates, whitened, first.tolist(), self.count)
+            designs.append(exchange(smooth[start % 2], whitened, design, rng))
+        for distinct in dict.fromkeys(tuple(sorted(design)) for design in designs):
+            improved = exchange(self.criterion, whitened, list(distinct), rng)
+            self._offer([candidates[index] for index in improved])
+
+    def _move(self, moving: list[tuple[Candidate, int]], local: bool) -> None:
+        """Search over the settings of some experiments, each with its repeats, holding the rest."""
+        pool, study = self.pool, self.pool.study
+        gone = Counter(candidate for candidate, repeats in moving for _ in range(repeats))
+        held = list((Counter(self.design) - gone).elements())
+        axes: dict[str, Axis] = {}
+        start: Point = {}
+        for index, (candidate, _) in enumerate(moving):
+            axes |= {f"{index} {name}": axis for name, axis in pool.axes(candidate).items()}
+            start |= {f"{index} {name}": value for name, value in candidate.settings}
+
+        def moved(point: Point) -> list[Candidate]:
+            return [
+                old._replace(settings=tuple((n, point[f"{index} {n}"]) for n, _ in old.settings))
+                for index, (old, _) in enumerate(moving)
+            ]
+
+        def design(point: Point) -> list[Candidate]:
+            pairs = zip(moved(point), moving, strict=True)
+            return held + [candidate for candidate, (_, repeats) in pairs for _ in range(repeats)]
+
+        def measure(points: list[Point]) -> list[Array | str]:
+            sound = set(pool.sound(candidate for point in points for candidate in moved(point)))
+            return [
+                self.coordinates.information(pool.gradients(design(point)))
+                if sound.issuperset(moved(point))
+                else "the model failed"
+                for point in points
+            ]
+
+        def slack(point: Point) -> list[float]:
+            return [
+                room for candidate in moved(point) for room in pool.slack(dict(candidate.settings))
+            ]
+
+        space = Space(axes, slack if study.constraints else None)
+        if not space.continuous.any() and (local or not len(space)):
+            return
+        found = minimise(
+            space,
+            Objective(measure, self.criterion.pieces, costly=not pool.cheap),
+            seed=study.seed,
+            starts=[start],
+            evaluations=study.search.evaluations or _default_evaluations(len(space), pool.cheap),
+            local=local,
+        )
+        if found.point is not None:
+            self._offer(design(found.point))
+        if found.stopped is not None:
+            raise found.stopped
+
+    def _polish(self, first: bool) -> None:
+        """Move all experiments at once, or, where that is too many variables, a few at a time."""
+        size = max(1, *(len(Space(self.pool.axes(candidate))) for candidate in self.design))
+        if first and self.pool.cheap and size * self.count <= _LOCAL_VARIABLES:  # repeats may part
+            self._move(
+                [(candidate, 1) for candidate in self.design],
+                local=size * self.count > _GLOBAL_VARIABLES,
+            )
+        else:
+            distinct, step = list(Counter(self.design).items()), max(1, _LOCAL_VARIABLES // size)
+            for start in range(0, len(distinct), step):
+                self._move(distinct[start : start + step], local=True)
+        self._snap()
+        self._merge()
+
+    def _with_replaced(self, old: Candidate, new: Candidate) -> list[Candidate]:
+        return [new if each == old else each for each in self.design]
+
+    def _snap(self) -> None:
+        """Move settings that graze a bound onto it, where that costs nothing."""
+        for candidate in dict.fromkeys(self.design):
+            space = Space(self.pool.axes(candidate))
+            unit = space.unit(dict(candidate.settings))
+            grazing = (np.abs(unit - 0.5) > 0.5 - _GRAZING) & (unit != unit.round())
+            point = space.point(np.where(grazing, unit.round(), unit))
+            moved = candidate._replace(settings=tuple((name, point[name]) for name in space.axes))
+            if grazing.any() and self.pool.scenarios.allows(point) and self.pool.sound([moved]):
+                self._offer(self._with_replaced(candidate, moved), _SNAP_ALLOWANCE)
+
+    def _merge(self) -> None:
+        """Make repeats of experiments that differ only by the search's precision."""
+        distinct = list(dict.fromkeys(self.design))
+        whitened = self.coordinates.whiten(self.pool.gradients(distinct))
+        for index, candidate in enumerate(distinct):
+            gaps = np.abs(whitened[:index] - whitened[index]).max(axis=(1, 2))
+            for near in np.flatnonzero(gaps < _ALIKE * np.abs(whitened[index]).max())[:1]:
+                self._offer(self._with_replaced(candidate, distinct[near]), _PRECISION)
+
+    def run(self, candidates: list[Candidate]) -> None:
+        """Search, starting from candidates spread over the lab. Collective."""
+        pool = self.pool
+        self._exchange(
+            candidates, starts=_STARTS if self.count <= _LARGE_DESIGN else _STARTS_IF_LARGE
+        )
+        for turn in range(_CHEAP_TURNS if pool.cheap else _COSTLY_TURNS):
+            before = self.value
+            near = [c for old in dict.fromkeys(self.design) for c in pool.around(old)]
+            self._exchange([*candidates, *pool.sound(near)], starts=0)
+            if turn and self.value > before * (1 - _PRECISION):
+                return
+            self._polish(first=turn == 0)
