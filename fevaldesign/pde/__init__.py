@@ -28,6 +28,11 @@ from fevaldesign.pde.outputs import (
     TimeIntegral,
 )
 from fevaldesign.pde.problems import Dirichlet, Interpolation, Problem, Transient
+from fevaldesign.pde.symbolic.jit import use_shared_cache
+
+# This patches FFCx for the whole process. It cannot wait for the first model: a script may call
+# fem.form before it builds one, and many ranks or jobs may run that script at once.
+use_shared_cache()
 
 __all__ = [
     "AtTime",

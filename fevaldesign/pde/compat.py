@@ -3,13 +3,18 @@
 When one of those libraries changes, this is the module to recheck.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
+import dolfinx.cpp.mesh
+import dolfinx.jit
+import ffcx.codegeneration.jit
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import CellType, GhostMode, Mesh
 from numpy.typing import NDArray
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
@@ -17,6 +22,15 @@ from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_fact
 from ufl.algorithms.remove_component_tensors import (
     remove_component_tensors as remove_component_tensors,
 )
+
+#: What FFCx's entry points return: the compiled objects, their module, and its C header and source.
+Compiled = tuple[list[object], ModuleType, tuple[str | None, str | None]]
+#: FFCx's ``compile_forms`` or ``compile_expressions``: ``(sources, options, cache_dir, ...)``.
+Compiler = Callable[..., Compiled]
+
+#: Where DOLFINx has FFCx keep compiled forms, unless the user chooses a folder.
+DOLFINX_CACHE = dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cache_dir"][0]
+_ffcx_lookup = ffcx.codegeneration.jit.get_cached_module
 
 
 def handle(thing: fem.Function | fem.Constant | fem.FunctionSpace | Mesh) -> Any:
@@ -39,6 +53,25 @@ def cell_nodes(mesh: Mesh) -> NDArray[np.int32]:
     return mesh.geometry.dofmaps[0]
 
 
+def entity_type(cell: CellType, dim: int) -> CellType:
+    """Return the shape of a cell's entities of one dimension. They must all be alike."""
+    return dolfinx.cpp.mesh.cell_entity_type(cell, dim, 0)
+
+
+def ghosting_partitioner() -> Callable[..., object]:
+    """Return a partitioner that gives each rank a layer of ghost cells, across its facets."""
+    cells_at_a_facet = 2
+    return dolfinx.cpp.mesh.create_cell_partitioner(GhostMode.shared_facet, cells_at_a_facet)
+
+
+def solution_of(problem: object) -> object:
+    """Return what a DOLFINx ``LinearProblem`` or ``NonlinearProblem`` solves for, or else None.
+
+    Any object may be given, and none of its properties is run.
+    """
+    return getattr(problem, "__dict__", {}).get("_u")
+
+
 def symmetry(element: ufl.AbstractFiniteElement) -> dict[tuple[int, ...], int]:
     """Return, for each entry of a symmetric element's value, the sub-element that holds it."""
     pullback: Any = element.pullback
@@ -58,3 +91,33 @@ def lower_and_differentiate(expression: ufl.classes.Expr) -> ufl.classes.Expr:
 def scaling_degree(integral: ufl.Integral) -> int:
     """Return the polynomial degree of the factor that maps an integral to the reference cell."""
     return compute_integrand_scaling_factor(integral)[1]
+
+
+def load_compiled(module: str, objects: list[str], folder: Path) -> Compiled:
+    """Load a module that FFCx has finished compiling in a folder."""
+    compiled_objects, loaded = _ffcx_lookup(module, objects, folder, timeout=1)
+    return compiled_objects, loaded, (None, None)
+
+
+def patch_ffcx(
+    wrap: Callable[[Compiler], Compiler], before_lookup: Callable[[str, list[str], Path], None]
+) -> None:
+    """Change how FFCx compiles, for the whole process. A second call does nothing.
+
+    Args:
+        wrap: Returns what replaces each of FFCx's two entry points. It must use
+            ``functools.wraps``, by which a second call is recognised.
+        before_lookup: Called with a module's name, its objects' names and the cache folder, when
+            FFCx has worked these out and is about to look in that folder.
+    """
+    jit: Any = ffcx.codegeneration.jit
+    if hasattr(jit.compile_forms, "__wrapped__"):
+        return
+
+    def lookup(module: str, objects: list[str], cache_dir: Path, timeout: int) -> object:
+        before_lookup(module, objects, cache_dir)
+        return _ffcx_lookup(module, objects, cache_dir, timeout)
+
+    jit.get_cached_module = lookup
+    jit.compile_forms = wrap(jit.compile_forms)
+    jit.compile_expressions = wrap(jit.compile_expressions)

@@ -6,17 +6,17 @@ Nothing in the script is run again: names are only looked up among its variables
 import ast
 import inspect
 import linecache
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from pathlib import Path
 from types import FrameType, FunctionType
-from typing import Any
 
 import ufl
 from dolfinx import fem
 
-from fevaldesign.pde import symbolic
+from fevaldesign.pde import compat, symbolic
 
-Scope = Mapping[str, Any]
+#: A script's variables, by name.
+Scope = Mapping[str, object]
 
 
 def _callers() -> Iterator[FrameType]:
@@ -30,17 +30,17 @@ def _callers() -> Iterator[FrameType]:
         frame = frame.f_back
 
 
-def variables() -> dict[Any, str]:
+def variables() -> dict[Hashable, str]:
     """Return the script's names for its Functions and Constants, by their C++ objects."""
-    names: dict[Any, str] = {}
+    names: dict[Hashable, str] = {}
     for frame in _callers():
         for name, value in {**frame.f_globals, **frame.f_locals}.items():
             if isinstance(value, fem.Function | fem.Constant):
-                names.setdefault(value._cpp_object, name)
+                names.setdefault(compat.handle(value), name)
     return names
 
 
-def _resolve(node: ast.AST, scope: Scope) -> Any:
+def _resolve(node: ast.AST, scope: Scope) -> object:
     """Return what ``k``, ``inputs["k"]`` or ``self.k`` stands for, or None."""
     if isinstance(node, ast.Name):
         return scope.get(node.id)
@@ -53,7 +53,7 @@ def _resolve(node: ast.AST, scope: Scope) -> Any:
     return None
 
 
-def _mentioned(node: ast.AST, scope: Scope) -> Iterator[Any]:
+def _mentioned(node: ast.AST, scope: Scope) -> Iterator[ufl.Coefficient | ufl.Constant]:
     """Yield the Constants and Functions in the UFL that a piece of code names."""
     for part in ast.walk(node):
         value = _resolve(part, scope)
@@ -62,63 +62,75 @@ def _mentioned(node: ast.AST, scope: Scope) -> Iterator[Any]:
             yield from symbolic.reads(value)
 
 
+def _is_harmless(node: ast.AST) -> bool:
+    """Say whether code only shows, checks or sets a value, or only defines a function."""
+    is_print = isinstance(node, ast.Call) and ast.unparse(node.func) == "print"
+    is_target = isinstance(getattr(node, "ctx", None), ast.Store)
+    return is_print or is_target or isinstance(node, ast.JoinedStr | ast.Assert | ast.FunctionDef)
+
+
+def _takes_numbers(function: ast.expr) -> bool:
+    """Say whether a function turns a Constant into its present value."""
+    name = ast.unparse(function)
+    return name == "float" or name.startswith("math.")
+
+
 class _Reader:
     """Finds the lines of one file at which a Constant's present value is used."""
 
-    def __init__(self, file: str, fixed: Collection[Any]) -> None:
+    def __init__(self, file: str, fixed: Collection[Hashable]) -> None:
         self._file, self._fixed = file, fixed
-        self._entered: set[Any] = set()
+        self._entered: set[FunctionType] = set()
         try:
             self.tree = ast.parse("".join(linecache.getlines(file)))
         except SyntaxError:
             self.tree = ast.Module([], [])
+        #: The file's functions, by the line at which their code objects say that they begin.
         self.functions = {
             min([node.lineno, *(d.lineno for d in node.decorator_list)]): node
             for node in ast.walk(self.tree)
             if isinstance(node, ast.FunctionDef)
         }
 
-    def _is_fixed(self, value: Any) -> bool:
-        return isinstance(value, fem.Function) and value._cpp_object in self._fixed
+    def _is_fixed(self, value: object) -> bool:
+        return isinstance(value, fem.Function) and compat.handle(value) in self._fixed
 
-    def read(self, node: Any, scope: Scope) -> Iterator[tuple[Any, int]]:
+    def read(self, node: ast.AST, scope: Scope) -> Iterator[tuple[object, int]]:
         """Yield what a statement takes the value of, with the line."""
-        called = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
-        stored = isinstance(getattr(node, "ctx", None), ast.Store)
-        if (
-            called == "print"
-            or stored
-            or isinstance(node, ast.JoinedStr | ast.Assert | ast.FunctionDef)
-        ):
+        if _is_harmless(node):
             return
-        used: list[Any] = []
-        if isinstance(node, ast.Attribute) and node.attr == "value":
-            used = [_resolve(node.value, scope)]
-        elif called == "float" or called.startswith("math."):
-            used = [_resolve(argument, scope) for argument in node.args]
-        elif called.endswith(".interpolate") and self._is_fixed(_resolve(node.func.value, scope)):
-            used = list(_mentioned(node, scope))
-        elif isinstance(node, ast.Assign) and isinstance(node.value, ast.Call):
-            solver = _resolve(node.targets[0], scope)
-            if self._is_fixed(getattr(solver, "__dict__", {}).get("_u")):
-                used = list(_mentioned(node.value, scope))
-        yield from ((value, node.lineno) for value in used)
-        if called:
+        if isinstance(node, ast.expr | ast.stmt):
+            yield from ((value, node.lineno) for value in self._values_taken(node, scope))
+        if isinstance(node, ast.Call):
             yield from self._follow(node, scope)
         for child in ast.iter_child_nodes(node):
             yield from self.read(child, scope)
 
-    def _follow(self, call: ast.Call, scope: Scope) -> Iterator[tuple[Any, int]]:
+    def _values_taken(self, node: ast.AST, scope: Scope) -> Iterator[object]:
+        """Yield what one node takes the value of, leaving aside the nodes within it."""
+        match node:
+            case ast.Attribute(value=owner, attr="value"):
+                yield _resolve(owner, scope)
+            case ast.Call(func=function, args=arguments) if _takes_numbers(function):
+                yield from (_resolve(argument, scope) for argument in arguments)
+            case ast.Call(func=ast.Attribute(value=target, attr="interpolate")):
+                if self._is_fixed(_resolve(target, scope)):
+                    yield from _mentioned(node, scope)
+            case ast.Assign(targets=[problem, *_], value=ast.Call() as call):
+                if self._is_fixed(compat.solution_of(_resolve(problem, scope))):
+                    yield from _mentioned(call, scope)
+
+    def _follow(self, call: ast.Call, scope: Scope) -> Iterator[tuple[object, int]]:
         """Read the script's own functions that a call runs, or hands to another."""
         given = [_resolve(argument, scope) for argument in call.args]
-        named = {keyword.arg: _resolve(keyword.value, scope) for keyword in call.keywords}
+        named = {word.arg: _resolve(word.value, scope) for word in call.keywords if word.arg}
         runs = [(_resolve(call.func, scope), given, named), *((f, [], {}) for f in given)]
         for function, arguments, keywords in runs:
             if not isinstance(function, FunctionType) or function in self._entered:
                 continue
             code = function.__code__
             if code.co_filename == self._file and code.co_firstlineno in self.functions:
-                inner: dict[Any, Any] = {**scope, **dict.fromkeys(code.co_varnames), **keywords}
+                inner = {**scope, **dict.fromkeys(code.co_varnames), **keywords}
                 inner |= dict(zip(code.co_varnames[: code.co_argcount], arguments, strict=False))
                 self._entered.add(function)
                 for statement in self.functions[code.co_firstlineno].body:
@@ -126,13 +138,15 @@ class _Reader:
                 self._entered.remove(function)
 
 
-def frozen_at(constants: Collection[Any], fixed: Collection[Any]) -> dict[Any, str]:
+def frozen_at(
+    constants: Collection[fem.Constant], fixed: Collection[Hashable]
+) -> dict[fem.Constant, str]:
     """Return, for each Constant whose value the script has used so far, the first such place.
 
     That is ``k.value``, ``float(k)`` or ``math.f(k)``, unless it is only shown, and an
     interpolation or a solve that holds ``k`` and fills one of the ``fixed`` C++ Functions.
     """
-    places: dict[Any, str] = {}
+    places: dict[fem.Constant, str] = {}
     reader = None
     for frame in _callers():
         code, scope = frame.f_code, {**frame.f_globals, **frame.f_locals}

@@ -1,20 +1,23 @@
 """A tiny Poisson problem that exercises the compiler, MPI and the direct solver."""
 
 from contextlib import ExitStack
-from typing import Any
 
 import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
+from mpi4py import MPI
 
 from fevaldesign.pde.symbolic import jit
 from fevaldesign.runtime import cache, mpi
 
 
-def largest_error(comm: Any) -> float:
-    """Solve a problem whose solution the elements hold exactly. Return the error. Collective."""
+def largest_error(comm: MPI.Comm) -> float:
+    """Solve a problem whose solution the elements hold exactly. Return the error. Collective.
+
+    It is ``-div grad u = -6`` on the unit square, with ``u = 1 + x^2 + 2 y^2``.
+    """
     mesh = dolfinx.mesh.create_unit_square(comm, 8, 8)
     space = fem.functionspace(mesh, ("Lagrange", 2))
     exact, solution = fem.Function(space), fem.Function(space)

@@ -1,7 +1,7 @@
 """Form compilation that any number of ranks and jobs can do at once, into one cache.
 
 FFCx takes a C file's existence as a lock. Others give up on it after ten seconds, and for ever
-if its owner was killed. Importing this module wraps FFCx's two entry points, so that every
+if its owner was killed. After `use_shared_cache`, which importing ``fevaldesign.pde`` calls, every
 compilation in the process, a user's plain ``fem.form`` too, works like this instead: a module
 is compiled in a private folder, which is then renamed into the cache with a checksum.
 """
@@ -14,11 +14,9 @@ import sysconfig
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, cast, overload
+from typing import cast, overload
 
 import cffi
-import dolfinx.jit
-import ffcx.codegeneration.jit
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -26,27 +24,28 @@ from mpi4py import MPI
 from ufl.classes import Expr
 
 from fevaldesign.errors import ComputationError
+from fevaldesign.pde import compat
+from fevaldesign.pde.compat import Compiled, Compiler
 from fevaldesign.runtime import cache, mpi
 
-_ffcx: Any = ffcx.codegeneration.jit
-_ffcx_lookup = _ffcx.get_cached_module
-_DOLFINX_FOLDER = dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cache_dir"][0]
 #: Given to FFCx as its cache folder, to learn a module's name without compiling it.
 _ASK_NAME = Path(os.devnull)
 #: A disk with fewer free bytes than this is taken to be why a compilation failed.
 _LOW_SPACE = 2**24
 
-_loaded: dict[Path, Any] = {}
+#: Compiles one module into the folder that it is given.
+_Build = Callable[[Path], Compiled]
+
+_loaded: dict[Path, Compiled] = {}
 
 
 class _Named(Exception):
     """Carries the names of a module and of its objects out of FFCx."""
 
 
-def _lookup(module: str, objects: list[str], cache_dir: Path, timeout: int) -> Any:
+def _report_name(module: str, objects: list[str], cache_dir: Path) -> None:
     if cache_dir == _ASK_NAME:
         raise _Named(module, objects)
-    return _ffcx_lookup(module, objects, cache_dir, timeout)
 
 
 def _checksum(entry: Path, module: str) -> str:
@@ -63,13 +62,14 @@ def _intact(entry: Path, module: str) -> bool:
         return False
 
 
-def _load_or_build(entry: Path, objects: list[str], build: Callable[..., Any]) -> Any:
+def _load_or_build(entry: Path, objects: list[str], build: _Build) -> Compiled:
+    """Load a cache entry. If it is missing or damaged, one process builds it while others wait."""
     module = entry.name
 
-    def load() -> Any:
+    def load() -> Compiled | None:
         if _intact(entry, module):
             with suppress(ImportError):  # built on a system with other libraries
-                return *_ffcx_lookup(module, objects, entry, 1), (None, None)
+                return compat.load_compiled(module, objects, entry)
         return None
 
     with cache.found_or_claimed(entry, load) as found:
@@ -77,7 +77,7 @@ def _load_or_build(entry: Path, objects: list[str], build: Callable[..., Any]) -
             return found
         with cache.draft(entry) as scratch:
             try:
-                built = build(cache_dir=scratch)
+                built = build(scratch)
             except cffi.VerificationError as error:
                 if shutil.disk_usage(scratch).free < _LOW_SPACE:
                     raise OSError(f"no space is left in {entry.parent}") from error
@@ -95,14 +95,18 @@ def _load_or_build(entry: Path, objects: list[str], build: Callable[..., Any]) -
             return built
 
 
-def _shared(original: Callable[..., Any]) -> Callable[..., Any]:
+def _shared(original: Compiler) -> Compiler:
     """Wrap one of FFCx's entry points."""
 
     @functools.wraps(original)
     def compile_shared(
-        sources: list[Any], options: Any = None, cache_dir: Any = None, *rest: Any, **keywords: Any
-    ) -> Any:
-        def build(cache_dir: Path | None) -> Any:
+        sources: Sequence[object],
+        options: dict[str, object] | None = None,
+        cache_dir: Path | None = None,
+        *rest: object,
+        **keywords: object,
+    ) -> Compiled:
+        def build(cache_dir: Path | None) -> Compiled:
             # FFCx names an expression by the repr of its points, which NumPy rounds and abridges.
             with np.printoptions(threshold=sys.maxsize, floatmode="unique", legacy=False):
                 return original(list(sources), options or {}, cache_dir, *rest, **keywords)
@@ -113,8 +117,7 @@ def _shared(original: Callable[..., Any]) -> Callable[..., Any]:
             return build(_ASK_NAME)
         except _Named as named:
             module, objects = named.args
-        chosen = Path(cache_dir) != _DOLFINX_FOLDER
-        entry = (Path(cache_dir, "shared").absolute() if chosen else cache.folder("forms")) / module
+        entry = _cache_folder(Path(cache_dir)) / module
         if entry not in _loaded:
             try:
                 _loaded[entry] = _load_or_build(entry, objects, build)
@@ -125,7 +128,14 @@ def _shared(original: Callable[..., Any]) -> Callable[..., Any]:
     return compile_shared
 
 
-def _elsewhere(entry: Path, objects: list[str], build: Callable[..., Any]) -> Any:
+def _cache_folder(requested: Path) -> Path:
+    """Return the package's cache of forms, or a folder inside one that the user has chosen."""
+    if requested == compat.DOLFINX_CACHE:
+        return cache.folder("forms")
+    return (requested / "shared").absolute()
+
+
+def _elsewhere(entry: Path, objects: list[str], build: _Build) -> Compiled:
     """Compile in the temporary folder, since the cache could not be written."""
     try:
         return _load_or_build(cache.private_folder() / "forms" / entry.name, objects, build)
@@ -136,10 +146,9 @@ def _elsewhere(entry: Path, objects: list[str], build: Callable[..., Any]) -> An
         ) from error
 
 
-if not hasattr(_ffcx.compile_forms, "__wrapped__"):
-    _ffcx.get_cached_module = _lookup
-    _ffcx.compile_forms = _shared(_ffcx.compile_forms)
-    _ffcx.compile_expressions = _shared(_ffcx.compile_expressions)
+def use_shared_cache() -> None:
+    """Send every compilation in this process through the shared cache. It may be called again."""
+    compat.patch_ffcx(_shared, before_lookup=_report_name)
 
 
 @contextmanager

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.usefixtures("cold_cache")
 # As in a user's model file: plain DOLFINx, with every rank on its own. FFCx by itself would give
 # up at once with this time-out if it found another process's compilation under way.
 INTEGRATE = """
-import fevaldesign.pde.symbolic.jit
+import fevaldesign.pde
 import dolfinx, ufl
 from mpi4py import MPI
 mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 3)
