@@ -17,6 +17,8 @@ from fevaldesign.errors import InputError, suggest
 from fevaldesign.runtime import cache, mpi
 
 _SCRIPT = Path(__file__).with_name("gmsh_script.py")
+#: A longer string is not tried as a file name: most file systems refuse one above 255 bytes.
+_LONGEST_NAME = 250
 _STRING = r""""[^"]*"|'[^']*'"""
 _READS = r"\b(?:Include|Merge|MergeWithBoundingBox|ShapeFromFile|ListFromFile)\b"
 #: A computed file name, or a look at the world outside: only gmsh can tell what such a mesh needs.
@@ -42,7 +44,7 @@ def _sources(path: Path, found: dict[Path, str], script: bool = True) -> dict[Pa
             for folder in dict.fromkeys(other.parent for other in list(found)):
                 other = folder / quoted[1:-1]
                 if (
-                    len(quoted) < 250
+                    len(quoted) < _LONGEST_NAME
                     and other.is_file()
                     and (other := other.resolve()) not in found
                 ):

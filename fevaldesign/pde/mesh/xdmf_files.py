@@ -2,14 +2,18 @@
 
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from xml.etree import ElementTree
 
 from dolfinx import io
+from dolfinx.mesh import Mesh, MeshTags
+from mpi4py import MPI
 
 from fevaldesign.errors import InputError, explain
+from fevaldesign.pde.mesh.tagged import PhysicalGroups, TaggedMesh, values_on_any_rank
 from fevaldesign.runtime import cache, mpi
 
+#: The dimension of a cell, by how the name of its XDMF topology type begins.
 _DIMENSIONS = {"polyv": 0, "polyl": 1, "edge": 1, "tri": 2, "quad": 2, "tet": 3, "hex": 3}
 
 
@@ -70,7 +74,7 @@ def _survey(path: Path) -> tuple[_Grid, list[_Grid | None], str]:
     return cells, tagged, cache.digest(files)
 
 
-def read(path: Path, comm: Any) -> tuple[Any, list[Any], str]:
+def _load(path: Path, comm: MPI.Comm) -> tuple[Mesh, list[MeshTags | None], str]:
     """Return a mesh, its cell and facet tags or None, and a fingerprint. Collective."""
     cells, tagged, fingerprint = mpi.on_root(comm, lambda: _survey(path))
 
@@ -78,7 +82,7 @@ def read(path: Path, comm: Any) -> tuple[Any, list[Any], str]:
         kinds = io.XDMFFile.Encoding
         return io.XDMFFile(comm, grid.file, "r", encoding=kinds.HDF5 if grid.hdf5 else kinds.ASCII)
 
-    def tags(grid: _Grid) -> Any:
+    def tags(grid: _Grid) -> MeshTags:
         mesh.topology.create_connectivity(grid.dim, cells.dim)
         with opened(grid) as file:
             return file.read_meshtags(mesh, grid.name, grid.tags)
@@ -92,3 +96,20 @@ def read(path: Path, comm: Any) -> tuple[Any, list[Any], str]:
             raise InputError(
                 f"{path} could not be read ({explain(error)}). Write it and its data again."
             ) from error
+
+
+def read(path: Path, comm: MPI.Comm, gdim: int | None) -> TaggedMesh:
+    """Read a mesh with its tags. Its groups have numbers, and no names. Collective."""
+    mesh, (cell_tags, facet_tags), fingerprint = _load(path, comm)
+    if gdim not in (None, mesh.geometry.dim):
+        raise InputError(
+            f"{path} has {mesh.geometry.dim} coordinates, but gdim is {gdim}. Leave gdim out, or "
+            f"write the file with {gdim}."
+        )
+
+    def groups(noun: str, tags: MeshTags | None) -> PhysicalGroups:
+        numbers = values_on_any_rank(comm, tags.values if tags else [])
+        return PhysicalGroups(noun, tags, {number: [number] for number in numbers})
+
+    cells, facets = groups("cells", cell_tags), groups("facets", facet_tags)
+    return TaggedMesh(path, mesh, cells, facets, fingerprint)
