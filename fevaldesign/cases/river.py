@@ -6,7 +6,7 @@ over the square of side 0.1 centred at ``(z1, z2)``.
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 from fevaldesign import pde
 
@@ -16,20 +16,30 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from mpi4py import MPI
+from ufl.classes import Abs, Expr
 
 from fevaldesign.errors import InputError, suggest
 from fevaldesign.pde.mesh.meshes import shipped
+from fevaldesign.pde.mesh.tagged import TaggedMesh
 
 __all__ = ["river"]
 
 #: The power of ``|s|`` in the inlet profile, ``c exp(1 / (|s|^power - 1))``.
-PROFILES: dict[str, Any] = {"mollifier": lambda s: s * s, "printed": abs}
+PROFILES: dict[str, Callable[[Expr], Expr]] = {
+    "mollifier": lambda s: s * s,
+    "printed": Abs,
+}
 VISCOSITY = 1e-3
 SENSOR_SIDE = 0.1
+#: The least ``size`` and ``inlet_size``, so that a slip of the decimal point cannot ask for a mesh
+#: that fills the memory.
+SMALLEST_SIZE, SMALLEST_INLET_SIZE = 0.004, 0.0002
+#: More than there are rows of sensor squares, so that each square gets a tag of its own.
+_TAGS_PER_COLUMN = 100
 
 
 def river(
-    comm: Any = MPI.COMM_SELF,
+    comm: MPI.Comm = MPI.COMM_SELF,
     *,
     profile: str = "mollifier",
     size: float = 0.05,
@@ -48,7 +58,8 @@ def river(
     """
     if not isinstance(profile, str) or profile not in PROFILES:
         raise InputError(f"The river has no profile '{profile}'. {suggest(str(profile), PROFILES)}")
-    for name, value, least in (("size", size, 0.004), ("inlet_size", inlet_size, 0.0002)):
+    limits = (("size", size, SMALLEST_SIZE), ("inlet_size", inlet_size, SMALLEST_INLET_SIZE))
+    for name, value, least in limits:
         if not (isinstance(value, int | float) and least <= value <= SENSOR_SIDE):
             raise InputError(
                 f"The river's {name} is {value!r}. Give a number from {least} to {SENSOR_SIDE}."
@@ -86,8 +97,11 @@ def river(
     )
 
 
-def _stokes(domain: Any) -> tuple[pde.Problem, Any]:
-    """Return the flow's problem, in Taylor-Hood elements, and its velocity."""
+def _stokes(domain: TaggedMesh) -> tuple[pde.Problem, Expr]:
+    """Return the flow's problem, in Taylor-Hood elements, and its velocity.
+
+    The equations are ``-VISCOSITY div grad v + grad p = 0`` and ``div v = 0``.
+    """
     velocities = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
     pressures = basix.ufl.element("Lagrange", "triangle", 1)
     space = fem.functionspace(domain.mesh, basix.ufl.mixed_element([velocities, pressures]))
@@ -103,9 +117,9 @@ def _stokes(domain: Any) -> tuple[pde.Problem, Any]:
     return pde.Problem(residual, unknown, bcs, cache=True), v
 
 
-def _squares(triangles: Any) -> Any:
+def _squares(triangles: mesh.Mesh) -> mesh.MeshTags:
     """Tag each triangle with the sensor square that holds it."""
     cells = np.arange(triangles.topology.index_map(2).size_local, dtype=np.int32)
     triangles.topology.create_connectivity(2, 2)
     column, row, _ = (mesh.compute_midpoints(triangles, 2, cells) // SENSOR_SIDE).T
-    return mesh.meshtags(triangles, 2, cells, (100 * column + row).astype(np.int32))
+    return mesh.meshtags(triangles, 2, cells, (_TAGS_PER_COLUMN * column + row).astype(np.int32))

@@ -3,17 +3,29 @@
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import ufl
+from dolfinx.mesh import MeshTags
 from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.classes import Expr
 
 from fevaldesign.errors import InputError
 from fevaldesign.pde import symbolic
 
+#: The highest quadrature degree that `SmoothMax` chooses. Integrating the power exactly would take
+#: ``p`` times the expression's degree, and a great many points.
+_SMOOTH_MAX_DEGREE = 6
 
-def _arithmetic(function: Callable[[Any, Any], Any], swapped: bool = False) -> Any:
-    return lambda self, other: Formula(function, *((other, self) if swapped else (self, other)))
+
+def _arithmetic(
+    function: Callable[[Expr, Expr], Expr], swapped: bool = False
+) -> Callable[["Output", "Part"], "Formula"]:
+    """Return the method for a binary operator, or with ``swapped`` for its reflection."""
+
+    def method(self: "Output", other: "Part") -> "Formula":
+        return Formula(function, other, self) if swapped else Formula(function, self, other)
+
+    return method
 
 
 class Output:
@@ -29,6 +41,10 @@ class Output:
         return Formula(operator.neg, self)
 
 
+#: What a `Formula` combines: outputs, functionals, expressions of the inputs, and numbers.
+Part = Output | ufl.Form | Expr | float
+
+
 class Formula(Output):
     """A function of other outputs, such as ``Formula(lambda a, b: a / b, u * dx, u**2 * dx)``.
 
@@ -37,11 +53,11 @@ class Formula(Output):
         *parts: Forms or outputs, one for each argument.
     """
 
-    def __init__(self, function: Callable[..., Any], *parts: Any) -> None:
+    def __init__(self, function: Callable[..., Expr | float], *parts: Part) -> None:
         self.function, self.parts = function, parts
 
 
-def _scalar(expression: Any, kind: str) -> Any:
+def _scalar(expression: Expr, kind: str) -> Expr:
     if getattr(expression, "ufl_shape", None) != ():
         raise InputError(
             f"{kind} takes a scalar UFL expression with no measure. Choose a component, as in "
@@ -50,7 +66,7 @@ def _scalar(expression: Any, kind: str) -> Any:
     return expression
 
 
-def _on_mesh(measure: Any, expression: Any) -> Any:
+def _on_mesh(measure: ufl.Measure, expression: Expr) -> ufl.Measure:
     """Return a measure that knows its mesh, which ``ufl.dx`` does not."""
     if not isinstance(measure, ufl.Measure):
         raise InputError(f"Expected a UFL measure such as dx(1), not a {type(measure).__name__}.")
@@ -62,7 +78,7 @@ def _on_mesh(measure: Any, expression: Any) -> Any:
 class Mean(Formula):
     """The mean of a scalar expression over a region or a boundary, given as a UFL measure."""
 
-    def __init__(self, expression: Any, measure: Any = ufl.dx) -> None:
+    def __init__(self, expression: Expr, measure: ufl.Measure = ufl.dx) -> None:
         measure = _on_mesh(measure, _scalar(expression, "Mean"))
         super().__init__(operator.truediv, expression * measure, 1 * measure)
 
@@ -70,7 +86,7 @@ class Mean(Formula):
 class Flux(Formula):
     """The integral of a vector's outward normal component over a boundary, such as ``ds(2)``."""
 
-    def __init__(self, vector: Any, measure: Any = ufl.ds) -> None:
+    def __init__(self, vector: Expr, measure: ufl.Measure = ufl.ds) -> None:
         if len(getattr(vector, "ufl_shape", ())) != 1:
             raise InputError("Flux takes a vector, such as -k * ufl.grad(u).")
         measure = _on_mesh(measure, vector)
@@ -93,12 +109,13 @@ class SmoothMax(Formula):
     """
 
     def __init__(
-        self, expression: Any, measure: Any = ufl.dx, *, p: float = 8, scale: float = 1.0
+        self, expression: Expr, measure: ufl.Measure = ufl.dx, *, p: float = 8, scale: float = 1.0
     ) -> None:
         if not (p >= 2 and scale > 0):
             raise InputError("SmoothMax needs p of at least 2, and a positive scale.")
         measure = _on_mesh(measure, _scalar(expression, "SmoothMax"))
-        degree = int(min(p * estimate_total_polynomial_degree(symbolic.expand(expression)), 6))
+        exact_degree = p * estimate_total_polynomial_degree(symbolic.expand(expression))
+        degree = int(min(exact_degree, _SMOOTH_MAX_DEGREE))
         measure = measure.reconstruct(metadata={"quadrature_degree": degree, **measure.metadata()})
         power = ufl.conditional(ufl.gt(expression, 0), (expression / scale) ** p, 0)
         super().__init__(lambda a, b: scale * (a / b) ** (1 / p), power * measure, 1 * measure)
@@ -114,7 +131,7 @@ class PointValue(Output):
             default is ``("x", "y", "z")``, as far as the mesh has dimensions.
     """
 
-    expression: Any
+    expression: Expr
     at: Sequence[float | str] | None = None
 
     def __post_init__(self) -> None:
@@ -132,8 +149,8 @@ class RegionMeans(Output):
             default is ``("x", "y", "z")``, as far as the mesh has dimensions.
     """
 
-    expression: Any
-    regions: Any
+    expression: Expr
+    regions: MeshTags
     _: KW_ONLY
     names: Sequence[str] | None = None
 
@@ -150,7 +167,7 @@ class AtTime(Output):
         time: A number, or the name of a sensor parameter.
     """
 
-    output: Any
+    output: Output | ufl.Form
     time: float | str = "t"
 
 
@@ -164,6 +181,6 @@ class TimeIntegral(Output):
         end: Likewise. The default is the last time.
     """
 
-    output: Any
+    output: Output | ufl.Form
     start: float | str | None = None
     end: float | str | None = None
