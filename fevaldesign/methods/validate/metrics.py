@@ -1,6 +1,8 @@
 """The reliability and area metrics, with confidence intervals for a few repeats.
 
-``model`` is always a sorted array of equally weighted samples of the model's reading.
+``model`` is always a sorted array of equally weighted samples of the model's reading. Below,
+``Y`` is that reading, ``F`` its distribution function, ``y_1 .. y_n`` are the lab's readings, and
+``F_n`` is their empirical distribution function.
 """
 
 import bisect
@@ -14,13 +16,31 @@ from scipy import optimize, special
 from fevaldesign.columns import Array
 
 Interval = tuple[float, float]
+#: More repeats than this are no practical advice.
 _MOST_REPEATS = 100_000
+#: A beta distribution needs a mean inside (0, 1) and a variance above zero.
+_LEAST_MEAN, _LEAST_VARIANCE = 1e-14, 1e-24
+#: The simulated data sets behind `_scatter_area`, and the fewest quantiles that each is held to.
+_SIMULATIONS, _QUANTILES = 4000, 200
+#: Beyond this many readings `_scatter_area` hardly changes, and its simulation only grows.
+_MOST_SIMULATED = 100
+#: Few contributions to the area may agree by chance. The readings' own variance, which bounds
+#: data_cdf, counts as this many more.
+_PRIOR_READINGS = 4
+#: Scatter could explain a gap between the distribution functions of this many standard errors.
+_CHANCE_GAP = 2.5
+#: The quantiles of each side that are paired for the discrepancy, which bounds the memory.
+_PAIRED = 512
+#: The quantiles of the noise that stand for typical readings, enough to see rare misses.
+_TYPICAL_READINGS = 20_000
+#: Stands in for a model's spread of zero, as a fraction of the tolerance.
+_LEAST_SD = 1e-12
 
 
 def agreement(model: Array, readings: Array, tolerance: float) -> Array:
     """Return, for each reading, the probability that the model is within the tolerance of it.
 
-    The reliability metric is the mean of these.
+    That is ``a_i = P(|Y - y_i| < tolerance)``. The reliability metric is ``(1 / n) sum_i a_i``.
 
     >>> agreement(np.array([0.0, 1.0, 2.0, 3.0]), np.array([0.0, 1.5]), 2.0)
     array([0.5, 1. ])
@@ -44,12 +64,19 @@ def _mean_interval(mean: float, square: float, count: int, confidence: float) ->
 
     One more number is imagined, which is 0 or 1 with equal odds, and all are given Dirichlet
     weights. For numbers that are all 0 or 1 this is exactly the mid-p binomial interval.
+
+    For each imagined number ``b``, the weighted mean has the mean and variance
+
+        m = (n mean + b) / (n + 1),    v = ((n square + b) / (n + 1) - m^2) / (n + 2),
+
+    and is taken as ``Beta(m w, (1 - m) w)``, with ``w = m (1 - m) / v - 1`` but at least ``n + 1``.
+    The interval is the central one of the even mixture of those two distributions.
     """
     shapes = []
     for extra in (0.0, 1.0):
-        middle = min(max((count * mean + extra) / (count + 1), 1e-14), 1 - 1e-14)
+        middle = min(max((count * mean + extra) / (count + 1), _LEAST_MEAN), 1 - _LEAST_MEAN)
         variance = ((count * square + extra) / (count + 1) - middle**2) / (count + 2)
-        weight = max(middle * (1 - middle) / max(variance, 1e-24) - 1, count + 1)
+        weight = max(middle * (1 - middle) / max(variance, _LEAST_VARIANCE) - 1, count + 1)
         shapes.append((middle * weight, (1 - middle) * weight))
     first, second = np.array(shapes).T
 
@@ -60,35 +87,44 @@ def _mean_interval(mean: float, square: float, count: int, confidence: float) ->
     return quantile((1 - confidence) / 2), quantile((1 + confidence) / 2)
 
 
+def _scaled_moments(agreements: Array, top: float) -> tuple[float, float]:
+    """Return the mean and the mean square of agreements, as fractions of the largest possible."""
+    scaled = np.minimum(agreements / top, 1)
+    return float(scaled.mean()), float((scaled**2).mean())
+
+
 def reliability_interval(
     model: Array, readings: Array, tolerance: float, confidence: float = 0.95
 ) -> Interval:
-    """Return an interval for the reliability, which assumes nothing of the readings' scatter."""
-    shares, top = agreement(model, readings, tolerance), _best_agreement(model, tolerance)
-    scaled = np.minimum(shares / top, 1)
-    moments = float(scaled.mean()), float((scaled**2).mean())
-    lower, upper = _mean_interval(*moments, len(readings), confidence)
-    return min(top * lower, float(shares.mean())), max(top * upper, float(shares.mean()))
+    """Return an interval for the reliability, which assumes nothing of the readings' scatter.
+
+    No reading can have an `agreement` above ``top = max_y P(|Y - y| <= tolerance)``. The interval
+    is ``top`` times `_mean_interval` of ``a_i / top``, stretched to hold the reliability.
+    """
+    agreements = agreement(model, readings, tolerance)
+    reliability, top = float(agreements.mean()), _best_agreement(model, tolerance)
+    lower, upper = _mean_interval(*_scaled_moments(agreements, top), len(readings), confidence)
+    return min(top * lower, reliability), max(top * upper, reliability)
 
 
 def _steps(model: Array, readings: Array) -> tuple[Array, Array, Array]:
     """Return where either distribution function jumps, and both functions between the jumps."""
     points = np.sort(np.concatenate([model, readings]), kind="stable")
-    ours = np.searchsorted(model, points[:-1], side="right") / len(model)
-    theirs = np.searchsorted(np.sort(readings), points[:-1], side="right") / len(readings)
-    return points, ours, theirs
+    model_cdf = np.searchsorted(model, points[:-1], side="right") / len(model)
+    data_cdf = np.searchsorted(np.sort(readings), points[:-1], side="right") / len(readings)
+    return points, model_cdf, data_cdf
 
 
 def area(model: Array, readings: Array) -> float:
-    """Return the area between the two distribution functions.
+    """Return the area between the distribution functions, ``A = integral |F(y) - F_n(y)| dy``.
 
     >>> area(np.array([0.0, 2.0]), np.array([1.0]))
     1.0
     """
     if len(readings) == 1:
         return float(np.abs(model - readings[0]).mean())
-    points, ours, theirs = _steps(model, readings)
-    return float(np.abs(ours - theirs) @ np.diff(points))
+    points, model_cdf, data_cdf = _steps(model, readings)
+    return float(np.abs(model_cdf - data_cdf) @ np.diff(points))
 
 
 @functools.cache
@@ -97,11 +133,11 @@ def _scatter_area(count: int, confidence: float) -> float:
 
     It is in units of the standard error of their mean.
     """
-    draws = np.sort(np.random.default_rng(0).standard_normal((4000, count)), axis=1)
-    parts = -(-200 // count)
+    simulated = np.sort(np.random.default_rng(0).standard_normal((_SIMULATIONS, count)), axis=1)
+    parts = math.ceil(_QUANTILES / count)
     quantiles = special.ndtri((np.arange(count * parts) + 0.5) / (count * parts))
-    areas = np.abs(draws.repeat(parts, axis=1) - quantiles).mean(axis=1)
-    return float(np.quantile(areas / draws.std(axis=1, ddof=1), confidence) * math.sqrt(count))
+    areas = np.abs(simulated.repeat(parts, axis=1) - quantiles).mean(axis=1)
+    return float(np.quantile(areas / simulated.std(axis=1, ddof=1), confidence) * math.sqrt(count))
 
 
 def area_interval(model: Array, readings: Array, confidence: float = 0.95) -> Interval:
@@ -110,21 +146,30 @@ def area_interval(model: Array, readings: Array, confidence: float = 0.95) -> In
     It is Student's interval for the readings' contributions to the area, which is exact where the
     distributions do not overlap. Where they do, scatter alone gives a few readings some area, so
     the interval reaches further down by the area that scatter could explain.
+
+    A reading contributes ``c_i``, the integral of ``sign(F - F_n)`` up to ``y_i``. With ``t`` the
+    quantile of Student's distribution and ``k = _PRIOR_READINGS``,
+
+        h = t sqrt(s^2 / n),    s^2 = (n var(c) + k var(y)) / (n + k),
+        interval = [A - max(h, min(h + A_chance, A_scatter)),  A + h],  cut off at zero.
+
+    ``A_chance`` is the part of ``A`` where ``|F - F_n| < _CHANCE_GAP sqrt(F (1 - F) / n)``, and
+    ``A_scatter`` is the area that normal readings keep from their own distribution at most.
     """
     count = len(readings)
     if count == 1:
         return 0.0, math.inf
-    points, ours, theirs = _steps(model, readings)
-    gaps, widths = np.abs(ours - theirs), np.diff(points)
-    potential = np.cumsum(np.append(0, np.sign(ours - theirs) * widths))
+    points, model_cdf, data_cdf = _steps(model, readings)
+    gaps, widths = np.abs(model_cdf - data_cdf), np.diff(points)
+    potential = np.cumsum(np.append(0, np.sign(model_cdf - data_cdf) * widths))
     contributions = potential[np.searchsorted(points, readings)]
-    # Few contributions may agree by chance. The readings' own variance, which bounds theirs,
-    # counts as four more.
-    variance = (count * contributions.var(ddof=1) + 4 * readings.var(ddof=1)) / (count + 4)
+    pooled = count * contributions.var(ddof=1) + _PRIOR_READINGS * readings.var(ddof=1)
+    variance = pooled / (count + _PRIOR_READINGS)
     half = special.stdtrit(count - 1, (1 + confidence) / 2) * math.sqrt(variance / count)
-    unsure = gaps < 2.5 * np.sqrt(ours * (1 - ours) / count)
-    most = _scatter_area(min(count, 100), confidence) * readings.std(ddof=1) / math.sqrt(count)
-    down = max(half, min(half + gaps[unsure] @ widths[unsure], most))
+    by_chance = gaps < _CHANCE_GAP * np.sqrt(model_cdf * (1 - model_cdf) / count)
+    standard_errors = _scatter_area(min(count, _MOST_SIMULATED), confidence)
+    scatter_area = standard_errors * readings.std(ddof=1) / math.sqrt(count)
+    down = max(half, min(half + gaps[by_chance] @ widths[by_chance], scatter_area))
     value = float(gaps @ widths)
     return float(max(value - down, 0.0)), float(value + half)
 
@@ -137,16 +182,15 @@ def thinned(ordered: Array, most: int) -> Array:
 
 def discrepancy_quantiles(model: Array, readings: Array, levels: ArrayLike) -> Array:
     """Return quantiles of the absolute discrepancy, over independent readings and samples."""
-    pairs = thinned(np.sort(readings), 512)[:, None] - thinned(model, 512)
+    pairs = thinned(np.sort(readings), _PAIRED)[:, None] - thinned(model, _PAIRED)
     return np.quantile(np.abs(pairs), np.asarray(levels))
 
 
-def _repeats_for(shares: Array, top: float, threshold: float, confidence: float) -> int | None:
+def _repeats_for(agreements: Array, top: float, threshold: float, confidence: float) -> int | None:
     """Return how many readings with these agreements put the interval above the threshold."""
-    if shares.mean() <= threshold:
+    if agreements.mean() <= threshold:
         return None
-    scaled = np.minimum(shares / top, 1)
-    moments = float(scaled.mean()), float((scaled**2).mean())
+    moments = _scaled_moments(agreements, top)
 
     def enough(count: int) -> bool:
         return top * _mean_interval(*moments, count, confidence)[0] >= threshold
@@ -159,8 +203,8 @@ def repeats_like(
     model: Array, readings: Array, tolerance: float, threshold: float, confidence: float
 ) -> int | None:
     """Return how many readings like these would make a pass sure."""
-    shares = agreement(model, readings, tolerance)
-    return _repeats_for(shares, _best_agreement(model, tolerance), threshold, confidence)
+    agreements = agreement(model, readings, tolerance)
+    return _repeats_for(agreements, _best_agreement(model, tolerance), threshold, confidence)
 
 
 def repeats_needed(
@@ -175,7 +219,8 @@ def repeats_needed(
     >>> repeats_needed(1.0, 1.0, 20.0, 0.9), repeats_needed(1.0, 15.0, 20.0, 0.9)
     (29, None)
     """
-    offsets = noise_sd * special.ndtri((np.arange(20_000) + 0.5) / 20_000)
-    sd = max(model_sd, 1e-12 * tolerance)
-    shares = special.ndtr((offsets + tolerance) / sd) - special.ndtr((offsets - tolerance) / sd)
-    return _repeats_for(shares, float(special.erf(tolerance / sd / 2**0.5)), threshold, confidence)
+    offsets = noise_sd * special.ndtri((np.arange(_TYPICAL_READINGS) + 0.5) / _TYPICAL_READINGS)
+    sd = max(model_sd, _LEAST_SD * tolerance)
+    agreements = special.ndtr((offsets + tolerance) / sd) - special.ndtr((offsets - tolerance) / sd)
+    top = float(special.erf(tolerance / sd / 2**0.5))  # for a reading at the model's mean
+    return _repeats_for(agreements, top, threshold, confidence)
