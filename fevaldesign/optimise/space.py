@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -13,6 +13,16 @@ from fevaldesign.study.axes import Axis
 Point = dict[str, float]
 #: A positive range wider than this ratio is searched on a logarithmic scale.
 _WIDE = 50
+#: A coordinate this near to a bound is moved onto it: a bounded solver ends just inside.
+_GRAZING = 1e-9
+
+
+def oversampled(count: int) -> int:
+    """Return how many points to scatter for ``count`` allowed ones, where those are rare.
+
+    That is enough if a hundredth of the space is allowed, and finds some in a ten-thousandth.
+    """
+    return max(100 * count, 20_000)
 
 
 def _is_wide(axis: Axis) -> bool:
@@ -20,7 +30,7 @@ def _is_wide(axis: Axis) -> bool:
 
 
 def from_unit(axis: Axis, unit: Array) -> Array:
-    """Map coordinates in [0, 1] to settings. The ends map to the bounds exactly."""
+    """Map coordinates in [0, 1] to values. The ends map to the bounds exactly."""
     if axis.values is not None:
         return np.asarray(axis.values)[np.rint(unit * (len(axis.values) - 1)).astype(int)]
     if _is_wide(axis):
@@ -31,7 +41,7 @@ def from_unit(axis: Axis, unit: Array) -> Array:
 
 
 def to_unit(axis: Axis, value: float) -> float:
-    """Map a setting to its coordinate. A range goes on past its bounds."""
+    """Map a value to its coordinate. A range goes on past its bounds."""
     if axis.values is not None:
         return axis.values.index(value) / (len(axis.values) - 1)
     if _is_wide(axis):
@@ -69,15 +79,16 @@ class Space:
 
     def snap(self, unit: Array) -> Array:
         """Move coordinates into the cube, onto bounds that they graze, and onto discrete values."""
-        unit = np.where(unit < 1e-9, 0.0, np.where(unit > 1 - 1e-9, 1.0, unit))
+        unit = np.where(unit < _GRAZING, 0.0, np.where(unit > 1 - _GRAZING, 1.0, unit))
         return np.where(self.continuous, unit, np.rint(unit * self._steps) / self._steps)
 
     def point(self, unit: Array) -> Point:
+        """Return the value of every variable, fixed ones too, at some coordinates."""
         moving = zip(self.names, unit, strict=True)
         return self._fixed | {name: float(from_unit(self.axes[name], u)) for name, u in moving}
 
     def columns(self, units: Array) -> dict[str, Array]:
-        """Return rows of coordinates as a table of settings."""
+        """Return rows of coordinates as a table of values."""
         moving = zip(self.names, units.T, strict=True)
         fixed = {name: np.full(len(units), value) for name, value in self._fixed.items()}
         return fixed | {name: from_unit(self.axes[name], u) for name, u in moving}
@@ -90,14 +101,19 @@ class Space:
     def beyond(self, point: Mapping[str, float]) -> Array | None:
         """Return the coordinates of a point that longer ranges would reach, if they would."""
         for name, axis in self.axes.items():
-            if point[name] not in (axis.values or [point[name]]) or (
-                _is_wide(axis) and point[name] <= 0
-            ):
+            unlisted = axis.values is not None and point[name] not in axis.values
+            if unlisted or (_is_wide(axis) and point[name] <= 0):
                 return None
         return np.array([to_unit(self.axes[name], point[name]) for name in self.names])
 
     def allows(self, point: Point) -> bool:
+        """Say whether a point meets the constraints."""
         return all(room >= 0 for room in self.slack(point))
+
+    def allowed_among(self, units: Iterable[Array], most: int | None = None) -> list[Array]:
+        """Return those coordinates that meet the constraints, or the first ``most`` of them."""
+        allowed = (unit for unit in units if self.allows(self.point(unit)))
+        return list(itertools.islice(allowed, most))
 
     def everything(self) -> Array:
         """Return the coordinates of all points of a finite space."""
@@ -119,9 +135,8 @@ class Space:
     def allowed_scatter(self, count: int, rng: np.random.Generator) -> list[Array]:
         """Return up to ``count`` scattered points that meet the constraints."""
         units: list[Array] = []
-        for size in [count, 10 * count, max(100 * count, 20_000)]:
-            allowed = (unit for unit in self.scatter(size, rng) if self.allows(self.point(unit)))
-            units += itertools.islice(allowed, count - len(units))
+        for size in [count, 10 * count, oversampled(count)]:
+            units += self.allowed_among(self.scatter(size, rng), most=count - len(units))
             if len(units) == count:
                 break
         return units

@@ -1,6 +1,5 @@
 """Experiments that the lab could do for a calibration, and their gradients."""
 
-import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -9,6 +8,7 @@ import numpy as np
 
 from fevaldesign.columns import Array, Columns, as_columns, product, row_count, take
 from fevaldesign.lab.data import Setups, evaluate_experiments
+from fevaldesign.lab.scenarios import cover_lab, cover_line, lab_space
 from fevaldesign.lab.sensors import sensor_scan
 from fevaldesign.methods.calibrate.priors import Prior
 from fevaldesign.model.run import Run
@@ -16,9 +16,25 @@ from fevaldesign.optimise.space import Point, Space
 from fevaldesign.sensitivity.rules import Rule
 from fevaldesign.study import Study
 from fevaldesign.study.axes import Axis
-from fevaldesign.study.names import refuse
 
+#: The most sensors at one scenario, where they are cheap or share its solves.
 _MOST_SENSORS = 5000
+#: The same where each is a slow call: few from ranges, which are refined later, more from a list.
+_SLOW_RANGED_SENSORS, _SLOW_LISTED_SENSORS = 13, 100
+#: A spread tries at least this many sensors, and for a costly model the whole scan of one range.
+_FEWEST_SENSORS, _COSTLY_SENSORS = 17, 257
+#: The evaluations, experiments times parameter samples, for one observable's spread...
+_SPREAD_EVALUATIONS = 50_000
+#: ...within these numbers of experiments: enough to cover the lab, few enough to exchange among.
+_FEWEST_SPREAD, _MOST_SPREAD = 512, 4096
+#: More settings of one control than this are no better starts for the polish.
+_MOST_PER_CONTROL = 400
+#: The evaluations for the sensors around one experiment, and the fewest sensors.
+_AROUND_EVALUATIONS, _FEWEST_AROUND = 20_000, 64
+#: The points along each setting of an experiment, where the model is cheap.
+_LINE_POINTS = 48
+#: A gradient this large counts as a failure: sums of its squares could overflow.
+_LARGEST_GRADIENT = 1e100
 
 
 class Candidate(NamedTuple):
@@ -28,28 +44,9 @@ class Candidate(NamedTuple):
     settings: tuple[tuple[str, float], ...]
 
 
-def _choices(observable: str, table: Columns) -> list[Candidate]:
+def _candidates(observable: str, table: Columns) -> list[Candidate]:
     rows = np.column_stack([np.empty((row_count(table), 0)), *table.values()]).tolist()
     return [Candidate(observable, tuple(zip(table, row, strict=True))) for row in rows]
-
-
-def _line(count: int) -> Array:
-    """Return about ``count`` points of [0, 1]: even ones, and some that close in on zero."""
-    even = np.linspace(0, 1, 2 * (count * 3 // 8) + 3)
-    return np.union1d(even, np.geomspace(1e-6, even[1], count // 4, endpoint=False))
-
-
-def _cover(space: Space, count: int, rng: np.random.Generator) -> Array:
-    """Return the coordinates of about ``count`` points, with the corners where they fit."""
-    if space.count <= count:
-        return space.everything()
-    if len(space) == 1:
-        return np.unique(space.snap(_line(count)[:, None]), axis=0)
-    side = math.floor((count / 2) ** (1 / len(space)) + 1e-9)
-    side -= side > 3 and side % 2 == 0  # an odd grid holds the centre
-    grid = list(itertools.product(np.linspace(0, 1, side), repeat=len(space))) if side > 1 else []
-    units = np.vstack([*grid, space.scatter(count - len(grid), rng)])
-    return np.unique(space.snap(units), axis=0)
 
 
 class Pool:
@@ -60,26 +57,27 @@ class Pool:
     ) -> None:
         self.study, self.run, self.prior, self.rule, self.noise = study, run, prior, rule, noise
         self.cheap = not study.model.costly
-        self.scenarios = Space({name: study.lab[name] for name in study.controls}, self.slack)
-        self._sites = {name: sensor_scan(study, name) for name in noise}
+        self.scenarios = lab_space(study)
+        self._scans = {name: sensor_scan(study, name) for name in noise}
         self._gradients: dict[Candidate, Array | None] = {}
         #: Why the first experiment that failed did so.
         self.failure: str | None = None
 
     def slack(self, scenario: Point) -> list[float]:
-        return [room for rule in self.study.constraints for room in rule.slack(scenario)]
+        """Return the room that each of the lab's constraints leaves, negative if it is broken."""
+        return list(self.scenarios.slack(scenario))
 
-    def axes(self, choice: Candidate) -> dict[str, Axis]:
+    def axes(self, candidate: Candidate) -> dict[str, Axis]:
         """Return what each setting may move to. A sensor from a list stays where it is."""
-        free = {**self.study.lab, **self._sites[choice.observable].ranges.axes}
-        return {name: free.get(name) or Axis.of(value) for name, value in choice.settings}
+        free = {**self.study.lab, **self._scans[candidate.observable].ranges.axes}
+        return {name: free.get(name) or Axis.of(value) for name, value in candidate.settings}
 
-    def _evaluate(self, choices: list[Candidate]) -> None:
-        study, observable = self.study, choices[0].observable
-        at = as_columns([dict(choice.settings) for choice in choices])
+    def _evaluate(self, candidates: list[Candidate]) -> None:
+        study, observable = self.study, candidates[0].observable
+        at = as_columns([dict(candidate.settings) for candidate in candidates])
         scenario = {name: at.pop(name) for name in study.controls}
-        self._gradients |= dict.fromkeys(choices)
-        rows = np.flatnonzero(study.model.accepts(observable, at)) if at else range(len(choices))
+        self._gradients |= dict.fromkeys(candidates)
+        rows = np.flatnonzero(study.model.accepts(observable, at)) if at else range(len(candidates))
         if not len(rows):
             return
         setups = Setups(observable, scenario, at).take(np.array(rows))
@@ -87,80 +85,84 @@ class Pool:
             self.run, setups, self.rule.columns, wrt=self.prior.names, strict=False
         )
         gradients = found.gradients / self.noise[observable]
-        sound = (np.abs(gradients) < 1e100).all(axis=(0, 2)) & np.isfinite(found.values).all(axis=0)
+        sound = (np.abs(gradients) < _LARGEST_GRADIENT).all(axis=(0, 2))
+        sound &= np.isfinite(found.values).all(axis=0)
         if limit := getattr(study.observables.get(observable), "detection_limit", None):
             gradients[np.abs(found.values) < limit] = 0
         for index in np.flatnonzero(sound):
-            self._gradients[choices[rows[index]]] = gradients[:, index]
+            self._gradients[candidates[rows[index]]] = gradients[:, index]
         if not sound.all() and self.failure is None:
-            where = ", ".join(f"{n} = {v:.6g}" for n, v in choices[rows[sound.argmin()]].settings)
+            failed = candidates[rows[sound.argmin()]]
+            where = ", ".join(f"{name} = {value:.6g}" for name, value in failed.settings)
             text = f"'{observable}' or its gradient is NaN or infinite at {where}"
             self.failure = next(iter(found.errors.values()), text)
-        self.run.progress.advance(len(choices))
+        self.run.progress.advance(len(candidates))
 
-    def sound(self, choices: Iterable[Candidate]) -> list[Candidate]:
+    def sound(self, candidates: Iterable[Candidate]) -> list[Candidate]:
         """Evaluate what is new, and return the distinct ones that have a gradient. Collective."""
-        distinct = list(dict.fromkeys(choices))
+        distinct = list(dict.fromkeys(candidates))
         for observable in self.noise:
             new = [c for c in distinct if c.observable == observable and c not in self._gradients]
             if new:
                 self._evaluate(new)
-        return [choice for choice in distinct if self._gradients[choice] is not None]
+        return [candidate for candidate in distinct if self._gradients[candidate] is not None]
 
-    def gradients(self, choices: Sequence[Candidate]) -> Array:
+    def gradients(self, candidates: Sequence[Candidate]) -> Array:
         """Return those of sound experiments, in the shape (experiments, samples, parameters)."""
-        return np.array([self._gradients[choice] for choice in choices])
-
-    def _allowed(self, count: int, rng: np.random.Generator) -> Columns:
-        space = self.scenarios
-        units = [unit for unit in _cover(space, count, rng) if space.allows(space.point(unit))]
-        if len(units) < count / 4 and space.count > count:
-            more = space.snap(space.scatter(max(100 * count, 20_000), rng))
-            units += [unit for unit in more if space.allows(space.point(unit))][:count]
-        if not units:
-            raise refuse(self.study, "constraints", "no lab scenario meets them. Loosen them.")
-        return space.columns(np.array(units))
+        return np.array([self._gradients[candidate] for candidate in candidates])
 
     def _sensors(self, observable: str, count: int) -> Columns:
         """Return about ``count`` of an observable's sensors, with the first and the last."""
-        columns = self._sites[observable].columns
+        columns = self._scans[observable].columns
         return take(columns, np.unique(np.linspace(0, row_count(columns) - 1, count).astype(int)))
 
     def _affordable(self, observable: str) -> int:
         """Return how many sensors to try at one scenario."""
         if self.cheap or self.study.model.sensor_parameters(observable):
             return _MOST_SENSORS
-        return 13 if len(self._sites[observable].ranges) else 100  # each is a slow call
+        return _SLOW_RANGED_SENSORS if len(self._scans[observable].ranges) else _SLOW_LISTED_SENSORS
 
-    def _lines(self, choice: Candidate) -> list[Candidate]:
+    def _lines(self, candidate: Candidate) -> list[Candidate]:
         """Return the experiments that differ from one in a single setting."""
-        choices, settings = [], as_columns([dict(choice.settings)])
-        for name, axis in self.axes(choice).items():
-            values = Space({name: axis}).columns(_line(48)[:, None]) if not axis.fixed else {}
-            choices += _choices(choice.observable, product(settings, values))
-        return [c for c in choices if self.scenarios.allows(dict(c.settings))]
+        candidates, settings = [], as_columns([dict(candidate.settings)])
+        line = cover_line(_LINE_POINTS)[:, None]
+        for name, axis in self.axes(candidate).items():
+            values = {} if axis.fixed else Space({name: axis}).columns(line)
+            candidates += _candidates(candidate.observable, product(settings, values))
+        return [c for c in candidates if self.scenarios.allows(dict(c.settings))]
 
     def spread(self, rng: np.random.Generator) -> list[Candidate]:
         """Return experiments all over the lab and the sensors."""
-        choices, controls = [], len(self.scenarios)
-        most = min(4096, max(512, 50_000 // len(self.rule)))
+        controls = len(self.scenarios)
+        total = min(_MOST_SPREAD, max(_FEWEST_SPREAD, _SPREAD_EVALUATIONS // len(self.rule)))
+        fewest_scenarios = 4 + 6 * controls  # all that a costly model gets
         # Observables share their scenarios where these cost solves.
-        shared = None if self.cheap else self._allowed(4 + 6 * controls, rng)
-        for observable, sites in self._sites.items():
-            own = len(sites.columns)
-            share = math.ceil(most ** (own / max(own + controls, 1))) if self.cheap else 257
-            sensors = self._sensors(observable, min(max(share, 17), self._affordable(observable)))
-            count = min(max(most // row_count(sensors), 4 + 6 * controls), 400**controls)
-            scenarios = self._allowed(count, rng) if shared is None else shared
-            found = _choices(observable, product(scenarios, sensors))
-            choices += [*found, *(self._lines(found[len(found) // 2]) if self.cheap else ())]
-        return choices
+        shared = None if self.cheap else cover_lab(self.study, fewest_scenarios, rng)
+        candidates = []
+        for observable, scan in self._scans.items():
+            wanted = _COSTLY_SENSORS
+            if self.cheap:  # as many points along each sensor parameter as along each control
+                parameters = len(scan.columns)
+                wanted = math.ceil(total ** (parameters / max(parameters + controls, 1)))
+            wanted = min(max(wanted, _FEWEST_SENSORS), self._affordable(observable))
+            sensors = self._sensors(observable, wanted)
+            scenarios = shared
+            if scenarios is None:
+                count = max(total // row_count(sensors), fewest_scenarios)
+                scenarios = cover_lab(self.study, min(count, _MOST_PER_CONTROL**controls), rng)
+            found = _candidates(observable, product(scenarios, sensors))
+            candidates += found
+            if self.cheap:
+                candidates += self._lines(found[len(found) // 2])
+        return candidates
 
-    def around(self, choice: Candidate) -> list[Candidate]:
+    def around(self, candidate: Candidate) -> list[Candidate]:
         """Return experiments that differ from one in their sensor, or, if cheap, in one setting."""
-        settings, choices = dict(choice.settings), self._lines(choice) if self.cheap else []
+        candidates = self._lines(candidate) if self.cheap else []
+        settings = dict(candidate.settings)
         scenario = as_columns([{name: settings[name] for name in self.study.controls}])
-        for observable in self._sites:
-            count = min(self._affordable(observable), max(64, 20_000 // len(self.rule)))
-            choices += _choices(observable, product(scenario, self._sensors(observable, count)))
-        return choices
+        wanted = max(_FEWEST_AROUND, _AROUND_EVALUATIONS // len(self.rule))
+        for observable in self._scans:
+            sensors = self._sensors(observable, min(wanted, self._affordable(observable)))
+            candidates += _candidates(observable, product(scenario, sensors))
+        return candidates
