@@ -28,7 +28,8 @@ def default_nomad(history: History, start: np.ndarray, goal: float, seed: int) -
     values = []
 
     def blackbox(point) -> int:
-        values.append(history(np.array([point.get_coord(i) for i in range(len(start))])).value)
+        unit = np.array([point.get_coord(i) for i in range(len(start))])
+        values.append(history.probe([unit])[0].value)
         point.setBBO(repr(values[-1]).encode())
         return int(np.isfinite(values[-1]))
 
@@ -53,15 +54,14 @@ def measure(name: str, seeds: int) -> str:
             for seed in range(seeds)
         ]
         goal, history = 1.01 * min(found.value for found in ours), ours[0].history
-        histories = [np.array(found.history.best_values) for found in ours]
-        history.budget = 2 * seeds * MOST + len(history.best_values)
+        curves = [np.array(found.history.best_values) for found in ours]
         starts = np.full(len(history.space), 0.5), history.space.unit(study.prediction)
         theirs = [
             [default_nomad(history, start, goal, s) for s in range(seeds)] for start in starts
         ]
-    counts = [(h <= goal).argmax() + 1 if h[-1] <= goal else np.inf for h in histories]
+    counts = [(curve <= goal).argmax() + 1 if curve[-1] <= goal else np.inf for curve in curves]
     ratios = " and ".join(f"{np.median(counts) / np.median(each):.2f}" for each in theirs)
-    whole = spell([len(history) for history in histories])
+    whole = spell([len(curve) for curve in curves])
     return f"| {name} | {spell(counts)} | {' | '.join(map(spell, theirs))} | {ratios} | {whole} |"
 
 

@@ -1,25 +1,68 @@
-"""The search driver: a global scatter, short NOMAD runs from its best points, then a polish."""
+"""The search driver: a global scatter, short NOMAD runs from its best points, then a polish.
+
+A cheap objective gets many starts, each polished. A costly one gets few, and between them follows
+an interpolant of what has been measured. Lengths are in the unit cube, in the maximum norm.
+"""
 
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import Stopped
-from fevaldesign.optimise.history import History, Objective, Spent, Trial
+from fevaldesign.optimise.history import BudgetExhausted, History, Objective, Trial
 from fevaldesign.optimise.interpolant import first_steps, follow_interpolant
 from fevaldesign.optimise.nomad import run_nomad
-from fevaldesign.optimise.polish import fit_residuals, minimise_maximum
+from fevaldesign.optimise.polish import Effort, fit_residuals, minimise_maximum
 from fevaldesign.optimise.space import Point, Space
 
-#: Starts of local runs differ by at least this much, in some coordinate of the unit cube.
-_APART = 0.15
+#: Sets the search's random numbers apart from others that come from the same seed.
+_STREAM = 2
+#: Successive NOMAD runs take successive seeds, so those of two searches begin this far apart.
+_SEED_STRIDE = 31
+
+#: Starts of local runs lie this far apart, so that they are likely to be in different basins.
+_START_GAP = 0.15
 #: An objective with residuals cannot be bettered below this, which is rounding error.
 _MATCH = 1e-10
+#: A costly objective below this may well reach zero, so least squares is worth its evaluations.
+_NEAR_MATCH = 0.05
+#: NOMAD rounds its start. A point this near is taken for the start, which saves an evaluation.
+_SAME_POINT = 1e-12
+#: A turn of refinement that gains less than this fraction is the last.
+_LEAST_GAIN = 1e-7
+
+#: NOMAD's first steps: wide to explore a basin, narrow to get past a kink beside the best point.
+_WIDE_FRAME, _NARROW_FRAME = 0.1, 0.01
+#: NOMAD's last steps. It gains digits slowly, so a costly objective leaves them to the polish.
+_CHEAP_PRECISION, _COSTLY_PRECISION = 1e-8, 1e-3
+
+# An iteration of a polish or a fit costs an evaluation for each variable, and one more.
+#: Enough to tell which of several starts is best.
+_START_POLISH = Effort(iterations=12, tolerance=1e-7)
+#: The last polish: near rounding error if cheap, and near an iterative solver's error if costly.
+_CHEAP_POLISH = Effort(iterations=60, tolerance=1e-11)
+_COSTLY_POLISH = Effort(iterations=8, tolerance=1e-6)
+#: Short, since it is repeated at both neighbours of every discrete value.
+_CHEAP_NEIGHBOUR_POLISH = Effort(iterations=12, tolerance=1e-8)
+_COSTLY_NEIGHBOUR_POLISH = Effort(iterations=3, tolerance=1e-8)
+#: The iterations of least squares, as many as those of the last polish.
+_CHEAP_FIT, _COSTLY_FIT = 60, 8
+
+#: The budget is cut into this many parts. The scatter takes one, the NOMAD runs from it share
+#: another, and most is left for the interpolant and the polish, which converge faster.
+_CHEAP_PARTS, _COSTLY_PARTS = 12, 8
+#: The fewest starts. A budget above the default buys more.
+_CHEAP_STARTS, _COSTLY_STARTS = 8, 2
+#: There is one start for this many evaluations of the budget per variable, if that gives more.
+_CHEAP_PER_START, _COSTLY_PER_START = 400, 60
+#: The corners are tried if they take no more than one of this many parts of the budget.
+_CORNER_PARTS = 30
+#: No further start begins with less than one of this many parts left: the last polish needs it.
+_RESERVE_PARTS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,32 +75,35 @@ class Minimum:
     #: Set if a signal or the time limit cut the search short.
     stopped: Stopped | None = None
     #: Whether the budget ran out before the polish had ended.
-    spent: bool = False
+    exhausted: bool = False
 
 
 def default_budget(space: Space, costly: bool) -> int:
+    """Return the most evaluations for a search, linear in the variables as a polish's cost is."""
     return 40 + 60 * len(space) if costly else 400 + 900 * len(space)
 
 
-def _spread_out(trials: list[Trial], count: int) -> list[Trial]:
+def _starts(history: History, count: int) -> list[Trial]:
+    """Return up to ``count`` of the best trials that lie apart, best first."""
     chosen: list[Trial] = []
-    for trial in trials:
+    for trial in history.ranked():
         if len(chosen) == count:
             break
-        if all(np.abs(trial.unit - other.unit).max() > _APART for other in chosen):
+        if all(np.abs(trial.unit - other.unit).max() > _START_GAP for other in chosen):
             chosen.append(trial)
     return chosen
 
 
 def _descend(history: History, start: Trial, evaluations: int, frame: float, seed: int) -> Trial:
     """Run NOMAD from a start, and return the best point of that run."""
-    best, scale = start, abs(start.value) or 1.0
+    best = start
+    scale = abs(start.value) or 1.0
 
     def objective(unit: Array) -> float:
         nonlocal best
-        # NOMAD rounds its start, which would otherwise cost an evaluation.
-        trial = start if np.abs(unit - start.unit).max() < 1e-12 else history(unit)
-        best = trial if trial.value < best.value else best
+        trial = start if np.abs(unit - start.unit).max() < _SAME_POINT else history(unit)
+        if trial.value < best.value:
+            best = trial
         return trial.value / scale
 
     run_nomad(
@@ -66,82 +112,103 @@ def _descend(history: History, start: Trial, evaluations: int, frame: float, see
         levels=history.space.levels.tolist(),
         evaluations=min(evaluations, history.left),
         frame=frame,
-        precision=1e-3 if history.objective.costly else 1e-8,
+        precision=_COSTLY_PRECISION if history.objective.costly else _CHEAP_PRECISION,
         seed=seed,
     )
     return best
 
 
 def _matched(history: History) -> bool:
-    exact = history.objective.residuals is not None
-    return exact and history.best is not None and history.best.value < _MATCH
+    """Say whether the residuals have vanished, so that no point can be better."""
+    has_residuals = history.objective.residuals is not None
+    return has_residuals and history.best is not None and history.best.value < _MATCH
 
 
-def _try_values(history: History, iterations: int) -> None:
-    """Polish at the neighbours of each discrete value, which may need other settings."""
-    space, before = history.space, None
-    while (best := history.best) is not None and best is not before and not _matched(history):
-        before = best
-        for index, sign in itertools.product(np.flatnonzero(space.levels), (-1, 1)):
-            moved = best.unit.copy()
-            moved[index] += sign / (space.levels[index] - 1)
-            if 0 <= moved[index].round(9) <= 1 and math.isfinite((trial := history(moved)).value):
-                minimise_maximum(history, trial, iterations, 1e-8)
-        if history.best is not None and (history.best.unit == best.unit)[~space.continuous].all():
-            break
+def _scatter(history: History, count: int, rng: np.random.Generator) -> None:
+    """Evaluate allowed points all over the space, at least one."""
+    history.evaluate(history.space.allowed_scatter(max(1, count), rng))
+
+
+def _polish_neighbours(history: History, effort: Effort) -> None:
+    """Polish at the neighbours of each discrete value, until the best point keeps its values.
+
+    A neighbour may be better only once the continuous variables have followed it.
+    """
+    space = history.space
+    discrete = ~space.continuous
+    while history.best is not None and not _matched(history):
+        centre = history.best
+        for index, sign in itertools.product(np.flatnonzero(discrete), (-1, 1)):
+            neighbour = centre.unit.copy()
+            neighbour[index] += sign / (space.levels[index] - 1)
+            if 0 <= neighbour[index].round(9) <= 1:  # the sum may miss an end by rounding
+                trial = history(neighbour)
+                if math.isfinite(trial.value):
+                    minimise_maximum(history, trial, effort)
+        if (history.best.unit == centre.unit)[discrete].all():
+            return
 
 
 def _search_costly(history: History, rng: np.random.Generator, seed: int) -> None:
-    space, size = history.space, len(history.space)
+    dimension, budget = len(history.space), history.budget
+    # The interpolant's steps after a local run. It gets twice as many where it has more to learn.
+    steps = 2 + dimension
     first_steps(history)
-    follow_interpolant(history, 4 + 2 * size, rng)
-    history.evaluate(space.allowed_scatter(max(1, history.budget // 8), rng))
-    follow_interpolant(history, 4 + 2 * size, rng)
-    if history.best is None:
-        history.evaluate(space.allowed_scatter(max(1, history.left // 2), rng))
-    runs = max(2, history.budget // (60 * size))
-    for index, start in enumerate(_spread_out(history.ranked(), runs)):
+    follow_interpolant(history, 2 * steps, rng)
+    _scatter(history, budget // _COSTLY_PARTS, rng)
+    follow_interpolant(history, 2 * steps, rng)
+    if history.best is None:  # every point has failed
+        _scatter(history, history.left // 2, rng)
+    runs = max(_COSTLY_STARTS, budget // (_COSTLY_PER_START * dimension))
+    evaluations = budget // (_COSTLY_PARTS * runs)
+    for index, start in enumerate(_starts(history, runs)):
         if not _matched(history):
-            _descend(history, start, history.budget // (8 * runs), 0.1, seed + index)
-            follow_interpolant(history, 2 + size, rng)
+            _descend(history, start, evaluations, _WIDE_FRAME, seed + index)
+            follow_interpolant(history, steps, rng)
     if history.best is not None and not _matched(history):
-        if history.best.value < 0.05:
-            fit_residuals(history, history.best, 8)
-        minimise_maximum(history, history.best, 8, tolerance=1e-6)
-        _try_values(history, 3)
+        if history.best.value < _NEAR_MATCH:
+            fit_residuals(history, history.best, _COSTLY_FIT)
+        minimise_maximum(history, history.best, _COSTLY_POLISH)
+        _polish_neighbours(history, _COSTLY_NEIGHBOUR_POLISH)
 
 
 def _search_cheap(history: History, rng: np.random.Generator, seed: int) -> None:
-    space, size, budget = history.space, len(history.space), history.budget
-    history.evaluate(space.allowed_scatter(max(1, budget // 12), rng))
-    if 2**size <= budget // 30:  # where the lab cannot reach, the best is often in a corner
-        history.evaluate(
-            [np.array(corner) for corner in itertools.product((0.0, 1.0), repeat=size)]
-        )
-    if history.best is None:
-        history.evaluate(space.allowed_scatter(max(1, history.left // 2), rng))
-    runs = max(8, budget // (400 * size))
-    for index, start in enumerate(_spread_out(history.ranked(), runs)):
-        if _matched(history) or (index and history.left < budget // 4):
+    dimension, budget = len(history.space), history.budget
+    _scatter(history, budget // _CHEAP_PARTS, rng)
+    # Where the objective keeps falling beyond the bounds, the best point is often a corner.
+    if 2**dimension <= budget // _CORNER_PARTS:
+        corners = itertools.product((0.0, 1.0), repeat=dimension)
+        history.evaluate([np.array(corner) for corner in corners])
+    if history.best is None:  # every point has failed
+        _scatter(history, history.left // 2, rng)
+    runs = max(_CHEAP_STARTS, budget // (_CHEAP_PER_START * dimension))
+    evaluations = max(2, budget // (_CHEAP_PARTS * runs))  # the first is the start itself
+    for index, start in enumerate(_starts(history, runs)):
+        if _matched(history) or (index > 0 and history.left < budget // _RESERVE_PARTS):
             break
-        best = _descend(history, start, max(2, budget // (12 * runs)), 0.1, seed + index)
-        best = fit_residuals(history, best, 60)
+        best = _descend(history, start, evaluations, _WIDE_FRAME, seed + index)
+        best = fit_residuals(history, best, _CHEAP_FIT)
         if not _matched(history):
-            minimise_maximum(history, best, 12, tolerance=1e-7)
+            minimise_maximum(history, best, _START_POLISH)
     if history.best is not None and not _matched(history):
-        _try_values(history, 12)
+        _polish_neighbours(history, _CHEAP_NEIGHBOUR_POLISH)
         _refine(history, seed + runs)
 
 
 def _refine(history: History, seed: int) -> None:
     """Polish the best point by turns: NOMAD copes with kinks and edges that defeat SLSQP."""
-    size, costly = len(history.space), history.objective.costly
-    for turn in range(1 if costly else 4):
+    # One poll of NOMAD takes two evaluations for each variable: a costly run gets a few polls.
+    if history.objective.costly:
+        turns, effort, evaluations_per_variable = 1, _COSTLY_POLISH, 5
+    else:
+        turns, effort, evaluations_per_variable = 4, _CHEAP_POLISH, 50
+    evaluations = evaluations_per_variable * len(history.space)
+    for turn in range(turns):
         if history.best is None:
             return
-        before = minimise_maximum(history, history.best, *((8, 1e-6) if costly else (60, 1e-11)))
-        after = _descend(history, before, (5 if costly else 50) * size, 0.01, seed + turn)
-        if after.value >= before.value - 1e-7 * abs(before.value):
+        before = minimise_maximum(history, history.best, effort)
+        after = _descend(history, before, evaluations, _NARROW_FRAME, seed + turn)
+        if after.value >= before.value - _LEAST_GAIN * abs(before.value):
             return
 
 
@@ -160,23 +227,27 @@ def minimise(
         starts: Points to try first. Each is moved to the nearest point of the space.
         evaluations: The most evaluations to spend. A smaller finite space is searched in full.
         local: Whether to refine the best start and look no further.
+
+    Returns:
+        The best point so far, even if the budget ran out or the objective raised `Stopped`.
     """
     history = History(space, objective, evaluations or default_budget(space, objective.costly))
-    rng = np.random.default_rng([seed, 2])
-    stopped, spent = None, True
+    rng = np.random.default_rng([seed, _STREAM])
+    stopped, exhausted = None, False
     try:
-        with suppress(Spent):
-            history.evaluate([space.unit(start) for start in starts])
-            if space.count <= history.budget:
-                history.evaluate(space.everything())
-            elif local:
-                _refine(history, seed)
-            else:
-                (_search_costly if objective.costly else _search_cheap)(history, rng, 31 * seed)
-            spent = False
+        history.evaluate([space.unit(start) for start in starts])
+        if space.count <= history.budget:
+            history.evaluate(space.everything())
+        elif local:
+            _refine(history, seed)
+        elif objective.costly:
+            _search_costly(history, rng, _SEED_STRIDE * seed)
+        else:
+            _search_cheap(history, rng, _SEED_STRIDE * seed)
+    except BudgetExhausted:
+        exhausted = True
     except Stopped as stop:
-        stopped, spent = stop, False
-    best = history.best
-    return Minimum(
-        best.point if best else None, best.value if best else math.inf, history, stopped, spent
-    )
+        stopped = stop
+    if history.best is None:
+        return Minimum(None, math.inf, history, stopped, exhausted)
+    return Minimum(history.best.point, history.best.value, history, stopped, exhausted)

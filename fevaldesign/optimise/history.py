@@ -15,13 +15,15 @@ from fevaldesign.optimise.space import Point, Space
 class Objective:
     """A function to minimise, split into a smooth costly part and a kinked cheap part.
 
+    Its value is ``f(x) = max_i pieces(features(x))_i``.
+
     Attributes:
-        measure: Returns, for each point, an array that is smooth in the point, such as the entries
-            of gradients, or the reason why the point failed.
-        pieces: Turns that array into numbers whose largest is the objective.
-        residuals: Turns it into numbers that all vanish where the objective does, if it can.
+        measure: Returns, for each point, its features: an array of any fixed shape that is smooth
+            in the point. For a point that fails it returns the reason instead.
+        pieces: Turns features into numbers whose largest is the objective.
+        residuals: Turns features into numbers that all vanish where the objective does, if it can.
         costly: Whether evaluations are worth saving.
-        anchor: A point outside the space whose array is known, which an interpolant may use.
+        anchor: A point, perhaps outside the space, with its known features, for an interpolant.
     """
 
     measure: Callable[[list[Point]], Sequence[Array | str]]
@@ -32,7 +34,9 @@ class Objective:
 
 
 class Trial(NamedTuple):
-    unit: Array
+    """The objective at one point. The arrays are None where it failed or was not evaluated."""
+
+    unit: Array  #: the point's coordinates in the unit cube
     point: Point
     value: float  #: infinite where the point failed or is not allowed
     pieces: Array | None = None
@@ -40,83 +44,144 @@ class Trial(NamedTuple):
     features: Array | None = None  #: kept for the best trial, and for a costly objective
 
 
-class Spent(Exception):
+class BudgetExhausted(Exception):
     """The search has used all its evaluations."""
 
 
+class _Request(NamedTuple):
+    """A point that is yet to be measured."""
+
+    unit: Array
+    point: Point
+    allowed: bool
+
+
 class History:
-    """Evaluates an objective once for each point, within a budget, and tracks the best."""
+    """Evaluates an objective once for each point, within a budget, and tracks the best.
+
+    Points are given as coordinates in the unit cube, which are snapped to the space.
+    """
 
     def __init__(self, space: Space, objective: Objective, budget: int) -> None:
-        self.space, self.objective, self.budget = space, objective, budget
-        self.trials: dict[bytes, Trial] = {}
+        self.space = space
+        self.objective = objective
+        self.budget = budget
         self.best: Trial | None = None
-        #: The best value after each evaluation.
+        #: The value of ``best`` after each evaluation.
         self.best_values: list[float] = []
-        #: The allowed points where the model failed, with the reason.
+        #: The allowed points where the objective failed, with the reason.
         self.failures: list[tuple[Point, str]] = []
+        self._trials: dict[bytes, Trial] = {}
+
+    @property
+    def evaluations(self) -> int:
+        """The number of evaluations so far."""
+        return len(self.best_values)
 
     @property
     def left(self) -> int:
-        return self.budget - len(self.best_values)
+        """The number of evaluations that the budget still allows."""
+        return max(self.budget - self.evaluations, 0)
+
+    @property
+    def trials(self) -> list[Trial]:
+        """Every point that was evaluated, earliest first."""
+        return list(self._trials.values())
 
     def ranked(self) -> list[Trial]:
         """Return the points that are allowed and did not fail, best first."""
-        sound = [trial for trial in self.trials.values() if math.isfinite(trial.value)]
+        sound = [trial for trial in self._trials.values() if math.isfinite(trial.value)]
         return sorted(sound, key=lambda trial: trial.value)
 
+    def trial_at(self, unit: Array) -> Trial | None:
+        """Return the trial at a point, if that point was evaluated."""
+        return self._trials.get(self.space.snap(unit).tobytes())
+
     def __call__(self, unit: Array) -> Trial:
+        """Evaluate one point, as `evaluate` does."""
         return self.evaluate([unit])[0]
 
     def evaluate(self, units: Sequence[Array] | Array, *, anywhere: bool = False) -> list[Trial]:
-        """Evaluate points, those that break a constraint only if ``anywhere``."""
+        """Evaluate points, those that break a constraint only if ``anywhere``.
+
+        Raises:
+            BudgetExhausted: Some points were beyond the budget. The others have been evaluated.
+        """
         snapped = [self.space.snap(unit) for unit in units]
-        found: dict[bytes, Trial] = {}
-        new: dict[bytes, tuple[Array, Point, bool]] = {}
+        requests = self._requests(snapped, anywhere=anywhere)
+        affordable = requests[: self.left]
+        self._measure(affordable, competing=True)
+        if len(affordable) < len(requests):
+            raise BudgetExhausted
+        return self._answers(snapped)
+
+    def probe(self, units: Sequence[Array] | Array) -> list[Trial]:
+        """Evaluate points for their own sake: whatever the budget, and leaving ``best`` as it is.
+
+        They count as evaluations, and `ranked` includes them.
+        """
+        snapped = [self.space.snap(unit) for unit in units]
+        self._measure(self._requests(snapped, anywhere=False), competing=False)
+        return self._answers(snapped)
+
+    def record(self, unit: Array, features: Array) -> Trial:
+        """Enter known features as one evaluation. The caller vouches that the point is allowed."""
+        unit = self.space.snap(unit)
+        request = _Request(unit, self.space.point(unit), allowed=True)
+        return self._enter(request, features, competing=True)
+
+    def include_earlier(self, earlier: "History") -> None:
+        """Put an earlier search's evaluations of this objective first, and keep ``best``."""
+        self.best_values = earlier.best_values + self.best_values
+        self.failures = earlier.failures + self.failures
+        self._trials = earlier._trials | self._trials
+
+    def _requests(self, snapped: list[Array], *, anywhere: bool) -> list[_Request]:
+        """Return the distinct points that need an evaluation."""
+        requests: dict[bytes, _Request] = {}
         for unit in snapped:
             key = unit.tobytes()
-            if key not in self.trials:
+            if key not in self._trials:
                 point = self.space.point(unit)
                 allowed = self.space.allows(point)
                 if allowed or anywhere:
-                    new[key] = (unit, point, allowed)
-                else:
-                    found[key] = Trial(unit, point, math.inf)
-        waiting = list(new.values())
-        while waiting:
-            if self.left <= 0:
-                raise Spent
-            # Costly points go together, so that ranks can share them.
-            step = min(self.left, len(waiting)) if self.objective.costly else 1
-            batch, waiting = waiting[:step], waiting[step:]
-            results = self.objective.measure([point for _, point, _ in batch])
-            for entry, result in zip(batch, results, strict=True):
-                self._enter(*entry, result)
-        return [found.get(unit.tobytes()) or self.trials[unit.tobytes()] for unit in snapped]
+                    requests[key] = _Request(unit, point, allowed)
+        return list(requests.values())
 
-    def look(self, units: Sequence[Array] | Array) -> list[Trial]:
-        """Evaluate points after the search has ended: beyond its budget, and keeping its best."""
-        best, self.budget = self.best, len(self.best_values) + len(units)
-        try:
-            return self.evaluate(units)
-        finally:
-            self.best = best
+    def _answers(self, snapped: list[Array]) -> list[Trial]:
+        """Return each point's trial. One that a constraint kept from evaluation is infinite."""
+        return [
+            self._trials.get(unit.tobytes()) or Trial(unit, self.space.point(unit), math.inf)
+            for unit in snapped
+        ]
 
-    def _enter(self, unit: Array, point: Point, allowed: bool, result: Array | str) -> None:
-        trial, objective = Trial(unit, point, math.inf), self.objective
+    def _measure(self, requests: list[_Request], *, competing: bool) -> None:
+        if not requests:
+            return
+        # Costly points go together, so that the objective can work on them in parallel.
+        batches = [requests] if self.objective.costly else [[request] for request in requests]
+        for batch in batches:
+            results = self.objective.measure([request.point for request in batch])
+            for request, result in zip(batch, results, strict=True):
+                self._enter(request, result, competing=competing)
+
+    def _enter(self, request: _Request, result: Array | str, *, competing: bool) -> Trial:
+        """Store the features of a point, or its failure. Only a ``competing`` one may be best."""
+        unit, point, allowed = request
+        objective = self.objective
+        trial = Trial(unit, point, math.inf)
         if isinstance(result, str):
             if allowed:
                 self.failures.append((point, result))
-        elif np.isfinite(pieces := np.atleast_1d(objective.pieces(result))).all():
-            trial = Trial(
-                unit,
-                point,
-                float(pieces.max()) if allowed else math.inf,
-                pieces,
-                objective.residuals(result) if objective.residuals else None,
-                result,
-            )
-        self.trials[unit.tobytes()] = trial if objective.costly else trial._replace(features=None)
-        if trial.value < (self.best.value if self.best else math.inf):
+        else:
+            pieces = np.atleast_1d(objective.pieces(result))
+            if np.isfinite(pieces).all():
+                value = float(pieces.max()) if allowed else math.inf
+                residuals = objective.residuals(result) if objective.residuals else None
+                trial = Trial(unit, point, value, pieces, residuals, result)
+        # A cheap objective has thousands of trials, whose features would fill the memory.
+        self._trials[unit.tobytes()] = trial if objective.costly else trial._replace(features=None)
+        if competing and trial.value < (self.best.value if self.best else math.inf):
             self.best = trial
         self.best_values.append(self.best.value if self.best else math.inf)
+        return trial

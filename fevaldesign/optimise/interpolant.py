@@ -1,7 +1,10 @@
-"""Steps proposed by an interpolant of the measured arrays, for objectives that cost solves.
+"""Steps proposed by an interpolant of the features, for an objective that is costly to measure.
 
-The gradient's entries are smooth where the distance is not. A few evaluations interpolate them
-well, and the interpolant's distance can then be minimised for nothing.
+The features are smooth where the objective is not. A few evaluations ``x_j`` fix their interpolant
+
+    s(x) = sum_j w_j |x - x_j|^3 + a + B x,
+
+and ``max_i pieces(s(x))_i`` can then be minimised for nothing. A trust region bounds each step.
 """
 
 from contextlib import suppress
@@ -11,13 +14,27 @@ import numpy as np
 from scipy.interpolate import RBFInterpolator
 
 from fevaldesign.columns import Array
-from fevaldesign.optimise.history import History, Spent, Trial
-from fevaldesign.optimise.polish import minimise_maximum
+from fevaldesign.optimise.history import BudgetExhausted, History, Trial
+from fevaldesign.optimise.polish import Effort, minimise_maximum
 from fevaldesign.optimise.space import Point
 
 #: Points closer than this add nothing to an interpolant but ill-conditioning.
-_APART = 2e-4
+_CENTRE_GAP = 2e-4
+#: A fit's cost is cubic in its centres, and far ones say little of the best point's surroundings.
 _MOST_CENTRES = 80
+#: An anchor farther than this from the middle of the cube tells nothing of what is inside.
+_ANCHOR_REACH = 2
+#: An anchor nearer than this to the first point gives too short a base to replace a step.
+_ANCHOR_GAP = 0.05
+#: The length of the first steps, long enough to see the trend over the whole cube.
+_FIRST_STEP = 0.2
+
+#: The search on the interpolant is small, since it is repeated for each real evaluation.
+_INNER_BUDGET = 400
+_INNER_SCATTER_PER_VARIABLE = 10
+_INNER_POLISH = Effort(iterations=15, tolerance=1e-7)
+#: A step that promises to gain less than this fraction is not worth an evaluation.
+_LEAST_GAIN = 1e-5
 
 
 def _anchor(history: History) -> Trial | None:
@@ -26,7 +43,7 @@ def _anchor(history: History) -> Trial | None:
         return None
     point, features = history.objective.anchor
     unit = history.space.beyond(point)
-    if unit is None or np.abs(unit - 0.5).max() > 2:
+    if unit is None or np.abs(unit - 0.5).max() > _ANCHOR_REACH:
         return None
     return Trial(unit, dict(point), np.inf, features=features)
 
@@ -36,61 +53,77 @@ def first_steps(history: History) -> None:
 
     An anchor stands in for one of the steps.
     """
-    space, anchor = history.space, _anchor(history)
+    space = history.space
     first = history.best.unit if history.best else np.full(len(space), 0.5)
-    sizes = np.where(space.continuous, 0.2, np.maximum(0.2, 1 / np.maximum(space.levels - 1, 1)))
-    steps = np.diag(np.where(first > 0.5, -sizes, sizes))
-    if anchor is not None and (away := np.abs(anchor.unit - first)).max() > 0.05:
-        steps = np.delete(steps, away.argmax(), axis=0)
+    to_next_value = 1 / np.maximum(space.levels - 1, 1)
+    lengths = np.where(space.continuous, _FIRST_STEP, np.maximum(_FIRST_STEP, to_next_value))
+    steps = np.diag(np.where(first > 0.5, -lengths, lengths))
+    anchor = _anchor(history)
+    if anchor is not None:
+        offsets = np.abs(anchor.unit - first)
+        if offsets.max() > _ANCHOR_GAP:
+            steps = np.delete(steps, offsets.argmax(), axis=0)
     history.evaluate([first, *(first + steps)])
 
 
-def _propose(history: History, reach: float, rng: np.random.Generator) -> Array | None:
-    """Return the interpolant's best point, sought in a box of half-width ``reach`` and beyond."""
-    space, best = history.space, history.best
-    if best is None or best.features is None:
-        return None
-    known = [trial for trial in history.trials.values() if trial.features is not None]
-    known += filter(None, [_anchor(history)])
+def _fit(history: History, best: Trial) -> RBFInterpolator | None:
+    """Interpolate the features of the trials around the best one, if they suffice."""
+    known = [trial for trial in history.trials if trial.features is not None]
+    if (anchor := _anchor(history)) is not None:
+        known.append(anchor)
     centres = [best]
     for trial in sorted(known, key=lambda trial: np.abs(trial.unit - best.unit).max()):
-        apart = np.abs([centre.unit for centre in centres] - trial.unit).max(axis=1).min()
-        if apart > _APART and len(centres) < _MOST_CENTRES:
+        gap = np.abs([centre.unit for centre in centres] - trial.unit).max(axis=1).min()
+        if gap > _CENTRE_GAP and len(centres) < _MOST_CENTRES:
             centres.append(trial)
     try:
-        model = RBFInterpolator(
-            [trial.unit for trial in centres],
-            np.array([trial.features for trial in centres]),
+        return RBFInterpolator(
+            [centre.unit for centre in centres],
+            np.array([centre.features for centre in centres]),
             kernel="cubic",
             degree=1,
         )
     except (ValueError, np.linalg.LinAlgError):  # too few points, or all in one plane
         return None
 
-    def guess(points: list[Point]) -> list[Array]:
-        return list(model([space.unit(point) for point in points]))
 
-    trial_run = History(space, replace(history.objective, measure=guess, residuals=None), 400)
-    box = best.unit + reach * (2 * space.scatter(10 * len(space), rng) - 1)
-    with suppress(Spent):
-        trial_run.evaluate([best.unit, *box])
-        if trial_run.best is not None:
-            minimise_maximum(trial_run, trial_run.best, 15, tolerance=1e-7)
-    if trial_run.best is None or trial_run.best.value >= best.value - 1e-5 * abs(best.value):
+def _propose(history: History, radius: float, rng: np.random.Generator) -> Array | None:
+    """Return a step of at most ``radius`` towards the interpolant's best point, if that gains."""
+    space, best = history.space, history.best
+    if best is None or best.features is None:
         return None
-    step = trial_run.best.unit - best.unit
-    return best.unit + step * min(1, reach / np.abs(step).max())
+    interpolant = _fit(history, best)
+    if interpolant is None:
+        return None
+
+    def interpolate(points: list[Point]) -> list[Array]:
+        return list(interpolant([space.unit(point) for point in points]))
+
+    objective = replace(history.objective, measure=interpolate, residuals=None)
+    inner = History(space, objective, _INNER_BUDGET)
+    offsets = 2 * space.scatter(_INNER_SCATTER_PER_VARIABLE * len(space), rng) - 1
+    with suppress(BudgetExhausted):
+        inner.evaluate([best.unit, *(best.unit + radius * offsets)])
+        if inner.best is not None:
+            minimise_maximum(inner, inner.best, _INNER_POLISH)
+    if inner.best is None or inner.best.value >= best.value - _LEAST_GAIN * abs(best.value):
+        return None
+    step = inner.best.unit - best.unit
+    return best.unit + step * min(1, radius / np.abs(step).max())
 
 
 def follow_interpolant(history: History, steps: int, rng: np.random.Generator) -> None:
-    """Evaluate the interpolant's best point and refit, until it has nothing new to offer."""
-    reach = 1.0
+    """Evaluate the interpolant's best point and refit, until it has nothing new to offer.
+
+    The trust region starts as the whole cube, and shrinks to half of any step that gains nothing.
+    """
+    radius = 1.0
     for _ in range(steps):
-        before, spent = history.best, history.left
-        unit = _propose(history, reach, rng)
+        before, evaluations = history.best, history.evaluations
+        unit = _propose(history, radius, rng)
         if unit is None or before is None:
             return
         if history(unit).value >= before.value:
-            reach = np.abs(unit - before.unit).max() / 2
-        if history.left == spent or reach < _APART:
+            radius = np.abs(unit - before.unit).max() / 2
+        if history.evaluations == evaluations or radius < _CENTRE_GAP:
             return

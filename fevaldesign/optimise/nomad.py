@@ -21,7 +21,11 @@ from fevaldesign.columns import Array
 from fevaldesign.errors import InputError
 
 _SEEDS = 997  # seeding takes time in proportion to the seed
-_INTERRUPTED = -5
+_INTERRUPTED = -5  # NOMAD's run flag after Ctrl-C
+#: NOMAD may ask for this many points for each evaluation: it would never end on cached ones.
+_REQUESTS_PER_EVALUATION = 20
+#: Values are cut to this size, far above order one and far below what NOMAD takes for infinity.
+_LARGEST_VALUE = 1e15
 _OPTIONS = [
     "BB_OUTPUT_TYPE OBJ",
     "DISPLAY_DEGREE 0",
@@ -86,7 +90,7 @@ def run_nomad(
         f"INITIAL_FRAME_SIZE {_listed(frames)}",
         f"MIN_FRAME_SIZE {_listed(['-' if count else precision for count in levels])}",
         f"MAX_BB_EVAL {evaluations}",
-        f"MAX_EVAL {20 * evaluations}",
+        f"MAX_EVAL {_REQUESTS_PER_EVALUATION * evaluations}",
         f"SEED {1 + seed % _SEEDS}",
     ]
     on_main = threading.current_thread() is threading.main_thread()
@@ -119,7 +123,7 @@ def run_nomad(
             return 0
         if not math.isfinite(value):
             return 0
-        point.setBBO(repr(min(max(value, -1e15), 1e15)).encode())
+        point.setBBO(repr(min(max(value, -_LARGEST_VALUE), _LARGEST_VALUE)).encode())
         return 1
 
     with _lock:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -10,22 +11,51 @@ from scipy import optimize
 from fevaldesign.columns import Array
 from fevaldesign.optimise.history import History, Trial
 
+#: The step of finite differences, long enough to stand above an iterative solver's error.
 _STEP = 1e-6
+#: A failed point is reported as worse than the start by this many times the start's size, so that
+#: a line search backs away from it. The floor serves where that size is zero.
+_PENALTY, _PENALTY_FLOOR = 10, 1e-12
+
+#: Least squares ends when a step gains less than this fraction: then the residuals cannot vanish,
+#: and their least squares are not the objective's minimum.
+_FIT_LEAST_GAIN = 1e-3
+#: It also ends at steps this short, which is how it ends where they do vanish.
+_FIT_LEAST_STEP = 1e-10
+
 #: Kept between the polish and a constraint, which it would otherwise end just outside of.
 _MARGIN = 1e-7
+#: A constraint's slope is measured over one of this many parts of the cube's side.
+_SLOPE_PARTS = 100
+#: An infinite slack is cut to this, so that its differences are numbers.
+_LARGEST_SLACK = 1e100
 
 
-class _Lost(Exception):
-    """The model fails on both sides of a point."""
+class Effort(NamedTuple):
+    """When `minimise_maximum` ends."""
+
+    iterations: int
+    #: The least gain of an iteration, as a fraction of the value at the start.
+    tolerance: float
 
 
-class _Slice:
-    """The objective along the continuous variables, with the discrete ones held at a start."""
+class _NoDerivative(Exception):
+    """The objective fails at a point or on both sides of it, or the point is not finite."""
+
+
+class _Restriction:
+    """An array of the trials as a function of the continuous coordinates ``x``.
+
+    The discrete coordinates are held at a start. ``best`` is the best trial that it has met.
+    """
 
     def __init__(
-        self, history: History, start: Trial, part: Callable[[Trial], Array | None]
+        self, history: History, start: Trial, array_of: Callable[[Trial], Array | None]
     ) -> None:
-        self.history, self.start, self.part, self.best = history, start, part, start
+        self.history = history
+        self.start = start
+        self.array_of = array_of
+        self.best = start
         self.free = history.space.continuous
         self.x0 = start.unit[self.free]
 
@@ -34,91 +64,117 @@ class _Slice:
         unit[self.free] = np.clip(x, 0, 1)
         return unit
 
-    def parts(self, xs: list[Array]) -> list[Array | None]:
+    def _evaluate(self, xs: list[Array]) -> list[Array | None]:
         if not np.isfinite(xs).all():
-            raise _Lost
+            raise _NoDerivative
         trials = self.history.evaluate([self.unit(x) for x in xs], anywhere=True)
         self.best = min([self.best, *trials], key=lambda trial: trial.value)
-        return [self.part(trial) for trial in trials]
+        return [self.array_of(trial) for trial in trials]
 
     def values(self, x: Array) -> Array:
-        """Return the part, or, where the model fails, something much worse than at the start."""
-        found, first = self.parts([x])[0], self.part(self.start)
+        """Return the array, or, where the objective fails, one much worse than at the start."""
+        (found,) = self._evaluate([x])
+        if found is not None:
+            return found
+        first = self.array_of(self.start)
         assert first is not None
-        return first + 10 * np.abs(first).max() + 1e-12 if found is None else found
+        return first + _PENALTY * np.abs(first).max() + _PENALTY_FLOOR
 
     def jacobian(self, x: Array) -> Array:
+        """Return one-sided differences: towards the middle, or away from it where that fails."""
         steps = np.diag(np.where(x > 0.5, -_STEP, _STEP))
-        here, *moved = self.parts([x, *(x + steps)])
+        here, *moved = self._evaluate([x, *(x + steps)])
         columns = []
         for step, there in zip(steps, moved, strict=True):
             if there is None:
                 step = -step
-                there = self.parts([x + step])[0]
+                (there,) = self._evaluate([x + step])
             if here is None or there is None:
-                raise _Lost
+                raise _NoDerivative
             columns.append((there - here) / step.sum())
         return np.column_stack(columns)
 
 
 def fit_residuals(history: History, start: Trial, iterations: int) -> Trial:
-    """Drive the residuals down by least squares, which finds an exact match from far away."""
-    line = _Slice(history, start, lambda trial: trial.residuals)
-    if start.residuals is None or not line.free.any() or start.value == 0:
+    """Minimise ``sum_i r_i(x)^2``, which finds a zero of the residuals ``r`` from far away.
+
+    Returns the best trial on the way, by the objective itself and within the constraints.
+    """
+    residuals = _Restriction(history, start, lambda trial: trial.residuals)
+    if start.residuals is None or not residuals.free.any() or start.value == 0:
         return start
-    with suppress(_Lost), np.errstate(all="ignore"):
+    with suppress(_NoDerivative), np.errstate(all="ignore"):
         optimize.least_squares(
-            line.values,
-            line.x0,
-            line.jacobian,
+            residuals.values,
+            residuals.x0,
+            residuals.jacobian,
             bounds=(0, 1),
             method="trf",
-            ftol=1e-3,
-            xtol=1e-10,
+            ftol=_FIT_LEAST_GAIN,
+            xtol=_FIT_LEAST_STEP,
             gtol=None,
             max_nfev=iterations,
         )
-    return line.best
+    return residuals.best
 
 
-def minimise_maximum(
-    history: History, start: Trial, iterations: int, tolerance: float = 1e-11
-) -> Trial:
-    """Minimise the largest piece as a smooth problem: the least ``t`` with every piece below it.
+def _scaled_slack(restriction: _Restriction) -> Callable[[Array], Array] | None:
+    """Return ``c_j(x) / s_j - margin`` for the space's constraints ``c_j >= 0``, if it has any.
 
-    This follows the ridges where two pieces meet, along which a direct search crawls.
+    ``s_j`` is the steepest slope of ``c_j`` along an axis at the start, so the result is about a
+    length in the cube, whatever the constraint's unit. One that has no slope is always 1.
     """
-    line = _Slice(history, start, lambda trial: trial.pieces)
-    if start.pieces is None or not line.free.any():
+    space, x0 = restriction.history.space, restriction.x0
+
+    def slack(x: Array) -> Array:
+        point = space.point(restriction.unit(x))
+        return np.clip(space.slack(point), -_LARGEST_SLACK, _LARGEST_SLACK)
+
+    at_start = slack(x0)
+    if len(at_start) == 0:
+        return None
+    steps = np.diag(np.where(x0 > 0.5, -1 / _SLOPE_PARTS, 1 / _SLOPE_PARTS))
+    changes = np.abs([slack(x0 + step) - at_start for step in steps]).max(axis=0)
+    slopes = np.where(changes > 0, _SLOPE_PARTS * changes, np.inf)
+    margins = _MARGIN * (changes > 0) - (changes == 0)
+    return lambda x: slack(x) / slopes - margins
+
+
+def minimise_maximum(history: History, start: Trial, effort: Effort) -> Trial:
+    """Minimise ``max_i p_i(x)``, the largest piece, by SLSQP on the smooth problem
+
+        minimise t over y = (x, t),  with  t >= p_i(x) / |f(x_0)|,  c_j(x) >= 0,  0 <= x <= 1,
+
+    where ``f(x_0)`` is the value at the start and ``c_j`` are the space's constraints. This follows
+    the ridges where two pieces meet, along which a direct search crawls.
+
+    Returns the best trial on the way.
+    """
+    pieces = _Restriction(history, start, lambda trial: trial.pieces)
+    if start.pieces is None or not pieces.free.any():
         return start
-    space, scale, ones = history.space, abs(start.value) or 1.0, np.ones((len(start.pieces), 1))
+    scale = abs(start.value) or 1.0
+    ones = np.ones((len(start.pieces), 1))
     constraints = [
         {
             "type": "ineq",
-            "fun": lambda y: y[-1] - line.values(y[:-1]) / scale,
-            "jac": lambda y: np.hstack([-line.jacobian(y[:-1]) / scale, ones]),
+            "fun": lambda y: y[-1] - pieces.values(y[:-1]) / scale,
+            "jac": lambda y: np.hstack([-pieces.jacobian(y[:-1]) / scale, ones]),
         }
     ]
-
-    def slack(x: Array) -> Array:
-        return np.clip(space.slack(space.point(line.unit(x))), -1e100, 1e100)
-
-    if len(slack(line.x0)):
-        nudges = np.diag(np.where(line.x0 > 0.5, -0.01, 0.01))
-        slopes = np.abs([slack(line.x0 + nudge) - slack(line.x0) for nudge in nudges]).max(axis=0)
-        sizes = np.where(slopes > 0, 100 * slopes, np.inf)
-        margins = _MARGIN * (slopes > 0) - (slopes == 0)
-        constraints.append({"type": "ineq", "fun": lambda y: slack(y[:-1]) / sizes - margins})
-    last = np.eye(len(line.x0) + 1)[-1]
-    with suppress(_Lost), warnings.catch_warnings():
+    slack = _scaled_slack(pieces)
+    if slack is not None:
+        constraints.append({"type": "ineq", "fun": lambda y: slack(y[:-1])})
+    along_t = np.eye(len(pieces.x0) + 1)[-1]
+    with suppress(_NoDerivative), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Values in x were outside bounds")
         optimize.minimize(
             lambda y: y[-1],
-            np.append(line.x0, start.value / scale),
-            jac=lambda y: last,
+            np.append(pieces.x0, start.value / scale),
+            jac=lambda y: along_t,
             method="SLSQP",
-            bounds=[(0, 1)] * len(line.x0) + [(None, None)],
+            bounds=[(0, 1)] * len(pieces.x0) + [(None, None)],
             constraints=constraints,
-            options={"maxiter": iterations, "ftol": tolerance},
+            options={"maxiter": effort.iterations, "ftol": effort.tolerance},
         )
-    return line.best
+    return pieces.best

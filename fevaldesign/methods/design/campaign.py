@@ -9,12 +9,14 @@ from scipy import optimize
 from fevaldesign.columns import Array
 from fevaldesign.errors import Stopped
 from fevaldesign.methods.design.scenario import BestScenario, search_scenario
+from fevaldesign.optimise.space import Point
 from fevaldesign.sensitivity.target import Target
 
+#: The indices of the predictions that one scenario serves.
 Group = tuple[int, ...]
 
 
-def _cover(serves: np.ndarray, count: int) -> np.ndarray | None:
+def _set_cover(serves: np.ndarray, count: int) -> np.ndarray | None:
     """Return at most ``count`` rows that together serve every column, if there are such."""
     patterns, rows = np.unique(serves, axis=0, return_index=True)
     ones = np.ones(len(rows))
@@ -24,12 +26,16 @@ def _cover(serves: np.ndarray, count: int) -> np.ndarray | None:
 
 
 def best_rows(distances: Array, count: int) -> list[int]:
-    """Choose ``count`` rows so that the worst column's nearest one is as near as can be."""
+    """Choose ``count`` rows so that the worst column's nearest one is as near as can be.
+
+    This is the k-centre problem, ``min over rows R of max_j min_(i in R) distances[i, j]``. It is
+    solved exactly, by bisection on the distance with a set cover at each.
+    """
     levels = np.unique(distances)
     low, high, chosen = 0, len(levels) - 1, [0]
     while low <= high:
         middle = (low + high) // 2
-        rows = _cover(distances <= levels[middle], count)
+        rows = _set_cover(distances <= levels[middle], count)
         if rows is None:
             low = middle + 1
         else:
@@ -42,16 +48,20 @@ def best_rows(distances: Array, count: int) -> list[int]:
 
 def _regroup(
     targets: Sequence[Target], found: dict[Group, BestScenario], count: int
-) -> dict[Group, dict]:
-    """Group the predictions by the best scenarios among all that have been tried."""
+) -> dict[Group, Point]:
+    """Group the predictions by the best scenarios among all that have been tried.
+
+    Returns each group with its scenario.
+    """
     history = found[tuple(range(len(targets)))].minimum.history
-    history.look([history.space.unit(choice.point) for choice in found.values()])
-    pool = history.ranked()
-    distances = np.array([np.reshape(t.pieces, (len(targets), -1)).max(axis=1) for t in pool])  # type: ignore[arg-type]
+    history.probe([history.space.unit(best.point) for best in found.values()])
+    trials = history.ranked()
+    pieces = np.array([trial.pieces for trial in trials]).reshape(len(trials), len(targets), -1)
+    distances = pieces.max(axis=2)
     rows = best_rows(distances, count)
     nearest = distances[rows].argmin(axis=0)
     return {
-        tuple(np.flatnonzero(nearest == index).tolist()): pool[rows[index]].point
+        tuple(np.flatnonzero(nearest == index).tolist()): trials[rows[index]].point
         for index in np.unique(nearest)
     }
 

@@ -11,18 +11,19 @@ from fevaldesign.study import Study
 
 
 def match(distance: float) -> str:
+    """Return "good", "fair" or "poor" for a scenario distance or a sensor distance."""
     return "good" if distance <= FAIR else "fair" if distance <= POOR else "poor"
 
 
-def search_warnings(choice: BestScenario) -> list[str]:
-    history, notes = choice.minimum.history, []
+def search_warnings(best: BestScenario) -> list[str]:
+    history, notes = best.minimum.history, []
     if history.failures:
         notes.append(
-            f"The model failed at {len(history.failures)} of the {len(history.best_values)} "
+            f"The model failed at {len(history.failures)} of the {history.evaluations} "
             "scenarios tried, and the search went around them. A better scenario may lie where it "
             f"fails. The first failure: {history.failures[0][1]}."
         )
-    if choice.minimum.spent:
+    if best.minimum.exhausted:
         notes.append(
             "The scenario search used all its evaluations before it had settled. Raise "
             "evaluations under [search]."

@@ -33,7 +33,6 @@ from fevaldesign.methods.result import provenance
 from fevaldesign.methods.validate.metrics import repeats_needed
 from fevaldesign.model.run import Run, running
 from fevaldesign.sensitivity import spectrum
-from fevaldesign.sensitivity.sampler import GradientSamples
 from fevaldesign.sensitivity.spectrum import Spectrum
 from fevaldesign.sensitivity.target import Target, make_target
 from fevaldesign.study import Study
@@ -56,27 +55,30 @@ def _targets(study: Study, run: Run) -> dict[str, Target]:
     return targets
 
 
-def _validations(choice: BestScenario) -> tuple[BestScenario, list[ValidationScenario]]:
+def _validations(best: BestScenario) -> tuple[BestScenario, list[ValidationScenario]]:
     """Describe a scenario for each prediction that it serves, as far as a stop allows."""
     profiles: list[Profile] = []
     widening: list[Widening] = []
     with suppress(Stopped):
-        choice, profiles = survey(choice)
-    bounds = bounds_reached(choice, profiles)
+        best, profiles = survey(best)
+    bounds = bounds_reached(best, profiles)
     with suppress(Stopped):
-        widening = what_to_buy(choice, bounds)
-    history, mismatch, described = choice.minimum.history, choice.mismatch, []
-    distances = mismatch.distances(choice.features)
-    for target, block, (nominal, *others) in zip(
-        mismatch.targets, choice.features, distances, strict=True
+        widening = what_to_buy(best, bounds)
+    history, mismatch = best.minimum.history, best.mismatch
+    described = []
+    for target, gradients, (nominal, *others) in zip(
+        mismatch.targets,
+        mismatch.nominal_gradients(best.features),
+        mismatch.distances(best.features),
+        strict=True,
     ):
-        draw, error = GradientSamples(block[0, :, 0], block[0, :, 1:]), None
+        error = None
         with suppress(Stopped):
-            error = target.sampling_error(choice.point, draw)
+            error = target.sampling_error(best.point, gradients)
         reached = np.array(others or [nominal])
         described.append(
             ValidationScenario(
-                **vars(spectrum.spectrum(target, choice.point, draw, error)),
+                **vars(spectrum.spectrum(target, best.point, gradients, error)),
                 distance=float(reached.mean()),
                 distance_sd=float(reached.std()),
                 nominal_distance=float(nominal),
@@ -84,14 +86,14 @@ def _validations(choice: BestScenario) -> tuple[BestScenario, list[ValidationSce
                 free=tuple(profile.control for profile in profiles if profile.free),
                 at_bound=bounds,
                 widening=tuple(widening),
-                is_prediction=choice.inside,
-                nearest=choice.nearest(target),
-                evaluations=len(history.best_values),
+                is_prediction=best.inside,
+                nearest=best.nearest(target),
+                evaluations=history.evaluations,
                 failures=len(history.failures),
                 profiles=tuple(profiles),
             )
         )
-    return choice, described
+    return best, described
 
 
 def _repeats(study: Study, sensors: Sequence[Sensor]) -> tuple[int | None, list[str]]:
@@ -125,14 +127,16 @@ def _plan(
     target: Target,
     prediction: Spectrum,
     validation: ValidationScenario,
-    sites: Mapping[str, SensorScan],
+    scans: Mapping[str, SensorScan],
 ) -> tuple[Plan, list[str]]:
-    study, maps = target.study, list[SensorMap]()
+    """Choose the sensors for one prediction at its validation scenario. Returns warnings too."""
+    study = target.study
+    maps: list[SensorMap] = []
     with suppress(Stopped):  # a ranking of some observables would mislead, so it is all or none
         if validation.matrix.any():
             maps = [
-                map_sensors(target, validation.scenario, validation.matrix, observable, where)
-                for observable, where in sites.items()
+                map_sensors(target, validation.scenario, validation.matrix, observable, scan)
+                for observable, scan in scans.items()
             ]
     plan = Plan(
         name=name,
@@ -151,22 +155,22 @@ def _plan(
 
 
 def _design(study: Study, run: Run, study_hash: str) -> Design:
-    sites = {observable: sensor_scan(study, observable) for observable in study.observables}
+    scans = {observable: sensor_scan(study, observable) for observable in study.observables}
     named = _targets(study, run)
     names, targets = list(named), list(named.values())
     predictions = [spectrum.prediction_spectrum(target) for target in targets]
     remarks = list(map(spectrum.prediction_warnings, targets, predictions))
     plans, experiments, notes = {}, [], []
-    for group, choice in search_campaign(targets, study.campaign.experiments).items():
-        choice, validations = _validations(choice)
-        notes += cautions.search_warnings(choice)
+    for group, best in search_campaign(targets, study.campaign.experiments).items():
+        best, validations = _validations(best)
+        notes += cautions.search_warnings(best)
         for i, validation in zip(group, validations, strict=True):
-            plans[i], own = _plan(names[i], targets[i], predictions[i], validation, sites)
+            plans[i], own = _plan(names[i], targets[i], predictions[i], validation, scans)
             lead = f"For {names[i]}: " if len(targets) > 1 else ""
             notes += [lead + note for note in own]
         experiments.append(
             CampaignExperiment(
-                scenario=choice.point,
+                scenario=best.point,
                 predictions=tuple(names[i] for i in group),
                 distance=max(validation.distance for validation in validations),
             )

@@ -11,19 +11,27 @@ from fevaldesign.errors import ComputationError
 from fevaldesign.lab.scenarios import lab_space
 from fevaldesign.lab.tolerances import setting_errors
 from fevaldesign.optimise.driver import Minimum, default_budget, minimise
-from fevaldesign.optimise.history import Objective
+from fevaldesign.optimise.history import History, Objective
 from fevaldesign.optimise.space import Point, Space
 from fevaldesign.sensitivity.distances import pieces, size
 from fevaldesign.sensitivity.sampler import GradientSamples
 from fevaldesign.sensitivity.target import Target
 from fevaldesign.study.names import refuse
 
+#: Scenarios this near in the unit cube are one to the lab, and to a costly search.
+_SAME_SCENARIO = 1e-3
+
 
 class Mismatch:
     """The worst distance of a scenario from some predictions, expected over the tolerances.
 
-    What it measures has the shape (predictions, errors, samples, 1 + inputs): the values of each
-    `GradientSamples`, then its factor.
+    With ``M_k(x)`` the influence matrix of the QoI of prediction ``k`` at the scenario ``x``,
+    ``x_k`` that prediction's own scenario, and ``e`` the errors of the settings, it is
+
+        max_k  mean_e  |M_k(x + e) - M_k(x_k)| / |M_k(x_k)|.
+
+    The features that it measures have the shape (predictions, errors, samples, 1 + inputs): the
+    values of each `GradientSamples`, then its factor. The first error is none.
     """
 
     def __init__(self, targets: Sequence[Target]) -> None:
@@ -36,36 +44,52 @@ class Mismatch:
         self.objective = Objective(self.measure, self.pieces, self.residuals, costly)
 
     def measure(self, points: list[Point]) -> list[Array | str]:
+        """Return the features of each scenario, or the reason why it failed. Collective."""
         count, scenarios = len(self.errors), points
         if count > 1:
             reached = self.errors.apply(as_columns(points))
             scenarios = [row(reached, index) for index in range(len(points) * count)]
-        # Predictions of one QoI differ only in their scales, and share its evaluations.
+        # Predictions of one QoI differ only in their scales, and share the first one's evaluations.
         first = {target.qoi: target for target in reversed(self.targets)}
-        draws = {
+        gradients = {
             qoi: target.sampler.draws(qoi, scenarios, costly=self.objective.costly, strict=False)
             for qoi, target in first.items()
         }
         self.run.progress.advance(len(points))
-        return [
-            self._stack({qoi: found[start : start + count] for qoi, found in draws.items()}, first)
-            for start in range(0, len(scenarios), count)
-        ]
-
-    def _stack(
-        self, draws: Mapping[str, list[GradientSamples | str]], first: Mapping[str, Target]
-    ) -> Array | str:
-        shape = (len(self.targets), len(self.errors), *self.targets[0].draw.factor.shape)
-        features = np.empty((*shape[:3], 1 + shape[3]))
-        for target, block in zip(self.targets, features, strict=True):
-            own, drawn = target.sampler.scaling.scales, first[target.qoi].sampler.scaling.scales
-            ratio = 1.0 if own is None or drawn is None else own / drawn
-            for draw, entry in zip(draws[target.qoi], block, strict=True):
-                if isinstance(draw, str):
-                    return draw
-                entry[:, 0] = draw.values
-                entry[:, 1:] = draw.factor * ratio
+        features = []
+        for start in range(0, len(scenarios), count):
+            of_point = {qoi: found[start : start + count] for qoi, found in gradients.items()}
+            features.append(self._features(of_point, first))
         return features
+
+    def _features(
+        self, gradients: Mapping[str, list[GradientSamples | str]], first: Mapping[str, Target]
+    ) -> Array | str:
+        """Return one scenario's features, or its first failure.
+
+        Args:
+            gradients: For each QoI, its gradients under each error of the settings.
+            first: For each QoI, the prediction whose scales those gradients have.
+        """
+        samples, inputs = self.targets[0].draw.factor.shape
+        features = np.empty((len(self.targets), len(self.errors), samples, 1 + inputs))
+        for target, block in zip(self.targets, features, strict=True):
+            wanted, given = target.sampler.scaling.scales, first[target.qoi].sampler.scaling.scales
+            ratio = 1.0 if wanted is None or given is None else wanted / given
+            for found, entry in zip(gradients[target.qoi], block, strict=True):
+                if isinstance(found, str):
+                    return found
+                entry[:, 0] = found.values
+                entry[:, 1:] = found.factor * ratio
+        return features
+
+    def prediction_features(self) -> Array:
+        """Return the features at the predictions' own scenario, if they share one and no error."""
+        return np.array([[np.column_stack(target.draw)] for target in self.targets])
+
+    def nominal_gradients(self, features: Array) -> list[GradientSamples]:
+        """Return each prediction's gradients at a scenario that is set without error."""
+        return [GradientSamples(block[0, :, 0], block[0, :, 1:]) for block in features]
 
     def _differences(self, features: Array) -> Array:
         pairs = zip(self.targets, features, strict=True)
@@ -76,11 +100,13 @@ class Mismatch:
         return size(self._differences(features), self.study.norm)
 
     def pieces(self, features: Array) -> Array:
+        """Return numbers whose largest is the mismatch, equally many for each prediction."""
         if len(self.errors) > 1:
             return self.distances(features)[:, 1:].mean(axis=1)
         return pieces(self._differences(features), self.study.norm).ravel()
 
     def residuals(self, features: Array) -> Array:
+        """Return the entries of each prediction's relative difference, averaged over the errors."""
         return self._differences(features).mean(axis=1).ravel()
 
 
@@ -108,10 +134,10 @@ class BestScenario:
         """Return the lab's nearest scenario to a prediction, if it is sound and not this one."""
         history = self.minimum.history
         unit = history.space.snap(history.space.unit(target.scenario))
-        trial = history.trials.get(unit.tobytes())
+        trial = history.trial_at(unit)
         if trial is None or not math.isfinite(trial.value):
             return None
-        if np.abs(unit - history.space.unit(self.point)).max(initial=0) < 1e-3:
+        if np.abs(unit - history.space.unit(self.point)).max(initial=0) < _SAME_SCENARIO:
             return None
         return {
             name: axis.nearest(target.scenario[name]) for name, axis in history.space.axes.items()
@@ -125,12 +151,22 @@ def _one_scenario(mismatch: Mismatch) -> bool:
 
 
 def _inside(mismatch: Mismatch, space: Space) -> bool:
+    """Say whether the lab can stage the predictions' own scenario exactly."""
     scenario = mismatch.targets[0].scenario
     return (
         _one_scenario(mismatch)
         and all(axis.holds(scenario[name]) for name, axis in space.axes.items())
         and space.allows(dict(scenario))
     )
+
+
+def _prediction_itself(mismatch: Mismatch, space: Space, objective: Objective) -> BestScenario:
+    """Return the predictions' own scenario, which lies inside the lab, with no evaluation."""
+    scenario = mismatch.targets[-1].scenario
+    history = History(space, objective, budget=1)
+    # Its coordinates are not checked: rounding could break a constraint on whose edge it lies.
+    trial = history.record(space.unit(scenario), mismatch.prediction_features())
+    return BestScenario(mismatch, Minimum(dict(scenario), trial.value, history), inside=True)
 
 
 def _nothing_found(mismatch: Mismatch, minimum: Minimum) -> Exception:
@@ -156,21 +192,14 @@ def search_scenario(
     """Find the lab's scenario with the least worst distance from some predictions. Collective."""
     mismatch = Mismatch(targets)
     study, objective = mismatch.study, mismatch.objective
-    space, shortcut = lab_space(study), study.search.shortcut
-    inside = shortcut and _inside(mismatch, space)
-    if shortcut:  # without it, the search must not be told where the prediction lies
+    space = lab_space(study)
+    if study.search.shortcut:  # without it, the search must not be told where the prediction lies
         starts = [*starts, *(target.scenario for target in targets)]
-    own = np.array([[np.column_stack(target.draw)] for target in targets])
-    if shortcut and _one_scenario(mismatch):
-        objective = replace(objective, anchor=(targets[0].scenario, own))
-    if inside:
-        known = replace(objective, measure=lambda points: [own])
-        # Without the constraints, which rounding could break for a prediction on their edge.
-        minimum = minimise(Space(space.axes), known, seed=0, starts=starts[-1:], evaluations=1)
-        minimum.history.space, minimum.history.objective = space, objective
-        return BestScenario(
-            mismatch, replace(minimum, point=dict(starts[-1]), spent=False), inside=True
-        )
+        if _one_scenario(mismatch):
+            anchor = (targets[0].scenario, mismatch.prediction_features())
+            objective = replace(objective, anchor=anchor)
+        if _inside(mismatch, space):
+            return _prediction_itself(mismatch, space, objective)
     budget = study.search.evaluations or default_budget(space, objective.costly)
     with mismatch.run.progress.stage("Scenario search", int(min(budget, space.count))):
         minimum = minimise(space, objective, seed=study.seed, starts=starts, evaluations=budget)

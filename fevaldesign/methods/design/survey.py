@@ -16,6 +16,19 @@ from fevaldesign.study.axes import Axis
 
 #: A control is free if its whole range changes the matrix by less than this fraction.
 _NO_DIFFERENCE = 1e-7
+#: What moving the free controls may add to the distance: several may each add a little.
+_FREE_ALLOWANCE = 10 * _NO_DIFFERENCE
+#: The points of a profile: a smooth curve where they are cheap, its outline where they are not.
+_CHEAP_POINTS, _COSTLY_POINTS = 41, 5
+#: A point of a profile beats the search if it gains this fraction and this much: less is within
+#: the precision of the polish.
+_RELATIVE_GAIN, _ABSOLUTE_GAIN = 1e-6, 1e-9
+#: How often the search may be beaten and resumed. Each time, all profiles are traced again.
+_MOST_RESTARTS = 2
+#: A distance below this is a match, which no wider limit could better.
+_MATCH = 1e-8
+#: A control this near to a limit, in the unit cube, is at it: a polish may stop just short.
+_AT_LIMIT = 1e-5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -42,16 +55,17 @@ class Widening(Record):
 
 
 def _profile(history: History, index: int) -> Profile:
-    space, best = history.space, history.best
-    assert best is not None and best.residuals is not None
-    count = 5 if history.objective.costly else 41
+    """Trace the objective through a search's best point, along one coordinate."""
+    space, centre = history.space, history.best
+    assert centre is not None and centre.residuals is not None
+    count = _COSTLY_POINTS if history.objective.costly else _CHEAP_POINTS
     steps = np.linspace(0, 1, min(count, space.levels[index] or count))
-    units = np.tile(best.unit, (len(steps) + 1, 1))
-    units[:, index] = np.sort(np.append(steps, best.unit[index]))
-    trials = history.look(units)
-    sound = [t.residuals for t in trials if math.isfinite(t.value) and t.point != best.point]
+    units = np.tile(centre.unit, (len(steps) + 1, 1))
+    units[:, index] = np.sort(np.append(steps, centre.unit[index]))
+    trials = history.probe(units)
+    others = [t.residuals for t in trials if math.isfinite(t.value) and t.point != centre.point]
     # Residuals are differences from the prediction's matrix, in units of its norm.
-    change = np.abs(np.array(sound) - best.residuals).max() if sound else math.inf
+    change = np.abs(np.array(others) - centre.residuals).max() if others else math.inf
     name = space.names[index]
     return Profile(
         control=name,
@@ -61,55 +75,73 @@ def _profile(history: History, index: int) -> Profile:
     )
 
 
-def _moved(
-    choice: BestScenario, start: Mapping[str, float], evaluations: int | None
+def _profiles(best: BestScenario) -> list[Profile]:
+    history = best.minimum.history
+    return [_profile(history, index) for index in range(len(history.space))]
+
+
+def _restarted(
+    best: BestScenario, start: Mapping[str, float], evaluations: int | None = None
 ) -> BestScenario:
-    """Return the choice after a local search from another start, with one account of both."""
-    old = choice.minimum.history
+    """Return the scenario that a local search finds from another start, with one history of both.
+
+    It may be worse than ``best``, which is returned only if that search finds nothing.
+    """
+    earlier = best.minimum.history
     found = minimise(
-        old.space, old.objective, seed=0, starts=[start], evaluations=evaluations, local=True
+        earlier.space,
+        earlier.objective,
+        seed=0,
+        starts=[start],
+        evaluations=evaluations,
+        local=True,
     )
     if found.point is None:
-        return choice
-    found.history.best_values[:0], found.history.failures[:0] = old.best_values, old.failures
-    found.history.trials = old.trials | found.history.trials
-    return replace(choice, minimum=replace(found, spent=choice.minimum.spent))
+        return best
+    found.history.include_earlier(earlier)
+    return replace(best, minimum=replace(found, exhausted=best.minimum.exhausted))
 
 
-def survey(choice: BestScenario) -> tuple[BestScenario, list[Profile]]:
+def _settle_free_controls(best: BestScenario, profiles: list[Profile]) -> BestScenario:
+    """Set the free controls as near to the prediction as the lab allows, if that costs nothing."""
+    space = best.minimum.history.space
+    prediction = best.mismatch.targets[0].scenario
+    free = [profile.control for profile in profiles if profile.free]
+    point = best.point | {name: space.axes[name].nearest(prediction[name]) for name in free}
+    if point == best.point or not space.allows(point):
+        return best
+    settled = _restarted(best, point, evaluations=1)
+    return settled if settled.minimum.value <= best.minimum.value + _FREE_ALLOWANCE else best
+
+
+def survey(best: BestScenario) -> tuple[BestScenario, list[Profile]]:
     """Trace the objective along each control. Collective.
 
     If that turns up a better scenario, it is polished and taken. A free control is then set as in
     the prediction, or as near as the lab allows, so that it does not depend on the seed.
     """
-    with choice.mismatch.run.progress.stage("Distance along each control"):
-        for last in (False, False, True):
-            history = choice.minimum.history
-            profiles = [_profile(history, index) for index in range(len(history.space))]
-            better = history.ranked()[0]
-            if last or better.value >= (1 - 1e-6) * choice.minimum.value - 1e-9:
+    with best.mismatch.run.progress.stage("Distance along each control"):
+        profiles = _profiles(best)
+        for _ in range(_MOST_RESTARTS):
+            lowest = best.minimum.history.ranked()[0]
+            if lowest.value >= (1 - _RELATIVE_GAIN) * best.minimum.value - _ABSOLUTE_GAIN:
                 break
-            choice = _moved(choice, better.point, None)
-    wanted = choice.mismatch.targets[0].scenario
-    lab = history.space.axes
-    point = choice.point | {
-        p.control: lab[p.control].nearest(wanted[p.control]) for p in profiles if p.free
-    }
-    if point != choice.point and history.space.allows(point):
-        settled = _moved(choice, point, 1)
-        if settled.minimum.value <= choice.minimum.value + 10 * _NO_DIFFERENCE:
-            choice = settled
-    return choice, profiles
+            best = _restarted(best, lowest.point)
+            profiles = _profiles(best)
+    return _settle_free_controls(best, profiles), profiles
 
 
-def bounds_reached(choice: BestScenario, profiles: list[Profile]) -> dict[str, str]:
+def bounds_reached(best: BestScenario, profiles: list[Profile]) -> dict[str, str]:
     """Return "lower" or "upper" for each control that a limit of the lab holds back."""
-    space, free = choice.minimum.history.space, [p.control for p in profiles if p.free]
-    if choice.minimum.value < 1e-8:
+    if best.minimum.value < _MATCH:
         return {}
-    units = zip(space.names, space.unit(choice.point), strict=True)
-    ends = {name: unit for name, unit in units if min(unit, 1 - unit) < 1e-5 and name not in free}
-    return {name: "lower" if unit < 0.5 else "upper" for name, unit in ends.items()}
+    space = best.minimum.history.space
+    free = [profile.control for profile in profiles if profile.free]
+    return {
+        name: "lower" if unit < 0.5 else "upper"
+        for name, unit in zip(space.names, space.unit(best.point), strict=True)
+        if min(unit, 1 - unit) < _AT_LIMIT and name not in free
+    }
 
 
 def _widened(axis: Axis, bound: str, fraction: float) -> tuple[float, Axis]:
@@ -124,26 +156,26 @@ def _widened(axis: Axis, bound: str, fraction: float) -> tuple[float, Axis]:
     return limit, Axis(min(axis.lower, limit), max(axis.upper, limit))
 
 
-def what_to_buy(choice: BestScenario, bounds: Mapping[str, str]) -> list[Widening]:
+def what_to_buy(best: BestScenario, bounds: Mapping[str, str]) -> list[Widening]:
     """Search again with each binding limit widened in turn. Largest gain first. Collective."""
-    study, objective = choice.mismatch.study, choice.mismatch.objective
+    study, objective = best.mismatch.study, best.mismatch.objective
     if study.search.widen is None:
         return []
     options = []
     for control, bound in bounds.items():
         limit, axis = _widened(study.lab[control], bound, study.search.widen)
-        with choice.mismatch.run.progress.stage(f"Search with a wider {control}"):
+        with best.mismatch.run.progress.stage(f"Search with a wider {control}"):
             found = minimise(
                 lab_space(study, {control: axis}),
                 objective,
                 seed=study.seed,
-                starts=[choice.point, {**choice.point, control: limit}],
+                starts=[best.point, {**best.point, control: limit}],
                 evaluations=study.search.evaluations,
                 local=objective.costly,
             )
         if found.stopped is not None:
             raise found.stopped
-        distance = min(found.value, choice.minimum.value)
+        distance = min(found.value, best.minimum.value)
         options.append(
             Widening(
                 control=control,
@@ -151,8 +183,8 @@ def what_to_buy(choice: BestScenario, bounds: Mapping[str, str]) -> list[Widenin
                 limit=getattr(study.lab[control], bound),
                 widened=limit,
                 distance=distance,
-                gain=choice.minimum.value - distance,
-                scenario=found.point or choice.point,
+                gain=best.minimum.value - distance,
+                scenario=found.point or best.point,
             )
         )
     return sorted(options, key=lambda option: -option.gain)
