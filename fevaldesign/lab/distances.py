@@ -1,4 +1,11 @@
-"""How far experiments that someone has already chosen are from the prediction."""
+"""How far experiments that someone has already chosen are from the prediction.
+
+With ``M(x)`` the QoI's influence matrix at the scenario ``x``, ``S(x, z)`` that of the sensor ``z``
+there, and the study's norm,
+
+    scenario distance = |M(x) - M(prediction)| / |M(prediction)|,
+    sensor distance   = |S(x, z) / tr S(x, z) - M(x) / tr M(x)|.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,12 +16,18 @@ import numpy as np
 from fevaldesign.columns import Array, Columns, label_rows, row, row_count, split, take
 from fevaldesign.errors import InputError
 from fevaldesign.lab.data import Experiment, Setups
+from fevaldesign.lab.dead_sensors import dead_sensors
 from fevaldesign.lab.sensors import sensor_scan
 from fevaldesign.sensitivity.distances import sensor_distance
 from fevaldesign.sensitivity.sampler import GradientSamples, outer
-from fevaldesign.sensitivity.scaling import NOISE_FLOOR, is_rounding
 from fevaldesign.sensitivity.target import Target
 from fevaldesign.study.names import sensor_names
+
+#: How many of the lab's sensors serve as a reference: many where they share the model's solves,
+#: and few where each is a further call of a cheap or a costly function.
+_SHARED_REFERENCES, _CHEAP_REFERENCES, _COSTLY_REFERENCES = 64, 12, 4
+#: Warnings that begin with the same this many characters are of one kind, and only one is given.
+_KIND_LENGTH = 30
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -52,29 +65,31 @@ def _reference(target: Target, setups: Setups) -> Columns:
                 sensors = sensor_scan(study, name).columns
     if sensors.keys() != setups.at.keys():
         return take(setups.at, slice(0))
-    # They share the solves of a UFL model, and add to the work of a function.
-    most = 64 if study.model.sensor_parameters(name) else 12 if not study.model.costly else 4
+    if study.model.sensor_parameters(name):
+        most = _SHARED_REFERENCES
+    else:
+        most = _COSTLY_REFERENCES if study.model.costly else _CHEAP_REFERENCES
     return take(sensors, np.random.default_rng(0).permutation(row_count(sensors))[:most])
 
 
 def _sensor_distances(
-    target: Target, setups: Setups, reference: Columns, draw: GradientSamples
+    target: Target, setups: Setups, reference: Columns, qoi_gradients: GradientSamples
 ) -> tuple[Array, str | None]:
     """Return the distances of sensors at one scenario, and why any is missing."""
     name, own = setups.observable, slice(len(setups))
     scenario = {**target.scenario, **row(setups.scenario, 0)}
     sensors = {key: np.concatenate([column, reference[key]]) for key, column in setups.at.items()}
-    readings = target.sampler.sensor_matrices(name, scenario, sensors)
-    matrices, strength = readings.matrices[own], np.nan_to_num(readings.strength)
+    found = target.sampler.sensor_matrices(name, scenario, sensors)
+    dead = dead_sensors(target, scenario, found, strongest=np.nan_to_num(found.strength).max())
+    alive = ~(dead.weak | dead.rounding)[own]
+    matrices = found.matrices[own]
     sound = np.isfinite(matrices).all(axis=(1, 2))
-    alive = strength[own] > NOISE_FLOOR * strength.max()
-    alive &= ~is_rounding(
-        target.study, target.sampler.scaling, scenario, matrices, readings.mean[own]
-    )
-    distances, kept = np.full(len(setups), np.nan), sound & alive
-    distances[kept] = sensor_distance(matrices[kept], outer(draw.factor), target.study.norm)
+    kept = sound & alive
+    distances = np.full(len(setups), np.nan)
+    qoi_matrix = outer(qoi_gradients.factor)
+    distances[kept] = sensor_distance(matrices[kept], qoi_matrix, target.study.norm)
     if not sound.all():
-        reason = readings.failure or f"'{name}' is zero or changes sign, and has no logarithm"
+        reason = found.failure or f"'{name}' is zero or changes sign, and has no logarithm"
         return distances, f"Some sensors have no distance: {reason}."
     if not alive.all():
         return distances, (
@@ -92,16 +107,18 @@ def experiment_distances(target: Target, setups: Setups) -> Distances:
     reasons: dict[str, str] = {}  # one of each kind
     for rows in groups:
         settings = {**target.scenario, **row(setups.scenario, rows[0])}
-        draw = target.draw
+        gradients = target.draw
         if settings != target.scenario:
             found = target.sampler.draws(target.qoi, [settings], strict=False)[0]
             if isinstance(found, str):
                 reasons.setdefault("scenario", f"Some experiments have no distance: {found}.")
                 continue
-            draw = found
-        scenario[rows] = target.distance(draw)
+            gradients = found
+        scenario[rows] = target.distance(gradients)
         if setups.observable:
-            sensor[rows], reason = _sensor_distances(target, setups.take(rows), reference, draw)
+            sensor[rows], reason = _sensor_distances(
+                target, setups.take(rows), reference, gradients
+            )
             if reason is not None:
-                reasons.setdefault(reason[:30], reason)
+                reasons.setdefault(reason[:_KIND_LENGTH], reason)
     return Distances(scenario, sensor, list(reasons.values()))

@@ -7,15 +7,17 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fevaldesign.columns import Array, Columns, row_count, take
+from fevaldesign.lab.dead_sensors import dead_sensors
 from fevaldesign.lab.tolerances import setting_errors
 from fevaldesign.sensitivity.distances import sensor_distance, unit_trace, worst_sensor_distance
-from fevaldesign.sensitivity.scaling import NOISE_FLOOR, is_rounding
 from fevaldesign.sensitivity.target import Target
 from fevaldesign.study.names import sensor_names
 
 #: In the order in which they are ranked.
 STATUSES = ("usable", "undetectable", "noise", "failed")
 USABLE, UNDETECTABLE, NOISE, FAILED = range(4)
+#: The most sensors, times their errors, that are scored at once, which bounds the memory.
+_BATCH = 200_000
 
 
 class Scores(NamedTuple):
@@ -23,22 +25,38 @@ class Scores(NamedTuple):
 
     distance: Array  #: expected over the tolerances; the worst there is for noise or a failure
     distance_sd: Array
-    nominal: Array
-    status: np.ndarray
-    mean: Array
+    nominal: Array  #: the distance of a sensor that is placed without error
+    status: np.ndarray  #: an index of `STATUSES`
+    mean: Array  #: of the model's value over the parameters, as is ``sd``
     sd: Array
     matrices: Array  #: of unit trace
 
 
 def joined(parts: Sequence[Scores]) -> Scores:
+    """Return the scores of several lists of sensors, end to end."""
     return Scores(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Scorer:
-    """Scores one observable's sensors. The first call must span all of them. Collective."""
+    """Scores one observable's sensors at a scenario. Collective, and so is its construction.
+
+    With ``S(z)`` the influence matrix of the sensor ``z``, ``M`` the QoI's ``matrix``, and ``e``
+    the errors of the sensor's settings that leave it in the model's domain, the distance is
+
+        mean_e  |S(z + e) / tr S(z + e) - M / tr M|.
+
+    Args:
+        scan: Sensors that span all that the lab allows. They are scored at once, and the strongest
+            of them is what every sensor is held against, to tell whether it is dead.
+    """
 
     def __init__(
-        self, target: Target, scenario: Mapping[str, float], matrix: Array, observable: str
+        self,
+        target: Target,
+        scenario: Mapping[str, float],
+        matrix: Array,
+        observable: str,
+        scan: Columns,
     ) -> None:
         self.target, self.scenario, self.matrix = target, scenario, matrix
         self.observable, self.study = observable, target.study
@@ -46,11 +64,27 @@ class Scorer:
         self.errors = setting_errors(self.study, sensor_names(self.study, observable), costly=False)
         #: Why the first sensor that failed did so.
         self.failure: str | None = None
-        self._floor: float | None = None
+        self.scan_scores, self._strongest = self._score(scan, strongest=None)
 
-    def _reached(self, aims: Columns) -> dict[str, Array]:
+    def __call__(self, sensors: Columns) -> Scores:
+        """Score further sensors."""
+        return self._score(sensors, self._strongest)[0]
+
+    def _score(self, sensors: Columns, strongest: float | None) -> tuple[Scores, float]:
+        """Return scores, and the strength that they were held against: if None, their largest."""
+        if len(self.errors) == 1:
+            return self._exact(sensors, strongest)
+        count, step = row_count(sensors), max(1, _BATCH // len(self.errors))
+        if count <= step:
+            return self._expected(sensors, strongest)
+        if strongest is None:  # no one batch spans them all
+            _, strongest = self._exact(sensors, None)
+        batches = (take(sensors, slice(start, start + step)) for start in range(0, count, step))
+        return joined([self._expected(batch, strongest)[0] for batch in batches]), strongest
+
+    def _reached(self, nominal: Columns) -> dict[str, Array]:
         """Return where sensors may end up: within their ranges, and on the model's own sensors."""
-        reached = self.errors.apply(aims)
+        reached = self.errors.apply(nominal)
         for name in self.errors.columns:
             axis = self.table.axes.get(name)
             if axis is not None and axis.values is None:
@@ -61,48 +95,59 @@ class Scorer:
             reached |= take(own, tree.query(np.column_stack([reached[n] for n in own]))[1])
         return reached
 
-    def _exact(self, sensors: Columns) -> Scores:
-        study, sampler = self.study, self.target.sampler
-        found = sampler.sensor_matrices(self.observable, self.scenario, sensors)
+    def _exact(self, sensors: Columns, strongest: float | None) -> tuple[Scores, float]:
+        """Score sensors that are placed without error, as `_score` does."""
+        found = self.target.sampler.sensor_matrices(self.observable, self.scenario, sensors)
         self.failure = self.failure or found.failure
+        if strongest is None:
+            strongest = found.strength[np.isfinite(found.strength)].max(initial=0)
+        dead = dead_sensors(self.target, self.scenario, found, strongest)
         failed = ~np.isfinite(found.matrices).all(axis=(1, 2)) | ~np.isfinite(found.mean)
-        matrices = np.where(failed[:, None, None], 0, found.matrices)
-        if self._floor is None:
-            self._floor = NOISE_FLOOR * found.strength[np.isfinite(found.strength)].max(initial=0)
-        dead = found.strength <= self._floor
-        noise = dead | is_rounding(study, sampler.scaling, self.scenario, matrices, found.mean)
         faint = np.hypot(found.mean, found.sd) < self.table.least_signal
+        # Weak comes before failed: a signal that is always zero is dead, and has no logarithm too.
         status = np.select(
-            [dead, failed, noise, faint], [NOISE, FAILED, NOISE, UNDETECTABLE], USABLE
+            [dead.weak, failed, dead.rounding, faint], [NOISE, FAILED, NOISE, UNDETECTABLE], USABLE
         )
-        distance = sensor_distance(matrices, self.matrix, study.norm)
-        distance[status >= NOISE] = worst_sensor_distance(study.norm)
-        return Scores(
-            distance, 0 * distance, distance, status, found.mean, found.sd, unit_trace(matrices)
+        matrices = np.where(failed[:, None, None], 0, found.matrices)
+        distance = sensor_distance(matrices, self.matrix, self.study.norm)
+        distance[status >= NOISE] = worst_sensor_distance(self.study.norm)
+        scores = Scores(
+            distance=distance,
+            distance_sd=0 * distance,
+            nominal=distance,
+            status=status,
+            mean=found.mean,
+            sd=found.sd,
+            matrices=unit_trace(matrices),
         )
+        return scores, strongest
 
-    def __call__(self, sensors: Columns) -> Scores:
-        if len(self.errors) == 1:
-            return self._exact(sensors)
-        step, count = max(1, 200_000 // len(self.errors)), row_count(sensors)
-        if count > step:
-            if self._floor is None:
-                self._exact(sensors)
-            return joined([self(take(sensors, slice(i, i + step))) for i in range(0, count, step)])
+    def _expected(self, sensors: Columns, strongest: float | None) -> tuple[Scores, float]:
+        """Score one batch of sensors over the errors of their settings, as `_score` does."""
         reached = self._reached(sensors)
         exists = self.study.model.accepts(self.observable, reached)
         table = np.column_stack(list(reached.values()))[exists]
         distinct, inverse = np.unique(table, axis=0, return_inverse=True)
-        scores = self._exact(dict(zip(reached, distinct.T.copy(), strict=True)))
-        index: np.ndarray = np.zeros(len(exists), dtype=int)
-        index[exists] = inverse.ravel()
-        index, weights = index.reshape(count, -1), exists.reshape(count, -1).astype(float)
-        weights[:, 0] = weights[:, 1:].sum(axis=1) == 0  # the aim counts only if nothing else does
-        weights /= weights.sum(axis=1, keepdims=True)
-        distances = scores.distance[index]
-        mean = (weights * distances).sum(axis=1)
-        return Scores(*(entry[index[:, 0]] for entry in scores))._replace(
-            distance=np.where(scores.status[index[:, 0]] >= NOISE, distances[:, 0], mean),
-            distance_sd=np.sqrt((weights * (distances - mean[:, None]) ** 2).sum(axis=1)),
-            matrices=np.einsum("se,seij->sij", weights, scores.matrices[index]),
+        exact, strongest = self._exact(
+            dict(zip(reached, distinct.T.copy(), strict=True)), strongest
         )
+
+        # For each sensor and error: its row of the exact scores, and its weight in the means.
+        shape = (row_count(sensors), len(self.errors))
+        rows: np.ndarray = np.zeros(len(exists), dtype=int)
+        rows[exists] = inverse.ravel()
+        rows = rows.reshape(shape)
+        weights = exists.reshape(shape).astype(float)
+        # The nominal place counts only if every error leaves the domain.
+        weights[:, 0] = weights[:, 1:].sum(axis=1) == 0
+        weights /= weights.sum(axis=1, keepdims=True)
+
+        nominal = Scores(*(entry[rows[:, 0]] for entry in exact))
+        distances = exact.distance[rows]
+        mean = (weights * distances).sum(axis=1)
+        scores = nominal._replace(
+            distance=np.where(nominal.status >= NOISE, nominal.distance, mean),
+            distance_sd=np.sqrt((weights * (distances - mean[:, None]) ** 2).sum(axis=1)),
+            matrices=np.einsum("se,seij->sij", weights, exact.matrices[rows]),
+        )
+        return scores, strongest

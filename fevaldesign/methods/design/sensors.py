@@ -1,4 +1,4 @@
-"""The sensor search: which reading at the validation scenario behaves like the QoI?"""
+"""The sensor search: which sensor at the validation scenario behaves like the QoI?"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,11 +18,25 @@ from fevaldesign.sensitivity.target import Target
 
 #: The most separate optima that a range of sensors contributes to the ranking.
 _OPTIMA = 3
+#: In the unit cube of the ranges, starts lie this far apart so as to reach different optima...
+_START_GAP = 0.15
+#: ...and refined sensors nearer than this have reached the same one.
+_OPTIMUM_GAP = 0.05
+#: The polish's evaluations, a base and more for each range. The scan has left it little to do.
+_POLISH_BASE, _POLISH_PER_RANGE = 40, 80
+#: The sensors around each start in one round of a zoom, which share that round's solves.
+_ZOOM_POINTS = 64
+#: The next round reaches this many spacings of those points, so that it still holds the optimum...
+_ZOOM_SPACINGS = 2.5
+#: ...but at most this fraction of the last reach, so that it closes in on many ranges too.
+_SLOWEST_ZOOM = 0.6
+#: Sets these random numbers apart from others that come from the study's seed.
+_STREAM = 6
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Sensor(Record):
-    """A reading that the lab could take."""
+    """An observable at one setting of its sensor parameters, with its scores."""
 
     observable: str
     at: Mapping[str, float]
@@ -62,27 +76,28 @@ class SensorMap(Record):
         )
 
 
-def _apart(sites: SensorScan, first: Point, second: Point, gap: float) -> bool:
-    ranges = sites.ranges
+def _apart(scan: SensorScan, first: Point, second: Point, gap: float) -> bool:
+    """Say whether two sensors differ in a listed parameter, or by over ``gap`` in a range."""
+    ranges = scan.ranges
     if any(first[name] != second[name] for name in first if name not in ranges.axes):
         return True
     return bool(np.abs(ranges.unit(first) - ranges.unit(second)).max() > gap)
 
 
-def _distinct(sites: SensorScan, columns: Columns, scores: Scores, gap: float) -> list[int]:
+def _distinct(scan: SensorScan, columns: Columns, scores: Scores, gap: float) -> list[int]:
     """Return the best few usable sensors that lie apart."""
     chosen: dict[int, Point] = {}
     for index in np.argsort(scores.distance, kind="stable"):
         point = row(columns, index)
         usable = scores.status[index] == USABLE
-        if usable and all(_apart(sites, point, other, gap) for other in chosen.values()):
+        if usable and all(_apart(scan, point, other, gap) for other in chosen.values()):
             chosen[int(index)] = point
         if len(chosen) == _OPTIMA:
             break
     return list(chosen)
 
 
-def _polish(scorer: Scorer, sites: SensorScan, start: Point) -> Point:
+def _polish(scorer: Scorer, scan: SensorScan, start: Point) -> Point:
     """Refine a sensor with the search driver, where another sensor costs no solve."""
     study, goal = scorer.study, unit_trace(scorer.matrix)
 
@@ -97,11 +112,11 @@ def _polish(scorer: Scorer, sites: SensorScan, start: Point) -> Point:
         return [pieces(scores.matrices[0] - goal, study.norm) if exact else scores.distance]
 
     found = minimise(
-        sites.ranges,
+        scan.ranges,
         Objective(measure, lambda measured: measured),
         seed=study.seed,
         starts=[start],
-        evaluations=40 + 80 * len(sites.ranges),
+        evaluations=_POLISH_BASE + _POLISH_PER_RANGE * len(scan.ranges),
         local=True,
     )
     if found.stopped is not None:
@@ -109,11 +124,12 @@ def _polish(scorer: Scorer, sites: SensorScan, start: Point) -> Point:
     return start | (found.point or {})
 
 
-def _zoom(scorer: Scorer, sites: SensorScan, starts: list[Point]) -> list[Point]:
+def _zoom(scorer: Scorer, scan: SensorScan, starts: list[Point]) -> list[Point]:
     """Refine sensors in a few large batches, where each batch may cost a solve for each sample."""
-    ranges, count = sites.ranges, 64
-    rng, reach, best = np.random.default_rng([scorer.study.seed, 6]), sites.pitch, list(starts)
-    for _ in range(2 + len(ranges)):
+    ranges, count = scan.ranges, _ZOOM_POINTS
+    rng = np.random.default_rng([scorer.study.seed, _STREAM])
+    reach, best = scan.pitch, list(starts)
+    for _ in range(2 + len(ranges)):  # with more ranges, each round closes in less
         trials = []
         for point in best:
             cloud = ranges.unit(point) + reach * (2 * ranges.scatter(count - 1, rng) - 1)
@@ -124,34 +140,44 @@ def _zoom(scorer: Scorer, sites: SensorScan, starts: list[Point]) -> list[Point]
         distances[exists] = np.where(scores.status == USABLE, scores.distance, np.inf)
         winners = distances.reshape(-1, count).argmin(axis=1)
         best = [trials[count * index + winner] for index, winner in enumerate(winners)]
-        reach *= min(0.6, 2.5 * count ** (-1 / len(ranges)))
+        reach *= min(_SLOWEST_ZOOM, _ZOOM_SPACINGS * count ** (-1 / len(ranges)))
     return best
 
 
+def _refined(scorer: Scorer, scan: SensorScan) -> list[Point]:
+    """Refine the best few usable sensors of a scan within its ranges."""
+    indices = _distinct(scan, scan.columns, scorer.scan_scores, _START_GAP)
+    starts = [row(scan.columns, index) for index in indices]
+    if starts and scorer.target.sampler.run.model.costly:
+        return _zoom(scorer, scan, starts)
+    return [_polish(scorer, scan, start) for start in starts]
+
+
 def map_sensors(
-    target: Target, scenario: Mapping[str, float], matrix: Array, observable: str, sites: SensorScan
+    target: Target, scenario: Mapping[str, float], matrix: Array, observable: str, scan: SensorScan
 ) -> SensorMap:
-    """Score an observable's sensors against the QoI's ``matrix`` at a scenario. Collective."""
-    scorer, run = Scorer(target, scenario, matrix, observable), target.sampler.run
-    columns, count = sites.columns, row_count(sites.columns)
-    ranked = list(range(count))
-    with run.progress.stage(
-        f"Sensor search for {observable}", None if len(sites.ranges) else len(target.sampler.rule)
-    ):
-        scores = scorer(columns)
-        if len(sites.ranges):
-            best = [row(columns, index) for index in _distinct(sites, columns, scores, 0.15)]
+    """Score an observable's sensors against the QoI's ``matrix`` at a scenario. Collective.
+
+    Listed sensors all enter the ranking. Ranges enter it with their few separate optima, or, if no
+    sensor of theirs is usable, with the least bad one.
+    """
+    columns, count = scan.columns, row_count(scan.columns)
+    has_ranges = len(scan.ranges) > 0
+    steps = None if has_ranges else len(target.sampler.rule)
+    with target.sampler.run.progress.stage(f"Sensor search for {observable}", steps):
+        scorer = Scorer(target, scenario, matrix, observable, columns)
+        scores = scorer.scan_scores
+        if not has_ranges:
+            ranked = list(range(count))
+        elif optima := _refined(scorer, scan):
+            refined = as_columns(optima)
+            refined_scores = scorer(refined)
+            distinct = _distinct(scan, refined, refined_scores, _OPTIMUM_GAP)
+            ranked = [count + index for index in distinct]
+            columns = {name: np.append(columns[name], refined[name]) for name in columns}
+            scores = joined([scores, refined_scores])
+        else:
             ranked = [int(np.lexsort((scores.distance, scores.status))[0])]
-            if best:
-                if not run.model.costly:
-                    best = [_polish(scorer, sites, start) for start in best]
-                else:
-                    best = _zoom(scorer, sites, best)
-                refined = as_columns(best)
-                final = scorer(refined)
-                ranked = [count + index for index in _distinct(sites, refined, final, 0.05)]
-                columns = {name: np.append(columns[name], refined[name]) for name in columns}
-                scores = joined([scores, final])
     return SensorMap(
         observable=observable,
         columns=columns,

@@ -1,0 +1,36 @@
+"""Sensors whose gradient is zero or numerical noise, so that its direction means nothing."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from fevaldesign.sensitivity.sampler import SensorMatrices
+from fevaldesign.sensitivity.scaling import NOISE_FLOOR, is_rounding
+from fevaldesign.sensitivity.target import Target
+
+
+class DeadSensors(NamedTuple):
+    """Two masks with an entry for each sensor. A sensor in either is dead."""
+
+    #: Its gradient is negligible beside that of the strongest sensor.
+    weak: np.ndarray
+    #: Its gradient is lost in the rounding of its own value. This says nothing of a failed sensor.
+    rounding: np.ndarray
+
+
+def dead_sensors(
+    target: Target, scenario: Mapping[str, float], sensors: SensorMatrices, strongest: float
+) -> DeadSensors:
+    """Find the dead ones among an observable's sensors at one scenario.
+
+    A sensor distance divides by the trace, so noise could otherwise pass for a perfect match.
+
+    Args:
+        strongest: The largest ``strength`` known among the observable's sensors at this scenario.
+    """
+    scaling = target.sampler.scaling
+    return DeadSensors(
+        weak=sensors.strength <= NOISE_FLOOR * strongest,
+        rounding=is_rounding(target.study, scaling, scenario, sensors.matrices, sensors.mean),
+    )
