@@ -15,8 +15,17 @@ from fevaldesign.study.axes import Axis
 from fevaldesign.study.names import refuse, sensor_names
 from fevaldesign.study.values import MAX_SENSORS
 
-#: Points along each range in a scan of one, two or three ranges.
-_SCAN = {1: 257, 2: 33, 3: 11}
+#: Points along each range in a scan of one, two or three ranges. Odd, to hold the middle.
+_GRID_SIDES = {1: 257, 2: 33, 3: 11}
+#: More ranges than that get this many Sobol points, since a grid would be too coarse.
+_SOBOL_POINTS = 2048
+#: The scan of the ranges is thinned so that, times the listed sensors, it stays about this size.
+_SCAN_SIZE = 100_000
+#: A model's own sensor may miss a study's value by this fraction of their extent, as the
+#: coordinates of a mesh in single precision do.
+_POSITION_TOLERANCE = 1e-7
+#: Sets these random numbers apart from others that come from the study's seed.
+_STREAM = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,59 +39,85 @@ class SensorScan:
 
 
 def _within(column: Array, axis: Axis) -> np.ndarray:
-    slack = 1e-7 * (np.ptp(column) or np.abs(column).max())
+    """Say which of the model's own values of a sensor parameter an axis allows."""
+    slack = _POSITION_TOLERANCE * (np.ptp(column) or np.abs(column).max())
     if axis.values is None:
         return (column >= axis.lower - slack) & (column <= axis.upper + slack)
     return np.array([abs(axis.nearest(value) - value) <= slack for value in column])
 
 
 def _scan(ranges: Space, most: int, seed: int) -> tuple[Columns, float]:
-    size = len(ranges)
-    if size == 0:
+    """Return at most about ``most`` points of some ranges, and the pitch between them."""
+    dimension = len(ranges)
+    if dimension == 0:
         return {}, 0.0
-    if size not in _SCAN:
-        units = unit_points("sobol", min(2048, most), size, np.random.default_rng([seed, 5]))
-        return ranges.columns(units), len(units) ** (-1 / size)
-    count = max(2, min(_SCAN[size], int(most ** (1 / size))))
-    grid = np.array(list(itertools.product(np.linspace(0, 1, count), repeat=size)))
-    return ranges.columns(grid), 1 / (count - 1)
+    if dimension not in _GRID_SIDES:
+        rng = np.random.default_rng([seed, _STREAM])
+        units = unit_points("sobol", min(_SOBOL_POINTS, most), dimension, rng)
+        return ranges.columns(units), len(units) ** (-1 / dimension)
+    side = max(2, min(_GRID_SIDES[dimension], int(most ** (1 / dimension))))
+    grid = np.array(list(itertools.product(np.linspace(0, 1, side), repeat=dimension)))
+    return ranges.columns(grid), 1 / (side - 1)
 
 
-def sensor_scan(study: Study, observable: str) -> SensorScan:
-    """Return an observable's sensors. Collective on the model's ranks."""
-    model, table, key = study.model, study.observables[observable], f"observables.{observable}"
-    columns: Columns = as_columns(table.candidates) if table.candidates else {}
-    axes, own = dict(table.axes), model.candidates(observable)
-    if own and not columns.keys() & own.keys():  # the study's entries select among the model's
-        kept = [_within(own[name], axes.pop(name)) for name in own if name in axes]
-        columns = product(columns, take(own, np.all(kept, axis=0)) if kept else own)
-    sets = {name: axis.values for name, axis in axes.items() if axis.values is not None}
-    ranges = Space({name: axis for name, axis in axes.items() if axis.values is None})
-    count = row_count(columns) * math.prod(map(len, sets.values()))
-    if count * 2 ** len(ranges) > MAX_SENSORS:
-        raise refuse(
-            study,
-            key,
-            f"it has {count * 2 ** len(ranges):,} sensors or more, and the limit is "
-            f"{MAX_SENSORS:,}. Use a coarser grid, or ranges.",
-        )
-    for name, values in sets.items():
-        columns = product(columns, {name: np.array(values)})
-    scan, pitch = _scan(ranges, max(2 ** len(ranges), 100_000 // max(count, 1)), study.seed)
-    columns = product(columns, scan)
-    columns = {name: columns[name] for name in sensor_names(study, observable)}
-    exists = model.accepts(observable, columns) if columns and count else np.ones(count, bool)
+def _require_existing(
+    study: Study, observable: str, exists: np.ndarray, own: Columns | None
+) -> None:
+    """Refuse an observable with no sensor in the model's domain, or with a candidate outside it.
+
+    Args:
+        exists: Whether the model accepts each sensor. Those of one candidate are adjacent.
+        own: The model's own sensors, if it has a list of them.
+    """
+    candidates, key = study.observables[observable].candidates, f"observables.{observable}"
     if not exists.any():
         cure = "Move or widen it."
         if own:
             cure = f"Name the model's own, such as {describe(row(own, 0))}."
         raise refuse(study, key, f"no sensor that it allows lies in the model's domain. {cure}")
-    for index, found in enumerate(exists.reshape(len(table.candidates or [0]), -1).any(axis=1)):
-        if not found and table.candidates:
+    if not candidates:
+        return
+    for index, found in enumerate(exists.reshape(len(candidates), -1).any(axis=1)):
+        if not found:
             raise refuse(
                 study,
                 f"{key}.candidates[{index + 1}]",
-                f"the model has no sensor at {describe(table.candidates[index])}. Move it into "
+                f"the model has no sensor at {describe(candidates[index])}. Move it into "
                 "the domain, or remove it.",
             )
+
+
+def sensor_scan(study: Study, observable: str) -> SensorScan:
+    """Return an observable's sensors that lie in the model's domain. Collective on its ranks.
+
+    They are every combination of the study's candidates, the model's own sensors, the lists of
+    values, and a scan of the ranges.
+
+    Raises:
+        InputError: There are too many or none, or a candidate lies outside the domain.
+    """
+    model, table = study.model, study.observables[observable]
+    columns: Columns = as_columns(table.candidates) if table.candidates else {}
+    axes, own = dict(table.axes), model.candidates(observable)
+    if own and not columns.keys() & own.keys():  # the study's entries select among the model's
+        kept = [_within(own[name], axes.pop(name)) for name in own if name in axes]
+        columns = product(columns, take(own, np.all(kept, axis=0)) if kept else own)
+    lists = {name: axis.values for name, axis in axes.items() if axis.values is not None}
+    ranges = Space({name: axis for name, axis in axes.items() if axis.values is None})
+    listed = row_count(columns) * math.prod(map(len, lists.values()))
+    corners = 2 ** len(ranges)  # the coarsest scan
+    if listed * corners > MAX_SENSORS:
+        raise refuse(
+            study,
+            f"observables.{observable}",
+            f"it has {listed * corners:,} sensors or more, and the limit is "
+            f"{MAX_SENSORS:,}. Use a coarser grid, or ranges.",
+        )
+    for name, values in lists.items():
+        columns = product(columns, {name: np.array(values)})
+    scanned, pitch = _scan(ranges, max(corners, _SCAN_SIZE // max(listed, 1)), study.seed)
+    columns = product(columns, scanned)
+    columns = {name: columns[name] for name in sensor_names(study, observable)}
+    exists = model.accepts(observable, columns) if columns and listed else np.ones(listed, bool)
+    _require_existing(study, observable, exists, own)
     return SensorScan(take(columns, exists), ranges, pitch)

@@ -12,10 +12,19 @@ from fevaldesign.records import Record
 from fevaldesign.study import Study
 from fevaldesign.study.axes import Axis
 
+#: The levels of a band's lower edge, middle and upper edge.
 BAND = (0.025, 0.5, 0.975)
-_MOST = 6
+#: The most trajectories of one observable, for a cheap model and for a costly one.
+_CHEAP_TRAJECTORIES, _COSTLY_TRAJECTORIES = 6, 3
+#: The parameter samples behind a band between the experiments, which only has to look right.
+_CHEAP_SAMPLES, _COSTLY_SAMPLES = 256, 64
 #: With this many experiments along its axis, a band is not worth further solves.
-_ENOUGH = 5
+_ENOUGH_EXPERIMENTS = 5
+#: Evenly spaced points that make a band look smooth.
+_CURVE_POINTS = 41
+#: The experiments' own settings are added to those if they are fewer than this, and a list of
+#: values replaces them if it is no longer than that. More would cost much and show nothing.
+_MOST_SETTINGS, _MOST_VALUES = 100, 200
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -54,15 +63,19 @@ def _curve(study: Study, setups: Setups, axis: str) -> Setups | None:
     """Return experiments in a fine row through the given ones, unless they would cost too much."""
     model, x = study.model, setups.settings[axis]
     listed = axis in (model.candidates(setups.observable) or ())
-    if listed or not (not model.costly or (axis in setups.at and len(x) < _ENOUGH)):
+    # A costly model affords only more sensors, which share a solve, and only if there are few.
+    affordable = not model.costly or (axis in setups.at and len(x) < _ENOUGH_EXPERIMENTS)
+    if listed or not affordable:
         return None
     span = _axes(study, setups).get(axis)
     lower, upper = float(x.min()), float(x.max())
     if span is not None:  # from the start of the lab's range to twice as far as the readings
         lower = min(lower, span.lower)
         upper = max(upper, min(span.upper, 2 * upper - lower if upper > lower else np.inf))
-    grid = np.union1d(np.linspace(lower, upper, 41), x if len(x) < 100 else [])
-    if span is not None and span.values is not None and len(span.values) <= 200:
+    grid = np.union1d(
+        np.linspace(lower, upper, _CURVE_POINTS), x if len(x) < _MOST_SETTINGS else []
+    )
+    if span is not None and span.values is not None and len(span.values) <= _MOST_VALUES:
         grid = np.union1d(span.values, x)  # the model may mean nothing between them
     table = product(take(setups.settings, [0]), {axis: grid})
     parts = ({name: table[name] for name in names} for names in (setups.scenario, setups.at))
@@ -80,17 +93,19 @@ def trajectories(
         samples: Parameter samples, of which any first few are a fair set, to fill it in.
     """
     setups, found = series.setups, []
+    most_trajectories = _COSTLY_TRAJECTORIES if study.model.costly else _CHEAP_TRAJECTORIES
+    most_samples = _COSTLY_SAMPLES if study.model.costly else _CHEAP_SAMPLES
     axis = _axis(study, setups)
     along = setups.settings.get(axis, np.zeros(1))
     held = {name: column for name, column in setups.settings.items() if name != axis}
-    for rows in _groups(setups, axis)[: _MOST if not study.model.costly else _MOST // 2]:
+    for rows in _groups(setups, axis)[:most_trajectories]:
         rows = rows[np.argsort(along[rows])]
         x, band = along[rows], bands[:, rows]
         if axis and samples is not None and (curve := _curve(study, setups.take(rows), axis)):
-            most = 256 if not study.model.costly else 64
-            some = take(samples, slice(most))
+            some = take(samples, slice(most_samples))
             values = evaluate_experiments(run, curve, some, strict=False).values
-            if (sound := np.isfinite(values).all(axis=0)).sum() > 1:
+            sound = np.isfinite(values).all(axis=0)
+            if sound.sum() > 1:
                 x, band = curve.settings[axis][sound], np.quantile(values[:, sound], BAND, axis=0)
         own = np.isin(series.experiment, rows)
         found.append(

@@ -48,7 +48,8 @@ class Ranking(Result):
     notes: tuple[str, ...] = for_figures(())
 
 
-def _place(experiment: RankedExperiment) -> tuple[float, ...]:
+def _sort_key(experiment: RankedExperiment) -> tuple[float, ...]:
+    """Order by total distance, then by scenario distance, then as in the table."""
     distances = (experiment.total_distance, experiment.distance)
     return (*(math.inf if value is None else value for value in distances), experiment.row)
 
@@ -75,8 +76,9 @@ def order(study: Study, table: LabData, run: Run) -> Ranking:
                     row=int(rows[0]),
                 )
             )
-    ranked.sort(key=_place)
-    if (best := ranked[0]).distance is None:
+    ranked.sort(key=_sort_key)
+    best = ranked[0]
+    if best.distance is None:
         raise ComputationError(f"{table.source}: no experiment could be ranked. {warnings[-1]}")
     if max(best.distance, best.sensor_distance or 0) > POOR:
         warnings.append(

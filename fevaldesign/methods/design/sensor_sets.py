@@ -1,4 +1,9 @@
-"""Several sensors whose mean trace-normalised matrix best matches the QoI's."""
+"""Several sensors whose mean trace-normalised matrix best matches the QoI's.
+
+With ``S_i`` the influence matrices of ``n`` sensors and ``M`` the QoI's, the set's distance is
+
+    |(1 / n) sum_i S_i / tr S_i - M / tr M|.
+"""
 
 import itertools
 import math
@@ -16,7 +21,14 @@ from fevaldesign.study import Study
 
 #: Up to this many sets, every one is tried.
 _EXHAUSTIVE = 500_000
+#: Beyond that, this many of the best sets of one size are each extended by every sensor...
 _BEAM = 24
+#: ...and this many of the results are improved by swaps, which cost as much again for each pass.
+_SWAPPED = 3
+#: The most matrices that are gathered at once, which bounds the memory.
+_BATCH = 50_000
+#: Sensors that are exactly the spacing apart must not be refused for rounding.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -32,7 +44,9 @@ class SensorSet(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class _Pool:
+class _SetSearch:
+    """The usable sensors. A set is a row of their indices, and ``sets`` has several such rows."""
+
     differences: Array  #: each sensor's matrix less the QoI's
     places: Array  #: in units of the spacing; NaN for a parameter that a sensor does not have
     norm: str
@@ -43,13 +57,14 @@ class _Pool:
         for first, second in itertools.combinations(sets.T, 2):
             gaps = (self.places[first] - self.places[second]) ** 2
             unrelated = np.isnan(gaps).all(axis=1)
-            allowed &= (first != second) & (unrelated | (np.nansum(gaps, axis=1) >= 1 - 1e-9))
+            allowed &= (first != second) & (unrelated | (np.nansum(gaps, axis=1) >= 1 - _ROUNDING))
         distances, rows = np.full(len(sets), np.inf), np.flatnonzero(allowed)
-        for part in np.array_split(rows, 1 + len(rows) * sets.shape[1] // 50_000):
+        for part in np.array_split(rows, 1 + len(rows) * sets.shape[1] // _BATCH):
             distances[part] = size(self.differences[sets[part]].mean(axis=1), self.norm)
         return distances
 
     def best(self, sets: np.ndarray, count: int) -> np.ndarray:
+        """Return up to ``count`` of the allowed sets, best first."""
         distances = self.distances(sets)
         order = np.argsort(distances, kind="stable")[:count]
         return sets[order[np.isfinite(distances[order])]]
@@ -72,6 +87,7 @@ class _Pool:
 
 
 def _places(study: Study, maps: Sequence[SensorMap], usable: Sequence[np.ndarray]) -> Array:
+    """Return a row for each usable sensor: its spaced parameters, in units of their spacing."""
     spacing = study.sensors.spacing
     if not isinstance(spacing, dict):
         spacing = {name: spacing for each in maps for name in each.columns if spacing}
@@ -97,23 +113,23 @@ def sensor_sets(study: Study, maps: Sequence[SensorMap], matrix: Array) -> list[
     usable = [_usable(each) for each in maps]
     members = [(each, index) for each, rows in zip(maps, usable, strict=True) for index in rows]
     matrices = np.vstack([m.scores.matrices[rows] for m, rows in zip(maps, usable, strict=True)])
-    pool = _Pool(matrices - unit_trace(matrix), _places(study, maps, usable), study.norm)
+    search = _SetSearch(matrices - unit_trace(matrix), _places(study, maps, usable), study.norm)
     width = max(1, min(_BEAM, _EXHAUSTIVE // max(len(members), 1)))
     found: list[SensorSet] = []
     beam = np.empty((1, 0), dtype=int)
     for count in range(1, min(study.sensors.count, len(members)) + 1):
         exhaustive = math.comb(len(members), count) <= _EXHAUSTIVE
         if exhaustive:
-            beam = pool.best(
+            beam = search.best(
                 np.array(list(itertools.combinations(range(len(members)), count))), width
             )
         else:
-            beam = pool.best(pool.extended(beam), width)
+            beam = search.best(search.extended(beam), width)
             if len(beam):
-                beam = pool.best(np.vstack([*map(pool.swapped, beam[:3]), beam]), width)
+                beam = search.best(np.vstack([*map(search.swapped, beam[:_SWAPPED]), beam]), width)
         if len(beam) == 0:
             break
-        distance = float(pool.distances(beam[:1])[0])
+        distance = float(search.distances(beam[:1])[0])
         sensors = [members[member][0].sensor(members[member][1]) for member in beam[0]]
         found.append(
             SensorSet(
