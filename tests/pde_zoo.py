@@ -315,7 +315,9 @@ KINDS = {
 
 def nominal(model):
     """Return the inputs' values. Call it before the first evaluation."""
-    return {name: float(c.value[index]) for name, (c, index) in model._context.inputs.items()}
+    return {
+        name: float(c.value[index]) for name, (c, index) in model._context.variables.inputs.items()
+    }
 
 
 def columns(*points):

@@ -2,29 +2,38 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from numpy.typing import NDArray
+from ufl.classes import Expr
 
 from fevaldesign.columns import Array, Columns, row, row_count
 from fevaldesign.errors import ComputationError, InputError, describe, suggest
 from fevaldesign.model.base import Evaluation, Field, Model
 from fevaldesign.pde import symbolic
-from fevaldesign.pde.adjoint import stored_adjoint
-from fevaldesign.pde.adjoint.blocks import Solve
-from fevaldesign.pde.adjoint.tape import Tape, computed_by
-from fevaldesign.pde.assembly.nodal import as_expression
+from fevaldesign.pde.adjoint import stored_adjoint, sweeps
+from fevaldesign.pde.adjoint.system import prepare_system, variables_of
+from fevaldesign.pde.adjoint.tape import Tape
+from fevaldesign.pde.assembly.locate import CellLocator
 from fevaldesign.pde.checks.audit import FixedData
 from fevaldesign.pde.checks.jumps import moving_jumps
-from fevaldesign.pde.context import Context, Names, digest, lifetime
-from fevaldesign.pde.functionals import fields as drawing
+from fevaldesign.pde.context import Context, digest, lifetime
+from fevaldesign.pde.context.preparation import as_expression
+from fevaldesign.pde.context.resources import Resources
+from fevaldesign.pde.context.state import EvaluationState
+from fevaldesign.pde.context.variables import Input, Names
 from fevaldesign.pde.functionals.bound_output import BoundOutput
+from fevaldesign.pde.functionals.fields import at_vertices, default_fields, write
+from fevaldesign.pde.outputs import Output
 from fevaldesign.pde.problems import Interpolation, Problem, Transient, listed
 
 #: An observable keeps its tangents, however few the sensors, if it has at most this many inputs
-#: and those of this many samples fit in memory.
+#: and those of this many samples fit in memory. Moving a sensor then costs no solve.
 FEW_INPUTS, MANY_SAMPLES = 16, 64
+MEGABYTE = 1e6
 
 
 class UFLModel(Model):
@@ -59,11 +68,11 @@ class UFLModel(Model):
         self,
         problems: Problem | Transient | Sequence[Problem | Interpolation | Transient],
         *,
-        inputs: Mapping[str, Any],
-        outputs: Mapping[str, Any],
-        fixed: Sequence[Any] = (),
-        geometry: Any = None,
-        fields: Mapping[str, Any] | None = None,
+        inputs: Mapping[str, Expr],
+        outputs: Mapping[str, ufl.Form | Output | Expr],
+        fixed: Sequence[fem.Function | fem.Constant] = (),
+        geometry: Expr | Sequence[Expr | float] | None = None,
+        fields: Mapping[str, Expr] | None = None,
         refine: Callable[[], Model] | None = None,
         memory: float = 1024,
         method: Literal["auto", "adjoint", "tangent"] = "auto",
@@ -75,99 +84,101 @@ class UFLModel(Model):
                 raise InputError(f"'{what}' must be a dict with at least one entry, keyed by name.")
         if not (isinstance(memory, int | float) and memory >= 0):
             raise InputError(f"'memory' is {memory!r}. Give a number of megabytes.")
-        mesh = computed_by(listed(problems))[0].function_space.mesh
-        context = self._context = Context(mesh, inputs, 1e6 * memory)
-        lifetime.watch(self, context)
-        self.comm, self.counts, self.method, self._refine = (
-            mesh.comm,
-            context.counts,
-            method,
-            refine,
-        )
-        self._chain = Tape(context, listed(problems), geometry)
-        self._readings: dict[str, BoundOutput] = {}
+        variables = variables_of(listed(problems), inputs)
+        mesh = variables.computed[0].function_space.mesh
+        resources = Resources(mesh, MEGABYTE * memory)
+        lifetime.watch(self, resources)
+        self.comm, self.counts = mesh.comm, resources.counts
+        self.method, self._refine = method, refine
+
+        system = prepare_system(resources, variables, listed(problems), geometry)
+        context = self._context = Context(system.graph, EvaluationState(system.graph), resources)
+        tape = self._tape = Tape(context, system)
+        preparer, locator = system.preparer, CellLocator(mesh)
+        self._outputs: dict[str, BoundOutput] = {}
         for name, output in outputs.items():
             try:
-                self._readings[name] = BoundOutput(context, output, self._chain.times)
+                self._outputs[name] = BoundOutput(context, preparer, locator, tape.times, output)
             except InputError as error:
                 raise InputError(f"Output '{name}': {error}") from None
-        self._fixed = FixedData(context, listed(fixed))
+
+        of_outputs = [item for bound in self._outputs.values() for item in bound.prepared]
+        self._prepared = system.prepared + of_outputs
+        self._fixed = FixedData(context, self._prepared, system.frozen_conditions, listed(fixed))
         self._check_inputs()
-        self._doubts = moving_jumps(context, self._chain.times) | self._fixed.doubts
-        self._written = list(context.written)
+        self._doubts = moving_jumps(context, self._prepared, tape.times) | self._fixed.doubts
+
         if fields is None:
-            everything = self._chain.steps + (self._chain.loop.steps if self._chain.loop else [])
-            fields = drawing.default_fields(
-                [s.function for s in everything if isinstance(s, Solve)]
-            )
+            fields = default_fields([block.function for block in tape.solve_blocks])
         self._fields = {
-            name: context.prepare(as_expression(field, f"The field '{name}'"))
+            name: preparer.prepare(as_expression(field, f"The field '{name}'"))
             for name, field in fields.items()
         }
-        self._shortcuts: dict[str, stored_adjoint.StoredAdjoint | None] = {}
+        self._position = preparer.position
+        self._stored_adjoints: dict[str, stored_adjoint.StoredAdjoint | None] = {}
         self._fingerprint = ""
         self._closed = False
 
     def _check_inputs(self) -> None:
-        seen: dict[Any, str] = {}
-        for name, entry in self._context.inputs.items():
-            if seen.setdefault(entry, name) != name:
-                raise InputError(f"The inputs '{seen[entry]}' and '{name}' are the same Constant.")
-            if not any(name in reading.inputs for reading in self._readings.values()):
+        seen: dict[Input, str] = {}
+        for name, held in self._context.variables.inputs.items():
+            if seen.setdefault(held, name) != name:
+                raise InputError(f"The inputs '{seen[held]}' and '{name}' are the same Constant.")
+            if not any(name in bound.inputs for bound in self._outputs.values()):
                 raise InputError(
                     f"No output depends on the input '{name}'. Use its Constant itself in the "
                     "forms or in a Dirichlet condition: a number or a Function that Python "
                     "computed from it does not follow it."
                 )
 
-    def _reading(self, output: str) -> BoundOutput:
-        if output not in self._readings:
+    def _bound(self, output: str) -> BoundOutput:
+        if output not in self._outputs:
             raise InputError(f"The model has no output '{output}'. {suggest(output, self.outputs)}")
-        return self._readings[output]
+        return self._outputs[output]
 
     @property
     def outputs(self) -> tuple[str, ...]:
-        return tuple(self._readings)
+        return tuple(self._outputs)
 
     def arguments(self, output: str) -> tuple[str, ...]:
-        return self._reading(output).inputs + self._reading(output).sensor_names
+        return self._bound(output).inputs + self._bound(output).sensor_names
 
     def sensor_parameters(self, output: str) -> tuple[str, ...]:
-        return self._reading(output).sensor_names
+        return self._bound(output).sensor_names
 
     def candidates(self, output: str) -> Columns | None:
-        return next((c for f in self._reading(output).functionals if (c := f.candidates)), None)
+        return self._bound(output).candidates()
 
     def accepts(self, output: str, sensors: Columns) -> NDArray[np.bool_]:
-        reading = self._reading(output)
-        accepted = reading.accepts(_columns(output, reading.sensor_names, sensors))
+        bound = self._bound(output)
+        accepted = bound.accepts(_columns(output, bound.sensor_names, sensors))
         return np.broadcast_to(accepted, row_count(sensors)).copy()
 
-    def _shortcut(self, output: str) -> stored_adjoint.StoredAdjoint | None:
+    def _stored_adjoint(self, output: str) -> stored_adjoint.StoredAdjoint | None:
+        """Return an output's stored adjoint, if it has one and `method` allows it."""
         if self.method not in ("auto", "adjoint", "tangent"):
             raise InputError(f"'method' is {self.method!r}. Use 'auto', 'adjoint' or 'tangent'.")
-        if output not in self._shortcuts:
-            self._shortcuts[output] = stored_adjoint.detect(self._chain, self._reading(output))
-        return self._shortcuts[output] if self.method == "auto" else None
+        if output not in self._stored_adjoints:
+            self._stored_adjoints[output] = stored_adjoint.detect(self._tape, self._bound(output))
+        return self._stored_adjoints[output] if self.method == "auto" else None
 
-    def _keeps_tangents(self, reading: BoundOutput) -> bool:
-        if not reading.sensor_names or len(reading.inputs) > FEW_INPUTS:
+    def _keeps_tangents(self, bound: BoundOutput) -> bool:
+        if not bound.sensor_names or len(bound.inputs) > FEW_INPUTS:
             return False
-        steps, loop = self._chain.before(reading.terminals)
-        size = self._context.bytes_of(
-            s.function for s in steps if self._context.depends[s.function]
-        )
+        resources, depends = self._context.resources, self._context.graph.depends
+        blocks, loop = self._tape.needed_for(bound.terminals)
+        size = resources.bytes_of(block.function for block in blocks if depends[block.function])
         size += 0 if loop is None else len(loop.times) * loop.state_bytes
         # The whole mesh's size, so that the answer does not depend on the number of ranks.
-        size *= self.comm.size * (1 + len(reading.inputs)) * MANY_SAMPLES
-        return self.method != "adjoint" and size <= self._context.solutions.budget
+        size *= resources.comm.size * (1 + len(bound.inputs)) * MANY_SAMPLES
+        return self.method != "adjoint" and size <= resources.solutions.budget
 
     def needs_solve(self, output: str, changed: Collection[str]) -> bool:
-        reading, shortcut = self._reading(output), self._shortcut(output)
-        moved = any(name in changed for name in reading.sensor_names)
-        if moved and not self._keeps_tangents(reading):
+        bound, stored = self._bound(output), self._stored_adjoint(output)
+        moved = any(name in changed for name in bound.sensor_names)
+        if moved and not self._keeps_tangents(bound):
             return True
-        return any(name in changed for name in (shortcut.slow if shortcut else reading.inputs))
+        return any(name in changed for name in (stored.slow if stored else bound.inputs))
 
     def evaluate(
         self,
@@ -179,77 +190,69 @@ class UFLModel(Model):
     ) -> Evaluation:
         if self._closed:
             raise InputError("The model has been closed. Build a new one.")
-        reading, context = self._reading(output), self._context
-        count, width = row_count(points), row_count(sensors)
-        points = _columns(output, reading.inputs, points)
-        sensors = _columns(output, reading.sensor_names, sensors or {})
-        values, gradients = np.zeros((count, width)), np.zeros((count, width, len(wrt)))
+        bound, context = self._bound(output), self._context
+        count, sensor_count = row_count(points), row_count(sensors)
+        points = _columns(output, bound.inputs, points)
+        sensors = _columns(output, bound.sensor_names, sensors or {})
+        values = np.zeros((count, sensor_count))
+        gradients = np.zeros((count, sensor_count, len(wrt)))
         if not values.size:
             return Evaluation(values, gradients)
-        names = tuple(name for name in reading.inputs if name in wrt)
-        if any(name in wrt for name in reading.sensor_names):
+        names = tuple(name for name in bound.inputs if name in wrt)
+        if any(name in wrt for name in bound.sensor_names):
             raise InputError(f"'{output}' cannot be differentiated for a sensor parameter.")
-        shortcut = self._shortcut(output)
+        stored = self._stored_adjoint(output)
         self._fixed.check()
-        context.call += 1
-        context.solutions.begin(2 * len(self._chain.functions) * count * bool(sensors))
+        context.state.begin_call()
+        # Sensors move while the points stay, so ask for room for every solution and its tangent.
+        context.resources.solutions.begin(2 * len(self._tape.functions) * count if sensors else 0)
         with np.errstate(all="ignore"):
-            if shortcut is None:
-                jets = self._solve_each(output, points, count, sensors, names)
+            if stored is None:
+                results = self._solve_each(output, points, count, sensors, names)
             else:
-                context.batch = None
                 try:
-                    jets = shortcut.evaluate(points, count, names).T[:, :, None]
+                    results = stored.evaluate(points, count, names).T[:, :, None]
                 except stored_adjoint.PointFailure as error:
                     raise _failure(output, row(points, error.index), error) from None
-        if not np.isfinite(jets).all():
-            index = int(np.isfinite(jets).all(axis=(1, 2)).argmin())
-            what = "gradient" if np.isfinite(jets[index, 0]).all() else "value"
+        if not np.isfinite(results).all():
+            index = int(np.isfinite(results).all(axis=(1, 2)).argmin())
+            what = "gradient" if np.isfinite(results[index, 0]).all() else "value"
             raise _failure(output, row(points, index), f"its {what} is not finite")
-        values[:] = jets[:, 0]
+        values[:] = results[:, 0]
         for column, name in enumerate(wrt):
             if name in names:
-                gradients[:, :, column] = jets[:, 1 + names.index(name)]
+                gradients[:, :, column] = results[:, 1 + names.index(name)]
         return Evaluation(values, gradients)
 
     def _solve_each(
         self, output: str, points: Columns, count: int, sensors: Columns, names: Names
     ) -> Array:
-        """Return values and derivatives, by (point, 1 + name, sensor)."""
-        reading, context, chain = self._readings[output], self._context, self._chain
-        weights, width = reading.select_sensors(sensors), row_count(sensors)
-        few_outputs = width < len(names) and not self._keeps_tangents(reading)
-        adjoint = self.method == "adjoint" or (self.method == "auto" and few_outputs)
+        """Return values above their derivatives, shape (points, 1 + names, sensors)."""
+        bound, state = self._outputs[output], self._context.state
+        at_sensors = bound.at(sensors)
+        # An adjoint costs a solve for each sensor, and a tangent one for each name.
+        few_sensors = at_sensors.sensor_count < len(names) and not self._keeps_tangents(bound)
+        by_adjoint = self.method == "adjoint" or (self.method == "auto" and few_sensors)
+        differentiate = sweeps.evaluate_adj if by_adjoint else sweeps.evaluate_tlm
+        results = np.zeros((count, 1 + len(names), at_sensors.sensor_count))
         # A sensor map visits each sample once, so its factorisations are not kept on spec.
-        context.batch = {} if sensors else points
-        jets = np.zeros((count, 1 + len(names), width))
-        for index in _operators_together(chain, points, count):
-            context.set(point := row(points, index))
-            try:
-                if not (adjoint and names and reading.parts):
-                    parts = chain.forward(reading, weights, names) if reading.parts else []
-                    jets[index] = reading.formula.chain(parts, point, names, width)
-                    continue
-                parts = chain.forward(reading, weights, ())
-                jets[index, 0], slopes, direct = reading.formula([p[0] for p in parts], point)
-                for sensor in range(width):
-                    chosen = np.arange(width) == sensor
-                    seeds = [
-                        np.where(chosen, s * w, 0) for s, w in zip(slopes, weights, strict=True)
-                    ]
-                    jets[index, 1:, sensor] = chain.backward(reading, seeds, names)
-                for number, name in enumerate(names, 1):
-                    jets[index, number] += direct.get(name, 0.0)
-            except ComputationError as error:
-                raise _failure(output, point, error) from None
-        return jets
+        with state.in_batch({} if sensors else points):
+            for index in self._tape.order_points(points, count):
+                point = row(points, index)
+                state.set_point(point)
+                try:
+                    results[index] = differentiate(self._tape, at_sensors, names)
+                except ComputationError as error:
+                    raise _failure(output, point, error) from None
+        return results
 
     def fingerprint(self) -> str:
         if not self._fingerprint:
+            context = self._context
             self._fingerprint = digest.of_text(
-                digest.of_ufl(self._context, self._written),
-                self._chain.identity(),
-                [(name, reading.identity()) for name, reading in self._readings.items()],
+                digest.of_ufl(context.resources.mesh, context.variables, self._prepared),
+                self._tape.identity(),
+                [(name, bound.identity()) for name, bound in self._outputs.items()],
             )
         return self._fingerprint
 
@@ -260,34 +263,33 @@ class UFLModel(Model):
         return None if self._refine is None else self._refine()
 
     def _solve_fields(self, point: Mapping[str, float]) -> None:
-        context, chain = self._context, self._chain
+        context = self._context
         terminals = frozenset().union(*map(symbolic.reads, self._fields.values()))
         # An input that the point leaves out keeps the value that its Constant has.
-        present = {name: float(c.value[index]) for name, (c, index) in context.inputs.items()}
-        context.set({name: float(point.get(name, value)) for name, value in present.items()})
-        context.batch = None
-        context.solutions.begin(0)
-        steps, loop = chain.before(terminals)
+        values = {
+            name: float(point.get(name, constant.value[entry]))
+            for name, (constant, entry) in context.variables.inputs.items()
+        }
+        context.state.set_point(values)
+        context.resources.solutions.begin(0)
         try:
-            chain.solve(steps)
-            for _ in chain.march(loop, chain.times == chain.times[-1], (), {}):
-                pass
+            sweeps.solve_to_end(self._tape, terminals)
         except ComputationError as error:
-            raise _failure("fields", context.point, error) from None
+            raise _failure("fields", context.state.point, error) from None
 
     def fields(self, point: Mapping[str, float]) -> list[Field]:
         self._solve_fields(point)
-        return drawing.at_vertices(self._context, self._fields)
+        return at_vertices(self._context, self._fields, self._position)
 
     def write_fields(self, point: Mapping[str, float], stem: Path) -> None:
         if self._fields:
             self._solve_fields(point)
-            drawing.write(self._context, self._fields, Path(stem))
+            write(self._context, self._fields, self._position, Path(stem))
 
     def close(self) -> None:
         """Free the model's matrices and solvers now, not some time after it is dropped."""
         self._closed = True
-        self._context.close()
+        self._context.resources.close()
 
 
 def _columns(output: str, names: Names, table: Columns) -> dict[str, Array]:
@@ -297,15 +299,5 @@ def _columns(output: str, names: Names, table: Columns) -> dict[str, Array]:
     return {name: np.asarray(table[name], dtype=float) for name in names}
 
 
-def _operators_together(chain: Tape, points: Columns, count: int) -> list[int]:
-    """Order a batch so that points with the same linear operator follow one another."""
-    steps = chain.steps + (chain.loop.steps if chain.loop else [])
-    read = [t for s in steps if isinstance(s, Solve) and s.linear for t in s.operator.terminals]
-    names = chain.context.in_order(chain.context.inputs_of(read) & set(points))
-    first: dict[Any, int] = {}
-    keys = [first.setdefault(tuple(points[n][i] for n in names), i) for i in range(count)]
-    return sorted(range(count), key=keys.__getitem__)
-
-
-def _failure(output: str, point: Mapping[str, float], cause: Any) -> ComputationError:
+def _failure(output: str, point: Mapping[str, float], cause: Exception | str) -> ComputationError:
     return ComputationError(f"The model failed for '{output}' at {describe(point)}: {cause}.")

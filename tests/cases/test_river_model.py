@@ -128,7 +128,7 @@ def test_samples_of_k_keep_no_factorisation_and_do_not_disturb_one_another():
     batch.evaluate(
         "cell_mean", columns(*samples), sensors=batch.candidates("cell_mean"), wrt=INPUTS
     )
-    assert len(batch._chain.steps[1].operator._solvers) == 1
+    assert len(batch._tape.blocks[1].operator._solvers) == 1
 
 
 def test_the_printed_profile():

@@ -29,7 +29,7 @@ from ufl import dot, dx, grad
 from fevaldesign import pde
 from fevaldesign.errors import InputError
 from fevaldesign.pde import symbolic
-from fevaldesign.pde.adjoint.timeloop import TimeLoop
+from fevaldesign.pde.adjoint import checkpointing
 from fevaldesign.pde.symbolic.pointwise import Pointwise
 
 SELF = MPI.COMM_SELF
@@ -161,15 +161,15 @@ def test_values_at_a_time_and_time_integrals_match_the_scheme(decaying, k, t, x)
 def test_checkpoints_bound_the_memory_and_leave_the_gradient_as_it_is(monkeypatch):
     point, held = {"k": 1.5, "start": 2}, []
     roomy, cramped = decay(200), decay(200, memory=8 * 10 * 64 / 1e6)  # ten states of 64 bytes
-    backwards = TimeLoop.backwards
+    reversed_states = checkpointing.reversed_states
 
     def watched(*arguments):
-        sweep = backwards(*arguments)
+        sweep = reversed_states(*arguments)
         for state in sweep:
             held.append(len(sweep.gi_frame.f_locals["checkpoints"]))
             yield state
 
-    monkeypatch.setattr(TimeLoop, "backwards", watched)
+    monkeypatch.setattr(checkpointing, "reversed_states", watched)
     found, expected = evaluate(cramped, "final", point), evaluate(roomy, "final", point)
     np.testing.assert_array_equal(found[1], expected[1])
     assert expected[1][0, 0] == pytest.approx(-2 * (1 + 1.5 / 200) ** -201, rel=1e-12)

@@ -324,7 +324,7 @@ def test_a_pressure_fixed_only_up_to_a_constant_is_refused_unless_allowed_for():
 def test_an_unloaded_body_converges_from_a_warm_start():
     model = pde_zoo.hyperelastic(SELF)
     loaded = evaluate(model, "gauge", {"shear": 1, "pull": 0.5, "load": 0.1})[0]
-    model._context.inputs["load"][0].value[0] = 0
+    model._context.variables.inputs["load"][0].value[0] = 0
     assert evaluate(model, "gauge", {"shear": 1, "pull": 0, "load": 0})[0] == pytest.approx(1)
     assert loaded.min() > 1.5
 

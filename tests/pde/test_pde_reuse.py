@@ -100,10 +100,10 @@ def test_what_is_kept_stays_within_the_budget():
     samples = columns(*(POINT | {"k": k} for k in np.linspace(1, 2, 40)))
     for output in ("mean", "ratio", "probe"):
         model.evaluate(output, samples, sensors=pde_zoo.sensors_for(model, output), wrt=list(POINT))
-    context = model._context
-    assert 0 < context.solutions.size <= 25_000
-    assert 0 < context.adjoints.size <= 12_500
-    assert len(model._chain.steps[0].operator._solvers) == 1
+    resources = model._context.resources
+    assert 0 < resources.solutions.size <= 25_000
+    assert 0 < resources.adjoints.size <= 12_500
+    assert len(model._tape.blocks[0].operator._solvers) == 1
 
 
 def test_a_cycle_of_samples_too_long_to_keep_still_gives_hits():
@@ -249,7 +249,7 @@ def test_a_large_matrix_summed_from_fixed_terms_is_the_assembled_one(name, monke
         result = model.evaluate(
             "square", columns({"k": 2, "h": 3}, {"k": 0.4, "h": 7}), wrt=["k", "h"]
         )
-        return np.append(*result), model._chain.steps[0].operator.terms is not None
+        return np.append(*result), model._tape.blocks[0].operator.terms is not None
 
     found, summed = solved()
     monkeypatch.setattr("fevaldesign.pde.solvers.terms.MOST_TERMS", 0)

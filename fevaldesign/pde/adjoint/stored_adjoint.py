@@ -1,29 +1,52 @@
 """Outputs with no solve for a new scenario.
 
-Let the problem be ``A u + r = 0`` with ``u = g`` where it is fixed, and the output ``c @ u + h``.
-With the adjoint ``A.T z = c`` and the weights ``w = c - A.T z`` on the fixed entries, the output is
-``w @ g - z @ r + h``. Call the inputs in ``A``, ``c`` and ``h`` *slow*. For each set of their
-values, ``w`` and ``z`` and their derivatives are kept, only where the other inputs act.
+Let the problem be ``A u + r = 0`` with ``u = g`` where it is fixed, and a functional ``c @ u + h``.
+With ``z`` and ``w`` from `Solver.solve_adjoint`, which solves ``A.T z = c``, the functional is
+
+    f = w @ g - z @ r + h
+
+Call the inputs in ``A``, ``c`` and ``h`` *slow*, and the others, which are only in ``g`` and ``r``,
+*fast*. Split ``g`` and ``r`` into the terms that hold a fast input and the rest. Then
+
+    f = w_fast @ g_fast - z @ r_fast + (w_slow @ g_slow - z @ r_slow + h)
+      = coefficients @ data
+
+The *coefficients* depend on a *sample*: the values of the slow inputs. They and their derivatives
+are kept, only where the fast terms act. The *data* depend on a *scenario*: the values of the inputs
+in the fast terms. Those may include slow ones, and so
+
+    df/dm = d(coefficients)/dm @ data + coefficients @ ∂(data)/∂m
 """
 
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import compute_incident_entities, exterior_facet_indices
 
-from fevaldesign.columns import Array, Columns, row
+from fevaldesign.columns import Array, Columns, label_rows, row, split
 from fevaldesign.errors import ComputationError
 from fevaldesign.pde import symbolic
-from fevaldesign.pde.adjoint import blocks as steps
+from fevaldesign.pde.adjoint.blocks import SolveBlock
 from fevaldesign.pde.adjoint.tape import Tape
+from fevaldesign.pde.assembly.differentiable import (
+    Arrays,
+    Indices,
+    ValueAndDerivatives,
+    value_and_derivatives,
+)
 from fevaldesign.pde.assembly.forms import Assembled
 from fevaldesign.pde.assembly.nodal import Prescribed
-from fevaldesign.pde.assembly.points import Indices, cell_dofs
-from fevaldesign.pde.context import Names
+from fevaldesign.pde.assembly.points import cell_dofs
+from fevaldesign.pde.context.variables import Names, Terminal
+from fevaldesign.pde.functionals.base import AffineForm
 from fevaldesign.pde.functionals.bound_output import BoundOutput
+from fevaldesign.pde.solvers.factorisation import AdjointSolution
+
+#: The grouping of a batch's rows is remembered up to this many rows, since the key is a copy.
+MOST_REMEMBERED_ROWS = 10_000
 
 
 class PointFailure(ComputationError):
@@ -34,235 +57,283 @@ class PointFailure(ComputationError):
         self.index = index
 
 
-def detect(chain: Tape, reading: BoundOutput) -> "StoredAdjoint | None":
+class _Entries(NamedTuple):
+    """Where the terms lie in a vector of coefficients, and in one of data."""
+
+    dirichlet: slice  #: ``w_fast``, and ``g_fast``
+    source: slice  #: ``-z``, and ``r_fast``
+    constant: int  #: the bracket, and 1
+    size: int
+
+
+class _Derivatives(NamedTuple):
+    """The names to differentiate the coefficients and the data for, with their result rows."""
+
+    of_coefficients: Names
+    coefficient_rows: list[int]
+    of_data: Names
+    data_rows: list[int]
+
+
+class _Groups(NamedTuple):
+    """The distinct rows of a table."""
+
+    first: Indices  #: the first row of each group
+    labels: Indices  #: the group of each row
+
+
+def detect(tape: Tape, output: BoundOutput) -> "StoredAdjoint | None":
     """Return the way to evaluate an output with no solve, if the forms allow it."""
-    context = chain.context
-    needed, loop = chain.before(reading.terminals)
-    varying = [step for step in needed if context.depends[step.function]]
-    if loop is not None or len(chain.times) > 1 or reading.sensor_names or not varying:
+    graph, variables = tape.context.graph, tape.context.variables
+    blocks, loop = tape.needed_for(output.terminals)
+    varying = [block for block in blocks if graph.depends[block.function]]
+    if loop is not None or len(tape.times) > 1 or output.sensor_names or not varying:
         return None
     last = varying[-1]
-    functionals: list[Any] = [f for part in reading.parts for f in part.functionals]
-    if not isinstance(last, steps.Solve) or not last.linear:
+    functionals = [functional for part in output.parts for functional in part.functionals]
+    if not isinstance(last, SolveBlock) or not last.linear:
         return None
     if not all(functional.is_affine(last.function) for functional in functionals):
         return None
-    slow = context.inputs_of(last.operator.terminals).union(
-        *(context.depends[step.function] for step in varying[:-1]),
-        *(context.named_in(functional.terminals) for functional in functionals),
+    slow = graph.inputs_of(last.operator.terminals).union(
+        *(graph.depends[block.function] for block in varying[:-1]),
+        *(variables.named_in(functional.terminals) for functional in functionals),
     )
-    fast = context.depends[last.function] - slow
-    stored = StoredAdjoint(chain, reading, last, context.in_order(slow), fast)
-    return stored if fast and not context.varying(stored.terminals) else None
+    fast = graph.depends[last.function] - slow
+    stored = StoredAdjoint(tape, output, last, variables.in_order(slow), fast)
+    return stored if fast and not graph.varying(stored.data_terminals) else None
 
 
 class StoredAdjoint:
     """Evaluates one output of one linear problem from kept adjoints. Collective."""
 
     def __init__(
-        self,
-        chain: Tape,
-        reading: BoundOutput,
-        step: steps.Solve,
-        slow: Names,
-        fast: frozenset[str],
+        self, tape: Tape, output: BoundOutput, block: SolveBlock, slow: Names, fast: frozenset[str]
     ) -> None:
-        context = self._context = chain.context
-        self._chain, self._reading, self._step, self.slow = chain, reading, step, slow
-        self._earlier = [s for s in chain.before(reading.terminals)[0] if s is not step]
-        self._space = step.function.function_space
+        context = self._context = tape.context
+        variables = context.variables
+        self._tape, self._output, self._block, self.slow = tape, output, block, slow
+        self._earlier = [b for b in tape.needed_for(output.terminals).blocks if b is not block]
+        self._space = block.function.function_space
 
-        def is_fast(terminals: Any) -> bool:
-            return not fast.isdisjoint(context.named_in(terminals))
+        def is_fast(terminals: frozenset[Terminal]) -> bool:
+            return not fast.isdisjoint(variables.named_in(terminals))
 
-        pieces, integrals = step.prescribed.pieces, step.source.form.integrals()
-        quick = [is_fast(part.terminals) for _, part in pieces]
-        self._quick = np.repeat(np.array(quick, dtype=bool), [len(dofs) for dofs, _ in pieces])
-        self._fast_values, self._slow_values = (
-            Prescribed([p for p, q in zip(pieces, quick, strict=True) if q == kind])
-            for kind in (True, False)
-        )
-        self._fast_source, self._slow_source = (
-            Assembled(
-                context,
-                ufl.Form([i for i in integrals if is_fast(symbolic.reads(i.integrand())) == kind]),
-                self._space,
-            )
-            for kind in (True, False)
-        )
-        #: What is evaluated anew for each scenario.
-        self.terminals = self._fast_values.terminals | self._fast_source.terminals
-        self._named = context.in_order(context.named_in(self.terminals))
-        self._constants = [s for s in self._earlier if s.function in self.terminals]
-        self._plans: dict[Names, tuple[Names, Names, Array]] = {}
+        pieces = block.prescribed.pieces
+        self._fast_values = Prescribed([p for p in pieces if is_fast(p.vector.terminals)])
+        self._slow_values = Prescribed([p for p in pieces if not is_fast(p.vector.terminals)])
+        self._is_fast_dof = np.isin(block.prescribed.dofs, self._fast_values.dofs)
+        fast_terms: list[ufl.Integral] = []
+        slow_terms: list[ufl.Integral] = []
+        for term in block.source.form.integrals():
+            (fast_terms if is_fast(symbolic.reads(term.integrand())) else slow_terms).append(term)
+        self._fast_source = Assembled(context, ufl.Form(fast_terms), self._space)
+        self._slow_source = Assembled(context, ufl.Form(slow_terms), self._space)
+        #: What is read anew for each scenario.
+        self.data_terminals = self._fast_values.terminals | self._fast_source.terminals
+        self._data_inputs = variables.in_order(variables.named_in(self.data_terminals))
+        self._data_blocks = [b for b in self._earlier if b.function in self.data_terminals]
+        self._derivatives: dict[Names, _Derivatives] = {}
 
     @cached_property
-    def _support(self) -> Any:
-        """The degrees of freedom that the scenario's sources reach."""
-        mesh, cells = self._context.mesh, [np.zeros(0, dtype=np.int32)]
-        topology, dim = mesh.topology, mesh.topology.dim
-        for part in self._fast_source.form.integrals():
-            tags, numbers = part.subdomain_data(), part.subdomain_id()
+    def _support(self) -> Indices:
+        """The degrees of freedom that ``r_fast`` reaches."""
+        topology = self._context.resources.mesh.topology
+        dim, cells = topology.dim, [np.zeros(0, dtype=np.int32)]
+        for term in self._fast_source.form.integrals():
+            tags, numbers = term.subdomain_data(), term.subdomain_id()
             if numbers != "everywhere" and hasattr(tags, "indices"):
-                entities, at = tags.indices[np.isin(tags.values, numbers)], tags.dim
-            elif part.integral_type() == "exterior_facet":
+                entities, entity_dim = tags.indices[np.isin(tags.values, numbers)], tags.dim
+            elif term.integral_type() == "exterior_facet":
                 topology.create_connectivity(dim - 1, dim)
-                entities, at = exterior_facet_indices(topology), dim - 1
+                entities, entity_dim = exterior_facet_indices(topology), dim - 1
             else:
                 return np.arange(self._fast_source.size)
-            topology.create_connectivity(at, dim)
-            cells.append(compute_incident_entities(topology, entities, at, dim))
+            topology.create_connectivity(entity_dim, dim)
+            cells.append(compute_incident_entities(topology, entities, entity_dim, dim))
         return np.unique(cell_dofs(self._space, np.concatenate(cells)))
 
     @cached_property
-    def _splits(self) -> list[Any]:
-        parts: list[Any] = self._reading.parts
-        return [part.functionals[0].split(self._step.function) for part in parts]
+    def _entries(self) -> _Entries:
+        start = len(self._fast_values.dofs)
+        end = start + len(self._support)
+        return _Entries(slice(0, start), slice(start, end), constant=end, size=end + 1)
 
     @cached_property
-    def _transposed(self) -> tuple[Any, Assembled]:
-        """A work Function ``z``, and the form of ``A.T z``."""
-        adjoint, form = fem.Function(self._space), self._step.operator.form
-        self._context.scratch.add(adjoint)
+    def _functionals(self) -> list[AffineForm]:
+        """``c`` and ``h`` for each part, which in a steady model is one functional."""
+        return [part.functionals[0].as_affine(self._block.function) for part in self._output.parts]
+
+    @cached_property
+    def _adjoint(self) -> fem.Function:
+        """A work Function for ``z``."""
+        return fem.Function(self._space)
+
+    @cached_property
+    def _transposed_action(self) -> Assembled:
+        """``A.T z``, for the ``z`` in the work Function."""
+        form = self._block.operator.form
         test, trial = form.arguments()
-        form = symbolic.substitute(form, {test: adjoint, trial: test})
-        return adjoint, Assembled(self._context, form, self._space)
+        form = symbolic.substitute(form, {test: self._adjoint, trial: test})
+        return Assembled(self._context, form, self._space, cached=False)
 
-    def _weights(self, names: Names) -> Array:
-        """Return ``[w, -z, rest]`` for each functional, then for its derivative for each name."""
-        self._chain.solve(self._earlier)
-        tangents = self._chain.tangents(self._earlier, names)
+    def _solve_adjoints(
+        self, loads: ValueAndDerivatives, names: Names, tangents: Arrays
+    ) -> AdjointSolution:
+        """Return ``z`` and ``w`` above their derivatives, given ``c`` above its own.
 
-        def jet(vector: Any) -> Array:
-            return np.concatenate([vector.value()[None], vector.tangent(names, tangents)])
+        A.T z = c,    A.T dz/dm = dc/dm - (dA/dm).T z
+        """
+        adjoints, weights = np.zeros_like(loads), np.zeros((len(loads), len(self._is_fast_dof)))
+        if self._context.anywhere(loads.any()):
+            solver = self._block.solver()
+            adjoints[:1], weights[:1] = solver.solve_adjoint(loads[:1])
+            solver.require_regular()
+            if names:
+                self._adjoint.x.array[:] = adjoints[0]
+                sides = loads[1:] - self._transposed_action.evaluate_tlm(names, tangents)
+                adjoints[1:], weights[1:] = solver.solve_adjoint(sides)
+        return AdjointSolution(adjoints, weights)
 
-        values, source = jet(self._slow_values), jet(self._slow_source)
-        result = []
-        for load, number in self._splits:
-            loads, rest = jet(load), jet(number)[:, 0]
-            adjoints, weights = np.zeros_like(loads), np.zeros((len(loads), len(self._quick)))
-            if self._context.anywhere(loads.any()):
-                solver = self._step.solver()
-                adjoints[:1], weights[:1] = solver.solve_adjoint(loads[:1])
-                solver.require_regular()
-                if names:
-                    work, form = self._transposed
-                    work.x.array[:] = adjoints[0]
-                    sides = loads[1:] - form.tangent(names, tangents)
-                    adjoints[1:], weights[1:] = solver.solve_adjoint(sides)
-            for left, right in ((weights[:, ~self._quick], values), (-adjoints, source)):
-                rest += left @ right[0]
-                rest[1:] += right[1:] @ left[0]
-            result.append(np.c_[weights[:, self._quick], -adjoints[:, self._support], rest])
-        return np.ascontiguousarray(np.concatenate(result))
+    def _compute_coefficients(self, names: Names) -> Array:
+        """Return the present coefficients, shape (parts * (1 + names), entries).
 
-    def _kept(self, points: Columns, index: int, names: Names) -> Array:
-        context = self._context
+        Each part has a row of coefficients, then a row for their derivative for each name.
+        """
+        self._tape.recompute(self._earlier)
+        tangents = self._tape.evaluate_tlm(self._earlier, names)
+        slow_values = value_and_derivatives(self._slow_values, names, tangents)
+        slow_source = value_and_derivatives(self._slow_source, names, tangents)
+        entries, is_fast = self._entries, self._is_fast_dof
+        result = np.empty((len(self._functionals), 1 + len(names), entries.size))
+        for functional, coefficients in zip(self._functionals, result, strict=True):
+            loads = value_and_derivatives(functional.load, names, tangents)
+            constant = value_and_derivatives(functional.offset, names, tangents)[:, 0].copy()
+            adjoints, weights = self._solve_adjoints(loads, names, tangents)
+            for left, right in ((weights[:, ~is_fast], slow_values), (-adjoints, slow_source)):
+                constant += left @ right[0]  # with the next line, the product rule
+                constant[1:] += right[1:] @ left[0]
+            coefficients[:, entries.dirichlet] = weights[:, is_fast]
+            coefficients[:, entries.source] = -adjoints[:, self._support]
+            coefficients[:, entries.constant] = constant
+        return result.reshape(-1, entries.size)
+
+    def _coefficients(self, points: Columns, index: int, names: Names) -> Array:
+        """Return the coefficients of one point's sample, from the store if they are there."""
+        store = self._context.resources.adjoints
         key = (id(self), names, *[float(points[name][index]) for name in self.slow])
-        weights = context.adjoints.get(key)
-        if weights is None:
-            context.set(row(points, index))
+        coefficients = store.get(key)
+        if coefficients is None:
+            self._context.state.set_point(row(points, index))
             try:
-                weights = self._weights(names)
+                coefficients = self._compute_coefficients(names)
             except ComputationError as error:
                 raise PointFailure(index, error) from None
-            context.adjoints.put(key, weights, self._size(weights))
-        return weights
+            store.put(key, coefficients, self._mean_bytes(coefficients))
+        return coefficients
 
-    def _data(self, points: Columns, index: int, names: Names) -> Array:
-        """Return ``[g, r, 1]`` at one scenario, then its derivative for each name."""
-        self._context.set({name: float(points[name][index]) for name in self._named})
-        count = len(self._fast_values.dofs)
-        data = np.zeros((1 + len(names), count + len(self._support) + 1))
-        data[:, :count] = self._fast_values.jet(names)
-        if self._fast_source.terminals:
-            data[0, count:-1] = self._fast_source.value()[self._support]
-            data[1:, count:-1] = self._fast_source.tangent(names, {})[:, self._support]
-        data[0, -1] = 1
-        return data
+    def _mean_bytes(self, array: Array) -> float:
+        return float(self._context.total(float(array.nbytes))) / self._context.comm.size
 
-    def _plan(self, names: Names) -> tuple[Names, Names, Any]:
-        """Return the names in the weights and in the data, and the rows that each has in a jet."""
-        if names not in self._plans:
-            slow, named = (tuple(n for n in names if n in s) for s in (self.slow, self._named))
-            rows: Any = [[1 + names.index(name) for name in some] for some in (slow, named)]
-            self._plans[names] = (slow, named, rows)
-        return self._plans[names]
-
-    def evaluate(self, points: Columns, count: int, names: Names) -> Array:
-        """Return the output at each point, then its derivative for each name, as rows."""
-        context, (slow, named, (slow_rows, named_rows)) = self._context, self._plan(names)
-        samples, sample_of = _distinct([points[name] for name in self.slow], count)
-        scenarios, scenario_of = _distinct([points[name] for name in self._named], count)
-        context.adjoints.begin(2 * len(samples))
-        self._chain.solve(self._constants)
-        parts = len(self._reading.parts)
-        products = np.empty((count, parts * (1 + len(slow)), 1 + len(named)))
-        # Every point gets a matrix product of its own, so that its neighbours cannot change how
-        # its sums are rounded.
-        stack = self._stacked(points, samples, slow)
-        if stack is None:
-            scenario = -1
-            for sample, rows in zip(samples, _rows_of_each(sample_of), strict=True):
-                weights = self._kept(points, sample, slow)
-                for index in rows:
-                    if scenario != scenario_of[index]:
-                        scenario, data = scenario_of[index], self._data(points, index, named).T
-                    products[index] = weights @ data
-        elif len(scenarios) == 1:
-            products[:] = (stack @ self._data(points, 0, named).T)[sample_of]
-        else:
-            for first, rows in zip(scenarios, _rows_of_each(scenario_of), strict=True):
-                data, chosen = self._data(points, first, named).T, sample_of[rows]
-                whole = len(rows) >= len(samples)
-                products[rows] = (stack @ data)[chosen] if whole else stack[chosen] @ data
-        products = context.total(products).reshape(count, parts, 1 + len(slow), 1 + len(named))
-        jets = np.zeros((parts, 1 + len(names), count))
-        jets[:, [0, *named_rows]] = products[:, :, 0].transpose(1, 2, 0)
-        jets[:, slow_rows] += products[:, :, 1:, 0].transpose(1, 2, 0)
-        return self._reading.formula.chain(list(jets), points, names, count)
-
-    def _size(self, weights: Array) -> float:
-        return float(self._context.total(float(weights.nbytes))) / self._context.comm.size
-
-    def _stacked(self, points: Columns, samples: Indices, names: Names) -> Array | None:
-        """Return the weights of all the samples as one array, if there is room for it."""
+    def _all_coefficients(self, points: Columns, samples: Indices, names: Names) -> Array | None:
+        """Return the coefficients at some rows as one array, if there is room for it."""
         if len(samples) == 1:
-            return self._kept(points, 0, names)[None]
-        store = self._context.adjoints
+            return self._coefficients(points, 0, names)[None]
+        store = self._context.resources.adjoints
         key = (id(self), names, b"".join([points[name][samples].tobytes() for name in self.slow]))
         stack = store.get(key)
         if stack is None:
-            size = len(samples) * self._size(self._kept(points, 0, names))
-            if 2 * size <= store.budget:
-                stack = np.array([self._kept(points, index, names) for index in samples])
+            size = len(samples) * self._mean_bytes(self._coefficients(points, 0, names))
+            if 2 * size <= store.budget:  # each sample is also kept on its own
+                stack = np.array([self._coefficients(points, index, names) for index in samples])
                 store.put(key, stack, size)
         return stack
 
+    def _data(self, points: Columns, index: int, names: Names) -> Array:
+        """Return one point's data beside their partial derivatives, shape (entries, 1 + names)."""
+        scenario = {name: float(points[name][index]) for name in self._data_inputs}
+        self._context.state.set_point(scenario)
+        entries, source = self._entries, self._fast_source
+        data = np.zeros((1 + len(names), entries.size))
+        data[:, entries.dirichlet] = self._fast_values.value_and_partials(names)
+        if source.terminals:
+            data[0, entries.source] = source.value()[self._support]
+            data[1:, entries.source] = source.evaluate_tlm(names, {})[:, self._support]
+        data[0, entries.constant] = 1
+        return data.T
 
-_FIRST = np.zeros(1, dtype=int)
+    def _derivatives_for(self, names: Names) -> _Derivatives:
+        if names not in self._derivatives:
+            slow = tuple(name for name in names if name in self.slow)
+            in_data = tuple(name for name in names if name in self._data_inputs)
+            self._derivatives[names] = _Derivatives(
+                of_coefficients=slow,
+                coefficient_rows=[1 + names.index(name) for name in slow],
+                of_data=in_data,
+                data_rows=[1 + names.index(name) for name in in_data],
+            )
+        return self._derivatives[names]
+
+    def _products(self, points: Columns, count: int, slow: Names, in_data: Names) -> Array:
+        """Return ``coefficients @ data``, shape (points, parts, 1 + slow, 1 + in_data).
+
+        Every point gets a matrix product of its own, so that its neighbours cannot change how its
+        sums are rounded.
+        """
+        samples = _group_rows(points, self.slow, count)
+        scenarios = _group_rows(points, self._data_inputs, count)
+        # Room for each sample with derivatives and without.
+        self._context.resources.adjoints.begin(2 * len(samples.first))
+        self._tape.recompute(self._data_blocks)
+        parts = len(self._output.parts)
+        products = np.empty((count, parts * (1 + len(slow)), 1 + len(in_data)))
+        stack = self._all_coefficients(points, samples.first, slow)
+        if stack is None:
+            scenario = -1
+            for first, rows in zip(samples.first, split(samples.labels), strict=True):
+                coefficients = self._coefficients(points, first, slow)
+                for index, label in zip(rows, scenarios.labels[rows], strict=True):
+                    if label != scenario:
+                        scenario, data = label, self._data(points, index, in_data)
+                    products[index] = coefficients @ data
+        elif len(scenarios.first) == 1:
+            products[:] = (stack @ self._data(points, 0, in_data))[samples.labels]
+        else:
+            for first, rows in zip(scenarios.first, split(scenarios.labels), strict=True):
+                data, chosen = self._data(points, first, in_data), samples.labels[rows]
+                uses_all = len(rows) >= len(samples.first)
+                products[rows] = (stack @ data)[chosen] if uses_all else stack[chosen] @ data
+        return self._context.total(products).reshape(count, parts, 1 + len(slow), 1 + len(in_data))
+
+    def evaluate(self, points: Columns, count: int, names: Names) -> ValueAndDerivatives:
+        """Return the output above its derivatives, shape (1 + names, points)."""
+        wanted = self._derivatives_for(names)
+        products = self._products(points, count, wanted.of_coefficients, wanted.of_data)
+        parts = np.zeros((len(self._output.parts), 1 + len(names), count))
+        parts[:, [0, *wanted.data_rows]] = products[:, :, 0].transpose(1, 2, 0)
+        parts[:, wanted.coefficient_rows] += products[:, :, 1:, 0].transpose(1, 2, 0)
+        return self._output.formula.evaluate_tlm(list(parts), points, names, count)
 
 
-def _distinct(columns: list[Array], count: int) -> tuple[Indices, Indices]:
-    """Return the first row of each distinct kind, and the kind of each row."""
+_ONE_ROW = _Groups(np.zeros(1, dtype=int), np.zeros(1, dtype=int))
+
+
+def _group_rows(points: Columns, names: Names, count: int) -> _Groups:
+    """Group the rows of a batch by some of its columns.
+
+    A search sends the same samples in call after call, and labelling them would cost more than
+    the products do. So the latest groupings are remembered.
+    """
     if count == 1:
-        return _FIRST, _FIRST
-    find = _distinct_rows if count <= 10_000 else _distinct_rows.__wrapped__
-    return find(b"".join([column.tobytes() for column in columns]), count)
+        return _ONE_ROW
+    group = _groups_of if count <= MOST_REMEMBERED_ROWS else _groups_of.__wrapped__
+    return group(b"".join([points[name].tobytes() for name in names]), count)
 
 
-@lru_cache(maxsize=4)
-def _distinct_rows(columns: bytes, count: int) -> tuple[Indices, Indices]:
-    table = np.frombuffer(columns, dtype=np.int64).reshape(-1, count)
+@lru_cache(maxsize=4)  # the samples and the scenarios, of a QoI and of an observable
+def _groups_of(columns: bytes, count: int) -> _Groups:
+    table = np.frombuffer(columns).reshape(-1, count)
     if (table == table[:, :1]).all():
-        return _FIRST, np.zeros(count, dtype=int)
-    order = np.lexsort(table)
-    starts = np.append(True, np.diff(table[:, order]).any(axis=0))
-    first = np.empty(count, dtype=int)
-    first[order] = order[starts][np.cumsum(starts) - 1]
-    rows, kinds = np.unique(first, return_inverse=True)
-    return rows, kinds
-
-
-def _rows_of_each(kinds: Indices) -> list[Indices]:
-    return np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1])
+        return _Groups(_ONE_ROW.first, np.zeros(count, dtype=int))
+    labels = label_rows({str(number): column for number, column in enumerate(table)}, count)
+    return _Groups(np.unique(labels, return_index=True)[1], labels)

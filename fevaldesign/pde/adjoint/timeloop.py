@@ -1,169 +1,173 @@
-"""Marching in time, forwards with tangents and backwards from checkpoints."""
+"""Stepping through time: forwards with tangents, and backwards with adjoint loads.
 
-import math
+A *state* holds the values of all the loop's Functions at one time level. Every method is
+collective.
+"""
+
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem
 
-from fevaldesign.columns import Array
-from fevaldesign.errors import ComputationError, InputError
-from fevaldesign.pde.adjoint import blocks as steps
-from fevaldesign.pde.assembly.forms import add_load
-from fevaldesign.pde.context import Arrays, Context, Names
-from fevaldesign.pde.problems import Transient, listed
+from fevaldesign.errors import ComputationError
+from fevaldesign.pde.adjoint import checkpointing
+from fevaldesign.pde.adjoint.blocks import Block, block_for
+from fevaldesign.pde.adjoint.loop_equations import LoopEquations
+from fevaldesign.pde.assembly.differentiable import AdjointSweep, Arrays, Mask
+from fevaldesign.pde.context import Context
+from fevaldesign.pde.context.variables import Names
+
+#: Checkpoints that are held whatever the budget. With fewer, the work of an adjoint sweep grows
+#: towards the square of the number of steps.
+FEWEST_CHECKPOINTS = 4
 
 
-def functions_of(transient: Transient) -> list[Any]:
-    """Return the Functions that a time loop computes."""
-    for name in ("previous", "initial"):
-        if not hasattr(getattr(transient, name), "items"):
-            raise InputError(f"'{name}' must be a dict whose keys are Functions, such as u_old.")
-    olds = [steps.checked(old) for old in transient.previous]
-    return olds + [steps.target(problem) for problem in listed(transient.problems)]
+class Trajectory(NamedTuple):
+    """What is kept of the loop at one point, by level from 0. `TimeLoop.forwards` extends it."""
+
+    states: list[Arrays] | None  #: None if they do not fit in memory
+    names: Names  #: the inputs that the tangents are for; none if the loop depends on none
+    tangents: list[Arrays] | None  #: None if they do not fit, or if there are no names
 
 
 class TimeLoop:
-    """A `Transient`, ready to run. A *state* holds all its Functions at one time level."""
+    """The blocks of a `Transient`.
 
-    def __init__(self, context: Context, transient: Transient) -> None:
-        self.context, self.functions = context, functions_of(transient)
+    Attributes:
+        initial_blocks: What computes level 0.
+        step_blocks: What computes each later level.
+        previous: For each old value, the Function that it is copied from after a step.
+        state_bytes: The mean memory of a state on one rank.
+    """
+
+    def __init__(self, context: Context, equations: LoopEquations) -> None:
+        self._context, transient = context, equations.transient
+        self.functions, self.terminals = equations.functions, equations.terminals
         self.previous, self._time, self._step = transient.previous, transient.time, transient.step
-        self.times, self._lengths = _levels(transient)
-        context.clocks = [clock for clock in (self._time, self._step) if clock is not None]
-        for clock in context.clocks:
-            if not isinstance(clock, fem.Constant) or clock.ufl_shape or context.named_in([clock]):
-                raise InputError("'time' and 'step' must be scalar fem.Constants, and not inputs.")
-        context.evolving = {*self.functions, *context.clocks}
-        self._check_links(transient)
-        self.steps = [steps.bind(context, problem) for problem in listed(transient.problems)]
-        self.initial_blocks: list[steps.Step] = [
-            steps.Assign(context, old, transient.initial[old]) for old in self.previous
-        ]
-        for step in self.steps:
-            old = next((old for old, new in self.previous.items() if new is step.function), None)
-            self.initial_blocks.append(
-                step if old is None else steps.Assign(context, step.function, old)
-            )
-        self.terminals = frozenset().union(*(s.terminals for s in self.initial_blocks + self.steps))
-        self._guesses = {function: function.x.array.copy() for function in self.functions}
-        self.state_bytes = context.bytes_of(self.functions)
+        self.times, self._step_lengths = equations.levels
+        blocks = {equation: block_for(context, equation) for equation in equations.equations}
+        self.initial_blocks = [blocks[equation] for equation in equations.initial]
+        self.step_blocks = [blocks[equation] for equation in equations.step]
+        self._inputs = context.variables.in_order(context.graph.depends[self.functions[0]])
+        self._first_guesses = {function: function.x.array.copy() for function in self.functions}
+        self.state_bytes = context.resources.bytes_of(self.functions)
 
-    def _check_links(self, transient: Transient) -> None:
-        for old, new in self.previous.items():
-            if new is old or not any(new is function for function in self.functions):
-                raise InputError(
-                    "Each value in 'previous' must be a Function that the loop computes, as in "
-                    "previous={u_old: u}."
-                )
-            first, second = old.function_space, new.function_space
-            same = first.ufl_element() == second.ufl_element() and not self.context.anywhere(
-                not np.array_equal(first.dofmap.list, second.dofmap.list)
-            )
-            if not same:
-                raise InputError("A Function and its previous value must be in the same space.")
-        if set(transient.initial) != set(self.previous):
-            raise InputError(
-                "'initial' needs one value for each key of 'previous', as in previous={u_old: u}, "
-                "initial={u_old: 25.0}."
-            )
+    def _blocks(self, level: int) -> list[Block]:
+        return self.step_blocks if level else self.initial_blocks
 
-    def load(self, level: int, state: Arrays) -> None:
-        """Put a state into the Functions, and set the clock."""
-        self.context.level = level
+    def _restore(self, level: int, state: Arrays) -> None:
+        """Put a state into the Functions, and set the clocks."""
+        self._context.state.set_level(level)
         if self._time is not None:
             self._time.value = self.times[level]
         if self._step is not None:
-            self._step.value = self._lengths[max(level - 1, 0)]
+            self._step.value = self._step_lengths[max(level - 1, 0)]
         for function, values in state.items():
             function.x.array[:] = values
 
-    def _shifted(self, level: int, arrays: Arrays) -> Arrays:
-        """Return what a level starts from, given the arrays of the level before."""
+    def _shifted(self, level: int, before: Arrays) -> Arrays:
+        """Return what a level starts from. Level 1 reads the old values as they were given."""
         if level < 2:
-            return dict(arrays)
-        return arrays | {old: arrays[new] for old, new in self.previous.items()}
+            return dict(before)
+        return before | {old: before[new] for old, new in self.previous.items()}
 
-    def advance(self, level: int, before: Arrays) -> Arrays:
-        """Compute a level's state from the one before, and leave it loaded."""
-        state = self._shifted(level, before if level else self._guesses)
-        self.load(level, state)
-        self.context.counts["time_steps"] += level > 0
-        for step in self.steps if level else self.initial_blocks:
+    def _advance(self, level: int, before: Arrays) -> Arrays:
+        """Compute a level's state from the one before, and leave it in the Functions."""
+        state = self._shifted(level, before if level else self._first_guesses)
+        self._restore(level, state)
+        self._context.counts["time_steps"] += level > 0
+        for block in self._blocks(level):
             try:
-                step.run()
+                block.recompute()
             except ComputationError as error:
                 raise ComputationError(f"at time {self.times[level]:.6g}, {error}") from None
-            state[step.function] = step.function.x.array.copy()
+            state[block.function] = block.function.x.array.copy()
         return state
 
-    def tangents(self, level: int, names: Names, before: Arrays) -> Arrays:
-        """Return the tangents of the loaded level, given those of the level before."""
+    def _evaluate_tlm(self, level: int, names: Names, before: Arrays) -> Arrays:
+        """Return the tangents of the level in the Functions, given those of the level before."""
         tangents = self._shifted(level, before)
-        for step in self.steps if level else self.initial_blocks:
-            tangents[step.function] = step.tangent(names, tangents)
+        for block in self._blocks(level):
+            tangents[block.function] = block.evaluate_tlm(names, tangents)
         return tangents
 
-    def evaluate_adj(self, level: int, names: Names, gradient: Array, loads: Arrays) -> None:
-        """Turn the adjoint loads on the loaded level into loads on the level before."""
-        for step in reversed(self.steps if level else self.initial_blocks):
-            if step.function in loads:
-                step.evaluate_adj(loads.pop(step.function), names, gradient, loads)
-        if level > 1:
+    def evaluate_adj(self, level: int, sweep: AdjointSweep) -> None:
+        """Turn the loads on a level that `backwards` has reached into loads on the one before."""
+        loads = sweep.loads
+        for block in reversed(self._blocks(level)):
+            if block.function in loads:
+                block.evaluate_adj(loads.pop(block.function), sweep)
+        if level > 1:  # the transpose of the shift
             moved = [(new, loads.pop(old)) for old, new in self.previous.items() if old in loads]
             for function, load in moved:
-                add_load(loads, function, load)
+                sweep.add_load(function, load)
 
-    def backwards(self, last: int, slots: int) -> Iterator[tuple[int, Arrays]]:
-        """Yield the states from ``last`` down to 0, holding at most ``slots`` as checkpoints."""
-        checkpoints = [(0, self.advance(0, {}))]
-        for wanted in range(last, -1, -1):
-            while checkpoints[-1][0] > wanted:
-                checkpoints.pop()
-            level, state = checkpoints[-1]
-            while level < wanted:
-                free = slots - len(checkpoints)
-                for _ in range(_stride(wanted - level, free)):
-                    level += 1
-                    state = self.advance(level, state)
-                if free > 0:
-                    checkpoints.append((level, state))
-            yield wanted, state
+    def trajectory(self, wanted: Mask, names: Names) -> Trajectory:
+        """Return what is kept at the present point, with room up to the last wanted level."""
+        if set(names).isdisjoint(self._inputs):
+            names = ()
+        count = 1 + _last(wanted)
+        states = self._kept((), count)
+        return Trajectory(states, names, self._kept(names, count) if names else None)
+
+    def _kept(self, names: Names, count: int) -> list[Arrays] | None:
+        """Return the kept tangents, or with no names the states, if ``count`` levels fit."""
+        store, point = self._context.resources.solutions, self._context.state.point
+        key = ("levels", names, *(point[name] for name in self._inputs))
+        levels = store.get(key) or []
+        size = max(count, len(levels)) * max(len(names), 1) * self.state_bytes
+        if size > store.budget:
+            return None
+        store.put(key, levels, size)
+        return levels
+
+    def forwards(
+        self, wanted: Mask, trajectory: Trajectory, steady_tangents: Arrays
+    ) -> Iterator[tuple[int, Arrays]]:
+        """Put each wanted level into the Functions, and yield its number with its tangents.
+
+        Only what the trajectory lacks is computed.
+        """
+        states, names, kept_tangents = trajectory
+        state: Arrays = {}
+        tangents = steady_tangents
+        for level in range(1 + _last(wanted)):
+            has_tangents = kept_tangents is not None and level < len(kept_tangents)
+            needs_tlm = bool(names) and not has_tangents
+            if states is not None and level < len(states):
+                state = states[level]
+                if wanted[level] or needs_tlm:
+                    self._restore(level, state)
+            else:
+                state = self._advance(level, state)
+                if states is not None:
+                    states.append(state)
+            if needs_tlm:
+                tangents = self._evaluate_tlm(level, names, tangents)
+                if kept_tangents is not None:
+                    kept_tangents.append(tangents)
+            elif kept_tangents is not None:
+                tangents = kept_tangents[level]
+            if wanted[level]:
+                yield level, tangents
+
+    def backwards(self, wanted: Mask, states: list[Arrays] | None) -> Iterator[int]:
+        """Put each level, from the last wanted one to 0, into the Functions and yield its number.
+
+        With no ``states``, they are computed again from checkpoints.
+        """
+        last = _last(wanted)
+        levels: Iterator[tuple[int, Arrays]]
+        if states is None:
+            room = int(self._context.resources.budget.checkpoints / self.state_bytes)
+            slots = max(room, FEWEST_CHECKPOINTS)
+            levels = checkpointing.reversed_states(self._advance, last, slots)
+        else:
+            levels = ((level, states[level]) for level in range(last, -1, -1))
+        for level, state in levels:
+            self._restore(level, state)
+            yield level
 
 
-def _stride(count: int, free: int) -> int:
-    """Return how far to go before the next checkpoint, by Griewank's binomial rule."""
-    if free <= 0:
-        return count
-    repeats = 1
-    while math.comb(free + repeats, free) <= count:
-        repeats += 1
-    # Go no further than it takes for the rest to fit in one checkpoint fewer.
-    rest = math.comb(free - 1 + repeats, free - 1)
-    return max(1, min(math.comb(free + repeats - 1, free), count + 1 - rest))
-
-
-def _levels(transient: Transient) -> tuple[Array, Array]:
-    """Return the times and the lengths of the steps."""
-    times = np.array(transient.times, dtype=float)
-    if (
-        times.ndim != 1
-        or len(times) < 2
-        or not (np.isfinite(times).all() and np.all(np.diff(times) > 0))
-    ):
-        raise InputError(
-            "'times' must be two or more increasing numbers, the first being the initial time, "
-            "such as np.linspace(0, end, steps + 1)."
-        )
-    lengths = np.diff(times)
-    for i in range(1, len(lengths)):
-        # Steps that differ by rounding alone share a factorisation.
-        if abs(lengths[i] - lengths[i - 1]) <= 1e-9 * lengths[i]:
-            lengths[i] = lengths[i - 1]
-    if transient.step is None and np.ptp(lengths) > 0:
-        raise InputError(
-            "The time steps are not equal. Make the step's length a fem.Constant in the form, and "
-            "pass it as step=..."
-        )
-    return times, lengths
+def _last(wanted: Mask) -> int:
+    return int(np.flatnonzero(wanted).max(initial=0))

@@ -2,139 +2,122 @@
 
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any, Protocol
+from typing import cast
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
+from petsc4py import PETSc
 
 from fevaldesign.columns import Array
 from fevaldesign.pde import symbolic
-from fevaldesign.pde.context import Arrays, Context, Names
+from fevaldesign.pde.assembly.differentiable import AdjointSweep, Arrays
+from fevaldesign.pde.context import Context
+from fevaldesign.pde.context.state import always_new
+from fevaldesign.pde.context.variables import Names, Terminal
 from fevaldesign.pde.symbolic import jit
 
-
-class Differentiable(Protocol):
-    """A rank's share of a vector that depends on the inputs and on computed Functions."""
-
-    terminals: frozenset[Any]
-
-    def value(self) -> Array:
-        """Return the vector."""
-
-    def tangent(self, names: Names, tangents: Arrays) -> Array:
-        """Return its derivative for each name, as rows, given those of the Functions."""
-
-    def evaluate_adj(self, weights: Array, names: Names, gradient: Array, loads: Arrays) -> None:
-        """Add the derivatives of ``weights @ value()`` to a gradient and to Functions' loads."""
-
-
-def add_load(loads: Arrays, function: Any, load: Array) -> None:
-    """Add to the adjoint load on a Function."""
-    loads[function] = loads[function] + load if function in loads else load
-
-
-class Known:
-    """A vector that depends on nothing."""
-
-    terminals: frozenset[Any] = frozenset()
-
-    def __init__(self, values: Array) -> None:
-        self._values = values
-
-    def value(self) -> Array:
-        return self._values
-
-    def tangent(self, names: Names, tangents: Arrays) -> Array:
-        return np.zeros((len(names), len(self._values)))
-
-    def evaluate_adj(self, weights: Array, names: Names, gradient: Array, loads: Arrays) -> None:
-        pass
+# petsc4py's stubs take an array for no sequence, and a member of an enumeration for a plain int.
+set_entries = cast(Callable[[PETSc.Vec, Array], None], PETSc.Vec.setArray)
+SAME_PATTERN = cast(PETSc.Mat.Structure, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+KEEP_PATTERN = cast(PETSc.Mat.Option, PETSc.Mat.Option.KEEP_NONZERO_PATTERN)
 
 
 class Assembled:
-    """A prepared linear form, as a load on ``space``, or a functional, as a vector of one entry.
+    """A prepared linear form or functional, as a `Differentiable` vector.
 
-    ``held`` is a Function that derivatives leave alone: the unknown of a residual.
+    Args:
+        context: The model's context.
+        form: A linear form, which gives a load, or a functional, which gives one entry.
+        space: The space of the test function, or None for a functional.
+        unknown: The unknown of a residual, which derivatives hold fixed.
+        cached: False if the form reads a Function that may hold anything at any moment.
     """
 
-    def __init__(self, context: Context, form: Any, space: Any = None, held: Any = None) -> None:
-        self.context, self.form, self._space, self._held = context, form, space, held
-        self.terminals = symbolic.reads(form)
-        self.size = 1 if space is None else context.layout(space).local
+    def __init__(
+        self,
+        context: Context,
+        form: ufl.Form,
+        space: fem.FunctionSpace | None = None,
+        *,
+        unknown: fem.Function | None = None,
+        cached: bool = True,
+    ) -> None:
+        self.form = form
+        self._context, self._space, self._unknown, self._cached = context, space, unknown, cached
+        self.terminals: frozenset[Terminal] = symbolic.reads(form)
+        self.size = 1 if space is None else context.resources.layout(space).local
+        self._inputs = context.variables.named_in(self.terminals)
+        self._functions = [f for f in context.graph.varying(self.terminals) if f is not unknown]
+        # The unknown changes within a solve, while the point stays the same.
+        reusable = cached and unknown not in self.terminals
+        self._key = context.state.key(self.terminals) if reusable else always_new
+        self._assembled_for: Hashable = None
+        self._values = np.zeros(0)
         self._partials: dict[str, Assembled] = {}
-        self._couplings: dict[Any, Any] = {}
-        self._last: tuple[Hashable, Array] | None = None
+        self._jacobians: dict[fem.Function, _Row | Matrix | None] = {}
 
     @cached_property
-    def _compiled(self) -> Any:
-        return None if self.form.empty() else jit.form(self.form, self.context.comm)
-
-    @cached_property
-    def _key(self) -> Callable[[], Hashable]:
-        # The unknown changes within a solve, and so under one key.
-        return object if self._held in self.terminals else self.context.key(self.terminals)
-
-    @cached_property
-    def _named(self) -> frozenset[str]:
-        return self.context.named_in(self.terminals)
-
-    @cached_property
-    def _sources(self) -> list[Any]:
-        return self.context.varying(self.terminals - {self._held})
+    def _compiled(self) -> fem.Form | None:
+        return None if self.form.empty() else jit.form(self.form, self._context.comm)
 
     def value(self) -> Array:
         """Return the assembled form, which the caller must not change."""
         key = self._key()
-        if self._last is None or self._last[0] != key:
+        if key != self._assembled_for:
             values = np.zeros(self.size)
             if self._compiled is not None:
                 if self._space is None:
                     values[0] = fem.assemble_scalar(self._compiled)
                 else:
-                    fem.assemble_vector(values, self._compiled)
-            self._last = (key, values)
-        return self._last[1]
+                    fem.assemble_vector(values, self._compiled)  # type: ignore[arg-type]
+            self._assembled_for, self._values = key, values
+        return self._values
 
     def _partial(self, name: str) -> Array:
+        """Return ``∂f/∂m`` for one input."""
         if name not in self._partials:
-            slope = symbolic.diff_constant(self.form, *self.context.inputs[name])
-            self._partials[name] = Assembled(self.context, slope, self._space, self._held)
+            form = symbolic.diff_constant(self.form, *self._context.variables.inputs[name])
+            self._partials[name] = Assembled(
+                self._context, form, self._space, unknown=self._unknown, cached=self._cached
+            )
         return self._partials[name].value()
 
-    def _coupling(self, function: Any) -> Any:
-        if function not in self._couplings:
-            slope = symbolic.diff_function(self.form, function, 0 if self._space is None else 1)
-            coupling: Any = None
+    def _jacobian(self, function: fem.Function) -> "_Row | Matrix | None":
+        """Return ``∂f/∂u`` for one Function, or None if it is zero."""
+        if function not in self._jacobians:
+            jacobian: _Row | Matrix | None
             if self._space is None:
-                coupling = _Row(Assembled(self.context, slope, function.function_space))
-            elif not slope.empty():
-                coupling = Matrix(self.context, slope)
-            self._couplings[function] = coupling
-        return self._couplings[function]
+                form = symbolic.diff_function(self.form, function, 0)
+                jacobian = _Row(Assembled(self._context, form, function.function_space))
+            else:
+                form = symbolic.diff_function(self.form, function, 1)
+                jacobian = None if form.empty() else Matrix(self._context, form, self._cached)
+            self._jacobians[function] = jacobian
+        return self._jacobians[function]
 
-    def tangent(self, names: Names, tangents: Arrays) -> Array:
+    def evaluate_tlm(self, names: Names, tangents: Arrays) -> Array:
         result = np.zeros((len(names), self.size))
         for row, name in enumerate(names):
-            if name in self._named:
+            if name in self._inputs:
                 result[row] = self._partial(name)
-        for function in self._sources:
-            if function in tangents and (coupling := self._coupling(function)):
-                result += coupling.times(tangents[function])
+        for function in self._functions:
+            if function in tangents and (jacobian := self._jacobian(function)):
+                result += jacobian.times(tangents[function])
         return result
 
-    def evaluate_adj(self, weights: Array, names: Names, gradient: Array, loads: Arrays) -> None:
-        for row, name in enumerate(names):
-            if name in self._named:
-                gradient[row] += weights @ self._partial(name)
-        for function in self._sources:
-            wanted = not self.context.depends[function].isdisjoint(names)
-            if wanted and (coupling := self._coupling(function)):
-                add_load(loads, function, coupling.transposed_times(weights))
+    def evaluate_adj(self, weights: Array, sweep: AdjointSweep) -> None:
+        for row, name in enumerate(sweep.names):
+            if name in self._inputs:
+                sweep.gradient[row] += weights @ self._partial(name)
+        for function in self._functions:
+            if sweep.needs(function) and (jacobian := self._jacobian(function)):
+                sweep.add_load(function, jacobian.transposed_times(weights))
 
 
 class _Row:
-    """The derivative of a functional for a Function."""
+    """The derivative of a functional for a Function, as a matrix with one row."""
 
     def __init__(self, load: Assembled) -> None:
         self._load = load
@@ -147,19 +130,20 @@ class _Row:
 
 
 class Matrix:
-    """A bilinear form as a matrix, assembled again only when something that it reads changes."""
+    """A bilinear form as a matrix. If ``cached``, it is assembled only when it has changed."""
 
-    def __init__(self, context: Context, form: Any) -> None:
+    def __init__(self, context: Context, form: ufl.Form, cached: bool) -> None:
         self._form = jit.form(form, context.comm)
-        self._key = context.key(symbolic.reads(form))
+        self._key = context.state.key(symbolic.reads(form)) if cached else always_new
         self._assembled_for: Hashable = None
-        self._rows, self._columns = (
-            context.layout(a.ufl_function_space()) for a in form.arguments()
-        )
+        test, trial = form.arguments()
+        self._rows = context.resources.layout(test.ufl_function_space())
+        self._columns = context.resources.layout(trial.ufl_function_space())
         self._matrix = context.own(petsc.create_matrix(self._form))
-        self._right, self._left = (context.own(v) for v in self._matrix.createVecs())
+        self._right = context.own(self._matrix.createVecRight())
+        self._left = context.own(self._matrix.createVecLeft())
 
-    def _current(self) -> Any:
+    def _current(self) -> PETSc.Mat:
         key = self._key()
         if key != self._assembled_for:
             assemble_into(self._matrix, self._form)
@@ -171,22 +155,22 @@ class Matrix:
         matrix = self._current()
         result = np.zeros((len(solutions), self._rows.local))
         for solution, load in zip(solutions, result, strict=True):
-            self._right.setArray(solution[: self._columns.owned])
+            set_entries(self._right, solution[: self._columns.owned])
             matrix.mult(self._right, self._left)
             load[: self._rows.owned] = self._left.array_r
         return result
 
     def transposed_times(self, solution: Array) -> Array:
         """Return the load that a solution makes through the transpose. Collective."""
-        self._left.setArray(solution[: self._rows.owned])
+        set_entries(self._left, solution[: self._rows.owned])
         self._current().multTranspose(self._left, self._right)
         load = np.zeros(self._columns.local)
         load[: self._columns.owned] = self._right.array_r
         return load
 
 
-def assemble_into(matrix: Any, form: Any) -> None:
+def assemble_into(matrix: PETSc.Mat, form: fem.Form) -> None:
     """Fill a PETSc matrix from a compiled form, with no boundary conditions. Collective."""
     matrix.zeroEntries()
-    petsc.assemble_matrix(matrix, form)
+    petsc.assemble_matrix(matrix, form)  # type: ignore[arg-type]
     matrix.assemble()

@@ -5,68 +5,92 @@ no later test can tell: it stays put when the input moves, so values and gradien
 together. So the user has to vouch for each one.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import ufl
 from dolfinx import fem
+from ufl.classes import Expr
 
+from fevaldesign.columns import Array
 from fevaldesign.errors import InputError
-from fevaldesign.pde import symbolic
+from fevaldesign.pde import compat, symbolic
 from fevaldesign.pde.checks import script
 from fevaldesign.pde.context import Context
 
 
-def _array(data: Any) -> Any:
-    return data.x.array if hasattr(data, "x") else data.value
+class _Snapshot(NamedTuple):
+    """A Function or a Constant, as it was when the model was built."""
+
+    label: str
+    is_function: bool
+    array: Array  #: a view, which follows later changes
+    original: bytes
 
 
 class FixedData:
-    """The Functions and Constants that a model reads, but neither computes nor varies."""
+    """The Functions and Constants that a model reads, but neither computes nor varies.
 
-    def __init__(self, context: Context, declared: Sequence[Any]) -> None:
-        self._context, variables = context, script.variables()
-        inputs = {constant for constant, _ in context.inputs.values()}
+    They are handled as C++ objects, since a DOLFINx condition gives its value only as one.
+
+    Args:
+        context: The model's context.
+        prepared: The UFL of the equations and the outputs.
+        conditions: The DOLFINx conditions whose values the model takes to be fixed.
+        declared: What the user has vouched for.
+
+    Attributes:
+        doubts: For each input whose value the script has used in Python, a sentence on where.
+    """
+
+    def __init__(
+        self,
+        context: Context,
+        prepared: Sequence[ufl.Form | Expr],
+        conditions: Sequence[fem.DirichletBC],
+        declared: Sequence[fem.Function | fem.Constant],
+    ) -> None:
+        self._context, variables, names = context, context.variables, script.variables()
+        inputs = {held.constant for held in variables.inputs.values()}
+        changing = {*inputs, *variables.computed, *variables.clocks}
         for item in declared:
             if not isinstance(item, fem.Function | fem.Constant):
                 raise InputError(
                     f"'fixed' lists Functions and Constants, not a {type(item).__name__}."
                 )
-            if item in inputs or item in context.depends or item in context.clocks:
-                name = variables.get(item._cpp_object, str(item))
+            if item in changing:
+                name = names.get(compat.handle(item), str(item))
                 raise InputError(f"'{name}' is listed as fixed, but the model changes it.")
-        read = frozenset().union(*map(symbolic.reads, context.written))
-        read -= {*inputs, *context.depends, *context.clocks}
-        data = [t._cpp_object for t in symbolic.ordered(read) if hasattr(t, "_cpp_object")]
+        read = symbolic.ordered(frozenset().union(*map(symbolic.reads, prepared)) - changing)
+        handles = [compat.handle(t) for t in read if isinstance(t, fem.Function | fem.Constant)]
         # A number passed to dirichletbc becomes a Constant that the user never sees.
-        data += [v for v in context.boundary_values if hasattr(v, "x") or v in variables]
-        vouched = [getattr(item._cpp_object, "x", item._cpp_object) for item in declared]
-        unknown = [
-            item
-            for item in dict.fromkeys(data)
-            if not any(getattr(item, "x", item) is known for known in vouched)
-            and (hasattr(item, "x") or item.value.any())
+        values = [condition.g for condition in conditions]
+        handles += [value for value in values if _is_function(value) or value in names]
+        handles = list(dict.fromkeys(handles))
+        vouched = [_storage(compat.handle(item)) for item in declared]
+        unvouched = [
+            handle
+            for handle in handles
+            if not any(_storage(handle) is storage for storage in vouched)
+            and (_is_function(handle) or handle.value.any())
         ]
-        if unknown:
-            raise InputError(_refusal(unknown, variables))
-        self._kept = [
-            (_label(item, variables), hasattr(item, "x"), _array(item), _array(item).tobytes())
-            for item in dict.fromkeys(data)
-        ]
-        places = script.frozen_at(inputs, data)
-        #: For each input whose value the script has used in Python, a sentence that says where.
+        if unvouched:
+            raise InputError(_refusal(unvouched, names))
+        self._snapshots = [_snapshot(handle, names) for handle in handles]
+        lines = script.frozen_at(inputs, handles)
         self.doubts = {
-            name: f"{places[constant]} uses the present value of the input '{name}'. What is "
+            name: f"{lines[constant]} uses the present value of the input '{name}'. What is "
             "computed there does not follow the input, and is missing from the gradient. Write it "
             "in UFL with the input's Constant, or as an Interpolation or a Problem of the model. "
             "If it does not feed the model, move it after the UFLModel."
-            for name, (constant, _) in context.inputs.items()
-            if constant in places
+            for name, (constant, _) in variables.inputs.items()
+            if constant in lines
         }
 
     def check(self) -> None:
         """Refuse to go on if any has changed. Collective."""
-        for label, is_function, array, original in self._kept:
+        for label, is_function, array, original in self._snapshots:
             changed = array.tobytes() != original
             if self._context.anywhere(changed) if is_function else changed:
                 raise InputError(
@@ -76,20 +100,34 @@ class FixedData:
                 )
 
 
-def _label(item: Any, variables: dict[Any, str]) -> str:
-    if item in variables:
-        return f"'{variables[item]}'"
-    if hasattr(item, "x"):
-        return f"a Function named '{item.name}'"
-    return f"a Constant of value {np.array2string(np.asarray(item.value), precision=6)}"
+def _is_function(handle: object) -> bool:
+    return hasattr(handle, "x")
 
 
-def _refusal(unknown: list[Any], variables: dict[Any, str]) -> str:
-    labels = ", ".join(_label(item, variables) for item in unknown)
-    names = ", ".join(variables.get(item, "...") for item in unknown)
+def _storage(handle: object) -> object:
+    """Return what holds the values. A Function shares it with its sub-functions."""
+    return getattr(handle, "x", handle)
+
+
+def _snapshot(handle: Any, names: Mapping[object, str]) -> _Snapshot:
+    array = handle.x.array if _is_function(handle) else handle.value
+    return _Snapshot(_label(handle, names), _is_function(handle), array, array.tobytes())
+
+
+def _label(handle: Any, names: Mapping[object, str]) -> str:
+    if handle in names:
+        return f"'{names[handle]}'"
+    if _is_function(handle):
+        return f"a Function named '{handle.name}'"
+    return f"a Constant of value {np.array2string(np.asarray(handle.value), precision=6)}"
+
+
+def _refusal(handles: Sequence[object], names: Mapping[object, str]) -> str:
+    labels = ", ".join(_label(handle, names) for handle in handles)
+    listing = ", ".join(names.get(handle, "...") for handle in handles)
     return (
         f"The model reads {labels}, and cannot tell whether an input went into the values. If "
-        f"none did, say so with fixed=[{names}]. If one did, write the value as a UFL expression "
+        f"none did, say so with fixed=[{listing}]. If one did, write the value as a UFL expression "
         "of the input, or add the Interpolation or the Problem that computes it; otherwise it "
         "would not follow the input, and the gradient would be wrong."
     )

@@ -1,56 +1,63 @@
 """Digests of meshes, data and forms that do not depend on how a mesh is partitioned.
 
-Every function that takes a mesh, a space or a context is collective, except `of_nodes`.
+Every function that takes a mesh or a space is collective, except `of_nodes`.
 """
 
 import hashlib
 from collections.abc import Sequence
-from typing import Any
 
 import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import entities_to_geometry
+from dolfinx.mesh import Mesh, MeshTags, entities_to_geometry
+from mpi4py import MPI
 from numpy.typing import NDArray
+from ufl.classes import Expr
 
 from fevaldesign.columns import Array
-from fevaldesign.pde import symbolic
-from fevaldesign.pde.context import Context
+from fevaldesign.pde import compat, symbolic
+from fevaldesign.pde.context.variables import Terminal, Variables
 from fevaldesign.pde.symbolic import jit
 
 Words = NDArray[np.uint64]
 
+#: The digits of a Function that count. Later ones differ from one partition to another.
+DIGITS = 7
+#: UFL orders a product's Constants by their serial numbers as text, so that the same script gives
+#: another signature once those pass 9 or 99. Numbers from here on are all of one length.
+FIRST_SERIAL_NUMBER = 10**9
 
-def of_text(*parts: Any) -> str:
+
+def of_text(*parts: object) -> str:
     """Return the SHA-256 of some values' representations."""
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
-def _mix(words: Any) -> Words:
+def _mix(words: NDArray[np.integer]) -> Words:
     """Scramble 64-bit words, with the finaliser of SplitMix64."""
-    words = words.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-    words = (words ^ (words >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-    words = (words ^ (words >> 27)) * np.uint64(0x94D049BB133111EB)
-    return words ^ (words >> 31)
+    mixed: np.ndarray = words.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ (mixed >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    mixed = (mixed ^ (mixed >> 27)) * np.uint64(0x94D049BB133111EB)
+    return mixed ^ (mixed >> 31)
 
 
-def of_nodes(mesh: Any, nodes: Any) -> Words:
+def of_nodes(mesh: Mesh, nodes: NDArray[np.integer]) -> Words:
     """Label each row of geometry nodes by their coordinates, in whatever order they come."""
     bits = (mesh.geometry.x[nodes] + 0.0).view(np.uint64)
     return _mix(_mix(_mix(_mix(bits[..., 0]) + bits[..., 1]) + bits[..., 2]).sum(axis=1))
 
 
-def _owned_cells(mesh: Any) -> Words:
+def _owned_cells(mesh: Mesh) -> Words:
     count = mesh.topology.index_map(mesh.topology.dim).size_local
-    return of_nodes(mesh, mesh.geometry.dofmaps[0][:count])
+    return of_nodes(mesh, compat.cell_nodes(mesh)[:count])
 
 
-def _sum(comm: Any, words: Words) -> int:
+def _sum(comm: MPI.Comm, words: Words) -> int:
     return sum(comm.allgather(int(words.sum()))) % 2**64
 
 
-def of_tags(mesh: Any, tags: Any) -> int:
+def of_tags(mesh: Mesh, tags: MeshTags | list[tuple[int, NDArray[np.int32]]]) -> int:
     """Digest mesh tags, or a list of integration entities."""
     dim = mesh.topology.dim
     if isinstance(tags, list):
@@ -64,8 +71,8 @@ def of_tags(mesh: Any, tags: Any) -> int:
     return _sum(mesh.comm, _mix(of_nodes(mesh, nodes) + _mix(tags.values[owned])))
 
 
-def of_values(space: Any, array: Array) -> tuple[str, int]:
-    """Digest the values of a Function, to about seven digits of the largest.
+def of_values(space: fem.FunctionSpace, array: Array) -> tuple[str, int]:
+    """Digest the values of a Function, to about `DIGITS` digits of the largest.
 
     Data computed on different partitions differ by rounding, so the digest is a sum with
     scrambled weights, itself rounded, and not a hash of each entry.
@@ -88,15 +95,15 @@ def of_values(space: Any, array: Array) -> tuple[str, int]:
     weights = _mix(labels[:, None] + np.arange(values.shape[1], dtype=np.uint64)) / 2.0**63 - 1
     largest = max(mesh.comm.allgather(float(np.abs(values).max(initial=0.0))))
     total = sum(mesh.comm.allgather(float((weights * values).sum())))
-    return f"{largest:.7e}", round(1e7 * total / largest) if largest else 0
+    return f"{largest:.{DIGITS}e}", round(10.0**DIGITS * total / largest) if largest else 0
 
 
-def of_numbering(space: Any) -> str:
+def of_numbering(space: fem.FunctionSpace) -> str:
     """Digest how a space is numbered and spread over the ranks, which arrays on disk rely on."""
     geometry, local = space.mesh.geometry, hashlib.sha256()
     for array in (
         space.dofmap.list,
-        geometry.dofmaps[0],
+        compat.cell_nodes(space.mesh),
         geometry.x,
         geometry.input_global_indices,
     ):
@@ -104,18 +111,16 @@ def of_numbering(space: Any) -> str:
     return of_text(space.mesh.comm.allgather(local.hexdigest()))
 
 
-def of_ufl(context: Context, items: Sequence[Any]) -> str:
+def of_ufl(mesh: Mesh, variables: Variables, items: Sequence[ufl.Form | Expr]) -> str:
     """Digest prepared forms and expressions, with their mesh, their regions and their data."""
-    mesh, domain = context.mesh, context.mesh.ufl_domain()
+    domain = mesh.ufl_domain()
     terminals = symbolic.ordered(frozenset().union(*map(symbolic.reads, items)))
-    # UFL orders a product's Constants by their serial numbers as text, so that the same script
-    # gives another signature once those pass 9 or 99. Numbers of one length cure it.
-    renamed = {
-        terminal: ufl.Constant(domain, terminal.ufl_shape, count=10**9 + number)
+    renamed: dict[Expr, Expr] = {
+        terminal: ufl.Constant(domain, terminal.ufl_shape, count=FIRST_SERIAL_NUMBER + number)
         for number, terminal in enumerate(terminals)
         if isinstance(terminal, ufl.Constant)
     }
-    parts: list[Any] = [_sum(mesh.comm, _owned_cells(mesh))]
+    parts: list[object] = [_sum(mesh.comm, _owned_cells(mesh))]
     tags: dict[int, int] = {}
     for item in items:
         parts.append([terminals.index(t) for t in symbolic.ordered(symbolic.reads(item))])
@@ -129,20 +134,20 @@ def of_ufl(context: Context, items: Sequence[Any]) -> str:
                 if id(data) not in tags:
                     tags[id(data)] = of_tags(mesh, data)
                 parts.append(tags[id(data)])
-    return of_text(parts, [_of_terminal(context, terminal) for terminal in terminals])
+    return of_text(parts, [_of_terminal(variables, terminal) for terminal in terminals])
 
 
-def _of_terminal(context: Context, terminal: Any) -> Any:
-    if terminal in context.depends:
-        return list(context.depends).index(terminal)
-    if terminal in context.clocks:
-        return "clock", context.clocks.index(terminal)
+def _of_terminal(variables: Variables, terminal: Terminal) -> object:
+    if terminal in variables.computed:
+        return variables.computed.index(terminal)
+    if terminal in variables.clocks:
+        return "clock", variables.clocks.index(terminal)
     if isinstance(terminal, fem.Function):
         return of_values(terminal.function_space, terminal.x.array)
     if not isinstance(terminal, fem.Constant):
         return "symbol"
     entries = np.array(terminal.value, dtype=object)
-    for name, (constant, index) in context.inputs.items():
+    for name, (constant, index) in variables.inputs.items():
         if constant is terminal:
             entries[index] = name
     return [e if isinstance(e, str) else f"{e:.12e}" for e in entries.ravel()]

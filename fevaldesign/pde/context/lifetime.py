@@ -6,20 +6,19 @@ dropped parallel model is only marked, and is freed when its ranks next build a 
 
 import uuid
 import weakref
-from typing import Any
 
 from mpi4py import MPI
 
-from fevaldesign.pde.context import Context
+from fevaldesign.pde.context.resources import Resources
 
-_dropped: dict[str, Context] = {}
+_dropped: dict[str, Resources] = {}
 
 
-def watch(model: Any, context: Context) -> None:
+def watch(model: object, resources: Resources) -> None:
     """Free the models that all these ranks have dropped, and watch a new one. Collective."""
-    comm = context.comm
-    if context.serial:
-        weakref.finalize(model, context.close).atexit = False
+    comm = resources.comm
+    if comm.size == 1:
+        weakref.finalize(model, resources.close).atexit = False
         return
     mine = {
         token
@@ -29,4 +28,4 @@ def watch(model: Any, context: Context) -> None:
     for token in sorted(mine.intersection(*comm.allgather(mine))):
         _dropped.pop(token).close()
     token = comm.bcast(uuid.uuid4().hex)
-    weakref.finalize(model, _dropped.__setitem__, token, context).atexit = False
+    weakref.finalize(model, _dropped.__setitem__, token, resources).atexit = False

@@ -13,7 +13,7 @@ FEW = 256
 
 
 class _Entry(NamedTuple):
-    value: Any
+    value: object
     size: float
     call: int
 
@@ -41,7 +41,7 @@ class Store:
         self._entries[key] = _Entry(entry.value, entry.size, self._call)
         return entry.value
 
-    def put(self, key: Hashable, value: Any, size: float) -> None:
+    def put(self, key: Hashable, value: object, size: float) -> None:
         """Keep a value if there is room, or if entries of earlier calls can make room.
 
         Those of the present call stay. Samples come round in a cycle, and dropping the oldest

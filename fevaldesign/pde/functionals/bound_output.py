@@ -1,210 +1,132 @@
-"""An output taken apart: a formula of parts, each a weighted sum over time of a formula of
-functionals. In a steady model every part is one functional."""
+"""A user's output, taken apart and bound to a model.
 
-from collections.abc import Mapping, Sequence
+At each sensor, an output ``J`` is a formula of *parts*. Each part ``P`` is a weighted sum, over the
+time levels ``n``, of a formula of functionals ``f``:
+
+    J = φ(P_1, P_2, ..., m),    P = Σ weight[n] ψ(f_1(u[n], m), f_2(u[n], m), ..., m)
+
+A steady model has one level, and each of its parts is one functional.
+"""
+
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import ufl
+from ufl.classes import Expr
 
 from fevaldesign.columns import Array, Columns, row, row_count
 from fevaldesign.errors import InputError, describe
 from fevaldesign.pde import outputs, symbolic
-from fevaldesign.pde.assembly.nodal import as_expression
-from fevaldesign.pde.context import Context, Names
-from fevaldesign.pde.functionals.kinds import (
+from fevaldesign.pde.assembly.differentiable import Differentiable, Mask
+from fevaldesign.pde.assembly.locate import CellLocator
+from fevaldesign.pde.context import Context
+from fevaldesign.pde.context.preparation import FormPreparer, as_expression
+from fevaldesign.pde.context.variables import Names, Terminal
+from fevaldesign.pde.functionals import time_weights
+from fevaldesign.pde.functionals.base import (
+    Coordinate,
     Functional,
-    Integral,
-    Mask,
-    Points,
-    Regions,
-    place,
-    spread,
+    as_coordinate,
+    as_coordinates,
+    sensor_values,
 )
-from fevaldesign.pde.symbolic.pointwise import Pointwise
+from fevaldesign.pde.functionals.combination import Combination
+from fevaldesign.pde.functionals.integral import Integral
+from fevaldesign.pde.functionals.point_values import PointValues
+from fevaldesign.pde.functionals.regions import RegionIntegrals
+
+#: How far outside the model's interval a time may lie, as a fraction of the interval, so that the
+#: last time is not lost to rounding.
+TIME_TOLERANCE = 1e-9
 
 
-class Combination:
-    """A scalar UFL formula of some symbols and of the inputs, with its partial derivatives."""
-
-    def __init__(self, context: Context, formula: Any, symbols: Sequence[Any]) -> None:
-        self.formula = formula = symbolic.expand(formula)
-        self.terminals = symbolic.reads(formula) - set(symbols)
-        self._names = context.in_order(context.named_in(self.terminals))
-        entries = [(s, ()) for s in symbols] + [context.inputs[name] for name in self._names]
-        self._program = Pointwise(
-            [formula, *(symbolic.diff_constant(formula, *e) for e in entries)]
-        )
-        if not all(isinstance(source, ufl.Constant) for source, _ in self._program.sources):
-            raise InputError(
-                "An output must be one number, but this one varies over the mesh. Multiply it by a "
-                "measure, or use Mean or PointValue."
-            )
-        self._slots = [entries.index(s) if s in entries else s for s in self._program.sources]
-        self._count = len(symbols)
-
-    def __call__(
-        self, values: Sequence[Array], point: Mapping[str, Any]
-    ) -> tuple[Any, list[Any], dict[str, Any]]:
-        """Return the value, its derivative for each symbol, and that for each input in it."""
-        known = [*values, *(np.asarray(point[name]) for name in self._names)]
-        sources = [known[s] if isinstance(s, int) else s[0].value[s[1]] for s in self._slots]
-        value, *slopes = self._program(sources)
-        count = self._count
-        return value, slopes[:count], dict(zip(self._names, slopes[count:], strict=True))
-
-    def chain(
-        self, jets: Sequence[Array], point: Mapping[str, Any], names: Names, count: int
-    ) -> Array:
-        """Return the value, then its derivative for each name, given the same of the symbols."""
-        value, slopes, direct = self([jet[0] for jet in jets], point)
-        result = np.zeros((1 + len(names), count))
-        result[0] = value
-        if names:
-            for slope, jet in zip(slopes, jets, strict=True):
-                result[1:] += slope * jet[1:]
-            for name, slope in direct.items():
-                if name in names:
-                    result[1 + names.index(name)] += slope
-        return result
-
-
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Part:
     """A formula of functionals, at one time (``end`` alone) or integrated from ``start``."""
 
     formula: Combination
     functionals: list[Functional]
-    start: float | str | None
-    end: float | str
+    start: Coordinate | None
+    end: Coordinate
 
     @property
-    def bounds(self) -> list[float | str]:
+    def bounds(self) -> list[Coordinate]:
         """The times that are given."""
         return [self.end] if self.start is None else [self.start, self.end]
 
     def weights(self, times: Array, sensors: Columns) -> Array:
-        """Return the weight of each time level, for each sensor."""
+        """Return the weight of each time level, shape (levels, sensors)."""
         if len(times) == 1:
             return np.ones((1, row_count(sensors)))
-        lengths = np.diff(times)[:, None]
-        result = np.zeros((len(times), row_count(sensors)))
-        for sign, bound in zip((1, -1), reversed(self.bounds), strict=False):
-            # How much of each step lies before the bound.
-            passed = np.clip((spread(bound, sensors) - times[:-1, None]) / lengths, 0, 1)
-            if self.start is None:
-                result[0] = 1
-                result[1:] += passed
-                result[:-1] -= passed
-            else:
-                result[1:] += sign * lengths * passed**2 / 2
-                result[:-1] += sign * lengths * (passed - passed**2 / 2)
-        return result
+        end = sensor_values(self.end, sensors)
+        if self.start is None:
+            return time_weights.at_time(times, end)
+        return time_weights.integral(times, sensor_values(self.start, sensors), end)
+
+
+class PartAtSensors(NamedTuple):
+    """A `Part`, for some sensors."""
+
+    formula: Combination
+    functionals: list[Differentiable]
+    weights: Array  #: shape (levels, sensors)
+
+
+class OutputAtSensors(NamedTuple):
+    """A `BoundOutput`, for some sensors."""
+
+    formula: Combination
+    parts: list[PartAtSensors]
+    terminals: frozenset[Terminal]
+    sensor_count: int
 
 
 class BoundOutput:
-    """One output of a model, ready to evaluate."""
+    """One output of a model, ready to evaluate.
 
-    def __init__(self, context: Context, output: Any, times: Array) -> None:
-        self._context, self.times = context, times
-        self._functionals: dict[Any, Functional] = {}
-        self._parts: dict[Any, Part] = {}
-        formula = self._build(output, timed=False)
-        loose = [symbol for symbol in self._functionals if symbol in symbolic.reads(formula)]
-        at_end = {symbol: self._part(symbol, None, float(times[-1])) for symbol in loose}
-        formula = symbolic.substitute(formula, at_end)
-        self.formula = Combination(context, formula, list(self._parts))
-        self.parts, self.functionals = list(self._parts.values()), list(self._functionals.values())
+    Attributes:
+        formula: ``φ``, with a symbol for each of the `parts`.
+        functionals: Those of all the parts.
+        prepared: All its UFL: that of the functionals, then the formulas.
+        inputs: The inputs that it depends on, directly or through a solve.
+    """
+
+    def __init__(
+        self,
+        context: Context,
+        preparer: FormPreparer,
+        locator: CellLocator,
+        times: Array,
+        output: object,
+    ) -> None:
+        variables, self._times = context.variables, times
+        parser = _Parser(context, preparer, locator, times)
+        self.formula, self.parts, self.functionals = parser.parse(output)
         formulas = [self.formula, *(part.formula for part in self.parts)]
-        context.written += [combination.formula for combination in formulas]
-        self.terminals = frozenset().union(*(x.terminals for x in formulas + self.functionals))
+        self.prepared = [functional.prepared for functional in self.functionals]
+        self.prepared += [formula.expression for formula in formulas]
+        self.terminals = frozenset[Terminal]().union(
+            *(formula.terminals for formula in formulas),
+            *(functional.terminals for functional in self.functionals),
+        )
         names = [name for functional in self.functionals for name in functional.sensor_names]
         names += [bound for part in self.parts for bound in part.bounds if isinstance(bound, str)]
         self.sensor_names: Names = tuple(dict.fromkeys(names))
-        self.inputs: Names = context.in_order(context.inputs_of(self.terminals))
-        if self.formula.terminals & context.evolving:
+        self.inputs = variables.in_order(context.graph.inputs_of(self.terminals))
+        if self.formula.terminals & variables.evolving:
             raise InputError("A formula that holds the time must be inside AtTime or TimeIntegral.")
         for name in self.sensor_names:
-            if name in context.inputs:
+            if name in variables.inputs:
                 raise InputError(
                     f"'{name}' names both an input and a sensor parameter. Rename one."
                 )
-
-    def _symbol(self) -> Any:
-        return ufl.Constant(self._context.mesh.ufl_domain())
-
-    def _functional(self, functional: Functional) -> Any:
-        symbol = self._symbol()
-        self._functionals[symbol] = functional
-        return symbol
-
-    def _part(self, formula: Any, start: float | str | None, end: float | str) -> Any:
-        symbols = [symbol for symbol in self._functionals if symbol in symbolic.reads(formula)]
-        combination = Combination(self._context, formula, symbols)
-        part = Part(combination, [self._functionals[s] for s in symbols], start, end)
-        for bound in part.bounds:
-            if not isinstance(bound, str) and not self._within(np.array(bound)):
-                raise InputError(f"The time {bound:g} is outside {self._interval()}.")
-        symbol = self._symbol()
-        self._parts[symbol] = part
-        return symbol
-
-    def _build(self, output: Any, timed: bool) -> Any:
-        """Return an output as a UFL formula of symbols for functionals and parts."""
-        context = self._context
-        if isinstance(output, ufl.Form):
-            if output.arguments():
-                raise InputError("An output cannot hold a test or a trial function.")
-            return self._functional(Integral(context, context.prepare(output)))
-        if isinstance(output, outputs.PointValue):
-            return self._functional(Points(context, output.expression, output.at))
-        if isinstance(output, outputs.RegionMeans):
-            total, volume = (
-                self._functional(Regions(context, integrand, output.regions, output.names))
-                for integrand in (output.expression, 1)
-            )
-            return total / volume
-        if isinstance(output, outputs.Formula):
-            return self._formula(output, [self._build(part, timed) for part in output.parts])
-        if isinstance(output, outputs.AtTime | outputs.TimeIntegral):
-            if timed or len(self.times) == 1:
-                raise InputError("AtTime and TimeIntegral need a Transient, and cannot be nested.")
-            inner = self._build(output.output, timed=True)
-            if isinstance(output, outputs.AtTime):
-                return self._part(inner, None, place(output.time))
-            start = self.times[0] if output.start is None else output.start
-            end = self.times[-1] if output.end is None else output.end
-            return self._part(inner, place(start), place(end))
-        return self._number(output)
-
-    def _formula(self, output: outputs.Formula, parts: list[Any]) -> Any:
-        try:
-            return self._number(output.function(*parts))
-        except (TypeError, AttributeError) as error:
-            raise InputError(
-                f"A Formula could not be written in UFL ({error}). It needs one argument for each "
-                "part, and UFL's functions (ufl.sqrt) in place of NumPy's or math's."
-            ) from None
-
-    def _number(self, value: Any) -> Any:
-        expression = as_expression(value, "An output that is not a form or a ready-made one")
-        if expression.ufl_shape:
-            raise InputError(f"An output must be one number, not of shape {expression.ufl_shape}.")
-        return expression
-
-    def _within(self, times: Array) -> Mask:
-        slack = 1e-9 * (self.times[-1] - self.times[0])
-        return (times >= self.times[0] - slack) & (times <= self.times[-1] + slack)
-
-    def _interval(self) -> str:
-        return f"the model's interval, {self.times[0]:g} to {self.times[-1]:g}"
 
     def _in_time(self, sensors: Columns) -> Mask:
         result = np.ones(row_count(sensors), dtype=bool)
         for part in self.parts:
             for bound in part.bounds:
-                result &= self._within(spread(bound, sensors))
+                result &= _within(self._times, sensor_values(bound, sensors))
         return result
 
     def accepts(self, sensors: Columns) -> Mask:
@@ -214,16 +136,134 @@ class BoundOutput:
             result &= functional.accepts(sensors)
         return result
 
-    def select_sensors(self, sensors: Columns) -> list[Array]:
-        """Choose the sensors, and return each part's weights over time. Collective."""
-        timely = self._in_time(sensors)
-        if not timely.all():
-            sensor = describe(row(sensors, int(timely.argmin())))
-            raise InputError(f"The sensor at {sensor} is outside {self._interval()}.")
-        for functional in self.functionals:
-            functional.select_sensors(sensors)
-        return [part.weights(self.times, sensors) for part in self.parts]
+    def candidates(self) -> Columns | None:
+        """Return the output's own sensors, if it has only a finite set of them. Collective."""
+        return next((found for f in self.functionals if (found := f.candidates())), None)
 
-    def identity(self) -> Any:
+    def at(self, sensors: Columns) -> OutputAtSensors:
+        """Locate some sensors in space and time, or refuse them. Collective."""
+        in_time = self._in_time(sensors)
+        if not in_time.all():
+            sensor = describe(row(sensors, int(in_time.argmin())))
+            raise InputError(f"The sensor at {sensor} is outside {_interval(self._times)}.")
+        located = {functional: functional.at(sensors) for functional in self.functionals}
+        parts = [
+            PartAtSensors(
+                part.formula,
+                [located[functional] for functional in part.functionals],
+                part.weights(self._times, sensors),
+            )
+            for part in self.parts
+        ]
+        return OutputAtSensors(self.formula, parts, self.terminals, row_count(sensors))
+
+    def identity(self) -> object:
         """Return what, besides its UFL, decides the output. Collective."""
         return [f.identity() for f in self.functionals], [(p.start, p.end) for p in self.parts]
+
+
+class _Parsed(NamedTuple):
+    formula: Combination
+    parts: list[Part]
+    functionals: list[Functional]
+
+
+class _Parser:
+    """Writes one output as a UFL formula, with a symbol for each functional and each part."""
+
+    def __init__(
+        self, context: Context, preparer: FormPreparer, locator: CellLocator, times: Array
+    ) -> None:
+        self._context, self._preparer, self._locator = context, preparer, locator
+        self._mesh, self._times = context.resources.mesh, times
+        self._functionals: dict[ufl.Constant, Functional] = {}
+        self._parts: dict[ufl.Constant, Part] = {}
+
+    def parse(self, output: object) -> _Parsed:
+        """Take an output apart. A functional that is given no time is taken at the last."""
+        formula = self._expression(output, timed=False)
+        at_end: dict[Expr, Expr] = {
+            symbol: self._part(symbol, None, float(self._times[-1]))
+            for symbol in self._functionals_in(formula)
+        }
+        formula = symbolic.substitute(formula, at_end)
+        return _Parsed(
+            Combination(self._context.variables, formula, list(self._parts)),
+            list(self._parts.values()),
+            list(self._functionals.values()),
+        )
+
+    def _functionals_in(self, formula: Expr) -> list[ufl.Constant]:
+        terminals = symbolic.reads(formula)
+        return [symbol for symbol in self._functionals if symbol in terminals]
+
+    def _functional(self, functional: Functional) -> Expr:
+        symbol = ufl.Constant(self._mesh.ufl_domain())
+        self._functionals[symbol] = functional
+        return symbol
+
+    def _part(self, formula: Expr, start: Coordinate | None, end: Coordinate) -> Expr:
+        symbols = self._functionals_in(formula)
+        combination = Combination(self._context.variables, formula, symbols)
+        part = Part(combination, [self._functionals[symbol] for symbol in symbols], start, end)
+        for bound in part.bounds:
+            if not isinstance(bound, str) and not _within(self._times, np.array(bound)):
+                raise InputError(f"The time {bound:g} is outside {_interval(self._times)}.")
+        symbol = ufl.Constant(self._mesh.ufl_domain())
+        self._parts[symbol] = part
+        return symbol
+
+    def _expression(self, output: object, timed: bool) -> Expr:
+        """Return an output as a formula. ``timed`` says that it is in AtTime or TimeIntegral."""
+        context, preparer = self._context, self._preparer
+        if isinstance(output, ufl.Form):
+            if output.arguments():
+                raise InputError("An output cannot hold a test or a trial function.")
+            return self._functional(Integral(context, preparer.prepare(output)))
+        if isinstance(output, outputs.PointValue):
+            coordinates = as_coordinates(self._mesh, output.at, "PointValue")
+            expression = preparer.prepare(output.expression)
+            return self._functional(PointValues(context, self._locator, expression, coordinates))
+        if isinstance(output, outputs.RegionMeans):
+            tags, names = output.regions, output.names
+            total = RegionIntegrals(context, preparer, output.expression, tags, names)
+            volume = RegionIntegrals(context, preparer, 1, tags, names)
+            return self._functional(total) / self._functional(volume)
+        if isinstance(output, outputs.Formula):
+            return _applied(output, [self._expression(part, timed) for part in output.parts])
+        if isinstance(output, outputs.AtTime | outputs.TimeIntegral):
+            if timed or len(self._times) == 1:
+                raise InputError("AtTime and TimeIntegral need a Transient, and cannot be nested.")
+            inner = self._expression(output.output, timed=True)
+            if isinstance(output, outputs.AtTime):
+                return self._part(inner, None, as_coordinate(output.time))
+            start = self._times[0] if output.start is None else output.start
+            end = self._times[-1] if output.end is None else output.end
+            return self._part(inner, as_coordinate(start), as_coordinate(end))
+        return _as_scalar(output)
+
+
+def _applied(formula: outputs.Formula, arguments: list[Expr]) -> Expr:
+    try:
+        return _as_scalar(formula.function(*arguments))
+    except (TypeError, AttributeError) as error:
+        raise InputError(
+            f"A Formula could not be written in UFL ({error}). It needs one argument for each "
+            "part, and UFL's functions (ufl.sqrt) in place of NumPy's or math's."
+        ) from None
+
+
+def _as_scalar(value: object) -> Expr:
+    expression = as_expression(value, "An output that is not a form or a ready-made one")
+    if expression.ufl_shape:
+        raise InputError(f"An output must be one number, not of shape {expression.ufl_shape}.")
+    return expression
+
+
+def _within(times: Array, given: Array) -> Mask:
+    slack = TIME_TOLERANCE * (times[-1] - times[0])
+    return (given >= times[0] - slack) & (given <= times[-1] + slack)
+
+
+def _interval(times: Array) -> str:
+    return f"the model's interval, {times[0]:g} to {times[-1]:g}"

@@ -2,25 +2,30 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import basix
 import numpy as np
 import ufl
 from dolfinx import fem, io
-from dolfinx.mesh import entities_to_geometry, exterior_facet_indices
+from dolfinx.mesh import Mesh, entities_to_geometry, exterior_facet_indices
+from ufl.classes import Expr
 
 from fevaldesign.columns import Array
 from fevaldesign.model.base import Field
-from fevaldesign.pde import symbolic
+from fevaldesign.pde import compat, symbolic
 from fevaldesign.pde.assembly import nodal
-from fevaldesign.pde.assembly.points import CellPoints, PointExpression
+from fevaldesign.pde.assembly.differentiable import Indices
+from fevaldesign.pde.assembly.expressions import ExpressionAtPoints, ScalarExpression
+from fevaldesign.pde.assembly.points import CellPoints
 from fevaldesign.pde.context import Context
 
+#: Fields are written in Lagrange elements of at most this degree, which keeps the files small.
+HIGHEST_DEGREE = 2
 
-def default_fields(unknowns: Sequence[Any]) -> dict[str, Any]:
+
+def default_fields(unknowns: Sequence[fem.Function]) -> dict[str, Expr]:
     """Name each unknown, and each part of a mixed one, as a field."""
-    fields: dict[str, Any] = {}
+    fields: dict[str, Expr] = {}
     for unknown in unknowns:
         name = "solution" if unknown.name == "f" else unknown.name
         mixed = unknown.ufl_element().is_mixed
@@ -31,7 +36,7 @@ def default_fields(unknowns: Sequence[Any]) -> dict[str, Any]:
     return fields
 
 
-def _simplices(mesh: Any) -> Any:
+def _simplices(mesh: Mesh) -> Indices:
     """Return this rank's segments or triangles, of the surface in 3D, as geometry nodes."""
     topology, dim = mesh.topology, mesh.topology.dim
     if dim == 3:
@@ -39,59 +44,61 @@ def _simplices(mesh: Any) -> Any:
         topology.create_connectivity(3, 2)
         nodes = entities_to_geometry(mesh, 2, exterior_facet_indices(topology))
     else:
-        nodes = mesh.geometry.dofmaps[0][: topology.index_map(dim).size_local]
+        nodes = compat.cell_nodes(mesh)[: topology.index_map(dim).size_local]
     if dim == 1 or mesh.ufl_cell().is_simplex:
         return nodes[:, : min(dim, 2) + 1]
     return np.concatenate([nodes[:, [0, 1, 3]], nodes[:, [0, 3, 2]]])
 
 
-def _sample(context: Context, expression: Any, sites: CellPoints) -> Array:
-    columns = []
-    for entry in symbolic.entries(expression):
-        sampled = PointExpression(context, entry)
-        sampled.sites = sites
-        columns.append(sampled.value())
+def _sample(context: Context, expression: Expr, points: CellPoints) -> Array:
+    columns = [
+        ExpressionAtPoints(ScalarExpression(context.variables, entry), points).value()
+        for entry in symbolic.entries(expression)
+    ]
     return np.column_stack(columns) if expression.ufl_shape else columns[0]
 
 
-def at_vertices(context: Context, fields: Mapping[str, Any]) -> list[Field]:
-    """Sample prepared expressions at the vertices, whole on every rank. Collective."""
-    mesh, comm = context.mesh, context.comm
+def at_vertices(context: Context, fields: Mapping[str, Expr], position: Expr | None) -> list[Field]:
+    """Sample prepared expressions at the vertices, whole on every rank. Collective.
+
+    ``position`` is the prepared coordinate map, if there is one.
+    """
+    mesh, comm = context.resources.mesh, context.comm
     simplices, corners = _simplices(mesh), np.asarray(basix.geometry(mesh.basix_cell()))
-    table = mesh.geometry.dofmaps[0][:, : len(corners)]
+    table = compat.cell_nodes(mesh)[:, : len(corners)]
     nodes, first = np.unique(table, return_index=True)
     used = np.isin(nodes, simplices)
-    cells, which = np.divmod(first[used], len(corners))
-    sites = CellPoints(context, cells, corners[which], corners, which)
+    cells, numbers = np.divmod(first[used], len(corners))
+    in_cells = CellPoints.at_nodes(context.resources, cells, corners, numbers)
     labels = mesh.geometry.input_global_indices
 
-    def gathered(local: Any) -> Any:
+    def gathered(local: np.ndarray) -> np.ndarray:
         return np.concatenate(comm.allgather(local))
 
     vertices, rows = np.unique(gathered(labels[nodes[used]]), return_index=True)
     simplices = np.searchsorted(vertices, gathered(labels[simplices]))
-    position = ufl.SpatialCoordinate(mesh) if context.position is None else context.position
-    points = gathered(_sample(context, position, sites))[rows]
+    position = ufl.SpatialCoordinate(mesh) if position is None else position
+    points = gathered(_sample(context, position, in_cells))[rows]
     return [
-        Field(name, points, simplices, gathered(_sample(context, expression, sites))[rows])
+        Field(name, points, simplices, gathered(_sample(context, expression, in_cells))[rows])
         for name, expression in fields.items()
     ]
 
 
-def write(context: Context, fields: Mapping[str, Any], stem: Path) -> None:
+def write(context: Context, fields: Mapping[str, Expr], position: Expr | None, stem: Path) -> None:
     """Write prepared expressions to ``stem.pvd`` and the files that it lists. Collective."""
-    mesh, fields = context.mesh, dict(fields)
+    mesh, fields = context.resources.mesh, dict(fields)
     read = frozenset().union(*map(symbolic.reads, fields.values()))
     elements = [t.ufl_element() for t in read if isinstance(t, fem.Function)]
-    degree = min(max([1, *(element.embedded_superdegree for element in elements)]), 2)
-    if context.position is not None:
+    degree = min(max([1, *(element.embedded_superdegree for element in elements)]), HIGHEST_DEGREE)
+    if position is not None:
         # ParaView's Warp By Vector moves the mesh to its true shape with this.
-        fields["geometry_displacement"] = context.position - ufl.SpatialCoordinate(mesh)
+        fields["geometry_displacement"] = position - ufl.SpatialCoordinate(mesh)
     functions = []
     for name, expression in fields.items():
         space = fem.functionspace(mesh, ("Lagrange", degree, expression.ufl_shape))
         function = fem.Function(space, name=name)
-        prescribed = nodal.everywhere(context, space, expression)
+        prescribed = nodal.interpolate(context.resources, context.variables, space, expression)
         function.x.array[prescribed.dofs] = prescribed.value()
         function.x.scatter_forward()
         functions.append(function)

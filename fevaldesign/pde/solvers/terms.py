@@ -1,19 +1,21 @@
 """Matrices of the form ``sum(number * fixed matrix)``, which need no assembly for new inputs."""
 
-from typing import Any
+from typing import cast
 
 import ufl
+from dolfinx import fem
+from petsc4py import PETSc
 from ufl import classes
-from ufl.algorithms.remove_component_tensors import remove_component_tensors
+from ufl.classes import Expr
 
-from fevaldesign.pde import symbolic
-from fevaldesign.pde.assembly.forms import assemble_into
+from fevaldesign.pde import compat, symbolic
+from fevaldesign.pde.assembly.forms import SAME_PATTERN, assemble_into
 from fevaldesign.pde.context import Context
-from fevaldesign.pde.solvers.options import PETSc
+from fevaldesign.pde.context.variables import Terminal
 from fevaldesign.pde.symbolic import jit
 from fevaldesign.pde.symbolic.pointwise import Pointwise
 
-#: Each term keeps a matrix.
+#: Each term keeps a matrix, so that more would cost too much memory.
 MOST_TERMS = 4
 _ONE = ufl.as_ufl(1)
 
@@ -22,8 +24,8 @@ class _Inseparable(Exception):
     """An input is bound up with the position or with a Function."""
 
 
-def _separate(node: Any, changing: frozenset[Any]) -> dict[Any, Any]:
-    """Write a node as ``{number: rest}``, where no rest holds a changing terminal."""
+def _separate(node: Expr, changing: frozenset[Terminal]) -> dict[Expr, Expr]:
+    """Write a node as ``sum(number * rest)``, with no changing terminal in a rest, by number."""
     if changing.isdisjoint(symbolic.reads(node)):
         return {_ONE: node}
     bound = classes.FormArgument | classes.GeometricQuantity | classes.Restricted
@@ -44,7 +46,7 @@ def _separate(node: Any, changing: frozenset[Any]) -> dict[Any, Any]:
         pairs = [(a, classes.IndexSum(x, operands[1])) for a, x in inside]
     else:
         raise _Inseparable
-    terms: dict[Any, Any] = {}
+    terms: dict[Expr, Expr] = {}
     for number, rest in pairs:
         terms[number] = terms[number] + rest if number in terms else rest
     if len(terms) > MOST_TERMS:
@@ -55,12 +57,12 @@ def _separate(node: Any, changing: frozenset[Any]) -> dict[Any, Any]:
 class Terms:
     """A bilinear form as a sum of fixed matrices, each times a formula of Constants."""
 
-    def __init__(self, context: Context, forms: dict[Any, Any]) -> None:
+    def __init__(self, context: Context, forms: dict[Expr, ufl.Form]) -> None:
         self._context, self._forms = context, list(forms.values())
         self._numbers = Pointwise([symbolic.expand(number) for number in forms])
-        self._matrices: list[Any] = []
+        self._matrices: list[PETSc.Mat] = []
 
-    def sum_into(self, matrix: Any, whole: Any) -> None:
+    def sum_into(self, matrix: PETSc.Mat, whole: fem.Form) -> None:
         """Fill a matrix that was made for the compiled form ``whole``. Collective."""
         if not matrix.isAssembled():
             assemble_into(matrix, whole)  # fixes the pattern
@@ -68,21 +70,21 @@ class Terms:
             term = self._context.own(matrix.duplicate())
             assemble_into(term, jit.form(form, self._context.comm))
             self._matrices.append(term)
-        numbers = self._numbers([c.value[index] for c, index in self._numbers.sources])
+        constants = cast(list[tuple[fem.Constant, tuple[int, ...]]], self._numbers.sources)
+        numbers = self._numbers([constant.value[entry] for constant, entry in constants])
         matrix.zeroEntries()
         for number, term in zip(numbers, self._matrices, strict=True):
-            matrix.axpy(float(number), term, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            matrix.axpy(float(number), term, SAME_PATTERN)
 
 
-def terms_of(context: Context, form: Any) -> Terms | None:
+def terms_of(context: Context, form: ufl.Form) -> Terms | None:
     """Return a bilinear form's terms, if it changes and has only a few."""
-    changing = frozenset(
-        t for t in symbolic.reads(form) if context.inputs_of([t]) or t in context.evolving
-    )
-    integrals: dict[Any, list[Any]] = {}
+    graph, evolving = context.graph, context.variables.evolving
+    changing = frozenset(t for t in symbolic.reads(form) if graph.inputs_of([t]) or t in evolving)
+    integrals: dict[Expr, list[ufl.Integral]] = {}
     try:
         for part in form.integrals():
-            integrand = remove_component_tensors(part.integrand())
+            integrand = compat.remove_component_tensors(part.integrand())
             for number, rest in _separate(integrand, changing).items():
                 integrals.setdefault(number, []).append(part.reconstruct(rest))
     except _Inseparable:

@@ -1,0 +1,137 @@
+"""An output and its gradient at the present point, by a tangent or by an adjoint sweep.
+
+Each public function starts from the inputs alone, and is collective. The letters are those of
+`fevaldesign.pde.functionals.bound_output`.
+"""
+
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from fevaldesign.columns import Array
+from fevaldesign.pde.adjoint.tape import Needed, Tape
+from fevaldesign.pde.assembly.differentiable import (
+    AdjointSweep,
+    Arrays,
+    ValueAndDerivatives,
+    value_and_derivatives,
+)
+from fevaldesign.pde.context import Context
+from fevaldesign.pde.context.variables import Names, Terminal
+from fevaldesign.pde.functionals.bound_output import OutputAtSensors, PartAtSensors
+
+
+class _ForwardRun(NamedTuple):
+    """The result of a forward sweep, and what an adjoint sweep starts from."""
+
+    parts: list[ValueAndDerivatives]  #: each of shape (1 + names, sensors)
+    needed: Needed  #: the steady blocks, whose Functions hold their solutions, and the loop
+    states: list[Arrays] | None  #: those of the loop by level, if they fit in memory
+
+
+def evaluate_tlm(tape: Tape, output: OutputAtSensors, names: Names) -> ValueAndDerivatives:
+    """Return ``J`` above ``dJ/dm``, shape (1 + names, sensors), by a solve for each name."""
+    parts = _forward(tape, output, names).parts if output.parts else []
+    return output.formula.evaluate_tlm(parts, tape.context.state.point, names, output.sensor_count)
+
+
+def evaluate_adj(tape: Tape, output: OutputAtSensors, names: Names) -> ValueAndDerivatives:
+    """Return ``J`` above ``dJ/dm``, shape (1 + names, sensors), by a sweep for each sensor.
+
+    dJ/dm = d(Σ seed P)/dm + ∂φ/∂m,    with seed = ∂φ/∂P held fixed
+    """
+    if not (names and output.parts):
+        return evaluate_tlm(tape, output, names)
+    run = _forward(tape, output, ())
+    outer = output.formula.linearise([part[0] for part in run.parts], tape.context.state.point)
+    result = np.zeros((1 + len(names), output.sensor_count))
+    result[0] = outer.value
+    for sensor in range(output.sensor_count):
+        chosen = np.arange(output.sensor_count) == sensor
+        seeded = [
+            part._replace(weights=np.where(chosen, seed * part.weights, 0))
+            for part, seed in zip(output.parts, outer.by_symbol, strict=True)
+        ]
+        result[1:, sensor] = _backward(tape.context, run, seeded, names)
+    for row, name in enumerate(names, 1):
+        result[row] += outer.by_input.get(name, 0.0)
+    return result
+
+
+def solve_to_end(tape: Tape, terminals: Collection[Terminal]) -> None:
+    """Give the computed Functions among some terminals their values at the last time."""
+    blocks, loop = tape.needed_for(terminals)
+    tape.recompute(blocks)
+    if loop is not None:
+        last = loop.times == loop.times[-1]
+        for _ in loop.forwards(last, loop.trajectory(last, ()), {}):
+            pass
+
+
+def _forward(tape: Tape, output: OutputAtSensors, names: Names) -> _ForwardRun:
+    """Solve, and return each part ``P = Σ weight[n] ψ[n]`` above its derivatives."""
+    context, parts = tape.context, output.parts
+    needed = tape.needed_for(output.terminals)
+    tape.recompute(needed.blocks)
+    steady_tangents = tape.evaluate_tlm(needed.blocks, names)
+    active = np.array([part.weights.any(axis=1) for part in parts])  # shape (parts, levels)
+    wanted = np.any(active, axis=0)
+    levels: Iterable[tuple[int, Arrays]]
+    if needed.loop is None:
+        states = None
+        levels = [(level, steady_tangents) for level in np.flatnonzero(wanted).tolist()]
+    else:
+        trajectory = needed.loop.trajectory(wanted, names)
+        states = trajectory.states
+        levels = needed.loop.forwards(wanted, trajectory, steady_tangents)
+    sums = [np.zeros((1 + len(names), output.sensor_count)) for _ in parts]
+    for level, tangents in levels:
+        for number, part in enumerate(parts):
+            if active[number, level]:
+                functionals = [
+                    context.total(value_and_derivatives(functional, names, tangents))
+                    for functional in part.functionals
+                ]
+                term = part.formula.evaluate_tlm(
+                    functionals, context.state.point, names, output.sensor_count
+                )
+                sums[number] += _weighted(part.weights[level], term)
+    return _ForwardRun(sums, needed, states)
+
+
+def _backward(
+    context: Context, run: _ForwardRun, parts: list[PartAtSensors], names: Names
+) -> Array:
+    """Return the gradient of the sum of some parts over all sensors, shape (names,).
+
+    At each level, last to first, every functional ``f`` is weighted by ``weight[n] ∂ψ/∂f``. That
+    puts loads on the Functions, which the blocks pass back to the inputs.
+    """
+    blocks, loop = run.needed
+    sweep = AdjointSweep(context.graph, names)
+    direct = np.zeros(len(names))  # Σ weight[n] ∂ψ/∂m, which every rank has in full
+    active = np.array([part.weights.any(axis=1) for part in parts])  # shape (parts, levels)
+    wanted = np.any(active, axis=0)
+    levels = np.flatnonzero(wanted)[::-1] if loop is None else loop.backwards(wanted, run.states)
+    for level in levels:
+        for number, part in enumerate(parts):
+            if not active[number, level]:
+                continue
+            weights = part.weights[level]
+            values = [context.total(functional.value()) for functional in part.functionals]
+            inner = part.formula.linearise(values, context.state.point)
+            for functional, partial in zip(part.functionals, inner.by_symbol, strict=True):
+                functional.evaluate_adj(_weighted(weights, partial), sweep)
+            direct += [_weighted(weights, inner.by_input.get(name, 0.0)).sum() for name in names]
+        if loop is not None:
+            loop.evaluate_adj(level, sweep)
+    for block in reversed(blocks):
+        if block.function in sweep.loads and sweep.needs(block.function):
+            block.evaluate_adj(sweep.loads.pop(block.function), sweep)
+    return context.total(sweep.gradient) + direct
+
+
+def _weighted(weights: Array, values: Array | float) -> Array:
+    """Multiply, so that a value that is not finite does no harm where its weight is zero."""
+    return np.where(weights != 0, weights * values, 0.0)

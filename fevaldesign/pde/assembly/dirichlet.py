@@ -1,0 +1,134 @@
+"""Dirichlet conditions, this package's and DOLFINx's, as one differentiable vector."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import locate_entities_boundary
+from ufl.classes import Expr
+
+from fevaldesign.errors import InputError
+from fevaldesign.pde import compat
+from fevaldesign.pde.assembly import nodal
+from fevaldesign.pde.assembly.differentiable import FixedVector, Indices
+from fevaldesign.pde.context.parallel import anywhere
+from fevaldesign.pde.context.preparation import FormPreparer
+from fevaldesign.pde.context.resources import Resources
+from fevaldesign.pde.problems import Dirichlet
+
+Condition = Dirichlet | fem.DirichletBC
+
+
+class DirichletData(NamedTuple):
+    """The Dirichlet conditions of one problem."""
+
+    prescribed: nodal.Prescribed
+    #: The prepared values of the conditions that the model evaluates, last condition first.
+    prepared: list[Expr]
+    #: The DOLFINx conditions whose values were read once, since the model does not change them.
+    frozen: list[fem.DirichletBC]
+
+
+def gather(
+    resources: Resources,
+    preparer: FormPreparer,
+    whole: fem.FunctionSpace,
+    conditions: Sequence[Condition],
+    clocks: Sequence[fem.Constant],
+) -> DirichletData:
+    """Gather conditions. Where two share a degree of freedom, the later one holds. Collective.
+
+    Args:
+        resources: The model's resources.
+        preparer: Prepares the values.
+        whole: The unknown's space.
+        conditions: As the user listed them.
+        clocks: The Constants, besides the inputs, that change between solves of this problem.
+    """
+    variables = preparer.variables
+    changing = [*(held.constant for held in variables.inputs.values()), *clocks]
+    free = nodal.owned_dofs(whole)
+    pieces: list[nodal.Piece] = []
+    prepared: list[Expr] = []
+    frozen: list[fem.DirichletBC] = []
+    for number, condition in reversed(list(enumerate(conditions, 1))):
+        what = f"Dirichlet condition {number}"
+        space = _space_of(whole, condition, what)
+        dofs = _dofs_of(space, condition)
+        if isinstance(condition, Dirichlet) and not anywhere(resources.comm, len(dofs)):
+            raise InputError(f"{what} holds on no degree of freedom. Check its facets.")
+        wanted = np.zeros_like(free)
+        wanted[dofs] = free[dofs]
+        free[dofs] = False
+        dofs = np.flatnonzero(wanted).astype(np.int32)
+
+        if isinstance(condition, Dirichlet):
+            value = nodal.as_value_in(space, condition.value, f"The value of {what}")
+        elif matches := [c for c in changing if compat.handle(c) is condition.g]:
+            value = matches[0]
+        elif hasattr(condition.g, "x") and (
+            (source := variables.computed_behind(condition.g)) is not None
+        ):
+            prepared.append(preparer.prepare(source))
+            entries = _source_entries(condition, source, len(free))[dofs]
+            pieces.append(nodal.Piece(dofs, nodal.CopiedEntries(source, entries)))
+            continue
+        else:
+            frozen.append(condition)
+            values = np.zeros(len(free))
+            condition.set(values)
+            pieces.append(nodal.Piece(dofs, FixedVector(values[dofs])))
+            continue
+        value = preparer.prepare(value)
+        prepared.append(value)
+        pieces += nodal.interpolate_pieces(resources, variables, whole, space, value, wanted)
+    return DirichletData(nodal.Prescribed(pieces), prepared, frozen)
+
+
+def _space_of(whole: fem.FunctionSpace, condition: Condition, what: str) -> fem.FunctionSpace:
+    """Return the sub-space of ``whole`` on which a condition holds."""
+    if isinstance(condition, Dirichlet):
+        held = compat.handle(whole if condition.space is None else condition.space)
+    elif isinstance(condition, fem.DirichletBC):
+        held = condition.function_space  # DOLFINx gives the C++ space
+    else:
+        raise InputError(
+            f"{what} is a {type(condition).__name__}. Use fevaldesign.pde.Dirichlet or "
+            "dolfinx.fem.dirichletbc."
+        )
+    if not compat.handle(whole).contains(held):
+        raise InputError(f"{what} is not on the unknown's space, or on a sub-space of it.")
+    space = whole
+    for index in held.component():
+        space = space.sub(index)
+    return space
+
+
+def _dofs_of(space: fem.FunctionSpace, condition: Condition) -> Indices:
+    """Return the unrolled degrees of freedom on which a condition holds."""
+    if isinstance(condition, fem.DirichletBC):
+        return condition.dof_indices()[0]
+    if condition.dofs is None:
+        mesh, facets = space.mesh, condition.facets
+        dim = mesh.topology.dim
+        mesh.topology.create_connectivity(dim - 1, dim)
+        if callable(facets):
+            facets = locate_entities_boundary(mesh, dim - 1, facets)
+        blocks = fem.locate_dofs_topological(space, dim - 1, np.asarray(facets))
+    else:
+        blocks = np.asarray(condition.dofs, dtype=np.int32)
+        if blocks.ndim == 2:  # located for a pair of spaces, and so unrolled already
+            return blocks[0]
+    size = space.dofmap.bs
+    return (blocks[:, None] * size + np.arange(size)).ravel()
+
+
+def _source_entries(condition: fem.DirichletBC, source: fem.Function, size: int) -> Indices:
+    """Return the entry of ``source`` that a condition copies to each of ``size`` entries."""
+    # DOLFINx does not say which entry goes where, so let it move the entries' numbers.
+    numbers, kept = np.zeros(size), source.x.array.copy()
+    source.x.array[:] = np.arange(len(kept))
+    condition.set(numbers)
+    source.x.array[:] = kept
+    return numbers.astype(np.int32)

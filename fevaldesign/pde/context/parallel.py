@@ -1,0 +1,69 @@
+"""Arrays that are shared out among the ranks.
+
+An array over a function space holds a rank's owned entries, then its ghosts. A *solution* has its
+ghosts up to date. A *load* is a rank's unassembled share, so the product of a load and a solution
+is the sum over ranks of their local dot products.
+"""
+
+from typing import overload
+
+import numpy as np
+from dolfinx import fem, la
+from mpi4py import MPI
+
+from fevaldesign.columns import Array
+
+
+class Layout:
+    """How the arrays of one function space are divided among the ranks.
+
+    Attributes:
+        owned: The number of entries that this rank owns.
+        local: That number with the ghosts.
+        total: The number of entries on all ranks.
+    """
+
+    def __init__(self, space: fem.FunctionSpace) -> None:
+        indices, block = space.dofmap.index_map, space.dofmap.index_map_bs
+        self.owned: int = indices.size_local * block
+        self.local: int = self.owned + indices.num_ghosts * block
+        self.total: int = indices.size_global * block
+        self._exchange = la.vector(indices, block) if space.mesh.comm.size > 1 else None
+
+    def share(self, solution: Array) -> Array:
+        """Bring the ghosts of a solution, or of each row of several, up to date. Collective."""
+        if self._exchange is not None:
+            for row in np.atleast_2d(solution):
+                self._exchange.array[:] = row
+                self._exchange.scatter_forward()
+                row[:] = self._exchange.array
+        return solution
+
+    def collect(self, load: Array) -> Array:
+        """Return a copy of the owned part of a load, or of several, assembled. Collective."""
+        result = load[..., : self.owned].copy()
+        if self._exchange is not None:
+            for row, target in zip(np.atleast_2d(load), np.atleast_2d(result), strict=True):
+                self._exchange.array[:] = row
+                self._exchange.scatter_reverse(la.InsertMode.add)
+                target[:] = self._exchange.array[: self.owned]
+        return result
+
+
+@overload
+def total(comm: MPI.Comm, local: np.ndarray) -> Array: ...
+@overload
+def total(comm: MPI.Comm, local: float) -> float: ...
+def total(comm: MPI.Comm, local: np.ndarray | float) -> np.ndarray | float:
+    """Sum an array or a number over the ranks. Collective."""
+    if comm.size == 1:
+        return local
+    local = np.array(local, dtype=float, order="C")
+    result = np.empty_like(local)
+    comm.Allreduce(local, result)
+    return result
+
+
+def anywhere(comm: MPI.Comm, condition: object) -> bool:
+    """Say whether something is true on any rank. Collective."""
+    return bool(total(comm, float(bool(condition))))

@@ -1,0 +1,107 @@
+"""What a model keeps between evaluations, and what it must free."""
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable
+from functools import cached_property
+from typing import NamedTuple, Protocol, TypeVar
+
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+
+from fevaldesign.pde import compat
+from fevaldesign.pde.context.parallel import Layout
+from fevaldesign.pde.context.store import Store
+
+BYTES_PER_ENTRY = 8
+
+
+class Destroyable(Protocol):
+    """A PETSc object, or something that holds some."""
+
+    def destroy(self) -> object: ...
+
+
+Owned = TypeVar("Owned", bound=Destroyable)
+
+
+class Budget(NamedTuple):
+    """The most bytes, on one rank, that each use of memory may take."""
+
+    factorisations: float
+    solutions: float
+    adjoints: float
+    checkpoints: float
+    guesses: float
+
+    @classmethod
+    def of(cls, memory: float) -> "Budget":
+        """Share out memory. Factorisations are the largest things kept, and get the most."""
+        return cls(
+            factorisations=memory / 2,
+            solutions=memory / 4,
+            adjoints=memory / 8,
+            checkpoints=memory / 8,
+            guesses=memory / 16,
+        )
+
+
+class Resources:
+    """The mesh, caches, counters and PETSc objects of one model.
+
+    Attributes:
+        solutions: Solutions and tangents, by the inputs that they depend on.
+        adjoints: The coefficients of stored adjoints.
+        expressions: Compiled expressions.
+    """
+
+    def __init__(self, mesh: Mesh, memory: float) -> None:
+        self.mesh = mesh
+        self.comm: MPI.Comm = mesh.comm
+        self.budget = Budget.of(memory)
+        self.counts: Counter[str] = Counter(factorisations=0, solves=0, time_steps=0)
+        self.solutions = Store(self.budget.solutions)
+        self.adjoints = Store(self.budget.adjoints)
+        self.expressions: dict[Hashable, fem.Expression] = {}
+        self._factor_bytes = 0.0
+        self._layouts: dict[Hashable, Layout] = {}
+        self._destructors: list[Callable[[], object]] = []
+
+    @cached_property
+    def cell_space(self) -> fem.FunctionSpace:
+        """The space with one value for each cell. Collective on first use."""
+        return fem.functionspace(self.mesh, ("DG", 0))
+
+    def layout(self, space: fem.FunctionSpace) -> Layout:
+        """Return the layout of a function space. Collective on first use."""
+        key = compat.handle(space)
+        if key not in self._layouts:
+            self._layouts[key] = Layout(space)
+        return self._layouts[key]
+
+    def bytes_of(self, functions: Iterable[fem.Function]) -> float:
+        """Return the mean memory, on one rank, of a copy of these Functions."""
+        entries = sum(self.layout(function.function_space).total for function in functions)
+        return BYTES_PER_ENTRY * entries / self.comm.size
+
+    def has_room_for_factors(self, size: float) -> bool:
+        """Say whether another factorisation of this many bytes fits in the budget."""
+        return self._factor_bytes + size <= self.budget.factorisations
+
+    def count_factors(self, size: float) -> None:
+        """Charge a factorisation of this many bytes to the budget."""
+        self._factor_bytes += size
+
+    def own(self, thing: Owned) -> Owned:
+        """Have `close` destroy something, and return it."""
+        self._destructors.append(thing.destroy)
+        return thing
+
+    def close(self) -> None:
+        """Destroy what the model owns, newest first on every rank. Collective."""
+        while self._destructors:
+            self._destructors.pop()()
+        self.solutions.clear()
+        self.adjoints.clear()
+        self._layouts.clear()
+        self.expressions.clear()

@@ -1,0 +1,52 @@
+"""The one argument through which blocks, solvers and functionals reach what they share."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any, overload
+
+import numpy as np
+
+from fevaldesign.columns import Array
+from fevaldesign.pde.context import parallel
+from fevaldesign.pde.context.graph import DependencyGraph
+from fevaldesign.pde.context.resources import Owned, Resources
+from fevaldesign.pde.context.state import EvaluationState
+from fevaldesign.pde.context.variables import Variables
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """A model's graph, state and resources, with shorthands. It holds nothing of its own."""
+
+    graph: DependencyGraph
+    state: EvaluationState
+    resources: Resources
+
+    @property
+    def variables(self) -> Variables:
+        return self.graph.variables
+
+    @property
+    def comm(self) -> Any:
+        """The ``MPI.Comm``. petsc4py takes one, but its stubs say that it does not."""
+        return self.resources.comm
+
+    @property
+    def counts(self) -> Counter[str]:
+        return self.resources.counts
+
+    def own(self, thing: Owned) -> Owned:
+        """Have something destroyed with the model, and return it."""
+        return self.resources.own(thing)
+
+    @overload
+    def total(self, local: np.ndarray) -> Array: ...
+    @overload
+    def total(self, local: float) -> float: ...
+    def total(self, local: np.ndarray | float) -> np.ndarray | float:
+        """Sum an array or a number over the ranks. Collective."""
+        return parallel.total(self.resources.comm, local)
+
+    def anywhere(self, condition: object) -> bool:
+        """Say whether something is true on any rank. Collective."""
+        return parallel.anywhere(self.resources.comm, condition)

@@ -1,0 +1,105 @@
+"""The values of an expression at sensors."""
+
+from typing import cast
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.classes import Expr
+
+from fevaldesign.columns import Array, Columns
+from fevaldesign.errors import InputError
+from fevaldesign.pde import symbolic
+from fevaldesign.pde.assembly.differentiable import AdjointSweep, Arrays, FixedVector, Indices, Mask
+from fevaldesign.pde.assembly.expressions import ExpressionAtPoints, ScalarExpression
+from fevaldesign.pde.assembly.locate import CellLocator
+from fevaldesign.pde.assembly.points import CellPoints
+from fevaldesign.pde.context import Context
+from fevaldesign.pde.context.variables import Names
+from fevaldesign.pde.functionals.base import AffineForm, Coordinate, Functional, sensor_points
+
+#: Added to the degree of interpolation in cells that are not affine, where gradients are rational.
+NON_AFFINE_DEGREE = 2
+
+
+class PointValues(Functional):
+    """A prepared scalar expression, at the point that each sensor gives."""
+
+    prepared: Expr
+
+    def __init__(
+        self,
+        context: Context,
+        locator: CellLocator,
+        expression: Expr,
+        coordinates: tuple[Coordinate, ...],
+    ) -> None:
+        self._context, self._locator, self._coordinates = context, locator, coordinates
+        self.prepared = expression
+        self.sensor_names = tuple(dict.fromkeys(c for c in coordinates if isinstance(c, str)))
+        self._expression = ScalarExpression(context.variables, expression)
+        self.terminals = self._expression.terminals
+        elements = [t.ufl_element() for t in self.terminals if isinstance(t, fem.Function)]
+        if any(element.is_quadrature for element in elements):
+            raise InputError("A Function in a quadrature space has no value at a sensor's place.")
+        self._degree = max([1, *(element.embedded_superdegree for element in elements)])
+        domain = cast(ufl.Mesh, context.resources.mesh.ufl_domain())
+        if not domain.is_piecewise_linear_simplex_domain():
+            self._degree += NON_AFFINE_DEGREE
+        self._latest: _AtSensors | None = None
+        if not self.sensor_names:
+            self.at({})  # refuses a fixed point outside the mesh now
+
+    def identity(self) -> object:
+        return self._coordinates
+
+    def accepts(self, sensors: Columns) -> Mask:
+        return self._locator.locate(sensor_points(self._coordinates, sensors)).found
+
+    def at(self, sensors: Columns) -> "_AtSensors":
+        points = sensor_points(self._coordinates, sensors)
+        if self._latest is None or not np.array_equal(points, self._latest.points):
+            located = self._locator.locate(points)
+            if not located.found.all():
+                where = ", ".join(f"{value:.10g}" for value in points[located.found.argmin()])
+                raise InputError(
+                    f"The point ({where}) is outside the mesh. Move the sensor inside."
+                )
+            in_cells = CellPoints.interpolating(
+                self._context.resources, located.cells, located.reference, self._degree
+            )
+            local = ExpressionAtPoints(self._expression, in_cells)
+            self._latest = _AtSensors(points, located.rows, local)
+        return self._latest
+
+    def is_affine(self, unknown: fem.Function) -> bool:
+        alone = not self._context.graph.inputs_of(self.terminals - {unknown})
+        return alone and symbolic.is_affine(self.prepared, unknown)
+
+    def as_affine(self, unknown: fem.Function) -> AffineForm:
+        at_point = self.at({})
+        unknown.x.array[:] = 0
+        load = at_point.local.load(unknown, np.ones(len(at_point.rows)))
+        return AffineForm(load=FixedVector(load), offset=FixedVector(at_point.value()))
+
+
+class _AtSensors:
+    """Values at ``points``: ``local`` in the ``rows`` that this rank answers for, else zero."""
+
+    def __init__(self, points: Array, rows: Indices, local: ExpressionAtPoints) -> None:
+        self.points, self.rows, self.local = points, rows, local
+        self.terminals = local.terminals
+
+    def _padded(self, local: Array) -> Array:
+        result = np.zeros((*local.shape[:-1], len(self.points)))
+        result[..., self.rows] = local
+        return result
+
+    def value(self) -> Array:
+        return self._padded(self.local.value())
+
+    def evaluate_tlm(self, names: Names, tangents: Arrays) -> Array:
+        return self._padded(self.local.evaluate_tlm(names, tangents))
+
+    def evaluate_adj(self, weights: Array, sweep: AdjointSweep) -> None:
+        self.local.evaluate_adj(weights[self.rows], sweep)

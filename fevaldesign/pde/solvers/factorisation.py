@@ -1,0 +1,294 @@
+"""One matrix with Dirichlet conditions, factorised for forward, tangent and adjoint solves.
+
+In the formulas, ``A`` is the matrix with no conditions, ``D`` stands for the degrees of freedom
+that are fixed and ``I`` for the rest.
+"""
+
+import itertools
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from fevaldesign.columns import Array
+from fevaldesign.errors import ComputationError
+from fevaldesign.pde.assembly.differentiable import Indices
+from fevaldesign.pde.assembly.forms import KEEP_PATTERN, SAME_PATTERN, assemble_into, set_entries
+from fevaldesign.pde.context import Context, Layout
+from fevaldesign.pde.solvers import options
+from fevaldesign.pde.solvers.options import configure, last_line, reason_name
+from fevaldesign.pde.solvers.terms import Terms
+
+#: The default for an iterative solver. Gradients and differences need nearly all the digits.
+KSP_RTOL = 1e-12
+#: A direct solve has met a singular matrix if ``|A x - b|²`` is more than this times ``|b|²``.
+#: A regular one leaves rounding, many orders below.
+SINGULAR_RESIDUAL = 1e-8
+#: A step ``x`` for a load ``b`` has lost that load to a null pivot if ``|A x| < this * |b|``.
+LEAST_RESPONSE = 0.01
+#: A value and a column index.
+BYTES_PER_NONZERO = 12
+#: A guess at the size of factors, relative to the matrix, for a solver that does not report it.
+FILL = 10
+
+#: MUMPS's options: to detect null pivots, and the percentage of workspace beyond its estimate.
+NULL_PIVOTS, EXTRA_WORKSPACE = "mat_mumps_icntl_24", "mat_mumps_icntl_14"
+#: That percentage as MUMPS sets it, and the one from which more is not going to help.
+DEFAULT_EXTRA_WORKSPACE, MOST_EXTRA_WORKSPACE = 20, 2000
+#: Entries of MUMPS's INFOG: the status, the megabytes on all ranks, and the null pivots found.
+INFOG_STATUS, INFOG_MEGABYTES, INFOG_NULL_PIVOTS = 1, 19, 28
+#: The statuses that say that a workspace or a buffer was too small.
+OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
+
+_prefixes = itertools.count()
+
+
+@dataclass(frozen=True, eq=False)
+class LinearSystem:
+    """What all the solvers of one bilinear form share."""
+
+    form: fem.Form
+    #: The form as a sum of fixed matrices, if it is to be assembled in that way.
+    terms: Terms | None
+    layout: Layout
+    #: The owned degrees of freedom that have Dirichlet conditions.
+    fixed: Indices
+    #: PETSc's options, defaults included, and the names of those that the user gave.
+    options: dict[str, Any]
+    given: tuple[str, ...]
+    #: Whether SciPy's LU is used in place of MUMPS.
+    is_small: bool
+    #: Whether a null pivot is an error.
+    must_be_regular: bool
+
+
+class AdjointSolution(NamedTuple):
+    """The result of `Solver.solve_adjoint`, with a row for each load."""
+
+    adjoints: Array  #: ``z``, shape (loads, local degrees of freedom)
+    dirichlet_weights: Array  #: ``w``, shape (loads, fixed degrees of freedom)
+
+
+class Solver:
+    """A matrix with some degrees of freedom fixed, and its factors or its preconditioner."""
+
+    def __init__(self, context: Context, system: LinearSystem) -> None:
+        self._context, self._layout, self._fixed = context, system.layout, system.fixed
+        self._form, self._options = system.form, dict(system.options)
+        self._terms, self._must_be_regular = system.terms, system.must_be_regular
+        self.prefix = f"{options.PREFIX}{next(_prefixes)}_"
+        # A script's Newton options are idle if its problem turns out to be linear.
+        self._unread = [name for name in system.given if not name.startswith("snes_")]
+        self._publish()
+        self._whole = petsc.create_matrix(self._form)
+        self._whole.setOption(KEEP_PATTERN, True)
+        #: ``A``, with the rows and columns of ``D`` made those of the identity. Set by `assemble`.
+        self.matrix = PETSc.Mat()
+        self._x, self._b = self._whole.createVecRight(), self._whole.createVecLeft()
+        self.ksp = PETSc.KSP().create(context.comm)
+        self.ksp.setOptionsPrefix(self.prefix)
+        self.ksp.setTolerances(rtol=KSP_RTOL)
+        context.own(self)
+        if system.is_small:
+            self.ksp.setType("preonly")
+            self.ksp.pc.setType("python")
+            self.ksp.pc.setPythonContext(options.SmallLU())
+        configure(self.ksp)
+        self._solves_in_blocks = context.comm.size == 1 and self._uses_mumps()
+        self.direct = self.ksp.getType() == "preonly"
+        self._checked = self.factorised = False
+
+    def _publish(self) -> None:
+        for name, value in self._options.items():
+            PETSc.Options(self.prefix).setValue(name, value)
+
+    def destroy(self) -> None:
+        """Free the PETSc objects. Collective."""
+        for thing in (self.ksp, self._x, self._b, self.matrix, self._whole):
+            thing.destroy()
+        for name in self._options:
+            PETSc.Options(self.prefix).delValue(name)
+
+    def assemble(self) -> bool:
+        """Assemble the matrix, and say whether it is finite. It is factorised on first use."""
+        if self._terms is None:
+            assemble_into(self._whole, self._form)
+        else:
+            self._terms.sum_into(self._whole, self._form)
+        if not self.matrix:
+            self.matrix = self._whole.duplicate(copy=True)
+            self.matrix.setOption(KEEP_PATTERN, True)
+            self.ksp.setOperators(self.matrix)
+        finite = bool(np.isfinite(self._whole.norm()))  # Frobenius's
+        if finite:
+            self._whole.copy(self.matrix, SAME_PATTERN)
+            self.matrix.zeroRowsColumns(self._global_fixed, 1.0)
+        else:
+            self.matrix.zeroEntries()
+            self.matrix.shift(1.0)
+        self._context.counts["factorisations"] += 1
+        self._checked = self.factorised = False
+        return finite
+
+    @cached_property
+    def _global_fixed(self) -> Sequence[int]:
+        rows = self._fixed + self._whole.getOwnershipRange()[0]
+        return cast(Sequence[int], rows.astype(PETSc.IntType))
+
+    def size(self) -> float:
+        """Estimate the memory on one rank, in bytes. Collective."""
+        matrix = BYTES_PER_NONZERO * self._whole.getInfo()["nz_used"]  # summed over the ranks
+        factors = FILL * matrix
+        if self._uses_mumps():
+            factors = 1e6 * (1 + self._mumps_info(INFOG_MEGABYTES)) + matrix
+        return (2 * matrix + factors) / self._context.comm.size
+
+    def _uses_mumps(self) -> bool:
+        pc = self.ksp.pc
+        return pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
+
+    def _mumps_info(self, entry: int) -> int:
+        return self.ksp.pc.getFactorMatrix().getMumpsInfog(entry)
+
+    def recover(self) -> bool:
+        """Forget a failed factorisation. Say whether it only lacked room, and now has more."""
+        cramped = False
+        if self._uses_mumps() and self.ksp.pc.getFailedReason():
+            room = int(self._options.get(EXTRA_WORKSPACE, DEFAULT_EXTRA_WORKSPACE))
+            status = self._mumps_info(INFOG_STATUS)
+            cramped = status in OUT_OF_WORKSPACE and room < MOST_EXTRA_WORKSPACE
+            if cramped:
+                self._options[EXTRA_WORKSPACE] = 4 * room + DEFAULT_EXTRA_WORKSPACE
+                self._publish()
+        self.factorised = False
+        self.ksp.reset()
+        self.ksp.pc.setFailedReason(cast(PETSc.PC.FailedReason, 0))
+        self.ksp.setOperators(self.matrix)
+        configure(self.ksp)
+        return cramped
+
+    def _times(self, matrix: PETSc.Mat, vector: Array, transposed: bool) -> np.ndarray:
+        set_entries(self._x, vector)
+        (matrix.multTranspose if transposed else matrix.mult)(self._x, self._b)
+        return self._b.array_r
+
+    def _attempt(self, sides: Array, result: Array, transposed: bool) -> str | None:
+        """Solve for each row of ``sides``, and return the cause of a failure."""
+        ksp = self.ksp
+        ksp.setUp()
+        in_one_block = len(sides) > 1 and self.direct and self._solves_in_blocks
+        if in_one_block and not ksp.pc.getFailedReason():
+            shape, comm = sides.shape[::-1], self._context.comm
+            right, left = (
+                PETSc.Mat().createDense(shape, array=cast(Sequence[float], rows.T), comm=comm)
+                for rows in (sides, result)
+            )
+            (ksp.matSolveTranspose if transposed else ksp.matSolve)(right, left)
+            right.destroy()
+            left.destroy()
+        else:
+            for side, solution in zip(sides, result, strict=True):
+                set_entries(self._b, side)
+                (ksp.solveTranspose if transposed else ksp.solve)(self._b, self._x)
+                if ksp.is_diverged:
+                    break
+                solution[:] = self._x.array_r
+        if ksp.is_diverged:
+            return f"PETSc's {reason_name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())}"
+        if self.direct and not self._checked:
+            # A direct solver returns nonsense, and no error, if rounding hides a zero pivot.
+            miss = self._times(self.matrix, result[0], transposed) - sides[0]
+            wrong, size = self._context.total(np.array([miss @ miss, sides[0] @ sides[0]]))
+            if not wrong <= SINGULAR_RESIDUAL * size:
+                return "the matrix is singular or nearly so; is a boundary condition missing?"
+            self._checked = size > 0
+        return None
+
+    def _solve(self, sides: Array, transposed: bool) -> Array:
+        if not np.isfinite(self._context.total(sides.sum())):
+            raise ComputationError("the right-hand side of a linear solve is not finite")
+        self._context.counts["solves"] += len(sides)
+        result = np.empty_like(sides)
+        while True:
+            try:
+                cause = self._attempt(sides, result, transposed)
+            except PETSc.Error as error:
+                raise ComputationError(f"PETSc stopped a solve: {last_line(error)}") from None
+            if cause is None:
+                break
+            if not self.recover():
+                raise ComputationError(f"a linear solve did not converge ({cause})")
+        self.note_success()
+        solutions = np.empty((len(sides), self._layout.local))
+        solutions[:, : self._layout.owned] = result
+        return solutions
+
+    def require_regular(self) -> None:
+        """Refuse a solution that is one of many, unless the user has allowed for that."""
+        if self._must_be_regular and self.factorised and self._mumps_info(INFOG_NULL_PIVOTS):
+            raise ComputationError(
+                "the solution is not unique, as when a pressure is known only up to a constant. "
+                "Fix it at one point; or, if no output depends on that constant, pass "
+                f"petsc_options={{'{NULL_PIVOTS}': 1}}"
+            )
+
+    def reaches(self, step: PETSc.Vec, load: float) -> bool:
+        """Say whether a PETSc vector answers a load of some norm. A null pivot drops part of it."""
+        self.matrix.mult(step, self._b)
+        return bool(cast(float, self._b.norm()) >= LEAST_RESPONSE * load)
+
+    def note_success(self) -> None:
+        """Record a solve. After the first, warn of options that PETSc has not read."""
+        self.factorised = True
+        if self._unread:
+            unread = [n for n in self._unread if not PETSc.Options().used(self.prefix + n)]
+            if unread and self._context.comm.rank == 0:
+                message = f"PETSc did not use the option(s) {', '.join(unread)}. Are they misspelt?"
+                warnings.warn(message, stacklevel=1)
+            self._unread = []
+
+    def solve(self, loads: Array, values: Array) -> Array:
+        """Solve ``A u = b`` with ``u = g`` on ``D``, by lifting. Collective.
+
+            A_II u_I = b_I - A_ID g,    u_D = g
+
+        Args:
+            loads: ``b``, unassembled, shape (systems, local degrees of freedom).
+            values: ``g``, shape (systems, fixed degrees of freedom).
+
+        Returns:
+            ``u`` with its ghosts, in the shape of ``loads``.
+        """
+        sides = self._layout.collect(loads)
+        lift = np.zeros(self._layout.owned)
+        lifted = self._context.total(np.any(values, axis=1))
+        for row in np.flatnonzero(lifted):
+            lift[self._fixed] = values[row]
+            sides[row] -= self._times(self._whole, lift, transposed=False)
+        sides[:, self._fixed] = 0
+        solutions = self._solve(sides, transposed=False)
+        solutions[:, self._fixed] = values
+        return self._layout.share(solutions)
+
+    def solve_adjoint(self, loads: Array) -> AdjointSolution:
+        """Return the ``z`` and ``w`` for which ``c @ solve(b, g) = z @ b + w @ g``. Collective.
+
+            A_II.T z_I = c_I,    z_D = 0,    w = c_D - A_ID.T z_I
+
+        Args:
+            loads: ``c``, unassembled, shape (systems, local degrees of freedom).
+        """
+        sides = self._layout.collect(loads)
+        weights = sides[:, self._fixed]
+        sides[:, self._fixed] = 0
+        adjoints = self._solve(sides, transposed=True)
+        adjoints[:, self._fixed] = 0
+        for weight, adjoint in zip(weights, adjoints[:, : self._layout.owned], strict=True):
+            weight -= self._times(self._whole, adjoint, transposed=True)[self._fixed]
+        return AdjointSolution(self._layout.share(adjoints), weights)
