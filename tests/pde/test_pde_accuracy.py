@@ -1,5 +1,8 @@
 """Values and gradients against closed forms and against plain DOLFINx."""
 
+from fevaldesign import pde  # loads MPI, which DOLFINx needs first
+
+# isort: split
 import re
 
 import basix.ufl
@@ -26,7 +29,6 @@ from pde_zoo import (
 )
 from ufl import dot, dx, grad
 
-from fevaldesign import pde
 from fevaldesign.errors import InputError
 from fevaldesign.pde import symbolic
 from fevaldesign.pde.adjoint import checkpointing
