@@ -59,7 +59,7 @@ def flow(mesh, file):
     columns = {name: np.array([value]) for name, value in RIVER.items()}
     model.evaluate("cell_mean", columns, sensors=model.candidates("cell_mean"), wrt=list(RIVER))
     np.save(file, problems.flow_of(model))
-    return {"unknowns": len(model._chain.functions[1].x.array)}
+    return {"unknowns": len(model._tape.functions[1].x.array)}
 
 
 def river_beside_peer(file):
@@ -106,7 +106,7 @@ def _beside(model, nominal, peers, count):
         "ours": times["ours"],
         "peer": times[best],
         "difference": differences[best],
-        "unknowns": len(model._chain.functions[0].x.array),
+        "unknowns": len(model._tape.functions[0].x.array),
     }
 
 
@@ -115,7 +115,7 @@ def nonlinear_beside_peer():
 
     model = problems.beam_model()
     gradient(model, "h", problems.BEAM)
-    peers = {lag: peer.beam(lag, model._chain.functions[0].x.array) for lag in (1, 2, 3)}
+    peers = {lag: peer.beam(lag, model._tape.functions[0].x.array) for lag in (1, 2, 3)}
     return _beside(model, problems.BEAM, peers, 11)
 
 
@@ -176,7 +176,7 @@ def design(samples, file):
         "bare": float(np.median(before[0] + after[0])),
         "bare_wall": before[1] + after[1],
         "memory": max(comm.allgather(peak())),
-        "calls": study.model._context.call,
+        "calls": study.model._context.state.call,
         "z0": result.validation.scenario["z0"],
     }
 

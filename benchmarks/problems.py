@@ -29,7 +29,7 @@ def gradient(model, output, point):
 
 def flow_of(model):
     """Return the velocity's degrees of freedom, from a river that has been evaluated."""
-    mixed = model._chain.functions[0]
+    mixed = model._tape.functions[0]
     space = fem.functionspace(mixed.function_space.mesh, ("Lagrange", 2, (2,)))
     velocity = fem.Function(space)
     velocity.interpolate(mixed.sub(0).collapse())

@@ -4,13 +4,14 @@ import doctest
 import importlib
 import re
 
+import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, python
 from studies import design
 
 import fevaldesign as fd
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -31,12 +32,38 @@ def test_python_page_and_the_study_beside_it(tmp_path, monkeypatch):
         assert found.validation.distance == pytest.approx(names["result"].validation.distance)
 
 
+def test_a_subclass_of_model_from_a_study_file(tmp_path):
+    (code,) = [block for block in blocks("docs/python.md", "python") if "class Cantilever" in block]
+    imports = "import numpy as np\nimport fevaldesign as fd\n"
+    (tmp_path / "beam.py").write_text(imports + code.partition("beam = ")[0])
+    keys = "qoi = 'tip'\nparameters.stiffness = 100\nprediction.load = 30"
+    (tmp_path / "beam.toml").write_text(f"model = 'beam.py:Cantilever'\n{keys}")
+    result = fd.influence(fd.load_study(tmp_path / "beam.toml"), progress=False)
+    assert result.prediction.qoi.mean == pytest.approx(30 / 300)
+
+
+def test_the_command_in_contributing(job):
+    method, line = blocks("CONTRIBUTING.md", "python")
+    script = f"{method}\nfrom fevaldesign.cli import main, register\n{line}\nmain()"
+    done = python("-c", script, "nominal", "study.toml", "--out", "out", cwd=job.folder)
+    expected = np.exp(-0.4) * 2.2**2 + np.sin(1.1)
+    assert job.result("nominal.json")["value"] == pytest.approx(expected)
+    assert f"value: {expected:.5f}"[:-1] in done.stdout
+    assert (job.folder / "out" / "report.html").exists()
+
+
 def test_every_public_name_is_documented():
     page = (ROOT / "docs" / "python.md").read_text()
     assert [name for name in fd.__all__ if f"`{name}" not in page] == []
 
 
-@pytest.mark.parametrize("module", ["model.function", "study.study", "cases.projectile"])
+def modules_with_examples():
+    files = sorted((ROOT / "fevaldesign").rglob("*.py"))
+    paths = [file.relative_to(ROOT / "fevaldesign") for file in files if ">>>" in file.read_text()]
+    return [".".join(path.with_suffix("").parts).removesuffix(".__init__") for path in paths]
+
+
+@pytest.mark.parametrize("module", modules_with_examples())
 def test_docstrings(module):
     failed, tried = doctest.testmod(importlib.import_module(f"fevaldesign.{module}"))
     assert tried and not failed

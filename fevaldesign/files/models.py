@@ -13,7 +13,7 @@ from typing import Any
 from fevaldesign.cases import SHIPPED
 from fevaldesign.errors import Error, InputError, explain, suggest
 from fevaldesign.model.base import Model
-from fevaldesign.model.digest import SOURCE_DIGESTED, digest
+from fevaldesign.runtime.hashing import SOURCE_DIGESTED, digest_object
 
 
 def _sources(path: Path, folder: Path, found: dict[Path, bytes]) -> dict[Path, bytes]:
@@ -49,7 +49,7 @@ def _execute(path: Path) -> tuple[types.ModuleType, str]:
     vars(module).update({"__file__": str(path), SOURCE_DIGESTED: True})
     sys.modules[module.__name__] = module
     exec(compile(sources[path], str(path), "exec"), vars(module))
-    return module, digest(list(sources.values()))
+    return module, digest_object(list(sources.values()))
 
 
 def _find(entry: str, folder: Path) -> tuple[Any, str]:
@@ -122,4 +122,4 @@ def build_model(
             f"model: '{entry}' gives a {type(model).__name__}. Name a FunctionModel, a UFLModel "
             "or another Model, or a function that returns one."
         )
-    return model, digest([source, entry.rpartition(":")[2], options])
+    return model, digest_object([source, entry.rpartition(":")[2], options])

@@ -107,9 +107,9 @@ def experiment_distances(target: Target, setups: Setups) -> Distances:
     reasons: dict[str, str] = {}  # one of each kind
     for rows in groups:
         settings = {**target.scenario, **row(setups.scenario, rows[0])}
-        gradients = target.draw
+        gradients = target.gradients
         if settings != target.scenario:
-            found = target.sampler.draws(target.qoi, [settings], strict=False)[0]
+            found = target.sampler.gradient_samples(target.qoi, [settings], strict=False)[0]
             if isinstance(found, str):
                 reasons.setdefault("scenario", f"Some experiments have no distance: {found}.")
                 continue

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fevaldesign.columns import Array, Columns, row, take
+from fevaldesign.columns import Array, Columns, row, row_count, take
 from fevaldesign.errors import ComputationError, Error, InputError, describe, explain
-from fevaldesign.model.base import Model
+from fevaldesign.model.base import Evaluation, Model
 from fevaldesign.model.request import Outcome, Request, Rows
 from fevaldesign.runtime import mpi
 from fevaldesign.runtime.hashing import is_users
@@ -45,11 +45,23 @@ def call_model(model: Model, request: Request, rows: Rows) -> list[Call]:
             first, second = np.array_split(rows, 2)
             return call_model(model, request, first) + call_model(model, request, second)
         return [Call(rows, _describe_error(request, rows, error))]
+    _check_shapes(request, len(rows), Evaluation(values, gradients))
     numbers = np.concatenate([values[..., None], gradients], axis=-1)
     if request.on_failure == "raise" and not np.isfinite(numbers).all():
         outcome = Outcome(values, gradients, {})
         raise ComputationError(describe_failure(request.output, points, outcome))
     return [Call(rows, numbers)]
+
+
+def _check_shapes(request: Request, count: int, found: Evaluation) -> None:
+    """Refuse arrays of another shape, which NumPy might broadcast into wrong numbers."""
+    expected = (count, 1 if request.paired else row_count(request.sensors), len(request.wrt))
+    shapes = np.shape(found.values), np.shape(found.gradients)
+    if shapes != (expected[:2], expected):
+        raise InputError(
+            f"the model gave '{request.output}' values of shape {shapes[0]} and gradients of shape "
+            f"{shapes[1]}. Return {expected[:2]} and {expected}: by point, sensor and input."
+        )
 
 
 def _describe_error(request: Request, rows: Rows, error: BaseException) -> str:

@@ -11,7 +11,7 @@ from fevaldesign.columns import Array, Columns, row, row_count
 from fevaldesign.errors import InputError, suggest
 from fevaldesign.model.base import Evaluation, Model
 from fevaldesign.model.differences import differentiate
-from fevaldesign.model.digest import digest
+from fevaldesign.runtime.hashing import digest_object
 
 
 def _signature(name: str, function: Any) -> dict[str, bool]:
@@ -73,7 +73,7 @@ class FunctionModel(Model):
             if name not in functions:
                 raise InputError(f"gradients: '{name}' is no output. {suggest(name, functions)}")
         # Taken now, since functions may count their calls or fill a cache later.
-        self._fingerprint = digest([self._functions, self._gradients])
+        self._fingerprint = digest_object([self._functions, self._gradients])
 
     @property
     def outputs(self) -> tuple[str, ...]:

@@ -28,12 +28,12 @@ def _and(words: Iterable[str]) -> str:
     return f"{', '.join(rest)} and {last}" if rest else last
 
 
-def _reading(sensor: Sensor) -> str:
+def _sensor_name(sensor: Sensor) -> str:
     return sensor.observable + (f" at {describe(sensor.at)}" if sensor.at else "")
 
 
 def _measure(plan: Plan) -> str:
-    return f" Measure {'; '.join(map(_reading, plan.recommended))}." if plan.recommended else ""
+    return f" Measure {'; '.join(map(_sensor_name, plan.recommended))}." if plan.recommended else ""
 
 
 def _quality(plan: Plan) -> str:
@@ -182,7 +182,7 @@ def _sensor_blocks(result: Design, plan: Plan) -> list[Block]:
         sets = [
             [
                 len(each.sensors),
-                "; ".join(map(_reading, each.sensors)),
+                "; ".join(map(_sensor_name, each.sensors)),
                 each.distance,
                 each.gain,
                 "every set" if each.exhaustive else "beam search",

@@ -3,18 +3,13 @@
 import numpy as np
 
 from fevaldesign.lab.data import Experiment, name_of
+from fevaldesign.methods.design_calibration.criteria import criterion_named
 from fevaldesign.methods.design_calibration.method import CalibrationDesign
 from fevaldesign.report import data_figures as shared
 from fevaldesign.report.page import COLOURS, Block, Section, Table, picture
 from fevaldesign.study.distributions import centre, spread
 
 TITLE = "Calibration experiments"
-_CRITERIA = {
-    "D": "the determinant of the parameters' covariance",
-    "A": "the sum of the parameters' variances",
-    "E": "the largest eigenvalue of the parameters' covariance",
-    "G": "the fitted model's largest variance over the lab",
-}
 _DESIGNS = {
     "local": "from the Fisher information at the prior's mean",
     "averaged": "from the Fisher information, averaged over the prior",
@@ -39,12 +34,13 @@ def answer(result: CalibrationDesign) -> list[str]:
     if len(groups) > _SPOKEN:
         steps.append(f"The report lists the other {len(groups) - _SPOKEN}.")
     errors = ", ".join(f"{error:.3g} for {name}" for name, error in result.standard_error.items())
+    criterion = criterion_named(result.criterion)
     unit = ", for each unit of noise" if None in result.noise_sd.values() else ""
     return [
         f"Take these {len(result.experiments)} reading(s) to calibrate "
         f"{', '.join(result.standard_error)}.",
         *steps,
-        f"They minimise {_CRITERIA[result.criterion]} (criterion {result.criterion}), "
+        f"They minimise {criterion.description} (criterion {result.criterion}), "
         f"{_DESIGNS[result.design]}. Expect standard errors of {errors}{unit}.",
     ]
 
@@ -53,7 +49,9 @@ def _figure(result: CalibrationDesign) -> list[Block]:
     chosen = np.arange(len(result.candidates)) < len(_with_repeats(result))
     drawn = []
     for observable in result.noise_sd:
-        rows = np.flatnonzero([choice.observable == observable for choice in result.candidates])
+        rows = np.flatnonzero(
+            [candidate.observable == observable for candidate in result.candidates]
+        )
         settings = [dict(result.candidates[index].settings) for index in rows]
         for name in settings[0] if settings else ():
             x = np.array([each[name] for each in settings])

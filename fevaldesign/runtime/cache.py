@@ -36,8 +36,6 @@ _FIRST_PAUSE, _LONGEST_PAUSE, _PAUSE_GROWTH = 0.01, 1.0, 1.2
 #: Seconds after which a draft's builder is taken to be dead. No build takes a day.
 _ABANDONED_AFTER = 86400
 
-digest = digest_data
-
 
 def _writable(path: Path) -> bool:
     """Say whether a folder can be written, or made."""

@@ -124,8 +124,6 @@ class Sampler:
                 )
         return results
 
-    draws = gradient_samples
-
     def sensor_matrices(
         self, observable: str, scenario: Mapping[str, float], sensors: Columns
     ) -> SensorMatrices:

@@ -57,11 +57,6 @@ class Target:
     matrix: Array
     norm: float  #: of the matrix
 
-    @property
-    def draw(self) -> GradientSamples:
-        """Another name for `gradients`."""
-        return self.gradients
-
     def difference(self, factor: Array) -> Array:
         """Return ``(M - M_pred) / |M_pred|`` for a `GradientSamples`'s factor."""
         return (outer(factor) - self.matrix) / self.norm

@@ -21,8 +21,8 @@ from fevaldesign.study.values import Number, Whole, number, positive
 def _parse_model(entry: Any) -> Model:
     if not isinstance(entry, Model):
         raise ValueError(
-            f"{entry!r:.60} is not a model. Pass a FunctionModel or a UFLModel, or read a study "
-            "file with load_study."
+            f"{entry!r:.60} is not a model. Pass a FunctionModel, a UFLModel or another Model, or "
+            "read a study file with load_study."
         )
     return entry
 

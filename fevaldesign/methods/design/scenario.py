@@ -52,7 +52,9 @@ class Mismatch:
         # Predictions of one QoI differ only in their scales, and share the first one's evaluations.
         first = {target.qoi: target for target in reversed(self.targets)}
         gradients = {
-            qoi: target.sampler.draws(qoi, scenarios, costly=self.objective.costly, strict=False)
+            qoi: target.sampler.gradient_samples(
+                qoi, scenarios, costly=self.objective.costly, strict=False
+            )
             for qoi, target in first.items()
         }
         self.run.progress.advance(len(points))
@@ -71,7 +73,7 @@ class Mismatch:
             gradients: For each QoI, its gradients under each error of the settings.
             first: For each QoI, the prediction whose scales those gradients have.
         """
-        samples, inputs = self.targets[0].draw.factor.shape
+        samples, inputs = self.targets[0].gradients.factor.shape
         features = np.empty((len(self.targets), len(self.errors), samples, 1 + inputs))
         for target, block in zip(self.targets, features, strict=True):
             wanted, given = target.sampler.scaling.scales, first[target.qoi].sampler.scaling.scales
@@ -85,7 +87,7 @@ class Mismatch:
 
     def prediction_features(self) -> Array:
         """Return the features at the predictions' own scenario, if they share one and no error."""
-        return np.array([[np.column_stack(target.draw)] for target in self.targets])
+        return np.array([[np.column_stack(target.gradients)] for target in self.targets])
 
     def nominal_gradients(self, features: Array) -> list[GradientSamples]:
         """Return each prediction's gradients at a scenario that is set without error."""

@@ -25,7 +25,7 @@ _SIMULATIONS, _QUANTILES = 4000, 200
 #: Beyond this many readings `_scatter_area` hardly changes, and its simulation only grows.
 _MOST_SIMULATED = 100
 #: Few contributions to the area may agree by chance. The readings' own variance, which bounds
-#: data_cdf, counts as this many more.
+#: theirs, counts as this many more.
 _PRIOR_READINGS = 4
 #: Scatter could explain a gap between the distribution functions of this many standard errors.
 _CHANCE_GAP = 2.5

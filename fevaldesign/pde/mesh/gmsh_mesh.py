@@ -21,6 +21,7 @@ from fevaldesign.pde import compat
 from fevaldesign.pde.mesh import gmsh_files
 from fevaldesign.pde.mesh.tagged import PhysicalGroups, TaggedMesh
 from fevaldesign.runtime import cache, mpi
+from fevaldesign.runtime.hashing import digest_data
 
 #: gmsh's numbers for intervals, triangles, quadrilaterals, tetrahedra and hexahedra.
 _CELL_TYPES = (
@@ -80,7 +81,7 @@ def _prepare(path: Path, arrays: cache.Arrays, gdim: int | None) -> tuple[_Outli
             "triangles, quadrilaterals, tetrahedra or hexahedra, of order 3 at most."
         )
     gdim = _geometric_dimension(path, arrays["x"], tdim, gdim)
-    fingerprint = cache.digest(arrays, gdim)
+    fingerprint = digest_data(arrays, gdim)
 
     facets, facet_tags, facet_values = _merge_overlaps(arrays["facets"], arrays["facet_numbers"])
     arrays = arrays | {"facets": facets, "facet_numbers": facet_tags}

@@ -11,7 +11,8 @@ from mpi4py import MPI
 
 from fevaldesign.errors import InputError, explain
 from fevaldesign.pde.mesh.tagged import PhysicalGroups, TaggedMesh, values_on_any_rank
-from fevaldesign.runtime import cache, mpi
+from fevaldesign.runtime import mpi
+from fevaldesign.runtime.hashing import digest_data
 
 #: The dimension of a cell, by how the name of its XDMF topology type begins.
 _DIMENSIONS = {"polyv": 0, "polyl": 1, "edge": 1, "tri": 2, "quad": 2, "tet": 3, "hex": 3}
@@ -71,7 +72,7 @@ def _survey(path: Path) -> tuple[_Grid, list[_Grid | None], str]:
                 f"({', '.join(grid.name for grid in found)}). Keep one."
             )
         tagged.append(found[0] if found else None)
-    return cells, tagged, cache.digest(files)
+    return cells, tagged, digest_data(files)
 
 
 def _load(path: Path, comm: MPI.Comm) -> tuple[Mesh, list[MeshTags | None], str]:

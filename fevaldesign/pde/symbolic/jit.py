@@ -27,6 +27,7 @@ from fevaldesign.errors import ComputationError
 from fevaldesign.pde import compat
 from fevaldesign.pde.compat import Compiled, Compiler
 from fevaldesign.runtime import cache, mpi
+from fevaldesign.runtime.hashing import digest_data
 
 #: Given to FFCx as its cache folder, to learn a module's name without compiling it.
 _ASK_NAME = Path(os.devnull)
@@ -49,7 +50,7 @@ def _report_name(module: str, objects: list[str], cache_dir: Path) -> None:
 
 
 def _checksum(entry: Path, module: str) -> str:
-    return cache.digest(entry / f"{module}{sysconfig.get_config_var('EXT_SUFFIX')}")
+    return digest_data(entry / f"{module}{sysconfig.get_config_var('EXT_SUFFIX')}")
 
 
 def _intact(entry: Path, module: str) -> bool:
