@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fevaldesign.columns import Array, Columns, label_rows, row_count, split, take
+from fevaldesign.errors import InputError
+from fevaldesign.model.suspects import StateSensitivity
 
 
 class Evaluation(NamedTuple):
@@ -47,6 +49,10 @@ class Model(ABC):
     #: Whether each point is worth saving, as a solve is. False means that a call costs about the
     #: same for one point as for thousands.
     costly: bool = True
+
+    #: The names of the terms that the user doubts. A model that has some also gives
+    #: `evaluate_scaled` and `state_sensitivity`.
+    suspects: tuple[str, ...] = ()
 
     @property
     @abstractmethod
@@ -98,6 +104,22 @@ class Model(ABC):
             )
             values[rows, 0], gradients[rows, 0] = result.values[0], result.gradients[0]
         return Evaluation(values, gradients)
+
+    def evaluate_scaled(
+        self, output: str, points: Columns, *, sensors: Columns, suspect: str, factors: Array
+    ) -> Array:
+        """Return the value of point ``i`` at sensor ``i``, with a suspect set to ``factors[i]``."""
+        raise InputError(f"the model has the suspect '{suspect}', so it needs evaluate_scaled.")
+
+    def state_sensitivity(
+        self, output: str, points: Columns, *, sensors: Columns, suspect: str, knots: int
+    ) -> StateSensitivity:
+        """Return how point ``i`` at sensor ``i`` feels a suspect, at each of ``knots`` states.
+
+        `fevaldesign.model.suspects` defines the weights. They are zero for an output that the
+        suspect does not reach.
+        """
+        raise InputError(f"the model has the suspect '{suspect}', so it needs state_sensitivity.")
 
     def optional_arguments(self, output: str) -> tuple[str, ...]:
         """Return the arguments that have a default, which a study may leave out."""
