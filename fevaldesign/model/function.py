@@ -7,10 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from fevaldesign.columns import Array, Columns, row, row_count
+from fevaldesign.columns import Array, Columns, row, row_count, take
 from fevaldesign.errors import InputError, suggest
 from fevaldesign.model.base import Evaluation, Model
 from fevaldesign.model.differences import differentiate
+from fevaldesign.model.function_suspects import (
+    Flaw,
+    flawed_suspect,
+    sensitivity_by_differences,
+    sound_suspect,
+    uniform_flaw,
+)
+from fevaldesign.model.suspects import StateSensitivity
 from fevaldesign.runtime.hashing import digest_object
 
 
@@ -39,6 +47,18 @@ def _column(output: str, result: Any, count: int) -> Array:
     return np.full(count, array, dtype=float)
 
 
+def _checked_suspects(
+    suspects: Sequence[str], arguments: Mapping[str, Mapping[str, bool]]
+) -> tuple[str, ...]:
+    if not isinstance(suspects, list | tuple):
+        raise InputError('suspects: it is not a list. Write one, as in suspects=["drag"].')
+    known = dict.fromkeys(name for taken in arguments.values() for name in taken)
+    for name in suspects:
+        if name not in known:
+            raise InputError(f"suspects: no function takes {name!r}. {suggest(str(name), known)}")
+    return tuple(dict.fromkeys(suspects))
+
+
 class FunctionModel(Model):
     """A model whose outputs are Python functions.
 
@@ -50,6 +70,9 @@ class FunctionModel(Model):
             by input name. Finite differences supply those that are left out.
         vectorised: Set this to False for functions that take plain numbers, or that are slow.
             They are then called point by point, and the searches spend fewer evaluations.
+        suspects: Arguments that are doubted terms. Each arrives as a function, which takes the
+            local state and returns factors of its shape: 1, in the model as it stands. Where the
+            functions are vectorised, the state's first axis is that of the other arguments.
 
     >>> model = FunctionModel({"area": lambda width, height: width * height})
     >>> point = {"width": np.array([3.0]), "height": np.array([2.0])}
@@ -63,6 +86,7 @@ class FunctionModel(Model):
         *,
         gradients: Mapping[str, Callable[..., Mapping[str, Any]]] | None = None,
         vectorised: bool = True,
+        suspects: Sequence[str] = (),
     ) -> None:
         if not isinstance(functions, Mapping) or not functions:
             raise InputError('FunctionModel takes functions by name, as in {"level": level}.')
@@ -72,18 +96,19 @@ class FunctionModel(Model):
         for name in self._gradients:
             if name not in functions:
                 raise InputError(f"gradients: '{name}' is no output. {suggest(name, functions)}")
+        self.suspects = _checked_suspects(suspects, self._arguments)
         # Taken now, since functions may count their calls or fill a cache later.
-        self._fingerprint = digest_object([self._functions, self._gradients])
+        self._fingerprint = digest_object([self._functions, self._gradients, *self.suspects])
 
     @property
     def outputs(self) -> tuple[str, ...]:
         return tuple(self._functions)
 
     def arguments(self, output: str) -> tuple[str, ...]:
-        return tuple(self._arguments[output])
+        return tuple(name for name in self._arguments[output] if name not in self.suspects)
 
     def optional_arguments(self, output: str) -> tuple[str, ...]:
-        return tuple(name for name, optional in self._arguments[output].items() if optional)
+        return tuple(name for name in self.arguments(output) if self._arguments[output][name])
 
     def fingerprint(self) -> str:
         return self._fingerprint
@@ -106,9 +131,7 @@ class FunctionModel(Model):
     def evaluate_pairs(
         self, output: str, points: Columns, *, sensors: Columns, wrt: Sequence[str] = ()
     ) -> Evaluation:
-        given = {**points, **sensors}
-        count = row_count(given)
-        table = {n: np.asarray(given[n], float) for n in self._arguments[output] if n in given}
+        count, table = self._table(output, points, sensors)
         value_of = functools.partial(self._values, output)
         gradients = np.zeros((count, len(wrt)))
         with np.errstate(all="ignore"):  # NaN is reported, with its inputs, by the caller
@@ -121,6 +144,44 @@ class FunctionModel(Model):
                     gradients[:, index] = differentiate(value_of, table, values, name)
         return Evaluation(values[:, None], gradients[:, None])
 
+    def evaluate_scaled(
+        self, output: str, points: Columns, *, sensors: Columns, suspect: str, factors: Array
+    ) -> Array:
+        count, table = self._table(output, points, sensors)
+        return self._flawed_values(output, table, count, suspect, uniform_flaw(factors))
+
+    def state_sensitivity(
+        self, output: str, points: Columns, *, sensors: Columns, suspect: str, knots: int
+    ) -> StateSensitivity:
+        count, table = self._table(output, points, sensors)
+        if suspect not in self._arguments[output]:
+            return StateSensitivity(*np.zeros((2, count, knots)))
+        values_with = functools.partial(self._flawed_values, output, table, count, suspect)
+        return sensitivity_by_differences(values_with, count, knots)
+
+    def _table(self, output: str, points: Columns, sensors: Columns) -> tuple[int, Columns]:
+        """Return the number of rows, and the columns that an output takes."""
+        given = {**points, **sensors}
+        table = {n: np.asarray(given[n], float) for n in self.arguments(output) if n in given}
+        return row_count(given), table
+
+    def _flawed_values(
+        self, output: str, table: Columns, count: int, suspect: str, flaw: Flaw
+    ) -> Array:
+        function, suspects = self._functions[output], self._sound_suspects(output)
+        batches = [np.arange(count)] if self.vectorised else np.arange(count)[:, None]
+        parts = []
+        for rows in batches:
+            if suspect in suspects:
+                suspects[suspect] = flawed_suspect(suspect, flaw, rows, self.vectorised)
+            with np.errstate(all="ignore"):  # NaN is reported by the caller
+                results = self._calls(functools.partial(function, **suspects), take(table, rows))
+            parts.append(_column(output, results[0], len(rows)))
+        return np.concatenate(parts)
+
+    def _sound_suspects(self, output: str) -> dict[str, Callable[..., Any]]:
+        return {name: sound_suspect for name in self.suspects if name in self._arguments[output]}
+
     def _calls(self, function: Callable[..., Any], table: Columns) -> list[Any]:
         if self.vectorised:
             # Copies, since a function may change its arguments in place.
@@ -131,12 +192,14 @@ class FunctionModel(Model):
         return _column(output, results[0] if self.vectorised else results, row_count(table))
 
     def _values(self, output: str, table: Columns) -> Array:
-        return self._join(output, self._calls(self._functions[output], table), table)
+        function = functools.partial(self._functions[output], **self._sound_suspects(output))
+        return self._join(output, self._calls(function, table), table)
 
     def _derivatives(self, output: str, table: Columns) -> dict[str, Array]:
         if output not in self._gradients:
             return {}
-        results = self._calls(self._gradients[output], table)
+        gradient = functools.partial(self._gradients[output], **self._sound_suspects(output))
+        results = self._calls(gradient, table)
         if not isinstance(results[0], Mapping):
             raise InputError(
                 f"the gradient of '{output}' returned a {type(results[0]).__name__}. Return a "

@@ -38,7 +38,7 @@ def knots_between(lowest: Array | float, highest: Array | float, count: int) -> 
     return lowest + (highest - lowest) * np.linspace(0, 1, count) ** _GRADING
 
 
-def hat(state: Array, lowest: Array, highest: Array, count: int, index: Array) -> Array:
+def hat(state: Array, lowest: Array, highest: Array, count: int, index: int) -> Array:
     """Return the hat function of knot ``index`` of `knots_between`. The arrays broadcast.
 
     It is constant beyond the ends. Where the ends coincide, the first hat is 1 and the rest are 0.

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from fevaldesign.study.tables import PerObservable, StudyTable
-from fevaldesign.study.values import MAX_SAMPLES, Count, Number, Positive
+from fevaldesign.study.values import MAX_SAMPLES, Count, Number, Positive, SizeOrPercentage
 
 
 class Validation(StudyTable):
@@ -24,3 +24,11 @@ class Calibration(StudyTable):
     criterion: Literal["D", "A", "E", "G"] = "D"
     experiments: Annotated[Count, Field(le=1000)] | None = None
     design: Literal["local", "averaged", "bayesian"] = "local"
+
+
+class ModelError(StudyTable):
+    tolerance: SizeOrPercentage | None = None
+    confidence: Annotated[Number, Field(gt=0.5, le=0.999)] = 0.9
+    experiments: Annotated[Count, Field(le=30)] = 5
+    repeats: Annotated[Count, Field(le=10_000)] | None = None
+    particles: Annotated[Count, Field(ge=64, le=200_000)] | None = None

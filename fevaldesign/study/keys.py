@@ -56,6 +56,7 @@ class StudyKeys(tables.StudyTable):
     campaign: tables.Campaign = tables.Campaign()
     validation: data_tables.Validation = data_tables.Validation()
     calibration: data_tables.Calibration = data_tables.Calibration()
+    model_error: data_tables.ModelError = data_tables.ModelError()
     #: The file that the study came from, for messages, and a digest of its model's source.
     origin: tables.Origin = Field(tables.Origin(), exclude=True)
 

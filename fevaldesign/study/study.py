@@ -16,6 +16,7 @@ from fevaldesign.study.distributions import (
 )
 from fevaldesign.study.keys import StudyKeys
 from fevaldesign.study.messages import findings
+from fevaldesign.study.values import Relative
 
 
 class Study(StudyKeys):
@@ -58,6 +59,8 @@ def _stated(entry: Any) -> Any:
             return [_stated(value) for value in entry]
         case Axis():
             return {"values": entry.values} if entry.values else [entry.lower, entry.upper]
+        case Relative():
+            return ["relative", entry.fraction]
         case Constraint():
             return entry.text
         case Tolerance():

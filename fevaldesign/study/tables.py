@@ -19,6 +19,8 @@ from fevaldesign.study.values import (
     NotNegative,
     Number,
     Positive,
+    Relative,
+    SizeOrPercentage,
     not_negative,
     number,
     positive,
@@ -59,7 +61,7 @@ class Observable(StudyTable):
     __pydantic_extra__: dict[str, AxisEntry]
 
     candidates: tuple[dict[str, Number], ...] | None = Field(None, min_length=1)
-    noise_sd: Positive | None = None
+    noise_sd: SizeOrPercentage | None = None
     detection_limit: NotNegative | None = None
 
     @property
@@ -76,6 +78,8 @@ class Observable(StudyTable):
         """The smallest reading that the instrument can tell from zero."""
         if self.detection_limit is not None:
             return self.detection_limit
+        if isinstance(self.noise_sd, Relative):
+            return 0.0
         return _DETECTION_SDS * (self.noise_sd or 0.0)
 
     @model_validator(mode="after")

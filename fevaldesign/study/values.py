@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from numbers import Real
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator
+from pydantic import AfterValidator, BeforeValidator, PlainValidator
 
 from fevaldesign.errors import suggest
 
@@ -47,6 +48,40 @@ def whole(value: Any) -> int:
     return int(value)
 
 
+@dataclass(frozen=True)
+class Relative:
+    """A size that was written as a percentage of the model's value."""
+
+    fraction: float
+
+
+def size_or_percentage(entry: Any) -> float | Relative:
+    """Read a positive number, or a text such as "5%".
+
+    >>> size_or_percentage("2.5 %"), size_or_percentage(3)
+    (Relative(fraction=0.025), 3.0)
+    """
+    if isinstance(entry, Relative):
+        return entry
+    if not isinstance(entry, str):
+        return positive(number(entry))
+    text = entry.strip()
+    try:
+        if not text.endswith("%"):
+            raise ValueError
+        percent = float(text.removesuffix("%"))
+    except ValueError:
+        raise ValueError(
+            f'{entry!r} is text. Write a number with no quotes, or a percentage such as "1.5%".'
+        ) from None
+    return Relative(positive(number(percent)) / 100)
+
+
+def absolute(size: float | Relative, value: float) -> float:
+    """Return a size in the unit of the value that it may be relative to."""
+    return size.fraction * abs(value) if isinstance(size, Relative) else size
+
+
 def expect_keys(
     table: Mapping[str, Any], required: Collection[str], optional: Collection[str] = ()
 ) -> None:
@@ -62,5 +97,6 @@ def expect_keys(
 Number = Annotated[float, BeforeValidator(number)]
 Positive = Annotated[Number, AfterValidator(positive)]
 NotNegative = Annotated[Number, AfterValidator(not_negative)]
+SizeOrPercentage = Annotated[float | Relative, PlainValidator(size_or_percentage)]
 Whole = Annotated[int, BeforeValidator(whole), AfterValidator(not_negative)]
 Count = Annotated[int, BeforeValidator(whole), AfterValidator(positive)]

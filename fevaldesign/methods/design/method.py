@@ -38,6 +38,7 @@ from fevaldesign.sensitivity.target import Target, make_target
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse, require, require_lab
 from fevaldesign.study.study import fingerprint
+from fevaldesign.study.values import absolute
 
 
 def _targets(study: Study, run: Run) -> dict[str, Target]:
@@ -109,6 +110,7 @@ def _repeats(study: Study, sensors: Sequence[Sensor]) -> tuple[int | None, list[
             return None, [
                 f"To learn how many repeats '{name}' needs, give [validation] a tolerance."
             ]
+        noise = absolute(noise, sensor.mean)
         limits = study.validation.threshold, study.validation.confidence
         count = repeats_needed(sensor.sd, noise, tolerance, *limits)
         if count is None:

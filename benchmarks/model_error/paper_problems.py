@@ -6,17 +6,19 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from problem import NOISE, SETTINGS, TOLERANCE, Point, Problem
 from scipy import stats
 
 import fevaldesign as fd
 from fevaldesign.cases.projectile import fine_altitude, projectile
 
-SLAB = runpy.run_path(str(Path(__file__).parents[1] / "demos" / "thermal_verdict" / "slab.py"))
-Point = dict[str, float]
+SLAB = runpy.run_path(str(Path(__file__).parents[2] / "demos" / "thermal_verdict" / "slab.py"))
+#: The reliability that `validate` asks for.
+THRESHOLD = 0.9
 
 
 @dataclass(frozen=True)
-class Problem:
+class PaperProblem:
     study: fd.Study
     #: What reality gives for the QoI at the prediction, and for the observable at a sensor.
     true_qoi: float
@@ -44,7 +46,7 @@ def _setting(rng: np.random.Generator, space: dict[str, tuple[float, float]]) ->
             return prediction, lab
 
 
-def projectile_problem(rng: np.random.Generator) -> Problem:
+def projectile_problem(rng: np.random.Generator) -> PaperProblem:
     """Stokes drag against the nonlinear drag law. It is adequate for slow or dense spheres."""
     prediction, lab = _setting(rng, {"m": (0.02, 5), "l": (0.005, 0.1), "v0": (10, 120)})
     study = fd.Study(
@@ -55,7 +57,7 @@ def projectile_problem(rng: np.random.Generator) -> Problem:
         lab={**lab, "u0": 1},
         observables={"altitude": {"t": [0.1, 20]}},
     )
-    return Problem(
+    return PaperProblem(
         study,
         true_qoi=fine_altitude(np.linspace(0, 13, 2601), **study.prediction).max(),
         true_reading=lambda scenario, at: float(fine_altitude(at["t"], **scenario)),
@@ -68,7 +70,7 @@ def _rise(q, L, k, rhoCp, depth, t):
     return SLAB["temperature"](q, L, k, rhoCp, depth, t) - 25
 
 
-def thermal_problem(rng: np.random.Generator) -> Problem:
+def thermal_problem(rng: np.random.Generator) -> PaperProblem:
     """A constant conductivity, measured at one temperature, against one that rises with it."""
     prediction, lab = _setting(rng, {"q": (300, 5000), "L": (0.008, 0.04)})
     slope, measured_at = rng.uniform(0.5e-5, 5e-5), rng.uniform(25, 300)
@@ -87,7 +89,7 @@ def thermal_problem(rng: np.random.Generator) -> Problem:
         observables={"rise": {"depth": [0, 1], "t": [100, 1000]}},
     )
     face = {"depth": 0.0, "t": 1000.0}
-    return Problem(
+    return PaperProblem(
         study,
         true_qoi=true_rise(prediction, face),
         true_reading=true_rise,
@@ -97,3 +99,40 @@ def thermal_problem(rng: np.random.Generator) -> Problem:
 
 
 FAMILIES = {"projectile": projectile_problem, "thermal": thermal_problem}
+
+
+def model_values(study: fd.Study, output: str, at: Point) -> np.ndarray:
+    """Return an output at 2,000 samples of the parameters."""
+    rng, count = np.random.default_rng(0), 2000
+    points = {name: np.full(count, value) for name, value in at.items()}
+    points |= {name: entry.rvs(count, rng) for name, entry in study.parameters.items()}
+    return study.model.evaluate(output, points).values[:, 0]
+
+
+def adequate(problem: PaperProblem) -> bool:
+    """Say whether the model would pass at the prediction itself, on exact data."""
+    values = model_values(problem.study, problem.study.qoi, problem.study.prediction)
+    close = np.abs(values - problem.true_qoi) < TOLERANCE * abs(values.mean())
+    return bool(close.mean() >= THRESHOLD)
+
+
+def draw_paper_problem(seed: int) -> tuple[str, PaperProblem, np.random.Generator]:
+    """Draw by turns of each family and of each truth. Return the generator as that leaves it."""
+    family, truth = list(FAMILIES)[seed % 2], seed // 2 % 2 == 0
+    rng = np.random.default_rng(seed)
+    while adequate(problem := FAMILIES[family](rng)) != truth:
+        pass
+    return family, problem, rng
+
+
+def as_problem(seed: int) -> Problem:
+    """Return the same problem with the keys that `predict` needs."""
+    _, problem, _ = draw_paper_problem(seed)
+    ((name, table),) = problem.study.observables.items()
+    study = problem.study.replace(
+        seed=seed,
+        observables={name: {**table.axes, "noise_sd": f"{NOISE:%}"}},
+        model_error=SETTINGS | {"tolerance": f"{TOLERANCE:%}"},
+    )
+    truth = problem.true_qoi, problem.true_reading
+    return Problem(study, *truth, problem.plain_sensor, adequate=seed // 2 % 2 == 0)

@@ -1,0 +1,192 @@
+"""The experiments that a design can choose from."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fevaldesign.columns import (
+    Array,
+    Columns,
+    label_rows,
+    product,
+    row_count,
+    split,
+    take,
+)
+from fevaldesign.lab.data import Setups
+from fevaldesign.lab.scenarios import cover_lab, lab_space
+from fevaldesign.lab.sensors import sensor_scan
+from fevaldesign.model.run import Run
+from fevaldesign.model_error.evidence import Subject, spread_out
+from fevaldesign.model_error.linearisation import Linearisation, linearise
+from fevaldesign.model_error.quantities import Quantities
+from fevaldesign.model_error.terms import term_derivatives
+from fevaldesign.study import Study
+from fevaldesign.study.values import Relative
+
+#: The scenarios that are tried where each costs no solve.
+CHEAP_SCENARIOS = 48
+#: The sensors that are tried at a scenario: where they share its solve, where each is a row of a
+#: cheap call, and where each is a slow call.
+_SHARED_SENSORS, _CHEAP_SENSORS, _SLOW_SENSORS = 1000, 96, 6
+#: About as many experiments are kept for the search, those that differ most.
+_KEPT = 800
+#: With a proportional noise and no detection limit, a reading below this share of the largest at
+#: its scenario is taken to be too faint. No instrument is precise to a share of nothing.
+_FAINTEST = 1e-3
+#: The rungs of a ladder, as shares of the way from the lab's nearest scenario to its far side.
+_RUNGS = (0.0, 1.0, 0.25, 0.5)
+#: With more controls than this, the corners of the lab are too many to list.
+_MOST_FOR_CORNERS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """Experiments on several observables, one after another."""
+
+    setups: list[Setups]
+    quantities: Quantities
+    #: The variance of one reading's error.
+    variances: Array
+
+    def __len__(self) -> int:
+        return len(self.variances)
+
+    def fields(self, index: int) -> dict:
+        """Return one as the fields of an `Experiment`."""
+        for setups in self.setups:
+            if index < len(setups):
+                return setups.fields(index)
+            index -= len(setups)
+        raise IndexError(index)
+
+
+def lab_scenarios(study: Study, count: int, rng: np.random.Generator) -> Columns:
+    """Return up to ``count`` allowed scenarios, those likeliest to be of use first.
+
+    They are a ladder away from the prediction, the nearest scenario with one control moved to a
+    limit, the corners, and then a cover of the lab.
+    """
+    space = lab_space(study)
+    cover = cover_lab(study, max(count, CHEAP_SCENARIOS), rng)
+    rows = [{name: column[i] for name, column in cover.items()} for i in range(row_count(cover))]
+    covering = np.array([space.unit(row) for row in rows]).reshape(len(rows), len(space))
+    near = space.unit(study.prediction)
+    if not space.allows(space.point(near)):
+        near = _last_allowed(
+            study, covering[np.linalg.norm(covering - near, axis=1).argmin()], near
+        )
+    is_limit = (near == 0) | (near == 1)
+    far = np.where(is_limit, 1 - near, near) if is_limit.any() else (near < 0.5).astype(float)
+    units = [near + rung * (far - near) for rung in _RUNGS]
+    for index, end in itertools.product(range(len(space)), (0.0, 1.0)):
+        units.append(np.where(np.arange(len(space)) == index, end, near))
+    if len(space) <= _MOST_FOR_CORNERS:
+        corners = np.array(list(itertools.product((0.0, 1.0), repeat=len(space))))
+        units += list(corners[np.argsort(np.linalg.norm(corners - near, axis=1), kind="stable")])
+    units = space.allowed_among(space.snap(np.array(units)))
+    if len(space):
+        units += list(covering[spread_out(covering, count)])
+    table = space.columns(np.array(units or covering))
+    for name, column in table.items():  # so that the prediction's own setting is not rounded
+        column[np.isclose(column, study.prediction[name], rtol=1e-9, atol=0)] = study.prediction[
+            name
+        ]
+    first = np.unique(label_rows(table, row_count(table)), return_index=True)[1]
+    return take(table, first[:count])
+
+
+def _last_allowed(study: Study, allowed: Array, refused: Array) -> Array:
+    """Return the allowed point nearest to a refused one, on the line between them."""
+    space = lab_space(study)
+    line = space.snap(refused + np.linspace(0, 1, 201)[:, None] * (allowed - refused))
+    return (space.allowed_among(line, most=1) or [allowed])[0]
+
+
+def _sensors(study: Study, observable: str) -> Columns:
+    """Return as many of an observable's sensors as can be afforded, spread over all of them."""
+    columns = sensor_scan(study, observable).columns
+    most = _SLOW_SENSORS if study.model.costly else _CHEAP_SENSORS
+    if study.model.costly and study.model.sensor_parameters(observable):
+        most = _SHARED_SENSORS if study.model.candidates(observable) else 3 * _CHEAP_SENSORS
+    if row_count(columns) <= most:
+        return columns
+    places = np.column_stack(list(columns.values()))
+    places = (places - places.min(axis=0)) / np.where(
+        np.ptp(places, axis=0), np.ptp(places, axis=0), 1
+    )
+    return take(columns, np.sort(spread_out(places, most)))
+
+
+def _usable(study: Study, found: Linearisation, noise: float | Relative, kept: int) -> np.ndarray:
+    """Return the rows that the instrument can read, and of those the ``kept`` most different."""
+    limit = study.observables[found.setups.observable].detection_limit
+    derivatives = np.hstack([term_derivatives(study, found), found.values[:, None]])
+    chosen = []
+    for rows in split(label_rows(found.setups.scenario, len(found))):
+        rows = rows[found.sound[rows]]
+        size = np.abs(found.values[rows])
+        faintest = _FAINTEST * size.max(initial=0) if isinstance(noise, Relative) else 0
+        rows = rows[
+            (size >= (faintest if limit is None else limit)) & derivatives[rows].any(axis=1)
+        ]
+        if len(rows) > kept:
+            size = np.abs(found.values[rows])
+            noises = (
+                noise.fraction * size if isinstance(noise, Relative) else np.full(len(rows), noise)
+            )
+            # Sensors differ by what they feel over their noise, most of all state by state.
+            felt = np.hstack([derivatives[rows], found.weights[rows].reshape(len(rows), -1)])
+            felt /= np.maximum(noises, 1e-300)[:, None]
+            felt /= np.maximum(np.abs(felt).max(axis=0), 1e-300)
+            likeness = np.abs(_cosines(found, rows))
+            rows = rows[np.sort(spread_out(felt, kept, int(likeness.argmax())))]
+        chosen.append(rows)
+    return np.concatenate(chosen)
+
+
+def _cosines(found: Linearisation, rows: np.ndarray) -> Array:
+    """Return the cosine between each gradient and the QoI's, with every input on one footing."""
+    qoi = np.nan_to_num(found.qoi_gradients[rows])
+    own = found.gradients[rows] / np.where(qoi != 0, qoi, np.inf)
+    return own.sum(axis=1) / np.maximum(np.linalg.norm(own, axis=1), 1e-300)
+
+
+def survey(
+    study: Study, run: Run, scenarios: Columns, noises: Mapping[str, float | Relative]
+) -> tuple[list[Linearisation], str | None]:
+    """Evaluate the lab's sensors at some scenarios. Collective.
+
+    Returns:
+        The usable experiments of each observable that has any, and why the first that failed did.
+    """
+    kept = max(_KEPT // (row_count(scenarios) * len(noises)), 2)
+    usable, failure = [], None
+    for observable, noise in noises.items():
+        table = product(scenarios, _sensors(study, observable))
+        at = {name: table.pop(name) for name in list(table) if name not in scenarios}
+        found = linearise(study, run, Setups(observable, table, at))
+        failure = failure or found.failure
+        rows = _usable(study, found, noise, kept)
+        if len(rows):
+            usable.append(found.take(rows))
+        run.progress.advance()
+    return usable, failure
+
+
+def as_candidates(
+    subject: Subject, usable: Sequence[Linearisation], noises: Mapping[str, float | Relative]
+) -> Candidates:
+    quantities, scales = subject.describe(usable)
+    variances = []
+    for found, scale in zip(usable, scales, strict=True):
+        noise, amplitude = noises[found.setups.observable], np.abs(scale.amplitude)
+        if isinstance(noise, Relative):
+            variances.append(
+                (noise.fraction * np.maximum(np.abs(found.values) / amplitude, 1)) ** 2
+            )
+        else:
+            variances.append((noise / amplitude) ** 2)
+    return Candidates([found.setups for found in usable], quantities, np.concatenate(variances))

@@ -1,0 +1,163 @@
+"""How well each particle explains the data, with its flaws' weights ``z`` integrated out.
+
+A particle's errors at the experiments are
+
+    e = R_1(B_1 z_1) + R_2(B_2 z_2) + C w + noise,
+
+where ``B`` is a flaw's basis, ``R`` the response to it, and ``C w`` what is linear: the parameters'
+stated uncertainty, and the slack that the approximations need. Gauss-Newton finds the mode of the
+standard normal ``(z, w)``. About it the model is linear and Gaussian, which gives the evidence
+and the posterior in closed form (Laplace's approximation).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from fevaldesign.columns import Array
+from fevaldesign.model_error.evidence import Observations, Subject, positions
+from fevaldesign.model_error.flaws import Flaw, FlawPrior, log_uniform
+from fevaldesign.model_error.noise import Level, Noise
+from fevaldesign.model_error.quantities import Quantities
+from fevaldesign.model_error.responses import look_up
+
+#: A quantity feels a flaw only roughly as its weights say, since the flaw moves the states. So its
+#: error may stray by a share of itself, log-uniform between these, and twice that at an error of 1.
+SLACK = (0.005, 0.08)
+#: The chance of errors that follow no hypothesis and differ from one experiment to the next, and
+#: their range. Data that nothing explains then give a wide interval, and not a wrong one.
+ERRATIC, ERRATIC_SIZES = 0.05, (0.005, 0.5)
+
+_ITERATIONS = 4
+#: An iteration has converged if the responses miss their tangents by this share of the error.
+_CONVERGED = 0.02
+#: Slack vanishes for an experiment within this distance of the QoI, which it then reads directly.
+_SAME_QUANTITY = 0.2
+#: Added to a covariance's diagonal, as a share of it, against rounding.
+_JITTER = 1e-11
+#: The scores beside the flaws': the slack, whether errors are erratic, and how much.
+_OWN_SCORES = 3
+
+
+def respond(flaw: Flaw, quantities: Quantities, lam: Array) -> tuple[Array, Array]:
+    """Return the errors that a flaw causes and their derivatives, for each particle and row."""
+    terms = quantities.slopes.shape[1]
+    which = np.arange(len(quantities)) * terms + flaw.term[:, None]
+    return look_up(quantities.responses, which, lam)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Some particles, each linearised about its mode. Arrays start with an axis for them."""
+
+    flaws: list[Flaw]
+    #: Each flaw's ``lam`` at the experiments, and the derivatives of the errors with respect to it.
+    lam: list[Array]
+    slopes: list[Array]
+    #: ``C``, whose first columns are the stated uncertainty's and whose last is shared slack.
+    linear: Array
+    #: The variance of each error that is its own: noise and slack.
+    variances: Array
+    #: The errors that the tangent model has to explain, and their covariance under the prior.
+    targets: Array
+    covariance: Array
+    log_likelihood: Array
+    #: The squared length of the targets in units of that covariance.
+    misfit: Array
+    slack: Array
+    erratic: Array
+    levels: list[Level]
+
+
+class Likelihood:
+    """Weighs particles, which are rows of standard normal scores, by some observations."""
+
+    def __init__(
+        self, subject: Subject, observations: Observations, noises: Sequence[Noise]
+    ) -> None:
+        self.subject, self.observations, self.noises = subject, observations, noises
+        self.prior = FlawPrior(subject.terms, subject.frame, subject.qoi)
+        self.dimension = self.prior.dimension + _OWN_SCORES + 2 * len(noises)
+
+    def __call__(self, scores: Array) -> Array:
+        return self.fit(scores).log_likelihood
+
+    def remoteness(self, quantities: Quantities) -> Array:
+        """Return 0 for the QoI itself, rising to 1 for any quantity that is not close to it."""
+        distances = np.linalg.norm(positions(self.subject.frame, quantities), axis=1)
+        return np.minimum(distances / _SAME_QUANTITY, 1)
+
+    def straying(
+        self, slack: Array, erratic: Array, errors: Array, quantities: Quantities
+    ) -> Array:
+        """Return the standard deviation by which each error may stray from the hypotheses."""
+        size = np.abs(errors) * (1 + np.minimum(np.abs(errors), 1))
+        return np.hypot(slack[:, None] * size, erratic[:, None]) * self.remoteness(quantities)
+
+    def noise_variances(self, levels: Sequence[Level], observations: Observations) -> Array:
+        absolute, relative = np.array(levels).transpose(1, 2, 0)[:, :, observations.observable]
+        return absolute**2 * observations.per_absolute + relative**2 * observations.per_relative
+
+    def fit(self, scores: Array) -> Fit:
+        observations, count = self.observations, len(scores)
+        quantities, errors = observations.quantities, observations.errors
+        flaws = self.prior.flaws(scores)
+        own = ndtr(scores[:, self.prior.dimension :][:, :_OWN_SCORES])
+        slack = log_uniform(own[:, 0], SLACK)
+        erratic = (own[:, 1] < ERRATIC) * log_uniform(own[:, 2], ERRATIC_SIZES)
+        noise_scores = scores[:, self.prior.dimension + _OWN_SCORES :].reshape(count, -1, 2)
+        levels = [noise.level(noise_scores[:, index]) for index, noise in enumerate(self.noises)]
+
+        # The QoI strays too. Errors are taken relative to it, so all of them share that part.
+        straying = self.straying(slack, erratic, errors, quantities)
+        variances = self.noise_variances(levels, observations) + straying**2
+        stated = np.broadcast_to(quantities.stated, (count, *quantities.stated.shape))
+        linear = np.concatenate([stated, straying[..., None]], axis=2)
+        diagonal = np.arange(len(errors))
+        fixed = linear @ linear.swapaxes(1, 2)
+        fixed[:, diagonal, diagonal] += variances
+
+        bases = [flaw.basis(quantities) for flaw in flaws]
+        kernels = [basis @ basis.swapaxes(1, 2) for basis in bases]
+        lam = [np.zeros((count, len(errors))) for _ in flaws]
+        tangents = [respond(f, quantities, each) for f, each in zip(flaws, lam, strict=True)]
+        for _ in range(_ITERATIONS):
+            slopes = [slope for _, slope in tangents]
+            covariance, targets = fixed.copy(), errors + np.zeros((count, 1))
+            for kernel, at, (value, slope) in zip(kernels, lam, tangents, strict=True):
+                covariance += slope[:, :, None] * kernel * slope[:, None, :]
+                targets += slope * at - value
+            covariance[:, diagonal, diagonal] *= 1 + _JITTER
+            weights = np.linalg.solve(covariance, targets[..., None])
+            lam = [
+                (k @ (s[..., None] * weights))[..., 0] for k, s in zip(kernels, slopes, strict=True)
+            ]
+            tangents = [respond(f, quantities, each) for f, each in zip(flaws, lam, strict=True)]
+
+        misfit = (targets * weights[..., 0]).sum(axis=1)
+        unexplained = errors - tangents[0][0] - tangents[1][0] - (fixed @ weights)[..., 0]
+        unconverged = (unexplained**2 / (variances + (_CONVERGED * errors) ** 2)).sum(axis=1)
+        log_likelihood = -(misfit + unconverged + np.linalg.slogdet(covariance)[1]) / 2
+        return Fit(
+            flaws=flaws,
+            lam=lam,
+            slopes=slopes,
+            linear=linear,
+            variances=variances,
+            targets=targets,
+            covariance=covariance,
+            log_likelihood=np.nan_to_num(log_likelihood, nan=-np.inf),
+            misfit=misfit,
+            slack=slack,
+            erratic=erratic,
+            levels=levels,
+        )
+
+    def jacobian(self, fit: Fit, tilts: bool = False) -> Array:
+        """Return the derivative of the errors with respect to ``(z_1, z_2, w)``, at the modes."""
+        quantities = self.observations.quantities
+        pairs = zip(fit.flaws, fit.slopes, strict=True)
+        blocks = [slope[..., None] * flaw.basis(quantities, tilts) for flaw, slope in pairs]
+        return np.concatenate([*blocks, fit.linear], axis=2)
