@@ -28,6 +28,7 @@ from fevaldesign.pde.outputs import (
     TimeIntegral,
 )
 from fevaldesign.pde.problems import Dirichlet, Interpolation, Problem, Transient
+from fevaldesign.pde.suspect import Suspect
 from fevaldesign.pde.symbolic.jit import use_shared_cache
 
 # This patches FFCx for the whole process. It cannot wait for the first model: a script may call
@@ -45,6 +46,7 @@ __all__ = [
     "Problem",
     "RegionMeans",
     "SmoothMax",
+    "Suspect",
     "TimeIntegral",
     "Transient",
     "UFLModel",

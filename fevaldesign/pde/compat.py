@@ -9,8 +9,10 @@ from types import ModuleType
 from typing import Any
 
 import dolfinx.cpp.mesh
+import dolfinx.fem.forms
 import dolfinx.jit
 import ffcx.codegeneration.jit
+import ffcx.element_interface
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -91,6 +93,18 @@ def lower_and_differentiate(expression: ufl.classes.Expr) -> ufl.classes.Expr:
 def scaling_degree(integral: ufl.Integral) -> int:
     """Return the polynomial degree of the factor that maps an integral to the reference cell."""
     return compute_integrand_scaling_factor(integral)[1]
+
+
+def rule_points(cell: str, degree: int, rule: str, elements: list[Any]) -> NDArray[np.float64]:
+    """Return the points of FFCx's quadrature, for a form with arguments in these elements."""
+    return np.asarray(ffcx.element_interface.create_quadrature(cell, degree, rule, elements)[0])
+
+
+def tagged_entities(kind: fem.IntegralType, tags: Any, numbers: list[int]) -> NDArray[np.int32]:
+    """Return what DOLFINx integrates over for some of a measure's tags, in one flat array."""
+    domains = dolfinx.fem.forms.get_integration_domains(kind, tags, numbers)
+    chosen = [entities.ravel() for number, entities in domains if number in numbers]
+    return np.concatenate([np.zeros(0), *chosen]).astype(np.int32)
 
 
 def load_compiled(module: str, objects: list[str], folder: Path) -> Compiled:

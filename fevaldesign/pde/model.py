@@ -1,6 +1,7 @@
 """A model made from UFL forms."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal
 
@@ -10,13 +11,15 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from ufl.classes import Expr
 
-from fevaldesign.columns import Array, Columns, row, row_count
+from fevaldesign.columns import Array, Columns, label_rows, row, row_count, split, take
 from fevaldesign.errors import ComputationError, InputError, describe, suggest
 from fevaldesign.model.base import Evaluation, Field, Model
+from fevaldesign.model.suspects import StateSensitivity
 from fevaldesign.pde import symbolic
 from fevaldesign.pde.adjoint import stored_adjoint, sweeps
 from fevaldesign.pde.adjoint.system import prepare_system, variables_of
 from fevaldesign.pde.adjoint.tape import Tape
+from fevaldesign.pde.assembly.differentiable import Indices
 from fevaldesign.pde.assembly.locate import CellLocator
 from fevaldesign.pde.checks.audit import FixedData
 from fevaldesign.pde.checks.jumps import moving_jumps
@@ -28,6 +31,8 @@ from fevaldesign.pde.context.variables import Input, Names
 from fevaldesign.pde.functionals.bound_output import BoundOutput
 from fevaldesign.pde.functionals.fields import at_vertices, default_fields, write
 from fevaldesign.pde.outputs import Output
+from fevaldesign.pde.perturbation.scaled import ScaledModel, factor_name
+from fevaldesign.pde.perturbation.sensitivity import OutputSensitivity
 from fevaldesign.pde.problems import Interpolation, Problem, Transient, listed
 
 #: An observable keeps its tangents, however few the sensors, if it has at most this many inputs
@@ -62,6 +67,7 @@ class UFLModel(Model):
         method: As above. It may be changed at any time.
         counts: How many ``"factorisations"``, linear ``"solves"`` and ``"time_steps"`` the model
             has made, as a ``collections.Counter``.
+        suspects: The name of each `Suspect` in the problems and the outputs.
     """
 
     def __init__(
@@ -91,7 +97,7 @@ class UFLModel(Model):
         self.comm, self.counts = mesh.comm, resources.counts
         self.method, self._refine = method, refine
 
-        system = prepare_system(resources, variables, listed(problems), geometry)
+        system = self._system = prepare_system(resources, variables, listed(problems), geometry)
         context = self._context = Context(system.graph, EvaluationState(system.graph), resources)
         tape = self._tape = Tape(context, system)
         preparer, locator = system.preparer, CellLocator(mesh)
@@ -104,14 +110,26 @@ class UFLModel(Model):
 
         of_outputs = [item for bound in self._outputs.values() for item in bound.prepared]
         self._prepared = system.prepared + of_outputs
-        self._fixed = FixedData(context, self._prepared, system.frozen_conditions, listed(fixed))
+        suspected = [equation.suspected for equation in system.equations]
+        suspected += [f.suspected for bound in self._outputs.values() for f in bound.functionals]
+        #: For each equation and each functional, its UFL with the suspects left in, or None.
+        self._suspected = suspected
+        self._with_suspects = [item for each in suspected if each for item in each.prepared]
+        names = [suspect.name for each in suspected if each for suspect in each.states]
+        self.suspects = tuple(dict.fromkeys(names))
+        self._first_guesses = {f: f.x.array.copy() for f in variables.computed if self.suspects}
+        self._scaled: ScaledModel | None = None
+        self._sensitivities: dict[tuple[str, str], OutputSensitivity] = {}
+
+        read = self._prepared + self._with_suspects
+        self._fixed = FixedData(context, read, system.frozen_conditions, listed(fixed))
         self._check_inputs()
         self._doubts = moving_jumps(context, self._prepared, tape.times) | self._fixed.doubts
 
         if fields is None:
             fields = default_fields([block.function for block in tape.solve_blocks])
         self._fields = {
-            name: preparer.prepare(as_expression(field, f"The field '{name}'"))
+            name: preparer.prepare(as_expression(field, f"The field '{name}'", allow_suspects=True))
             for name, field in fields.items()
         }
         self._position = preparer.position
@@ -130,6 +148,19 @@ class UFLModel(Model):
                     "forms or in a Dirichlet condition: a number or a Function that Python "
                     "computed from it does not follow it."
                 )
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise InputError("The model has been closed. Build a new one.")
+
+    def _check_method(self) -> None:
+        if self.method not in ("auto", "adjoint", "tangent"):
+            raise InputError(f"'method' is {self.method!r}. Use 'auto', 'adjoint' or 'tangent'.")
+
+    def _check_suspect(self, suspect: str) -> None:
+        if suspect not in self.suspects:
+            hint = suggest(suspect, self.suspects) if self.suspects else "Mark one with Suspect."
+            raise InputError(f"The model has no suspect '{suspect}'. {hint}")
 
     def _bound(self, output: str) -> BoundOutput:
         if output not in self._outputs:
@@ -156,8 +187,7 @@ class UFLModel(Model):
 
     def _stored_adjoint(self, output: str) -> stored_adjoint.StoredAdjoint | None:
         """Return an output's stored adjoint, if it has one and `method` allows it."""
-        if self.method not in ("auto", "adjoint", "tangent"):
-            raise InputError(f"'method' is {self.method!r}. Use 'auto', 'adjoint' or 'tangent'.")
+        self._check_method()
         if output not in self._stored_adjoints:
             self._stored_adjoints[output] = stored_adjoint.detect(self._tape, self._bound(output))
         return self._stored_adjoints[output] if self.method == "auto" else None
@@ -188,8 +218,7 @@ class UFLModel(Model):
         sensors: Columns | None = None,
         wrt: Sequence[str] = (),
     ) -> Evaluation:
-        if self._closed:
-            raise InputError("The model has been closed. Build a new one.")
+        self._check_open()
         bound, context = self._bound(output), self._context
         count, sensor_count = row_count(points), row_count(sensors)
         points = _columns(output, bound.inputs, points)
@@ -246,6 +275,72 @@ class UFLModel(Model):
                     raise _failure(output, point, error) from None
         return results
 
+    def evaluate_scaled(
+        self, output: str, points: Columns, *, sensors: Columns, suspect: str, factors: Array
+    ) -> Array:
+        self._check_open()
+        self._check_suspect(suspect)
+        if self._scaled is None:
+            self._scaled = ScaledModel(self._tape, self._system, self.suspects, self._first_guesses)
+        tape, bound = self._scaled.tape, self._scaled.output(self._bound(output))
+        count = _pair_count(points, sensors) if points or sensors else len(factors)
+        if np.shape(factors) != (count,):
+            raise InputError(f"'factors' needs one number for each of the {count} rows.")
+        scales = {factor_name(name): np.ones(count) for name in self.suspects}
+        points = _columns(output, bound.inputs, {**points, **scales, factor_name(suspect): factors})
+        sensors = _columns(output, bound.sensor_names, sensors)
+        values = np.zeros(count)
+        for rows in self._begin_pairs(tape, points, count):
+            point = row(points, rows[0])
+            with _at_point(tape, output, point):
+                values[rows] = sweeps.evaluate_tlm(tape, bound.at(take(sensors, rows)), ())[0]
+                if not np.isfinite(values[rows]).all():
+                    raise ComputationError("its value is not finite")
+        return values
+
+    def state_sensitivity(
+        self, output: str, points: Columns, *, sensors: Columns, suspect: str, knots: int
+    ) -> StateSensitivity:
+        """Return how point ``i`` at sensor ``i`` feels a suspect, at each of ``knots`` states.
+
+        The knots span the states at the quadrature points of the suspect's integrals, in the
+        output and in the problems that it needs, at all times. If there are none, they are zero.
+        """
+        self._check_open()
+        self._check_method()
+        self._check_suspect(suspect)
+        if not (isinstance(knots, int | np.integer) and knots >= 1):
+            raise InputError(f"'knots' is {knots!r}. Give a whole number, at least 1.")
+        bound, count = self._bound(output), _pair_count(points, sensors)
+        if (output, suspect) not in self._sensitivities:
+            self._sensitivities[output, suspect] = OutputSensitivity(self._tape, bound, suspect)
+        sensitivity = self._sensitivities[output, suspect]
+        points = _columns(output, sensitivity.inputs, points)
+        sensors = _columns(output, bound.sensor_names, sensors)
+        states, weights = np.zeros((2, count, knots))
+        for rows in self._begin_pairs(self._tape, points, count):
+            labels = label_rows(take(sensors, rows), len(rows))
+            distinct = rows[np.unique(labels, return_index=True)[1]]
+            few_sensors = sensitivity.prefers_adjoint(len(distinct), knots)
+            by_adjoint = self.method == "adjoint" or (self.method == "auto" and few_sensors)
+            with _at_point(self._tape, output, row(points, rows[0])):
+                found = sensitivity.evaluate(take(sensors, distinct), knots, by_adjoint=by_adjoint)
+                if not np.isfinite(found.weights).all():
+                    raise ComputationError(f"its sensitivity to '{suspect}' is not finite")
+            states[rows], weights[rows] = found.states, found.weights[labels]
+        return StateSensitivity(states, weights)
+
+    def _begin_pairs(self, tape: Tape, points: Columns, count: int) -> list[Indices]:
+        """Begin a call, and return the rows of each distinct point, in the order to solve them."""
+        self._fixed.check()
+        tape.context.state.begin_call()
+        tape.context.resources.solutions.begin(0)
+        if not count:
+            return []
+        groups = split(label_rows(points, count))
+        order = tape.order_points(take(points, [rows[0] for rows in groups]), len(groups))
+        return [groups[index] for index in order]
+
     def fingerprint(self) -> str:
         if not self._fingerprint:
             context = self._context
@@ -253,8 +348,17 @@ class UFLModel(Model):
                 digest.of_ufl(context.resources.mesh, context.variables, self._prepared),
                 self._tape.identity(),
                 [(name, bound.identity()) for name, bound in self._outputs.items()],
+                *([self._digest_suspects()] if self.suspects else []),
             )
         return self._fingerprint
+
+    def _digest_suspects(self) -> str:
+        """Digest the suspects' names, their states and where they stand."""
+        context = self._context
+        return digest.of_text(
+            digest.of_ufl(context.resources.mesh, context.variables, self._with_suspects),
+            [each and [suspect.name for suspect in each.states] for each in self._suspected],
+        )
 
     def doubts(self) -> dict[str, str]:
         return dict(self._doubts)
@@ -289,6 +393,8 @@ class UFLModel(Model):
     def close(self) -> None:
         """Free the model's matrices and solvers now, not some time after it is dropped."""
         self._closed = True
+        self._sensitivities.clear()
+        self._scaled = None
         self._context.resources.close()
 
 
@@ -297,6 +403,24 @@ def _columns(output: str, names: Names, table: Columns) -> dict[str, Array]:
         if name not in table:
             raise InputError(f"The output '{output}' needs a value for '{name}'.")
     return {name: np.asarray(table[name], dtype=float) for name in names}
+
+
+def _pair_count(points: Columns, sensors: Columns) -> int:
+    """Return the length of two tables whose rows are paired. Either may have no columns."""
+    if points and sensors and row_count(points) != row_count(sensors):
+        raise InputError("'points' and 'sensors' are paired, so they need the same number of rows.")
+    return row_count(points or sensors)
+
+
+@contextmanager
+def _at_point(tape: Tape, output: str, point: Mapping[str, float]) -> Iterator[None]:
+    """Move a tape to a point, and name that point in any failure of a block of code."""
+    tape.context.state.set_point(point)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except ComputationError as error:
+        raise _failure(output, point, error) from None
 
 
 def _failure(output: str, point: Mapping[str, float], cause: Exception | str) -> ComputationError:

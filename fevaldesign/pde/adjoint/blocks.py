@@ -32,6 +32,7 @@ class Block(ABC):
     def __init__(self, context: Context, equation: Equation) -> None:
         self.function, self.prescribed = equation.function, equation.prescribed
         self.terminals, self.prepared = equation.terminals, equation.prepared
+        self.suspected = equation.suspected
         self._context = context
         self._layout = context.resources.layout(self.function.function_space)
 
@@ -162,6 +163,11 @@ class SolveBlock(Block):
         result[rows] = self.solver().solve(-loads[rows], values[rows])
         return result
 
+    def solve_tlm(self, names: Names, tangents: Arrays, partials: Array | float) -> Array:
+        """Do as `evaluate_tlm` for every name, with ``partials`` added to ``∂F/∂m``."""
+        loads = self.residual.evaluate_tlm(names, tangents) + partials
+        return self.solver().solve(-loads, self.prescribed.evaluate_tlm(names, tangents))
+
     def evaluate_adj(self, load: Array, sweep: AdjointSweep) -> None:
         """Solve the adjoint equation, and add this block's terms to the sweep.
 
@@ -173,6 +179,8 @@ class SolveBlock(Block):
         solution = self.solver().solve_adjoint(load[None])
         self.residual.evaluate_adj(-solution.adjoints[0], sweep)
         self.prescribed.evaluate_adj(solution.dirichlet_weights[0], sweep)
+        if self.function in sweep.partials:
+            sweep.gradient -= sweep.partials[self.function]() @ solution.adjoints[0]
 
 
 def block_for(context: Context, equation: Equation) -> Block:

@@ -1,7 +1,7 @@
 """One problem or interpolation of a user's, checked and prepared. Nothing here solves."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import ufl
@@ -15,6 +15,7 @@ from fevaldesign.pde.context.preparation import FormPreparer
 from fevaldesign.pde.context.resources import Resources
 from fevaldesign.pde.context.variables import Terminal
 from fevaldesign.pde.problems import Interpolation, Problem, listed
+from fevaldesign.pde.suspect import Suspected
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,8 @@ class Equation:
     terminals: frozenset[Terminal]
     #: What the user wrote for it, prepared.
     prepared: Sequence[ufl.Form | Expr]
+    #: Its residual with the suspects left in, if it has any.
+    suspected: Suspected | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +76,8 @@ def prepare_equation(
     if isinstance(problem, Interpolation):
         return prepare_assignment(resources, preparer, problem.function, problem.value)
     unknown = problem.unknown
-    sides = [preparer.prepare(side) for side in _residual_sides(problem.residual, unknown)]
+    stated = _residual_sides(problem.residual, unknown)
+    sides = [preparer.prepare(side) for side in stated]
     integrals = [integral for side in sides for integral in side.integrals()]
     residual = symbolic.share_tags(ufl.Form(integrals))
     jacobian = symbolic.diff_function(residual, unknown, 1)
@@ -90,6 +94,7 @@ def prepare_equation(
         prescribed=data.prescribed,
         terminals=(symbolic.reads(residual) | data.prescribed.terminals) - {unknown},
         prepared=[*sides, *data.prepared],
+        suspected=preparer.suspected(stated, unknown),
         problem=problem,
         residual=residual,
         jacobian=jacobian,

@@ -1,10 +1,10 @@
 """An output and its gradient at the present point, by a tangent or by an adjoint sweep.
 
-Each public function starts from the inputs alone, and is collective. The letters are those of
+Each sweep starts from the inputs alone, and is collective. The letters are those of
 `fevaldesign.pde.functionals.bound_output`.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from fevaldesign.pde.adjoint.tape import Needed, Tape
 from fevaldesign.pde.assembly.differentiable import (
     AdjointSweep,
     Arrays,
+    Mask,
     ValueAndDerivatives,
     value_and_derivatives,
 )
@@ -36,10 +37,17 @@ def evaluate_tlm(tape: Tape, output: OutputAtSensors, names: Names) -> ValueAndD
     return output.formula.evaluate_tlm(parts, tape.context.state.point, names, output.sensor_count)
 
 
-def evaluate_adj(tape: Tape, output: OutputAtSensors, names: Names) -> ValueAndDerivatives:
+def evaluate_adj(
+    tape: Tape,
+    output: OutputAtSensors,
+    names: Names,
+    new_sweep: Callable[[], AdjointSweep] | None = None,
+) -> ValueAndDerivatives:
     """Return ``J`` above ``dJ/dm``, shape (1 + names, sensors), by a sweep for each sensor.
 
-    dJ/dm = d(Σ seed P)/dm + ∂φ/∂m,    with seed = ∂φ/∂P held fixed
+        dJ/dm = d(Σ seed P)/dm + ∂φ/∂m,    with seed = ∂φ/∂P held fixed
+
+    ``new_sweep`` starts each sweep, where the names are not those of inputs.
     """
     if not (names and output.parts):
         return evaluate_tlm(tape, output, names)
@@ -47,13 +55,15 @@ def evaluate_adj(tape: Tape, output: OutputAtSensors, names: Names) -> ValueAndD
     outer = output.formula.linearise([part[0] for part in run.parts], tape.context.state.point)
     result = np.zeros((1 + len(names), output.sensor_count))
     result[0] = outer.value
+    varying = tape.context.graph.dependent_on(names)
     for sensor in range(output.sensor_count):
         chosen = np.arange(output.sensor_count) == sensor
         seeded = [
             part._replace(weights=np.where(chosen, seed * part.weights, 0))
             for part, seed in zip(output.parts, outer.by_symbol, strict=True)
         ]
-        result[1:, sensor] = _backward(tape.context, run, seeded, names)
+        sweep = AdjointSweep(names, varying) if new_sweep is None else new_sweep()
+        result[1:, sensor] = _backward(tape.context, run, seeded, sweep)
     for row, name in enumerate(names, 1):
         result[row] += outer.by_input.get(name, 0.0)
     return result
@@ -70,13 +80,11 @@ def solve_to_end(tape: Tape, terminals: Collection[Terminal]) -> None:
 
 
 def _forward(tape: Tape, output: OutputAtSensors, names: Names) -> _ForwardRun:
-    """Solve, and return each part ``P = Σ weight[n] ψ[n]`` above its derivatives."""
-    context, parts = tape.context, output.parts
+    """Solve, and return each part above its derivatives."""
     needed = tape.needed_for(output.terminals)
     tape.recompute(needed.blocks)
     steady_tangents = tape.evaluate_tlm(needed.blocks, names)
-    active = np.array([part.weights.any(axis=1) for part in parts])  # shape (parts, levels)
-    wanted = np.any(active, axis=0)
+    wanted = wanted_levels(output)
     levels: Iterable[tuple[int, Arrays]]
     if needed.loop is None:
         states = None
@@ -85,6 +93,23 @@ def _forward(tape: Tape, output: OutputAtSensors, names: Names) -> _ForwardRun:
         trajectory = needed.loop.trajectory(wanted, names)
         states = trajectory.states
         levels = needed.loop.forwards(wanted, trajectory, steady_tangents)
+    return _ForwardRun(sum_parts(tape.context, output, names, levels), needed, states)
+
+
+def wanted_levels(output: OutputAtSensors) -> Mask:
+    """Say which time levels an output reads."""
+    return np.any([part.weights.any(axis=1) for part in output.parts], axis=0)
+
+
+def sum_parts(
+    context: Context, output: OutputAtSensors, names: Names, levels: Iterable[tuple[int, Arrays]]
+) -> list[ValueAndDerivatives]:
+    """Return each part ``P = Σ weight[n] ψ[n]`` above its derivatives. Collective.
+
+    ``levels`` puts each level into the Functions, and yields its number with its tangents.
+    """
+    parts = output.parts
+    active = np.array([part.weights.any(axis=1) for part in parts])  # shape (parts, levels)
     sums = [np.zeros((1 + len(names), output.sensor_count)) for _ in parts]
     for level, tangents in levels:
         for number, part in enumerate(parts):
@@ -97,11 +122,11 @@ def _forward(tape: Tape, output: OutputAtSensors, names: Names) -> _ForwardRun:
                     functionals, context.state.point, names, output.sensor_count
                 )
                 sums[number] += _weighted(part.weights[level], term)
-    return _ForwardRun(sums, needed, states)
+    return sums
 
 
 def _backward(
-    context: Context, run: _ForwardRun, parts: list[PartAtSensors], names: Names
+    context: Context, run: _ForwardRun, parts: list[PartAtSensors], sweep: AdjointSweep
 ) -> Array:
     """Return the gradient of the sum of some parts over all sensors, shape (names,).
 
@@ -109,7 +134,7 @@ def _backward(
     puts loads on the Functions, which the blocks pass back to the inputs.
     """
     blocks, loop = run.needed
-    sweep = AdjointSweep(context.graph, names)
+    names = sweep.names
     direct = np.zeros(len(names))  # Σ weight[n] ∂ψ/∂m, which every rank has in full
     active = np.array([part.weights.any(axis=1) for part in parts])  # shape (parts, levels)
     wanted = np.any(active, axis=0)

@@ -20,7 +20,8 @@ from fevaldesign.pde.context.graph import DependencyGraph, GraphBuilder
 from fevaldesign.pde.context.preparation import FormPreparer
 from fevaldesign.pde.context.resources import Resources
 from fevaldesign.pde.context.variables import Terminal, Variables, as_input
-from fevaldesign.pde.problems import Interpolation, Problem, Transient
+from fevaldesign.pde.problems import Interpolation, Problem, Transient, listed
+from fevaldesign.pde.suspect import refuse_suspects
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,7 @@ def variables_of(
         raise InputError("Two problems compute the same Function. Give each one its own.")
     checked = {name: as_input(name, value) for name, value in inputs.items()}
     for clock in clocks:
+        refuse_suspects(clock, "'time' or 'step'")
         is_input = any(held.constant is clock for held in checked.values())
         if not isinstance(clock, fem.Constant) or clock.ufl_shape or is_input:
             raise InputError("'time' and 'step' must be scalar fem.Constants, and not inputs.")
@@ -83,7 +85,9 @@ def prepare_system(
     geometry: object,
 ) -> System:
     """Prepare a user's problems, and check that they can be solved in that order. Collective."""
-    unmapped = FormPreparer(resources.mesh, variables)
+    each = [q for p in problems for q in (listed(p.problems) if isinstance(p, Transient) else [p])]
+    unknowns = tuple(problem.unknown for problem in each if isinstance(problem, Problem))
+    unmapped = FormPreparer(resources.mesh, variables, unknowns)
     mapped = unmapped if geometry is None else unmapped.mapped_by(geometry)
     in_map = frozenset() if mapped.position is None else symbolic.reads(mapped.position)
     builder = GraphBuilder(variables)
@@ -102,6 +106,7 @@ def prepare_system(
         else:
             equation = prepare_equation(resources, preparer, problem, clocks=())
             _check_order([equation], builder.pending)
+            _check_states(equation, variables.evolving)
             inputs = builder.add([equation.function], equation.terminals)
             if inputs and _is_cached(equation):
                 raise InputError("cache=True is only for a problem that depends on no input.")
@@ -128,3 +133,18 @@ def _check_order(equations: Sequence[Equation], pending: frozenset[Terminal]) ->
                 "'previous'."
             )
         pending -= {equation.function}
+        _check_states(equation, pending)
+
+
+def _check_states(equation: Equation, later: frozenset[Terminal]) -> None:
+    """Refuse a suspect that reads what has no value yet when its equation is solved."""
+    suspected = equation.suspected
+    if suspected is None:
+        return
+    for suspect in suspected.states:
+        if suspected.reads(suspect.name) & later:
+            raise InputError(
+                f"The suspect '{suspect.name}' reads a Function before it is computed, or the time "
+                "outside the Transient. Write its state with its own problem's unknown, earlier "
+                "solutions, or the old values in 'previous'."
+            )

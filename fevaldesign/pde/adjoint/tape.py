@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from dolfinx import fem
 
 from fevaldesign.columns import Array, Columns
 from fevaldesign.pde.adjoint.blocks import Block, SolveBlock, block_for
@@ -26,16 +27,21 @@ class Tape:
     """Steady blocks, then perhaps a time loop. Every method is collective.
 
     The tape is read off the user's problems once. Nothing is recorded while a model runs.
+
+    Attributes:
+        constant_solutions: Those known so far that depend on no input. Tapes may share them.
     """
 
-    def __init__(self, context: Context, system: System) -> None:
+    def __init__(
+        self, context: Context, system: System, constant_solutions: Arrays | None = None
+    ) -> None:
         self.context, self.functions = context, context.variables.computed
         self.blocks = [block_for(context, equation) for equation in system.steady]
         self.loop = None if system.loop is None else TimeLoop(context, system.loop)
         #: The time levels. A steady model has one.
         self.times = np.zeros(1) if self.loop is None else self.loop.times
         self._keys = {function: context.state.key([function]) for function in self.functions}
-        self._constant_solutions: Arrays = {}
+        self.constant_solutions = {} if constant_solutions is None else constant_solutions
 
     @property
     def solve_blocks(self) -> list[SolveBlock]:
@@ -64,6 +70,17 @@ class Tape:
                 needed |= block.terminals
         return Needed([block for block in self.blocks if block.function in needed], loop)
 
+    def downstream_of(self, functions: Collection[fem.Function]) -> frozenset[fem.Function]:
+        """Return some Functions with all that is computed from them. A loop counts as a whole."""
+        reached = set(functions)
+        for block in self.blocks:
+            if not reached.isdisjoint(block.terminals):
+                reached.add(block.function)
+        loop = self.loop
+        if loop is not None and not reached.isdisjoint([*loop.terminals, *loop.functions]):
+            reached.update(loop.functions)
+        return frozenset(reached)
+
     def order_points(self, points: Columns, count: int) -> list[int]:
         """Order a batch so that points with the same linear operators follow one another."""
         terminals = [t for b in self.solve_blocks if b.linear for t in b.operator.terminals]
@@ -79,9 +96,9 @@ class Tape:
         for block in blocks:
             function, values = block.function, block.function.x.array
             if not self.context.graph.depends[function]:
-                if function not in self._constant_solutions:
-                    self._constant_solutions[function] = self._compute_once(block)
-                values[:] = self._constant_solutions[function]
+                if function not in self.constant_solutions:
+                    self.constant_solutions[function] = self._compute_once(block)
+                values[:] = self.constant_solutions[function]
                 continue
             key = (function, self._keys[function]())
             if (kept := resources.solutions.get(key)) is not None:
@@ -91,13 +108,17 @@ class Tape:
                 resources.solutions.put(key, values.copy(), resources.bytes_of([function]))
 
     def _compute_once(self, block: Block) -> Array:
-        """Return the solution of a block that depends on no input, and free its solvers."""
+        """Return the solution of a block that depends on no input.
+
+        Its solvers are freed, unless the sensitivity to a suspect may need them.
+        """
         if isinstance(block, SolveBlock) and block.problem.cache:
             result = self._through_disk(block)
         else:
             block.recompute()
             result = block.function.x.array.copy()
-        if isinstance(block, SolveBlock):
+        doubted = self.downstream_of([each.function for each in self.blocks if each.suspected])
+        if isinstance(block, SolveBlock) and block.function not in doubted:
             block.operator.release()
         return result
 

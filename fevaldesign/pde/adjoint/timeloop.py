@@ -52,7 +52,8 @@ class TimeLoop:
         self._first_guesses = {function: function.x.array.copy() for function in self.functions}
         self.state_bytes = context.resources.bytes_of(self.functions)
 
-    def _blocks(self, level: int) -> list[Block]:
+    def blocks_at(self, level: int) -> list[Block]:
+        """Return what computes a level."""
         return self.step_blocks if level else self.initial_blocks
 
     def _restore(self, level: int, state: Arrays) -> None:
@@ -65,7 +66,7 @@ class TimeLoop:
         for function, values in state.items():
             function.x.array[:] = values
 
-    def _shifted(self, level: int, before: Arrays) -> Arrays:
+    def shifted(self, level: int, before: Arrays) -> Arrays:
         """Return what a level starts from. Level 1 reads the old values as they were given."""
         if level < 2:
             return dict(before)
@@ -73,10 +74,10 @@ class TimeLoop:
 
     def _advance(self, level: int, before: Arrays) -> Arrays:
         """Compute a level's state from the one before, and leave it in the Functions."""
-        state = self._shifted(level, before if level else self._first_guesses)
+        state = self.shifted(level, before if level else self._first_guesses)
         self._restore(level, state)
         self._context.counts["time_steps"] += level > 0
-        for block in self._blocks(level):
+        for block in self.blocks_at(level):
             try:
                 block.recompute()
             except ComputationError as error:
@@ -86,15 +87,15 @@ class TimeLoop:
 
     def _evaluate_tlm(self, level: int, names: Names, before: Arrays) -> Arrays:
         """Return the tangents of the level in the Functions, given those of the level before."""
-        tangents = self._shifted(level, before)
-        for block in self._blocks(level):
+        tangents = self.shifted(level, before)
+        for block in self.blocks_at(level):
             tangents[block.function] = block.evaluate_tlm(names, tangents)
         return tangents
 
     def evaluate_adj(self, level: int, sweep: AdjointSweep) -> None:
         """Turn the loads on a level that `backwards` has reached into loads on the one before."""
         loads = sweep.loads
-        for block in reversed(self._blocks(level)):
+        for block in reversed(self.blocks_at(level)):
             if block.function in loads:
                 block.evaluate_adj(loads.pop(block.function), sweep)
         if level > 1:  # the transpose of the shift
@@ -150,6 +151,12 @@ class TimeLoop:
                 tangents = kept_tangents[level]
             if wanted[level]:
                 yield level, tangents
+
+    def levels_to(self, last: int) -> Iterator[int]:
+        """Put each level, from 0 to ``last``, into the Functions and yield its number."""
+        wanted = np.arange(len(self.times)) <= last
+        for level, _ in self.forwards(wanted, self.trajectory(wanted, ()), {}):
+            yield level
 
     def backwards(self, wanted: Mask, states: list[Arrays] | None) -> Iterator[int]:
         """Put each level, from the last wanted one to 0, into the Functions and yield its number.

@@ -2,9 +2,11 @@
 
 Write ``m`` for the inputs that are being differentiated for, which are given by their ``names``,
 and ``u`` for the computed Functions. A *tangent* is ``du/dm``, with a row for each name. An
-*adjoint load* is ``dJ/du`` for an output ``J``.
+*adjoint load* is ``dJ/du`` for an output ``J``. A name that is not an input's is held by no form,
+and so has an effect only through the Functions.
 """
 
+from collections.abc import Callable, Collection, Mapping
 from typing import Protocol
 
 import numpy as np
@@ -12,7 +14,6 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from fevaldesign.columns import Array
-from fevaldesign.pde.context.graph import DependencyGraph
 from fevaldesign.pde.context.variables import Names, Terminal
 
 Indices = NDArray[np.integer]
@@ -26,20 +27,29 @@ ValueAndDerivatives = Array
 class AdjointSweep:
     """What has been gathered so far on the way back from one output to the inputs.
 
-    Attributes:
+    Args:
         names: The inputs to differentiate for.
+        varying: The Functions that depend on them.
+        partials: By unknown, what returns a term of ``∂F/∂m`` that its residual does not show.
+
+    Attributes:
         gradient: This rank's share of ``dJ/dm``, shape (names,).
         loads: The adjoint load on each Function whose block has yet to be passed.
     """
 
-    def __init__(self, graph: DependencyGraph, names: Names) -> None:
-        self._graph, self.names = graph, names
+    def __init__(
+        self,
+        names: Names,
+        varying: Collection[fem.Function],
+        partials: Mapping[fem.Function, Callable[[], Array]] | None = None,
+    ) -> None:
+        self.names, self._varying, self.partials = names, varying, partials or {}
         self.gradient = np.zeros(len(names))
         self.loads: Arrays = {}
 
     def needs(self, function: fem.Function) -> bool:
         """Say whether a load on a Function can reach the gradient."""
-        return self._graph.depends_on(function, self.names)
+        return function in self._varying
 
     def add_load(self, function: fem.Function, load: Array) -> None:
         """Add to the adjoint load on a Function."""

@@ -16,6 +16,7 @@ from fevaldesign.pde.context.parallel import anywhere
 from fevaldesign.pde.context.preparation import FormPreparer
 from fevaldesign.pde.context.resources import Resources
 from fevaldesign.pde.problems import Dirichlet
+from fevaldesign.pde.suspect import refuse_suspects
 
 Condition = Dirichlet | fem.DirichletBC
 
@@ -75,6 +76,7 @@ def gather(
             pieces.append(nodal.Piece(dofs, nodal.CopiedEntries(source, entries)))
             continue
         else:
+            refuse_suspects(condition.g, what)
             frozen.append(condition)
             values = np.zeros(len(free))
             condition.set(values)

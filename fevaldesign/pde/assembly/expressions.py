@@ -2,7 +2,7 @@
 
 import numpy as np
 from dolfinx import fem
-from ufl.classes import Expr
+from ufl.classes import Expr, Zero
 
 from fevaldesign.columns import Array
 from fevaldesign.pde import symbolic
@@ -26,8 +26,11 @@ class ScalarExpression:
     def with_partials(self, names: Names) -> Pointwise:
         """Return the program for the value, then for its partial derivative for each name."""
         if names not in self._for_inputs:
-            inputs = [self._variables.inputs[name] for name in names]
-            partials = [symbolic.diff_constant(self.expression, *held) for held in inputs]
+            inputs = [self._variables.inputs.get(name) for name in names]
+            partials = [
+                Zero() if held is None else symbolic.diff_constant(self.expression, *held)
+                for held in inputs
+            ]
             self._for_inputs[names] = Pointwise([self.expression, *partials])
         return self._for_inputs[names]
 

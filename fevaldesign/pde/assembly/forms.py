@@ -49,7 +49,7 @@ class Assembled:
         self.terminals: frozenset[Terminal] = symbolic.reads(form)
         self.size = 1 if space is None else context.resources.layout(space).local
         self._inputs = context.variables.named_in(self.terminals)
-        self._functions = [f for f in context.graph.varying(self.terminals) if f is not unknown]
+        self._functions = context.variables.computed_in(self.terminals - {unknown})
         # The unknown changes within a solve, while the point stays the same.
         reusable = cached and unknown not in self.terminals
         self._key = context.state.key(self.terminals) if reusable else always_new

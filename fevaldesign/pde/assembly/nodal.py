@@ -123,7 +123,8 @@ class _Moments:
     def _compile(self, name: str | None) -> fem.Expression | None:
         value = self._value
         if name is not None:
-            held = self._variables.inputs[name]
+            if (held := self._variables.inputs.get(name)) is None:
+                return None
             partials = [symbolic.diff_constant(entry, *held) for entry in symbolic.entries(value)]
             value = ufl.as_tensor(np.array(partials).reshape(value.ufl_shape).tolist())
         return None if symbolic.is_zero(value) else jit.expression(value, self._points, self._comm)

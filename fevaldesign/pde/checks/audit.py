@@ -18,6 +18,7 @@ from fevaldesign.errors import InputError
 from fevaldesign.pde import compat, symbolic
 from fevaldesign.pde.checks import script
 from fevaldesign.pde.context import Context
+from fevaldesign.pde.suspect import Suspect
 
 
 class _Snapshot(NamedTuple):
@@ -62,7 +63,8 @@ class FixedData:
             if item in changing:
                 name = names.get(compat.handle(item), str(item))
                 raise InputError(f"'{name}' is listed as fixed, but the model changes it.")
-        read = symbolic.ordered(frozenset().union(*map(symbolic.reads, prepared)) - changing)
+        terminals = frozenset().union(*map(symbolic.reads, prepared)) - changing
+        read = symbolic.ordered([t for t in terminals if not isinstance(t, Suspect)])
         handles = [compat.handle(t) for t in read if isinstance(t, fem.Function | fem.Constant)]
         # A number passed to dirichletbc becomes a Constant that the user never sees.
         values = [condition.g for condition in conditions]

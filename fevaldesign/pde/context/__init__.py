@@ -2,6 +2,7 @@
 
 - `variables`: which Constants and Functions are inputs, clocks and solutions. Immutable.
 - `preparation`: how a user's form becomes the one that is assembled. Immutable.
+- `suspect_checks`: where a suspect may stand in such a form.
 - `graph`: which inputs each solution depends on. Immutable once built.
 - `state`: the point, the time level and the batch that are being evaluated.
 - `resources`: caches, counters and PETSc objects.

@@ -26,6 +26,10 @@ class DependencyGraph:
         """Return the Functions among these terminals that depend on an input."""
         return [f for f in self.variables.computed_in(terminals) if self.depends[f]]
 
+    def dependent_on(self, names: Names) -> frozenset[fem.Function]:
+        """Return the computed Functions that depend on any of these inputs."""
+        return frozenset(f for f in self.variables.computed if self.depends_on(f, names))
+
     def depends_on(self, function: fem.Function, names: Names) -> bool:
         """Say whether a computed Function depends on any of these inputs."""
         return not self.depends[function].isdisjoint(names)

@@ -4,6 +4,7 @@ Every form and expression that is evaluated on the mesh passes once through
 `FormPreparer.prepare`. The user's own objects are never changed.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import overload
 
@@ -16,7 +17,9 @@ from ufl.classes import Expr
 
 from fevaldesign.errors import InputError
 from fevaldesign.pde import compat, symbolic
+from fevaldesign.pde.context import suspect_checks
 from fevaldesign.pde.context.variables import Variables
+from fevaldesign.pde.suspect import Suspect, Suspected, refuse_suspects, suspects_in, with_factors
 
 #: Added to a quadrature degree under a map that is not affine, whose Jacobian varies in a cell.
 CURVED_MAP_DEGREE = 2
@@ -28,6 +31,8 @@ class FormPreparer:
 
     mesh: Mesh
     variables: Variables
+    #: What the problems solve for, and so what a trial function in a suspect's state may mean.
+    unknowns: tuple[fem.Function, ...] = ()
     position: Expr | None = None
 
     def mapped_by(self, geometry: object) -> "FormPreparer":
@@ -49,16 +54,63 @@ class FormPreparer:
 
         1. Derivatives and compound operators are worked out.
         2. ``u.sub(i)`` is spelt as a part of ``u``.
-        3. Each integral's quadrature is fixed, so that its derivatives share it.
-        4. Coordinates, gradients, normals and measures are pulled back through the map.
+        3. Suspects are replaced by 1.
+        4. Each integral's quadrature is fixed, so that its derivatives share it.
+        5. Coordinates, gradients, normals and measures are pulled back through the map.
         """
+        return self._placed(with_factors(self._expanded(item), {}))
+
+    def suspected(
+        self, terms: Sequence[ufl.Form | Expr], unknown: fem.Function | None = None
+    ) -> Suspected | None:
+        """Prepare a sum with its suspects left in, or return None if it has none.
+
+        Args:
+            terms: Some forms, or one expression. Each gets the quadrature that `prepare` gives it.
+            unknown: The Function for which the sum is a residual, if it is one.
+        """
+        if not any(map(suspects_in, terms)):
+            return None
+        for term in terms:
+            suspect_checks.check_derivatives(term)
+        prepared = [self._placed(self._expanded(term)) for term in terms]
+        item = prepared[0]
+        if forms := [term for term in prepared if isinstance(term, ufl.Form)]:
+            item = symbolic.share_tags(ufl.Form([i for form in forms for i in form.integrals()]))
+        states = {suspect: self._state(suspect, unknown) for suspect in suspects_in(item)}
+        result = Suspected(item, states)
+        suspect_checks.check_places(result)
+        return result if states else None
+
+    def _state(self, suspect: Suspect, unknown: fem.Function | None) -> Expr:
+        """Return a suspect's prepared state, with an unknown for each trial function."""
+        what, meant = f"The state of the suspect '{suspect.name}'", {}
+        if not compat.is_on(suspect.ufl_domain(), self.mesh):
+            raise InputError(f"{what} is on another mesh. Write it on the model's own.")
+        for trial in ufl.algorithms.extract_arguments(suspect.state):
+            space = compat.handle(trial.ufl_function_space())
+            fitting = [f for f in self.unknowns if compat.handle(f.function_space) is space]
+            fitting = [f for f in fitting if f is unknown] or fitting
+            if len(fitting) != 1:
+                raise InputError(
+                    f"{what} holds a trial function that could mean {len(fitting)} of the model's "
+                    "unknowns. Write it with the Function that you mean."
+                )
+            meant[trial] = fitting[0]
+        return self.prepare(symbolic.substitute(suspect.state, meant))
+
+    def _expanded(self, item: ufl.Form | Expr) -> ufl.Form | Expr:
         self._check_mesh(item)
-        item = self._with_parts(symbolic.expand(item))
+        return self._with_parts(symbolic.expand(item))
+
+    def _placed(self, item: ufl.Form | Expr) -> ufl.Form | Expr:
+        """Fix the quadrature as if any suspects were 1, and pull back through the map."""
         position = self.position
         if isinstance(item, ufl.Form):
             curved = position is not None and estimate_total_polynomial_degree(position) > 1
             extra = CURVED_MAP_DEGREE if curved else 0
-            item = symbolic.pin_quadrature(symbolic.share_tags(item), extra)
+            like = with_factors(item, {}) if suspects_in(item) else None
+            item = symbolic.pin_quadrature(symbolic.share_tags(item), extra, like)
         if position is not None:
             item = symbolic.pull_back(item, position, self.mesh)
         return item
@@ -87,7 +139,7 @@ class FormPreparer:
         return symbolic.expand(symbolic.substitute(item, parts)) if parts else item
 
 
-def as_expression(value: object, what: str) -> Expr:
+def as_expression(value: object, what: str, *, allow_suspects: bool = False) -> Expr:
     """Return numbers, nested sequences and UFL alike as UFL. ``what`` names it in an error."""
     try:
         if isinstance(value, np.ndarray):
@@ -100,4 +152,6 @@ def as_expression(value: object, what: str) -> Expr:
             f"{what} must be a number or a UFL expression, not a {type(value).__name__}. Write it "
             "with ufl.SpatialCoordinate and the inputs' Constants, so that it has derivatives."
         )
+    if not allow_suspects:
+        refuse_suspects(expression, what)
     return expression

@@ -11,6 +11,7 @@ from ufl.classes import Expr, Indexed
 
 from fevaldesign.errors import InputError
 from fevaldesign.pde import compat
+from fevaldesign.pde.suspect import refuse_suspects
 
 #: Names of inputs.
 Names = tuple[str, ...]
@@ -57,6 +58,7 @@ class Variables:
 
 def as_input(name: str, value: Expr) -> Input:
     """Check what a user gave as an input: a scalar Constant, or one entry of a larger one."""
+    refuse_suspects(value, f"The input '{name}'")
     entry: tuple[int, ...] = ()
     constant = value
     if isinstance(value, Indexed) and not value.ufl_free_indices:

@@ -13,7 +13,9 @@ from ufl.classes import Expr
 from fevaldesign.columns import Array, Columns, row_count
 from fevaldesign.errors import InputError
 from fevaldesign.pde.assembly.differentiable import Differentiable, Mask
+from fevaldesign.pde.context import Context
 from fevaldesign.pde.context.variables import Names, Terminal
+from fevaldesign.pde.suspect import Suspected
 
 #: A coordinate or a time: a number, or the name of the sensor parameter that gives it.
 Coordinate = float | str
@@ -31,12 +33,23 @@ class Functional(ABC):
 
     #: Its prepared UFL.
     prepared: ufl.Form | Expr
+    #: The same with the suspects left in, if it has any.
+    suspected: Suspected | None = None
     terminals: frozenset[Terminal]
     sensor_names: Names = ()
 
     @abstractmethod
     def at(self, sensors: Columns) -> Differentiable:
         """Return this rank's share of the values, with an entry for each sensor. Collective."""
+
+    @abstractmethod
+    def restated(
+        self, context: Context, prepared: ufl.Form | Expr, *, cached: bool = True
+    ) -> "Functional":
+        """Return a functional with the same sensors, for other UFL of the same kind. Collective.
+
+        ``cached`` is False if that UFL may change while the point and the time stay the same.
+        """
 
     def accepts(self, sensors: Columns) -> Mask:
         """Say which sensors exist. Collective."""

@@ -8,7 +8,9 @@ time levels ``n``, of a formula of functionals ``f``:
 A steady model has one level, and each of its parts is one functional.
 """
 
-from dataclasses import dataclass
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -122,6 +124,22 @@ class BoundOutput:
                     f"'{name}' names both an input and a sensor parameter. Rename one."
                 )
 
+    def restated(
+        self, context: Context, functionals: Mapping[Functional, Functional]
+    ) -> "BoundOutput":
+        """Return the same formulas of other functionals, which belong to another context."""
+        result = copy.copy(self)
+        result.functionals = [functionals[each] for each in self.functionals]
+        result.parts = [
+            replace(part, functionals=[functionals[each] for each in part.functionals])
+            for part in self.parts
+        ]
+        formulas = self.prepared[len(self.functionals) :]
+        result.prepared = [each.prepared for each in result.functionals] + formulas
+        result.terminals = self.terminals.union(*(each.terminals for each in result.functionals))
+        result.inputs = context.variables.in_order(context.graph.inputs_of(result.terminals))
+        return result
+
     def _in_time(self, sensors: Columns) -> Mask:
         result = np.ones(row_count(sensors), dtype=bool)
         for part in self.parts:
@@ -219,11 +237,14 @@ class _Parser:
         if isinstance(output, ufl.Form):
             if output.arguments():
                 raise InputError("An output cannot hold a test or a trial function.")
-            return self._functional(Integral(context, preparer.prepare(output)))
+            form, suspected = preparer.prepare(output), preparer.suspected([output])
+            return self._functional(Integral(context, form, suspected))
         if isinstance(output, outputs.PointValue):
             coordinates = as_coordinates(self._mesh, output.at, "PointValue")
             expression = preparer.prepare(output.expression)
-            return self._functional(PointValues(context, self._locator, expression, coordinates))
+            suspected = preparer.suspected([output.expression])
+            values = PointValues(context, self._locator, expression, coordinates, suspected)
+            return self._functional(values)
         if isinstance(output, outputs.RegionMeans):
             tags, names = output.regions, output.names
             total = RegionIntegrals(context, preparer, output.expression, tags, names)

@@ -2,6 +2,7 @@
 
 import ufl
 from dolfinx import fem
+from ufl.classes import Expr
 
 from fevaldesign.columns import Array, Columns, row_count
 from fevaldesign.pde import symbolic
@@ -10,6 +11,7 @@ from fevaldesign.pde.assembly.forms import Assembled
 from fevaldesign.pde.context import Context
 from fevaldesign.pde.context.variables import Names
 from fevaldesign.pde.functionals.base import AffineForm, Functional
+from fevaldesign.pde.suspect import Suspected
 
 
 class Integral(Functional):
@@ -17,13 +19,26 @@ class Integral(Functional):
 
     prepared: ufl.Form
 
-    def __init__(self, context: Context, form: ufl.Form) -> None:
-        self._context, self.prepared = context, form
-        self._assembled = Assembled(context, form)
+    def __init__(
+        self,
+        context: Context,
+        form: ufl.Form,
+        suspected: Suspected | None = None,
+        *,
+        cached: bool = True,
+    ) -> None:
+        self._context, self.prepared, self.suspected = context, form, suspected
+        self._assembled = Assembled(context, form, cached=cached)
         self.terminals = self._assembled.terminals
 
     def at(self, sensors: Columns) -> Differentiable:
         return _Repeated(self._assembled, row_count(sensors))
+
+    def restated(
+        self, context: Context, prepared: ufl.Form | Expr, *, cached: bool = True
+    ) -> Functional:
+        assert isinstance(prepared, ufl.Form)
+        return Integral(context, prepared, cached=cached)
 
     def is_affine(self, unknown: fem.Function) -> bool:
         return symbolic.is_affine(self.prepared, unknown)

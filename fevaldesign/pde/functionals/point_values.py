@@ -17,6 +17,7 @@ from fevaldesign.pde.assembly.points import CellPoints
 from fevaldesign.pde.context import Context
 from fevaldesign.pde.context.variables import Names
 from fevaldesign.pde.functionals.base import AffineForm, Coordinate, Functional, sensor_points
+from fevaldesign.pde.suspect import Suspected
 
 #: Added to the degree of interpolation in cells that are not affine, where gradients are rational.
 NON_AFFINE_DEGREE = 2
@@ -33,9 +34,10 @@ class PointValues(Functional):
         locator: CellLocator,
         expression: Expr,
         coordinates: tuple[Coordinate, ...],
+        suspected: Suspected | None = None,
     ) -> None:
         self._context, self._locator, self._coordinates = context, locator, coordinates
-        self.prepared = expression
+        self.prepared, self.suspected = expression, suspected
         self.sensor_names = tuple(dict.fromkeys(c for c in coordinates if isinstance(c, str)))
         self._expression = ScalarExpression(context.variables, expression)
         self.terminals = self._expression.terminals
@@ -49,6 +51,12 @@ class PointValues(Functional):
         self._latest: _AtSensors | None = None
         if not self.sensor_names:
             self.at({})  # refuses a fixed point outside the mesh now
+
+    def restated(
+        self, context: Context, prepared: ufl.Form | Expr, *, cached: bool = True
+    ) -> Functional:
+        assert isinstance(prepared, Expr)
+        return PointValues(context, self._locator, prepared, self._coordinates)
 
     def identity(self) -> object:
         return self._coordinates

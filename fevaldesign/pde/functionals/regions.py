@@ -1,5 +1,6 @@
 """Integrals over tagged regions, each of which is a sensor that is known by its centroid."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple, cast
@@ -72,7 +73,9 @@ class RegionIntegrals(Functional):
         self.sensor_names = cast(Names, as_coordinates(mesh, names, "RegionMeans"))
         space = context.resources.cell_space
         self._test = ufl.TestFunction(space)
-        self.prepared = form = preparer.prepare(integrand * self._test * ufl.dx(mesh))
+        stated = integrand * self._test * ufl.dx(mesh)
+        self.prepared = form = preparer.prepare(stated)
+        self.suspected = preparer.suspected([stated])
         self._by_cell = Assembled(context, form, space)
         self.terminals = self._by_cell.terminals
         owned = tags.indices < mesh.topology.index_map(tags.dim).size_local
@@ -85,6 +88,16 @@ class RegionIntegrals(Functional):
             region_count=len(labels),
         )
         self._latest: _AtSensors | None = None
+
+    def restated(
+        self, context: Context, prepared: ufl.Form | Expr, *, cached: bool = True
+    ) -> Functional:
+        assert isinstance(prepared, ufl.Form)
+        result = copy.copy(self)
+        result._by_cell = Assembled(context, prepared, context.resources.cell_space, cached=cached)
+        result.prepared, result.terminals = prepared, result._by_cell.terminals
+        result._context, result.suspected, result._latest = context, None, None
+        return result
 
     def identity(self) -> object:
         return self.sensor_names, digest.of_tags(self._mesh, self._tags)

@@ -11,7 +11,7 @@ from fevaldesign.pde.symbolic.derivatives import (
     expand,
     is_affine,
 )
-from fevaldesign.pde.symbolic.quadrature import pin_quadrature, share_tags
+from fevaldesign.pde.symbolic.quadrature import pin_quadrature, quadrature_points, share_tags
 from fevaldesign.pde.symbolic.traversal import (
     FormOrExpr,
     each,
@@ -41,6 +41,7 @@ __all__ = [
     "ordered",
     "pin_quadrature",
     "pull_back",
+    "quadrature_points",
     "reads",
     "rewrite",
     "share_tags",

@@ -2,15 +2,18 @@
 
 from collections.abc import Hashable
 
+import basix
+import numpy as np
 import ufl
-from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments
 
+from fevaldesign.columns import Array
 from fevaldesign.errors import InputError
 from fevaldesign.pde import compat
 from fevaldesign.pde.symbolic.traversal import is_function, nodes
 
 
-def pin_quadrature(form: ufl.Form, extra: int = 0) -> ufl.Form:
+def pin_quadrature(form: ufl.Form, extra: int = 0, like: ufl.Form | None = None) -> ufl.Form:
     """Fix each integral's quadrature at the degree that the form compiler would choose.
 
     Derivatives inherit it, and so are those of the discrete problem. Left alone, each would get a
@@ -18,20 +21,26 @@ def pin_quadrature(form: ufl.Form, extra: int = 0) -> ufl.Form:
 
         degree = max(degree of the integrand + degree of det J) + extra
 
-    An integral that states its own degree keeps it.
+    An integral that states its own degree keeps it. A measure that the form ``like`` has too takes
+    its degree from there.
     """
-    degrees: dict[Hashable, int] = {}
-    for integral in form.integrals():
-        degree = estimate_total_polynomial_degree(integral.integrand())
-        degree += compat.scaling_degree(integral) + extra
-        measure = _measure_key(integral)
-        degrees[measure] = max(degree, degrees.get(measure, 0))
+    degrees = _degrees(form, extra) | ({} if like is None else _degrees(like, extra))
     return ufl.Form(
         [
             integral.reconstruct(metadata=_with_rule(integral, degrees[_measure_key(integral)]))
             for integral in form.integrals()
         ]
     )
+
+
+def _degrees(form: ufl.Form, extra: int) -> dict[Hashable, int]:
+    degrees: dict[Hashable, int] = {}
+    for integral in form.integrals():
+        degree = estimate_total_polynomial_degree(integral.integrand())
+        degree += compat.scaling_degree(integral) + extra
+        measure = _measure_key(integral)
+        degrees[measure] = max(degree, degrees.get(measure, 0))
+    return degrees
 
 
 def _measure_key(integral: ufl.Integral) -> Hashable:
@@ -46,6 +55,19 @@ def _with_rule(integral: ufl.Integral, degree: int) -> dict[str, object]:
             own = {"quadrature_points": points, "quadrature_weights": weights}
             return {**integral.metadata(), "quadrature_rule": "custom", **own}
     return {"quadrature_degree": degree, **integral.metadata()}
+
+
+def quadrature_points(integral: ufl.Integral) -> Array:
+    """Return the points of an integral with a fixed rule, on the reference cell or facet."""
+    metadata, cell = integral.metadata(), integral.ufl_domain().ufl_cell()
+    rule = metadata.get("quadrature_rule", "default")
+    if rule == "custom":
+        return np.asarray(metadata["quadrature_points"])
+    shape = (cell if integral.integral_type() == "cell" else cell.facet_types[0]).cellname
+    if rule == "vertex" and shape != "vertex":
+        return np.asarray(basix.geometry(basix.CellType[shape]))
+    elements = [argument.ufl_element() for argument in extract_arguments(integral.integrand())]
+    return compat.rule_points(shape, metadata["quadrature_degree"], rule, elements)
 
 
 def share_tags(form: ufl.Form) -> ufl.Form:

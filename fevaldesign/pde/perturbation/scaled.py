@@ -1,0 +1,94 @@
+"""A model's equations and outputs again, with each suspect as one more input.
+
+The copy has blocks, matrices and an evaluation state of its own, so that nothing that it assembles
+is taken for the model's. It shares the Functions, which every sweep fills before it reads them, and
+the store of solutions, where a solution that a suspect reaches has its factor in its key.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import ufl
+from dolfinx import fem
+from ufl.classes import Expr
+
+from fevaldesign.pde import symbolic
+from fevaldesign.pde.adjoint.equations import Equation, VariationalEquation
+from fevaldesign.pde.adjoint.system import System
+from fevaldesign.pde.adjoint.tape import Tape
+from fevaldesign.pde.assembly.differentiable import Arrays
+from fevaldesign.pde.context import Context
+from fevaldesign.pde.context.graph import GraphBuilder
+from fevaldesign.pde.context.state import EvaluationState
+from fevaldesign.pde.context.variables import Input, Variables
+from fevaldesign.pde.functionals.base import Functional
+from fevaldesign.pde.functionals.bound_output import BoundOutput
+from fevaldesign.pde.suspect import with_factors
+
+
+def factor_name(suspect: str) -> str:
+    """Return the name of the input that stands for a suspect."""
+    return f"the factor on '{suspect}'"
+
+
+class ScaledModel:
+    """The tape and the outputs with uniform factors. Collective.
+
+    Args:
+        original: The model's own tape.
+        system: Its equations.
+        suspects: The names of all the model's suspects.
+        first_guesses: What the computed Functions held when the model was built.
+    """
+
+    def __init__(
+        self, original: Tape, system: System, suspects: Sequence[str], first_guesses: Arrays
+    ) -> None:
+        resources, variables = original.context.resources, original.context.variables
+        self._factors = {name: fem.Constant(resources.mesh, 1.0) for name in suspects}
+        inputs = {factor_name(name): Input(held, ()) for name, held in self._factors.items()}
+        variables = replace(variables, inputs={**variables.inputs, **inputs})
+        system = _scaled_system(system, variables, self._factors)
+        for function, values in first_guesses.items():
+            function.x.array[:] = values  # where a new block finds its first guess
+        context = Context(system.graph, EvaluationState(system.graph), resources)
+        self.tape = Tape(context, system, original.constant_solutions)
+        self._outputs: dict[BoundOutput, BoundOutput] = {}
+
+    def output(self, original: BoundOutput) -> BoundOutput:
+        """Return one of the model's outputs, bound to this tape."""
+        if original not in self._outputs:
+            functionals = {each: self._scaled(each) for each in original.functionals}
+            self._outputs[original] = original.restated(self.tape.context, functionals)
+        return self._outputs[original]
+
+    def _scaled(self, functional: Functional) -> Functional:
+        item = functional.prepared if functional.suspected is None else functional.suspected.item
+        return functional.restated(self.tape.context, with_factors(item, self._factors))
+
+
+def _scaled_system(system: System, variables: Variables, factors: Mapping[str, Expr]) -> System:
+    scaled = {equation: _scaled_equation(equation, factors) for equation in system.equations}
+    steady, loop = [scaled[equation] for equation in system.steady], system.loop
+    builder = GraphBuilder(variables)
+    for equation in steady:
+        builder.add([equation.function], equation.terminals)
+    if loop is not None:
+        initial, step = ([scaled[each] for each in part] for part in (loop.initial, loop.step))
+        loop = replace(loop, initial=initial, step=step)
+        builder.add(loop.functions, loop.terminals)
+    return replace(system, steady=steady, loop=loop, graph=builder.build())
+
+
+def _scaled_equation(equation: Equation, factors: Mapping[str, Expr]) -> Equation:
+    if not isinstance(equation, VariationalEquation) or equation.suspected is None:
+        return equation
+    residual, unknown = with_factors(equation.suspected.item, factors), equation.function
+    assert isinstance(residual, ufl.Form)
+    return replace(
+        equation,
+        residual=residual,
+        jacobian=symbolic.diff_function(residual, unknown, 1),
+        terminals=(equation.terminals | symbolic.reads(residual)) - {unknown},
+        suspected=None,
+    )
