@@ -45,6 +45,8 @@ def river(
     size: float = 0.05,
     inlet_size: float = 0.005,
     memory: float = 1024,
+    suspect: bool = False,
+    mixing_growth: float = 0.0,
 ) -> pde.UFLModel:
     """Build the river. Collective.
 
@@ -55,6 +57,9 @@ def river(
         size: The size of the triangles in open water.
         inlet_size: Their size at the inlet. Above 0.005, narrow plumes give false optima.
         memory: Megabytes for what the model keeps between evaluations.
+        suspect: Whether the diffusion term is the suspect ``"mixing"``, whose state is the speed.
+        mixing_growth: For a manufactured truth: the diffusivity is multiplied by
+            ``1 + mixing_growth * speed**2``.
     """
     if not isinstance(profile, str) or profile not in PROFILES:
         raise InputError(f"The river has no profile '{profile}'. {suggest(str(profile), PROFILES)}")
@@ -64,6 +69,10 @@ def river(
             raise InputError(
                 f"The river's {name} is {value!r}. Give a number from {least} to {SENSOR_SIDE}."
             )
+    if not isinstance(suspect, bool):
+        raise InputError(f"The river's suspect is {suspect!r}. Give true or false.")
+    if not (isinstance(mixing_growth, int | float) and math.isfinite(mixing_growth)):
+        raise InputError(f"The river's mixing_growth is {mixing_growth!r}. Give a number.")
     sizes = {"size": size, "inlet_size": inlet_size}
     domain = pde.read_mesh(shipped("river.geo"), comm, numbers=sizes)
     flow, velocity = _stokes(domain)
@@ -78,6 +87,11 @@ def river(
     space = fem.functionspace(domain.mesh, ("Lagrange", 2))
     phi, psi = fem.Function(space, name="concentration"), ufl.TestFunction(space)
     diffusion = ufl.exp(k) * ufl.dot(ufl.grad(phi), ufl.grad(psi))
+    speed_squared = ufl.dot(velocity, velocity)
+    if mixing_growth:
+        diffusion *= 1 + mixing_growth * speed_squared
+    if suspect:
+        diffusion *= pde.Suspect("mixing", ufl.sqrt(speed_squared))
     residual = (diffusion + ufl.div(velocity * phi) * psi) * ufl.dx
     transport = pde.Problem(residual, phi, [pde.Dirichlet(plume, facets=domain.facets("inlet"))])
 
@@ -91,7 +105,13 @@ def river(
         },
         fields={"flow": velocity, "concentration": phi},
         refine=lambda: river(
-            comm, profile=profile, size=size / 2, inlet_size=inlet_size / 2, memory=memory
+            comm,
+            profile=profile,
+            size=size / 2,
+            inlet_size=inlet_size / 2,
+            memory=memory,
+            suspect=suspect,
+            mixing_growth=mixing_growth,
         ),
         memory=memory,
     )
