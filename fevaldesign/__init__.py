@@ -19,9 +19,11 @@ from fevaldesign.methods.calibrate import calibrate
 from fevaldesign.methods.check import check
 from fevaldesign.methods.design import design
 from fevaldesign.methods.design_calibration import design_calibration
+from fevaldesign.methods.design_prediction import design_prediction
 from fevaldesign.methods.doctor import doctor
 from fevaldesign.methods.example import example
 from fevaldesign.methods.influence import influence
+from fevaldesign.methods.predict import predict
 from fevaldesign.methods.rank import rank
 from fevaldesign.methods.validate import validate
 from fevaldesign.model.base import Evaluation, Field, Model
@@ -42,10 +44,12 @@ __all__ = [
     "check",
     "design",
     "design_calibration",
+    "design_prediction",
     "doctor",
     "example",
     "influence",
     "load_study",
+    "predict",
     "rank",
     "save",
     "validate",

@@ -158,6 +158,8 @@ def check(
     _say("The gradients pass the Taylor test.")
 
 
+register(fd.design_prediction, "Find the experiments that show how wrong the prediction is.")
+register(fd.predict, "Say how wrong the prediction is, from the lab's data.")
 register(fd.influence, "Compute the prediction's influence matrix.")
 register(fd.design, "Find the experiment that best tests the prediction.")
 register(fd.validate, "Judge the model on the lab's data.")

@@ -62,6 +62,7 @@ class Family:
 
 def _model(family: Family, suspect: str | None) -> fd.FunctionModel:
     """Wrap a family in functions whose arguments have the names of its inputs."""
+
     def outputs(x: dict) -> np.ndarray:
         return family.solve(x, x.pop("right", sound), x.pop("wrong", sound))
 
@@ -112,7 +113,9 @@ def draw_problem(family: Family, seed: int, suspect: str | None, flawless: bool 
     while True:
         prediction, lab = draw_lab(rng, family.controls)
         flaw = family.draw_flaw(rng)
-        ratio = family.reality(inputs(prediction), flaw) / family.solve(inputs(prediction), sound, sound)
+        ratio = family.reality(inputs(prediction), flaw) / family.solve(
+            inputs(prediction), sound, sound
+        )
         if (abs(ratio[0, -1] - 1) < TOLERANCE) == (seed % 2 == 0):
             break
 

@@ -25,13 +25,8 @@ from fevaldesign.model_error.question import ask
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse, require, require_lab
 from fevaldesign.study.study import fingerprint
-from fevaldesign.study.values import Relative
 
 _COMMAND = "design-prediction"
-#: The noise that a design assumes of an instrument that states none.
-_ASSUMED_NOISE = Relative(0.01)
-#: The scenarios that a costly model is run at: a base, and more for each control that can move.
-_COSTLY_BASE, _COSTLY_PER_CONTROL = 6, 4
 #: The forecast goes on for this many experiments beyond those that were asked for.
 _FURTHER = 3
 #: Below this chance of a verdict, a design comes with a warning.
@@ -95,16 +90,14 @@ def plan(study: Study, run: Run, rng: np.random.Generator) -> Plan:
     """Choose the experiments, on a run of `WithSuspects`. Collective."""
     options, warnings = study.model_error, []
     stated = {name: instrument_noise(study, name) for name in study.observables}
-    noises = {name: noise or _ASSUMED_NOISE for name, noise in stated.items()}
+    noises = {name: noise or lab.ASSUMED_NOISE for name, noise in stated.items()}
     if unstated := [name for name, noise in stated.items() if noise is None]:
         warnings.append(
             f"No noise is stated for {', '.join(unstated)}, so the design and its forecast assume "
-            f"{_ASSUMED_NOISE.fraction:.0%} of the reading. Set noise_sd in the observable's table."
+            f"{lab.ASSUMED_NOISE.fraction:.0%} of the reading. Set noise_sd in the observable's table."
         )
-    count = lab.CHEAP_SCENARIOS
-    if study.model.costly:
-        count = _COSTLY_BASE + _COSTLY_PER_CONTROL * sum(not a.fixed for a in study.lab.values())
-    scenarios = lab.lab_scenarios(study, study.search.evaluations or count, rng)
+    count = lab.costly_scenarios(study) if study.model.costly else lab.CHEAP_SCENARIOS
+    scenarios = lab.lab_scenarios(study, study.model_error.scenarios or count, rng)
     with run.progress.stage("Sensitivities over the lab"):
         qoi = linearise_qoi(study, run)
         usable, failure = lab.survey(study, run, scenarios, noises)
@@ -116,7 +109,9 @@ def plan(study: Study, run: Run, rng: np.random.Generator) -> Plan:
     with run.progress.stage("Search for the experiments"):
         candidates = lab.as_candidates(subject, usable, noises)
         belief = _belief(subject, PLANNING_PARTICLES, rng, tilts=True)
-        planner = Planner(belief.of(subject.qoi), belief.of(candidates.quantities), candidates.variances)
+        planner = Planner(
+            belief.of(subject.qoi), belief.of(candidates.quantities), candidates.variances
+        )
         every, each = np.arange(len(candidates)), options.repeats or USUAL_REPEATS
         design = planner.choose(options.experiments, each, every)
         repeats = {index: each * times for index, times in Counter(design).items()}

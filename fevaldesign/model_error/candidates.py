@@ -28,6 +28,10 @@ from fevaldesign.study.values import Relative
 
 #: The scenarios that are tried where each costs no solve.
 CHEAP_SCENARIOS = 48
+#: Those where each does: a base, and more for each control that can move.
+_COSTLY_BASE, _COSTLY_PER_CONTROL = 6, 4
+#: The noise that a design assumes of an instrument that states none.
+ASSUMED_NOISE = Relative(0.01)
 #: The sensors that are tried at a scenario: where they share its solve, where each is a row of a
 #: cheap call, and where each is a slow call.
 _SHARED_SENSORS, _CHEAP_SENSORS, _SLOW_SENSORS = 1000, 96, 6
@@ -61,6 +65,11 @@ class Candidates:
                 return setups.fields(index)
             index -= len(setups)
         raise IndexError(index)
+
+
+def costly_scenarios(study: Study) -> int:
+    """Return how many scenarios to try where each costs a solve."""
+    return _COSTLY_BASE + _COSTLY_PER_CONTROL * len(lab_space(study))
 
 
 def lab_scenarios(study: Study, count: int, rng: np.random.Generator) -> Columns:

@@ -95,9 +95,7 @@ class Evidence:
 
 def positions(frame: Frame, quantities: Quantities) -> Array:
     """Return typical coordinates of some quantities, in which the QoI lies at the origin."""
-    gaps = np.full((1, len(frame.varying)), 0.5)
-    controls = frame.control_logs(quantities.controls, np.ones(1, bool), gaps)[0]
-    return np.hstack([controls, quantities.sensor])
+    return np.hstack([frame.typical_logs(quantities.controls), quantities.sensor])
 
 
 def spread_out(points: Array, count: int, first: int = 0) -> list[int]:

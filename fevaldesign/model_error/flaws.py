@@ -21,36 +21,47 @@ from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.terms import Term
 
 #: The chance that the first flaw, and that a second one, lies in a suspect if there are any.
-SUSPECT_SHARES = (0.85, 0.4)
+SUSPECT_SHARES = (0.85, 0.25)
+#: The output itself is this much as likely to be wrong as any one parameter.
+OUTPUT_ODDS = 0.5
 #: The chance of a second flaw.
-SECOND_FLAW = 0.5
+SECOND_FLAW = 0.4
 #: A flaw's size is log-uniform between these, by its linearised effect on the QoI. A second one
 #: is usually the smaller.
-EFFECTS = ((0.004, 1.5), (0.004, 0.5))
+EFFECTS = ((0.004, 3.0), (0.005, 1.0))
 #: The chances of a constant that is comparable with the growing part, as when the term was fitted
 #: at some state, and of one that is unrelated to it. Then the range of each.
 TIED_OFFSET, FREE_OFFSET = 0.3, 0.25
 TIED_OFFSETS, FREE_OFFSETS = (0.1, 1.0), (0.01, 0.5)
 #: The mean and standard deviation of the exponent of a suspect's state.
-STATE_EXPONENT = (1.0, 0.9)
+STATE_EXPONENT = (1.1, 0.5)
 #: The standard deviation of the exponents of the controls, and of a sensor's coordinates.
-CONTROL_EXPONENT, SENSOR_EXPONENT = 1.2, 0.3
+CONTROL_EXPONENT, SENSOR_EXPONENT = 1.0, 0.25
+#: A group seldom holds every control. One whose exponent has a smaller score than this is left out.
+LEFT_OUT = 0.6
 #: The chance that a flaw grows with the QoI's signal, as a neglected nonlinearity does. Then that
 #: exponent's mean and standard deviation, and the share that the controls' exponents keep.
-WITH_SIGNAL, SIGNAL_EXPONENT, BESIDE_SIGNAL = 0.4, (0.7, 0.4), 0.6
+WITH_SIGNAL, SIGNAL_EXPONENT, BESIDE_SIGNAL = 0.5, (0.65, 0.4), 0.6
 #: The chance that all exponents are steeper, by a log-uniform factor in this range.
-STEEP, STEEPNESS = 0.4, (1.0, 6.0)
+STEEP, STEEPNESS = 0.18, (1.0, 4.0)
 #: The chances of a threshold for a suspect and for any other term, and how far below the
 #: prediction it lies, in the logarithm of the power law.
-STATE_THRESHOLD, CONTROL_THRESHOLD, THRESHOLD_DEPTHS = 0.2, 0.1, (0.1, 2.0)
-#: The smooth departure from a power law: its relative size, and its length in ``x``.
-ROUGHNESS, LENGTH = (0.04, 0.6), 1.5
+STATE_THRESHOLD, CONTROL_THRESHOLD, THRESHOLD_DEPTHS = 0.15, 0.05, (0.1, 2.0)
+#: The smooth departure from a power law: its relative size, and its length in ``x`` for a suspect
+#: and for any other term.
+ROUGHNESS, STATE_LENGTH, CONTROL_LENGTHS = (0.035, 0.55), 2.5, (0.6, 2.0)
+#: It is mostly a function of the group ``b . x``, and varies across that at this share of the rate.
+ACROSS = 0.3
+#: Where no control spans this much in ``x``, the lengths shrink with the span, at most this often.
+USUAL_SPAN, MOST_SHRINKING = 2.0, 4.0
 #: The chance that zero is the origin of the controls that allow it. Otherwise the origin lies
 #: outside a control's range by a share of it between these.
 FROM_ZERO, CONTROL_GAPS = 0.8, (0.1, 2.0)
 #: The chances that a state's origin is its highest value, and that it is somewhere inside, as for a
 #: stress of either sign. Otherwise it is the lowest, or for half the particles somewhat below.
-FROM_HIGHEST, FROM_INSIDE, STATE_GAPS = 0.06, 0.08, (0.003, 0.5)
+FROM_HIGHEST, FROM_INSIDE, STATE_GAPS = 0.04, 0.05, (0.003, 0.5)
+#: In planning, the exponents are doubted by this share of their prior spread.
+TILT = 0.6
 
 _WAVES = 4
 #: The ``z`` of one flaw: the offset, the growth, and a cosine and a sine for each wave.
@@ -64,7 +75,7 @@ _LEAST_SLOPE = 1e-4
 #: The scores of a flaw that are single numbers, in order.
 _SCALARS = (
     *("present", "term", "size", "offset_kind", "offset", "steep", "steepness", "with_signal"),
-    *("threshold", "depth", "roughness", "origin_kind", "origin", "gap"),
+    *("threshold", "depth", "roughness", "length", "origin_kind", "origin", "gap"),
 )
 
 
@@ -86,17 +97,20 @@ class FlawPrior:
         self.controls = len(frame.varying)
         #: The coordinates of a flaw that is no suspect's: the signal, the controls, the sensor.
         self.coordinates = 1 + self.controls + qoi.sensor.shape[1]
+        #: What the lengths of such a flaw's roughness are divided by.
+        self.shrinking = USUAL_SPAN / np.clip(frame.span, USUAL_SPAN / MOST_SHRINKING, USUAL_SPAN)
         self._each = len(_SCALARS) + self.controls + (1 + _WAVES) * self.coordinates
         #: How many scores a particle needs.
         self.dimension = 2 * self._each
 
     def chances(self, order: int) -> Array:
         """Return the chance of each term, for the first flaw or the second."""
-        is_suspect = np.isin(np.arange(len(self.terms)), self.suspects)
         share = SUSPECT_SHARES[order] if self.suspects else 0.0
-        return np.where(
-            is_suspect, share / max(is_suspect.sum(), 1), (1 - share) / sum(~is_suspect)
-        )
+        odds = {"parameter": 1.0, "suspect": 0.0, "output": OUTPUT_ODDS}
+        chances = np.array([odds[term.kind] for term in self.terms])
+        chances *= (1 - share) / chances.sum()
+        chances[self.suspects] = share / max(len(self.suspects), 1)
+        return chances
 
     def flaws(self, scores: Array) -> list["Flaw"]:
         """Return the first and the second flaw of each particle."""
@@ -125,7 +139,9 @@ class Flaw:
         self._of_controls = np.flatnonzero(~in_state)
         self._set_sizes(order, unit)
         self._set_origins(unit, gaps)
-        self._set_shapes(unit, in_state, vectors.reshape(len(scores), 1 + _WAVES, -1))
+        vectors = vectors.reshape(len(scores), 1 + _WAVES, -1)
+        self._set_exponents(unit, in_state, vectors[:, 0])
+        self._set_departures(unit, in_state, vectors[:, 1:])
         self._top, self._felt = self._reference()
 
     def _set_sizes(self, order: int, unit: dict[str, Array]) -> None:
@@ -144,21 +160,31 @@ class Flaw:
         self._state_origins = np.select(kinds, [1.0, unit["origin"]])
         self._state_gaps = (unit["gap"] > 0.5) * log_uniform(2 * unit["gap"] - 1, STATE_GAPS)
 
-    def _set_shapes(self, unit: dict[str, Array], in_state: np.ndarray, vectors: Array) -> None:
-        """``vectors`` has the scores of the exponents, then of each wave, for each coordinate."""
+    def _set_exponents(self, unit: dict[str, Array], in_state: np.ndarray, scores: Array) -> None:
         controls = slice(1, 1 + self._prior.controls)
-        steepness = np.where(unit["steep"] < STEEP, log_uniform(unit["steepness"], STEEPNESS), 1)
         with_signal = unit["with_signal"] < WITH_SIGNAL
-        exponents = SENSOR_EXPONENT * vectors[:, 0]
-        exponents[:, controls] *= CONTROL_EXPONENT / SENSOR_EXPONENT
+        exponents = SENSOR_EXPONENT * scores
+        takes_part = np.abs(scores[:, controls]) > LEFT_OUT
+        exponents[:, controls] = CONTROL_EXPONENT * scores[:, controls] * takes_part
         exponents[with_signal, controls] *= BESIDE_SIGNAL
         # The first coordinate is the state for a suspect, and the signal for any other term.
-        of_state = STATE_EXPONENT[0] + STATE_EXPONENT[1] * vectors[:, 0, 0]
-        of_signal = SIGNAL_EXPONENT[0] + SIGNAL_EXPONENT[1] * vectors[:, 0, 0]
+        of_state = STATE_EXPONENT[0] + STATE_EXPONENT[1] * scores[:, 0]
+        of_signal = SIGNAL_EXPONENT[0] + SIGNAL_EXPONENT[1] * scores[:, 0]
         exponents[:, 0] = np.where(in_state, of_state, with_signal * of_signal)
-        self._exponents = exponents * steepness[:, None]
-        self._frequencies = vectors[:, 1:] * (steepness / LENGTH)[:, None, None]
-        self._frequencies[~in_state, :, 0] = 0
+        steep = unit["steep"] < STEEP
+        self._steepness = np.where(steep, log_uniform(unit["steepness"], STEEPNESS), 1)[:, None]
+        self._exponents = exponents * self._steepness
+
+    def _set_departures(self, unit: dict[str, Array], in_state: np.ndarray, scores: Array) -> None:
+        """Set the waves, from scores of shape (particles, waves, coordinates), and the threshold."""
+        along = scores[:, :, :1] * self._exponents[:, None]
+        across = scores * self._steepness[:, None]
+        of_state = across / STATE_LENGTH
+        across[:, :, 0] = 0
+        across[:, :, 1 : 1 + self._prior.controls] *= ACROSS
+        lengths = log_uniform(unit["length"], CONTROL_LENGTHS) / self._prior.shrinking
+        of_controls = (along + across) / lengths[:, None, None]
+        self._frequencies = np.where(in_state[:, None, None], of_state, of_controls)
         self._roughness = log_uniform(unit["roughness"], ROUGHNESS) / np.sqrt(_WAVES)
         has_threshold = unit["threshold"] < np.where(in_state, STATE_THRESHOLD, CONTROL_THRESHOLD)
         depth = THRESHOLD_DEPTHS[0] + unit["depth"] * np.ptp(THRESHOLD_DEPTHS)
@@ -238,7 +264,3 @@ class Flaw:
             x = self._state_coordinates(suspect, quantities.grid[suspect])
             basis[rows] = quantities.density[:, suspect] @ self._basis_at(rows, x, tilts)
         return basis
-
-
-#: In planning, the exponents are doubted by this share of their prior spread.
-TILT = 0.6

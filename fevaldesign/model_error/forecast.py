@@ -74,8 +74,12 @@ class Forecaster:
     def _imagine(self, mean: Array, root: Array, variances: Array) -> Array:
         """Return the errors that the experiments would show, in the shape (outcomes, experiments)."""
         first = slice(self._outcomes)
-        noise = np.random.default_rng(self._noise_seed).standard_normal((mean.shape[1], self._outcomes))
-        return mean[first] + (root[first] @ self._truths)[..., 0] + np.sqrt(variances[first]) * noise.T
+        noise = np.random.default_rng(self._noise_seed).standard_normal(
+            (mean.shape[1], self._outcomes)
+        )
+        return (
+            mean[first] + (root[first] @ self._truths)[..., 0] + np.sqrt(variances[first]) * noise.T
+        )
 
     def _summarise(self, experiments: int, errors: Array, weights: Array) -> Forecast:
         question = self._question
@@ -83,12 +87,17 @@ class Forecaster:
         order = np.argsort(values, axis=1)
         below = np.take_along_axis(weights, order, axis=1).cumsum(axis=1)
         ordered, outcomes = np.take_along_axis(values, order, axis=1), np.arange(len(values))
-        lower, upper = (ordered[outcomes, (below >= level).argmax(axis=1)] for level in question.levels)
+        lower, upper = (
+            ordered[outcomes, (below >= level).argmax(axis=1)] for level in question.levels
+        )
         narrow, width, wide = np.quantile(upper - lower, [0.1, 0.5, 0.9]).tolist()
         chance = None
         if question.tolerance is not None:
             probabilities = (weights * question.within(values)).sum(axis=1)
             chance = float(np.mean([question.verdict(p) != "undecided" for p in probabilities]))
         return Forecast(
-            experiments=experiments, width=width, width_range=(narrow, wide), chance_to_decide=chance
+            experiments=experiments,
+            width=width,
+            width_range=(narrow, wide),
+            chance_to_decide=chance,
         )

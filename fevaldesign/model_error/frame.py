@@ -43,6 +43,17 @@ class Frame:
         """The controls that take more than one value, by their place in the study."""
         return [index for index, axis in enumerate(self.controls.values()) if not axis.fixed]
 
+    @property
+    def span(self) -> float:
+        """The widest range of a control, in its `typical_logs`."""
+        ends = np.array([[axis.lower, axis.upper] for axis in self.controls.values()])
+        return float(np.ptp(self.typical_logs(ends.T), axis=0).max(initial=0))
+
+    def typical_logs(self, values: Array) -> Array:
+        """Return `control_logs` for the likeliest origins, in the shape (rows, controls)."""
+        gaps = np.full((1, len(self.varying)), 0.5)
+        return self.control_logs(values, np.ones(1, bool), gaps)[0]
+
     def control_logs(self, values: Array, from_zero: np.ndarray, gaps: Array) -> Array:
         """Return the varying controls' coordinates, of shape (particles, rows, controls).
 

@@ -25,10 +25,10 @@ from fevaldesign.model_error.responses import look_up
 
 #: A quantity feels a flaw only roughly as its weights say, since the flaw moves the states. So its
 #: error may stray by a share of itself, log-uniform between these, and twice that at an error of 1.
-SLACK = (0.005, 0.08)
+SLACK = (0.005, 0.06)
 #: The chance of errors that follow no hypothesis and differ from one experiment to the next, and
 #: their range. Data that nothing explains then give a wide interval, and not a wrong one.
-ERRATIC, ERRATIC_SIZES = 0.05, (0.005, 0.5)
+ERRATIC, ERRATIC_SIZES = 0.03, (0.005, 0.5)
 
 _ITERATIONS = 4
 #: An iteration has converged if the responses miss their tangents by this share of the error.

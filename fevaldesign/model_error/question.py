@@ -14,7 +14,7 @@ from fevaldesign.model_error.scales import Scale
 from fevaldesign.sensitivity.target import choose_rule
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse
-from fevaldesign.study.values import absolute
+from fevaldesign.study.values import Relative, absolute
 
 Verdict = Literal["adequate", "inadequate", "undecided"]
 #: A mean below this share of the QoI's amplitude is zero but for rounding.
@@ -60,12 +60,11 @@ def ask(study: Study, run: Run, scale: Scale) -> Question:
         raise ComputationError(f"{study.origin.name}: prediction: {error}") from error
     mean, options = float(rule.weights @ values), study.model_error
     tolerance = None if options.tolerance is None else absolute(options.tolerance, mean)
-    if tolerance is not None and tolerance != options.tolerance:
-        if abs(mean) <= _ZERO * abs(scale.amplitude[0]):
-            raise refuse(
-                study,
-                "model_error.tolerance",
-                f"it is a percentage, but the model predicts {study.qoi} = 0. Give a number, in "
-                "the QoI's unit.",
-            )
+    if isinstance(options.tolerance, Relative) and abs(mean) <= _ZERO * abs(scale.amplitude[0]):
+        raise refuse(
+            study,
+            "model_error.tolerance",
+            f"it is a percentage, but the model predicts {study.qoi} = 0. Give a number, in "
+            "the QoI's unit.",
+        )
     return Question(scale, mean, tolerance, options.confidence)

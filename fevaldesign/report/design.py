@@ -10,6 +10,7 @@ from fevaldesign.methods.design.results import Design, Plan, ValidationScenario
 from fevaldesign.methods.design.sensors import Sensor
 from fevaldesign.report import spectra
 from fevaldesign.report.fields import fields_section
+from fevaldesign.report.model_error import POINTER
 from fevaldesign.report.page import COLOURS, Block, Picture, Section, Table, new_figure, picture
 from fevaldesign.report.sensor_figures import sensor_figure
 from fevaldesign.sensitivity.distances import FAIR, POOR
@@ -87,6 +88,7 @@ def answer(result: Design) -> list[str]:
             f"{describe(at.scenario)}.{_measure(result)}",
             _quality(result),
             *_controls(at),
+            POINTER,
         ]
     campaign, plans = result.campaign, {plan.name: plan for plan in result.plans}
     paragraphs = [
@@ -98,7 +100,7 @@ def answer(result: Design) -> list[str]:
         paragraphs.append(f"Experiment {number}: run the lab at {describe(experiment.scenario)}.")
         paragraphs += [f"For {plan.name}:{_measure(plan)} {_quality(plan)}" for plan in served]
         paragraphs += _controls(served[0].validation)
-    return paragraphs
+    return [*paragraphs, POINTER]
 
 
 def _profiles(at: ValidationScenario) -> Picture:
@@ -139,12 +141,6 @@ def _scenario_blocks(result: Design, plan: Plan) -> list[Block]:
         f"thumb, up to {FAIR} is good and above {POOR} is poor. The search evaluated "
         f"{at.evaluations} scenarios.",
     ]
-    if at.nearest is not None:
-        blocks.append(
-            "The distance cannot see physics that the model lacks. If the budget allows, also run "
-            f"the lab's nearest scenario to the prediction, {describe(at.nearest)}. In this "
-            "package's own benchmark, that choice gave the right verdict more often."
-        )
     if at.profiles:
         blocks.append(_profiles(at))
     if at.widening:

@@ -50,7 +50,10 @@ Block = str | Table | Picture
 
 @dataclass(frozen=True)
 class Section:
-    """A heading, then paragraphs, tables and pictures in order. All text is escaped."""
+    """A heading, then paragraphs, tables and pictures in order. All text is escaped.
+
+    A section with no heading opens the page, above the answer.
+    """
 
     title: str
     blocks: Sequence[Block]

@@ -5,7 +5,9 @@ from types import ModuleType
 from fevaldesign.methods.calibrate import Calibration
 from fevaldesign.methods.design import Design
 from fevaldesign.methods.design_calibration import CalibrationDesign
+from fevaldesign.methods.design_prediction import PredictionDesign
 from fevaldesign.methods.influence import Influence
+from fevaldesign.methods.predict import Prediction
 from fevaldesign.methods.rank import Ranking
 from fevaldesign.methods.result import Result
 from fevaldesign.methods.validate import Validation
@@ -13,14 +15,18 @@ from fevaldesign.report import (
     calibrate,
     design,
     design_calibration,
+    design_prediction,
     generic,
     influence,
+    predict,
     rank,
     validate,
 )
 
 #: Each module has ``TITLE``, ``answer(result)`` and ``sections(result)``.
 REPORTS: dict[type[Result], ModuleType] = {
+    PredictionDesign: design_prediction,
+    Prediction: predict,
     Influence: influence,
     Design: design,
     Validation: validate,

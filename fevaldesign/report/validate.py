@@ -6,6 +6,7 @@ from fevaldesign.lab.data import name_of
 from fevaldesign.methods.validate import metrics
 from fevaldesign.methods.validate.method import JudgedExperiment, Validation
 from fevaldesign.report import data_figures as shared
+from fevaldesign.report.model_error import POINTER
 from fevaldesign.report.page import COLOURS, Block, Picture, Section, Table, new_figure, picture
 
 TITLE = "Validation of the model"
@@ -58,6 +59,7 @@ def answer(result: Validation) -> list[str]:
         f"{worst.discrepancy[2]:.3g} (central 95%), against a tolerance of {worst.tolerance:g}."
         + (f" It has {' and '.join(distances)}." if distances else ""),
         *_prediction(result),
+        *([POINTER] if result.qoi is not None else []),
     ]
 
 

@@ -31,4 +31,5 @@ class ModelError(StudyTable):
     confidence: Annotated[Number, Field(gt=0.5, le=0.999)] = 0.9
     experiments: Annotated[Count, Field(le=30)] = 5
     repeats: Annotated[Count, Field(le=10_000)] | None = None
+    scenarios: Annotated[Count, Field(le=2000)] | None = None
     particles: Annotated[Count, Field(ge=64, le=200_000)] | None = None

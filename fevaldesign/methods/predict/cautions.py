@@ -1,0 +1,86 @@
+"""Reasons to treat the interval with care, in words."""
+
+from collections.abc import Mapping
+
+from fevaldesign.lab.data import name_of
+from fevaldesign.methods.predict.estimate import Estimate
+from fevaldesign.methods.predict.results import BackTest, Beyond
+from fevaldesign.model_error.evidence import Evidence
+from fevaldesign.model_error.noise import instrument_noise
+from fevaldesign.study.values import Relative
+
+#: A prediction with this share beyond the data could hide a flaw that sets in out there.
+_FAR_BEYOND = 0.25
+
+
+def spell_noise(noise: float | Relative) -> str:
+    return f"{100 * noise.fraction:.3g}%" if isinstance(noise, Relative) else f"{noise:.3g}"
+
+
+def hypothesis_warnings(explained: bool, test: BackTest | None) -> list[str]:
+    notes = []
+    if not explained:
+        notes.append(
+            "No hypothesis explains the data: they vary more from one experiment to the next than "
+            "a smooth flaw and the noise would. Do not rely on the interval. Check the settings, "
+            "the units and noise_sd, or name another suspect."
+        )
+    if test is None:
+        notes.append(
+            "There are too few experiments for a back-test, or to show how a flaw grows. The "
+            "interval rests mostly on the assumptions. 'fevaldesign design-prediction' chooses more."
+        )
+    elif not test.passed:
+        worst = min(test.hidden, key=lambda experiment: experiment.p_value)
+        lower, upper = worst.interval
+        notes.append(
+            f"The back-test failed. From the other experiments, {name_of(worst)} was predicted "
+            f"between {lower:.4g} and {upper:.4g}, and it read {worst.data_mean:.4g}. The flaw "
+            "changes its course towards the prediction, so the interval may be too narrow."
+        )
+    return notes
+
+
+def extrapolation_warnings(beyond: Beyond, verdict: str) -> list[str]:
+    """Warn of a threshold, which no data below it can show."""
+    notes = [
+        f"{reach.share:.0%} of the QoI's sensitivity to '{name}' lies in states that no experiment "
+        "reached. A flaw that sets in there, as yield does, cannot be seen in these data."
+        for name, reach in beyond.suspects.items()
+        if reach.share > _FAR_BEYOND
+    ]
+    far = [name for name, reach in beyond.controls.items() if reach.share > _FAR_BEYOND]
+    if verdict == "adequate" and far and not beyond.suspects:
+        notes.append(
+            f"The prediction lies well beyond the data in {', '.join(far)}. This pass assumes that "
+            "no new regime sets in between them. Name a suspect to learn which states were reached."
+        )
+    return notes
+
+
+def noise_warnings(evidence: Evidence, inferred: Mapping[str, float | Relative]) -> list[str]:
+    notes = []
+    for (name, noise), known in zip(inferred.items(), evidence.noises, strict=True):
+        stated = instrument_noise(evidence.subject.study, name)
+        if stated is not None and not known.stated:
+            notes.append(
+                f"The repeats of '{name}' scatter by {spell_noise(noise)}, more than the stated "
+                f"noise of {spell_noise(stated)} explains. Their own scatter was used."
+            )
+    return notes
+
+
+def monte_carlo_warnings(found: Estimate) -> list[str]:
+    errors = found.monte_carlo
+    cure = f"Set particles = {4 * errors.particles} under [model_error]."
+    if found.is_rough:
+        return [
+            f"The Monte Carlo error matters: it is about {errors.probability:.2g} in the "
+            f"probability, and up to {max(errors.interval):.2g} in the interval's ends. {cure}"
+        ]
+    if found.verdict_is_close:
+        return [
+            f"The probability is so near to changing the verdict that its Monte Carlo error, "
+            f"{errors.probability:.1g}, could do so. {cure}"
+        ]
+    return []

@@ -1,0 +1,81 @@
+"""The true QoI's distribution, with enough particles for the verdict."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fevaldesign.columns import Array
+from fevaldesign.methods.predict.results import MonteCarlo, TrueValue
+from fevaldesign.model_error.evidence import Evidence
+from fevaldesign.model_error.likelihood import Likelihood
+from fevaldesign.model_error.particles import ISLANDS
+from fevaldesign.model_error.posterior import Posterior
+from fevaldesign.model_error.question import Question
+
+#: The particles of a first attempt, and of a second if that was not precise enough.
+_PARTICLES = (2048, 8192)
+#: The Monte Carlo error matters if that of the probability is above the first, or that of an end of
+#: the interval is above the second, as a share of its width.
+_PROBABILITY_ERROR, _END_ERROR = 0.04, 0.15
+#: The verdict is in doubt if the probability is within this many standard errors of changing it.
+_MARGIN = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    posterior: Posterior
+    question: Question
+    qoi: TrueValue
+    probability: float
+    monte_carlo: MonteCarlo
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the Monte Carlo error is large beside the answer."""
+        lower, upper = self.qoi.interval
+        errors = self.monte_carlo
+        return errors.probability > _PROBABILITY_ERROR or max(errors.interval) > _END_ERROR * (
+            upper - lower
+        )
+
+    @property
+    def verdict_is_close(self) -> bool:
+        """Whether the Monte Carlo error could have changed the verdict."""
+        margin, verdict = _MARGIN * self.monte_carlo.probability, self.question.verdict
+        return verdict(self.probability - margin) != verdict(self.probability + margin)
+
+
+def _standard_error(by_island: Array) -> Array:
+    return by_island.std(axis=-1, ddof=1) / np.sqrt(ISLANDS)
+
+
+def _summarise(posterior: Posterior, question: Question) -> Estimate:
+    subject = posterior.likelihood.subject
+    values = question.values(posterior.errors(subject.qoi)).reshape(ISLANDS, -1)
+    lower, upper, median = np.quantile(values, [*question.levels, 0.5]).tolist()
+    lower_error, upper_error = _standard_error(np.quantile(values, question.levels, axis=1))
+    probabilities = np.mean(question.within(values), axis=1)
+    qoi = TrueValue(
+        name=subject.linearisation.setups.observable,
+        model=question.model_mean,
+        median=median,
+        interval=(lower, upper),
+        values=values.ravel(),
+    )
+    errors = MonteCarlo(
+        particles=len(posterior.scores),
+        probability=float(_standard_error(probabilities)),
+        interval=(float(lower_error), float(upper_error)),
+    )
+    return Estimate(posterior, question, qoi, float(probabilities.mean()), errors)
+
+
+def estimate(evidence: Evidence, question: Question, rng: np.random.Generator) -> Estimate:
+    """Sample the posterior. Unless the study sets their number, add particles if that matters."""
+    likelihood = Likelihood(evidence.subject, evidence.pooled(), evidence.noises)
+    asked = evidence.subject.study.model_error.particles
+    for count in [asked] if asked else _PARTICLES:
+        found = _summarise(Posterior.sampled(likelihood, count, rng), question)
+        if not (found.is_rough or found.verdict_is_close):
+            break
+    return found

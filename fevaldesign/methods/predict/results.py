@@ -1,0 +1,190 @@
+"""The result of ``predict``."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from fevaldesign.columns import Array
+from fevaldesign.lab.data import Experiment, PlannedExperiment
+from fevaldesign.methods.result import Result
+from fevaldesign.model_error.forecast import Forecast
+from fevaldesign.model_error.question import Verdict
+from fevaldesign.records import Record, for_figures
+
+Interval = tuple[float, float]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class TrueValue(Record):
+    """The QoI at the prediction: what the model says, and what is to be believed."""
+
+    name: str
+    #: The model's mean over the parameters.
+    model: float
+    median: float
+    interval: Interval
+    #: Equally likely true values.
+    values: Array = for_figures()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Culprit(Record):
+    term: str
+    #: "parameter", "suspect" or "output".
+    kind: str
+    #: That this term holds the larger flaw.
+    probability: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Band(Record):
+    """A curve with its interval, at the study's confidence."""
+
+    at: Array
+    median: Array
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class InferredFlaw(Record):
+    """The factor on the likeliest culprit, if it is the culprit."""
+
+    term: str
+    #: "state" for a suspect. For any other term it is "path", as for `Growth`.
+    along: str
+    factor: Band
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SeenExperiment(Experiment):
+    """The repeats of one experiment, beside the model at the parameters' means."""
+
+    count: int
+    data_mean: float
+    model: float
+    #: Their difference, and its standard error, as shares of the model's signal.
+    discrepancy: float
+    standard_error: float
+    #: Where its scenario lies along the path of `Growth`.
+    position: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Growth(Record):
+    """The QoI's error on a straight path from the lab, at 0, to the prediction, at 1."""
+
+    start: Mapping[str, float]
+    #: As a share of the model's signal.
+    error: Band
+    #: That signal at the prediction: the size of the model's value, unless that is mostly an
+    #: offset or can pass through zero.
+    signal: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Reach(Record):
+    """The values of a control, or the states of a suspect, in the data and in the prediction."""
+
+    #: None for a suspect that no experiment feels.
+    data: Interval | None
+    prediction: Interval
+    #: For a suspect, the share of the QoI's sensitivity that lies in states outside ``data``. For a
+    #: control, how far the prediction lies outside, over the length of the two together.
+    share: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Beyond(Record):
+    """How far the prediction lies beyond the data."""
+
+    controls: Mapping[str, Reach]
+    suspects: Mapping[str, Reach]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class HiddenExperiment(Experiment):
+    """An experiment whose mean reading was predicted from the others."""
+
+    data_mean: float
+    median: float
+    interval: Interval
+    #: The chance of a reading so far out in either tail.
+    p_value: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class BackTest(Record):
+    passed: bool
+    hidden: tuple[HiddenExperiment, ...]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class WiderLimit(Record):
+    """What the lab could decide if one control could be set as in the prediction."""
+
+    control: str
+    bound: str
+    limit: float
+    widened: float
+    forecast: Forecast
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Outlook(Record):
+    """What further experiments should gain."""
+
+    #: After the first of the next experiments, after the first two, and so on.
+    forecasts: tuple[Forecast, ...]
+    #: After a campaign far larger than those. None if the question is decided.
+    at_best: Forecast | None
+    #: False if even that would probably leave the question undecided.
+    lab_can_decide: bool
+    #: If so, the limits that hold the lab back, the most promising first.
+    widen: tuple[WiderLimit, ...]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class MonteCarlo(Record):
+    """The standard errors that the finite number of particles leaves."""
+
+    particles: int
+    probability: float
+    interval: Interval
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Prediction(Result):
+    """The result of `predict`."""
+
+    file_stem = "prediction"
+
+    qoi: TrueValue
+    #: In the QoI's unit.
+    tolerance: float
+    confidence: float
+    #: That the true value is within the tolerance of ``qoi.model``.
+    probability: float
+    verdict: Verdict
+    #: Whether the data differ from the model by more than the noise and the parameters explain.
+    flaw_seen: bool
+    #: Likeliest first. They mean little unless a flaw was seen.
+    culprits: tuple[Culprit, ...]
+    flaw: InferredFlaw
+    growth: Growth
+    beyond: Beyond
+    #: In the order in which they gain most. There are none if the study describes no lab.
+    next: tuple[PlannedExperiment, ...]
+    outlook: Outlook | None
+    #: Whether some hypothesis explains the data.
+    explained: bool
+    #: None if there are too few experiments to hide any.
+    back_test: BackTest | None
+    #: By observable, the noise of one reading: a number, or a text such as "1.2%".
+    noise_sd: Mapping[str, float | str]
+    experiments: tuple[SeenExperiment, ...]
+    monte_carlo: MonteCarlo
+    data_hash: str
+    notes: tuple[str, ...] = for_figures(())
+
+    def planned_experiments(self) -> list[PlannedExperiment]:
+        return list(self.next) if self.verdict == "undecided" else []

@@ -1,0 +1,183 @@
+"""The report of ``predict``."""
+
+import math
+
+from fevaldesign.lab.data import name_of
+from fevaldesign.methods.predict.results import Outlook, Prediction
+from fevaldesign.report import data_figures as shared
+from fevaldesign.report.model_error import ASSUMPTIONS, chance, forecast_in_words, plan_table
+from fevaldesign.report.page import Block, Section, Table
+from fevaldesign.report.predict_figures import flaw_figure, growth_figure
+
+TITLE = "How wrong the prediction is"
+_TERMS = {
+    "parameter": "the parameter '{}'",
+    "suspect": "the suspect '{}'",
+    "output": "the {} itself",
+}
+
+
+def _digits(result: Prediction) -> int:
+    """Return enough digits to tell the interval's ends apart, and at least four."""
+    lower, upper = result.qoi.interval
+    size = max(abs(lower), abs(upper))
+    return (
+        min(max(4, 2 + math.ceil(math.log10(size / (upper - lower)))), 12) if upper > lower else 6
+    )
+
+
+def _culprit(result: Prediction) -> str:
+    if not result.flaw_seen:
+        return "The data show no flaw beyond the noise and the parameters' uncertainty."
+    first = result.culprits[0]
+    term = _TERMS[first.kind].format(first.term)
+    return f"The likeliest culprit is {term}, with a probability of {chance(first.probability)}."
+
+
+def _cannot_decide(outlook: Outlook) -> str:
+    assert outlook.at_best is not None and outlook.at_best.chance_to_decide is not None
+    best = outlook.at_best.chance_to_decide
+    text = (
+        "No experiment in this lab is likely to decide it: even a large campaign has a chance of "
+        f"{chance(best)}."
+    )
+    wider = outlook.widen[0] if outlook.widen else None
+    if wider is None or (wider.forecast.chance_to_decide or 0) <= best:
+        return (
+            f"{text} No one limit of the lab holds it back. Offer another observable, narrow the "
+            "parameters, or reconsider the tolerance."
+        )
+    return (
+        f"{text} Widen the {wider.bound} limit of {wider.control}, from {wider.limit:g} towards "
+        f"{wider.widened:g}. All the way there, the chance is "
+        f"{chance(wider.forecast.chance_to_decide or 0)}."
+    )
+
+
+def _next_step(result: Prediction) -> list[str]:
+    if result.verdict != "undecided":
+        return []
+    if result.outlook is None:
+        return ["To be told what to run next, describe the lab under [lab] and [observables]."]
+    if not result.outlook.lab_can_decide:
+        return [_cannot_decide(result.outlook)]
+    steps = "; ".join(f"{name_of(each)}, {each.repeats} time(s)" for each in result.next)
+    expected = forecast_in_words(result.outlook.forecasts[-1], result.qoi.model)
+    return [f"Next, read {steps}. With those added to these data, expect {expected}."]
+
+
+def answer(result: Prediction) -> list[str]:
+    qoi, digits = result.qoi, _digits(result)
+    lower, upper = qoi.interval
+    reaches = [
+        f"Of the QoI's sensitivity to '{name}', {reach.share:.0%} lies beyond the lab's states."
+        for name, reach in result.beyond.suspects.items()
+    ]
+    return [
+        f"Verdict: {result.verdict}. The true {qoi.name} is about {qoi.median:.{digits}g}, with a "
+        f"{100 * result.confidence:g}% interval of {lower:.{digits}g} to {upper:.{digits}g}. The "
+        f"model says {qoi.model:.{digits}g}.",
+        f"The probability that the model is within the tolerance of {result.tolerance:.3g} is "
+        f"{chance(result.probability)}. A verdict needs {100 * result.confidence:g}% either way.",
+        " ".join([_culprit(result), *reaches]),
+        *_next_step(result),
+    ]
+
+
+def _flaw(result: Prediction) -> list[Block]:
+    rows = [[each.term, each.kind, chance(each.probability)] for each in result.culprits]
+    return [
+        _culprit(result),
+        Table(["Term", "Kind", "Probability that it holds the larger flaw"], rows),
+        flaw_figure(result),
+    ]
+
+
+def _spell(interval: tuple[float, float] | None) -> str | None:
+    if interval is None:
+        return None
+    lower, upper = (f"{end:.5g}" for end in interval)
+    return lower if lower == upper else f"{lower} to {upper}"
+
+
+def _beyond(result: Prediction) -> list[Block]:
+    named = [*result.beyond.controls.items()]
+    named += [(f"state of {name}", reach) for name, reach in result.beyond.suspects.items()]
+    rows = [[name, _spell(r.data), _spell(r.prediction), f"{r.share:.0%}"] for name, r in named]
+    return [
+        Table(["", "In the data", "At the prediction", "Beyond the data"], rows),
+        "For a control, the last column is the share of the way to the prediction that the data do "
+        "not cover. For a suspect, it is the share of the QoI's sensitivity in states that no "
+        "experiment reached.",
+    ]
+
+
+def _next(result: Prediction) -> list[Block]:
+    outlook = result.outlook
+    if outlook is None:
+        return []
+    blocks: list[Block] = [
+        "Each forecast is for these data with its row and all above it.",
+        plan_table(result.next, outlook.forecasts),
+    ]
+    if not outlook.lab_can_decide:
+        blocks.append(_cannot_decide(outlook))
+    if outlook.widen:
+        header = ["Control", "Limit", "Widened to", "Width then", "Chance of a verdict"]
+        rows = [
+            [
+                w.control,
+                w.limit,
+                w.widened,
+                w.forecast.width,
+                chance(w.forecast.chance_to_decide or 0),
+            ]
+            for w in outlook.widen
+        ]
+        blocks.append(Table(header, rows))
+    return blocks
+
+
+def _back_test(result: Prediction) -> list[Block]:
+    test = result.back_test
+    if test is None:
+        return ["There are too few experiments to hide any."]
+    rows = [
+        [e.scenario, e.observable, e.at, _spell(e.interval), e.data_mean, f"{e.p_value:.2g}"]
+        for e in test.hidden
+    ]
+    return [
+        "The experiments nearest to the prediction were hidden, and predicted from the rest. The "
+        f"test {'passed' if test.passed else 'failed'}.",
+        Table(["Scenario", "Observable", "At", "Predicted", "Read", "p-value"], rows),
+    ]
+
+
+def _experiments(result: Prediction) -> list[Block]:
+    rows = [
+        [e.scenario, e.observable, e.at, e.count, e.data_mean, e.model, f"{e.discrepancy:+.2%}"]
+        for e in result.experiments[: shared.MOST_ROWS]
+    ]
+    noises = ", ".join(
+        f"{noise if isinstance(noise, str) else format(noise, '.3g')} for {name}"
+        for name, noise in result.noise_sd.items()
+    )
+    header = ["Scenario", "Observable", "At", "Repeats", "Mean reading", "Model", "Discrepancy"]
+    return [
+        Table(header, rows),
+        *shared.cut_short(len(result.experiments)),
+        f"The noise of one reading is {noises}.",
+    ]
+
+
+def sections(result: Prediction) -> list[Section]:
+    return [
+        Section("", [growth_figure(result)]),
+        Section("The flaw", _flaw(result)),
+        Section("How far the prediction lies beyond the data", _beyond(result)),
+        Section("Next experiments", _next(result)),
+        Section("Back-test", _back_test(result)),
+        Section("The data", _experiments(result)),
+        ASSUMPTIONS,
+        Section("How the data were read", result.notes),
+    ]

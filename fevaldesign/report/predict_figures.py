@@ -1,0 +1,116 @@
+"""The figures of ``predict``."""
+
+from typing import Any
+
+import numpy as np
+
+from fevaldesign.errors import describe
+from fevaldesign.methods.predict.results import Prediction
+from fevaldesign.report.page import COLOURS, Picture, logarithmic, new_figure, picture
+
+_BELIEF, _READINGS, _TOLERANCE, _GREY = COLOURS[0], COLOURS[1], COLOURS[2], COLOURS[6]
+#: More experiments than this are thinned out, and drawn without error bars.
+_MOST_DRAWN = 300
+#: A band of factors that spans more than this ratio is drawn on a logarithmic scale.
+_WIDE = 20
+
+
+def _label_path(axes: Any, result: Prediction) -> None:
+    """Name the ends of the path from the lab to the prediction."""
+    start, end = result.growth.start, result.study.prediction
+    moving = [name for name in end if start[name] != end[name]]
+    if not moving:
+        axes.set_xticks([1], ["the prediction"])
+        return
+    ends = [
+        describe({name: float(f"{each[name]:.3g}") for name in moving[:4]}) for each in (start, end)
+    ]
+    axes.set_xticks([0, 1], [f"far side of the data\n{ends[0]}", f"the prediction\n{ends[1]}"])
+
+
+def growth_figure(result: Prediction) -> Picture:
+    """Draw the discrepancy in the lab, the band towards the prediction, and the tolerance."""
+    band, signal, qoi = result.growth.error, result.growth.signal, result.qoi
+    figure = new_figure(9, 4.2)
+    axes = figure.add_subplot()
+    # The band is about the model at the parameters' means, and the tolerance about its own mean.
+    centre = band.median[-1] - (qoi.median - qoi.model) / signal
+    limits = 100 * (centre + np.array([-1, 1]) * result.tolerance / signal)
+    axes.axhspan(*limits, color=_TOLERANCE, alpha=0.15, lw=0, label="tolerance at the prediction")
+    axes.axhline(0, color=_GREY, lw=0.8)
+    interval = f"error of {qoi.name}: median and {result.confidence:.0%} interval"
+    axes.fill_between(band.at, 100 * band.lower, 100 * band.upper, color=_BELIEF, alpha=0.2, lw=0)
+    axes.plot(band.at, 100 * band.median, color=_BELIEF, label=interval)
+    last = 100 * np.array([band.median[-1], band.lower[-1], band.upper[-1]])
+    axes.errorbar(
+        1, last[0], np.abs(last[1:, None] - last[0]), fmt="s", color=_BELIEF, capsize=6, lw=2
+    )
+    axes.annotate(
+        f"{result.verdict}\n{last[0]:+.1f}%\n({last[1]:+.1f} to {last[2]:+.1f})",
+        (1, last[0]),
+        xytext=(12, 0),
+        textcoords="offset points",
+        va="center",
+        fontweight="bold",
+    )
+    seen = result.experiments[:: 1 + len(result.experiments) // _MOST_DRAWN]
+    axes.errorbar(
+        [each.position for each in seen],
+        [100 * each.discrepancy for each in seen],
+        [200 * each.standard_error for each in seen],
+        fmt="o",
+        ms=5,
+        lw=1,
+        color=_READINGS,
+        label="discrepancy of a lab reading",
+    )
+    positions = [0, 1, *(each.position for each in seen)]
+    axes.set_xlim(min(positions) - 0.08, max(1.25, max(positions) + 0.05))
+    _label_path(axes, result)
+    is_plain = abs(signal - abs(qoi.model)) < 0.1 * signal
+    axes.set_ylabel(f"reality less model, in % of {'the model' if is_plain else 'the signal'}")
+    figure.legend(loc="outside upper center", ncols=3)
+    caption = (
+        f"The band is the error of {qoi.name} on a straight path from the lab to the prediction. "
+        "Dots are the lab's readings, with two standard errors, at their place along that path. A "
+        "dot may lie off the band, since its sensor and its scenario feel the flaw in their own way."
+    )
+    if not is_plain:
+        caption += (
+            f" The signal is the part of a value that the inputs move: {signal:.3g} for the QoI."
+        )
+    return picture(figure, caption)
+
+
+def flaw_figure(result: Prediction) -> Picture:
+    flaw, band = result.flaw, result.flaw.factor
+    figure = new_figure(7.5, 3.2)
+    axes = figure.add_subplot()
+    axes.axhline(1, color=_GREY, lw=0.8)
+    axes.fill_between(band.at, band.lower, band.upper, color=_BELIEF, alpha=0.2, lw=0)
+    axes.plot(band.at, band.median, color=_BELIEF, marker="o" if len(band.at) == 1 else None)
+    axes.set_ylabel(f"factor on {flaw.term}")
+    if band.upper.max() > _WIDE * band.lower.min():
+        logarithmic(axes.yaxis)
+    caption = f"The factor by which '{flaw.term}' is wrong, if it is the culprit, with its "
+    caption += f"{result.confidence:.0%} band."
+    if flaw.along == "path":
+        _label_path(axes, result)
+        return picture(figure, caption)
+    reach = result.beyond.suspects[flaw.term]
+    bars = [
+        (reach.data, 0.02, _READINGS, "the lab"),
+        (reach.prediction, 0.06, _TOLERANCE, "the QoI"),
+    ]
+    for states, height, colour, who in bars:
+        if states is not None:
+            style = {
+                "color": colour,
+                "lw": 4,
+                "marker": "|",
+                "transform": axes.get_xaxis_transform(),
+            }
+            axes.plot(states, [height, height], label=f"states that {who} feels", **style)
+    axes.set_xlabel("state")
+    axes.legend(loc="best")
+    return picture(figure, caption)
