@@ -94,10 +94,10 @@ def plan(study: Study, run: Run, rng: np.random.Generator) -> Plan:
     if unstated := [name for name, noise in stated.items() if noise is None]:
         warnings.append(
             f"No noise is stated for {', '.join(unstated)}, so the design and its forecast assume "
-            f"{lab.ASSUMED_NOISE.fraction:.0%} of the reading. Set noise_sd in the observable's table."
+            f"{lab.ASSUMED_NOISE.fraction:.0%} of the reading. Set noise_sd under [observables]."
         )
     count = lab.costly_scenarios(study) if study.model.costly else lab.CHEAP_SCENARIOS
-    scenarios = lab.lab_scenarios(study, study.model_error.scenarios or count, rng)
+    scenarios = lab.lab_scenarios(study, options.scenarios or count, rng)
     with run.progress.stage("Sensitivities over the lab"):
         qoi = linearise_qoi(study, run)
         usable, failure = lab.survey(study, run, scenarios, noises)

@@ -1,6 +1,7 @@
 """The experiments that a design can choose from."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ import numpy as np
 from fevaldesign.columns import (
     Array,
     Columns,
+    as_columns,
     label_rows,
     product,
     row_count,
@@ -23,6 +25,7 @@ from fevaldesign.model_error.evidence import Subject, spread_out
 from fevaldesign.model_error.linearisation import Linearisation, linearise
 from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.terms import term_derivatives
+from fevaldesign.optimise.space import Space
 from fevaldesign.study import Study
 from fevaldesign.study.values import Relative
 
@@ -44,6 +47,8 @@ _FAINTEST = 1e-3
 _RUNGS = (0.0, 1.0, 0.25, 0.5)
 #: With more controls than this, the corners of the lab are too many to list.
 _MOST_FOR_CORNERS = 6
+#: The significant digits of a setting.
+_DIGITS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,13 +103,23 @@ def lab_scenarios(study: Study, count: int, rng: np.random.Generator) -> Columns
     units = space.allowed_among(space.snap(np.array(units)))
     if len(space):
         units += list(covering[spread_out(covering, count)])
-    table = space.columns(np.array(units or covering))
-    for name, column in table.items():  # so that the prediction's own setting is not rounded
-        column[np.isclose(column, study.prediction[name], rtol=1e-9, atol=0)] = study.prediction[
-            name
-        ]
+    table = as_columns([_settable(study, space, space.point(unit)) for unit in units or covering])
     first = np.unique(label_rows(table, row_count(table)), return_index=True)[1]
     return take(table, first[:count])
+
+
+def _settable(study: Study, space: Space, scenario: dict[str, float]) -> dict[str, float]:
+    """Round the settings that lie inside a range, for the lab's sake, if the constraints allow."""
+    rounded = dict(scenario)
+    for name, value in scenario.items():
+        axis = study.lab[name]
+        if math.isclose(value, study.prediction[name]):
+            rounded[name] = axis.nearest(study.prediction[name])
+        elif axis.values is None and axis.lower < value < axis.upper:
+            span = axis.upper - axis.lower
+            scale = min(span, abs(value)) if axis.lower * axis.upper >= 0 else span
+            rounded[name] = axis.nearest(round(value, _DIGITS - math.ceil(math.log10(scale))))
+    return rounded if space.allows(rounded) else scenario
 
 
 def _last_allowed(study: Study, allowed: Array, refused: Array) -> Array:

@@ -21,20 +21,23 @@ from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.terms import Term
 
 #: The chance that the first flaw, and that a second one, lies in a suspect if there are any.
-SUSPECT_SHARES = (0.85, 0.25)
+SUSPECT_SHARES = (0.75, 0.25)
 #: The output itself is this much as likely to be wrong as any one parameter.
-OUTPUT_ODDS = 0.5
+OUTPUT_ODDS = 0.4
 #: The chance of a second flaw.
 SECOND_FLAW = 0.4
-#: A flaw's size is log-uniform between these, by its linearised effect on the QoI. A second one
-#: is usually the smaller.
-EFFECTS = ((0.004, 3.0), (0.005, 1.0))
+#: A flaw's size lies between these, by its linearised effect on the QoI. A second one is usually
+#: the smaller. It is log-uniform but for a lean to the large end, by this power of a uniform.
+EFFECTS, LEAN = ((0.012, 3.0), (0.005, 1.0)), 0.85
+#: The chance that the model is as good as sound, with one flaw between these and no constant.
+#: Without it, very precise data that agree with the model would leave only hidden thresholds.
+SOUND, SOUND_EFFECTS = 0.07, (1e-6, 0.012)
 #: The chances of a constant that is comparable with the growing part, as when the term was fitted
 #: at some state, and of one that is unrelated to it. Then the range of each.
 TIED_OFFSET, FREE_OFFSET = 0.3, 0.25
 TIED_OFFSETS, FREE_OFFSETS = (0.1, 1.0), (0.01, 0.5)
 #: The mean and standard deviation of the exponent of a suspect's state.
-STATE_EXPONENT = (1.1, 0.5)
+STATE_EXPONENT = (1.3, 0.55)
 #: The standard deviation of the exponents of the controls, and of a sensor's coordinates.
 CONTROL_EXPONENT, SENSOR_EXPONENT = 1.0, 0.25
 #: A group seldom holds every control. One whose exponent has a smaller score than this is left out.
@@ -43,13 +46,13 @@ LEFT_OUT = 0.6
 #: exponent's mean and standard deviation, and the share that the controls' exponents keep.
 WITH_SIGNAL, SIGNAL_EXPONENT, BESIDE_SIGNAL = 0.5, (0.65, 0.4), 0.6
 #: The chance that all exponents are steeper, by a log-uniform factor in this range.
-STEEP, STEEPNESS = 0.18, (1.0, 4.0)
+STEEP, STEEPNESS = 0.15, (1.0, 4.0)
 #: The chances of a threshold for a suspect and for any other term, and how far below the
 #: prediction it lies, in the logarithm of the power law.
 STATE_THRESHOLD, CONTROL_THRESHOLD, THRESHOLD_DEPTHS = 0.15, 0.05, (0.1, 2.0)
 #: The smooth departure from a power law: its relative size, and its length in ``x`` for a suspect
 #: and for any other term.
-ROUGHNESS, STATE_LENGTH, CONTROL_LENGTHS = (0.035, 0.55), 2.5, (0.6, 2.0)
+ROUGHNESS, STATE_LENGTH, CONTROL_LENGTHS = (0.03, 0.5), 2.5, (0.6, 2.0)
 #: It is mostly a function of the group ``b . x``, and varies across that at this share of the rate.
 ACROSS = 0.3
 #: Where no control spans this much in ``x``, the lengths shrink with the span, at most this often.
@@ -115,7 +118,8 @@ class FlawPrior:
     def flaws(self, scores: Array) -> list["Flaw"]:
         """Return the first and the second flaw of each particle."""
         each = self._each
-        return [Flaw(self, order, scores[:, order * each :][:, :each]) for order in (0, 1)]
+        sound = ndtr(scores[:, 0]) < SOUND  # the first flaw has no other use for "present"
+        return [Flaw(self, order, scores[:, order * each :][:, :each], sound) for order in (0, 1)]
 
 
 class Flaw:
@@ -126,7 +130,7 @@ class Flaw:
         size, offset: As in the formula. They are zero where there is no such flaw.
     """
 
-    def __init__(self, prior: FlawPrior, order: int, scores: Array) -> None:
+    def __init__(self, prior: FlawPrior, order: int, scores: Array, sound: np.ndarray) -> None:
         self._prior = prior
         scalars, gaps, vectors = np.split(
             scores, [len(_SCALARS), len(_SCALARS) + prior.controls], 1
@@ -137,17 +141,20 @@ class Flaw:
         self._of_suspect = [np.flatnonzero(self.term == term) for term in prior.suspects]
         in_state = np.isin(self.term, prior.suspects)
         self._of_controls = np.flatnonzero(~in_state)
-        self._set_sizes(order, unit)
+        self._set_sizes(order, unit, sound)
         self._set_origins(unit, gaps)
         vectors = vectors.reshape(len(scores), 1 + _WAVES, -1)
         self._set_exponents(unit, in_state, vectors[:, 0])
         self._set_departures(unit, in_state, vectors[:, 1:])
         self._top, self._felt = self._reference()
 
-    def _set_sizes(self, order: int, unit: dict[str, Array]) -> None:
-        present = unit["present"] < (SECOND_FLAW if order else 2)
+    def _set_sizes(self, order: int, unit: dict[str, Array], sound: np.ndarray) -> None:
+        present = ~sound & (unit["present"] < SECOND_FLAW) if order else ~sound
         slopes = np.maximum(np.abs(self._prior.qoi.slopes[0]), _LEAST_SLOPE)
-        self.size = present * log_uniform(unit["size"], EFFECTS[order]) / slopes[self.term]
+        effect = present * log_uniform(unit["size"] ** LEAN, EFFECTS[order])
+        if order == 0:
+            effect[sound] = log_uniform(unit["size"][sound], SOUND_EFFECTS)
+        self.size = effect / slopes[self.term]
         tied = self.size * log_uniform(unit["offset"], TIED_OFFSETS)
         free = log_uniform(unit["offset"], FREE_OFFSETS) / np.maximum(slopes[self.term], 1)
         kinds = [unit["offset_kind"] < TIED_OFFSET, unit["offset_kind"] > 1 - FREE_OFFSET]
@@ -176,7 +183,7 @@ class Flaw:
         self._exponents = exponents * self._steepness
 
     def _set_departures(self, unit: dict[str, Array], in_state: np.ndarray, scores: Array) -> None:
-        """Set the waves, from scores of shape (particles, waves, coordinates), and the threshold."""
+        """Set the threshold, and the waves from scores of shape (particles, waves, axes)."""
         along = scores[:, :, :1] * self._exponents[:, None]
         across = scores * self._steepness[:, None]
         of_state = across / STATE_LENGTH

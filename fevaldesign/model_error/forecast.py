@@ -16,7 +16,7 @@ from fevaldesign.records import Record
 
 #: The particles that each imagined outcome is weighed by, and the number of those outcomes. A
 #: chance is then good to about 4 points in a hundred.
-FORECAST_PARTICLES, _OUTCOMES = 3072, 160
+FORECAST_PARTICLES, OUTCOMES = 3072, 160
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -40,7 +40,7 @@ class Forecaster:
         self._belief, self._question = belief, question
         self._qoi = belief.of(qoi)
         count, _, width = self._qoi.root.shape
-        self._outcomes = min(_OUTCOMES, count // 4)
+        self._outcomes = min(OUTCOMES, count // 4)
         # The same random numbers serve every design, so that their forecasts can be compared.
         self._truths = rng.standard_normal((self._outcomes, width, 1))
         self._qoi_scores = rng.standard_normal(count - self._outcomes)
@@ -67,12 +67,13 @@ class Forecaster:
             shifts = (with_qoi.swapaxes(1, 2) @ surprises)[:, 0]
             variance = np.maximum(variance - (with_qoi**2).sum(axis=(1, 2)), 0)
         changes = shifts + (np.sqrt(variance) * self._qoi_scores)[:, None]
-        # A large flaw's effect grows more slowly than its tangent says.
-        errors = self._qoi.mean[rest] + log_factor(changes)
+        if self._question.scale.logarithmic[0]:  # it grows more slowly than its tangent says
+            changes = log_factor(changes)
+        errors = self._qoi.mean[rest] + changes
         return self._summarise(len(repeats), errors.T, special.softmax(log_weights.T, axis=1))
 
     def _imagine(self, mean: Array, root: Array, variances: Array) -> Array:
-        """Return the errors that the experiments would show, in the shape (outcomes, experiments)."""
+        """Return the errors that the experiments would show, of shape (outcomes, experiments)."""
         first = slice(self._outcomes)
         noise = np.random.default_rng(self._noise_seed).standard_normal(
             (mean.shape[1], self._outcomes)

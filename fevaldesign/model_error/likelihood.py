@@ -12,6 +12,7 @@ and the posterior in closed form (Laplace's approximation).
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -25,10 +26,12 @@ from fevaldesign.model_error.responses import look_up
 
 #: A quantity feels a flaw only roughly as its weights say, since the flaw moves the states. So its
 #: error may stray by a share of itself, log-uniform between these, and twice that at an error of 1.
-SLACK = (0.005, 0.06)
+SLACK = (0.005, 0.05)
 #: The chance of errors that follow no hypothesis and differ from one experiment to the next, and
 #: their range. Data that nothing explains then give a wide interval, and not a wrong one.
 ERRATIC, ERRATIC_SIZES = 0.03, (0.005, 0.5)
+#: No error counts as known better than this, since the model is itself solved only so well.
+RESOLUTION = 1e-4
 
 _ITERATIONS = 4
 #: An iteration has converged if the responses miss their tangents by this share of the error.
@@ -48,23 +51,69 @@ def respond(flaw: Flaw, quantities: Quantities, lam: Array) -> tuple[Array, Arra
     return look_up(quantities.responses, which, lam)
 
 
+class Mode(NamedTuple):
+    """Where Gauss-Newton ended, and the tangent model there. Arrays start with the particles."""
+
+    #: For each flaw, the derivatives of the errors with respect to its ``lam``.
+    slopes: list[Array]
+    #: The errors that the tangent model has to explain, and their covariance under the prior.
+    targets: Array
+    covariance: Array
+    #: The targets, times the inverse of that covariance.
+    solved: Array
+    #: By how much the true responses then miss the errors.
+    unexplained: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Explanation:
+    """The problem ``errors = sum of R(lam) + rest``, where each ``lam`` and the rest are Gaussian."""
+
+    flaws: list[Flaw]
+    quantities: Quantities
+    #: The covariance of each flaw's ``lam``, and that of the rest.
+    kernels: list[Array]
+    rest: Array
+
+    def _tangents(self, lam: list[Array]) -> list[tuple[Array, Array]]:
+        return [respond(f, self.quantities, at) for f, at in zip(self.flaws, lam, strict=True)]
+
+    def mode(self, errors: Array, means: list[Array], start: list[Array], iterations: int) -> Mode:
+        """Find the likeliest ``lam`` from ``start``, given their prior means."""
+        lam, tangents = start, self._tangents(start)
+        diagonal = np.arange(len(self.quantities))
+        for _ in range(iterations):
+            slopes = [slope for _, slope in tangents]
+            covariance, targets = self.rest.copy(), errors.copy()
+            for flaw, (value, slope) in enumerate(tangents):
+                covariance += slope[:, :, None] * self.kernels[flaw] * slope[:, None, :]
+                targets += slope * (lam[flaw] - means[flaw]) - value
+            covariance[:, diagonal, diagonal] *= 1 + _JITTER
+            solved = np.linalg.solve(covariance, targets[..., None])
+            lam = [
+                mean + (kernel @ (slope[..., None] * solved))[..., 0]
+                for mean, kernel, slope in zip(means, self.kernels, slopes, strict=True)
+            ]
+            tangents = self._tangents(lam)
+        explained = sum(value for value, _ in tangents) + (self.rest @ solved)[..., 0]
+        return Mode(slopes, targets, covariance, solved[..., 0], errors - explained)
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """Some particles, each linearised about its mode. Arrays start with an axis for them."""
 
     flaws: list[Flaw]
-    #: Each flaw's ``lam`` at the experiments, and the derivatives of the errors with respect to it.
-    lam: list[Array]
-    slopes: list[Array]
+    #: Each flaw's basis at the experiments.
+    bases: list[Array]
+    explanation: Explanation
+    mode: Mode
     #: ``C``, whose first columns are the stated uncertainty's and whose last is shared slack.
     linear: Array
     #: The variance of each error that is its own: noise and slack.
     variances: Array
-    #: The errors that the tangent model has to explain, and their covariance under the prior.
-    targets: Array
-    covariance: Array
     log_likelihood: Array
-    #: The squared length of the targets in units of that covariance.
+    #: The squared length of the mode's targets, in units of their covariance.
     misfit: Array
     slack: Array
     erratic: Array
@@ -94,7 +143,8 @@ class Likelihood:
     ) -> Array:
         """Return the standard deviation by which each error may stray from the hypotheses."""
         size = np.abs(errors) * (1 + np.minimum(np.abs(errors), 1))
-        return np.hypot(slack[:, None] * size, erratic[:, None]) * self.remoteness(quantities)
+        unrelated = np.hypot(erratic, RESOLUTION)[:, None]
+        return np.hypot(slack[:, None] * size, unrelated) * self.remoteness(quantities)
 
     def noise_variances(self, levels: Sequence[Level], observations: Observations) -> Array:
         absolute, relative = np.array(levels).transpose(1, 2, 0)[:, :, observations.observable]
@@ -116,38 +166,24 @@ class Likelihood:
         stated = np.broadcast_to(quantities.stated, (count, *quantities.stated.shape))
         linear = np.concatenate([stated, straying[..., None]], axis=2)
         diagonal = np.arange(len(errors))
-        fixed = linear @ linear.swapaxes(1, 2)
-        fixed[:, diagonal, diagonal] += variances
+        rest = linear @ linear.swapaxes(1, 2)
+        rest[:, diagonal, diagonal] += variances
 
         bases = [flaw.basis(quantities) for flaw in flaws]
-        kernels = [basis @ basis.swapaxes(1, 2) for basis in bases]
-        lam = [np.zeros((count, len(errors))) for _ in flaws]
-        tangents = [respond(f, quantities, each) for f, each in zip(flaws, lam, strict=True)]
-        for _ in range(_ITERATIONS):
-            slopes = [slope for _, slope in tangents]
-            covariance, targets = fixed.copy(), errors + np.zeros((count, 1))
-            for kernel, at, (value, slope) in zip(kernels, lam, tangents, strict=True):
-                covariance += slope[:, :, None] * kernel * slope[:, None, :]
-                targets += slope * at - value
-            covariance[:, diagonal, diagonal] *= 1 + _JITTER
-            weights = np.linalg.solve(covariance, targets[..., None])
-            lam = [
-                (k @ (s[..., None] * weights))[..., 0] for k, s in zip(kernels, slopes, strict=True)
-            ]
-            tangents = [respond(f, quantities, each) for f, each in zip(flaws, lam, strict=True)]
+        explanation = Explanation(flaws, quantities, [b @ b.swapaxes(1, 2) for b in bases], rest)
+        zero = np.zeros((count, len(errors)))
+        mode = explanation.mode(errors + zero, [zero, zero], [zero, zero], _ITERATIONS)
 
-        misfit = (targets * weights[..., 0]).sum(axis=1)
-        unexplained = errors - tangents[0][0] - tangents[1][0] - (fixed @ weights)[..., 0]
-        unconverged = (unexplained**2 / (variances + (_CONVERGED * errors) ** 2)).sum(axis=1)
-        log_likelihood = -(misfit + unconverged + np.linalg.slogdet(covariance)[1]) / 2
+        misfit = (mode.targets * mode.solved).sum(axis=1)
+        unconverged = (mode.unexplained**2 / (variances + (_CONVERGED * errors) ** 2)).sum(axis=1)
+        log_likelihood = -(misfit + unconverged + np.linalg.slogdet(mode.covariance)[1]) / 2
         return Fit(
             flaws=flaws,
-            lam=lam,
-            slopes=slopes,
+            bases=bases,
+            explanation=explanation,
+            mode=mode,
             linear=linear,
             variances=variances,
-            targets=targets,
-            covariance=covariance,
             log_likelihood=np.nan_to_num(log_likelihood, nan=-np.inf),
             misfit=misfit,
             slack=slack,
@@ -158,6 +194,6 @@ class Likelihood:
     def jacobian(self, fit: Fit, tilts: bool = False) -> Array:
         """Return the derivative of the errors with respect to ``(z_1, z_2, w)``, at the modes."""
         quantities = self.observations.quantities
-        pairs = zip(fit.flaws, fit.slopes, strict=True)
+        pairs = zip(fit.flaws, fit.mode.slopes, strict=True)
         blocks = [slope[..., None] * flaw.basis(quantities, tilts) for flaw, slope in pairs]
         return np.concatenate([*blocks, fit.linear], axis=2)

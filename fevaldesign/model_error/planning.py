@@ -60,7 +60,7 @@ class Belief:
         _, singular, vectors = np.linalg.svd(whitened, full_matrices=False)
         shrinkage = 1 - 1 / np.hypot(1, singular)
         root = np.eye(jacobian.shape[2]) - vectors.swapaxes(1, 2) * shrinkage[:, None] @ vectors
-        mode = jacobian.swapaxes(1, 2) @ np.linalg.solve(fit.covariance, fit.targets[..., None])
+        mode = jacobian.swapaxes(1, 2) @ fit.mode.solved[..., None]
         width = (jacobian.shape[2] - fit.linear.shape[2]) // 2
         for start in (0, width):  # the mode was found with the exponents held
             mode[:, start + WEIGHTS : start + width] = 0
@@ -109,7 +109,7 @@ class Planner:
         return self._columns[index]
 
     def _losses(self, design: Sequence[tuple[int, int]], repeats: int, among: np.ndarray) -> Array:
-        """Return the mean log variance of the QoI with each of some candidates added to a design."""
+        """Return the QoI's mean log variance with each of some candidates added to a design."""
         variance, with_qoi = self._variance[:, among], self._with_qoi[:, among]
         left = self._qoi_variance
         if design:

@@ -10,6 +10,13 @@ from fevaldesign.model_error.quantities import Quantities
 
 #: Draws of ``(z, w)`` for each particle. They cost little beside the particle's own fit.
 DRAWS = 8
+#: The Gauss-Newton iterations that take a draw from the tangent model to the true responses.
+_ITERATIONS = 3
+
+
+def _parts(weights: Array) -> list[Array]:
+    """Split weights into the first flaw's, the second's, and the linear ones."""
+    return np.split(weights, [WEIGHTS, 2 * WEIGHTS], axis=1)
 
 
 class Posterior:
@@ -17,6 +24,9 @@ class Posterior:
 
     A draw is one from the prior, corrected for what it would have made of the data (Matheron's
     rule): ``v + J^T S^-1 (e - J v - noise)``, with the Jacobian ``J`` and the covariance ``S``.
+    Two flaws can trade off over a range in which their responses bend, so each draw is then
+    linearised about itself (randomised maximum likelihood).
+
     Methods return arrays of shape (particles, quantities, draws).
     """
 
@@ -27,11 +37,31 @@ class Posterior:
         count, experiments, width = jacobian.shape
         from_prior = rng.standard_normal((count, width, DRAWS))
         noise = np.sqrt(fit.variances)[..., None] * rng.standard_normal((count, experiments, DRAWS))
-        surprise = fit.targets[..., None] - jacobian @ from_prior - noise
-        weights = from_prior + jacobian.swapaxes(1, 2) @ np.linalg.solve(fit.covariance, surprise)
-        *self._flaw_weights, self._linear_weights = np.split(
-            weights, [WEIGHTS, 2 * WEIGHTS], axis=1
-        )
+        surprise = fit.mode.targets[..., None] - jacobian @ from_prior - noise
+        correction = jacobian.swapaxes(1, 2) @ np.linalg.solve(fit.mode.covariance, surprise)
+        on_tangent = from_prior + correction
+        draws = [
+            self._refined(from_prior[..., [draw]], noise[..., draw], on_tangent[..., [draw]])
+            for draw in range(DRAWS)
+        ]
+        *self._flaw_weights, self._linear_weights = _parts(np.concatenate(draws, axis=2))
+
+    def _refined(self, from_prior: Array, noise: Array, on_tangent: Array) -> Array:
+        """Return one draw of the weights for each particle, of shape (particles, weights, 1)."""
+        fit = self.fit
+
+        def lam_of(weights: Array) -> list[Array]:
+            pairs = zip(fit.bases, _parts(weights)[:2], strict=True)
+            return [(basis @ own)[..., 0] for basis, own in pairs]
+
+        linear = (fit.linear @ _parts(from_prior)[2])[..., 0]
+        errors = self.likelihood.observations.errors - noise - linear
+        mode = fit.explanation.mode(errors, lam_of(from_prior), lam_of(on_tangent), _ITERATIONS)
+        blocks = [s[..., None] * basis for s, basis in zip(mode.slopes, fit.bases, strict=True)]
+        jacobian = np.concatenate([*blocks, fit.linear], axis=2)
+        refined = from_prior + jacobian.swapaxes(1, 2) @ mode.solved[..., None]
+        converged = (mode.unexplained**2 / fit.variances).mean(axis=1) < 1
+        return np.where(converged[:, None, None], refined, on_tangent)
 
     @classmethod
     def sampled(cls, likelihood: Likelihood, count: int, rng: np.random.Generator) -> "Posterior":

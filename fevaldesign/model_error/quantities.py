@@ -156,7 +156,7 @@ def quantities_of(
     frame: Frame,
     grid: Array,
 ) -> Quantities:
-    """Describe the rows of a linearisation. Without ``trials``, their responses are typical ones."""
+    """Describe the rows of a linearisation. Without ``trials``, their responses are typical."""
     count, parameters = len(found), len(study.parameters)
     derivatives = term_derivatives(study, found) / scale.amplitude[:, None]
     slopes = np.column_stack([derivatives, np.ones(count)])

@@ -4,7 +4,7 @@ import numpy as np
 
 from fevaldesign.lab.data import name_of
 from fevaldesign.methods.design_prediction import PredictionDesign
-from fevaldesign.report.model_error import ASSUMPTIONS, forecast_in_words, plan_table
+from fevaldesign.report.model_error import ASSUMPTIONS, forecast_in_words, plan_table, rounded
 from fevaldesign.report.page import (
     COLOURS,
     Block,
@@ -28,10 +28,10 @@ def answer(result: PredictionDesign) -> list[str]:
     if count > _SPOKEN:
         steps.append(f"The report lists the other {count - _SPOKEN}.")
     return [
-        f"To learn how wrong the prediction {name} = {model:.5g} is, run these {count} experiment(s).",
+        f"To learn how wrong the prediction {name} = {model:.5g} is, run {count} experiment(s).",
         *steps,
         f"Expect {forecast_in_words(result.forecast, model)}. With no data the interval is "
-        f"{result.forecasts[0].width:.3g} wide.",
+        f"{rounded(result.forecasts[0].width)} wide.",
         "Fill in the data sheet, and give it to 'fevaldesign predict'.",
     ]
 
@@ -54,7 +54,7 @@ def _gains(result: PredictionDesign) -> Picture:
     return picture(
         figure,
         f"How wide the {result.confidence:.0%} interval should be after each experiment. The star "
-        "marks this design. The width depends on the flaw that turns up, and the band shows how much.",
+        "marks this design. The band shows how the width depends on the flaw that turns up.",
     )
 
 
@@ -64,8 +64,8 @@ def sections(result: PredictionDesign) -> list[Section]:
     if result.further:
         further = [plan_table(result.further, result.forecasts[count + 1 :])]
     chosen_from = (
-        f"They were chosen from {result.experiments_tried:,} experiments at {result.scenarios_tried} "
-        "scenario(s). Each forecast is for its row and all above it."
+        f"They were chosen from {result.experiments_tried:,} experiments at "
+        f"{result.scenarios_tried} scenario(s). Each forecast is for its row and all above it."
     )
     planned = plan_table(result.experiments, result.forecasts[1 : count + 1])
     return [

@@ -14,18 +14,27 @@ POINTER = (
 ASSUMPTIONS = Section(
     "What the interval assumes",
     [
-        "One or two terms of the model are wrong: a parameter, a suspect or the output itself. Each "
-        "is wrong by a factor that is roughly a constant plus a power law, of the controls or of the "
-        "suspect's local state.",
-        "The same law holds in the lab and at the prediction. A flaw that sets in at a threshold is "
-        "allowed for, as the less likely case. No data below the threshold can show it, and a new "
-        "regime beyond the lab is the usual reason why the interval misses.",
+        "One or two terms of the model are wrong: a parameter, a suspect or the output itself. "
+        "Each is wrong by a factor that is roughly a constant plus a power law, of the controls or "
+        "of the suspect's local state.",
+        "The same law holds in the lab and at the prediction. A flaw that sets in at a threshold "
+        "is allowed for, as the less likely case. No data below the threshold can show it, and a "
+        "new regime beyond the lab is the usual reason why the interval misses.",
         "Before any data, a flaw is about as likely to change the QoI by 1% as by 10% or 100%. "
         "Where the data say little, the interval is mostly this assumption.",
         "The readings have independent normal noise and no bias, and the controls are set exactly. "
         "Each parameter has one true value in the lab and at the prediction.",
     ],
 )
+
+
+def rounded(value: float, digits: int = 3) -> str:
+    """Spell a number to some digits, with no exponent at ordinary sizes.
+
+    >>> rounded(1712.3), rounded(0.012345, 2)
+    ('1710', '0.012')
+    """
+    return f"{float(f'{value:.{digits}g}'):g}"
 
 
 def chance(probability: float) -> str:
@@ -39,7 +48,8 @@ def forecast_in_words(forecast: Forecast, model: float) -> str:
     """Return words that follow "Expect"."""
     narrow, wide = forecast.width_range
     share = f", {forecast.width / abs(model):.1%} of the model's value" if model else ""
-    text = f"an interval {forecast.width:.3g} wide{share} (likely {narrow:.2g} to {wide:.2g})"
+    likely = f"likely {rounded(narrow, 2)} to {rounded(wide, 2)}"
+    text = f"an interval {rounded(forecast.width)} wide ({likely}){share}"
     if forecast.chance_to_decide is None:
         return text
     return f"{text}. The chance of a verdict is {chance(forecast.chance_to_decide)}"
@@ -51,7 +61,7 @@ def plan_table(experiments: Sequence[PlannedExperiment], forecasts: Sequence[For
     rows = [
         [
             *(each.scenario, each.observable, each.at, each.repeats),
-            f"{forecast.width:.3g}",
+            rounded(forecast.width),
             None if forecast.chance_to_decide is None else chance(forecast.chance_to_decide),
         ]
         for each, forecast in zip(experiments, forecasts, strict=True)

@@ -5,7 +5,13 @@ import math
 from fevaldesign.lab.data import name_of
 from fevaldesign.methods.predict.results import Outlook, Prediction
 from fevaldesign.report import data_figures as shared
-from fevaldesign.report.model_error import ASSUMPTIONS, chance, forecast_in_words, plan_table
+from fevaldesign.report.model_error import (
+    ASSUMPTIONS,
+    chance,
+    forecast_in_words,
+    plan_table,
+    rounded,
+)
 from fevaldesign.report.page import Block, Section, Table
 from fevaldesign.report.predict_figures import flaw_figure, growth_figure
 
@@ -77,7 +83,7 @@ def answer(result: Prediction) -> list[str]:
         f"Verdict: {result.verdict}. The true {qoi.name} is about {qoi.median:.{digits}g}, with a "
         f"{100 * result.confidence:g}% interval of {lower:.{digits}g} to {upper:.{digits}g}. The "
         f"model says {qoi.model:.{digits}g}.",
-        f"The probability that the model is within the tolerance of {result.tolerance:.3g} is "
+        f"The probability that the model is within the tolerance of {rounded(result.tolerance)} is "
         f"{chance(result.probability)}. A verdict needs {100 * result.confidence:g}% either way.",
         " ".join([_culprit(result), *reaches]),
         *_next_step(result),
@@ -129,7 +135,7 @@ def _next(result: Prediction) -> list[Block]:
                 w.control,
                 w.limit,
                 w.widened,
-                w.forecast.width,
+                rounded(w.forecast.width),
                 chance(w.forecast.chance_to_decide or 0),
             ]
             for w in outlook.widen

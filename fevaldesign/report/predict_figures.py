@@ -73,7 +73,7 @@ def growth_figure(result: Prediction) -> Picture:
     caption = (
         f"The band is the error of {qoi.name} on a straight path from the lab to the prediction. "
         "Dots are the lab's readings, with two standard errors, at their place along that path. A "
-        "dot may lie off the band, since its sensor and its scenario feel the flaw in their own way."
+        "dot may lie off the band, since its sensor and scenario feel the flaw in their own way."
     )
     if not is_plain:
         caption += (
@@ -104,13 +104,8 @@ def flaw_figure(result: Prediction) -> Picture:
     ]
     for states, height, colour, who in bars:
         if states is not None:
-            style = {
-                "color": colour,
-                "lw": 4,
-                "marker": "|",
-                "transform": axes.get_xaxis_transform(),
-            }
-            axes.plot(states, [height, height], label=f"states that {who} feels", **style)
+            (bar,) = axes.plot(states, [height, height], "|-", color=colour, lw=4, scaley=False)
+            bar.set(transform=axes.get_xaxis_transform(), label=f"states that {who} feels")
     axes.set_xlabel("state")
     axes.legend(loc="best")
     return picture(figure, caption)

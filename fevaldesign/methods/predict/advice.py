@@ -15,9 +15,10 @@ from fevaldesign.model.run import Run
 from fevaldesign.model_error import candidates as lab
 from fevaldesign.model_error.candidates import Candidates
 from fevaldesign.model_error.evidence import Evidence
-from fevaldesign.model_error.forecast import FORECAST_PARTICLES, Forecast, Forecaster
+from fevaldesign.model_error.forecast import FORECAST_PARTICLES, OUTCOMES, Forecast, Forecaster
 from fevaldesign.model_error.linearisation import Linearisation
 from fevaldesign.model_error.noise import instrument_noise
+from fevaldesign.model_error.particles import ISLANDS
 from fevaldesign.model_error.planning import PLANNING_PARTICLES, USUAL_REPEATS, Belief, Planner
 from fevaldesign.study.names import require_lab
 from fevaldesign.study.values import Relative
@@ -44,10 +45,13 @@ class _Adviser:
 
     def __init__(self, found: Estimate, rng: np.random.Generator) -> None:
         likelihood, scores = found.posterior.likelihood, found.posterior.scores
-        shuffled = scores[rng.permutation(len(scores))]
+        # Outcomes are imagined on one island and weighed on the others, which hold no copy of them.
+        first, others = map(rng.permutation, np.split(scores, [len(scores) // ISLANDS]))
+        imagined = first[:OUTCOMES]
+        for_forecasts = np.vstack([imagined, others[:FORECAST_PARTICLES]])
         self._qoi = likelihood.subject.qoi
-        self._planning = Belief.after_data(likelihood, shuffled[:PLANNING_PARTICLES], tilts=True)
-        believed = Belief.after_data(likelihood, shuffled[:FORECAST_PARTICLES], tilts=False)
+        self._planning = Belief.after_data(likelihood, others[:PLANNING_PARTICLES], tilts=True)
+        believed = Belief.after_data(likelihood, for_forecasts, tilts=False)
         self.forecast = Forecaster(believed, self._qoi, found.question, rng)
 
     def choose(self, candidates: Candidates, count: int, repeats: int) -> dict[int, int]:

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from fevaldesign.lab.data import name_of
 from fevaldesign.methods.predict.estimate import Estimate
 from fevaldesign.methods.predict.results import BackTest, Beyond
@@ -11,6 +13,8 @@ from fevaldesign.study.values import Relative
 
 #: A prediction with this share beyond the data could hide a flaw that sets in out there.
 _FAR_BEYOND = 0.25
+#: Readings that are this many times the model's, or that much smaller, are past any hypothesis.
+_GROSS = 10.0
 
 
 def spell_noise(noise: float | Relative) -> str:
@@ -28,7 +32,7 @@ def hypothesis_warnings(explained: bool, test: BackTest | None) -> list[str]:
     if test is None:
         notes.append(
             "There are too few experiments for a back-test, or to show how a flaw grows. The "
-            "interval rests mostly on the assumptions. 'fevaldesign design-prediction' chooses more."
+            "interval rests mostly on the assumptions. 'fevaldesign design-prediction' finds more."
         )
     elif not test.passed:
         worst = min(test.hidden, key=lambda experiment: experiment.p_value)
@@ -38,6 +42,21 @@ def hypothesis_warnings(explained: bool, test: BackTest | None) -> list[str]:
             f"between {lower:.4g} and {upper:.4g}, and it read {worst.data_mean:.4g}. The flaw "
             "changes its course towards the prediction, so the interval may be too narrow."
         )
+    return notes
+
+
+def mismatch_warnings(evidence: Evidence) -> list[str]:
+    """Warn of an observable whose readings are of another size or sign than the model's."""
+    notes = []
+    for series, scale in zip(evidence.series, evidence.scales, strict=True):
+        rows = series.experiment
+        ratio = 1 + float(np.median((series.values - scale.model[rows]) / scale.amplitude[rows]))
+        if not 1 / _GROSS < ratio < _GROSS:
+            notes.append(
+                f"The readings of '{series.setups.observable}' are typically {ratio:.2g} times "
+                "the model's signal. The method cannot follow so large an error, so do not rely "
+                "on the interval. Check the units and the sign of the data."
+            )
     return notes
 
 

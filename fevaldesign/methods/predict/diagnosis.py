@@ -20,6 +20,7 @@ from fevaldesign.methods.predict.results import (
 from fevaldesign.model.run import Run
 from fevaldesign.model_error.evidence import Evidence, Subject, positions
 from fevaldesign.model_error.linearisation import linearise, qoi_at
+from fevaldesign.model_error.noise import Level
 from fevaldesign.model_error.posterior import Posterior
 from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.question import Question
@@ -148,7 +149,7 @@ def _noise_variances(posterior: Posterior, evidence: Evidence) -> Array:
     """Return the variance of each experiment's mean error, at the median of the noise."""
     fit, likelihood = posterior.fit, posterior.likelihood
     some = slice(None, None, max(1, len(fit.slack) // 64))
-    levels = [level._make(part[some] for part in level) for level in fit.levels]
+    levels = [Level(absolute[some], relative[some]) for absolute, relative in fit.levels]
     return np.median(likelihood.noise_variances(levels, evidence.observations), axis=0)
 
 
@@ -163,7 +164,8 @@ def flaw_seen(posterior: Posterior) -> bool:
 
 
 def seen_experiments(evidence: Evidence, posterior: Posterior, path: Path) -> list[SeenExperiment]:
-    errors, seen = np.sqrt(_noise_variances(posterior, evidence)), []
+    errors = np.sqrt(_noise_variances(posterior, evidence))
+    seen: list[SeenExperiment] = []
     for series, scale in zip(evidence.series, evidence.scales, strict=True):
         counts = np.bincount(series.experiment)
         means = np.bincount(series.experiment, series.values) / counts

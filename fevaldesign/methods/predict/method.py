@@ -68,6 +68,7 @@ def _predict(study: Study, data: LabData, run: Run, study_hash: str) -> Predicti
         rng = np.random.default_rng([study.seed, _ADVICE_STREAM])
         advice = advise(evidence, run, found, noises, rng)
     warnings = [
+        *cautions.mismatch_warnings(evidence),
         *cautions.hypothesis_warnings(explained, test),
         *cautions.extrapolation_warnings(beyond, verdict),
         *cautions.monte_carlo_warnings(found),
