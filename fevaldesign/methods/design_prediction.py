@@ -135,8 +135,12 @@ def _require_some(study: Study, has_usable: bool, failure: str | None) -> None:
     )
 
 
+def random_numbers(study: Study) -> np.random.Generator:
+    return np.random.default_rng([study.seed, _STREAM])
+
+
 def _design(study: Study, run: Run, study_hash: str) -> PredictionDesign:
-    rng = np.random.default_rng([study.seed, _STREAM])
+    rng = random_numbers(study)
     found = plan(study, run, rng)
     subject, warnings = found.subject, found.warnings
     with run.progress.stage("Forecast"):

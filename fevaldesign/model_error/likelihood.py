@@ -67,7 +67,7 @@ class Mode(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Explanation:
-    """The problem ``errors = sum of R(lam) + rest``, where each ``lam`` and the rest are Gaussian."""
+    """The problem ``errors = sum of R(lam) + rest``, with Gaussian ``lam`` and ``rest``."""
 
     flaws: list[Flaw]
     quantities: Quantities
