@@ -1,4 +1,8 @@
-"""The five families on which the prior was tuned, and one with a threshold."""
+"""The five families on which the prior was tuned, and one with a threshold.
+
+Their physics, ranges and seeds are those of the project's first sketch of the method, so that the
+figures can be compared with its own.
+"""
 
 from typing import ClassVar
 
@@ -173,6 +177,3 @@ class Yield(Beam):
 
     def reality(self, x, flaw):
         return self.solve(x, flaw, sound)
-
-
-TUNED = [Projectile(), Slab(), Fin(), Reactor(), Beam()]

@@ -132,7 +132,7 @@ def as_problem(seed: int) -> Problem:
     study = problem.study.replace(
         seed=seed,
         observables={name: {**table.axes, "noise_sd": f"{NOISE:%}"}},
-        model_error=SETTINGS | {"tolerance": f"{TOLERANCE:%}"},
+        model_error=SETTINGS,
     )
     truth = problem.true_qoi, problem.true_reading
     return Problem(study, *truth, problem.plain_sensor, adequate=seed // 2 % 2 == 0)

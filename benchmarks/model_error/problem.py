@@ -9,11 +9,12 @@ import numpy as np
 
 import fevaldesign as fd
 
-TOLERANCE, NOISE = 0.05, 0.01
+TOLERANCE, NOISE, READINGS = 0.05, 0.01, 30
 Point = dict[str, float]
 #: Takes the local state, and returns the factor on the suspect.
 Factor = Callable[[np.ndarray], np.ndarray]
-SETTINGS = {"tolerance": TOLERANCE, "experiments": 5, "repeats": 6}
+EXPERIMENTS, REPEATS = 5, 6
+SETTINGS = {"tolerance": f"{TOLERANCE:%}", "experiments": EXPERIMENTS, "repeats": REPEATS}
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,10 @@ class Family:
 
     def reality(self, x: dict[str, np.ndarray], flaw: Factor) -> np.ndarray:
         return self.solve(x, flaw, sound)
+
+    def model(self, suspect: str | None) -> fd.Model:
+        """Return a model with the outputs "qoi" and "sensor", whose ``place`` is 0, 1 or 2."""
+        return _model(self, suspect)
 
 
 def _model(family: Family, suspect: str | None) -> fd.FunctionModel:
@@ -124,14 +129,14 @@ def draw_problem(family: Family, seed: int, suspect: str | None, flawless: bool 
         return (family.solve(x, sound, sound) if flawless else family.reality(x, flaw))[0]
 
     study = fd.Study(
-        model=_model(family, suspect),
+        model=family.model(suspect),
         qoi="qoi",
         seed=seed,
         parameters={name: lognormal(*entry) for name, entry in family.parameters.items()},
         prediction=prediction,
         lab=lab,
         observables={"sensor": {"place": {"values": [0, 1, 2]}, "noise_sd": f"{NOISE:%}"}},
-        model_error=SETTINGS | {"tolerance": f"{TOLERANCE:%}"},
+        model_error=SETTINGS,
     )
     return Problem(
         study,

@@ -1,6 +1,6 @@
 """Does the designed experiment give the right verdict more often than simpler choices do?
 
-    python benchmarks/evidence.py [--problems 240] [--workers 2]
+    python benchmarks/model_error/paper_method.py [--problems 240] [--workers 2]
 
 Each problem has a model, a prediction, a lab that cannot stage it, and a finer model that stands in
 for reality. Every method picks one experiment, `validate` judges the model on manufactured
@@ -12,14 +12,12 @@ import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from evidence_problems import FAMILIES, Point, Problem
+from paper_problems import FAMILIES, THRESHOLD, PaperProblem, draw_paper_problem, model_values
+from problem import NOISE, READINGS, TOLERANCE, Point, Problem
 from scipy import stats
 
 import fevaldesign as fd
 
-TOLERANCE = 0.05  # of the model's mean, for the QoI and for every reading
-THRESHOLD = 0.9
-NOISE, REPEATS = 0.01, 30
 METHODS = {
     "none": 'Designed, scaling "none"',
     "prediction": 'Designed, scaling "prediction"',
@@ -31,21 +29,9 @@ METHODS = {
 }
 
 
-def model_values(study: fd.Study, output: str, at: Point) -> np.ndarray:
-    rng, count = np.random.default_rng(0), 2000
-    points = {name: np.full(count, value) for name, value in at.items()}
-    points |= {name: entry.rvs(count, rng) for name, entry in study.parameters.items()}
-    return study.model.evaluate(output, points).values[:, 0]
-
-
-def adequate(problem: Problem) -> bool:
-    """Say whether the model would pass at the prediction itself, on exact data."""
-    values = model_values(problem.study, problem.study.qoi, problem.study.prediction)
-    close = np.abs(values - problem.true_qoi) < TOLERANCE * abs(values.mean())
-    return bool(close.mean() >= THRESHOLD)
-
-
-def choose(problem: Problem, method: str, rng: np.random.Generator) -> tuple[Point, Point, float]:
+def choose(
+    problem: Problem | PaperProblem, method: str, rng: np.random.Generator
+) -> tuple[Point, Point, float]:
     """Return a method's scenario and sensor, and, if it is designed, its scenario distance."""
     study = problem.study
     if method in ("nearest", "number", "random"):
@@ -65,9 +51,11 @@ def choose(problem: Problem, method: str, rng: np.random.Generator) -> tuple[Poi
     return dict(result.validation.scenario), dict(result.sensors[0].at), result.validation.distance
 
 
-def passes(problem: Problem, scenario: Point, at: Point, rng: np.random.Generator) -> bool:
+def passes(
+    problem: Problem | PaperProblem, scenario: Point, at: Point, rng: np.random.Generator
+) -> bool:
     study, (observable,) = problem.study, problem.study.observables
-    readings = problem.true_reading(scenario, at) * rng.normal(1, NOISE, REPEATS)
+    readings = problem.true_reading(scenario, at) * rng.normal(1, NOISE, READINGS)
     tolerance = TOLERANCE * abs(model_values(study, observable, scenario | at).mean())
     rules = {"tolerance": tolerance, "threshold": THRESHOLD, "samples": 512}
     data = {**scenario, **at, "value": readings}
@@ -77,10 +65,8 @@ def passes(problem: Problem, scenario: Point, at: Point, rng: np.random.Generato
 
 def trial(seed: int) -> dict:
     """Draw one problem, by turns of each family and of each truth, and try every method on it."""
-    family, truth = list(FAMILIES)[seed % 2], seed // 2 % 2 == 0
-    rng = np.random.default_rng(seed)
-    while adequate(problem := FAMILIES[family](rng)) != truth:
-        pass
+    family, problem, rng = draw_paper_problem(seed)
+    truth = seed // 2 % 2 == 0
     outcome = {"family": family, "adequate": truth, "passed": {}, "distance": {}}
     for method in METHODS:
         scenario, at, outcome["distance"][method] = choose(problem, method, rng)
