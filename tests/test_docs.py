@@ -32,6 +32,12 @@ def test_python_page_and_the_study_beside_it(tmp_path, monkeypatch):
         assert found.validation.distance == pytest.approx(names["result"].validation.distance)
 
 
+def test_the_example_of_a_suspect():
+    (code,), names = blocks("docs/model-error.md", "python"), {}
+    exec(code, names)
+    assert all(abs(each.discrepancy) < 0.05 for each in names["result"].experiments)
+
+
 def test_a_subclass_of_model_from_a_study_file(tmp_path):
     (code,) = [block for block in blocks("docs/python.md", "python") if "class Cantilever" in block]
     imports = "import numpy as np\nimport fevaldesign as fd\n"

@@ -74,10 +74,10 @@ class WithSuspects(Model):
         values, gradients = self.model.evaluate_pairs(output, points, sensors=sensors, wrt=names)
         columns = [gradients]
         for suspect in self.suspects if len(names) < len(wrt) else ():
-            found = self.model.state_sensitivity(
+            states, weights = self.model.state_sensitivity(
                 output, points, sensors=sensors, suspect=suspect, knots=self.knots
             )
-            columns += [found.states[:, None], found.weights[:, None]]
+            columns += [states[:, None], weights[:, None]]
         return Evaluation(values, np.concatenate(columns, axis=-1))
 
 

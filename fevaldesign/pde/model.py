@@ -34,6 +34,7 @@ from fevaldesign.pde.outputs import Output
 from fevaldesign.pde.perturbation.scaled import ScaledModel, factor_name
 from fevaldesign.pde.perturbation.sensitivity import OutputSensitivity
 from fevaldesign.pde.problems import Interpolation, Problem, Transient, listed
+from fevaldesign.runtime.hashing import digest_repr
 
 #: An observable keeps its tangents, however few the sensors, if it has at most this many inputs
 #: and those of this many samples fit in memory. Moving a sensor then costs no solve.
@@ -344,7 +345,7 @@ class UFLModel(Model):
     def fingerprint(self) -> str:
         if not self._fingerprint:
             context = self._context
-            self._fingerprint = digest.of_text(
+            self._fingerprint = digest_repr(
                 digest.of_ufl(context.resources.mesh, context.variables, self._prepared),
                 self._tape.identity(),
                 [(name, bound.identity()) for name, bound in self._outputs.items()],
@@ -355,7 +356,7 @@ class UFLModel(Model):
     def _digest_suspects(self) -> str:
         """Digest the suspects' names, their states and where they stand."""
         context = self._context
-        return digest.of_text(
+        return digest_repr(
             digest.of_ufl(context.resources.mesh, context.variables, self._with_suspects),
             [each and [suspect.name for suspect in each.states] for each in self._suspected],
         )

@@ -34,6 +34,17 @@ def test_study_with_a_calibration_gives_the_stored_design():
     )
 
 
+@pytest.mark.parametrize(
+    ("method", "data"), [(fd.design_prediction, []), (fd.predict, [STORED / "spring/data.csv"])]
+)
+def test_a_study_of_the_models_error_keeps_its_fields(method, data):
+    now = method(fd.load_study(STORED / "spring/study.toml"), *data, progress=False)
+    stored = json.loads((STORED / f"spring/{now.file_stem}.json").read_text())
+    kept = {path for path in fields(stored) if path[:2] != ("provenance", "versions")}
+    assert kept <= fields(now.to_dict())
+    assert now.to_dict()["qoi"]["model"] == pytest.approx(stored["qoi"]["model"])
+
+
 def test_checkpoint(tmp_path):
     calls = []
 

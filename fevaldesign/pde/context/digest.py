@@ -19,6 +19,7 @@ from fevaldesign.columns import Array
 from fevaldesign.pde import compat, symbolic
 from fevaldesign.pde.context.variables import Terminal, Variables
 from fevaldesign.pde.symbolic import jit
+from fevaldesign.runtime.hashing import digest_repr
 
 Words = NDArray[np.uint64]
 
@@ -27,11 +28,6 @@ DIGITS = 7
 #: UFL orders a product's Constants by their serial numbers as text, so that the same script gives
 #: another signature once those pass 9 or 99. Numbers from here on are all of one length.
 FIRST_SERIAL_NUMBER = 10**9
-
-
-def of_text(*parts: object) -> str:
-    """Return the SHA-256 of some values' representations."""
-    return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
 def _mix(words: NDArray[np.integer]) -> Words:
@@ -62,8 +58,8 @@ def of_tags(mesh: Mesh, tags: MeshTags | list[tuple[int, NDArray[np.int32]]]) ->
     dim = mesh.topology.dim
     if isinstance(tags, list):
         # Such entities are local (cell, facet) numbers, so this digest is for one partition.
-        local = of_text([(number, np.asarray(entities).tolist()) for number, entities in tags])
-        return int(of_text(mesh.comm.allgather(local)), 16)
+        local = digest_repr([(number, np.asarray(entities).tolist()) for number, entities in tags])
+        return int(digest_repr(mesh.comm.allgather(local)), 16)
     mesh.topology.create_connectivity(tags.dim, dim)
     mesh.topology.create_connectivity(dim, tags.dim)
     owned = tags.indices < mesh.topology.index_map(tags.dim).size_local
@@ -108,7 +104,7 @@ def of_numbering(space: fem.FunctionSpace) -> str:
         geometry.input_global_indices,
     ):
         local.update(np.ascontiguousarray(array).tobytes())
-    return of_text(space.mesh.comm.allgather(local.hexdigest()))
+    return digest_repr(space.mesh.comm.allgather(local.hexdigest()))
 
 
 def of_ufl(mesh: Mesh, variables: Variables, items: Sequence[ufl.Form | Expr]) -> str:
@@ -134,7 +130,7 @@ def of_ufl(mesh: Mesh, variables: Variables, items: Sequence[ufl.Form | Expr]) -
                 if id(data) not in tags:
                     tags[id(data)] = of_tags(mesh, data)
                 parts.append(tags[id(data)])
-    return of_text(parts, [_of_terminal(variables, terminal) for terminal in terminals])
+    return digest_repr(parts, [_of_terminal(variables, terminal) for terminal in terminals])
 
 
 def _of_terminal(variables: Variables, terminal: Terminal) -> object:

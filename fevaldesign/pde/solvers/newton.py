@@ -19,11 +19,8 @@ from fevaldesign.pde.solvers.convergence import (
     ConvergenceTest,
     FieldNorms,
 )
-from fevaldesign.pde.solvers.guesses import Guesses
 from fevaldesign.pde.solvers.linear import Operator
 from fevaldesign.pde.solvers.options import LARGE, configure, last_line, reason_name
-
-__all__ = ["Guesses", "Newton"]
 
 #: PETSc's relative tolerances on the residual and on the step, for when its own test is in use.
 #: They are tighter than its defaults, so that the first guess leaves little trace there too.

@@ -1,0 +1,38 @@
+"""The two demos that go from the design to the interval, and the benchmark that judges it."""
+
+import json
+import re
+
+import pytest
+from helpers import ROOT, python
+
+
+@pytest.mark.parametrize(
+    ("demo", "ranks", "suspect", "true_factor"),
+    [
+        ("river", 2, "mixing", lambda speed: 1 + 0.5 * speed**2),
+        ("thermal", 1, "conductivity", lambda celsius: 1 + 5e-4 * (celsius - 25)),
+    ],
+)
+def test_the_truth_and_its_flaw_are_found(tmp_path, demo, ranks, suspect, true_factor):
+    printed = python(ROOT / "demos" / demo / "predict.py", tmp_path, ranks=ranks).stdout
+    truth = float(re.search(r"manufactured truth is (\d+\.?\d+)", printed)[1])
+    result = json.loads((tmp_path / "prediction/prediction.json").read_text())
+    lower, upper = result["qoi"]["interval"]
+    assert lower < truth < upper
+    assert upper - lower < 0.5 * abs(truth - result["qoi"]["model"])
+    assert (result["verdict"], result["flaw"]["term"]) == ("inadequate", suspect)
+    band = result["flaw"]["factor"]
+    middle = len(band["at"]) // 2
+    assert band["median"][middle] == pytest.approx(true_factor(band["at"][middle]), rel=0.06)
+
+
+def test_the_benchmarks_short_cut_gives_the_answer_of_the_public_functions():
+    script = """
+import contenders, families, numpy, problem
+case = problem.draw_problem(families.Reactor(), 1, "right")
+for method in (contenders.designed, contenders.designed_with_forecast):
+    print(method(case, numpy.random.default_rng(0))[:2])
+"""
+    short, public = python("-c", script, cwd=ROOT / "benchmarks/model_error").stdout.splitlines()
+    assert short == public
