@@ -20,6 +20,8 @@ ASSUMPTIONS = Section(
         "The same law holds in the lab and at the prediction. A flaw that sets in at a threshold "
         "is allowed for, as the less likely case. No data below the threshold can show it, and a "
         "new regime beyond the lab is the usual reason why the interval misses.",
+        "A suspect starts with three chances in four of being the culprit. Where the data cannot "
+        "tell it from another term, a wrong suspect gives a wrong interval.",
         "Before any data, a flaw is about as likely to change the QoI by 1% as by 10% or 100%. "
         "Where the data say little, the interval is mostly this assumption.",
         "The readings have independent normal noise and no bias, and the controls are set exactly. "

@@ -4,7 +4,7 @@ import json
 import re
 
 import pytest
-from helpers import ROOT, python
+from helpers import ROOT, command, python
 
 
 @pytest.mark.parametrize(
@@ -25,6 +25,20 @@ def test_the_truth_and_its_flaw_are_found(tmp_path, demo, ranks, suspect, true_f
     band = result["flaw"]["factor"]
     middle = len(band["at"]) // 2
     assert band["median"][middle] == pytest.approx(true_factor(band["at"][middle]), rel=0.06)
+
+
+def test_a_mesh_that_is_split_over_two_ranks_gives_the_same_interval(tmp_path):
+    study = (ROOT / "demos/thermal/conductivity.toml").read_text()
+    study = study.replace('"thermal.py', f'"{ROOT}/demos/thermal/thermal.py')
+    (tmp_path / "slab.toml").write_text(f"{study}\n[model_options]\ncells = 8\nsteps = 10\n")
+    rows = ["q,L,depth,t,value", "1000,0.02,0,1000,272", "2500,0.02,0,1000,610"]
+    (tmp_path / "data.csv").write_text("\n".join(rows))
+    intervals = []
+    for ranks in (1, 2):
+        words = ["predict", "slab.toml", "data.csv", "--ranks-per-model", ranks]
+        command(*words, ranks=ranks, cwd=tmp_path)
+        intervals.append(json.loads((tmp_path / "prediction.json").read_text())["qoi"]["interval"])
+    assert intervals[1] == pytest.approx(intervals[0], rel=1e-6)
 
 
 def test_the_benchmarks_short_cut_gives_the_answer_of_the_public_functions():

@@ -156,3 +156,29 @@ def test_design_and_validate_point_here(tmp_path):
         fd.validate(study, readings(), progress=False),
     ]:
         assert "fevaldesign design-prediction" in fd.save(result, tmp_path).read_text()
+
+
+def test_a_noise_in_percent_serves_design_and_is_refused_by_calibrate():
+    study = spring(validation={"tolerance": 0.05}, search={"evaluations": 10})
+    in_units = study.replace(observables={"stretch": {"noise_sd": 0.005 * 1.5}})
+    repeats = [fd.design(each, progress=False).repeats for each in (study, in_units)]
+    assert repeats[0] == repeats[1] is not None
+    with pytest.raises(fd.InputError, match=r"observables\.stretch\.noise_sd.*calibration"):
+        fd.calibrate(study, readings(), progress=False)
+
+
+def test_a_models_doubts_reach_both_results():
+    class Doubtful(fd.FunctionModel):
+        def doubts(self):
+            return {"load": "'load' may also act through a table."}
+
+    study = spring(model=Doubtful({"stretch": lambda load, stiffness: load / (2 * stiffness)}))
+    for result in [predict(study, readings()), fd.design_prediction(study, progress=False)]:
+        assert any("through a table" in warning for warning in result.warnings)
+
+
+def test_a_time_limit_stops_the_run_and_the_next_one_finishes_it(tmp_path):
+    with pytest.raises(fd.Stopped):
+        predict(spring(), readings(), checkpoint=tmp_path, max_time=1e-9)
+    resumed = predict(spring(), readings(), checkpoint=tmp_path)
+    assert resumed.qoi.interval == predict(spring(), readings()).qoi.interval
