@@ -33,8 +33,7 @@ def true_value(output, scenario, at):
 
 rows = []
 for each in design.experiments:
-    exact = true_value(each.observable, each.scenario, each.at)
-    readings = exact * rng.normal(1, 0.01, each.repeats)
+    readings = rng.normal(true_value(each.observable, each.scenario, each.at), 0.0005, each.repeats)
     rows += [{**each.scenario, **each.at, "value": value} for value in readings]
 
 # 3. Carry what they show to the prediction.

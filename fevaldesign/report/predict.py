@@ -172,7 +172,9 @@ def _experiments(result: Prediction) -> list[Block]:
     return [
         Table(header, rows),
         *shared.cut_short(len(result.experiments)),
-        f"The noise of one reading is {noises}.",
+        f"The noise of one reading is {noises}. A discrepancy is a share of the model's value. If "
+        "that value is mostly an offset, or a flaw could take it through zero, it is a share of "
+        "what the inputs move the value by.",
     ]
 
 

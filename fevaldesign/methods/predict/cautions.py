@@ -6,7 +6,7 @@ import numpy as np
 
 from fevaldesign.lab.data import name_of
 from fevaldesign.methods.predict.estimate import Estimate
-from fevaldesign.methods.predict.results import BackTest, Beyond
+from fevaldesign.methods.predict.results import BackTest, Beyond, Culprit
 from fevaldesign.model_error.evidence import Evidence
 from fevaldesign.model_error.noise import instrument_noise
 from fevaldesign.study.values import Relative
@@ -15,6 +15,9 @@ from fevaldesign.study.values import Relative
 _FAR_BEYOND = 0.25
 #: Readings that are this many times the model's, or that much smaller, are past any hypothesis.
 _GROSS = 10.0
+#: A flaw moves the states, which the weights do not follow. On the river, that has put a carried
+#: error out by 7% of itself, so an interval narrower than this share of the error is in doubt.
+_FINEST_SHARE = 0.15
 
 
 def spell_noise(noise: float | Relative) -> str:
@@ -75,6 +78,20 @@ def extrapolation_warnings(beyond: Beyond, verdict: str) -> list[str]:
             "no new regime sets in between them. Name a suspect to learn which states were reached."
         )
     return notes
+
+
+def precision_warnings(found: Estimate, beyond: Beyond, culprit: Culprit) -> list[str]:
+    """Warn of an interval that is finer than the treatment of a large flaw in a suspect."""
+    lower, upper = found.qoi.interval
+    error = abs(found.qoi.median - float(found.question.scale.model[0]))
+    is_staged = all(reach.data == reach.prediction for reach in beyond.controls.values())
+    if culprit.kind != "suspect" or is_staged or upper - lower >= _FINEST_SHARE * error:
+        return []
+    return [
+        "The interval is very narrow beside the error itself. A large flaw also changes the "
+        f"solution, which is followed only roughly, so allow {_FINEST_SHARE / 2 * error:.2g} "
+        "either side of the median at least."
+    ]
 
 
 def noise_warnings(evidence: Evidence, inferred: Mapping[str, float | Relative]) -> list[str]:

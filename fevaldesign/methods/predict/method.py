@@ -71,6 +71,7 @@ def _predict(study: Study, data: LabData, run: Run, study_hash: str) -> Predicti
         *cautions.mismatch_warnings(evidence),
         *cautions.hypothesis_warnings(explained, test),
         *cautions.extrapolation_warnings(beyond, verdict),
+        *cautions.precision_warnings(found, beyond, culprits[0]),
         *cautions.monte_carlo_warnings(found),
         *cautions.noise_warnings(evidence, noises),
         *advice.warnings,
