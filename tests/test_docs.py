@@ -32,6 +32,19 @@ def test_python_page_and_the_study_beside_it(tmp_path, monkeypatch):
         assert found.validation.distance == pytest.approx(names["result"].validation.distance)
 
 
+def test_the_readme_goes_from_a_model_to_an_interval(tmp_path):
+    (tmp_path / "decay.py").write_text(blocks("README.md", "python")[0])
+    (tmp_path / "decay.toml").write_text(blocks("README.md", "toml")[0])
+    study = fd.load_study(tmp_path / "decay.toml")
+    planned = fd.design_prediction(study, progress=False).experiments
+    rows = [(e.scenario["dose"], e.at["t"]) for e in planned for _ in range(e.repeats)]
+    dose, t = np.transpose(rows)
+    data = {"dose": dose, "t": t, "value": dose * np.exp(-0.11 * t)}
+    result = fd.predict(study, data, progress=False)
+    assert result.qoi.interval[0] < 5 * np.exp(-24 * 0.11) < result.qoi.interval[1]
+    assert result.verdict == "inadequate"
+
+
 def test_the_example_of_a_suspect():
     (code,), names = blocks("docs/model-error.md", "python"), {}
     exec(code, names)

@@ -2,6 +2,7 @@
 
 Most published measurements look like this, and many pass into a new regime. These manufactured
 ones stand in for them while the prior is tuned, so that the measured data are used only to test.
+Run this file to see how the interval does on the seeds that were used for tuning.
 """
 
 from typing import NamedTuple
@@ -56,3 +57,11 @@ def draw_sweep(seed: int) -> Sweep:
     prediction = float(np.exp(span * beyond))
     truth = prediction**2 * np.exp(error(beyond))
     return Sweep(sweep_study(np.square, prediction, seed), {"x": x, "value": readings}, truth)
+
+
+if __name__ == "__main__":
+    sweeps = [draw_sweep(seed) for seed in range(1000, 1160)]
+    intervals = [fd.predict(s.study, s.data, progress=False).qoi.interval for s in sweeps]
+    lower, upper = np.log(np.maximum(np.transpose(intervals) / [s.true_qoi for s in sweeps], 1e-3))
+    holds, width = np.mean((lower <= 0) & (upper >= 0)), np.median(upper - lower)
+    print(f"The interval holds in {holds:.0%}, and its median width is {width:.3f}.")
