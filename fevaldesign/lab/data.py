@@ -84,6 +84,16 @@ class Series:
     #: For each reading, its row in the file.
     rows: np.ndarray
 
+    @property
+    def counts(self) -> np.ndarray:
+        """The number of readings of each experiment."""
+        return np.bincount(self.experiment)
+
+    @property
+    def means(self) -> Array:
+        """The mean reading of each experiment."""
+        return np.bincount(self.experiment, self.values) / self.counts
+
     def by_experiment(self, column: np.ndarray) -> list[np.ndarray]:
         """Split a column with an entry for each reading into the repeats of each experiment."""
         return [column[rows] for rows in split(self.experiment)]

@@ -176,10 +176,7 @@ def gather(study: Study, run: Run, data: LabData) -> Evidence:
     found = [_linearise_series(study, run, data, series) for series in data.series]
     frame, grid = make_frame(study, qoi, found), state_grid([qoi, *found])
     lam = _trial_flaws(study, qoi, frame, most=3)
-    counts = [np.bincount(series.experiment) for series in data.series]
-    means = [
-        np.bincount(s.experiment, s.values) / n for s, n in zip(data.series, counts, strict=True)
-    ]
+    means = [series.means for series in data.series]
     excess = max(excess_of(study, f, frame.controls, m) for f, m in zip(found, means, strict=True))
 
     def describe_with_trials(each: Linearisation, clear: Any) -> tuple[Scale, Quantities]:
@@ -190,9 +187,8 @@ def gather(study: Study, run: Run, data: LabData) -> Evidence:
 
     qoi_scale, described_qoi = describe_with_trials(qoi, True)
     scales, noises, parts = [], [], []
-    for index, (series, each, count, mean) in enumerate(
-        zip(data.series, found, counts, means, strict=True)
-    ):
+    for index, (series, each, mean) in enumerate(zip(data.series, found, means, strict=True)):
+        count = series.counts
         amplitudes = scale_of(study, each, frame.controls, excess=excess).amplitude
         sizes = np.abs(mean)
         may_vanish = mean * each.values <= 0

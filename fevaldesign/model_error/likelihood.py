@@ -119,6 +119,14 @@ class Fit:
     erratic: Array
     levels: list[Level]
 
+    def jacobian(self, mode: Mode, tilts: bool = False) -> Array:
+        """Return the derivative of the errors with respect to ``(z_1, z_2, w)``, at a mode."""
+        bases = self.bases
+        if tilts:
+            bases = [flaw.basis(self.explanation.quantities, tilts) for flaw in self.flaws]
+        blocks = [slope[..., None] * basis for slope, basis in zip(mode.slopes, bases, strict=True)]
+        return np.concatenate([*blocks, self.linear], axis=2)
+
 
 class Likelihood:
     """Weighs particles, which are rows of standard normal scores, by some observations."""
@@ -190,10 +198,3 @@ class Likelihood:
             erratic=erratic,
             levels=levels,
         )
-
-    def jacobian(self, fit: Fit, tilts: bool = False) -> Array:
-        """Return the derivative of the errors with respect to ``(z_1, z_2, w)``, at the modes."""
-        quantities = self.observations.quantities
-        pairs = zip(fit.flaws, fit.mode.slopes, strict=True)
-        blocks = [slope[..., None] * flaw.basis(quantities, tilts) for flaw, slope in pairs]
-        return np.concatenate([*blocks, fit.linear], axis=2)

@@ -78,8 +78,7 @@ def noise_of(study: Study, series: Series, sizes: Array, amplitudes: Array) -> N
         sizes: What a proportional noise is a share of, for each experiment.
         amplitudes: The amplitude of each experiment's scale.
     """
-    counts = np.bincount(series.experiment)
-    means = np.bincount(series.experiment, series.values) / counts
+    counts, means = series.counts, series.means
     squares = np.bincount(series.experiment, (series.values - means[series.experiment]) ** 2)
     freedom = int((counts - 1).sum())
     absolute, relative = squares.sum(), (squares / sizes**2).sum()

@@ -55,7 +55,7 @@ class Belief:
     @classmethod
     def after_data(cls, likelihood: Likelihood, scores: Array, tilts: bool) -> "Belief":
         fit = likelihood.fit(scores)
-        jacobian = likelihood.jacobian(fit, tilts)
+        jacobian = fit.jacobian(fit.mode, tilts)
         whitened = jacobian / np.sqrt(fit.variances)[..., None]
         _, singular, vectors = np.linalg.svd(whitened, full_matrices=False)
         shrinkage = 1 - 1 / np.hypot(1, singular)

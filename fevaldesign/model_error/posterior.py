@@ -33,7 +33,7 @@ class Posterior:
     def __init__(self, likelihood: Likelihood, scores: Array, rng: np.random.Generator) -> None:
         self.likelihood, self.scores = likelihood, scores
         self.fit = fit = likelihood.fit(scores)
-        jacobian = likelihood.jacobian(fit)
+        jacobian = fit.jacobian(fit.mode)
         count, experiments, width = jacobian.shape
         from_prior = rng.standard_normal((count, width, DRAWS))
         noise = np.sqrt(fit.variances)[..., None] * rng.standard_normal((count, experiments, DRAWS))
@@ -57,9 +57,7 @@ class Posterior:
         linear = (fit.linear @ _parts(from_prior)[2])[..., 0]
         errors = self.likelihood.observations.errors - noise - linear
         mode = fit.explanation.mode(errors, lam_of(from_prior), lam_of(on_tangent), _ITERATIONS)
-        blocks = [s[..., None] * basis for s, basis in zip(mode.slopes, fit.bases, strict=True)]
-        jacobian = np.concatenate([*blocks, fit.linear], axis=2)
-        refined = from_prior + jacobian.swapaxes(1, 2) @ mode.solved[..., None]
+        refined = from_prior + fit.jacobian(mode).swapaxes(1, 2) @ mode.solved[..., None]
         converged = (mode.unexplained**2 / fit.variances).mean(axis=1) < 1
         return np.where(converged[:, None, None], refined, on_tangent)
 

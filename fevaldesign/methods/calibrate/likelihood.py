@@ -19,10 +19,10 @@ class Likelihood:
 
     def __init__(self, study: Study, data: LabData) -> None:
         self.series, self.digest = data.series, data.digest
-        self.repeats = [np.bincount(series.experiment) for series in data.series]
+        self.repeats = [series.counts for series in data.series]
         self.means, scatter = [], []
-        for series, repeats in zip(data.series, self.repeats, strict=True):
-            self.means.append(np.bincount(series.experiment, series.values) / repeats)
+        for series in data.series:
+            self.means.append(series.means)
             scatter.append(((series.values - self.means[-1][series.experiment]) ** 2).sum())
         #: The sums of squares about the means of the repeats, which no model can lower.
         self.scatter = np.array(scatter)

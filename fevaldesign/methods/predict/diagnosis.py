@@ -167,8 +167,7 @@ def seen_experiments(evidence: Evidence, posterior: Posterior, path: Path) -> li
     errors = np.sqrt(_noise_variances(posterior, evidence))
     seen: list[SeenExperiment] = []
     for series, scale in zip(evidence.series, evidence.scales, strict=True):
-        counts = np.bincount(series.experiment)
-        means = np.bincount(series.experiment, series.values) / counts
+        counts, means = series.counts, series.means
         signals, derivatives = np.abs(scale.amplitude), scale.derivative(means)
         for index, mean in enumerate(means):
             seen.append(
