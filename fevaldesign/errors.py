@@ -1,7 +1,15 @@
 """The errors that users see, and the wording that they share."""
 
 import difflib
+import math
 from collections.abc import Iterable, Mapping
+
+#: Enough for a number that is of the size of its own changes.
+_DIGITS = 6
+#: A float holds this many for certain.
+_ALL_DIGITS = 15
+#: A number that ends within this many digits, or decimals, was typed and not computed.
+_TYPED_DIGITS, _TYPED_DECIMALS = 9, 3
 
 
 class Error(Exception):
@@ -40,9 +48,32 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return f"Choose from: {', '.join(known)}." if known else "There are none to choose from."
 
 
+def spell(value: float, resolution: float | None = None) -> str:
+    """Return a number with six digits, or with more where six would name another setting.
+
+    A number that looks typed keeps all its digits, and a large one its whole part. With a
+    ``resolution``, digits are kept down to that size.
+
+    >>> spell(1 / 3), spell(32768.03), spell(5000001933.2718), spell(32768.0312345, 1e-3)
+    ('0.333333', '32768.03', '5000001933', '32768.031')
+    """
+    value = float(value)
+    if value == 0 or not math.isfinite(value) or float(f"{value:.{_DIGITS}g}") == value:
+        return f"{value:.{_DIGITS}g}"
+    whole_digits = math.floor(math.log10(abs(value))) + 1
+    digits = _DIGITS if whole_digits > _ALL_DIGITS else max(_DIGITS, whole_digits)
+    if resolution and math.isfinite(resolution):
+        digits = max(digits, whole_digits - math.floor(math.log10(resolution)))
+    elif float(f"{value:.{_TYPED_DIGITS}g}") == value:
+        digits = max(digits, _TYPED_DIGITS)
+    elif round(value, _TYPED_DECIMALS) == value and whole_digits <= _ALL_DIGITS:
+        digits = whole_digits + _TYPED_DECIMALS
+    return f"{value:.{min(digits, _ALL_DIGITS)}g}"
+
+
 def describe(point: Mapping[str, float]) -> str:
     """Spell named numbers as ``m = 1, l = 0.1``."""
-    return ", ".join(f"{name} = {float(value):.6g}" for name, value in point.items())
+    return ", ".join(f"{name} = {spell(value)}" for name, value in point.items())
 
 
 def explain(error: BaseException) -> str:

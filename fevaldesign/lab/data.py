@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from fevaldesign.model.schedule import Schedule
 from fevaldesign.records import Record
 from fevaldesign.runtime.hashing import digest_object
 from fevaldesign.sensitivity.sampler import CHUNK
-from fevaldesign.study import Study
+from fevaldesign.study import Study, labels
 from fevaldesign.study.names import refuse
 from fevaldesign.study.values import Relative
 
@@ -36,10 +36,14 @@ class PlannedExperiment(Experiment):
     repeats: int
 
 
-def name_of(experiment: Experiment) -> str:
-    """Spell an experiment as ``altitude at t = 2 (m = 1, l = 0.1)``."""
-    at = f" at {describe(experiment.at)}" if experiment.at else ""
-    scenario = f" ({describe(experiment.scenario)})" if experiment.scenario else ""
+def name_of(experiment: Experiment, study: Study | None = None) -> str:
+    """Spell an experiment as ``altitude at t = 2 (m = 1, l = 0.1)``.
+
+    With the study, the settings have their units and the digits that its lab needs.
+    """
+    spelt = describe if study is None else partial(labels.settings, study)
+    at = f" at {spelt(experiment.at)}" if experiment.at else ""
+    scenario = f" ({spelt(experiment.scenario)})" if experiment.scenario else ""
     return f"{experiment.observable}{at}{scenario}".strip()
 
 
@@ -81,8 +85,12 @@ class Series:
     values: Array
     #: For each reading, its row of ``setups``.
     experiment: np.ndarray
-    #: For each reading, its row in the file.
+    #: For each reading, the number of its row in the file or in its sheet, for messages.
     rows: np.ndarray
+    #: For each reading, its row's place among all that were read. The readings are in this order.
+    order: np.ndarray
+    #: For each reading, its own noise in the model's unit, if the table gives it for all of them.
+    noise_sd: Array | None = None
 
     @property
     def counts(self) -> np.ndarray:
@@ -113,7 +121,11 @@ class LabData:
     def digest(self) -> str:
         """Of the numbers as they were read, so the same however the file was saved."""
         return digest_object(
-            [(s.setups.observable, s.setups.settings, s.experiment, s.values) for s in self.series]
+            [
+                (s.setups.observable, s.setups.settings, s.experiment, s.values)
+                + (() if s.noise_sd is None else (s.noise_sd,))
+                for s in self.series
+            ]
         )
 
 

@@ -120,7 +120,20 @@ class _Reader:
         distinct = take(settings, first)
         at = {n: c for n, c in distinct.items() if _is_sensor(self.study, observable, n)}
         scenario = {name: column for name, column in distinct.items() if name not in at}
-        return Series(Setups(observable, scenario, at), values, experiment, self.numbers[rows])
+        setups = Setups(observable, scenario, at)
+        return Series(setups, values, experiment, self.numbers[rows], rows, self._noise(rows))
+
+    def _noise(self, rows: np.ndarray) -> Any:
+        """Return the noise of some rows, or None if none of them gives one."""
+        table, column = self.table, self.columns.get("noise_sd")
+        if not self.values or column is None or all(table.rows[i][1][column] == "" for i in rows):
+            return None
+        needed = np.isin(np.arange(len(table.rows)), rows)
+        noise = table.numbers({"noise_sd": column}, {"noise_sd": needed})["noise_sd"][rows]
+        if (noise <= 0).any():
+            row = self.numbers[rows][(noise <= 0).argmax()]
+            raise table.refuse(row, "'noise_sd' is not positive. Write a number above zero.")
+        return noise
 
     def _kinds(self) -> np.ndarray:
         """Return each row's observable, or "" in a table of experiments that names no sensor."""
@@ -172,7 +185,7 @@ class _Reader:
                     "No number is affected. Save it as CSV (UTF-8) or as .xlsx."
                 )
         notes = self._notes(
-            {name: columns[name] for name in [*used, "observable"] if name in columns}
+            {name: columns[name] for name in [*used, "observable", "noise_sd"] if name in columns}
         )
         return LabData(table.source, series, list(dict.fromkeys(self.warnings)), notes, labels)
 
@@ -200,7 +213,7 @@ def read_lab_data(
             f"{study.origin.name}: the model takes '{clash[0]}', which is also a column of every "
             "data sheet. Rename that argument."
         )
-    known = list(dict.fromkeys([*known, *_OWN, *([] if values else ["name"])]))
+    known = list(dict.fromkeys([*known, *_OWN, "noise_sd" if values else "name"]))
     if isinstance(data, str | os.PathLike):
         table = read_table(Path(data), known)
     else:

@@ -15,6 +15,7 @@ from fevaldesign.study.distributions import (
     parse_parameter,
     parse_tolerance,
 )
+from fevaldesign.study.units import parse_unit
 from fevaldesign.study.values import Number, Whole, number, positive
 
 
@@ -57,6 +58,7 @@ class StudyKeys(tables.StudyTable):
     validation: data_tables.Validation = data_tables.Validation()
     calibration: data_tables.Calibration = data_tables.Calibration()
     model_error: data_tables.ModelError = data_tables.ModelError()
+    units: dict[str, Annotated[str, PlainValidator(parse_unit)]] = Field({})
     #: The file that the study came from, for messages, and a digest of its model's source.
     origin: tables.Origin = Field(tables.Origin(), exclude=True)
 

@@ -134,6 +134,8 @@ def check(study: StudyKeys) -> None:
         _among(study, "constraints", sorted(constraint.names), study.controls, "a control")
     settings = [*study.controls, *sensors]
     _among(study, "tolerances", study.tolerances, settings, "a control or a sensor parameter")
+    taken = dict.fromkeys(name for output in model.outputs for name in model.arguments(output))
+    _among(study, "units", study.units, [*taken, *model.outputs], "an input or an output")
     for key, entry, names, what in [
         ("scaling", study.scaling, study.inputs, "an input of the study"),
         ("sensors.spacing", study.sensors.spacing, sensors, "a sensor parameter"),

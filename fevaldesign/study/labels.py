@@ -1,0 +1,52 @@
+"""Names and numbers as reports print them: with their units, and with the digits that count."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fevaldesign.errors import spell
+from fevaldesign.study.keys import StudyKeys
+
+#: A setting is printed to this fraction of the lab's range, which is finer than a search places it.
+_FRACTION_OF_RANGE = 1e-4
+
+
+def unit_of(study: StudyKeys, name: str) -> str:
+    """Return the unit of an input or an output as the study spells it, or "" if it has none."""
+    unit = study.units.get(name, "")
+    return "" if unit in ("1", "-", "dimensionless") else unit
+
+
+def label(study: StudyKeys, name: str) -> str:
+    """Return ``t [s]``, for an axis or the head of a column. Without a unit, it is the name."""
+    return f"{name} [{unit}]" if (unit := unit_of(study, name)) else name
+
+
+def with_unit(study: StudyKeys, name: str, value: float, spec: str = ".6g") -> str:
+    """Return ``2.5 s``: a value of ``name``, formatted by ``spec``, and its unit if it has one."""
+    return f"{value:{spec}} {unit_of(study, name)}".rstrip()
+
+
+def _resolution(study: StudyKeys, name: str) -> float | None:
+    """Return the smallest change of a setting that matters to the lab, if the study shows one."""
+    axes = [study.lab.get(name), *(table.axes.get(name) for table in study.observables.values())]
+    spans = [axis.upper - axis.lower for axis in axes if axis is not None]
+    steps = [np.diff(axis.values).min() for axis in axes if axis and axis.values and not axis.fixed]
+    for table in study.observables.values():
+        if name in table.names and name not in table.axes:
+            spans.append(np.ptp([candidate[name] for candidate in table.candidates or ()]))
+    changes = [span * _FRACTION_OF_RANGE for span in spans] + [step / 10 for step in steps]
+    return min((float(change) for change in changes if change > 0), default=None)
+
+
+def setting(study: StudyKeys, name: str, value: float) -> str:
+    """Return a control or a sensor parameter with the digits that the lab needs, and no unit."""
+    return spell(value, _resolution(study, name))
+
+
+def settings(study: StudyKeys, point: Mapping[str, float]) -> str:
+    """Return ``m = 1 kg, f = 5000001933 Hz``."""
+    return ", ".join(
+        f"{name} = {setting(study, name, value)} {unit_of(study, name)}".rstrip()
+        for name, value in point.items()
+    )
