@@ -68,6 +68,15 @@ class StudyKeys(tables.StudyTable):
         return tuple(self.prediction or self.lab)
 
     @property
+    def predicts(self) -> bool:
+        """Whether the study sets all that its QoI takes. Without controls, the parameters do."""
+        if self.qoi is None:
+            return False
+        given = {*self.parameters, *self.model.optional_arguments(self.qoi)}
+        needs_control = bool(self.controls) or not given >= set(self.model.arguments(self.qoi))
+        return bool(self.prediction) or not needs_control
+
+    @property
     def inputs(self) -> tuple[str, ...]:
         """The controls, then the parameters."""
         return (*self.controls, *self.parameters)

@@ -13,13 +13,26 @@ def refuse(study: StudyKeys, key: str, message: str) -> InputError:
 
 
 def require(study: StudyKeys, command: str, *keys: str) -> None:
-    """Refuse a study that lacks a top-level key or table which a command needs."""
+    """Refuse a study that lacks a top-level key or table which a command needs.
+
+    A study with no controls needs neither [prediction] nor [lab].
+    """
     for key in keys:
-        if not getattr(study, key):
-            cure = f"Add the table [{key}]."
-            if key == "qoi":
-                cure = f"Name the output to predict. {suggest('', study.model.outputs)}"
-            raise refuse(study, key, f"it is missing, and '{command}' needs it. {cure}")
+        if getattr(study, key):
+            continue
+        if key in ("prediction", "lab") and study.predicts and not study.controls:
+            continue
+        cure = f"Add the table [{key}], or fill it in."
+        if key == "qoi":
+            cure = f"Name the output to predict. {suggest('', study.model.outputs)}"
+        elif key == "prediction" and study.qoi is not None:
+            cure += f" Set {', '.join(study.controls or _unset(study, study.qoi))} there."
+        raise refuse(study, key, f"it is missing, and '{command}' needs it. {cure}")
+
+
+def _unset(study: StudyKeys, output: str) -> list[str]:
+    given = {*study.inputs, *study.model.optional_arguments(output)}
+    return [name for name in study.model.arguments(output) if name not in given]
 
 
 def sensor_names(study: StudyKeys, observable: str) -> tuple[str, ...]:
@@ -73,11 +86,10 @@ def _check_qoi(study: StudyKeys, key: str, qoi: str) -> None:
     _among(study, key, [qoi], study.model.outputs, "an output of the model")
     if not study.prediction:
         return
-    given = {*study.inputs, *study.model.optional_arguments(qoi)}
     for name in study.model.arguments(qoi):
         if name in study.model.sensor_parameters(qoi):
             cure = "A QoI has no sensor: fix its place and time in the model."
-        elif name not in given:
+        elif name in _unset(study, qoi):
             cure = f"Add '{name}' to [prediction] or [parameters]."
         else:
             continue
