@@ -122,4 +122,5 @@ def build_model(
             f"model: '{entry}' gives a {type(model).__name__}. Name a FunctionModel, a UFLModel "
             "or another Model, or a function that returns one."
         )
+    model.note_builder(lambda: build_model(entry, options, folder, comm)[0])
     return model, digest_object([source, entry.rpartition(":")[2], options])

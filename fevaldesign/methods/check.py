@@ -1,8 +1,8 @@
-"""The method ``check``: are the gradients right, and has the mesh converged?"""
+"""The method ``check``: is the model its script's, are the gradients right, is the mesh fine?"""
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from fevaldesign.errors import ComputationError, describe
 from fevaldesign.lab.scenarios import lab_space
 from fevaldesign.lab.sensors import sensor_scan
 from fevaldesign.methods.result import Result, provenance
+from fevaldesign.model.findings import OwnValue
 from fevaldesign.model.run import Run, running
 from fevaldesign.runtime import mpi
 from fevaldesign.sensitivity import rules
@@ -37,10 +38,15 @@ class Check(Result):
 
     passed: bool
     tests: tuple[TaylorTest, ...]
-    #: By input, a dependence that its derivative misses. Each is among the warnings too.
+    #: By input or output, a fault that no Taylor test shows. Each is among the warnings too.
     doubts: Mapping[str, str]
     #: By output, how far the gradient moves on a finer mesh, if the model offers one.
     mesh_change: Mapping[str, float]
+    #: The inputs that the model's script gave, if it has one, and the outputs there.
+    own_inputs: Mapping[str, float] = field(default_factory=dict)
+    own_values: tuple[OwnValue, ...] = ()
+    #: Whether the model's solution is the one that its script left. None if that left none.
+    matches_script: bool | None = None
 
 
 def _outputs(study: Study, rng: np.random.Generator) -> dict[str, Columns]:
@@ -133,7 +139,8 @@ def check(study: Study, *, comm: Any = None, progress: bool = True) -> Check:
     """Taylor-test the gradient of the QoI and of each observable, for each input.
 
     The test runs at the prediction and at a random point of the lab. A model that offers a finer
-    mesh is compared with it too. Collective on ``comm``, all ranks by default.
+    mesh is compared with it too, and a ported one with its script. Collective on ``comm``, all
+    ranks by default.
     """
     if not study.inputs:
         require(study, "check", "parameters")
@@ -157,14 +164,20 @@ def check(study: Study, *, comm: Any = None, progress: bool = True) -> Check:
         with run.progress.stage("Search for jumps"):
             doubts, jump_notes = _jumps(study, run, outputs, points[0])
             doubts |= study.model.doubts()
+        with run.progress.stage("The model's script"), mpi.together(run.comm):
+            findings = study.model.examine(outputs)
+            doubts = {**findings.doubts, **doubts}
         with run.progress.stage("Finer mesh"):
             changes, mesh_notes = _mesh_change(study, run, outputs, points)
         return Check(
             provenance=provenance(study, run.comm.size),
-            warnings=(*doubts.values(), *notes, *jump_notes, *mesh_notes),
+            warnings=(*doubts.values(), *notes, *jump_notes, *findings.notes, *mesh_notes),
             study=study,
             passed=all(test.passed for test in tests) and not doubts,
             doubts=doubts,
             tests=tuple(tests),
             mesh_change=changes,
+            own_inputs=findings.inputs,
+            own_values=findings.values,
+            matches_script=findings.matches_script,
         )

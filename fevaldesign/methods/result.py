@@ -60,7 +60,8 @@ class Result(Record):
     shown_fields: Mapping[str, Sequence[Field]] = for_figures()
 
     def __post_init__(self) -> None:
-        notes = dict.fromkeys([*self.study.model.doubts().values(), *self.warnings])
+        model = self.study.model
+        notes = dict.fromkeys([*model.doubts().values(), *model.cautions(), *self.warnings])
         object.__setattr__(self, "warnings", tuple(notes))
         super().__post_init__()
 

@@ -1,7 +1,7 @@
 """What every method needs from a model: named outputs and their gradients, for a batch."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from fevaldesign.columns import Array, Columns, label_rows, row_count, split, take
 from fevaldesign.errors import InputError
+from fevaldesign.model.findings import Findings
 from fevaldesign.model.suspects import StateSensitivity
 
 
@@ -142,11 +143,22 @@ class Model(ABC):
         return self.costly
 
     def doubts(self) -> Mapping[str, str]:
-        """Return, by input, a reason to think that its derivative misses a dependence.
+        """Return, by input or output, a reason to think that its numbers are wrong.
 
         Not collective. Every result carries these as warnings, and they fail a check.
         """
         return {}
+
+    def cautions(self) -> Sequence[str]:
+        """Return warnings that every result carries, but that fail no check. Not collective."""
+        return ()
+
+    def note_builder(self, build: Callable[[], "Model"]) -> None:  # noqa: B027
+        """Learn how a study file builds this model, which `examine` may do again."""
+
+    def examine(self, sensors: Mapping[str, Columns]) -> Findings:
+        """Compare the model with the script that made it, at some sensors of each output."""
+        return Findings()
 
     def fingerprint(self) -> str:
         """Return a digest of the equations and the mesh, the same for any number of ranks."""

@@ -4,10 +4,27 @@ from fevaldesign.errors import describe
 from fevaldesign.methods.check import MESH_LIMIT, Check
 
 
+def _script_lines(result: Check) -> list[str]:
+    """Return the outputs at the script's own inputs, and whether its solution is the model's."""
+    if not result.own_values:
+        return []
+    lines = [f"At the script's own inputs, {describe(result.own_inputs)}:"]
+    for own in result.own_values:
+        where = f" at {describe(own.sensor)}" if own.sensor else ""
+        other = "" if own.in_script is None else f", but {own.in_script:.7g} in the script"
+        lines.append(f"       {own.output}{where}: {own.value:.7g}{other}")
+    verdicts = {
+        True: "ok     The model's solution is the one that the script left.",
+        False: "FAILED The model's solution is not the one that the script left.",
+        None: "       The script left no solution to compare with.",
+    }
+    return [*lines, verdicts[result.matches_script]]
+
+
 def check_lines(result: Check) -> list[str]:
     """Return the points, a line for each derivative with its rate at each, and the warnings."""
     doubts = result.doubts
-    lines = [
+    lines = _script_lines(result) + [
         f"Tested at {point}" for point in dict.fromkeys(describe(t.point) for t in result.tests)
     ]
     for output, name in dict.fromkeys((test.output, test.input) for test in result.tests):
