@@ -42,6 +42,7 @@ def answer(result: CalibrationDesign) -> list[str]:
         *steps,
         f"They minimise {criterion.description} (criterion {result.criterion}), "
         f"{_DESIGNS[result.design]}. Expect standard errors of {errors}{unit}.",
+        "This is the best design that the search found. It does not prove that none is better.",
     ]
 
 

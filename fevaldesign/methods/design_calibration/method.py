@@ -122,13 +122,26 @@ def _check(study: Study, prior: Prior, noise: Mapping[str, float | None], count:
         )
 
 
-def _coordinates(study: Study, pool: Pool, candidates: list[Candidate]) -> Coordinates:
-    """Return the coordinates to work in, or refuse a lab that cannot identify the parameters."""
+def _undetermined(pool: Pool, candidates: list[Candidate]) -> list[Array]:
+    """Return the directions in the parameters that none of some experiments feels."""
+    return Information(pool.gradients(candidates)[:, pool.rule.weights.argmax()]).null()
+
+
+def _candidates(study: Study, pool: Pool) -> list[Candidate]:
+    """Return experiments all over the lab, and more if the first leave a parameter open."""
+    candidates = pool.sound(pool.spread(np.random.default_rng([study.seed, 7])))
     if not candidates:
         raise ComputationError(f"the model fails all over the lab: {pool.failure}.")
+    if _undetermined(pool, candidates):
+        return pool.sound([*candidates, *pool.finer(candidates)])
+    return candidates
+
+
+def _coordinates(study: Study, pool: Pool, candidates: list[Candidate]) -> Coordinates:
+    """Return the coordinates to work in, or refuse a lab that cannot identify the parameters."""
     prior, gradients = pool.prior, pool.gradients(candidates)
     bayesian = study.calibration.design == "bayesian"
-    directions = Information(gradients[:, pool.rule.weights.argmax()]).null()
+    directions = _undetermined(pool, candidates)
     if directions and not (bayesian and gradients.any()):
         reason = spell(directions[0], prior.names, prior.mean)
         raise refuse(
@@ -202,7 +215,7 @@ def design_calibration(
         weights = {name: sd or 1.0 for name, sd in noise.items()}
         pool = Pool(lab, run, prior, _rule(study, run, prior), weights)
         with run.progress.stage("Gradients over the lab"):
-            candidates = pool.sound(pool.spread(np.random.default_rng([study.seed, 7])))
+            candidates = _candidates(study, pool)
         coordinates = _coordinates(study, pool, candidates)
         criterion = criterion_named(study.calibration.criterion)(coordinates)
         search = DesignSearch(pool, criterion, count)
@@ -217,6 +230,12 @@ def design_calibration(
     covariance = coordinates.covariance(information)
     warnings = [f"This is the best so far: the run was {stopped}"] if stopped else []
     warnings += _warnings(study, pool, information, len(noise) > 1 and None in noise.values())
+    if search.unsettled is not None and not stopped:
+        warnings.append(
+            f"The search had not settled: its last sweep still gained {search.unsettled:.1%}, so a "
+            "better design is likely. Narrow the lab's ranges to about these experiments, or raise "
+            "search.evaluations."
+        )
     shown = [*dict.fromkeys(search.design), *candidates]
     return CalibrationDesign(
         provenance=provenance(study, ranks, identity),

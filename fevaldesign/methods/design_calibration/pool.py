@@ -107,6 +107,14 @@ class Pool:
                 self._evaluate(new)
         return [candidate for candidate in distinct if self._gradients[candidate] is not None]
 
+    def evaluated(self) -> list[Candidate]:
+        """Return all sound experiments so far that the lab allows."""
+        sound = [each for each, gradient in self._gradients.items() if gradient is not None]
+        return [each for each in sound if self.allows(each)]
+
+    def allows(self, candidate: Candidate) -> bool:
+        return self.scenarios.allows(dict(candidate.settings))
+
     def gradients(self, candidates: Sequence[Candidate]) -> Array:
         """Return those of sound experiments, in the shape (experiments, samples, parameters)."""
         return np.array([self._gradients[candidate] for candidate in candidates])
@@ -129,7 +137,7 @@ class Pool:
         for name, axis in self.axes(candidate).items():
             values = {} if axis.fixed else Space({name: axis}).columns(line)
             candidates += _candidates(candidate.observable, product(settings, values))
-        return [c for c in candidates if self.scenarios.allows(dict(c.settings))]
+        return [c for c in candidates if self.allows(c)]
 
     def spread(self, rng: np.random.Generator) -> list[Candidate]:
         """Return experiments all over the lab and the sensors."""
@@ -155,6 +163,13 @@ class Pool:
             if self.cheap:
                 candidates += self._lines(found[len(found) // 2])
         return candidates
+
+    def finer(self, candidates: Sequence[Candidate]) -> list[Candidate]:
+        """Return fine lines of experiments through each observable's most sensitive one."""
+        sizes = np.abs(self.gradients(candidates)).max(axis=1)
+        shares = (sizes / np.where(sizes.any(axis=0), sizes.max(axis=0), 1)).sum(axis=1)
+        best = {candidates[index].observable: candidates[index] for index in np.argsort(shares)}
+        return [each for candidate in best.values() for each in self._lines(candidate)]
 
     def around(self, candidate: Candidate) -> list[Candidate]:
         """Return experiments that differ from one in their sensor, or, if cheap, in one setting."""

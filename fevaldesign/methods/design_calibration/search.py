@@ -8,6 +8,7 @@ from fevaldesign.columns import Array
 from fevaldesign.methods.design_calibration.criteria import Criterion
 from fevaldesign.methods.design_calibration.criteria.alphabetical import ACriterion, DCriterion
 from fevaldesign.methods.design_calibration.exchange import exchange, fill
+from fevaldesign.methods.design_calibration.lines import Line
 from fevaldesign.methods.design_calibration.pool import Candidate, Pool
 from fevaldesign.optimise.driver import minimise
 from fevaldesign.optimise.history import Objective
@@ -28,6 +29,10 @@ _PRECISION = 1e-6
 _GRAZING, _SNAP_ALLOWANCE = 1e-4, 1e-5
 #: Experiments whose whitened gradients differ by less than this share may be the same one.
 _ALIKE = 1e-2
+#: The most experiments that one search along a setting may evaluate.
+_LINE_EVALUATIONS = 40
+#: Sweeps over all settings end when one gains less than this share, or after this many.
+_SETTLED, _MOST_SWEEPS = 1e-3, 6
 
 
 def _default_evaluations(variables: int, cheap: bool) -> int:
@@ -44,6 +49,8 @@ class DesignSearch:
         self.rng = np.random.default_rng([pool.study.seed, 8])
         self.design: list[Candidate] = []
         self.value = np.inf
+        #: The share by which the last sweep lowered the criterion, if that did not end the search.
+        self.unsettled: float | None = None
 
     def _offer(self, design: list[Candidate], allowance: float = 0.0) -> None:
         """Keep a design that is better than the best, or worse by less than a share of it."""
@@ -157,6 +164,37 @@ class DesignSearch:
             for near in np.flatnonzero(gaps < _ALIKE * np.abs(whitened[index]).max())[:1]:
                 self._offer(self._with_replaced(candidate, distinct[near]), _PRECISION)
 
+    def _slide(self, candidate: Candidate, name: str) -> Candidate:
+        """Move an experiment, with its repeats, to the best value of one setting, and return it."""
+        pool = self.pool
+
+        def value(moved: Candidate) -> float:
+            return self.criterion.value(pool.gradients(self._with_replaced(candidate, moved)))
+
+        budget = min(pool.study.search.evaluations or _LINE_EVALUATIONS, _LINE_EVALUATIONS)
+        best = Line(pool, candidate, name, value, self.coordinates.whiten, budget).search()
+        self._offer(self._with_replaced(candidate, best), -_PRECISION)
+        return best if best in self.design and candidate not in self.design else candidate
+
+    def _settle(self) -> None:
+        """Search along every setting of every experiment, until that gains nothing.
+
+        The polish takes steps that are shares of a range, and so misses what is far finer.
+        """
+        for _ in range(_MOST_SWEEPS):
+            before = self.value
+            for candidate in dict.fromkeys(self.design):
+                for name, axis in self.pool.axes(candidate).items():
+                    if axis.values is None:
+                        candidate = self._slide(candidate, name)
+            if self.value < before * (1 - _SETTLED):  # what was found may suit other readings too
+                self._exchange(self.pool.evaluated(), starts=_STARTS_IF_LARGE)
+            self._merge()
+            gain = 1 - self.value / before
+            self.unsettled = gain if gain > _SETTLED else None
+            if self.unsettled is None:
+                return
+
     def run(self, candidates: list[Candidate]) -> None:
         """Search, starting from candidates spread over the lab. Collective."""
         pool = self.pool
@@ -168,5 +206,6 @@ class DesignSearch:
             near = [c for old in dict.fromkeys(self.design) for c in pool.around(old)]
             self._exchange([*candidates, *pool.sound(near)], starts=0)
             if turn and self.value > before * (1 - _PRECISION):
-                return
+                break
             self._polish(first=turn == 0)
+        self._settle()
