@@ -35,6 +35,9 @@ app = typer.Typer(
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")]
 Data = Annotated[Path, typer.Argument(metavar="DATA", help="The lab's data (CSV, TSV or xlsx).")]
+DataSoFar = Annotated[
+    Path | None, typer.Argument(metavar="[DATA]", help="The experiments that are already done.")
+]
 Experiments = Annotated[
     Path, typer.Argument(metavar="EXPERIMENTS", help="A table of past experiments.")
 ]
@@ -99,8 +102,9 @@ def _apply(
 def register(method: Callable[..., Result], summary: str) -> None:
     """Make a method a command of the same name, whose arguments follow from its signature.
 
-    A method that takes ``data`` or ``experiments`` gets that file as a second argument. One that
-    takes ``checkpoint`` can be stopped and resumed, and gets ``--max-time`` and ``--fresh``.
+    A method that takes ``data`` or ``experiments`` gets that file as a second argument, which may
+    be left out if ``data`` is None by default. One that takes ``checkpoint`` can be stopped and
+    resumed, and gets ``--max-time`` and ``--fresh``.
     """
     takes = inspect.signature(method).parameters
     wanted = {"study", "out", "ranks_per_model", "quiet"}
@@ -110,6 +114,8 @@ def register(method: Callable[..., Result], summary: str) -> None:
     for name, parameter in inspect.signature(_apply).parameters.items():
         if name in wanted:
             parameters.append(parameter)
+        elif name == "data" and name in takes and takes[name].default is None:
+            parameters.append(parameter.replace(annotation=DataSoFar, default=None))
         elif name in ("data", "experiments") and name in takes:
             parameters.append(parameter.replace(default=parameter.empty))
 

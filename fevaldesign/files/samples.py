@@ -9,9 +9,10 @@ import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import InputError, suggest
+from fevaldesign.lab.tables.body import read_table
 from fevaldesign.lab.tables.grids import read_bytes, read_text
-from fevaldesign.lab.tables.headers import read_table, tidy
-from fevaldesign.lab.tables.numerals import numeral
+from fevaldesign.lab.tables.names import tidy
+from fevaldesign.lab.tables.table import locate
 from fevaldesign.methods.result import FORMAT
 
 
@@ -49,17 +50,17 @@ def _from_table(path: Path, names: Collection[str] | None) -> dict[str, Array]:
         table = read_table(path)  # to learn which names it does have
     if table.warnings:
         raise InputError(f"{table.warnings[0]} Remove such rows from a file of samples.")
-    if len(table.rows) < 2:
-        raise InputError(f"{table.source}: it has {len(table.rows)} sample(s). Give at least 2.")
+    if len(table) < 2:
+        raise InputError(f"{table.source}: it has {len(table)} sample(s). Give at least 2.")
     if names is None:
         names = [
             tidy(cell).partition("[")[0].partition("(")[0].strip()
             for index, cell in enumerate(table.header)
-            if cell and any(numeral(cells[index]) for _, cells in table.rows)
+            if cell and np.isfinite(table.columns[index].numerals.values).any()
         ]
-    columns = table.locate(dict.fromkeys(names))
+    columns = locate(table.source, table.header, names)
     _require(table.source, names, columns or (), table.header)
-    return table.numbers(columns)
+    return {name: table.numbers(name, index, columns.values()) for name, index in columns.items()}
 
 
 def _require(source: str, names: Collection[str], found: Collection[str], has: list[str]) -> None:

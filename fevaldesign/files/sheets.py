@@ -8,8 +8,10 @@ from pathlib import Path
 
 from fevaldesign.errors import InputError
 from fevaldesign.lab.data import PlannedExperiment
-from fevaldesign.lab.tables.headers import read_table
-from fevaldesign.study import Study
+from fevaldesign.lab.tables.body import read_table
+from fevaldesign.lab.tables.names import split_unit
+from fevaldesign.study import Study, labels
+from fevaldesign.study.data_format import OBSERVABLE, UNIT, VALUE
 
 
 def _as_text(name: str) -> str:
@@ -18,16 +20,27 @@ def _as_text(name: str) -> str:
 
 
 def blank_sheet(study: Study, experiments: Sequence[PlannedExperiment]) -> str:
-    """Return CSV text with a row for each repeat of each experiment."""
+    """Return CSV text with a row for each repeat of each experiment.
+
+    Settings have all their digits. Units stand in the header, and those of the readings in a column
+    of their own if they differ from row to row.
+    """
     sensors = dict.fromkeys(name for experiment in experiments for name in experiment.at)
     names = [*study.controls, *sensors]
+    units = {labels.unit_of(study, experiment.observable) for experiment in experiments}
+    by_row = len(units) > 1
+    last = [UNIT, VALUE] if by_row else [f"{VALUE} [{unit}]" for unit in units if unit] or [VALUE]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*map(_as_text, names), "observable", "value"])
+    writer.writerow([*(_as_text(labels.label(study, name)) for name in names), OBSERVABLE, *last])
     for experiment in experiments:
         settings = {**experiment.scenario, **experiment.at}
         cells = [repr(float(settings[name])) if name in settings else "" for name in names]
-        writer.writerows([[*cells, _as_text(experiment.observable), ""]] * experiment.repeats)
+        cells.append(_as_text(experiment.observable))
+        if by_row:
+            unit = labels.unit_of(study, experiment.observable)
+            cells.append(f"[{unit}]" if unit and _as_text(unit) != unit else unit)
+        writer.writerows([[*cells, ""]] * experiment.repeats)
     # Without the mark, Excel reads UTF-8 as the local code page.
     return text.getvalue() if text.getvalue().isascii() else "\ufeff" + text.getvalue()
 
@@ -37,9 +50,10 @@ def holds_readings(path: str | os.PathLike[str]) -> bool:
     if not os.path.lexists(path):
         return False
     try:
-        table = read_table(Path(path), ["observable", "value"])
+        table = read_table(Path(path), [OBSERVABLE, VALUE])
     except InputError:
         return True
-    if table.header[-2:] != ["observable", "value"] or table.warnings or table.notes:
+    last = [split_unit(cell)[0] for cell in table.header if cell != UNIT][-2:]
+    if last != [OBSERVABLE, VALUE] or table.header[-1] == UNIT or table.warnings or table.notes:
         return True
-    return any(cells[-1] != "" for _, cells in table.rows)
+    return any(cell != "" for cell in table.columns[len(table.header) - 1])

@@ -116,6 +116,15 @@ class LabData:
     notes: list[str] = field(default_factory=list)
     #: By row, the text in a column named "name".
     labels: dict[int, str] = field(default_factory=dict)
+    #: By a row's place in `Series.order`, the text in a column named "name".
+    names: dict[int, str] = field(default_factory=dict)
+    #: For each sheet that was read, the place of its first row, and its name in messages.
+    tables: list[tuple[int, str]] = field(default_factory=list)
+
+    def place(self, series: Series, reading: int) -> str:
+        """Return the file, the sheet and the row of a reading, to lead a message."""
+        sources = [source for start, source in self.tables if start <= series.order[reading]]
+        return f"{sources[-1] if sources else self.source}: row {series.rows[reading]}"
 
     @cached_property
     def digest(self) -> str:

@@ -9,6 +9,7 @@ from fevaldesign.errors import suggest
 from fevaldesign.model.base import Model
 from fevaldesign.study import data_tables, tables
 from fevaldesign.study.constraints import Constraint, parse_constraint
+from fevaldesign.study.data_format import DataFormat
 from fevaldesign.study.distributions import (
     Parameter,
     Tolerance,
@@ -58,6 +59,7 @@ class StudyKeys(tables.StudyTable):
     validation: data_tables.Validation = data_tables.Validation()
     calibration: data_tables.Calibration = data_tables.Calibration()
     model_error: data_tables.ModelError = data_tables.ModelError()
+    data: DataFormat = DataFormat()
     units: dict[str, Annotated[str, PlainValidator(parse_unit)]] = Field({})
     #: The file that the study came from, for messages, and a digest of its model's source.
     origin: tables.Origin = Field(tables.Origin(), exclude=True)

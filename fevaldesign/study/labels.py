@@ -6,6 +6,7 @@ import numpy as np
 
 from fevaldesign.errors import spell
 from fevaldesign.study.keys import StudyKeys
+from fevaldesign.study.units import NO_UNIT
 
 #: A setting is printed to this fraction of the lab's range, which is finer than a search places it.
 _FRACTION_OF_RANGE = 1e-4
@@ -14,7 +15,7 @@ _FRACTION_OF_RANGE = 1e-4
 def unit_of(study: StudyKeys, name: str) -> str:
     """Return the unit of an input or an output as the study spells it, or "" if it has none."""
     unit = study.units.get(name, "")
-    return "" if unit in ("1", "-", "dimensionless") else unit
+    return "" if unit in NO_UNIT else unit
 
 
 def label(study: StudyKeys, name: str) -> str:

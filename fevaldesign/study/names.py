@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable
 
 from fevaldesign.errors import InputError, suggest
+from fevaldesign.study.data_format import NAME, NOISE, OBSERVABLE, UNIT, VALUE
 from fevaldesign.study.distributions import Samples
 from fevaldesign.study.keys import StudyKeys
 
@@ -33,6 +34,12 @@ def require(study: StudyKeys, command: str, *keys: str) -> None:
 def _unset(study: StudyKeys, output: str) -> list[str]:
     given = {*study.inputs, *study.model.optional_arguments(output)}
     return [name for name in study.model.arguments(output) if name not in given]
+
+
+def arguments(study: StudyKeys, outputs: Iterable[str] | None = None) -> list[str]:
+    """Return all that some outputs take, or that any output does."""
+    outputs = study.model.outputs if outputs is None else outputs
+    return list(dict.fromkeys(name for out in outputs for name in study.model.arguments(out)))
 
 
 def sensor_names(study: StudyKeys, observable: str) -> tuple[str, ...]:
@@ -110,6 +117,33 @@ def _check_samples(study: StudyKeys) -> None:
                 )
 
 
+def _check_columns(study: StudyKeys) -> None:
+    outputs, columns = study.model.outputs, study.data.columns
+    settings = [name for name in arguments(study) if name not in study.parameters]
+    known = [VALUE, *settings, *outputs, OBSERVABLE, NOISE, UNIT, NAME]
+    for name, entry in columns.items():
+        key = f"data.columns.{name}"
+        if name in study.parameters and name not in known:
+            message = "it is under [parameters], so no column sets it. Make it a control."
+            raise refuse(study, key, message)
+        if name not in known and isinstance(entry, str) and entry in known:
+            message = f'the study\'s name comes first. Write {entry} = "{name}".'
+            raise refuse(study, key, message)
+        _among(study, "data.columns", [name], known, "a setting, an output or a column of data")
+        if isinstance(entry, tuple) and (name in settings or name not in [VALUE, *outputs]):
+            raise refuse(study, key, "only readings can be in several columns. Name one column.")
+        if isinstance(entry, dict):
+            _among(study, key, entry, outputs, "an output of the model")
+    wide = [name for name in outputs if columns.get(name) and name not in settings]
+    if wide and (columns.get(VALUE) or columns.get(OBSERVABLE)):
+        raise refuse(
+            study,
+            "data.columns",
+            f"it gives '{wide[0]}' a column of its own, so there is no use for {VALUE} or "
+            f"{OBSERVABLE}. Name each column of readings after its observable.",
+        )
+
+
 def check(study: StudyKeys) -> None:
     """Refuse a misspelt, repeated or misplaced name."""
     model = study.model
@@ -146,8 +180,8 @@ def check(study: StudyKeys) -> None:
         _among(study, "constraints", sorted(constraint.names), study.controls, "a control")
     settings = [*study.controls, *sensors]
     _among(study, "tolerances", study.tolerances, settings, "a control or a sensor parameter")
-    taken = dict.fromkeys(name for output in model.outputs for name in model.arguments(output))
-    _among(study, "units", study.units, [*taken, *model.outputs], "an input or an output")
+    _among(study, "units", study.units, [*arguments(study), *model.outputs], "an input or output")
+    _check_columns(study)
     for key, entry, names, what in [
         ("scaling", study.scaling, study.inputs, "an input of the study"),
         ("sensors.spacing", study.sensors.spacing, sensors, "a sensor parameter"),

@@ -9,6 +9,7 @@ from fevaldesign.runtime.hashing import digest_object
 from fevaldesign.study import names, tables
 from fevaldesign.study.axes import Axis
 from fevaldesign.study.constraints import Constraint
+from fevaldesign.study.data_format import Between
 from fevaldesign.study.distributions import (
     Samples,
     Tolerance,
@@ -61,6 +62,8 @@ def _stated(entry: Any) -> Any:
             return {"values": entry.values} if entry.values else [entry.lower, entry.upper]
         case Relative():
             return ["relative", entry.fraction]
+        case Between():
+            return {"lower": entry.lower, "upper": entry.upper}
         case Constraint():
             return entry.text
         case Tolerance():

@@ -1,14 +1,13 @@
 import codecs
 import csv
 import datetime
-import io
 import json
 
 import numpy as np
-import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from lab_files import workbook
 
 import fevaldesign as fd
 from fevaldesign.files.samples import read_samples
@@ -41,16 +40,6 @@ def rows(path, study=STUDY):
     (series,) = read_lab_data(study, path).series
     settings = [column[series.experiment] for column in series.setups.settings.values()]
     return np.column_stack([*settings, series.values]).tolist()
-
-
-def workbook(*sheets):
-    book, buffer = openpyxl.Workbook(), io.BytesIO()
-    for cells in sheets:
-        sheet = book.create_sheet()
-        for row in cells:
-            sheet.append(row)
-    book.save(buffer)
-    return buffer.getvalue()
 
 
 CELLS = [["L", "l", "θ", "value"], *EXPECTED]
@@ -91,7 +80,9 @@ VARIANTS = {
 def test_a_variant_gives_the_clean_file_s_rows(file, name):
     assert rows(file(VARIANTS[name])) == EXPECTED
     data = read_lab_data(STUDY, file(VARIANTS[name]))
-    assert not data.warnings
+    assert ["cannot be checked" in warning for warning in data.warnings] == [True] * (
+        name == "units"
+    )
     assert data.digest == read_lab_data(STUDY, file(CLEAN)).digest
 
 

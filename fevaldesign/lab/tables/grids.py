@@ -2,10 +2,12 @@
 
 import csv
 import io
+import itertools
 import re
 import warnings
 import zipfile
 from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -16,10 +18,21 @@ from fevaldesign.lab.tables.encodings import decode, wide_encoding
 
 MAX_BYTES = 100_000_000
 MAX_ROWS = 1_000_000
+#: With the empty ones. It leaves room for an empty line after each row, as some programs write.
+MAX_LINES = 3_000_000
 #: A row's number in the file, and its cells: text, or what a workbook holds.
 Row = tuple[int, list[Any]]
 
 _SAVE = "Save the table as CSV (UTF-8) or as .xlsx."
+#: How much of a file is unpacked at a time, which bounds the memory.
+_LETTERS_AT_ONCE, _SHEET_ROWS_AT_ONCE = 2**18, 200
+_UNIT = r"\[[^]]{0,200}\]|\((?:[^()]|\([^()]{0,200}\)){0,200}\)"
+#: A cell between spaces: a unit in brackets, or a word with the unit that may follow it.
+_WORD = re.compile(rf"(?:{_UNIT})(?!\S)|[^\s\[(]+(?:{_UNIT})(?!\S)|\S+(?:\s+(?:{_UNIT}))?")
+
+
+class CellTooLong(InputError):
+    """An open quotation mark, or else the wrong delimiter, has joined many cells into one."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +45,8 @@ class Grid:
     delimiter: str | None = None
     #: Whether the text is in a code page that the file does not name.
     guessed: bool = False
+    #: Its title, if it is a sheet.
+    sheet: str | None = None
 
 
 def read_bytes(path: Path) -> bytes:
@@ -65,14 +80,29 @@ def read_text(path: Path, data: bytes, names: Collection[str] = ()) -> str:
     return text
 
 
+def _too_long(source: object) -> InputError:
+    return InputError(
+        f"{source}: it has more than the limit of {MAX_LINES:,} lines, with the empty ones. Keep "
+        f"at most {MAX_ROWS:,} rows."
+    )
+
+
+def _lines(text: str) -> Iterator[str]:
+    """Yield a text's lines. A StringIO of all of it would hold four bytes for each letter."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + _LETTERS_AT_ONCE) + 1 or len(text)
+        yield from io.StringIO(text[start:end])
+        start = end
+
+
 def _text_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
-    lines = io.StringIO(text, newline=None)
     if delimiter == " ":
-        for number, line in enumerate(lines, 1):
-            if cells := re.findall(r"\S+(?:\s+\[[^]]*\]|\s+\([^)]*\))?", line):
+        for number, line in enumerate(_lines(text), 1):
+            if cells := _WORD.findall(line) if "[" in line or "(" in line else line.split():
                 yield number, cells
         return
-    reader, number = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+    reader, number = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True), 1
     try:
         for cells in reader:
             cells = [cell.strip() for cell in cells]
@@ -80,37 +110,57 @@ def _text_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
                 yield number, cells
             number = reader.line_num + 1
     except csv.Error:
-        raise InputError(
+        raise CellTooLong(
             f"{path}: row {number}: a cell is far too long. Close its quotation mark, if it has "
             "an open one."
         ) from None
 
 
-def _workbook_grids(path: Path, data: bytes) -> list[Grid]:
-    import openpyxl  # slow to import, and seldom needed
-
-    grids = []
+@contextmanager
+def _reading_workbook(path: Path) -> Iterator[None]:
     try:
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MAX_BYTES:
-            raise _too_large(path)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of styles and extensions, which hold no data
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            for sheet in book.worksheets:
-                sheet.reset_dimensions()  # some programs state a size that leaves rows out
-                rows = []
-                for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
-                    cells = [v.strip() if isinstance(v, str) else v for v in values]
-                    cells = ["" if cell is None else cell for cell in cells]
-                    if any(cell != "" for cell in cells):
-                        rows.append((number, cells))
-                name = f"{path}, sheet '{sheet.title}'" if len(book.worksheets) > 1 else str(path)
-                grids.append(Grid(name, partial(iter, rows)))
+            yield
     except InputError:
         raise
     except Exception:  # openpyxl raises whatever its parsers do
         raise InputError(f"{path}: it is not an .xlsx workbook, or is damaged. {_SAVE}") from None
-    return grids
+
+
+def _sheet_rows(path: Path, sheet: Any) -> Iterator[Row]:
+    with _reading_workbook(path):
+        sheet.reset_dimensions()  # some programs state a size that leaves rows out
+        rows = enumerate(sheet.iter_rows(values_only=True), 1)
+    while True:
+        with _reading_workbook(path):
+            some = list(itertools.islice(rows, _SHEET_ROWS_AT_ONCE))
+        if not some:
+            return
+        if some[-1][0] > MAX_LINES:
+            raise _too_long(path)
+        for number, values in some:
+            cells = [v.strip() if isinstance(v, str) else v for v in values]
+            cells = ["" if cell is None else cell for cell in cells]
+            if any(cell != "" for cell in cells):
+                yield number, cells
+
+
+def _workbook_grids(path: Path, data: bytes) -> list[Grid]:
+    import openpyxl  # slow to import, and seldom needed
+
+    with _reading_workbook(path):
+        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MAX_BYTES:
+            raise _too_large(path)
+        sheets = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets
+    return [
+        Grid(
+            f"{path}, sheet {sheet.title!r}" if len(sheets) > 1 else str(path),
+            partial(_sheet_rows, path, sheet),
+            sheet=sheet.title,
+        )
+        for sheet in sheets
+    ]
 
 
 def read_grids(path: Path, names: Collection[str] = ()) -> list[Grid]:
@@ -120,9 +170,9 @@ def read_grids(path: Path, names: Collection[str] = ()) -> list[Grid]:
         return _workbook_grids(path, data)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: it is an old .xls workbook, or has a password. {_SAVE}")
-    text = read_text(path, data, names)
-    if max(text.count("\n"), text.count("\r")) > MAX_ROWS + 1000:
-        raise InputError(f"{path}: it has more than the limit of {MAX_ROWS:,} rows. Thin them out.")
+    text = read_text(path, data, names).replace("\r\n", "\n").replace("\r", "\n")
+    if text.count("\n") + (not text.endswith("\n")) > MAX_LINES:
+        raise _too_long(path)
     guessed = b"\0" not in data[:200] and "\ufffd" in data.decode("utf-8", "replace")
     return [
         Grid(str(path), partial(_text_rows, path, text, mark), mark, guessed) for mark in "\t;,| "

@@ -3,7 +3,7 @@
 import functools
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
@@ -14,6 +14,7 @@ _SIGNS |= {code + 0xFEE0: chr(code) for code in range(0x2B, 0x3A)}  # full-width
 _SHAPE = re.compile(r"([+-]?)([0-9.,][0-9.,'\s]*?)(?:[eEdD]([+-]?[0-9]+))?")
 _GROUPED = re.compile(r"([1-9][0-9]{0,2}([.,'\s])[0-9]{3}(?:\2[0-9]{3})*)(?:([.,])([0-9]*))?")
 _PLAIN = re.compile(r"([0-9]*)(?:([.,])([0-9]*))?")
+_MISSING = re.compile(r"|nan|na|<na>|#?n/a|\?+|[-\u2013\u2014]+", re.IGNORECASE)
 
 
 class Numeral(NamedTuple):
@@ -55,6 +56,11 @@ def numeral(cell: Any) -> Numeral | None:
     return found if found is not None and math.isfinite(found.value) else None
 
 
+def is_missing(cell: Any) -> bool:
+    """Say whether a cell is blank, or holds what people and programs write for no reading."""
+    return _MISSING.fullmatch(str(cell)) is not None
+
+
 class Marks(NamedTuple):
     """The marks that some numbers show beyond doubt."""
 
@@ -66,17 +72,20 @@ class Marks(NamedTuple):
         clear = {(n.decimal, n.thousands) for n in numerals if n and n.otherwise is None}
         return cls(*(frozenset(pair[side] for pair in clear) - {""} for side in (0, 1)))
 
+    @classmethod
+    def joined(cls, parts: Collection["Marks"]) -> "Marks":
+        return cls(*(frozenset().union(*(part[side] for part in parts)) for side in (0, 1)))
 
-def settle(number: Numeral, column: Marks, table: Marks, delimiter: str | None) -> float | None:
-    """Return what a number such as 1,234 means among its neighbours, or None if they do not say."""
-    mark = number.decimal
+
+def is_decimal(mark: str, column: Marks, table: Marks, delimiter: str | None) -> bool | None:
+    """Say whether the mark in a number such as 1,234 is decimal. None if its neighbours do not."""
     other = "." if mark == "," else ","
     for marks in (column, table):
         if mark in marks.thousands:
-            return None if mark in marks.decimal else number.otherwise
+            return None if mark in marks.decimal else False
         if other in marks.decimal:
             return None
         if mark in marks.decimal or other in marks.thousands:
-            return number.value
+            return True
     # Spreadsheets write semicolons just where the comma is the decimal mark.
-    return number.value if (mark == ",") == (delimiter == ";") else None
+    return True if (mark == ",") == (delimiter == ";") else None

@@ -1,0 +1,225 @@
+"""Refusals that print the lines of [data] which would cure them, and doubts of unused columns."""
+
+import difflib
+import json
+import math
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from fevaldesign.errors import InputError
+from fevaldesign.lab.data import observable_names
+from fevaldesign.lab.reader.layout import Layout, Request
+from fevaldesign.lab.tables.grids import Row
+from fevaldesign.lab.tables.names import Names, loose, quoted, split_unit, tidy
+from fevaldesign.lab.tables.numerals import numeral
+from fevaldesign.study import Study
+from fevaldesign.study.data_format import NOISE, OBSERVABLE, UNIT, VALUE, Between, DataFormat
+from fevaldesign.study.units import conversion
+
+_UNCERTAINTY = re.compile(
+    r"sigmas?|\u03c3|sd|se|sem|std|st(d?dev|derr|dv)|dev|deviations?|unc|uncert\w*|[xyz]?err(ors?)?|"
+    r"errorbars?|var|variance|noise|precision|accuracy|ci|fehler|unsicherheit|incertitude"
+)
+_COUNTER = re.compile(r"id|no|nr|row|run|index|#|unnamed")
+#: An observable is given a column only if their names, or their units, are as alike as this.
+_LIKE_ENOUGH = 1.0
+
+
+def toml(entry: Any) -> str:
+    """Return an entry of [data] as a study file has it."""
+    if isinstance(entry, Between):
+        entry = {end: value for end, value in vars(entry).items() if math.isfinite(value)}
+    if isinstance(entry, Mapping):
+        keys = (key if re.fullmatch(r"[\w-]+", key, re.ASCII) else toml(key) for key in entry)
+        pairs = (f"{key} = {toml(value)}" for key, value in zip(keys, entry.values(), strict=True))
+        return "{ " + ", ".join(pairs) + " }"
+    if isinstance(entry, list | tuple):
+        return "[" + ", ".join(map(toml, entry)) + "]"
+    text = json.dumps(entry, ensure_ascii=False)
+    return "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in text)
+
+
+def data_lines(data: DataFormat, **changes: Any) -> str:
+    """Return the whole table [data] with some keys changed, to stand below a message."""
+    keys = {key: entry for key, entry in {**dict(data), **changes}.items() if entry}
+    if "where" in keys:
+        keys["where"] = {key: _unwrapped(entry) for key, entry in keys["where"].items()}
+    if "sheet" in keys:
+        keys["sheet"] = _unwrapped(keys["sheet"])
+    return "\n\n[data]\n" + "\n".join(f"{key} = {toml(entry)}" for key, entry in keys.items())
+
+
+def _unwrapped(entry: Any) -> Any:
+    return entry[0] if isinstance(entry, tuple) and len(entry) == 1 else entry
+
+
+def _words(cell: str) -> list[str]:
+    apart = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", tidy(cell))
+    return re.findall(r"[^\W\d_]+|#", apart.casefold())
+
+
+def looks_like_uncertainty(cell: str, readings: Sequence[str] = ()) -> bool:
+    """Judge a column by its name, and by the names of the columns of readings.
+
+    >>> [looks_like_uncertainty(cell, ["T"]) for cell in ["Std. dev.", "dT", "u(T)", "weight [kg]"]]
+    [True, True, True, False]
+    """
+    name, unit = split_unit(cell)
+    if any(map(_UNCERTAINTY.fullmatch, _words(cell))) or re.search(r"±|\+/?-", cell):
+        return True
+    if loose(name) in ("weight", "weights"):
+        return not unit  # with one, it is of something on the scales
+    of_readings = "|".join(re.escape(loose(each)) for each in readings)
+    pattern = rf"(d|\u03b4|delta|u|s|e|\u03c3)_?\(?({of_readings})\)?"
+    return bool(readings) and any(re.fullmatch(pattern, loose(text)) for text in (name, cell))
+
+
+def unused_columns(request: Request, source: str, layout: Layout) -> list[str]:
+    """Return warnings of the columns that play no part, although they look as if they should."""
+    header, warnings = layout.header, []
+    unused = [i for i, cell in enumerate(header) if cell and i not in layout.taken]
+    readings = [n for name, i in layout.readings for n in (name, split_unit(header[i])[0]) if n]
+    for index in unused if layout.values else ():
+        lead = f"The column {quoted([header[index]])} of {source} is not used"
+        if index in layout.unread:
+            reason = "it is not among the observables" if layout.wide else "there is a 'value'"
+            warnings.append(
+                f"{lead}, although it is named after an output, since {reason}. To read it, name "
+                "it in columns under [data]."
+            )
+        elif request.data.columns.get(NOISE) != "" and looks_like_uncertainty(
+            header[index], readings
+        ):
+            cure = (
+                " If it is the standard deviation of each reading, add "
+                f"{NOISE} = {toml(header[index])} to columns under [data]."
+            )
+            if not request.noise:
+                cure = " This command takes no noise from the data."
+            warnings.append(f"{lead}, but looks like an uncertainty.{cure}")
+        elif request.study.units and {"unit", "units"} & set(_words(header[index])):
+            warnings.append(
+                f"{lead}, but may hold units. If they are those of the readings, add {UNIT} = "
+                f"{toml(header[index])} to columns under [data]."
+            )
+    return warnings
+
+
+def _likeness(study: Study, name: str, cell: str) -> float:
+    """Return a score of how well a column's name and unit fit one of the study's names."""
+    text, unit = split_unit(cell)
+    words, wanted = _words(text) or [""], loose(name)
+    score = difflib.SequenceMatcher(None, wanted, loose(text)).ratio()
+    score += 2 * (wanted in words) + any(word.startswith(wanted) for word in words)
+    score -= 2 * (looks_like_uncertainty(cell) or any(map(_COUNTER.fullmatch, words)))
+    if unit and name in study.units:
+        try:
+            score += conversion(unit, study.units[name]) is not None
+        except ValueError:
+            score -= 3
+    return score
+
+
+def _guess(
+    request: Request, layout: Layout, below: Sequence[Row], names: list[str]
+) -> dict[str, str]:
+    """Return, for some names, the likeliest of the columns that have no use yet."""
+    study, header = request.study, layout.header
+    observables, outputs = observable_names(study), Names(study.model.outputs)
+    free = [i for i, cell in enumerate(header) if cell and i not in layout.taken]
+    held = {i: [cells[i] for _, cells in below if i < len(cells)] for i in free}
+    numeric = [i for i in free if not below or any(map(numeral, held[i]))]
+    guess: dict[str, str] = {}
+    if naming := [i for i in free if any(map(outputs.meant, held[i]))]:
+        guess |= {OBSERVABLE: header[naming[0]]} if OBSERVABLE in names else {}
+    elif OBSERVABLE in names:  # then the columns of readings must be named after observables
+        numeric += [column for _, column in layout.readings]
+        alike = [
+            name
+            for name in observables
+            if any(_likeness(study, name, header[i]) >= _LIKE_ENOUGH for i in numeric)
+        ]
+        chosen = alike or observables[:1]
+        needed = [n for each in chosen for n in request.needed(each) if n not in layout.places]
+        names = [n for n in dict.fromkeys([*names, *needed, *chosen]) if n != VALUE]
+
+    def score(name: str, column: int) -> tuple[float, int]:
+        if name in layout.absent:
+            return _likeness(study, layout.absent[name], header[column]), 0
+        like = _likeness(study, observables[0] if name == VALUE else name, header[column])
+        # With nothing to go by, settings stand first, and readings last.
+        is_reading = name == VALUE or name in observables
+        return (like if abs(like) >= _LIKE_ENOUGH else 0), (
+            column - len(header) if is_reading else -column
+        )
+
+    pairs = [(name, column) for name in names if name != OBSERVABLE for column in numeric]
+    for name, column in sorted(pairs, key=lambda pair: score(*pair), reverse=True):
+        if name not in guess and header[column] not in guess.values():
+            guess[name] = header[column]
+    return guess
+
+
+def _purpose(request: Request, layout: Layout, name: str) -> str:
+    if name in layout.absent:
+        return f"data.columns says that it holds '{name}'"
+    observables = ", ".join(observable_names(request.study))
+    if name == VALUE:
+        return f"It holds the readings, unless their columns are named after {observables}"
+    if name == OBSERVABLE:
+        return f"It names one of {observables} in each row"
+    if name in request.study.controls:
+        return "It is a control"
+    return "The model takes it, and it is not under [parameters]"
+
+
+def no_column(
+    request: Request,
+    source: str,
+    layout: Layout,
+    below: Sequence[Row],
+    names: list[str],
+    **more: Any,
+) -> InputError:
+    """Return the error for the names that have no column. ``more`` are other keys of [data]."""
+    first = layout.absent.get(names[0], names[0])
+    others = [layout.absent.get(name, name) for name in names[1:]]
+    text = f"{source}: the column {quoted([first])} is missing. "
+    text += f"{_purpose(request, layout, names[0])}. "
+    text += f"Also missing: {quoted(others)}. " if others else ""
+    text += f"The columns found are {quoted(filter(None, layout.header))}. "
+    guess = _guess(request, layout, below, names)
+    wide = any(name in request.outputs for name in guess)
+    if unplaced := [n for n in names if n not in guess and not (wide and n in (VALUE, OBSERVABLE))]:
+        cure = f"Too few of them are left for {quoted(unplaced)}: add what the file lacks"
+        if any(name in request.study.controls for name in unplaced):
+            cure += ", or fix a control that never changes under [lab]"
+        return InputError(f"{text}{cure}.")
+    columns = {**request.data.columns, **guess}
+    if wide:
+        columns.pop(VALUE, None)
+    return InputError(
+        f"{text}Rename them, or say in the study which is which. These lines are a guess, so check "
+        f"each pair:{data_lines(request.data, columns=columns, **more)}"
+    )
+
+
+def no_header(request: Request, source: str, below: Sequence[Row], width: int) -> InputError:
+    """Return the error for rows of numbers that no header names, or one of another width."""
+    observable = observable_names(request.study)[0]
+    settings = [n for n in request.needed(observable) if request.fixed(observable, n) is None]
+    several = len(observable_names(request.study)) > 1
+    readings = [] if request.values is False else [observable if several else VALUE]
+    spare = width - len(settings) - len(readings)
+    text = "there is no header"
+    if request.data.header:
+        text = f"data.header names {len(request.data.header)} column(s), and no row fits them"
+    text = f"{source}: {text}. Row {below[0][0]} has {width} column(s): {quoted(below[0][1])}. "
+    if spare < 0:
+        return InputError(f"{text}That is too few for {quoted([*settings, *readings])}. Add some.")
+    lines = data_lines(request.data, header=[*settings, *[""] * spare, *readings], columns={})
+    return InputError(
+        f'{text}Name them in the study, with "" for a column that is not used. These lines are a '
+        f"guess, so put the names in the order of the file:{lines}"
+    )

@@ -1,0 +1,277 @@
+"""Which column of a table holds what, by the study's names and its [data]."""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from fevaldesign.errors import InputError
+from fevaldesign.lab.data import observable_names
+from fevaldesign.lab.tables.names import Names, loose, places_of, quoted, split_unit, tidy
+from fevaldesign.lab.tables.table import locate
+from fevaldesign.study import Study
+from fevaldesign.study.data_format import NAME, NOISE, OBSERVABLE, UNIT, VALUE, DataFormat
+from fevaldesign.study.names import arguments, sensor_names
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a method wants of a table."""
+
+    study: Study
+    data: DataFormat
+    #: Whether the rows hold readings. None if they may.
+    values: bool | None
+    #: Whether the method uses each row's noise.
+    noise: bool
+    #: The QoI, if the controls that only it takes are needed.
+    qoi: Collection[str]
+
+    @property
+    def outputs(self) -> list[str]:
+        """The outputs that a column may be named after."""
+        taken = {*arguments(self.study), VALUE, OBSERVABLE}
+        return [name for name in self.study.model.outputs if name not in taken]
+
+    @property
+    def plain_names(self) -> list[str]:
+        """The names of the columns of a table with one reading in each row."""
+        own = [NAME] if not self.values else []
+        own += [NOISE] if self.noise and self.values is not False else []
+        return list(dict.fromkeys([*arguments(self.study), OBSERVABLE, VALUE, *own]))
+
+    def mapped(self) -> Iterator[tuple[str, str, str]]:
+        """Yield each name under data.columns, the observable if it is for one, and its column."""
+        for name, entry in self.data.columns.items():
+            if isinstance(entry, dict):
+                yield from ((name, observable, text) for observable, text in entry.items())
+            else:
+                yield from (
+                    (name, "", text) for text in ([entry] if isinstance(entry, str) else entry)
+                )
+
+    def header_names(self) -> list[str]:
+        """Return all that a header may hold."""
+        texts = [text for _, _, text in self.mapped() if text]
+        bare = [split_unit(text)[0] or text for text in texts]
+        return [*self.plain_names, *self.outputs, *texts, *bare, *self.data.where]
+
+    def needed(self, observable: str) -> list[str]:
+        """Return the settings that the rows of an observable, or of none, must have."""
+        study = self.study
+        taken = arguments(study, [*([observable] if observable else []), *self.qoi])
+        controls = [name for name in study.controls if name in taken]
+        return [*controls, *(sensor_names(study, observable) if observable else ())]
+
+    def fixed(self, observable: str, name: str) -> float | None:
+        """Return the one value that the lab can give a control or a sensor parameter, if so."""
+        table = self.study.observables.get(observable)
+        axis = self.study.lab.get(name) or (table.axes.get(name) if table else None)
+        return axis.lower if axis is not None and axis.fixed else None
+
+
+@dataclass
+class Layout:
+    """The places of a table's columns."""
+
+    header: Sequence[str]
+    #: Whether the rows' readings are read.
+    values: bool = True
+    #: Of the model's inputs, and of the columns "observable", "unit" and "name".
+    places: dict[str, int] = field(default_factory=dict)
+    #: Each column of readings, with its observable, or with "value" if the rows say which.
+    readings: list[tuple[str, int]] = field(default_factory=list)
+    #: Of the noise, by observable. That of "" is for all.
+    noise: dict[str, int] = field(default_factory=dict)
+    #: By key under data.where.
+    filters: dict[str, int] = field(default_factory=dict)
+    #: By column, a unit that data.columns gives it.
+    units: dict[int, str] = field(default_factory=dict)
+    #: Columns that are named after an output but are not read.
+    unread: list[int] = field(default_factory=list)
+    #: By name, a column that data.columns names and the header lacks.
+    absent: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def wide(self) -> bool:
+        return any(name != VALUE for name, _ in self.readings)
+
+    @property
+    def named(self) -> set[int]:
+        """The columns that tell a row of data from a comment or a row of units."""
+        places = [column for name, column in self.places.items() if name != UNIT]
+        return {*places, *(column for _, column in self.readings), *self.noise.values()}
+
+    @property
+    def taken(self) -> set[int]:
+        return {*self.named, *self.places.values(), *self.filters.values()}
+
+
+def _column_called(source: str, header: Sequence[str], text: str) -> tuple[int | None, str]:
+    """Return the column that [data] names, and the unit that the text adds to its name."""
+    found, unit = places_of(text, header), ""
+    if not found:
+        name, unit = split_unit(text)
+        # Only a column's whole name takes a unit, so that a unit in the file is never overruled
+        # by a study that was written for another file.
+        found = [index for index in places_of(name, header) if loose(header[index]) == loose(name)]
+    if len(found) > 1:
+        raise InputError(
+            f"{source}: [data] names the column {quoted([text])}, which could be "
+            f"{quoted(header[index] for index in found)}. Spell it in full, or give all columns "
+            "new names with header = [...] under [data]."
+        )
+    return (found[0], unit) if found and text else (None, "")
+
+
+def _place_mapped(request: Request, source: str, layout: Layout) -> None:
+    for name, observable, text in request.mapped():
+        holds_readings = name == VALUE or name in request.outputs
+        if not text or (name in (NOISE, NAME) and name not in request.plain_names):
+            continue
+        column, unit = _column_called(source, layout.header, text)
+        if column is None:
+            if request.values is not False or not (holds_readings or name == UNIT):
+                layout.absent.setdefault(name, text)
+            continue
+        if unit:
+            layout.units[column] = unit
+        if holds_readings:
+            layout.readings.append((name, column))
+        elif name == NOISE and name not in arguments(request.study):
+            layout.noise[observable] = column
+        else:
+            layout.places[name] = column
+    columns = [column for _, column in layout.readings]
+    if len(set(columns)) < len(columns):
+        twice = layout.header[max(columns, key=columns.count)]
+        raise InputError(
+            f"{source}: data.columns takes readings from {quoted([twice])} twice. Name it once."
+        )
+
+
+def _place_by_name(request: Request, source: str, layout: Layout) -> None:
+    """Place the columns that bear the study's own names, unless data.columns says otherwise."""
+    study, mapped, taken = request.study, request.data.columns, layout.taken
+    free = ["" if index in taken else cell for index, cell in enumerate(layout.header)]
+    plain, every = Names(request.plain_names), Names([*request.plain_names, *request.outputs])
+    has_value = VALUE not in mapped and any(plain.meant(cell) == [VALUE] for cell in free)
+    offered = [name for name in observable_names(study) if name in request.outputs]
+    # A table of experiments has a use for columns of readings only to tell observables apart.
+    names_rows = OBSERVABLE in layout.places or any(plain.meant(c) == [OBSERVABLE] for c in free)
+    no_use = request.values is False and (names_rows or len(offered) < 2)
+    long = not layout.wide and (has_value or bool(mapped.get(VALUE)) or no_use)
+    known, cells = plain if long else every, []
+    for index, cell in enumerate(free):
+        meant = set(known.meant(cell)) - mapped.keys()
+        if not meant.difference(request.outputs) and (long or not meant.intersection(offered)):
+            cell = ""
+            if set(every.meant(free[index])) - mapped.keys():
+                layout.unread.append(index)
+        cells.append(cell)
+    found = locate(source, cells, request.plain_names + ([] if long else request.outputs))
+    for name, column in found.items():
+        if name == VALUE:
+            layout.readings += [(name, column)] if long else []
+        elif name in request.outputs and not long:
+            layout.readings.append((name, column))
+        elif name == NOISE and name not in arguments(study):
+            layout.noise[""] = column
+        else:
+            layout.places[name] = column
+    layout.readings.sort(key=lambda reading: reading[1])
+
+
+def _place_units(request: Request, layout: Layout) -> None:
+    """Find a column of the readings' units. Elsewhere than behind them, it may be of a setting."""
+    if (
+        UNIT in request.data.columns
+        or UNIT in arguments(request.study)
+        or len(layout.readings) != 1
+    ):
+        return
+    for before in [layout.readings[0][1], layout.places.get(OBSERVABLE, len(layout.header))]:
+        cell = "".join(layout.header[before + 1 : before + 2])
+        if re.fullmatch("units?", loose(cell)) and before + 1 not in layout.taken:
+            layout.places.setdefault(UNIT, before + 1)
+
+
+def lay_out(request: Request, source: str, header: Sequence[str]) -> Layout:
+    """Place the columns of a header. What it lacks is left for `lacking` to find."""
+    layout = Layout(header)
+    _place_mapped(request, source, layout)
+    stated_wide = layout.wide
+    _place_by_name(request, source, layout)
+    if stated_wide:
+        layout.places.pop(OBSERVABLE, None)
+    elif layout.wide and OBSERVABLE in layout.places:  # the rows may be of other observables
+        layout.readings = []
+    layout.values = request.values is not False
+    if request.values is None:
+        asked = any(name == VALUE or name in request.outputs for name in layout.absent)
+        layout.values = asked or bool(layout.readings)
+    if layout.values:
+        _place_units(request, layout)
+    else:
+        layout.noise = {}
+    own = {**layout.places, **dict(layout.readings)}
+    for key in request.data.where:
+        column = own[key] if key in own else _column_called(source, header, key)[0]
+        if column is not None:
+            layout.filters[key] = column
+    return layout
+
+
+def only_scenarios(request: Request, layout: Layout) -> bool:
+    """Say whether a table of experiments leaves open what was read in them."""
+    names = observable_names(request.study)
+    sensors = {name for each in names for name in sensor_names(request.study, each)}
+    unsure = bool(sensors) or len(names) > 1
+    return not layout.values and unsure and not layout.places.keys() & {OBSERVABLE, *sensors}
+
+
+def lacking(request: Request, layout: Layout) -> list[str]:
+    """Return the names that have no column, although the table needs one whatever its rows hold."""
+    observables, names = observable_names(request.study), list(layout.absent)
+    readings_absent = any(name == VALUE or name in request.outputs for name in names)
+    if layout.values and not layout.readings and not readings_absent:
+        names.append(VALUE)
+    if only_scenarios(request, layout):
+        observables = [""]
+    elif layout.wide:
+        observables = [name for name, _ in layout.readings]
+    elif OBSERVABLE in layout.places:
+        observables = list(request.study.model.outputs)
+    elif len(observables) > 1 and not readings_absent:
+        names.append(OBSERVABLE)
+    unset = [
+        [
+            name
+            for name in request.needed(observable)
+            if name not in layout.places and request.fixed(observable, name) is None
+        ]
+        for observable in observables
+    ]
+    quantifier = any if layout.wide else all
+    names += [n for some in unset for n in some if quantifier(n in other for other in unset)]
+    return list(dict.fromkeys(names))
+
+
+def is_data_sheet(study: Study, header: Sequence[str]) -> bool:
+    """Say whether a header is that of a sheet which a design of this study wrote."""
+    names = {tidy(split_unit(cell)[0]) for cell in header if cell != ""}
+    own = {*map(tidy, arguments(study)), OBSERVABLE, UNIT, VALUE, NOISE}
+    return {OBSERVABLE, VALUE} <= names <= own
+
+
+def for_data_sheet(request: Request, header: Sequence[str]) -> DataFormat:
+    """Return [data] without what describes the lab's own files and does not fit a data sheet."""
+    data = request.data
+    unfit = {name for name, _, text in request.mapped() if text and not places_of(text, header)}
+    return data.model_copy(
+        update={
+            "header": None,
+            "sheet": None,
+            "columns": {name: entry for name, entry in data.columns.items() if name not in unfit},
+            "where": {key: entry for key, entry in data.where.items() if places_of(key, header)},
+        }
+    )

@@ -1,0 +1,229 @@
+"""The rows below a header: which of them are data, and which are damaged."""
+
+import itertools
+import re
+from collections import deque
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fevaldesign.errors import InputError
+from fevaldesign.lab.tables.cells import BLOCK, Column
+from fevaldesign.lab.tables.grids import MAX_ROWS, Grid, Row, read_grids
+from fevaldesign.lab.tables.headers import Head, Top, trimmed
+from fevaldesign.lab.tables.names import Names, bare_unit, loose
+from fevaldesign.lab.tables.numerals import numeral
+from fevaldesign.lab.tables.table import DataTable, too_many_rows
+
+_NOT_A_UNIT = re.compile(r"[-+.]?\d(?!/|0\^)|#|(nan|n/?a|inf|none|null|\?+)$", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"((grand |sub)?totals?|sum|mean|average|avg|median|std?\.? ?dev|summe|mittelwert|moyenne)\W*",
+    re.IGNORECASE,
+)
+_SPREADSHEET_ERROR = re.compile(r"#+$|#[A-Z/0]+[!?]?$")
+#: The rows at a table's end among which totals are looked for.
+_LAST_ROWS = 8
+
+
+def listed(numbers: Sequence[int] | np.ndarray) -> str:
+    """Spell the first few numbers of some rows."""
+    return ", ".join(map(str, numbers[:10])) + (" and more" if len(numbers) > 10 else "")
+
+
+def _is_unit_row(cells: Sequence[Any], named: Sequence[int]) -> bool:
+    filled = [str(cells[index]) for index in named if cells[index] != ""]
+    if not filled or any(numeral(cell) or _NOT_A_UNIT.match(cell) for cell in filled):
+        return False
+    return len(filled) > 1 or filled[0][0] in "[("
+
+
+def _is_comment(cells: Sequence[str], named: Sequence[int]) -> bool:
+    """Judge a row that starts with #."""
+    if _SPREADSHEET_ERROR.match(cells[0]):
+        return False
+    # A label such as "#3" in a column of its own starts a row like any other.
+    return named[0] == 0 or all(cell == "" for cell in cells[named[0] :])
+
+
+def _summaries(
+    header: Sequence[str], first: Row, last: Sequence[Row], count: int
+) -> dict[int, str]:
+    found: dict[int, str] = {}
+    for index, (_, cells) in enumerate(last, count - len(last)):
+        for name, cell, at_first in zip(header, cells, first[1], strict=True):
+            summary = _SUMMARY.fullmatch(str(cell)) and not _SUMMARY.fullmatch(str(at_first))
+            if summary and loose(name) != "observable":  # an output may be called "mean"
+                found.setdefault(index, cell)
+    return found
+
+
+class _Body:
+    """Reads the rows of one table."""
+
+    def __init__(self, head: Head, named: Sequence[int], kept: Collection[int]) -> None:
+        grid, columns = head.grid, {index: Column() for index in kept}
+        self.head, self.named = head, named
+        self.table = DataTable(
+            grid.source, head.header, columns, np.empty(0, int), grid.delimiter, grid.guessed
+        )
+        self.comments: list[int] = []
+
+    def _refuse(self, number: int, message: str) -> InputError:
+        return InputError(f"{self.table.source}: row {number}: {message}")
+
+    def _like_data(self, cells: Sequence[Any]) -> bool:
+        """Say whether a row has a number wherever the first rows of data have one."""
+        numeric = [
+            index
+            for index in self.named
+            if any(index < len(row) and numeral(row[index]) for _, row in self.head.below)
+        ]
+        has_numbers = all(index < len(cells) and numeral(cells[index]) for index in numeric)
+        return len(self.named) > 1 and bool(numeric) and has_numbers
+
+    def _preamble(self) -> None:
+        """Leave out the rows above the table, but none that may be data without a word."""
+        above, table = self.head.above, self.table
+        if not above:
+            return
+        span = f"{above[0][0]} to {above[-1][0]}" if len(above) > 1 else f"{above[0][0]}"
+        if self.head.number is None:
+            table.warnings.append(
+                f"{table.source}: row(s) {span} stand above the first row of numbers and were left "
+                "out."
+            )
+            return
+        table.notes.append(f"Row(s) {span}, above the header, were taken as a title.")
+        like_data = [number for number, cells in above if self._like_data(cells)]
+        if not like_data:
+            return
+        titles = [cells for number, cells in above if number not in like_data]
+        has_own_header = bool(titles) and len(trimmed(titles[-1])) == len(trimmed(above[-1][1]))
+        if like_data[-1] == self.head.number - 1 and not has_own_header:
+            raise self._refuse(
+                like_data[-1],
+                "these numbers stand above the header. Move them below it, or, if they are no "
+                "readings, set them off by an empty row.",
+            )
+        table.warnings.append(
+            f"{table.source}: row(s) {listed(like_data)} look like data, but stand above the "
+            "header and were left out."
+        )
+
+    def _fitted(self, number: int, cells: list[Any]) -> list[Any]:
+        """Return a row at the header's width, or refuse one whose cells may have slipped."""
+        width, delimiter = len(self.table.header), self.table.delimiter
+        # A decimal comma in a comma-separated row may only push digits into a spare last column.
+        pushed = delimiter == "," and len(cells) > len(self.head.cells)
+        pushed = pushed and width - 1 > self.named[-1] and cells[width - 1].isdigit()
+        if pushed or any(cell != "" for cell in cells[width:]):
+            cure = "Name every column in the header."
+            if delimiter == ",":
+                cure += " If commas are decimal marks here, separate the columns by semicolons."
+            raise self._refuse(number, f"it has more cells than the header's {width}. {cure}")
+        if delimiter == " " and len(cells) < width:
+            raise self._refuse(number, "a cell is missing. Separate the columns by commas or tabs.")
+        return cells[:width] + [""] * (width - len(cells))
+
+    def _refuse_run_on(self, number: int, text: str, delimiter: str) -> None:
+        """Refuse a row whose line breaks hide what looks like further rows."""
+        if any(line.count(delimiter) >= self.named[-1] for line in text.split("\n")[1:]):
+            raise self._refuse(number, "a quotation mark runs on over later rows. Close it.")
+
+    def _rows(self) -> Iterator[Row]:
+        """Yield the rows of data. This runs a million times, so rare cases cost one test each."""
+        table, named = self.table, self.named
+        header, delimiter, width = table.header, table.delimiter, len(table.header)
+        may_be_units = self.head.number is not None
+        for number, cells in itertools.islice(self.head.grid.rows(), self.head.start, None):
+            if isinstance(cells[0], str) and cells[0][:1] == "#" and _is_comment(cells, named):
+                self.comments.append(number)
+                continue
+            if len(cells) != width:
+                cells = self._fitted(number, cells)
+            if delimiter and "\n" in (text := "".join(cells)):
+                self._refuse_run_on(number, text, delimiter)
+            if cells == header:
+                continue  # of files that were joined
+            if may_be_units:
+                may_be_units = False
+                if _is_unit_row(cells, named):
+                    self._take_units(number, cells)
+                    continue
+            yield number, cells
+
+    def _take_units(self, number: int, cells: Sequence[Any]) -> None:
+        table = self.table
+        table.warnings.append(f"{table.source}: row {number} was taken as units, not as data.")
+        table.units = dict(enumerate(map(bare_unit, cells)))
+
+    def read(self) -> DataTable:
+        self._preamble()
+        table, rows, numbers = self.table, self._rows(), []
+        first: Row | None = None
+        last: deque[Row] = deque(maxlen=_LAST_ROWS)
+        while block := list(itertools.islice(rows, BLOCK)):
+            numbers.append(np.array([number for number, _ in block]))
+            if sum(map(len, numbers)) > MAX_ROWS:
+                raise too_many_rows(table.source)
+            for index, column in table.columns.items():
+                column.extend([cells[index] for _, cells in block])
+            first = first or block[0]
+            last.extend(block[-_LAST_ROWS:])
+        if first is not None:
+            table.rows = np.concatenate(numbers)
+            table.summaries = _summaries(table.header, first, last, len(table))
+        if self.comments:
+            table.warnings.append(
+                f"{table.source}: row(s) {listed(self.comments)} start with # and were left out."
+            )
+        return table
+
+
+def read_body(head: Head, named: Collection[int], also: Collection[int] = ()) -> DataTable:
+    """Read some columns of a table.
+
+    Args:
+        named: The columns that hold what is wanted. They tell data from comments and units.
+        also: Further columns to keep, which may hold anything.
+    """
+    return _Body(head, sorted(named or also), {*named, *also}).read()
+
+
+def refuse_if_empty(path: Path, grids: Sequence[Grid]) -> None:
+    if all(next(grid.rows(), None) is None for grid in grids):
+        raise InputError(f"{path}: the file is empty. Give a header, then one row a reading.")
+
+
+def rivals(scores: Sequence[tuple[int, ...]]) -> list[int]:
+    """Return the sheets with the best header, and those that lack only a column or so of it."""
+    count = max(scores)[1]
+    return [
+        index for index, score in enumerate(scores) if score[1] >= max(count - 1, min(count, 2))
+    ]
+
+
+def read_table(path: Path, names: Collection[str] | None = None) -> DataTable:
+    """Read all of the table whose header holds most of ``names``, or, without them, any header."""
+    grids, known = read_grids(path, names or ()), Names(names or ())
+    refuse_if_empty(path, grids)
+    tops = [Top(grid) for grid in grids]
+    found = [top.by_names(known) if names else top.by_words() for top in tops]
+    scores = [score if names else (1, *score) for score, _ in found]
+    best = scores.index(max(scores))
+    if scores[best][1] == 0:
+        wanted = f" such as {', '.join(list(names)[:8])}" if names else ""
+        raise InputError(f"{path}: there is no header. Start with a row of column names{wanted}.")
+    if grids[best].sheet is not None and len(alike := rivals(scores)) > 1:
+        raise InputError(
+            f"{grids[alike[0]].source} and {grids[alike[1]].source} both look like the table. Put "
+            "all rows on one sheet, and remove the other."
+        )
+    head = tops[best].head(found[best][1])
+    every = range(len(head.header))
+    named = [i for i in every if head.header[i] and (not names or known.meant(head.header[i]))]
+    table = read_body(head, named, every)
+    table.refuse_summaries()
+    return table

@@ -1,0 +1,182 @@
+"""A table that has been read: its header, its columns, and their numbers."""
+
+import datetime
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fevaldesign.columns import Array
+from fevaldesign.errors import InputError
+from fevaldesign.lab.tables.cells import BLOCK, Column
+from fevaldesign.lab.tables.grids import MAX_ROWS, Row
+from fevaldesign.lab.tables.names import Names, tidy
+from fevaldesign.lab.tables.numerals import Marks, is_decimal, numeral
+
+
+class NamedTwice(InputError):
+    """Several columns of a header spell one name."""
+
+    name: str
+    places: list[int]
+
+
+def locate(source: str, header: Sequence[str], names: Collection[str]) -> dict[str, int]:
+    """Return the column of each name that has one. Exact spelling wins over letter case."""
+    known = Names(names)
+    places: dict[str, list[int]] = {}
+    for index, cell in enumerate(header):
+        found = known.meant(cell)
+        if len(found) > 1:
+            raise InputError(
+                f"{source}: the column {cell!r:.80} could be {' or '.join(found)}. Spell it "
+                "exactly."
+            )
+        if found:
+            places.setdefault(found[0], []).append(index)
+    for name, indices in places.items():
+        if len(indices) > 1 and len(name) <= 3:  # symbols such as t and T often both occur
+            exact = [i for i in indices if tidy(header[i]).startswith(tidy(name))]
+            places[name] = indices = exact or indices
+        if len(indices) > 1:
+            error = NamedTwice(
+                f"{source}: columns {indices[0] + 1} and {indices[1] + 1} of the header are both "
+                f"named '{name}'. Rename or remove one."
+            )
+            error.name, error.places = name, indices
+            raise error
+    return {name: indices[0] for name, indices in places.items()}
+
+
+@dataclass
+class DataTable:
+    """A header, and those of the columns below it that were asked for."""
+
+    source: str
+    header: list[str]
+    #: By their place in the header.
+    columns: dict[int, Column]
+    #: Each row's number in the file.
+    rows: np.ndarray
+    delimiter: str | None = None
+    #: Whether the file's code page had to be guessed, so that free text may be garbled.
+    guessed: bool = False
+    #: By column, the units in a row of their own.
+    units: dict[int, str] = field(default_factory=dict)
+    #: Of rows that were left out and may be data.
+    warnings: list[str] = field(default_factory=list)
+    #: Of the title above the header.
+    notes: list[str] = field(default_factory=list)
+    #: The last rows that are labelled as a total or a mean, each with its label.
+    summaries: dict[int, str] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def refuse(self, index: int, message: str) -> InputError:
+        """Return the error for the row that has a place among those of the table."""
+        return InputError(f"{self.source}: row {self.rows[index]}: {message}")
+
+    def refuse_summaries(self, kept: np.ndarray | None = None) -> None:
+        """Refuse a row of totals or means below the data, whose numbers would pass for readings."""
+        for index, label in self.summaries.items():
+            if kept is None or kept[index]:
+                cure = "Delete it, or relabel it if it is data."
+                raise self.refuse(index, f"{label!r} marks it as a summary. {cure}")
+
+    def first_rows(self, count: int) -> list[Row]:
+        """Return the first rows of a table that holds all its columns."""
+        cells = zip(*self.columns.values(), strict=True)
+        return [
+            (number, list(row)) for number, row in zip(range(1, count + 1), cells, strict=False)
+        ]
+
+    def numbers(
+        self, name: str, column: int, beside: Collection[int], needed: np.ndarray | None = None
+    ) -> Array:
+        """Read a column of numbers, which messages call ``name``.
+
+        Args:
+            beside: The table's columns of numbers, which may show what its decimal mark is.
+            needed: The rows that must hold a number, by default all. Others may give anything.
+        """
+        cells = self.columns[column]
+        values, marks, doubtful = cells.numerals
+        everywhere = Marks.joined([self.columns[other].numerals.marks for other in beside])
+        decimal = {mark: is_decimal(mark, marks, everywhere, self.delimiter) for mark in doubtful}
+        if not all(decimal.values()):
+            values = values.copy()
+            for index, number in enumerate(map(numeral, cells)):
+                if number and number.otherwise is not None and not decimal[number.decimal]:
+                    values[index] = np.nan if decimal[number.decimal] is None else number.otherwise
+        wrong = np.isnan(values) if needed is None else np.isnan(values) & needed
+        if wrong.any():
+            raise self._no_number(name, cells, wrong)
+        return values
+
+    def _no_number(self, name: str, cells: Column, wrong: np.ndarray) -> InputError:
+        index = int(wrong.argmax())
+        cell = cells[index]
+        if isinstance(cell, str) and not cell:
+            count = (wrong & cells.missing).sum()
+            more = f", as it is in {count - 1} more row(s)" if count > 1 else ""
+            hint = "" if self.delimiter else " Unmerge cells, and save formulas from a spreadsheet."
+            cure = "Fill it in, or delete the row if there is no such reading."
+            return self.refuse(index, f"'{name}' is empty{more}. {cure}{hint}")
+        if (number := numeral(cell)) is not None:
+            return self.refuse(
+                index,
+                f"'{name}' is '{cell}', which is ambiguous: it could be {number.value:g} or "
+                f"{number.otherwise:g}. Use one decimal mark throughout, and write '{cell}0' for "
+                f"the first or '{number.otherwise:.0f}' for the second.",
+            )
+        if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
+            cure = "Format the column as numbers, and type it again."
+            return self.refuse(index, f"'{name}' is a date or a time, {cell}. {cure}")
+        return self.refuse(
+            index,
+            f"'{name}' is {str(cell)[:60]!r}, which is not a finite number. Write the number "
+            "alone, or delete the row if it holds no reading.",
+        )
+
+
+def too_many_rows(source: str) -> InputError:
+    return InputError(f"{source}: it has more than the limit of {MAX_ROWS:,} rows. Thin them out.")
+
+
+def _as_array(column: Any) -> np.ndarray:
+    if isinstance(column, np.ma.MaskedArray):
+        return np.array(column.tolist(), dtype=object)  # None where it is masked
+    kind = getattr(getattr(column, "dtype", None), "kind", "O")
+    if isinstance(column, np.ndarray) and kind in "mM":
+        return column.astype(str).astype(object)  # a time may otherwise pass for an integer
+    return np.asarray(column) if kind in "fiu" else np.asarray(column, dtype=object)
+
+
+def table_of(columns: Any, source: str) -> DataTable:
+    """Return a mapping of columns, or a data frame, as a table. A single value fills its column."""
+    if not hasattr(columns, "keys"):
+        raise InputError(
+            f"{source}: a {type(columns).__name__} is neither a path nor a mapping of columns. "
+            'Pass a path, or columns as in {"t": [1, 2], "value": [3.1, 4.2]}.'
+        )
+    arrays: dict[str, np.ndarray] = {}
+    units = {}
+    for name in list(columns.keys()):
+        column = columns[name]
+        if hasattr(column, "magnitude") and hasattr(column, "units"):  # a quantity of Pint's
+            units[len(arrays)], column = f"{column.units:D}", column.magnitude
+        arrays[str(name)] = _as_array(column)
+    lengths = {name: array.shape for name, array in arrays.items() if array.ndim}
+    if len(set(lengths.values())) > 1 or any(len(shape) > 1 for shape in lengths.values()):
+        shapes = ", ".join(f"{name} {shape}" for name, shape in lengths.items())
+        raise InputError(f"{source}: the columns have the shapes {shapes}. Give flat, equal ones.")
+    count = next(iter(lengths.values()), (1,))[0]
+    if count > MAX_ROWS:
+        raise too_many_rows(source)
+    cells = {index: Column() for index in range(len(arrays))}
+    for column, array in zip(cells.values(), arrays.values(), strict=True):
+        for start in range(0, count, BLOCK):
+            column.extend(np.broadcast_to(array, count)[start : start + BLOCK])
+    return DataTable(source, list(arrays), cells, np.arange(1, count + 1), ",", units=units)
