@@ -9,13 +9,16 @@ from fevaldesign.sensitivity.sampler import SensorMatrices
 from fevaldesign.sensitivity.scaling import NOISE_FLOOR, is_rounding
 from fevaldesign.sensitivity.target import Target
 
+#: A gradient whose estimated error is above this share of it has no direction to speak of.
+_LOST = 0.5
+
 
 class DeadSensors(NamedTuple):
     """Two masks with an entry for each sensor. A sensor in either is dead."""
 
     #: Its gradient is negligible beside that of the strongest sensor.
     weak: np.ndarray
-    #: Its gradient is lost in the rounding of its own value. This says nothing of a failed sensor.
+    #: Its gradient is lost in its value's rounding or noise. This says nothing of a failed sensor.
     rounding: np.ndarray
 
 
@@ -30,7 +33,8 @@ def dead_sensors(
         strongest: The largest ``strength`` known among the observable's sensors at this scenario.
     """
     scaling = target.sampler.scaling
+    rounding = is_rounding(target.study, scaling, scenario, sensors.matrices, sensors.mean)
     return DeadSensors(
         weak=sensors.strength <= NOISE_FLOOR * strongest,
-        rounding=is_rounding(target.study, scaling, scenario, sensors.matrices, sensors.mean),
+        rounding=rounding | (sensors.error > _LOST * sensors.strength),
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fevaldesign.columns import Array, Columns, label_rows, product, row, split, take
+from fevaldesign.columns import Array, Columns, label_rows, product, row, take
 from fevaldesign.lab.data import Series, Setups, evaluate_experiments
 from fevaldesign.model.run import Run
 from fevaldesign.records import Record
@@ -43,15 +43,17 @@ def _axes(study: Study, setups: Setups) -> dict[str, Axis]:
     return getattr(study.observables.get(setups.observable), "axes", {})
 
 
-def _groups(setups: Setups, axis: str) -> list[np.ndarray]:
-    """Return the rows that differ only along an axis, the largest group first."""
+def _groups(setups: Setups, axis: str, most: int) -> list[np.ndarray]:
+    """Return the ``most`` largest groups of rows that differ only along an axis."""
     held = {name: column for name, column in setups.settings.items() if name != axis}
-    return sorted(split(label_rows(held, len(setups))), key=len, reverse=True)
+    labels = label_rows(held, len(setups))
+    largest = np.argsort(-np.bincount(labels), kind="stable")[:most]
+    return [np.flatnonzero(labels == label) for label in largest]
 
 
 def _axis(study: Study, setups: Setups) -> str:
     """Return the setting along which most experiments line up, or else a sensor's range."""
-    lengths = {name: len(_groups(setups, name)[0]) for name in [*setups.at, *setups.scenario]}
+    lengths = {name: len(_groups(setups, name, 1)[0]) for name in [*setups.at, *setups.scenario]}
     if max(lengths.values(), default=0) > 2:
         return max(lengths, key=lengths.__getitem__)
     axes = _axes(study, setups)
@@ -98,7 +100,7 @@ def trajectories(
     axis = _axis(study, setups)
     along = setups.settings.get(axis, np.zeros(1))
     held = {name: column for name, column in setups.settings.items() if name != axis}
-    for rows in _groups(setups, axis)[:most_trajectories]:
+    for rows in _groups(setups, axis, most_trajectories):
         rows = rows[np.argsort(along[rows])]
         x, band = along[rows], bands[:, rows]
         if axis and samples is not None and (curve := _curve(study, setups.take(rows), axis)):

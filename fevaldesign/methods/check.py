@@ -17,6 +17,7 @@ from fevaldesign.model.run import Run, running
 from fevaldesign.runtime import mpi
 from fevaldesign.sensitivity import rules
 from fevaldesign.sensitivity.jumps import find_jumps
+from fevaldesign.sensitivity.sizes import input_spreads
 from fevaldesign.sensitivity.taylor import TaylorTest, step_sizes, taylor_test
 from fevaldesign.study import Study
 from fevaldesign.study.distributions import centres
@@ -79,11 +80,12 @@ def _jumps(
 ) -> tuple[dict[str, str], list[str]]:
     """Return the inputs that an output follows in steps, and a warning for each lone jump."""
     doubts, notes = {}, []
+    inputs = list(zip(study.inputs, step_sizes(study, point), input_spreads(study), strict=True))
     for output, sensors in outputs.items():
-        for name, size in zip(study.inputs, step_sizes(study, point), strict=True):
+        for name, size, spread in inputs:
             if name in doubts or name not in study.model.arguments(output):
                 continue
-            places, flat = find_jumps(run, output, point, sensors, name, size)
+            places, flat = find_jumps(run, output, point, sensors, name, size, spread)
             if places:
                 text = f"'{output}' jumps at {describe({name: places[0]})}, which no gradient sees."
                 if flat or len(places) > 1:

@@ -4,12 +4,13 @@ import functools
 import platform
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import metadata
 from typing import Any, ClassVar
 
 from fevaldesign.lab.data import PlannedExperiment
 from fevaldesign.model.base import Field
+from fevaldesign.model.run import current_run
 from fevaldesign.records import Record, for_figures, plain
 from fevaldesign.study.study import Study, fingerprint
 
@@ -55,14 +56,19 @@ class Result(Record):
     finished: bool = True
     #: Reasons, in words, to treat the result with care.
     warnings: tuple[str, ...] = ()
+    #: By output and input, the typical relative error of each derivative that is not exact.
+    derivative_errors: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     study: Study = for_figures()
     #: The model's fields at each of `shown_scenarios`. Saving fills this in.
     shown_fields: Mapping[str, Sequence[Field]] = for_figures()
 
     def __post_init__(self) -> None:
-        model = self.study.model
-        notes = dict.fromkeys([*model.doubts().values(), *model.cautions(), *self.warnings])
-        object.__setattr__(self, "warnings", tuple(notes))
+        model, run = self.study.model, current_run()
+        notes = [*model.doubts().values(), *model.cautions()]
+        if run is not None:
+            object.__setattr__(self, "derivative_errors", run.accuracy.typical_errors())
+            notes += run.accuracy.warnings()
+        object.__setattr__(self, "warnings", tuple(dict.fromkeys([*notes, *self.warnings])))
         super().__post_init__()
 
     def shown_scenarios(self) -> dict[str, Mapping[str, float]]:

@@ -15,11 +15,24 @@ from fevaldesign.model.findings import Findings
 from fevaldesign.model.suspects import StateSensitivity
 
 
-class Evaluation(NamedTuple):
-    """An output at ``n`` points and ``m`` sensors, differentiated for ``d`` inputs."""
-
+class _ValuesAndGradients(NamedTuple):
     values: Array  #: shape (n, m)
     gradients: Array  #: shape (n, m, d)
+
+
+class Evaluation(_ValuesAndGradients):
+    """An output at ``n`` points and ``m`` sensors, differentiated for ``d`` inputs.
+
+    It unpacks as the pair ``values, gradients``.
+    """
+
+    #: How far each entry of the gradients may be from the truth. None means that they are exact.
+    errors: Array | None = None
+
+    def __new__(cls, values: Array, gradients: Array, errors: Array | None = None) -> "Evaluation":
+        evaluation = super().__new__(cls, values, gradients)
+        evaluation.errors = errors
+        return evaluation
 
 
 @dataclass(frozen=True)
@@ -99,12 +112,16 @@ class Model(ABC):
         """
         count = max(row_count(points), row_count(sensors))
         values, gradients = np.empty((count, 1)), np.empty((count, 1, len(wrt)))
+        errors = None
         for rows in split(label_rows(points, count)):
             result = self.evaluate(
                 output, take(points, rows[:1]), sensors=take(sensors, rows), wrt=wrt
             )
             values[rows, 0], gradients[rows, 0] = result.values[0], result.gradients[0]
-        return Evaluation(values, gradients)
+            if result.errors is not None:
+                errors = np.zeros(gradients.shape) if errors is None else errors
+                errors[rows, 0] = result.errors[0]
+        return Evaluation(values, gradients, errors)
 
     def evaluate_scaled(
         self, output: str, points: Columns, *, sensors: Columns, suspect: str, factors: Array
@@ -121,6 +138,9 @@ class Model(ABC):
         suspect does not reach.
         """
         raise InputError(f"the model has the suspect '{suspect}', so it needs state_sensitivity.")
+
+    def learn_outputs(self, point: Mapping[str, float]) -> None:  # noqa: B027
+        """Take a typical point of a study, for a model that must run once to know its outputs."""
 
     def optional_arguments(self, output: str) -> tuple[str, ...]:
         """Return the arguments that have a default, which a study may leave out."""

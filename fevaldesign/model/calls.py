@@ -23,6 +23,7 @@ class Call(NamedTuple):
     rows: Rows
     #: For each row and sensor, the value and then the gradient. Or else why the call raised.
     result: Array | str
+    gradient_errors: Array | None = None
 
 
 def call_model(model: Model, request: Request, rows: Rows) -> list[Call]:
@@ -35,7 +36,8 @@ def call_model(model: Model, request: Request, rows: Rows) -> list[Call]:
     sensors = take(request.sensors, rows) if request.paired else request.sensors
     try:
         with mpi.together(model.comm):
-            values, gradients = evaluate(request.output, points, sensors=sensors, wrt=request.wrt)
+            found = evaluate(request.output, points, sensors=sensors, wrt=request.wrt)
+            values, gradients = found
     except (InputError, MemoryError):  # not the fault of a point, so no other point would do
         raise
     except (Exception, SystemExit) as error:
@@ -45,12 +47,13 @@ def call_model(model: Model, request: Request, rows: Rows) -> list[Call]:
             first, second = np.array_split(rows, 2)
             return call_model(model, request, first) + call_model(model, request, second)
         return [Call(rows, _describe_error(request, rows, error))]
-    _check_shapes(request, len(rows), Evaluation(values, gradients))
+    errors = getattr(found, "errors", None) if request.wrt else None  # a plain pair has none
+    _check_shapes(request, len(rows), Evaluation(values, gradients, errors))
     numbers = np.concatenate([values[..., None], gradients], axis=-1)
     if request.on_failure == "raise" and not np.isfinite(numbers).all():
         outcome = Outcome(values, gradients, {})
         raise ComputationError(describe_failure(request.output, points, outcome))
-    return [Call(rows, numbers)]
+    return [Call(rows, numbers, errors)]
 
 
 def _check_shapes(request: Request, count: int, found: Evaluation) -> None:
@@ -61,6 +64,11 @@ def _check_shapes(request: Request, count: int, found: Evaluation) -> None:
         raise InputError(
             f"the model gave '{request.output}' values of shape {shapes[0]} and gradients of shape "
             f"{shapes[1]}. Return {expected[:2]} and {expected}: by point, sensor and input."
+        )
+    if found.errors is not None and np.shape(found.errors) != expected:
+        raise InputError(
+            f"the model gave '{request.output}' errors of shape {np.shape(found.errors)}. Return "
+            f"{expected}, as for the gradients, or None."
         )
 
 
@@ -93,6 +101,6 @@ def describe_failure(output: str, points: Columns, outcome: Outcome) -> str:
         failed, what = ~np.isfinite(outcome.gradients).all(axis=(1, 2)), "gradient"
     where = describe(row(points, int(failed.argmax())))
     return (
-        f"'{output}' has a {what} that is NaN or infinite at {where}. Check the model there, or "
-        "narrow the study's ranges and distributions"
+        f"'{output}' has a {what} that is complex, NaN or infinite at {where}. Check the model "
+        "there, or narrow the study's ranges and distributions"
     )

@@ -1,16 +1,17 @@
 """Models made from Python functions."""
 
 import functools
-import inspect
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from fevaldesign.columns import Array, Columns, row, row_count, take
 from fevaldesign.errors import InputError, suggest
+from fevaldesign.model.arguments import as_table, one_for_each, signature
 from fevaldesign.model.base import Evaluation, Model
-from fevaldesign.model.differences import differentiate
+from fevaldesign.model.differences import Differencing, differentiate
 from fevaldesign.model.function_suspects import (
     Flaw,
     flawed_suspect,
@@ -18,33 +19,10 @@ from fevaldesign.model.function_suspects import (
     sound_suspect,
     uniform_flaw,
 )
+from fevaldesign.model.independence import Independence
 from fevaldesign.model.suspects import StateSensitivity
+from fevaldesign.runtime import mpi
 from fevaldesign.runtime.hashing import digest_object
-
-
-def _signature(name: str, function: Any) -> dict[str, bool]:
-    """Return a function's arguments, each with whether it has a default."""
-    try:
-        arguments = list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):
-        raise InputError(f"'{name}' is not a Python function. Pass one.") from None
-    for argument in arguments:
-        if argument.kind in (argument.POSITIONAL_ONLY, argument.VAR_POSITIONAL):
-            raise InputError(
-                f"'{name}' takes '{argument}' by position, but inputs are matched by name. Wrap "
-                "it in a function with named arguments."
-            )
-    return {a.name: a.default is not a.empty for a in arguments if a.kind != a.VAR_KEYWORD}
-
-
-def _column(output: str, result: Any, count: int) -> Array:
-    array = np.asarray(result)
-    if array.dtype.kind not in "iufb" or array.shape not in [(), (count,)]:
-        raise InputError(
-            f"'{output}' returned {array.dtype} of shape {array.shape} for {count} point(s). "
-            "Return one real number for each point."
-        )
-    return np.full(count, array, dtype=float)
 
 
 def _checked_suspects(
@@ -73,6 +51,10 @@ class FunctionModel(Model):
         suspects: Arguments that are doubted terms. Each arrives as a function, which takes the
             local state and returns factors of its shape: 1, in the model as it stands. Where the
             functions are vectorised, the state's first axis is that of the other arguments.
+        precision: The relative error of the functions' values, such as a solver's tolerance. By
+            default, differences find it out.
+        steps: For any input, the step of its differences, in its own unit.
+        comm: The MPI ranks that make each call together, for functions that are collective.
 
     >>> model = FunctionModel({"area": lambda width, height: width * height})
     >>> point = {"width": np.array([3.0]), "height": np.array([2.0])}
@@ -87,18 +69,32 @@ class FunctionModel(Model):
         gradients: Mapping[str, Callable[..., Mapping[str, Any]]] | None = None,
         vectorised: bool = True,
         suspects: Sequence[str] = (),
+        precision: float | None = None,
+        steps: Mapping[str, float] | None = None,
+        comm: Any = None,
     ) -> None:
         if not isinstance(functions, Mapping) or not functions:
             raise InputError('FunctionModel takes functions by name, as in {"level": level}.')
         self.vectorised, self.costly = vectorised, not vectorised
         self._functions, self._gradients = dict(functions), dict(gradients or {})
-        self._arguments = {name: _signature(name, f) for name, f in self._functions.items()}
+        self._arguments = {name: signature(name, f) for name, f in self._functions.items()}
         for name in self._gradients:
             if name not in functions:
                 raise InputError(f"gradients: '{name}' is no output. {suggest(name, functions)}")
         self.suspects = _checked_suspects(suspects, self._arguments)
+        inputs = dict.fromkeys(name for output in functions for name in self.arguments(output))
+        self._differencing = Differencing.stated(precision, steps, inputs)
+        self.comm = comm
+        self._guards: dict[str, Independence] = {}
         # Taken now, since functions may count their calls or fill a cache later.
-        self._fingerprint = digest_object([self._functions, self._gradients, *self.suspects])
+        self._fingerprint = digest_object(
+            [
+                self._functions,
+                self._gradients,
+                *self.suspects,
+                *self._differencing.fingerprint_parts(),
+            ]
+        )
 
     @property
     def outputs(self) -> tuple[str, ...]:
@@ -121,28 +117,34 @@ class FunctionModel(Model):
         sensors: Columns | None = None,
         wrt: Sequence[str] = (),
     ) -> Evaluation:
+        points, sensors = as_table(points), as_table(sensors)
         n, m = row_count(points), row_count(sensors)
         if m > 1:
             points = {name: np.repeat(column, m) for name, column in points.items()}
-        pairs = {name: np.tile(column, n) for name, column in (sensors or {}).items()}
-        values, gradients = self.evaluate_pairs(output, points, sensors=pairs, wrt=wrt)
-        return Evaluation(values.reshape(n, m), gradients.reshape(n, m, len(wrt)))
+        pairs = {name: np.tile(column, n) for name, column in sensors.items()}
+        found = self.evaluate_pairs(output, points, sensors=pairs, wrt=wrt)
+        shape = (n, m, len(wrt))
+        errors = None if found.errors is None else found.errors.reshape(shape)
+        return Evaluation(found.values.reshape(n, m), found.gradients.reshape(shape), errors)
 
     def evaluate_pairs(
         self, output: str, points: Columns, *, sensors: Columns, wrt: Sequence[str] = ()
     ) -> Evaluation:
         count, table = self._table(output, points, sensors)
-        value_of = functools.partial(self._values, output)
-        gradients = np.zeros((count, len(wrt)))
         with np.errstate(all="ignore"):  # NaN is reported, with its inputs, by the caller
-            values = np.resize(value_of(table), count)
+            values = np.resize(self._guarded_values(output, table), (count, 1))
             known = self._derivatives(output, table) if wrt else {}
-            for index, name in enumerate(wrt):
-                if name in known:
-                    gradients[:, index] = known[name]
-                elif name in table:
-                    gradients[:, index] = differentiate(value_of, table, values, name)
-        return Evaluation(values[:, None], gradients[:, None])
+        # An empty name is no column of the table, and so costs no call.
+        unknown = [name if name in table and name not in known else "" for name in wrt]
+        if any(unknown):
+            moved = functools.partial(self._moved_values, output)
+            gradients, errors = differentiate(moved, table, values, unknown, self._differencing)
+        else:
+            gradients, errors = np.zeros((count, 1, len(wrt))), None
+        for index, name in enumerate(wrt):
+            if name in known:
+                gradients[:, 0, index] = known[name]
+        return Evaluation(values, gradients, errors)
 
     def evaluate_scaled(
         self, output: str, points: Columns, *, sensors: Columns, suspect: str, factors: Array
@@ -176,7 +178,7 @@ class FunctionModel(Model):
                 suspects[suspect] = flawed_suspect(suspect, flaw, rows, self.vectorised)
             with np.errstate(all="ignore"):  # NaN is reported by the caller
                 results = self._calls(functools.partial(function, **suspects), take(table, rows))
-            parts.append(_column(output, results[0], len(rows)))
+            parts.append(one_for_each(output, results[0], len(rows)))
         return np.concatenate(parts)
 
     def _sound_suspects(self, output: str) -> dict[str, Callable[..., Any]]:
@@ -185,19 +187,60 @@ class FunctionModel(Model):
     def _calls(self, function: Callable[..., Any], table: Columns) -> list[Any]:
         if self.vectorised:
             # Copies, since a function may change its arguments in place.
-            return [function(**{name: column.copy() for name, column in table.items()})]
-        return [function(**row(table, index)) for index in range(row_count(table))]
+            return [self._call(function, {name: column.copy() for name, column in table.items()})]
+        return [self._call(function, row(table, index)) for index in range(row_count(table))]
+
+    def _call(self, function: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
+        if self.comm is None:
+            return function(**arguments)
+        with mpi.together(self.comm):
+            result = function(**arguments)
+        return self.comm.bcast(result)  # so that all ranks go on to choose the same steps
 
     def _join(self, output: str, results: list[Any], table: Columns) -> Array:
-        return _column(output, results[0] if self.vectorised else results, row_count(table))
+        return one_for_each(output, results[0] if self.vectorised else results, row_count(table))
 
     def _values(self, output: str, table: Columns) -> Array:
         function = functools.partial(self._functions[output], **self._sound_suspects(output))
-        return self._join(output, self._calls(function, table), table)
+        return self._join(output, self._calls(function, table), table)[:, None]
+
+    def _guard(
+        self, what: str, function: Callable[[Columns], Array], table: Columns, values: Array
+    ) -> None:
+        if self.vectorised:
+            if what not in self._guards:
+                self._guards[what] = Independence(what, self._differencing.precision)
+            self._guards[what].check(function, table, values)
+
+    def _guarded_values(self, output: str, table: Columns) -> Array:
+        values = self._values(output, table)
+        self._guard(f"'{output}'", functools.partial(self._values, output), table, values)
+        return values
+
+    def _moved_values(self, output: str, table: Columns) -> Array:
+        """Return the values for a difference, whose step may leave the function's domain."""
+        if self.vectorised:
+            return self._guarded_values(output, table)
+        values = np.full((row_count(table), 1), np.nan)
+        for index in range(len(values)):
+            with suppress(Exception, SystemExit):
+                values[index] = self._values(output, take(table, [index]))
+        return values
 
     def _derivatives(self, output: str, table: Columns) -> dict[str, Array]:
         if output not in self._gradients:
             return {}
+
+        def side_by_side(rows: Columns) -> Array:
+            return np.column_stack(list(self._given_derivatives(output, rows).values()))
+
+        known = self._given_derivatives(output, table)
+        if known:
+            found = np.column_stack(list(known.values()))
+            self._guard(f"the gradient of '{output}'", side_by_side, table, found)
+        return known
+
+    def _given_derivatives(self, output: str, table: Columns) -> dict[str, Array]:
         gradient = functools.partial(self._gradients[output], **self._sound_suspects(output))
         results = self._calls(gradient, table)
         if not isinstance(results[0], Mapping):

@@ -28,6 +28,8 @@ class Outcome(NamedTuple):
     values: Array  #: shape (rows, sensors)
     gradients: Array  #: shape (rows, sensors, inputs)
     errors: dict[int, str]  #: by row; in a failed vectorised call, only its first row has one
+    #: The ``errors`` of the `Evaluation`.
+    gradient_errors: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -66,9 +68,14 @@ class Request:
         for rows in tasks:
             hasher = shared.copy()
             for column in columns:
-                hasher.update(column[rows].tobytes())
+                hasher.update(column[rows].data)
             keys.append(hasher.digest())
         return keys
+
+
+def errors_key(key: bytes) -> bytes:
+    """Return the key of the gradients' errors, which have a record beside that of their task."""
+    return hashlib.blake2b(b"errors of " + key, digest_size=KEY_BYTES).digest()
 
 
 class PartialOutcome:
@@ -80,7 +87,10 @@ class PartialOutcome:
         self.numbers = np.full((request.row_count, sensors, 1 + len(request.wrt)), np.nan)
         #: How many numbers one row holds.
         self.row_size = sensors * (1 + len(request.wrt))
+        #: How many of them are derivatives.
+        self.gradient_size = sensors * len(request.wrt)
         self._errors: dict[int, str] = {}
+        self._gradient_errors: Array | None = None
 
     def fill(self, rows: Rows, result: Array | str) -> None:
         """Take the numbers of one call to the model, or the message of its failure."""
@@ -88,6 +98,16 @@ class PartialOutcome:
             self._errors[int(rows[0])] = result
         else:
             self.numbers[rows] = result
+
+    def fill_errors(self, rows: Rows, errors: Array) -> None:
+        """Take the estimated errors of some rows' gradients, flattened or not."""
+        if self._gradient_errors is None:
+            self._gradient_errors = np.zeros(self.numbers[..., 1:].shape)
+        self._gradient_errors[rows] = errors.reshape(len(rows), *self._gradient_errors.shape[1:])
+
+    def errors_entry(self, rows: Rows) -> Entry | None:
+        """Return those errors as they are recorded, or None if there are none."""
+        return None if self._gradient_errors is None else Entry(self._gradient_errors[rows], "")
 
     def entry(self, rows: Rows) -> Entry:
         """Return some rows as they are recorded: with the first of their errors only."""
@@ -102,4 +122,6 @@ class PartialOutcome:
             self._errors[int(first_failed)] = entry.message
 
     def outcome(self) -> Outcome:
-        return Outcome(self.numbers[..., 0], self.numbers[..., 1:], self._errors)
+        return Outcome(
+            self.numbers[..., 0], self.numbers[..., 1:], self._errors, self._gradient_errors
+        )

@@ -5,6 +5,8 @@
 - `model.request`: what is asked, and its outcome.
 - `model.schedule` and `runtime.groups`: which ranks evaluate which rows, and in which batch.
 - `model.calls`: the call to the model, and its failures.
+- `model.solitude`: the guard against a model that needs the ranks of other groups.
+- `model.accuracy`: how sure the derivatives were.
 - `runtime.journal`: the record of results, and their replay.
 - `runtime.stop`: signals and the time limit.
 """
@@ -12,6 +14,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,10 +23,12 @@ from threadpoolctl import threadpool_limits
 
 from fevaldesign.columns import Array, Columns
 from fevaldesign.errors import ComputationError, InputError, Stopped
+from fevaldesign.model.accuracy import Accuracy
 from fevaldesign.model.base import Model
 from fevaldesign.model.calls import Call, call_model, describe_failure
-from fevaldesign.model.request import OnFailure, Outcome, PartialOutcome, Request, Rows
+from fevaldesign.model.request import OnFailure, Outcome, PartialOutcome, Request, Rows, errors_key
 from fevaldesign.model.schedule import Plan, Schedule, make_plan
+from fevaldesign.model.solitude import require_solitude
 from fevaldesign.runtime import mpi, signals
 from fevaldesign.runtime.checkpoint import checkpoint_path
 from fevaldesign.runtime.groups import Groups
@@ -77,6 +82,9 @@ class Run:
         self._journal = journal or Journal(comm)
         self._stop = stop or Stop()
         self._replay_is_confirmed = self._journal.resumed_from is None
+        #: The outputs that one rank has been seen to evaluate on its own.
+        self._solitary: set[str] = set()
+        self.accuracy = Accuracy()
 
     @property
     def groups(self) -> int:
@@ -129,9 +137,7 @@ class Run:
         keys = request.checkpoint_keys(plan.tasks)
         found = PartialOutcome(request)
 
-        replayed = self._journal.replay(keys, [len(rows) * found.row_size for rows in plan.tasks])
-        for task, entry in replayed.items():
-            found.restore(plan.tasks[task], entry)
+        replayed = self._replay(plan, keys, found)
         if not self._replay_is_confirmed and np.isfinite(found.numbers[0]).all():
             self._replay_is_confirmed = True
             self._confirm_first_row(request, plan, keys[0], found.numbers[0])
@@ -141,15 +147,39 @@ class Run:
             shares = [plan.share(task, self._groups.own) for task in batch]
             for call in self._compute_batch(request, keys[batch[0]], shares):
                 found.fill(call.rows, call.result)
+                if call.gradient_errors is not None:
+                    found.fill_errors(call.rows, call.gradient_errors)
             if self._journal.is_recording:
                 for task in batch:
-                    self._journal.record(keys[task], found.entry(plan.tasks[task]))
+                    self._record(keys[task], plan.tasks[task], found)
 
         outcome = found.outcome()
         if request.on_failure == "raise" and not np.isfinite(found.numbers).all():
             # It was recorded for a request that allowed failures.
             raise ComputationError(describe_failure(request.output, request.points, outcome))
+        self.accuracy.note(request, outcome)
         return outcome
+
+    def _replay(self, plan: Plan, keys: list[bytes], found: PartialOutcome) -> set[int]:
+        """Fill in the tasks that an earlier run recorded, and return their numbers."""
+        replayed = self._journal.replay(keys, [len(rows) * found.row_size for rows in plan.tasks])
+        for task, entry in replayed.items():
+            found.restore(plan.tasks[task], entry)
+        if replayed and found.gradient_size:
+            tasks = [plan.tasks[task] for task in replayed]
+            errors = self._journal.replay(
+                [errors_key(keys[task]) for task in replayed],
+                [len(rows) * found.gradient_size for rows in tasks],
+            )
+            for position, entry in errors.items():
+                found.fill_errors(tasks[position], entry.numbers)
+        return set(replayed)
+
+    def _record(self, key: bytes, rows: Rows, found: PartialOutcome) -> None:
+        # The errors go first, so that a kill cannot leave a task without them.
+        if (errors := found.errors_entry(rows)) is not None:
+            self._journal.record(errors_key(key), errors)
+        self._journal.record(key, found.entry(rows))
 
     def _compute_batch(self, request: Request, key: bytes, shares: list[Rows]) -> list[Call]:
         """Return the calls of all groups. A stop that comes meanwhile refuses the next batch."""
@@ -175,6 +205,9 @@ class Run:
 
     def _call_and_report(self, request: Request, key: bytes, shares: list[Rows]) -> list[_Report]:
         """Evaluate this group's rows of a batch, and return the reports of all ranks."""
+        if self.model.comm is None and self.groups > 1 and request.output not in self._solitary:
+            require_solitude(self.model, self.comm, request)
+            self._solitary.add(request.output)
         calls = []
         with self._groups.failing_together():
             for rows in shares:
@@ -209,6 +242,14 @@ class Run:
         return [call for report in reports for call in report.calls]
 
 
+_current: ContextVar[Run | None] = ContextVar("run", default=None)
+
+
+def current_run() -> Run | None:
+    """Return the run of the innermost `running` block. A result takes its warnings from it."""
+    return _current.get()
+
+
 @contextmanager
 def running(
     model: Model,
@@ -238,4 +279,6 @@ def running(
             identity = comm.bcast(identity)
             path = checkpoint_path(Path(checkpoint), method, identity)
             journal = stack.enter_context(open_journal(comm, path, identity, display))
-        yield Run(model, comm, display, journal=journal, stop=stop)
+        run = Run(model, comm, display, journal=journal, stop=stop)
+        stack.callback(_current.reset, _current.set(run))
+        yield run

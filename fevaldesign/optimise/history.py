@@ -24,6 +24,7 @@ class Objective:
         residuals: Turns features into numbers that all vanish where the objective does, if it can.
         costly: Whether evaluations are worth saving.
         anchor: A point, perhaps outside the space, with its known features, for an interpolant.
+        noise: How far the value may be off. If not zero, differences of it are of no use.
     """
 
     measure: Callable[[list[Point]], Sequence[Array | str]]
@@ -31,6 +32,7 @@ class Objective:
     residuals: Callable[[Array], Array] | None = None
     costly: bool = False
     anchor: tuple[Mapping[str, float], Array] | None = None
+    noise: float = 0.0
 
 
 class Trial(NamedTuple):

@@ -30,6 +30,7 @@ import numpy as np
 SOURCE_DIGESTED = "__fevaldesign_model_file__"
 #: How deep `digest_object` follows references, well within Python's limit on recursion.
 _MAX_DEPTH = 40
+_PLAIN = (type(None), int, float, complex, str, bytes, np.generic)
 
 
 def digest_repr(*parts: Any) -> str:
@@ -127,6 +128,21 @@ def _parts(value: Any) -> list[Any]:
             own = [entry for entry in methods if is_users(entry.__code__.co_filename)]
             return [value.__qualname__, own]
     return [type(value), getattr(value, "__dict__", None)]
+
+
+def reachable(value: Any) -> Iterator[Any]:
+    """Yield the code and the objects that `digest_object` would visit, but no plain data."""
+    seen: dict[int, Any] = {}
+    waiting = [value]
+    while waiting:
+        item = waiting.pop()
+        is_array = isinstance(item, np.ndarray) and item.dtype != object
+        if is_array or isinstance(item, _PLAIN) or id(item) in seen:
+            continue
+        seen[id(item)] = item
+        yield item
+        with suppress(Exception):
+            waiting += _parts(item)
 
 
 def digest_object(value: Any) -> str:

@@ -1,5 +1,6 @@
 """Find jumps, which no gradient sees and which the small steps of a Taylor test pass between."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -10,8 +11,10 @@ from fevaldesign.model.run import Run
 
 #: How far to look to either side, as a share of the input's size.
 _REACH = 0.1
-#: A change that is still unexplained across 6e-6 of the input's size is a jump.
-_HALVINGS = 14
+#: A change that is still unexplained across this share of the input's size or range is a jump...
+_NARROWEST = 1e-5
+#: ...or across this share of its size, where evaluations are cheap. Floats allow little less.
+_NARROWEST_OF_ALL = 1e-13
 #: The share by which a smooth function's change may miss the trapezoidal rule, at an inflection.
 _TRAPEZOID_ERROR = 0.02
 #: A jump below this share of the output's size may be a solver's noise.
@@ -36,13 +39,22 @@ def _unexplained(left: _Probe, right: _Probe) -> float:
 
 
 def find_jumps(
-    run: Run, output: str, point: Mapping[str, float], sensors: Columns, name: str, size: float
+    run: Run,
+    output: str,
+    point: Mapping[str, float],
+    sensors: Columns,
+    name: str,
+    size: float,
+    spread: float,
 ) -> tuple[list[float], bool]:
     """Look for a jump on either side of a point, along one input. Collective.
 
     Returns where they are, and whether the derivative was zero wherever it was evaluated. An
     interval whose change its slopes cannot explain is halved: a steep but smooth stretch then shows
     its slope, and a jump keeps its height.
+
+    Args:
+        spread: The input's range in the study, or zero. A feature may be that narrow.
     """
 
     def probe(place: float) -> _Probe:
@@ -54,9 +66,11 @@ def find_jumps(
     probes: list[_Probe] = []
     centre, jumps = probe(point[name]), []
     least = _LEAST_JUMP * max(np.abs(centre.values).max(), size * np.abs(centre.slopes).max())
+    narrowest = _NARROWEST * min(size, spread or size) if run.model.costly else 0.0
+    halvings = math.ceil(math.log2(_REACH * size / max(narrowest, _NARROWEST_OF_ALL * size)))
     for side in (-1, 1):
         near, far = centre, probe(centre.place + side * _REACH * size)
-        for _ in range(_HALVINGS):
+        for _ in range(halvings):
             if not _unexplained(near, far) > least:  # NaN too, where the model fails
                 break
             middle = probe((near.place + far.place) / 2)

@@ -19,6 +19,8 @@ from fevaldesign.sensitivity.scaling import Scaling
 CHUNK = 4_000_000
 #: Norms of an influence matrix hold a gradient's fourth power, which overflows soon above this.
 _LARGEST_GRADIENT = 1e75
+#: The cautious error that is stated for an exact function stays below this. Its true one is 1e-9.
+_EXACT_ERROR = 3e-3
 
 
 class GradientSamples(NamedTuple):
@@ -27,6 +29,13 @@ class GradientSamples(NamedTuple):
     values: Array
     #: Scaled gradients times the root of the weights, so that ``factor.T @ factor`` is the matrix.
     factor: Array
+    #: How far the derivatives' own errors may move the matrix, relative to its trace.
+    error: float = 0.0
+
+    @property
+    def noise(self) -> float:
+        """The `error`, if it is beyond what the differences of an exact function state."""
+        return self.error if self.error > _EXACT_ERROR else 0.0
 
 
 class SensorMatrices(NamedTuple):
@@ -37,6 +46,8 @@ class SensorMatrices(NamedTuple):
     sd: Array
     #: The gradient's root mean square, before any division by the value.
     strength: Array
+    #: The same of its estimated error.
+    error: Array
     #: Why the first sensor that failed did so.
     failure: str | None = None
 
@@ -47,6 +58,12 @@ def outer(factor: Array) -> Array:
     It is ``M = sum_s w_s g_s g_s^T``, over the samples' weights and scaled gradients.
     """
     return factor.swapaxes(-1, -2) @ factor
+
+
+def _matrix_error(factor: Array, errors: Array) -> float:
+    """Bound the relative change of ``G^T G`` when the factor ``G`` is off by ``errors``."""
+    ratio = float(np.linalg.norm(errors) / (np.linalg.norm(factor) or np.inf))
+    return 2 * ratio + ratio**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +116,10 @@ class Sampler:
         )
         scaled = self.scaling.by_inputs(outcome.gradients, points)
         scaled = self.scaling.by_output(scaled, outcome.values)[:, 0]
+        errors_of = self.scaling.by_output(self._scaled_errors(outcome, points), outcome.values)[
+            :, 0
+        ]
+        roots = np.sqrt(self.rule.weights)[:, None]
         results: list[GradientSamples | str] = []
         for index, scenario in enumerate(scenarios):
             rows = slice(index, None, count)
@@ -117,19 +138,22 @@ class Sampler:
                     f"'{qoi}' has a gradient too large to square at {describe(scenario)}"
                 )
             else:
-                results.append(
-                    GradientSamples(
-                        values[:, 0], scaled[rows] * np.sqrt(self.rule.weights)[:, None]
-                    )
-                )
+                factor = scaled[rows] * roots
+                error = _matrix_error(factor, errors_of[rows] * roots)
+                results.append(GradientSamples(values[:, 0], factor, error))
         return results
+
+    def _scaled_errors(self, outcome: Outcome, points: Columns) -> Array:
+        if outcome.gradient_errors is None:
+            return np.zeros((*outcome.values.shape, 1))
+        return self.scaling.by_inputs(outcome.gradient_errors, points)
 
     def sensor_matrices(
         self, observable: str, scenario: Mapping[str, float], sensors: Columns
     ) -> SensorMatrices:
         """Return the influence matrix and the signal of each sensor, in bounded memory."""
         count, inputs = row_count(sensors), len(self.scaling.inputs)
-        matrices, moments = np.zeros((count, inputs, inputs)), np.zeros((3, count))
+        matrices, moments = np.zeros((count, inputs, inputs)), np.zeros((4, count))
         signs, first, reason = np.zeros(count), None, None
         step = max(1, CHUNK // (count * (1 + inputs)))
         for start in range(0, len(self.rule), step):
@@ -147,6 +171,7 @@ class Sampler:
                     values - first,
                     (values - first) ** 2,
                     (scaled**2).sum(axis=2),
+                    (self._scaled_errors(outcome, points) ** 2).sum(axis=2),
                 ]
                 scaled = self.scaling.by_output(scaled, values) * np.sqrt(weights)[:, None, None]
                 matrices += outer(scaled.swapaxes(0, 1))
@@ -155,7 +180,8 @@ class Sampler:
         if self.scaling.scales is None:  # the logarithm of a signal through zero has no moments
             matrices[np.abs(signs) < len(self.rule)] = np.nan
         sd = np.sqrt(np.maximum(moments[1] - moments[0] ** 2, 0))
-        return SensorMatrices(matrices, first + moments[0], sd, np.sqrt(moments[2]), reason)
+        strength, error = np.sqrt(moments[2:])
+        return SensorMatrices(matrices, first + moments[0], sd, strength, error, reason)
 
     def _sense(
         self, observable: str, points: Columns, sensors: Columns, owners: np.ndarray
@@ -176,8 +202,13 @@ class Sampler:
             self._sense(observable, points, take(sensors, half), owners)
             for half in np.array_split(np.arange(count), 2)
         ]
+        errors = [
+            np.zeros(half.gradients.shape) if half.gradient_errors is None else half.gradient_errors
+            for half in halves
+        ]
         return Outcome(
             np.hstack([half.values for half in halves]),
             np.hstack([half.gradients for half in halves]),
             halves[0].errors or halves[1].errors,
+            np.hstack(errors),
         )

@@ -20,6 +20,8 @@ from fevaldesign.study.distributions import centres
 _DOMINANT_SHARE = 0.9
 #: A relative sampling error that is no longer small beside the distances that are compared.
 LARGE_ERROR = 0.02
+#: The same for the derivatives' error, which is a bound, and a few times the likely error.
+_LARGE_DERIVATIVE_ERROR = 0.05
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -45,6 +47,8 @@ class Spectrum(Record):
     eigenvalues: Array
     eigenvectors: Array
     sampling_error: float | None
+    #: The relative error that the derivatives' own errors may add. Zero if they are exact.
+    derivative_error: float
     #: What each input's derivative was multiplied by, or None under "log".
     scales: Mapping[str, float] | None
 
@@ -90,6 +94,7 @@ def spectrum(
         eigenvalues=eigenvalues,
         eigenvectors=eigenvectors,
         sampling_error=sampling_error,
+        derivative_error=gradients.error,
         scales=None if scales is None else dict(zip(scaling.inputs, scales.tolist(), strict=True)),
     )
 
@@ -106,10 +111,18 @@ def settings(target: Target) -> Settings:
     return Settings(sampling=rule.method, samples=len(rule), scaling=scaling, norm=study.norm)
 
 
-def sampling_warnings(at: Spectrum, where: str) -> list[str]:
+def error_warnings(at: Spectrum, where: str) -> list[str]:
+    """Warn of the larger of a matrix's two errors, since curing the other would not help."""
+    if at.derivative_error > max(_LARGE_DERIVATIVE_ERROR, at.sampling_error or 0):
+        size = f"up to {at.derivative_error:.0%}" if at.derivative_error < 1 else "its whole size"
+        return [
+            f"The matrix at {where} may be off by {size}, as the model's derivatives are unsure, "
+            "and distances are no surer than that. More samples will not help: the model needs "
+            "more digits, a tighter tolerance, or its own gradients."
+        ]
     if at.sampling_error is None:
         return [f"The sampling error of the matrix at {where} could not be estimated."]
-    if at.sampling_error > LARGE_ERROR:
+    if at.sampling_error > max(LARGE_ERROR, at.derivative_error):
         return [
             f"The matrix at {where} has a sampling error of about {at.sampling_error:.0%}, and "
             "distances are no surer than that. Raise samples under [sampling]."
@@ -119,7 +132,7 @@ def sampling_warnings(at: Spectrum, where: str) -> list[str]:
 
 def prediction_warnings(target: Target, prediction: Spectrum) -> list[str]:
     """Say where the matrix rests on units, few samples or a wrong gradient. Collective."""
-    notes = [*target.sampler.scaling.warnings, *sampling_warnings(prediction, "the prediction")]
+    notes = [*target.sampler.scaling.warnings, *error_warnings(prediction, "the prediction")]
     study = target.study
     if not study.model.costly:  # where a Taylor test costs nothing, nobody should have to ask
         point = {**target.scenario, **centres(study.parameters)}

@@ -126,7 +126,7 @@ def _converged_gauss(study: Study, sampler: Sampler, qoi: str, most: int) -> Rul
         trial = replace(sampler, rule=rules.gauss(study.parameters, order))
         return trial.gradient_samples(qoi, [study.prediction], strict=False)[0]
 
-    best, change = 0, np.inf
+    best, change, noise = 0, np.inf, 0.0
     orders = [n for n in _ORDERS if n**count <= most]
     by_order: dict[int, GradientSamples | str] = {}
     for order in orders[min(effort.first_order, len(orders) - 1) :]:
@@ -135,9 +135,11 @@ def _converged_gauss(study: Study, sampler: Sampler, qoi: str, most: int) -> Rul
         if isinstance(gradients, str) or isinstance(finer, str):
             break  # the outer nodes have left the model's range
         best, change = order, _change(gradients, finer, study.norm)
-        if change < effort.good_change:
+        noise = gradients.noise  # no order can agree with the next more closely than this
+        if change < max(effort.good_change, noise):
             break
-    return rules.gauss(study.parameters, best) if change < effort.tolerable_change else None
+    is_tolerable = change < max(effort.tolerable_change, noise)
+    return rules.gauss(study.parameters, best) if is_tolerable else None
 
 
 def choose_rule(study: Study, run: Run) -> Rule:
@@ -206,7 +208,7 @@ def make_target(
             study,
             "qoi",
             f"'{qoi}' has zero gradient at the prediction ({describe(scenario)}), so there is no "
-            "influence matrix to match. Check that it depends on the inputs there, or choose "
-            "another QoI or scenario.",
+            "influence matrix to match. Check that it depends on the inputs there, and is given "
+            "with enough digits to show that, or choose another QoI or scenario.",
         )
     return Target(study, qoi, scenario, sampler, gradients, matrix, norm)

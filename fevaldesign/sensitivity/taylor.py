@@ -1,7 +1,8 @@
 """The Taylor test: does a model's gradient predict how its value moves?"""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,16 @@ from fevaldesign.study import Study
 
 #: Steps as fractions of an input's size. The later ones are tried only where the first fails.
 _STEPS = (1e-3, 1e-4, 1e-2, 1e-5, 1e-6)
+#: For a function with noise, which shorter steps would drown in. These are tried first.
+_LONG_STEPS = (0.04, 0.1)
+#: For a feature that is narrow beside its input, while no step has resolved it.
+_SHORT_STEPS = (1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13)
+#: Differences at a step and at half of it that agree within this share have resolved the function.
+_RESOLVED = 1e-2
+#: A derivative that states a larger relative error than this comes from a function with noise.
+_NOISY = 1e-3
+#: A derivative is allowed this many times its stated error, as the test has noise of its own.
+_STATED_MARGIN = 3
 #: The multiples of a step at which the model is evaluated: two forwards and two backwards.
 _MULTIPLES = np.array([1, 0.5, -1, -0.5])
 #: The relative error that a derivative may have. A slip in a formula gives far more.
@@ -69,21 +80,31 @@ class _Comparison(NamedTuple):
     error: float  #: over what is allowed, so that up to 1 passes
     difference: Array  #: for each sensor
     rate: float | None
+    is_resolved: bool = False
 
 
-def _compare(
-    value: Array, gradient: Array, moved: Array, step: float, reference: float
-) -> _Comparison:
+class _Claim(NamedTuple):
+    """What the model gives at a point, for each sensor, in units of one input's size."""
+
+    value: Array
+    gradient: Array
+    #: The largest error that the model states for the gradient.
+    stated_error: float
+    #: The largest of the output's values and scaled gradients.
+    reference: float
+
+
+def _compare(claim: _Claim, moved: Array, shifts: Array) -> _Comparison:
     """Compare a derivative with Richardson's extrapolation of the difference quotients ``D``.
 
     That is ``(4 D(h/2) - D(h)) / 3`` for central ones, and ``2 D(h/2) - D(h)`` where the model
     fails on one side. The rate is ``log2(R(h) / R(h/2))``, with the Taylor remainder
     ``R(h) = |q(x + h) - q(x) - h q'(x)|``.
 
-    ``moved`` holds the values at the `_MULTIPLES` of ``step``. The step and the gradient are in
-    units of the input's size.
+    ``moved`` holds the values at ``shifts``, the `_MULTIPLES` of a step.
     """
-    shifts = step * _MULTIPLES[:, None]
+    value, gradient, stated_error, reference = claim
+    step, shifts = shifts[0], shifts[:, None]
     full_steps = [first for first in (0, 2) if np.isfinite(moved[first : first + 2]).all()]
     if not full_steps:
         return _Comparison(np.inf, np.full_like(value, np.nan), None)
@@ -98,14 +119,28 @@ def _compare(
     has_rate = min(far, near) > _NEGLIGIBLE_REMAINDER * reference
     rate = float(np.log2(far / near)) if has_rate else None
 
-    noise = min(_NOISE_MARGIN * np.abs(full - half).max(), _MOST_NOISE * reference)
-    allowed = (
-        _TOLERANCE * np.abs(difference).max()
-        + _VALUE_ROUNDING * reference / step
-        + _NEGLIGIBLE_DERIVATIVE * reference
-        + noise
-    )
-    return _Comparison(np.abs(gradient - difference).max() / (allowed + _TINY), difference, rate)
+    scatter, size = np.abs(full - half).max(), np.abs(difference).max()
+    allowed = _TOLERANCE * size + _STATED_MARGIN * stated_error
+    if step > _SHORT_STEPS[0] * 2:  # at shorter steps, these would let any derivative pass
+        allowed += _VALUE_ROUNDING * reference / step + _NEGLIGIBLE_DERIVATIVE * reference
+        allowed += min(_NOISE_MARGIN * scatter, _MOST_NOISE * reference)
+    error = np.abs(gradient - difference).max() / (allowed + _TINY)
+    return _Comparison(error, difference, rate, is_resolved=scatter < _RESOLVED * size)
+
+
+def _best_comparison(claim: _Claim, compare_at: Callable[[float], _Comparison]) -> _Comparison:
+    """Try steps until one confirms the derivative, and return the one that came nearest."""
+    long_steps = _LONG_STEPS if claim.stated_error else ()
+    is_noisy = claim.stated_error > _NOISY * np.abs(claim.gradient).max()
+    steps = (*long_steps, *_STEPS) if is_noisy else (*_STEPS, *long_steps)
+    attempts: list[_Comparison] = []
+    for step in (*steps, *_SHORT_STEPS):
+        if step == _SHORT_STEPS[0] and attempts[steps.index(min(_STEPS))].is_resolved:
+            break
+        attempts.append(compare_at(step))
+        if attempts[-1].error <= 1:
+            break
+    return min(attempts, key=lambda attempt: attempt.error)
 
 
 def taylor_test(
@@ -116,17 +151,20 @@ def taylor_test(
     sizes = step_sizes(study, point)
     value, gradients = base.values[0], base.gradients[0] * sizes
     reference = max(np.abs(value).max(), np.abs(gradients).max())
+    errors = np.zeros(gradients.shape) if base.gradient_errors is None else base.gradient_errors[0]
+
+    def compare_at(claim: _Claim, name: str, size: float, step: float) -> _Comparison:
+        places = point[name] + size * step * _MULTIPLES
+        points = as_columns([{**point, name: place} for place in places])
+        moved = run.evaluate(output, points, sensors=sensors, on_failure="isolate").values
+        return _compare(claim, moved, (places - point[name]) / size)
+
     tests = []
-    for name, size, gradient in zip(study.inputs, sizes, gradients.T, strict=True):
-        attempts = []
-        for step in _STEPS:
-            shifts = size * step * _MULTIPLES
-            points = as_columns([{**point, name: point[name] + shift} for shift in shifts])
-            moved = run.evaluate(output, points, sensors=sensors, on_failure="isolate").values
-            attempts.append(_compare(value, gradient, moved, step, reference))
-            if attempts[-1].error <= 1:
-                break
-        error, difference, rate = min(attempts, key=lambda attempt: attempt.error)
+    for name, size, gradient, stated in zip(
+        study.inputs, sizes, gradients.T, errors.T, strict=True
+    ):
+        claim = _Claim(value, gradient, stated.max() * size, reference)
+        error, difference, rate, _ = _best_comparison(claim, partial(compare_at, claim, name, size))
         worst = np.abs(gradient - difference).argmax()
         tests.append(
             TaylorTest(

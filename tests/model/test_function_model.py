@@ -70,7 +70,7 @@ def test_partial_gradients_defaults_and_changed_arguments():
     [
         (lambda dose, rate: np.outer(dose, rate), fd.InputError, "one real number for each"),
         (lambda dose, rate: None, fd.InputError, "one real number for each"),
-        (lambda dose, rate: dose * 1j, fd.InputError, "complex"),
+        (lambda dose, rate: dose * 1j, fd.ComputationError, "complex, NaN or infinite at dose = 5"),
         (lambda dose, rate: math.exp(rate), fd.ComputationError, "vectorised=False"),
         (lambda dose, rate: np.sqrt(-dose), fd.ComputationError, "NaN or infinite at dose = 5"),
         (lambda dose, rate: {}["key"], fd.ComputationError, r"dose = 5.*KeyError.*line \d+"),

@@ -6,7 +6,7 @@ from fevaldesign.methods.design.results import Plan
 from fevaldesign.methods.design.scenario import BestScenario
 from fevaldesign.methods.design.sensor_scores import FAILED
 from fevaldesign.sensitivity.distances import FAIR, POOR
-from fevaldesign.sensitivity.spectrum import sampling_warnings
+from fevaldesign.sensitivity.spectrum import error_warnings
 from fevaldesign.study import Study
 
 
@@ -76,7 +76,7 @@ def plan_warnings(study: Study, plan: Plan) -> list[str]:
         cure = f"Widen the lab's limits on {' or '.join(validation.at_bound)}."
     notes = _distance_warning("scenario", validation.distance, cure)
     if validation.sampling_error is not None and not validation.is_prediction:
-        notes += sampling_warnings(validation, "the validation scenario")
+        notes += error_warnings(validation, "the validation scenario")
     if not validation.matrix.any():
         notes.append("The QoI has zero gradient at the best scenario, so no sensor can match it.")
     return notes + _sensor_warnings(study, plan)

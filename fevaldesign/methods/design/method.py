@@ -69,7 +69,7 @@ def _validations(best: BestScenario) -> tuple[BestScenario, list[ValidationScena
     described = []
     for target, gradients, (nominal, *others) in zip(
         mismatch.targets,
-        mismatch.nominal_gradients(best.features),
+        mismatch.nominal_gradients(best.point, best.features),
         mismatch.distances(best.features),
         strict=True,
     ):
@@ -110,7 +110,7 @@ def _repeats(study: Study, sensors: Sequence[Sensor]) -> tuple[int | None, list[
             return None, [
                 f"To learn how many repeats '{name}' needs, give [validation] a tolerance."
             ]
-        noise = absolute(noise, sensor.mean)
+        noise, tolerance = absolute(noise, sensor.mean), absolute(tolerance, sensor.mean)
         limits = study.validation.threshold, study.validation.confidence
         count = repeats_needed(sensor.sd, noise, tolerance, *limits)
         if count is None:

@@ -22,6 +22,10 @@ from fevaldesign.study.names import refuse
 _SAME_SCENARIO = 1e-3
 
 
+def _key(scenario: Mapping[str, float]) -> tuple[tuple[str, float], ...]:
+    return tuple(sorted(scenario.items()))
+
+
 class Mismatch:
     """The worst distance of a scenario from some predictions, expected over the tolerances.
 
@@ -41,7 +45,10 @@ class Mismatch:
         moving += [name for name in self.study.controls if name in self.study.tolerances]
         costly = any(self.study.model.needs_solve(target.qoi, moving) for target in targets)
         self.errors = setting_errors(self.study, self.study.controls, costly=costly)
-        self.objective = Objective(self.measure, self.pieces, self.residuals, costly)
+        noise = max(target.gradients.noise for target in targets)
+        self.objective = Objective(self.measure, self.pieces, self.residuals, costly, noise=noise)
+        #: The `GradientSamples.error` of each QoI, by scenario.
+        self._derivative_errors = {(t.qoi, _key(t.scenario)): t.gradients.error for t in targets}
 
     def measure(self, points: list[Point]) -> list[Array | str]:
         """Return the features of each scenario, or the reason why it failed. Collective."""
@@ -62,6 +69,9 @@ class Mismatch:
         for start in range(0, len(scenarios), count):
             of_point = {qoi: found[start : start + count] for qoi, found in gradients.items()}
             features.append(self._features(of_point, first))
+            for qoi, (nominal, *_) in of_point.items():
+                if not isinstance(nominal, str):
+                    self._derivative_errors[qoi, _key(points[start // count])] = nominal.error
         return features
 
     def _features(
@@ -87,11 +97,16 @@ class Mismatch:
 
     def prediction_features(self) -> Array:
         """Return the features at the predictions' own scenario, if they share one and no error."""
-        return np.array([[np.column_stack(target.gradients)] for target in self.targets])
+        return np.array([[np.column_stack(target.gradients[:2])] for target in self.targets])
 
-    def nominal_gradients(self, features: Array) -> list[GradientSamples]:
+    def nominal_gradients(self, point: Point, features: Array) -> list[GradientSamples]:
         """Return each prediction's gradients at a scenario that is set without error."""
-        return [GradientSamples(block[0, :, 0], block[0, :, 1:]) for block in features]
+        return [
+            GradientSamples(
+                block[0, :, 0], block[0, :, 1:], self._derivative_errors[target.qoi, _key(point)]
+            )
+            for target, block in zip(self.targets, features, strict=True)
+        ]
 
     def _differences(self, features: Array) -> Array:
         pairs = zip(self.targets, features, strict=True)

@@ -1,0 +1,90 @@
+"""How sure the derivatives of a whole run were, for the result and its warnings."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from fevaldesign.columns import Array
+from fevaldesign.model.request import Outcome, Request
+
+#: A derivative that is typically unsure by more than this share earns a warning.
+_LARGE_ERROR = 0.05
+#: A function whose other derivatives are this sure has little noise, so the input is at fault.
+_SMALL_ERROR = 2e-3
+#: An error that moves the output by less than this share, were the input doubled, is rounding.
+_NEGLIGIBLE = 1e-7
+#: A zero slope is held against this share of the output's strongest dependence.
+_BESIDE_THE_STRONGEST = 0.2
+#: The most entries of one request that are looked at, evenly spread over it.
+_MOST_ENTRIES = 4096
+
+
+def _relative_errors(request: Request, outcome: Outcome) -> Array | None:
+    """Return ``|errors| / |gradients|`` for each input, with norms over points and sensors."""
+    assert outcome.gradient_errors is not None
+    stride = 1 + outcome.values.size // _MOST_ENTRIES
+    values = outcome.values.ravel()[::stride]
+    slopes, errors = (
+        array.reshape(-1, len(request.wrt))[::stride]
+        for array in (outcome.gradients, outcome.gradient_errors)
+    )
+    sound = np.isfinite(values + slopes.sum(axis=1) + errors.sum(axis=1))
+    if not sound.any():
+        return None
+    sizes = np.array([np.abs(request.points.get(name, 0)).max() or 1.0 for name in request.wrt])
+    slope, error = (np.hypot.reduce(np.abs(array[sound])) * sizes for array in (slopes, errors))
+    slope = np.where(slope > 0, slope, _BESIDE_THE_STRONGEST * slope.max())
+    if not slope.any():
+        return None
+    return error / np.maximum(slope, _NEGLIGIBLE * np.hypot.reduce(np.abs(values[sound])))
+
+
+class Accuracy:
+    """Collects the estimated errors of derivatives. Every rank sees the same outcomes."""
+
+    def __init__(self) -> None:
+        self._errors: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+
+    def note(self, request: Request, outcome: Outcome) -> None:
+        if outcome.gradient_errors is None or not request.wrt:
+            return
+        with np.errstate(all="ignore"):
+            errors = _relative_errors(request, outcome)
+        for name, error in zip(request.wrt, () if errors is None else errors, strict=False):
+            if name in request.points:
+                self._errors[request.output][name].append(float(error))
+
+    def typical_errors(self) -> dict[str, dict[str, float]]:
+        """Return each derivative's relative error, by output and input.
+
+        It is the median over the requests, since a search also visits points that do not matter.
+        """
+        return {
+            output: {name: float(np.median(errors)) for name, errors in by_input.items()}
+            for output, by_input in self._errors.items()
+        }
+
+    def warnings(self) -> list[str]:
+        notes = []
+        for output, errors in self.typical_errors().items():
+            is_smooth = any(0 < error < _SMALL_ERROR for error in errors.values())
+            for name, error in errors.items():
+                if error <= _LARGE_ERROR:
+                    continue
+                size = f"about {error:.0%}" if error < 1 else "more than its size"
+                rounding = (
+                    f"'{name}' is rounded inside the function, or meets a jump or a kink there. "
+                    "Let the function take it smoothly, and list whole numbers under [lab]"
+                )
+                noise = (
+                    "the function's noise or rounding hides its effect. Print more digits, or "
+                    "tighten the solver's tolerance"
+                )
+                cause = (
+                    f"It seems that {rounding}." if is_smooth else f"Either {noise}. Or {rounding}."
+                )
+                notes.append(
+                    f"The derivative of '{output}' for '{name}' is unsure by {size}, and so is "
+                    f"what this result says of '{name}'. {cause}"
+                )
+        return notes

@@ -1,0 +1,35 @@
+"""The guard against a model that is collective, though its ranks are given different points."""
+
+from typing import Any
+
+import numpy as np
+
+from fevaldesign.columns import take
+from fevaldesign.errors import InputError
+from fevaldesign.model.base import Model
+from fevaldesign.model.request import Request
+from fevaldesign.runtime.collectives import could_use_mpi, is_collective
+
+#: Each further attempt moves the inputs by this share, so that no cache of the user's answers it.
+_NUDGE = 1e-12
+
+
+def require_solitude(model: Model, comm: Any, request: Request) -> None:
+    """Refuse an output that one rank cannot evaluate without the others. Collective."""
+
+    def call(attempt: int) -> None:
+        first = take(request.points, [0])
+        point = {name: column * (1 + attempt * _NUDGE) for name, column in first.items()}
+        with np.errstate(all="ignore"):
+            if request.paired:
+                model.evaluate_pairs(request.output, point, sensors=take(request.sensors, [0]))
+            else:
+                model.evaluate(request.output, point, sensors=request.sensors)
+
+    if any(comm.allgather(could_use_mpi(model))) and is_collective(comm, call):
+        raise InputError(
+            f"model: '{request.output}' is collective: it waits for the other ranks, as a solve on "
+            "MPI.COMM_WORLD does. But each rank is given other samples, which it would blend. "
+            "Build its mesh on MPI.COMM_SELF. Or, to have all ranks make each call together, pass "
+            "comm=MPI.COMM_WORLD to FunctionModel. Or leave out mpirun."
+        )
