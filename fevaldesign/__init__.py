@@ -28,6 +28,9 @@ from fevaldesign.methods.rank import rank
 from fevaldesign.methods.validate import validate
 from fevaldesign.model.base import Evaluation, Field, Model
 from fevaldesign.model.function import FunctionModel
+from fevaldesign.model.outside.series import Series
+from fevaldesign.model.outside.simulator import Simulator
+from fevaldesign.model.outside.umbridge import UMBridgeModel
 from fevaldesign.study import Study
 
 __version__ = _metadata.version("fevaldesign")
@@ -38,8 +41,11 @@ __all__ = [
     "FunctionModel",
     "InputError",
     "Model",
+    "Series",
+    "Simulator",
     "Stopped",
     "Study",
+    "UMBridgeModel",
     "calibrate",
     "check",
     "design",

@@ -20,7 +20,7 @@ from fevaldesign.files.folder import claimed
 from fevaldesign.methods.result import Result
 from fevaldesign.report.check import check_faults, check_lines
 from fevaldesign.runtime import mpi, signals
-from fevaldesign.runtime.checkpoint import checkpoint_path
+from fevaldesign.runtime.checkpoint import checkpoint_path, remove_checkpoint
 from fevaldesign.study.study import fingerprint
 
 app = typer.Typer(
@@ -83,7 +83,7 @@ def _apply(
             stem = typing.get_type_hints(method)["return"].file_stem
             checkpoint = checkpoint_path(out, stem, comm.bcast(fingerprint(loaded)))
             if fresh:
-                mpi.on_root(comm, lambda: checkpoint.unlink(missing_ok=True))
+                mpi.on_root(comm, lambda: remove_checkpoint(checkpoint))
             if max_time is not None and max_time >= 0:  # building the model counts too
                 max_time = max(0.0, max_time - (time.time() - start))
             arguments |= {"checkpoint": out, "max_time": max_time}
@@ -91,7 +91,7 @@ def _apply(
         written = results.write(result, out, comm)
         if comm.rank == 0:
             if resumable and result.finished:
-                checkpoint.unlink(missing_ok=True)
+                remove_checkpoint(checkpoint)
             _say("", *results.answer(result))
             _say(*(f"Warning: {note}" for note in result.warnings), "")
             _say(f"Wrote {', '.join(map(str, written[:-1]))}", f"Report: {written[-1].resolve()}")

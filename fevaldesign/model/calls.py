@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fevaldesign.columns import Array, Columns, row, row_count, take
-from fevaldesign.errors import ComputationError, Error, InputError, describe, explain
+from fevaldesign.errors import ComputationError, Error, InputError, Stopped, describe, explain
 from fevaldesign.model.base import Evaluation, Model
 from fevaldesign.model.request import Outcome, Request, Rows
 from fevaldesign.runtime import mpi
@@ -38,7 +38,11 @@ def call_model(model: Model, request: Request, rows: Rows) -> list[Call]:
         with mpi.together(model.comm):
             found = evaluate(request.output, points, sensors=sensors, wrt=request.wrt)
             values, gradients = found
-    except (InputError, MemoryError):  # not the fault of a point, so no other point would do
+    except (
+        InputError,
+        MemoryError,
+        Stopped,
+    ):  # not the fault of a point, so no other point would do
         raise
     except (Exception, SystemExit) as error:
         if request.on_failure == "raise":

@@ -6,6 +6,7 @@
 - `model.schedule` and `runtime.groups`: which ranks evaluate which rows, and in which batch.
 - `model.calls`: the call to the model, and its failures.
 - `model.solitude`: the guard against a model that needs the ranks of other groups.
+- `model.outside.command`: the runs of a simulator, which all ranks share.
 - `model.accuracy`: how sure the derivatives were.
 - `runtime.journal`: the record of results, and their replay.
 - `runtime.stop`: signals and the time limit.
@@ -26,6 +27,8 @@ from fevaldesign.errors import ComputationError, InputError, Stopped
 from fevaldesign.model.accuracy import Accuracy
 from fevaldesign.model.base import Model
 from fevaldesign.model.calls import Call, call_model, describe_failure
+from fevaldesign.model.outside.command import CommandRuns
+from fevaldesign.model.outside.simulator import Simulator
 from fevaldesign.model.request import OnFailure, Outcome, PartialOutcome, Request, Rows, errors_key
 from fevaldesign.model.schedule import Plan, Schedule, make_plan
 from fevaldesign.model.solitude import require_solitude
@@ -49,6 +52,8 @@ class _Report(NamedTuple):
     stop_reason: str | None
     write_error: str | None
     calls: list[Call]
+    #: Whether a signal kept a simulator from finishing its calls.
+    is_cut_short: bool
 
 
 class Run:
@@ -64,6 +69,7 @@ class Run:
     Args:
         journal: Where results are recorded and replayed from. By default, nowhere.
         stop: When to stop. By default, there is no time limit.
+        runs: Those of the simulator inside the model, if there is one.
     """
 
     def __init__(
@@ -74,6 +80,7 @@ class Run:
         *,
         journal: Journal | None = None,
         stop: Stop | None = None,
+        runs: CommandRuns | None = None,
     ) -> None:
         self.model = model
         self.comm = comm
@@ -81,6 +88,7 @@ class Run:
         self._groups = Groups(comm, model.comm)
         self._journal = journal or Journal(comm)
         self._stop = stop or Stop()
+        self._runs = runs
         self._replay_is_confirmed = self._journal.resumed_from is None
         #: The outputs that one rank has been seen to evaluate on its own.
         self._solitary: set[str] = set()
@@ -95,6 +103,11 @@ class Run:
     def interrupted(self) -> Stopped | None:
         """The stop that has kept an evaluation from being made, if one has."""
         return self._stop.raised
+
+    def announce(self, what: str, gradients: int, wrt: Sequence[str]) -> None:
+        """Tell the user of a simulator what a stage of at most so many gradients may cost."""
+        if self._runs is not None:
+            self._runs.announce(what, gradients, tuple(wrt))
 
     def evaluate(
         self,
@@ -143,6 +156,8 @@ class Run:
             self._confirm_first_row(request, plan, keys[0], found.numbers[0])
 
         waiting = [task for task in range(len(keys)) if task not in replayed]
+        if waiting and self._runs is not None:
+            self._runs.forecast(request)
         for batch in self._groups.batches((task, plan.first_group(task)) for task in waiting):
             shares = [plan.share(task, self._groups.own) for task in batch]
             for call in self._compute_batch(request, keys[batch[0]], shares):
@@ -205,21 +220,33 @@ class Run:
 
     def _call_and_report(self, request: Request, key: bytes, shares: list[Rows]) -> list[_Report]:
         """Evaluate this group's rows of a batch, and return the reports of all ranks."""
-        if self.model.comm is None and self.groups > 1 and request.output not in self._solitary:
-            require_solitude(self.model, self.comm, request)
-            self._solitary.add(request.output)
-        calls = []
+        self._guard(request)
+        calls, is_cut_short = [], False
         with self._groups.failing_together():
-            for rows in shares:
-                if len(rows):
-                    calls += call_model(self.model, request, rows)
+            try:
+                for rows in shares:
+                    if len(rows):
+                        calls += call_model(self.model, request, rows)
+            except Stopped:
+                is_cut_short = True
+        if self._runs is not None:
+            self._runs.exchange()
         report = _Report(
             key,
             self._stop.local_reason(),
             self._journal.write_error,
             calls if self._groups.is_leader else [],
+            is_cut_short,
         )
         return self.comm.allgather(report)
+
+    def _guard(self, request: Request) -> None:
+        """Before an output's first call, make sure that the groups can work on it separately."""
+        simulator = None if self._runs is None else self._runs.simulator
+        function = request.output if simulator is None else "all outputs"
+        if self.model.comm is None and self.groups > 1 and function not in self._solitary:
+            require_solitude(self.model, self.comm, request, simulator)
+            self._solitary.add(function)
 
     def _request_reported_stop(self, reports: list[_Report]) -> None:
         reasons = [report.stop_reason for report in reports if report.stop_reason]
@@ -229,8 +256,8 @@ class Run:
     def _reported_calls(self, reports: list[_Report], key: bytes) -> list[Call]:
         """Return the calls of all groups, unless the reports show that the run cannot go on."""
         for report in reports:
-            if report.key != key:
-                # A Ctrl-C may have cut one rank's NOMAD run short. That is a stop, and no defect.
+            if report.key != key or report.is_cut_short:
+                # A Ctrl-C may have cut NOMAD or a simulator short. That is a stop, and no defect.
                 self._request_reported_stop(reports)
                 self._stop.raise_if_requested()
                 raise ComputationError(
@@ -248,6 +275,13 @@ _current: ContextVar[Run | None] = ContextVar("run", default=None)
 def current_run() -> Run | None:
     """Return the run of the innermost `running` block. A result takes its warnings from it."""
     return _current.get()
+
+
+def _simulator_in(model: object) -> Simulator | None:
+    """Return the simulator that a model is, or that it wraps as its attribute ``model``."""
+    while isinstance(model, Model) and not isinstance(model, Simulator):
+        model = getattr(model, "model", None)
+    return model if isinstance(model, Simulator) else None
 
 
 @contextmanager
@@ -273,12 +307,16 @@ def running(
     with ExitStack() as stack:
         # One thread also keeps sums, and so searches, the same on any number of ranks.
         stack.enter_context(threadpool_limits(1, user_api="blas"))
-        journal = None
+        path, journal, runs = None, None, None
         if checkpoint is not None:
             stack.enter_context(signals.listening())
             identity = comm.bcast(identity)
             path = checkpoint_path(Path(checkpoint), method, identity)
+        if (simulator := _simulator_in(model)) is not None:
+            runs = CommandRuns(simulator, comm, display)
+            stack.enter_context(runs.opened(path))
+        if path is not None:
             journal = stack.enter_context(open_journal(comm, path, identity, display))
-        run = Run(model, comm, display, journal=journal, stop=stop)
+        run = Run(model, comm, display, journal=journal, stop=stop, runs=runs)
         stack.callback(_current.reset, _current.set(run))
         yield run

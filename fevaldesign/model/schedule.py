@@ -51,4 +51,7 @@ def make_plan(request: Request, schedule: Schedule, model_is_costly: bool, group
     if schedule.owners is None:
         for number, task_rows in enumerate(tasks):
             group_of_row[task_rows] = number % groups
+    if groups > 1:  # a point that occurs again goes where it is known
+        labels = label_rows(request.points, len(rows))
+        group_of_row = group_of_row[np.unique(labels, return_index=True)[1]][labels]
     return Plan(tasks, group_of_row)

@@ -35,6 +35,9 @@ _SAME_POINT = 1e-12
 #: A turn of refinement that gains less than this fraction is the last.
 _LEAST_GAIN = 1e-7
 
+#: A turn that gains less than this share of the stated noise, a cautious bound, is the last.
+_NOISE_SHARE = 0.25
+
 #: NOMAD's first steps: wide to explore a basin, narrow to get past a kink beside the best point.
 _WIDE_FRAME, _NARROW_FRAME = 0.1, 0.01
 #: NOMAD's last steps. It gains digits slowly, so a costly objective leaves them to the polish.
@@ -78,9 +81,11 @@ class Minimum:
     exhausted: bool = False
 
 
-def default_budget(space: Space, costly: bool) -> int:
+def default_budget(space: Space, objective: Objective) -> int:
     """Return the most evaluations for a search, linear in the variables as a polish's cost is."""
-    return 40 + 60 * len(space) if costly else 400 + 900 * len(space)
+    if not objective.costly:
+        return 400 + 900 * len(space)
+    return 16 + 16 * len(space) if objective.noise else 40 + 60 * len(space)
 
 
 def _starts(history: History, count: int) -> list[Trial]:
@@ -172,6 +177,28 @@ def _search_costly(history: History, rng: np.random.Generator, seed: int) -> Non
         _polish_neighbours(history, _COSTLY_NEIGHBOUR_POLISH)
 
 
+def _search_noisy(history: History, rng: np.random.Generator, seed: int) -> None:
+    """Search a costly objective whose noise makes a polish useless, with long steps only."""
+    dimension, noise = len(history.space), history.objective.noise
+    steps = 2 + dimension
+    first_steps(history)
+    follow_interpolant(history, 2 * steps, rng)
+    _scatter(history, history.budget // _COSTLY_PARTS, rng)
+    if history.best is None:  # every point has failed
+        _scatter(history, history.left // 2, rng)
+    follow_interpolant(history, 2 * steps, rng)
+    # A poll of NOMAD shows whether the interpolant has stopped short, as it does beside failures.
+    for turn in itertools.count():
+        before = history.best
+        if before is None or before.value < noise * _NOISE_SHARE:
+            return
+        _descend(history, before, 1 + 2 * dimension, _WIDE_FRAME, seed + turn)
+        follow_interpolant(history, steps, rng)
+        assert history.best is not None
+        if history.best.value > before.value - noise * _NOISE_SHARE:
+            return
+
+
 def _search_cheap(history: History, rng: np.random.Generator, seed: int) -> None:
     dimension, budget = len(history.space), history.budget
     _scatter(history, budget // _CHEAP_PARTS, rng)
@@ -231,7 +258,7 @@ def minimise(
     Returns:
         The best point so far, even if the budget ran out or the objective raised `Stopped`.
     """
-    history = History(space, objective, evaluations or default_budget(space, objective.costly))
+    history = History(space, objective, evaluations or default_budget(space, objective))
     rng = np.random.default_rng([seed, _STREAM])
     stopped, exhausted = None, False
     try:
@@ -240,6 +267,8 @@ def minimise(
             history.evaluate(space.everything())
         elif local:
             _refine(history, seed)
+        elif objective.costly and objective.noise:
+            _search_noisy(history, rng, _SEED_STRIDE * seed)
         elif objective.costly:
             _search_costly(history, rng, _SEED_STRIDE * seed)
         else:

@@ -20,6 +20,8 @@ from fevaldesign.optimise.space import Point
 
 #: Points closer than this add nothing to an interpolant but ill-conditioning.
 _CENTRE_GAP = 2e-4
+#: Noise widens that gap, but at most to this.
+_NOISY_CENTRE_GAP = 0.02
 #: A fit's cost is cubic in its centres, and far ones say little of the best point's surroundings.
 _MOST_CENTRES = 80
 #: An anchor farther than this from the middle of the cube tells nothing of what is inside.
@@ -35,6 +37,11 @@ _INNER_SCATTER_PER_VARIABLE = 10
 _INNER_POLISH = Effort(iterations=15, tolerance=1e-7)
 #: A step that promises to gain less than this fraction is not worth an evaluation.
 _LEAST_GAIN = 1e-5
+
+
+def _least_gap(history: History) -> float:
+    """Return how near two centres may lie. Between nearer ones, noise would set the slope."""
+    return float(np.clip(history.objective.noise, _CENTRE_GAP, _NOISY_CENTRE_GAP))
 
 
 def _anchor(history: History) -> Trial | None:
@@ -74,7 +81,7 @@ def _fit(history: History, best: Trial) -> RBFInterpolator | None:
     centres = [best]
     for trial in sorted(known, key=lambda trial: np.abs(trial.unit - best.unit).max()):
         gap = np.abs([centre.unit for centre in centres] - trial.unit).max(axis=1).min()
-        if gap > _CENTRE_GAP and len(centres) < _MOST_CENTRES:
+        if gap > _least_gap(history) and len(centres) < _MOST_CENTRES:
             centres.append(trial)
     try:
         return RBFInterpolator(
@@ -125,5 +132,5 @@ def follow_interpolant(history: History, steps: int, rng: np.random.Generator) -
             return
         if history(unit).value >= before.value:
             radius = np.abs(unit - before.unit).max() / 2
-        if history.evaluations == evaluations or radius < _CENTRE_GAP:
+        if history.evaluations == evaluations or radius < _least_gap(history):
             return

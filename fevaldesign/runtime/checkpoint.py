@@ -8,6 +8,7 @@ payload.
 
 import json
 import os
+import shutil
 import struct
 import time
 import zlib
@@ -27,6 +28,16 @@ _SYNC_SECONDS = 5.0
 def checkpoint_path(folder: Path, method: str, identity: str) -> Path:
     """Name the file after its study, so that another study neither reads nor replaces it."""
     return folder / f"{method}-{identity[:16]}.checkpoint"
+
+
+def runs_path(checkpoint: Path) -> Path:
+    """Return the folder beside a checkpoint in which every rank keeps a simulator's runs."""
+    return checkpoint.with_name(f"{checkpoint.name}.runs")
+
+
+def remove_checkpoint(checkpoint: Path) -> None:
+    checkpoint.unlink(missing_ok=True)
+    shutil.rmtree(runs_path(checkpoint), ignore_errors=True)
 
 
 class Checkpoint:

@@ -30,19 +30,24 @@ class Progress:
     """Shows one stage at a time. Ranks other than 0 make one that is not ``shown``."""
 
     def __init__(self, shown: bool) -> None:
-        self._shown = shown
+        self.is_shown = shown
         self._bar: bars.Progress | None = None
         self._title, self._done, self._logged = "", 0, 0.0
         self._total: int | None = None
 
+    @property
+    def position(self) -> tuple[str, int, int | None]:
+        """The title of the present stage, or "", with the steps that it has done and may do."""
+        return (self._title, self._done, self._total) if self._title else ("", 0, None)
+
     def say(self, text: str) -> None:
-        if self._shown:
+        if self.is_shown:
             print(text, file=sys.stderr, flush=True)
 
     @contextmanager
     def stage(self, title: str, total: int | None = None) -> Iterator[None]:
         """Show a stage of at most ``total`` steps. A stage inside another counts towards it."""
-        if not self._shown or self._title:
+        if not self.is_shown or self._title:
             yield
             return
         self._title, self._total, self._done = title, total, 0

@@ -13,6 +13,7 @@ from fevaldesign.study.data_format import Between
 from fevaldesign.study.distributions import (
     Samples,
     Tolerance,
+    centres,
     summarise,
 )
 from fevaldesign.study.keys import StudyKeys
@@ -39,6 +40,8 @@ class Study(StudyKeys):
         except ValidationError as error:
             source = getattr(keys.get("origin"), "name", tables.Origin().name)
             raise InputError(findings(Study, error, source)) from None
+        middle = {n: axis.nearest((axis.lower + axis.upper) / 2) for n, axis in self.lab.items()}
+        self.model.learn_outputs({**middle, **self.prediction, **centres(self.parameters)})
         names.check(self)
 
     def replace(self, **keys: Any) -> "Study":

@@ -20,6 +20,7 @@ from fevaldesign.study.names import refuse
 
 #: Scenarios this near in the unit cube are one to the lab, and to a costly search.
 _SAME_SCENARIO = 1e-3
+_STAGE = "Scenario search"
 
 
 def _key(scenario: Mapping[str, float]) -> tuple[tuple[str, float], ...]:
@@ -217,8 +218,15 @@ def search_scenario(
             objective = replace(objective, anchor=anchor)
         if _inside(mismatch, space):
             return _prediction_itself(mismatch, space, objective)
-    budget = study.search.evaluations or default_budget(space, objective.costly)
-    with mismatch.run.progress.stage("Scenario search", int(min(budget, space.count))):
+    budget = study.search.evaluations or default_budget(space, objective)
+    most = int(min(budget, space.count))
+    each = (
+        len({target.qoi for target in targets})
+        * len(mismatch.errors)
+        * len(targets[0].sampler.rule)
+    )
+    mismatch.run.announce(_STAGE, most * each, study.inputs)
+    with mismatch.run.progress.stage(_STAGE, most):
         minimum = minimise(space, objective, seed=study.seed, starts=starts, evaluations=budget)
     if not math.isfinite(minimum.value):
         raise _nothing_found(mismatch, minimum)

@@ -124,7 +124,8 @@ def survey(best: BestScenario) -> tuple[BestScenario, list[Profile]]:
         profiles = _profiles(best)
         for _ in range(_MOST_RESTARTS):
             lowest = best.minimum.history.ranked()[0]
-            if lowest.value >= (1 - _RELATIVE_GAIN) * best.minimum.value - _ABSOLUTE_GAIN:
+            least_gain = _ABSOLUTE_GAIN + best.mismatch.objective.noise
+            if lowest.value >= (1 - _RELATIVE_GAIN) * best.minimum.value - least_gain:
                 break
             best = _restarted(best, lowest.point)
             profiles = _profiles(best)

@@ -45,7 +45,7 @@ _FRUGAL_ENOUGH, _ENOUGH = 0.01, 1e-5
 #: The most doublings from one step to the next, few enough not to leap over a feature.
 _MOST_DOUBLINGS = 4
 #: The first step as a share of the input, which the cube root of the noise is clipped to.
-_FIRST_STEPS = (1e-5, 1 / 16)
+_FIRST_STEPS = (1e-5, 0.1)
 #: A value that shows fewer digits than this may just end in zeros.
 _USUAL_DIGITS = 6
 
@@ -69,8 +69,11 @@ class _Attempt(NamedTuple):
     printed: Mask
 
 
-def measure_noise(line: Line, step: Array) -> Array:
-    """Return the unit of rounding that would explain the scatter within a step of each point."""
+def _measure_noise(line: Line, step: Array) -> tuple[Array, Array]:
+    """Return the unit of rounding that would explain the scatter within a step of each point.
+
+    The slope across that step comes with it.
+    """
     moved = line.values_at(np.multiply.outer(_NOISE_PLACES, step))
     failed = np.isnan(moved).all(axis=2)
     if (rows := failed.any(axis=0)).any():  # at the edge of the domain, keep to its inside
@@ -85,16 +88,18 @@ def measure_noise(line: Line, step: Array) -> Array:
     stair = np.where(rises > 0, rises, np.inf).min(axis=0)
     unit = np.where((rises == 0).any(axis=0) & np.isfinite(stair), np.fmax(unit, stair), unit)
     # Few entries of a rounded series move within one probe, so the largest speaks for all.
-    return np.nan_to_num(largest(unit))
+    slope = (changes[-1] - changes[1]) / ((AHEAD - BEHIND) * step[:, None])
+    return np.nan_to_num(largest(unit)), np.where(rows[:, None], np.nan, slope)
 
 
 def one_probe_truncation(line: Line, probe: Probe, noise: Array) -> tuple[Array, Array]:
     """Return the truncation error by entry, and what of it is seen by row, from the gap alone.
 
-    Where the slope changes by the share ``b`` within a step, it is off by less than ``b^2``.
+    Where the slope changes by the share ``b`` within a step, it is off by ``b^2 / 6`` for an
+    exponential and by ``b^2 / 3`` for a logarithm. Here it is taken to be off by ``b^2 / 2``.
     """
     bend = np.maximum(largest(probe.gap) - _GAP_NOISE * noise, 0)
-    share = np.fmin(np.where(bend > 0, bend / largest(probe.slope), 0), 1)
+    share = np.fmin(np.where(bend > 0, bend / (2 * largest(probe.slope)), 0), 1)
     unseen = np.maximum(_UNSEEN_TRUNCATION * (probe.step / line.size) ** 2, _UNSEEN_SHARE)
     gap = np.abs(probe.gap)
     by_entry = gap * share[:, None] + np.minimum(2 * gap, unseen[:, None] * np.abs(probe.slope))
@@ -144,7 +149,7 @@ def _doublings(attempt: _Attempt, share: float) -> Array:
     doublings = np.fmin(np.round(to_balance), to_enough)
     # A single halving or doubling gains too little near the balance.
     doublings[np.abs(to_balance) < 1] = 0
-    doublings[largest(attempt.derivative.error) <= enough] = 0
+    doublings[attempt.noise + attempt.truncation <= enough] = 0
     return np.where(np.isnan(largest(probe.slope)), -_MOST_DOUBLINGS, np.nan_to_num(doublings))
 
 
@@ -182,9 +187,9 @@ def _balance(
 
 
 def _first_step(line: Line, relative_noise: Array) -> Array:
-    """Return a power of two times the input, so that outputs and later steps share their calls."""
+    """Return a step from a ladder of doublings, so that outputs and later steps share calls."""
     share = np.clip(np.nan_to_num(2 * np.cbrt(relative_noise), nan=1.0), *_FIRST_STEPS)
-    return line.size * 2 ** np.round(np.log2(share))
+    return line.size * 2 ** (np.floor(np.log2(share)) + 0.5)
 
 
 def shows_digits(line: Line) -> Mask:
@@ -195,13 +200,18 @@ def shows_digits(line: Line) -> Mask:
 def from_known_noise(line: Line) -> tuple[Derivative, Mask]:
     """Differentiate with the noise that digits or the user give. Say also where that was right."""
     digits = np.fmax(largest(significant_digits(line.values)), _USUAL_DIGITS)
-    step = _first_step(line, np.maximum(3 * 10**-digits, 2 * line.precision))
+    step = _first_step(line, np.maximum(5 * 10**-digits, 2 * line.precision))
     return _balance(line, step, line.shortest, None)
 
 
 def from_measured_noise(line: Line, moving: Array) -> Derivative:
     """Differentiate with the noise within the shortest step that moves the function."""
-    unit = measure_noise(line, moving)
+    unit, near_slope = _measure_noise(line, moving)
     step = _first_step(line, np.maximum(unit / largest(line.values), 2 * line.precision))
     shortest = np.minimum(moving, line.longest)
-    return _balance(line, np.maximum(step, shortest), shortest, unit)[0]
+    found, _ = _balance(line, np.maximum(step, shortest), shortest, unit)
+    # That first step may have leapt over a narrow feature. Then the way up is slower, but safe.
+    allowed = largest(found.error) + _GAP_NOISE * unit / moving
+    if (rows := largest(found.slope - near_slope) > allowed).any():
+        found.put(rows, _balance(line.take(rows), shortest[rows], shortest[rows], unit[rows])[0])
+    return found
