@@ -62,7 +62,7 @@ def spell(value: float, resolution: float | None = None) -> str:
         return f"{value:.{_DIGITS}g}"
     whole_digits = math.floor(math.log10(abs(value))) + 1
     digits = _DIGITS if whole_digits > _ALL_DIGITS else max(_DIGITS, whole_digits)
-    if resolution and math.isfinite(resolution):
+    if resolution and 0 < resolution < math.inf:
         digits = max(digits, whole_digits - math.floor(math.log10(resolution)))
     elif float(f"{value:.{_TYPED_DIGITS}g}") == value:
         digits = max(digits, _TYPED_DIGITS)

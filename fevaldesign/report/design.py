@@ -1,22 +1,23 @@
 """The report of ``design``."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from fevaldesign.errors import describe
 from fevaldesign.methods.design.results import Design, Plan, ValidationScenario
 from fevaldesign.methods.design.sensors import Sensor
 from fevaldesign.report import spectra
 from fevaldesign.report.fields import fields_section
-from fevaldesign.report.model_error import POINTER
+from fevaldesign.report.model_error import POINTER, limit_cells
 from fevaldesign.report.page import COLOURS, Block, Picture, Section, Table, new_figure, picture
 from fevaldesign.report.sensor_figures import sensor_figure
 from fevaldesign.sensitivity.distances import FAIR, POOR
+from fevaldesign.study import Study, labels
 
 TITLE = "Validation experiment"
 _LISTED = 10
+_NO_CONTROLS = "The study has no controls, so there is only one scenario."
 _RULED_OUT = {
     "undetectable": "expect a reading below the detection limit",
     "noise": "have a gradient that is numerical noise",
@@ -29,15 +30,22 @@ def _and(words: Iterable[str]) -> str:
     return f"{', '.join(rest)} and {last}" if rest else last
 
 
-def _sensor_name(sensor: Sensor) -> str:
-    return sensor.observable + (f" at {describe(sensor.at)}" if sensor.at else "")
+def _sensor_names(study: Study, sensors: Iterable[Sensor]) -> str:
+    return "; ".join(
+        each.observable + (f" at {labels.settings(study, each.at)}" if each.at else "")
+        for each in sensors
+    )
 
 
-def _measure(plan: Plan) -> str:
-    return f" Measure {'; '.join(map(_sensor_name, plan.recommended))}." if plan.recommended else ""
+def _run_the_lab(study: Study, scenario: Mapping[str, float]) -> str:
+    return f"run the lab at {labels.settings(study, scenario)}" if scenario else "run the lab"
 
 
-def _quality(plan: Plan) -> str:
+def _measure(study: Study, plan: Plan) -> str:
+    return f" Measure {_sensor_names(study, plan.recommended)}." if plan.recommended else ""
+
+
+def _quality(study: Study, plan: Plan) -> str:
     at = plan.validation
     text = f"The scenario is a {at.match} match for the prediction (distance {at.distance:.3g})."
     if at.is_prediction:
@@ -55,14 +63,14 @@ def _quality(plan: Plan) -> str:
         spread = f" (standard deviation {best.distance_sd:.2g})" if best.distance_sd > 0 else ""
         text += (
             f" The sensor's distance is {best.distance:.2g}{spread}, and the model expects it to "
-            f"read {best.mean:.5g}."
+            f"read {labels.with_unit(study, best.observable, best.mean, '.5g')}."
         )
     if plan.repeats is not None:
         text += f" A sure verdict needs {plan.repeats} repeats."
     return text
 
 
-def _controls(at: ValidationScenario) -> list[str]:
+def _controls(study: Study, at: ValidationScenario) -> list[str]:
     sentences = []
     if at.free:
         verb = "makes" if len(at.free) == 1 else "make"
@@ -73,21 +81,23 @@ def _controls(at: ValidationScenario) -> list[str]:
     if at.widening:
         best = at.widening[0]
         sentences.append(
-            f"Moving the {best.bound} limit of {best.control} to {best.widened:.4g} would gain "
-            f"most, for a distance of {best.distance:.3g}."
+            f"Moving the {best.bound} limit of {best.control} to "
+            f"{labels.setting_with_unit(study, best.control, best.widened)} would gain most, for a "
+            f"distance of {best.distance:.3g}."
         )
     return [" ".join(sentences)] if sentences else []
 
 
 def answer(result: Design) -> list[str]:
+    study = result.study
     lead = "" if result.finished else "UNFINISHED, the best so far. "
     if result.campaign is None:
         at = result.validation
         return [
-            f"{lead}To test the prediction of {result.name}, run the lab at "
-            f"{describe(at.scenario)}.{_measure(result)}",
-            _quality(result),
-            *_controls(at),
+            f"{lead}To test the prediction of {result.name}, "
+            f"{_run_the_lab(study, at.scenario)}.{_measure(study, result)}",
+            _quality(study, result),
+            *_controls(study, at),
             POINTER,
         ]
     campaign, plans = result.campaign, {plan.name: plan for plan in result.plans}
@@ -97,13 +107,15 @@ def answer(result: Design) -> list[str]:
     ]
     for number, experiment in enumerate(campaign.experiments, 1):
         served = [plans[name] for name in experiment.predictions]
-        paragraphs.append(f"Experiment {number}: run the lab at {describe(experiment.scenario)}.")
-        paragraphs += [f"For {plan.name}:{_measure(plan)} {_quality(plan)}" for plan in served]
-        paragraphs += _controls(served[0].validation)
+        paragraphs.append(f"Experiment {number}: {_run_the_lab(study, experiment.scenario)}.")
+        paragraphs += [
+            f"For {plan.name}:{_measure(study, plan)} {_quality(study, plan)}" for plan in served
+        ]
+        paragraphs += _controls(study, served[0].validation)
     return [*paragraphs, POINTER]
 
 
-def _profiles(at: ValidationScenario) -> Picture:
+def _profiles(study: Study, at: ValidationScenario) -> Picture:
     columns = min(4, len(at.profiles))
     rows = -(-len(at.profiles) // columns)
     figure = new_figure(max(4.5, 2.25 * columns + 0.8), 2.5 * rows)
@@ -116,7 +128,7 @@ def _profiles(at: ValidationScenario) -> Picture:
         if len(failed):
             axes.plot(failed, np.zeros(len(failed)), "x", color="0.6", ms=4, clip_on=False)
         top = 1.1 * min(np.nanmax(distances), max(2, 3 * best))
-        axes.set(xlabel=profile.control, ylim=(0, top or 1))
+        axes.set(xlabel=labels.label(study, profile.control), ylim=(0, top or 1))
         axes.set_ylabel("scenario distance" if number % columns == 1 % columns else "")
     return picture(
         figure,
@@ -126,27 +138,32 @@ def _profiles(at: ValidationScenario) -> Picture:
 
 
 def _scenario_blocks(result: Design, plan: Plan) -> list[Block]:
-    at, lab = plan.validation, result.study.lab
+    at, study = plan.validation, result.study
     rows = []
     for name, value in at.scenario.items():
-        axis, remark = lab[name], "makes no difference" if name in at.free else ""
-        allowed = f"{axis.lower:g} to {axis.upper:g}" if not axis.fixed else "fixed"
+        axis, remark = study.lab[name], "makes no difference" if name in at.free else ""
+        predicted, lower, upper, chosen = (
+            labels.setting(study, name, each)
+            for each in (plan.prediction.scenario[name], axis.lower, axis.upper, value)
+        )
+        allowed = f"{lower} to {upper}" if not axis.fixed else "fixed"
         allowed += f", {len(axis.values)} values" if axis.values and not axis.fixed else ""
         remark = f"at the {at.at_bound[name]} bound" if name in at.at_bound else remark
-        rows.append([name, plan.prediction.scenario[name], allowed, value, remark])
+        rows.append([labels.label(study, name), predicted, allowed, chosen, remark])
     blocks: list[Block] = [
-        Table(["Control", "Prediction", "Lab", "Experiment", ""], rows),
+        Table(["Control", "Prediction", "Lab", "Experiment", ""], rows) if rows else _NO_CONTROLS,
         "The distance compares the QoI's influence matrix here with the prediction's. It is 0 for "
         "a perfect match, and 1 for a scenario in which the QoI responds to nothing. As a rule of "
         f"thumb, up to {FAIR} is good and above {POOR} is poor. The search evaluated "
         f"{at.evaluations} scenarios.",
     ]
     if at.profiles:
-        blocks.append(_profiles(at))
+        blocks.append(_profiles(study, at))
     if at.widening:
         header = ["Control", "Limit", "Widened to", "Distance", "Gain", "Best scenario then"]
         options = [
-            [w.control, w.limit, w.widened, w.distance, w.gain, w.scenario] for w in at.widening
+            [*limit_cells(study, w.control, w.limit, w.widened), w.distance, w.gain, w.scenario]
+            for w in at.widening
         ]
         blocks += ["What to buy: each limit of the lab, widened alone.", Table(header, options)]
     elif at.at_bound:
@@ -154,18 +171,26 @@ def _scenario_blocks(result: Design, plan: Plan) -> list[Block]:
     return blocks
 
 
-def _with_sd(value: float, sd: float) -> str:
-    return f"{value:.5g} (sd {sd:.2g})" if sd > 0 else f"{value:.5g}"
+def _with_sd(value: float, sd: float, unit: str = "") -> str:
+    text = f"{value:.5g} {unit}".rstrip()
+    return f"{text} (sd {sd:.2g})" if sd > 0 else text
 
 
 def _sensor_blocks(result: Design, plan: Plan) -> list[Block]:
     if not plan.sensors:
         return []
+    study = result.study
     field = next(iter((result.shown_fields or {}).get("validation", ())), None)
-    figures = [sensor_figure(each, plan.recommended, field) for each in plan.maps]
+    figures = [sensor_figure(study, each, plan.recommended, field) for each in plan.maps]
     blocks: list[Block] = [figure for figure in figures if figure is not None]
     rows = [
-        [s.observable, s.at, _with_sd(s.distance, s.distance_sd), _with_sd(s.mean, s.sd), s.status]
+        [
+            s.observable,
+            s.at,
+            _with_sd(s.distance, s.distance_sd),
+            _with_sd(s.mean, s.sd, labels.unit_of(study, s.observable)),
+            s.status,
+        ]
         for s in plan.sensors[:_LISTED]
     ]
     blocks.append(Table(["Observable", "At", "Distance", "Expected reading", "Status"], rows))
@@ -178,7 +203,7 @@ def _sensor_blocks(result: Design, plan: Plan) -> list[Block]:
         sets = [
             [
                 len(each.sensors),
-                "; ".join(map(_sensor_name, each.sensors)),
+                _sensor_names(study, each.sensors),
                 each.distance,
                 each.gain,
                 "every set" if each.exhaustive else "beam search",
@@ -197,7 +222,10 @@ def sections(result: Design) -> list[Section]:
     for plan in result.plans:
         suffix = f" for {plan.name}" if result.campaign else ""
         named = {"prediction": plan.prediction, "experiment": plan.validation}
-        matrices: list[Block] = [spectra.eigenpairs(result.inputs, named), spectra.summary(named)]
+        matrices: list[Block] = [
+            spectra.eigenpairs(result.inputs, named),
+            spectra.summary(result.study, named),
+        ]
         matrices.append(spectra.method_in_words(result.settings))
         found += [
             Section(f"Scenario{suffix}", _scenario_blocks(result, plan)),

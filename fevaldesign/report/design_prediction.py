@@ -4,7 +4,13 @@ import numpy as np
 
 from fevaldesign.lab.data import name_of
 from fevaldesign.methods.design_prediction import PredictionDesign
-from fevaldesign.report.model_error import ASSUMPTIONS, forecast_in_words, plan_table, rounded
+from fevaldesign.report.model_error import (
+    ASSUMPTIONS,
+    forecast_in_words,
+    of_qoi,
+    plan_table,
+    rounded,
+)
 from fevaldesign.report.page import (
     COLOURS,
     Block,
@@ -14,6 +20,7 @@ from fevaldesign.report.page import (
     new_figure,
     picture,
 )
+from fevaldesign.study import labels
 
 TITLE = "Experiments for the prediction"
 _SPOKEN = 10
@@ -21,17 +28,19 @@ _SPOKEN = 10
 
 def answer(result: PredictionDesign) -> list[str]:
     name, model, count = result.qoi["name"], result.qoi["model"], len(result.experiments)
+    study = result.study
     steps = [
-        f"{number}. Read {name_of(each)}, {each.repeats} time(s)."
+        f"{number}. Read {name_of(each, study)}, {each.repeats} time(s)."
         for number, each in enumerate(result.experiments[:_SPOKEN], 1)
     ]
     if count > _SPOKEN:
         steps.append(f"The report lists the other {count - _SPOKEN}.")
     return [
-        f"To learn how wrong the prediction {name} = {model:.5g} is, run {count} experiment(s).",
+        f"To learn how wrong the prediction {name} = {labels.with_unit(study, name, model, '.5g')} "
+        f"is, run {count} experiment(s).",
         *steps,
-        f"Expect {forecast_in_words(result.forecast, model)}. With no data the interval is "
-        f"{rounded(result.forecasts[0].width)} wide.",
+        f"Expect {forecast_in_words(study, result.forecast, model)}. With no data the interval is "
+        f"{of_qoi(study, rounded(result.forecasts[0].width))} wide.",
         "Fill in the data sheet, and give it to 'fevaldesign predict'.",
     ]
 
@@ -48,7 +57,8 @@ def _gains(result: PredictionDesign) -> Picture:
         axes.axhline(2 * result.tolerance, color=COLOURS[2], ls="--", label="twice the tolerance")
     if narrow.min() > 0:
         logarithmic(axes.yaxis)
-    axes.set(xlabel="experiments done", ylabel=f"width of the interval for {result.qoi['name']}")
+    qoi = labels.label(result.study, result.qoi["name"])
+    axes.set(xlabel="experiments done", ylabel=f"width of the interval for {qoi}")
     axes.set_xticks(counts[:: 1 + len(counts) // 16])
     axes.legend()
     return picture(
@@ -62,12 +72,12 @@ def sections(result: PredictionDesign) -> list[Section]:
     count = len(result.experiments)
     further: list[Block] = []
     if result.further:
-        further = [plan_table(result.further, result.forecasts[count + 1 :])]
+        further = [plan_table(result.study, result.further, result.forecasts[count + 1 :])]
     chosen_from = (
         f"They were chosen from {result.experiments_tried:,} experiments at "
         f"{result.scenarios_tried} scenario(s). Each forecast is for its row and all above it."
     )
-    planned = plan_table(result.experiments, result.forecasts[1 : count + 1])
+    planned = plan_table(result.study, result.experiments, result.forecasts[1 : count + 1])
     return [
         Section("What the experiments should gain", [_gains(result)]),
         Section("Experiments", [planned, chosen_from]),

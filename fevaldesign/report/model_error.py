@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from fevaldesign.lab.data import PlannedExperiment
 from fevaldesign.model_error.forecast import Forecast
 from fevaldesign.report.page import Section, Table
+from fevaldesign.study import Study, labels
 
 #: For the reports of the commands that judge the model in the lab alone.
 POINTER = (
@@ -39,6 +40,16 @@ def rounded(value: float, digits: int = 3) -> str:
     return f"{float(f'{value:.{digits}g}'):g}"
 
 
+def of_qoi(study: Study, text: str) -> str:
+    """Return a spelt number with the QoI's unit behind it."""
+    return f"{text} {labels.unit_of(study, study.qoi or '')}".rstrip()
+
+
+def limit_cells(study: Study, control: str, *limits: float) -> list[str]:
+    """Return a control and some of its limits, for a row of a table."""
+    return [labels.label(study, control), *(labels.setting(study, control, x) for x in limits)]
+
+
 def chance(probability: float) -> str:
     """Spell a probability, without rounding it to a certainty."""
     if probability < 0.01:
@@ -46,24 +57,26 @@ def chance(probability: float) -> str:
     return "over 99%" if probability > 0.99 else f"{probability:.0%}"
 
 
-def forecast_in_words(forecast: Forecast, model: float) -> str:
+def forecast_in_words(study: Study, forecast: Forecast, model: float) -> str:
     """Return words that follow "Expect"."""
     narrow, wide = forecast.width_range
     share = f", {forecast.width / abs(model):.1%} of the model's value" if model else ""
     likely = f"likely {rounded(narrow, 2)} to {rounded(wide, 2)}"
-    text = f"an interval {rounded(forecast.width)} wide ({likely}){share}"
+    text = f"an interval {of_qoi(study, rounded(forecast.width))} wide ({likely}){share}"
     if forecast.chance_to_decide is None:
         return text
     return f"{text}. The chance of a verdict is {chance(forecast.chance_to_decide)}"
 
 
-def plan_table(experiments: Sequence[PlannedExperiment], forecasts: Sequence[Forecast]) -> Table:
+def plan_table(
+    study: Study, experiments: Sequence[PlannedExperiment], forecasts: Sequence[Forecast]
+) -> Table:
     """List experiments, each with the forecast for all of them up to it."""
     header = ["Scenario", "Observable", "At", "Repeats", "Width then", "Chance of a verdict"]
     rows = [
         [
             *(each.scenario, each.observable, each.at, each.repeats),
-            rounded(forecast.width),
+            of_qoi(study, rounded(forecast.width)),
             None if forecast.chance_to_decide is None else chance(forecast.chance_to_decide),
         ]
         for each, forecast in zip(experiments, forecasts, strict=True)

@@ -5,17 +5,24 @@ import io
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jinja2
 import matplotlib
 from cycler import cycler
+from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from fevaldesign.methods.result import Result
+from fevaldesign.study import Study, labels
 
 #: Told apart by readers with the common kinds of colour blindness (Okabe and Ito's set).
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555"]
+#: An axis that lies this many times its length from zero would be labelled as offset and remainder.
+_OFFSET = 500
+#: The powers of ten between which its labels need no exponent.
+_PLAIN_POWERS = (-5, 15)
 _STYLE: Any = {
     "text.parse_math": False,  # users' names stay text
     "text.usetex": False,
@@ -64,7 +71,21 @@ def new_figure(width: float = 9.0, height: float = 3.2) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
 
+def _spell_out_ticks(axis: Any) -> None:
+    """Label a narrow range on a large offset with whole numbers, which a lab can set."""
+    lower, upper = sorted(axis.get_view_interval())
+    formatter = axis.get_major_formatter()
+    if isinstance(formatter, ticker.ScalarFormatter) and abs(lower) > _OFFSET * (upper - lower):
+        formatter.set_useOffset(False)
+        formatter.set_powerlimits(_PLAIN_POWERS)
+        if axis.axis_name == "x":  # such labels are long
+            axis.set_major_locator(ticker.MaxNLocator(nbins=2))
+
+
 def picture(figure: Figure, caption: str) -> Picture:
+    for axes in figure.axes:
+        _spell_out_ticks(axes.xaxis)
+        _spell_out_ticks(axes.yaxis)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
     return Picture(buffer.getvalue(), caption)
@@ -74,7 +95,7 @@ def logarithmic(axis: Any) -> None:
     """Give an x or y axis a logarithmic scale, with labels that need no math text."""
     getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
     axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter(matplotlib.ticker.NullFormatter())
+    axis.set_minor_formatter(ticker.NullFormatter())
 
 
 @contextmanager
@@ -83,9 +104,11 @@ def drawing() -> Iterator[None]:
         yield
 
 
-def _cell(value: Any) -> str:
+def _cell(study: Study, value: Any) -> str:
     if isinstance(value, Mapping):
-        return ", ".join(f"{name} = {_cell(entry)}" for name, entry in value.items()) or "-"
+        if all(isinstance(entry, float) for entry in value.values()):
+            return labels.settings(study, value) or "-"
+        return ", ".join(f"{name} = {_cell(study, entry)}" for name, entry in value.items())
     if isinstance(value, float):
         return f"{value:.5g}"
     return "-" if value is None else str(value)
@@ -99,7 +122,7 @@ def render(result: Result, title: str, answer: Sequence[str], sections: Sequence
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    templates.filters["cell"] = _cell
+    templates.filters["cell"] = partial(_cell, result.study)
     return templates.get_template("page.html").render(
         result=result, title=title, answer=answer, sections=[s for s in sections if s.blocks]
     )

@@ -1,6 +1,8 @@
 """The report of ``predict``."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 from fevaldesign.lab.data import name_of
 from fevaldesign.methods.predict.results import Outlook, Prediction
@@ -9,11 +11,14 @@ from fevaldesign.report.model_error import (
     ASSUMPTIONS,
     chance,
     forecast_in_words,
+    limit_cells,
+    of_qoi,
     plan_table,
     rounded,
 )
 from fevaldesign.report.page import Block, Section, Table
 from fevaldesign.report.predict_figures import flaw_figure, growth_figure
+from fevaldesign.study import Study, labels
 
 TITLE = "How wrong the prediction is"
 _TERMS = {
@@ -40,7 +45,7 @@ def _culprit(result: Prediction) -> str:
     return f"The likeliest culprit is {term}, with a probability of {chance(first.probability)}."
 
 
-def _cannot_decide(outlook: Outlook) -> str:
+def _cannot_decide(study: Study, outlook: Outlook) -> str:
     assert outlook.at_best is not None and outlook.at_best.chance_to_decide is not None
     best = outlook.at_best.chance_to_decide
     text = (
@@ -53,9 +58,12 @@ def _cannot_decide(outlook: Outlook) -> str:
             f"{text} No one limit of the lab holds it back. Offer another observable, narrow the "
             "parameters, or reconsider the tolerance."
         )
+    limit, widened = (
+        labels.setting_with_unit(study, wider.control, x) for x in (wider.limit, wider.widened)
+    )
     return (
-        f"{text} Widen the {wider.bound} limit of {wider.control}, from {wider.limit:g} towards "
-        f"{wider.widened:g}. All the way there, the chance is "
+        f"{text} Widen the {wider.bound} limit of {wider.control}, from {limit} towards "
+        f"{widened}. All the way there, the chance is "
         f"{chance(wider.forecast.chance_to_decide or 0)}."
     )
 
@@ -66,25 +74,31 @@ def _next_step(result: Prediction) -> list[str]:
     if result.outlook is None:
         return ["To be told what to run next, describe the lab under [lab] and [observables]."]
     if not result.outlook.lab_can_decide:
-        return [_cannot_decide(result.outlook)]
-    steps = "; ".join(f"{name_of(each)}, {each.repeats} time(s)" for each in result.next)
-    expected = forecast_in_words(result.outlook.forecasts[-1], result.qoi.model)
+        return [_cannot_decide(result.study, result.outlook)]
+    steps = "; ".join(
+        f"{name_of(each, result.study)}, {each.repeats} time(s)" for each in result.next
+    )
+    expected = forecast_in_words(result.study, result.outlook.forecasts[-1], result.qoi.model)
     return [f"Next, read {steps}. With those added to these data, expect {expected}."]
 
 
 def answer(result: Prediction) -> list[str]:
     qoi, digits = result.qoi, _digits(result)
-    lower, upper = qoi.interval
+    median, upper, model = (
+        labels.with_unit(result.study, qoi.name, value, f".{digits}g")
+        for value in (qoi.median, qoi.interval[1], qoi.model)
+    )
     reaches = [
         f"Of the QoI's sensitivity to '{name}', {reach.share:.0%} lies beyond the lab's states."
         for name, reach in result.beyond.suspects.items()
     ]
     return [
-        f"Verdict: {result.verdict}. The true {qoi.name} is about {qoi.median:.{digits}g}, with a "
-        f"{100 * result.confidence:g}% interval of {lower:.{digits}g} to {upper:.{digits}g}. The "
-        f"model says {qoi.model:.{digits}g}.",
-        f"The probability that the model is within the tolerance of {rounded(result.tolerance)} is "
-        f"{chance(result.probability)}. A verdict needs {100 * result.confidence:g}% either way.",
+        f"Verdict: {result.verdict}. The true {qoi.name} is about {median}, with a "
+        f"{100 * result.confidence:g}% interval of {qoi.interval[0]:.{digits}g} to {upper}. The "
+        f"model says {model}.",
+        "The probability that the model is within the tolerance of "
+        f"{of_qoi(result.study, rounded(result.tolerance))} is {chance(result.probability)}. A "
+        f"verdict needs {100 * result.confidence:g}% either way.",
         " ".join([_culprit(result), *reaches]),
         *_next_step(result),
     ]
@@ -99,17 +113,23 @@ def _flaw(result: Prediction) -> list[Block]:
     ]
 
 
-def _spell(interval: tuple[float, float] | None) -> str | None:
+def _spell(
+    interval: tuple[float, float] | None, spelt: Callable[[float], str] = "{:.5g}".format
+) -> str | None:
     if interval is None:
         return None
-    lower, upper = (f"{end:.5g}" for end in interval)
+    lower, upper = map(spelt, interval)
     return lower if lower == upper else f"{lower} to {upper}"
 
 
 def _beyond(result: Prediction) -> list[Block]:
-    named = [*result.beyond.controls.items()]
-    named += [(f"state of {name}", reach) for name, reach in result.beyond.suspects.items()]
-    rows = [[name, _spell(r.data), _spell(r.prediction), f"{r.share:.0%}"] for name, r in named]
+    rows = []
+    for name, r in result.beyond.controls.items():
+        spelt = partial(labels.setting, result.study, name)
+        ranges = _spell(r.data, spelt), _spell(r.prediction, spelt)
+        rows.append([labels.label(result.study, name), *ranges, f"{r.share:.0%}"])
+    for name, r in result.beyond.suspects.items():
+        rows.append([f"state of {name}", _spell(r.data), _spell(r.prediction), f"{r.share:.0%}"])
     return [
         Table(["", "In the data", "At the prediction", "Beyond the data"], rows),
         "For a control, the last column is the share of the way to the prediction that the data do "
@@ -124,18 +144,16 @@ def _next(result: Prediction) -> list[Block]:
         return []
     blocks: list[Block] = [
         "Each forecast is for these data with its row and all above it.",
-        plan_table(result.next, outlook.forecasts),
+        plan_table(result.study, result.next, outlook.forecasts),
     ]
     if not outlook.lab_can_decide:
-        blocks.append(_cannot_decide(outlook))
+        blocks.append(_cannot_decide(result.study, outlook))
     if outlook.widen:
         header = ["Control", "Limit", "Widened to", "Width then", "Chance of a verdict"]
         rows = [
             [
-                w.control,
-                w.limit,
-                w.widened,
-                rounded(w.forecast.width),
+                *limit_cells(result.study, w.control, w.limit, w.widened),
+                of_qoi(result.study, rounded(w.forecast.width)),
                 chance(w.forecast.chance_to_decide or 0),
             ]
             for w in outlook.widen
@@ -149,7 +167,14 @@ def _back_test(result: Prediction) -> list[Block]:
     if test is None:
         return ["There are too few experiments to hide any."]
     rows = [
-        [e.scenario, e.observable, e.at, _spell(e.interval), e.data_mean, f"{e.p_value:.2g}"]
+        [
+            e.scenario,
+            labels.label(result.study, e.observable),
+            e.at,
+            _spell(e.interval),
+            e.data_mean,
+            f"{e.p_value:.2g}",
+        ]
         for e in test.hidden
     ]
     return [
@@ -159,14 +184,25 @@ def _back_test(result: Prediction) -> list[Block]:
     ]
 
 
+def _noise(study: Study, observable: str, noise: float | str) -> str:
+    return noise if isinstance(noise, str) else labels.with_unit(study, observable, noise, ".3g")
+
+
 def _experiments(result: Prediction) -> list[Block]:
     rows = [
-        [e.scenario, e.observable, e.at, e.count, e.data_mean, e.model, f"{e.discrepancy:+.2%}"]
+        [
+            e.scenario,
+            labels.label(result.study, e.observable),
+            e.at,
+            e.count,
+            e.data_mean,
+            e.model,
+            f"{e.discrepancy:+.2%}",
+        ]
         for e in result.experiments[: shared.MOST_ROWS]
     ]
     noises = ", ".join(
-        f"{noise if isinstance(noise, str) else format(noise, '.3g')} for {name}"
-        for name, noise in result.noise_sd.items()
+        f"{_noise(result.study, name, noise)} for {name}" for name, noise in result.noise_sd.items()
     )
     header = ["Scenario", "Observable", "At", "Repeats", "Mean reading", "Model", "Discrepancy"]
     return [

@@ -1,18 +1,28 @@
 """The figures of ``predict``."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from fevaldesign.errors import describe
 from fevaldesign.methods.predict.results import Prediction
 from fevaldesign.report.page import COLOURS, Picture, logarithmic, new_figure, picture
+from fevaldesign.study import labels
 
 _BELIEF, _READINGS, _TOLERANCE, _GREY = COLOURS[0], COLOURS[1], COLOURS[2], COLOURS[6]
 #: More experiments than this are thinned out, and drawn without error bars.
 _MOST_DRAWN = 300
 #: A band of factors that spans more than this ratio is drawn on a logarithmic scale.
 _WIDE = 20
+
+
+def _coarsely(value: float, change: float) -> float:
+    """Round an end of the path to three digits, or to two of the change along it if finer."""
+    return round(value, max(_decimals(value or change, 3), _decimals(change, 2)))
+
+
+def _decimals(value: float, digits: int) -> int:
+    return digits - 1 - math.floor(math.log10(abs(value)))
 
 
 def _label_path(axes: Any, result: Prediction) -> None:
@@ -23,7 +33,10 @@ def _label_path(axes: Any, result: Prediction) -> None:
         axes.set_xticks([1], ["the prediction"])
         return
     ends = [
-        describe({name: float(f"{each[name]:.3g}") for name in moving[:4]}) for each in (start, end)
+        labels.settings(
+            result.study, {n: _coarsely(each[n], end[n] - start[n]) for n in moving[:4]}
+        )
+        for each in (start, end)
     ]
     axes.set_xticks([0, 1], [f"far side of the data\n{ends[0]}", f"the prediction\n{ends[1]}"])
 
@@ -77,7 +90,8 @@ def growth_figure(result: Prediction) -> Picture:
     )
     if not is_plain:
         caption += (
-            f" The signal is the part of a value that the inputs move: {signal:.3g} for the QoI."
+            " The signal is the part of a value that the inputs move: "
+            f"{labels.with_unit(result.study, qoi.name, signal, '.3g')} for the QoI."
         )
     return picture(figure, caption)
 

@@ -35,7 +35,7 @@ def answer(result: Ranking) -> list[str]:
         f"Of {count:,} experiment(s), {_label(best)} stands best for the prediction of "
         f"{result.prediction.qoi.name}. The match is {_match(best)}.",
         *(
-            f"{place}. {_label(e)}: {name_of(e)}: {_distances(e)}."
+            f"{place}. {_label(e)}: {name_of(e, result.study)}: {_distances(e)}."
             for place, e in enumerate(result.experiments[:_SPOKEN], 1)
         ),
     ]

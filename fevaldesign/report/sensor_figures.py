@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib import colormaps
 
 from fevaldesign.columns import Array, Columns, row, take
-from fevaldesign.errors import describe
 from fevaldesign.methods.design.sensor_scores import USABLE
 from fevaldesign.methods.design.sensors import Sensor, SensorMap
 from fevaldesign.model.base import Field
 from fevaldesign.report.fields import outline
 from fevaldesign.report.page import COLOURS, Picture, new_figure, picture
+from fevaldesign.study import Study, labels
 
 _STAR = {
     "marker": "*",
@@ -62,12 +62,13 @@ def _map(axes: Any, columns: Columns, distances: Array, field: Field | None) -> 
         points = xs[ix[order]], ys[iy[order]]
         drawn = axes.scatter(*points, c=distances[order], plotnonfinite=True, **style)
     axes.figure.colorbar(drawn, ax=axes, label="sensor distance", shrink=0.8)
-    axes.set(xlabel=next(iter(columns)), ylabel=list(columns)[1])
     if field is not None and _lies_over(columns, field):
         outline(axes, field)
 
 
-def sensor_figure(each: SensorMap, chosen: Sequence[Sensor], field: Field | None) -> Picture | None:
+def sensor_figure(
+    study: Study, each: SensorMap, chosen: Sequence[Sensor], field: Field | None
+) -> Picture | None:
     """Draw the sensors that were scanned. Over two parameters, the best along the others."""
     scanned = take(each.columns, slice(each.scanned))
     varying = {name: column for name, column in scanned.items() if np.ptp(column) > 0}
@@ -81,7 +82,7 @@ def sensor_figure(each: SensorMap, chosen: Sequence[Sensor], field: Field | None
     figure = new_figure(9, 2.8 if len(names) == 1 else 3.7)
     for pair, axes in zip(pairs, figure.subplots(1, len(pairs), squeeze=False)[0], strict=True):
         if len(pair) == 1:
-            _curve(axes, pair[0], varying[pair[0]], distances)
+            _curve(axes, labels.label(study, pair[0]), varying[pair[0]], distances)
             axes.plot([s.at[pair[0]] for s in stars], [s.distance for s in stars], **_STAR)
         else:
             _map(
@@ -90,11 +91,12 @@ def sensor_figure(each: SensorMap, chosen: Sequence[Sensor], field: Field | None
                 distances,
                 field if pair == names[:2] else None,
             )
+            axes.set(xlabel=labels.label(study, pair[0]), ylabel=labels.label(study, pair[1]))
             axes.plot(*([sensor.at[name] for sensor in stars] for name in pair), **_STAR)
         axes.set_title(each.observable)
     fixed = {name: value for name, value in row(scanned, 0).items() if name not in varying}
     caption = f"The distance of each sensor of '{each.observable}'"
-    caption += f" at {describe(fixed)}." if fixed else "."
+    caption += f" at {labels.settings(study, fixed)}." if fixed else "."
     caption += " Each panel shows the best along the other parameters." if len(names) > 2 else ""
     caption += " Lower is better."
     caption += " A star marks a recommended sensor." if stars else ""

@@ -6,6 +6,7 @@ import numpy as np
 
 from fevaldesign.report.page import COLOURS, Picture, Table, logarithmic, new_figure, picture
 from fevaldesign.sensitivity.spectrum import Settings, Spectrum
+from fevaldesign.study import Study, labels
 
 _SAMPLING = {
     "exact": "Every parameter is known, so one evaluation gives each matrix.",
@@ -29,14 +30,14 @@ def method_in_words(settings: Settings) -> str:
     return f"{sampling} {_SCALING[settings.scaling]}, and matrices are compared in the {norm} norm."
 
 
-def summary(spectra: Mapping[str, Spectrum]) -> Table:
+def summary(study: Study, spectra: Mapping[str, Spectrum]) -> Table:
     header = ["Scenario", "Controls", "QoI mean", "QoI sd", "Largest eigenvalue", "Sampling error"]
     rows = [
         [
             label,
             at.scenario,
-            at.qoi.mean,
-            at.qoi.sd,
+            labels.with_spread(study, at.qoi.name, at.qoi.mean, at.qoi.sd),
+            labels.with_unit(study, at.qoi.name, at.qoi.sd, ".5g"),
             float(at.eigenvalues[0]),
             None if at.sampling_error is None else f"{at.sampling_error:.1g}",
         ]
@@ -78,12 +79,12 @@ def eigenpairs(inputs: Sequence[str], spectra: Mapping[str, Spectrum]) -> Pictur
     )
 
 
-def distribution(at: Spectrum) -> Picture:
+def distribution(study: Study, at: Spectrum) -> Picture:
     figure = new_figure(6, 2.8)
     axes, qoi = figure.subplots(), at.qoi
     axes.ecdf(qoi.values)
     axes.axvline(qoi.mean, color="0.4", ls="--", lw=0.8)
-    axes.set(xlabel=qoi.name, ylabel="cumulative probability", ylim=(0, 1))
+    axes.set(xlabel=labels.label(study, qoi.name), ylabel="cumulative probability", ylim=(0, 1))
     axes.set_xlim(
         max(qoi.values.min(), qoi.mean - 5 * qoi.sd), min(qoi.values.max(), qoi.mean + 5 * qoi.sd)
     )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fevaldesign.errors import spell
 from fevaldesign.study.values import MAX_SENSORS, expect_keys, number, whole
 
 
@@ -42,7 +43,7 @@ def _range(lower: Any, upper: Any) -> Axis:
     except ValueError as error:
         raise ValueError(f"a bound is wrong: {error}") from None
     if lower > upper:
-        raise ValueError(f"the bounds are reversed. Write [{upper:g}, {lower:g}].")
+        raise ValueError(f"the bounds are reversed. Write [{spell(upper)}, {spell(lower)}].")
     return Axis.of(lower) if lower == upper else Axis(lower, upper)
 
 

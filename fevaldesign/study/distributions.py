@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 from fevaldesign.columns import Array
-from fevaldesign.errors import suggest
+from fevaldesign.errors import spell, suggest
 from fevaldesign.study.values import MAX_SAMPLES, expect_keys, is_number, number
 
 
@@ -70,7 +70,9 @@ def summarise(parameter: Parameter) -> Any:
 
 def _check(lower: float = -math.inf, upper: float = math.inf, **positive: float) -> None:
     if lower >= upper:
-        raise ValueError(f"lower ({lower:g}) is not below upper ({upper:g}). Swap or widen them.")
+        raise ValueError(
+            f"lower ({spell(lower)}) is not below upper ({spell(upper)}). Swap or widen them."
+        )
     for name, value in positive.items():
         if value <= 0:
             raise ValueError(

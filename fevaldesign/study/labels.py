@@ -23,9 +23,18 @@ def label(study: StudyKeys, name: str) -> str:
     return f"{name} [{unit}]" if (unit := unit_of(study, name)) else name
 
 
+def _followed(study: StudyKeys, name: str, number: str) -> str:
+    return f"{number} {unit_of(study, name)}".rstrip()
+
+
 def with_unit(study: StudyKeys, name: str, value: float, spec: str = ".6g") -> str:
     """Return ``2.5 s``: a value of ``name``, formatted by ``spec``, and its unit if it has one."""
-    return f"{value:{spec}} {unit_of(study, name)}".rstrip()
+    return _followed(study, name, f"{value:{spec}}")
+
+
+def with_spread(study: StudyKeys, name: str, value: float, sd: float) -> str:
+    """Return a value and its unit, with enough digits to set it against its standard deviation."""
+    return _followed(study, name, spell(value, sd / 10))
 
 
 def _resolution(study: StudyKeys, name: str) -> float | None:
@@ -45,9 +54,10 @@ def setting(study: StudyKeys, name: str, value: float) -> str:
     return spell(value, _resolution(study, name))
 
 
+def setting_with_unit(study: StudyKeys, name: str, value: float) -> str:
+    return _followed(study, name, setting(study, name, value))
+
+
 def settings(study: StudyKeys, point: Mapping[str, float]) -> str:
     """Return ``m = 1 kg, f = 5000001933 Hz``."""
-    return ", ".join(
-        f"{name} = {setting(study, name, value)} {unit_of(study, name)}".rstrip()
-        for name, value in point.items()
-    )
+    return ", ".join(f"{name} = {setting_with_unit(study, name, point[name])}" for name in point)
