@@ -2,6 +2,7 @@
 
 import ast
 import operator
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -40,7 +41,7 @@ def _value(node: ast.expr, point: Mapping[str, float]) -> Any:
             return _OPERATORS[type(op)](_value(operand, point))
         case ast.Call(ast.Name(name), [argument], []) if name in _FUNCTIONS:
             return _FUNCTIONS[name](_value(argument, point))
-    raise ValueError(f"'{ast.unparse(node)}' is not allowed. {_CURE}")
+    raise ValueError(f"{ast.unparse(node)!r} is not allowed. {_CURE}")
 
 
 @dataclass(frozen=True)
@@ -77,11 +78,17 @@ def parse_constraint(entry: Any) -> Constraint:
     if not isinstance(entry, str) or len(entry) > 500:
         raise ValueError(f"a constraint is a text of at most 500 characters. {_CURE}")
     try:
-        tree = ast.parse(entry.strip(), mode="eval").body
-    except SyntaxError:
-        raise ValueError(f"'{entry}' cannot be read. {_CURE}") from None
-    if not isinstance(tree, ast.Compare) or any(type(op) not in _SIGNS for op in tree.ops):
-        raise ValueError(f"'{entry}' is not an inequality. {_CURE}")
-    constraint = Constraint(entry, tree)
-    constraint.slack({})  # refuses whatever is not arithmetic
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of Python's syntax, which is refused anyway
+            tree = ast.parse(entry.strip(), mode="eval").body
+        if not isinstance(tree, ast.Compare) or any(type(op) not in _SIGNS for op in tree.ops):
+            raise ValueError(f"{entry!r} is not an inequality. {_CURE}")
+        constraint = Constraint(entry, tree)
+        constraint.slack({})  # refuses whatever is not arithmetic
+    except (SyntaxError, UnicodeError):
+        raise ValueError(f"{entry!r} cannot be read. {_CURE}") from None
+    except OverflowError:
+        raise ValueError(f"{entry!r:.60} has a number that is too large. Scale it down.") from None
+    except (RecursionError, MemoryError):
+        raise ValueError(f"{entry!r:.60} is nested too deeply. {_CURE}") from None
     return constraint
