@@ -163,7 +163,7 @@ def test_noise_is_a_difference_and_doubts_are_said(tmp_path, study, header, expe
         (STUDY, "t,x,noise_sd [s]\n1,2,3\n", "different dimensions"),
         (BARE, "t,x,noise_sd [%]\n1,2,3\n", "is a percentage"),
         (STUDY, "t,x [m],unit\n1,2,m\n1,2,mm\n", "row 3: its reading has two units"),
-        (BARE, "t,x,unit\n1,2,m\n1,2,mm\n", "both in 'm' and in 'mm'"),
+        (BARE.replace(units={"t": "s"}), "t,x,unit\n1,2,m\n1,2,mm\n", "both in 'm' and in 'mm'"),
         (STUDY, "t,x [km]\n1,1e308\n", "row 2: 'x' is too large"),
     ],
 )

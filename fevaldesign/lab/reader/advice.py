@@ -81,6 +81,7 @@ def unused_columns(request: Request, source: str, layout: Layout) -> list[str]:
     unused = [i for i, cell in enumerate(header) if cell and i not in layout.taken]
     readings = [n for name, i in layout.readings for n in (name, split_unit(header[i])[0]) if n]
     for index in unused if layout.values else ():
+        name = split_unit(header[index])[0]
         lead = f"The column {quoted([header[index]])} of {source} is not used"
         if index in layout.unread:
             reason = "it is not among the observables" if layout.wide else "there is a 'value'"
@@ -98,10 +99,11 @@ def unused_columns(request: Request, source: str, layout: Layout) -> list[str]:
             if not request.noise:
                 cure = " This command takes no noise from the data."
             warnings.append(f"{lead}, but looks like an uncertainty.{cure}")
-        elif request.study.units and {"unit", "units"} & set(_words(header[index])):
+        elif UNIT not in request.data.columns and {"unit", "units"} & set(_words(name)[-1:]):
             warnings.append(
-                f"{lead}, but may hold units. If they are those of the readings, add {UNIT} = "
-                f"{toml(header[index])} to columns under [data]."
+                f"{lead}, but may hold units, which are then not checked. If they are those of "
+                f"the readings, add {UNIT} = {toml(header[index])} to columns under [data], and "
+                "state the model's under [units]."
             )
     return warnings
 

@@ -183,11 +183,10 @@ def _place_by_name(request: Request, source: str, layout: Layout) -> None:
 
 def _place_units(request: Request, layout: Layout) -> None:
     """Find a column of the readings' units. Elsewhere than behind them, it may be of a setting."""
-    if (
-        UNIT in request.data.columns
-        or UNIT in arguments(request.study)
-        or len(layout.readings) != 1
-    ):
+    study = request.study
+    if UNIT in (*request.data.columns, *arguments(study), *study.model.outputs):
+        return
+    if not study.units or len(layout.readings) != 1:
         return
     for before in [layout.readings[0][1], layout.places.get(OBSERVABLE, len(layout.header))]:
         cell = "".join(layout.header[before + 1 : before + 2])

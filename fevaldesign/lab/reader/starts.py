@@ -21,7 +21,7 @@ from fevaldesign.lab.tables.headers import MAX_PREAMBLE, SAMPLE, Head, Top, trim
 from fevaldesign.lab.tables.names import Names, loose, quoted, split_unit
 from fevaldesign.lab.tables.numerals import numeral
 from fevaldesign.lab.tables.table import DataTable, NamedTwice, table_of
-from fevaldesign.study.data_format import NAME, OBSERVABLE, UNIT
+from fevaldesign.study.data_format import NAME, OBSERVABLE, UNIT, VALUE
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ def _with_stated_header(request: Request, path: Path, tops: Sequence[Top]) -> li
 def _with_own_header(request: Request, path: Path, tops: Sequence[Top]) -> list[Head]:
     """Return the best header, and those of other sheets that are nearly as good."""
     names = Names(request.header_names())
-    found = [top.by_names(names, request.study.parameters) for top in tops]
+    found = [top.by_names(names, [*request.study.parameters, NAME], VALUE) for top in tops]
     scores = [score for score, _ in found]
     best = scores.index(max(scores))
     if scores[best][1]:

@@ -95,11 +95,14 @@ class Top:
             self.grid, list(header), None, self.rows[:index], self._below(index - 1, SAMPLE)
         )
 
-    def by_names(self, names: Names, minor: Collection[str] = ()) -> tuple[tuple[int, ...], int]:
+    def by_names(
+        self, names: Names, minor: Collection[str] = (), telling: str = ""
+    ) -> tuple[tuple[int, ...], int]:
         """Return the score and the index of the row that is most like a header of some names.
 
-        The score is: whether numbers stand under the names, which a preamble seldom has; how many
-        names there are; how many with the ``minor`` ones; and the row's width.
+        The score is: whether numbers stand under the names, which a preamble seldom has, counted
+        twice if the ``telling`` name is among several; how many names there are; how many with the
+        ``minor`` ones; and the row's width.
         """
         best, place = (0, 0, 0, 0), 0
         for index in range(min(len(self.rows), MAX_PREAMBLE + 1)):
@@ -117,7 +120,8 @@ class Top:
                 if column < len(row)
             )
             width = len(cells) if self.grid.delimiter != " " else 0
-            score = (int(numbers), len(found.difference(minor)), len(found), width)
+            count = len(found.difference(minor))
+            score = (numbers * (1 + (telling in found and count > 1)), count, len(found), width)
             if score[:3] > best[:3]:
                 best, place = score, index
         return best, place
