@@ -16,8 +16,6 @@ from fevaldesign.records import Record
 from fevaldesign.runtime.hashing import digest_object
 from fevaldesign.sensitivity.sampler import CHUNK
 from fevaldesign.study import Study, labels
-from fevaldesign.study.names import refuse
-from fevaldesign.study.values import Relative
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -174,25 +172,6 @@ def evaluate_experiments(
         np.concatenate([part.gradients for part in parts]).reshape(*shape, len(wrt)),
         next((part.errors for part in parts if part.errors), {}),
     )
-
-
-def for_observable(entry: float | Mapping[str, float] | None, observable: str) -> float | None:
-    """Look up an option that is one number, or one for each observable."""
-    return entry.get(observable) if isinstance(entry, Mapping) else entry
-
-
-def stated_noise(study: Study, observable: str) -> float | None:
-    """Return the noise that [calibration] gives, or else the instrument's."""
-    instrument = getattr(study.observables.get(observable), "noise_sd", None)
-    stated = for_observable(study.calibration.noise_sd, observable) or instrument
-    if isinstance(stated, Relative):
-        raise refuse(
-            study,
-            f"observables.{observable}.noise_sd",
-            "it is a percentage, but a calibration takes one noise for all readings. Give that "
-            "as a number, in noise_sd under [calibration].",
-        )
-    return stated
 
 
 def observable_names(study: Study) -> list[str]:

@@ -11,6 +11,7 @@ import numpy as np
 from fevaldesign.columns import row_count
 from fevaldesign.errors import ComputationError
 from fevaldesign.lab.data import PlannedExperiment
+from fevaldesign.lab.noise.advice import separate_runs_warnings
 from fevaldesign.methods.result import Result, provenance
 from fevaldesign.model.run import Run, running
 from fevaldesign.model_error import candidates as lab
@@ -149,6 +150,8 @@ def _design(study: Study, run: Run, study_hash: str) -> PredictionDesign:
         forecaster = Forecaster(belief, subject.qoi, question, rng)
         steps = list((found.repeats | found.further).items())
         forecasts = [forecaster(found.candidates, dict(steps[:n])) for n in range(len(steps) + 1)]
+    experiments = found.experiments(found.repeats)
+    warnings += separate_runs_warnings(study, (each.observable for each in experiments))
     chance = forecasts[len(found.repeats)].chance_to_decide
     if chance is not None and chance < _POOR_CHANCE:
         warnings.append(
@@ -159,7 +162,7 @@ def _design(study: Study, run: Run, study_hash: str) -> PredictionDesign:
         provenance=provenance(study, run.comm.size, study_hash),
         warnings=tuple(warnings),
         study=study,
-        experiments=tuple(found.experiments(found.repeats)),
+        experiments=tuple(experiments),
         further=tuple(found.experiments(found.further)),
         forecasts=tuple(forecasts),
         qoi={"name": study.qoi, "model": question.model_mean},

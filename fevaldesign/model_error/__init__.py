@@ -7,5 +7,6 @@ a factor that varies from quantity to quantity.
 - `linearisation` and `responses` run the model. Nothing after them does.
 - `scales`, `frame` and `quantities` put what they found on a footing that is free of units.
 - `flaws` and `noise` are the prior, `likelihood` weighs it, and `particles` samples the posterior.
+- `sweep_noise` infers a correlated noise from dense data, before they are pooled.
 - `candidates`, `planning` and `forecast` choose experiments, and say what they should gain.
 """

@@ -1,7 +1,7 @@
 """The lab's data as errors of the model, beside the QoI that they are to be carried to."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,10 @@ import numpy as np
 from fevaldesign.columns import Array, as_columns
 from fevaldesign.errors import ComputationError, describe
 from fevaldesign.lab.data import LabData, Series
+from fevaldesign.lab.noise.drift import DRAWS
+from fevaldesign.lab.noise.repeats import repeats_of
+from fevaldesign.lab.noise.stated import stated_noise
+from fevaldesign.lab.noise.sweeps import correlated_sweeps
 from fevaldesign.model.run import Run
 from fevaldesign.model_error import responses
 from fevaldesign.model_error.frame import Frame, make_frame
@@ -16,6 +20,7 @@ from fevaldesign.model_error.linearisation import Linearisation, linearise, qoi_
 from fevaldesign.model_error.noise import Noise, noise_of
 from fevaldesign.model_error.quantities import Quantities, quantities_of, state_grid
 from fevaldesign.model_error.scales import Scale, excess_of, scale_of
+from fevaldesign.model_error.sweep_noise import Drifts, Sweep, drifting_noise
 from fevaldesign.model_error.terms import Term, term_derivatives, terms_of
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse
@@ -40,13 +45,16 @@ class Observations:
     #: The variance of an error, for a unit of absolute noise and for a unit of relative noise.
     per_absolute: Array
     per_relative: Array
+    #: Where a noise drifts, `Drifts.correlations`, of shape (drifts, observations, observations).
+    correlations: Array | None = None
 
     def __len__(self) -> int:
         return len(self.errors)
 
     def take(self, rows: Any) -> "Observations":
-        arrays = {name: a[rows] for name, a in vars(self).items() if name != "quantities"}
-        return Observations(self.quantities.take(rows), **arrays)
+        """Return some of them, each on its own."""
+        arrays = self.errors, self.observable, self.per_absolute, self.per_relative
+        return Observations(self.quantities.take(rows), *(array[rows] for array in arrays))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,13 +92,32 @@ class Evidence:
     noises: list[Noise]
     #: One for each experiment, observable by observable.
     observations: Observations
+    #: By the index of each observable whose noise is correlated.
+    drifts: dict[int, Drifts] = field(default_factory=dict)
+
+    def sweep(self, index: int) -> Sweep:
+        """Return the errors of one observable."""
+        own = self.observations.take(self.observations.observable == index)
+        slopes = own.quantities.slopes
+        return Sweep(self.series[index], own.errors, slopes, own.per_absolute, own.per_relative)
 
     def pooled(self, rows: Any = slice(None)) -> Observations:
         """Return some of the observations, with neighbours pooled if they are many."""
-        observations = self.observations.take(rows)
-        if len(observations) <= MOST_POOLS:
-            return observations
-        return _pool(observations, positions(self.subject.frame, observations.quantities))
+        pools = self.observations.take(rows)
+        if len(pools) <= MOST_POOLS:
+            weights = np.eye(len(pools))
+        else:
+            pools, weights = _pool(pools, positions(self.subject.frame, pools.quantities))
+        if not self.drifts:
+            return pools
+        of_all = np.zeros((len(pools), len(self.observations)))
+        of_all[:, rows] = weights
+        correlations = np.tile(np.eye(len(pools)), (DRAWS, 1, 1))
+        for index, drifts in self.drifts.items():
+            if len(own := np.flatnonzero(pools.observable == index)):
+                own_weights = of_all[own][:, self.observations.observable == index]
+                correlations[:, own[:, None], own] = drifts.correlations(own_weights)
+        return replace(pools, correlations=correlations)
 
 
 def positions(frame: Frame, quantities: Quantities) -> Array:
@@ -107,8 +134,12 @@ def spread_out(points: Array, count: int, first: int = 0) -> list[int]:
     return chosen
 
 
-def _pool(observations: Observations, points: Array) -> Observations:
-    """Average each experiment with those of its observable that share their nearest centre."""
+def _pool(observations: Observations, points: Array) -> tuple[Observations, Array]:
+    """Average each experiment with those of its observable that share their nearest centre.
+
+    Returns:
+        The pools, and the weight of each experiment in each.
+    """
     far_apart = 1 + 100 * np.abs(points).max(initial=0)
     points = np.column_stack([points, far_apart * observations.observable])
     nearest_to_qoi = int(np.linalg.norm(points[:, :-1], axis=1).argmin())
@@ -118,13 +149,14 @@ def _pool(observations: Observations, points: Array) -> Observations:
     members = np.argmin(distances, axis=0) == np.arange(len(centres))[:, None]
     weights = members / observations.per_relative
     weights /= weights.sum(axis=1, keepdims=True)
-    return Observations(
+    pools = Observations(
         observations.quantities.averaged(weights),
         errors=weights @ observations.errors,
         observable=observations.observable[centres],
         per_absolute=weights**2 @ observations.per_absolute,
         per_relative=weights**2 @ observations.per_relative,
     )
+    return pools, weights
 
 
 def linearise_qoi(study: Study, run: Run) -> Linearisation:
@@ -165,9 +197,20 @@ def subject_for_planning(
 def _linearise_series(study: Study, run: Run, data: LabData, series: Series) -> Linearisation:
     found = linearise(study, run, series.setups)
     if found.failure is not None:
-        row = series.rows[series.experiment == found.sound.argmin()][0]
-        raise ComputationError(f"{data.source}: row {row}: {found.failure}.")
+        reading = int((series.experiment == found.sound.argmin()).argmax())
+        raise ComputationError(f"{data.place(series, reading)}: {found.failure}.")
     return found
+
+
+def _with_drifts(evidence: Evidence) -> Evidence:
+    """Return the evidence with the drift of each noise that the study calls correlated."""
+    study, noises, drifts = evidence.subject.study, list(evidence.noises), {}
+    for index, series in enumerate(evidence.series):
+        is_correlated = stated_noise(study, series.setups.observable).correlated
+        if is_correlated and (sweeps := correlated_sweeps(study, series.setups)):
+            sweep = evidence.sweep(index)
+            noises[index], drifts[index] = drifting_noise(study, sweep, sweeps, noises[index])
+    return replace(evidence, noises=noises, drifts=drifts)
 
 
 def gather(study: Study, run: Run, data: LabData) -> Evidence:
@@ -176,7 +219,7 @@ def gather(study: Study, run: Run, data: LabData) -> Evidence:
     found = [_linearise_series(study, run, data, series) for series in data.series]
     frame, grid = make_frame(study, qoi, found), state_grid([qoi, *found])
     lam = _trial_flaws(study, qoi, frame, most=3)
-    means = [series.means for series in data.series]
+    means = [repeats_of(series).means for series in data.series]
     excess = max(excess_of(study, f, frame.controls, m) for f, m in zip(found, means, strict=True))
 
     def describe_with_trials(each: Linearisation, clear: Any) -> tuple[Scale, Quantities]:
@@ -188,7 +231,7 @@ def gather(study: Study, run: Run, data: LabData) -> Evidence:
     qoi_scale, described_qoi = describe_with_trials(qoi, True)
     scales, noises, parts = [], [], []
     for index, (series, each, mean) in enumerate(zip(data.series, found, means, strict=True)):
-        count = series.counts
+        count = repeats_of(series).weights
         amplitudes = scale_of(study, each, frame.controls, excess=excess).amplitude
         sizes = np.abs(mean)
         may_vanish = mean * each.values <= 0
@@ -200,13 +243,12 @@ def gather(study: Study, run: Run, data: LabData) -> Evidence:
             each, ~may_vanish & (sizes > _CLEAR_OF_ZERO * error)
         )
         per_absolute = 1 / (count * scale.derivative(mean) ** 2)
+        per_relative = per_absolute * sizes**2 if series.noise_sd is None else per_absolute
         observable = np.full(len(mean), index)
-        parts.append(
-            (described, scale.error(mean), observable, per_absolute, per_absolute * sizes**2)
-        )
+        parts.append((described, scale.error(mean), observable, per_absolute, per_relative))
         scales.append(scale)
         noises.append(noise)
     quantities, *arrays = zip(*parts, strict=True)
     observations = Observations(sum(quantities[1:], quantities[0]), *map(np.concatenate, arrays))
     subject = Subject(study, terms, qoi, qoi_scale, frame, described_qoi)
-    return Evidence(subject, data.series, found, scales, noises, observations)
+    return _with_drifts(Evidence(subject, data.series, found, scales, noises, observations))

@@ -112,12 +112,26 @@ class Fit:
     linear: Array
     #: The variance of each error that is its own: noise and slack.
     variances: Array
+    #: Their covariance, where a noise drifts.
+    covariances: Array | None
     log_likelihood: Array
     #: The squared length of the mode's targets, in units of their covariance.
     misfit: Array
     slack: Array
     erratic: Array
     levels: list[Level]
+
+    def own_errors(self, scores: Array) -> Array:
+        """Turn normal scores, of shape (particles, errors, draws), into noise and slack."""
+        if self.covariances is None:
+            return np.sqrt(self.variances)[..., None] * scores
+        return np.linalg.cholesky(self.covariances) @ scores
+
+    def whiten(self, columns: Array) -> Array:
+        """The inverse of `own_errors`."""
+        if self.covariances is None:
+            return columns / np.sqrt(self.variances)[..., None]
+        return np.linalg.solve(np.linalg.cholesky(self.covariances), columns)
 
     def jacobian(self, mode: Mode, tilts: bool = False) -> Array:
         """Return the derivative of the errors with respect to ``(z_1, z_2, w)``, at a mode."""
@@ -158,6 +172,23 @@ class Likelihood:
         absolute, relative = np.array(levels).transpose(1, 2, 0)[:, :, observations.observable]
         return absolute**2 * observations.per_absolute + relative**2 * observations.per_relative
 
+    def _noise_scores(self, scores: Array) -> Array:
+        """Return each particle's two scores for each observable."""
+        return scores[:, self.prior.dimension + _OWN_SCORES :].reshape(len(scores), -1, 2)
+
+    def drift_covariances(self, scores: Array, levels: Sequence[Level]) -> Array | None:
+        """Return the covariance of the observations' noise for each particle, if any drifts."""
+        observations = self.observations
+        if observations.correlations is None:
+            return None
+        drifts = np.column_stack(
+            [Noise.drift(s) for s in self._noise_scores(scores).swapaxes(0, 1)]
+        )
+        rows = np.arange(len(observations))
+        correlations = observations.correlations[drifts[:, observations.observable], rows]
+        deviations = np.sqrt(self.noise_variances(levels, observations))
+        return deviations[:, :, None] * correlations * deviations[:, None, :]
+
     def fit(self, scores: Array) -> Fit:
         observations, count = self.observations, len(scores)
         quantities, errors = observations.quantities, observations.errors
@@ -165,7 +196,7 @@ class Likelihood:
         own = ndtr(scores[:, self.prior.dimension :][:, :_OWN_SCORES])
         slack = log_uniform(own[:, 0], SLACK)
         erratic = (own[:, 1] < ERRATIC) * log_uniform(own[:, 2], ERRATIC_SIZES)
-        noise_scores = scores[:, self.prior.dimension + _OWN_SCORES :].reshape(count, -1, 2)
+        noise_scores = self._noise_scores(scores)
         levels = [noise.level(noise_scores[:, index]) for index, noise in enumerate(self.noises)]
 
         # The QoI strays too. Errors are taken relative to it, so all of them share that part.
@@ -175,7 +206,12 @@ class Likelihood:
         linear = np.concatenate([stated, straying[..., None]], axis=2)
         diagonal = np.arange(len(errors))
         rest = linear @ linear.swapaxes(1, 2)
-        rest[:, diagonal, diagonal] += variances
+        if (covariances := self.drift_covariances(scores, levels)) is None:
+            rest[:, diagonal, diagonal] += variances
+        else:
+            variances = covariances[:, diagonal, diagonal] * (1 + _JITTER) + straying**2
+            covariances[:, diagonal, diagonal] = variances
+            rest += covariances
 
         bases = [flaw.basis(quantities) for flaw in flaws]
         explanation = Explanation(flaws, quantities, [b @ b.swapaxes(1, 2) for b in bases], rest)
@@ -192,6 +228,7 @@ class Likelihood:
             mode=mode,
             linear=linear,
             variances=variances,
+            covariances=covariances,
             log_likelihood=np.nan_to_num(log_likelihood, nan=-np.inf),
             misfit=misfit,
             slack=slack,

@@ -71,14 +71,17 @@ class WithSuspects(Model):
                 )
                 return Evaluation(scaled[:, None], np.empty((len(scaled), 1, 0)))
         names = [name for name in wrt if name not in self.sensitivity_names]
-        values, gradients = self.model.evaluate_pairs(output, points, sensors=sensors, wrt=names)
-        columns = [gradients]
+        found = self.model.evaluate_pairs(output, points, sensors=sensors, wrt=names)
+        columns = [found.gradients]
         for suspect in self.suspects if len(names) < len(wrt) else ():
             states, weights = self.model.state_sensitivity(
                 output, points, sensors=sensors, suspect=suspect, knots=self.knots
             )
             columns += [states[:, None], weights[:, None]]
-        return Evaluation(values, np.concatenate(columns, axis=-1))
+        gradients, errors = np.concatenate(columns, axis=-1), getattr(found, "errors", None)
+        if errors is not None:  # the suspects' weights have no estimate
+            errors = np.pad(errors, [(0, 0), (0, 0), (0, gradients.shape[-1] - len(names))])
+        return Evaluation(found.values, gradients, errors)
 
 
 @dataclass(frozen=True, eq=False)

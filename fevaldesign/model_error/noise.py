@@ -1,13 +1,16 @@
 """The noise of the readings: stated, or inferred from their repeats and their residuals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
 
 from fevaldesign.columns import Array
-from fevaldesign.lab.data import Series, for_observable
+from fevaldesign.lab.data import Series
+from fevaldesign.lab.noise.drift import DRAWS
+from fevaldesign.lab.noise.repeats import repeats_of
+from fevaldesign.lab.noise.stated import for_observable, stated_noise
 from fevaldesign.model_error.flaws import log_uniform
 from fevaldesign.study import Study
 from fevaldesign.study.values import Relative
@@ -41,12 +44,24 @@ class Noise:
     proportional: float
     #: Whether the study states it, and the repeats do not contradict that.
     stated: bool = False
+    #: Where each row has its own noise, the level is a factor on that, and this is their median.
+    unit: float = 1.0
+    #: Of a noise that drifts, whose kind is then certain: a factor on the level for each drift.
+    by_drift: Array | None = None
+
+    @staticmethod
+    def drift(scores: Array) -> np.ndarray:
+        """Return the index of a drift for each row of scores. It takes the place of the kind."""
+        return np.minimum(DRAWS * special.ndtr(scores[:, 0]), DRAWS - 1).astype(int)
 
     def level(self, scores: Array) -> Level:
         """Return a noise for each row of two standard normal scores."""
         proportional = special.ndtr(scores[:, 0]) < self.proportional
         absolute = np.interp(scores[:, 1], _SCORES, self.absolute)
         relative = np.interp(scores[:, 1], _SCORES, self.relative)
+        if self.by_drift is not None:
+            factors = self.by_drift[self.drift(scores)]
+            absolute, relative = factors * absolute, factors * relative
         return Level(np.where(proportional, 0, absolute), np.where(proportional, relative, 0))
 
     def typical(self) -> float | Relative:
@@ -62,13 +77,32 @@ def known_noise(size: float | Relative) -> Noise:
     return Noise(level, level, float(isinstance(size, Relative)), stated=True)
 
 
+def noise_from_squares(squares: Array, freedom: int) -> Noise:
+    """Return the noise that leaves these sums of squares, one under each drift."""
+    typical = float(np.median(squares))
+    level = np.sqrt(typical / stats.chi2.isf(special.ndtr(_SCORES), freedom))
+    return Noise(level, level, proportional=0.5, by_drift=np.sqrt(squares / typical))
+
+
 def instrument_noise(study: Study, observable: str) -> float | Relative | None:
     """Return the noise that the study states for an instrument, or else for a calibration."""
-    table = study.observables.get(observable)
-    return (table and table.noise_sd) or for_observable(study.calibration.noise_sd, observable)
+    return stated_noise(study, observable, instrument_first=True).size
 
 
 def noise_of(study: Study, series: Series, sizes: Array, amplitudes: Array) -> Noise:
+    """Return `_from_repeats`, of the kind that the rows or the study call for."""
+    if series.noise_sd is not None:
+        noise = _from_repeats(1.0, series, np.ones(len(sizes)), amplitudes)
+        return replace(noise, proportional=0.0, unit=float(np.median(series.noise_sd)))
+    stated = stated_noise(study, series.setups.observable, instrument_first=True)
+    noise = _from_repeats(stated.size, series, sizes, amplitudes)
+    is_asked = for_observable(study.calibration.noise, series.setups.observable) == "relative"
+    return replace(noise, proportional=1.0) if is_asked else noise
+
+
+def _from_repeats(
+    stated: float | Relative | None, series: Series, sizes: Array, amplitudes: Array
+) -> Noise:
     """Return what the study and the repeats say of an observable's noise.
 
     With ``n`` degrees of freedom in the repeats and their sum of squares ``S``, the variance is
@@ -78,19 +112,18 @@ def noise_of(study: Study, series: Series, sizes: Array, amplitudes: Array) -> N
         sizes: What a proportional noise is a share of, for each experiment.
         amplitudes: The amplitude of each experiment's scale.
     """
-    counts, means = series.counts, series.means
-    squares = np.bincount(series.experiment, (series.values - means[series.experiment]) ** 2)
+    counts, (_, means, squares, _) = series.counts, repeats_of(series)
     freedom = int((counts - 1).sum())
     absolute, relative = squares.sum(), (squares / sizes**2).sum()
 
-    stated = instrument_noise(study, series.setups.observable)
     if stated is not None:
         scatter = (
             relative / stated.fraction**2 if isinstance(stated, Relative) else absolute / stated**2
         )
         if freedom == 0 or stats.chi2.sf(scatter, freedom) >= _CONTRADICTED:
             return known_noise(stated)
-    if freedom == 0 or np.all(squares <= (1e-12 * means) ** 2):  # rounded repeats show nothing
+    is_rounded = series.noise_sd is None and np.all(squares <= (1e-12 * means) ** 2)
+    if freedom == 0 or is_rounded:  # the repeats show nothing
         shares = log_uniform(special.ndtr(_SCORES), _UNKNOWN)
         typical = float(np.median(np.abs(amplitudes)))
         return Noise(shares * typical, shares * typical / np.median(sizes), proportional=0.5)

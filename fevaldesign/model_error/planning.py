@@ -56,7 +56,7 @@ class Belief:
     def after_data(cls, likelihood: Likelihood, scores: Array, tilts: bool) -> "Belief":
         fit = likelihood.fit(scores)
         jacobian = fit.jacobian(fit.mode, tilts)
-        whitened = jacobian / np.sqrt(fit.variances)[..., None]
+        whitened = fit.whiten(jacobian)
         _, singular, vectors = np.linalg.svd(whitened, full_matrices=False)
         shrinkage = 1 - 1 / np.hypot(1, singular)
         root = np.eye(jacobian.shape[2]) - vectors.swapaxes(1, 2) * shrinkage[:, None] @ vectors

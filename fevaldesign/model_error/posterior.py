@@ -36,7 +36,7 @@ class Posterior:
         jacobian = fit.jacobian(fit.mode)
         count, experiments, width = jacobian.shape
         from_prior = rng.standard_normal((count, width, DRAWS))
-        noise = np.sqrt(fit.variances)[..., None] * rng.standard_normal((count, experiments, DRAWS))
+        noise = fit.own_errors(rng.standard_normal((count, experiments, DRAWS)))
         surprise = fit.mode.targets[..., None] - jacobian @ from_prior - noise
         correction = jacobian.swapaxes(1, 2) @ np.linalg.solve(fit.mode.covariance, surprise)
         on_tangent = from_prior + correction

@@ -7,10 +7,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from fevaldesign.columns import Array
-from fevaldesign.lab.data import stated_noise
+from fevaldesign.errors import spell
 from fevaldesign.methods.calibrate.method import Calibration
 from fevaldesign.report import data_figures as shared
 from fevaldesign.report.page import COLOURS, Block, Picture, Section, Table, picture
+from fevaldesign.study import Study, labels
 from fevaldesign.study.distributions import Samples, centre, spread
 
 TITLE = "Calibration of the parameters"
@@ -21,24 +22,42 @@ def _error(error: float) -> str:
     return f"{error:.3g}" if math.isfinite(error) else "undetermined"
 
 
+def _sized(study: Study, name: str, error: float) -> str:
+    """Spell an error or a noise with its unit."""
+    return labels.with_unit(study, name, error, ".3g") if math.isfinite(error) else _error(error)
+
+
 def _value(value: float, error: float) -> str:
     """Spell an estimate with the digits that its error warrants, and at least six."""
-    known = value and 0 < error < math.inf
-    return f"{value:.{int(np.clip(3 + math.log10(abs(value) / error), 6, 12)) if known else 6}g}"
+    return spell(value, error / 10 if 0 < error < math.inf else None)
+
+
+def _noise(result: Calibration, name: str) -> str:
+    """Spell an observable's noise."""
+    study, size, model = result.study, result.noise_sd[name], result.noise[name]
+    spelt = size if isinstance(size, str) else _sized(study, name, size)
+    if model.floor is not None:
+        spelt += f" and {labels.with_unit(study, name, model.floor, '.3g')} in quadrature"
+    source = "estimated" if model.estimated else "stated"
+    text = f"{spelt} for {name} ({'the median of its rows' if model.kind == 'by row' else source})"
+    if model.correlated_along is not None and model.correlation_length is not None:
+        length = labels.with_unit(study, model.correlated_along, model.correlation_length, ".3g")
+        text += f", correlated along {model.correlated_along} over a length of {length}"
+        if white := round(100 * (model.independent_share or 0)):
+            text += f" but for {white}% of its variance"
+    return text
 
 
 def answer(result: Calibration) -> list[str]:
-    errors = result.standard_error
-    values = ", ".join(
-        f"{name} = {_value(value, errors[name])} \u00b1 {_error(errors[name])}"
-        for name, value in result.estimate.items()
-    )
+    estimates = []
+    for name, value in result.estimate.items():
+        error = result.standard_error[name]
+        spelt = _sized(result.study, name, error)
+        estimates.append(f"{name} = {_value(value, error)} \u00b1 {spelt}")
+    values = ", ".join(estimates)
     kind = "standard errors" if result.chain is None else "the posterior's standard deviations"
     method = _METHODS["map" if result.method == "mcmc" and not result.chain else result.method]
-    noise = ", ".join(
-        f"{_error(sd)} for {name} ({'stated' if stated_noise(result.study, name) else 'estimated'})"
-        for name, sd in result.noise_sd.items()
-    )
+    noise = "; ".join(_noise(result, name) for name in result.noise_sd)
     words = [
         f"{method} on {result.readings:,} reading(s) gives {values}.",
         f"The figures after \u00b1 are {kind}. The noise is {noise}.",
@@ -58,7 +77,8 @@ def _estimates(result: Calibration) -> list[Block]:
     header, rows = ["Parameter", "Estimate", "Standard error", "Prior mean", "Prior sd"], []
     for name, value in result.estimate.items():
         prior, error = result.study.parameters[name], result.standard_error[name]
-        rows.append([name, _value(value, error), _error(error), centre(prior), spread(prior)])
+        label = labels.label(result.study, name)
+        rows.append([label, _value(value, error), _error(error), centre(prior), spread(prior)])
     blocks: list[Block] = [Table(header, rows)]
     errors = np.array(list(result.standard_error.values()))
     if 1 < len(errors) <= shared.MOST_PANELS and np.isfinite(errors).all() and errors.all():
@@ -86,7 +106,8 @@ def _densities(result: Calibration, samples: Mapping[str, Array]) -> Picture:
             axes.stairs(heights, edges, color=COLOURS[1], label="prior")
         else:
             axes.plot(x, np.exp(prior.logpdf(x)), color=COLOURS[1], label="prior")
-        axes.set(xlabel=name, ylabel="density", xlim=(x[0], x[-1]), yticks=[])
+        label = labels.label(result.study, name)
+        axes.set(xlabel=label, ylabel="density", xlim=(x[0], x[-1]), yticks=[])
         axes.locator_params(axis="x", nbins=4)
     every[0].legend()
     caption = "Each parameter's prior against its posterior."
@@ -96,31 +117,42 @@ def _densities(result: Calibration, samples: Mapping[str, Array]) -> Picture:
     return picture(figure, caption)
 
 
-def _pairs(samples: Mapping[str, Array]) -> list[Block]:
+def _pairs(study: Study, samples: Mapping[str, Array]) -> list[Block]:
     if not (pairs := list(itertools.combinations(list(samples)[:4], 2))):
         return []
     figure, every = shared.panels(len(pairs))
     for axes, (first, second) in zip(every, pairs, strict=True):
         axes.plot(samples[first], samples[second], ".", ms=2, alpha=0.3)
-        axes.set(xlabel=first, ylabel=second)
+        axes.set(xlabel=labels.label(study, first), ylabel=labels.label(study, second))
         axes.locator_params(nbins=4)
     return [picture(figure, "The joint samples that a study takes from this result.")]
 
 
 def _residuals(result: Calibration) -> Picture:
-    names = list(result.fitted)[: shared.MOST_PANELS]
-    figure, every = shared.panels(len(names))
-    for axes, name in zip(every, names, strict=True):
-        fitted, readings = result.fitted[name][:, :: -(-result.fitted[name].shape[1] // 5000)]
-        if math.isfinite(noise := result.noise_sd[name]):
+    """Draw residuals against the fit, and against a setting along which they drift."""
+    study, drawn = result.study, []
+    for name, shown in result.residuals.items():
+        drawn.append((name, f"fitted {labels.label(study, name)}", shown.fitted))
+        if shown.axis:
+            drawn.append((name, labels.label(study, shown.axis), shown.positions))
+    figure, every = shared.panels(min(len(drawn), shared.MOST_PANELS))
+    for axes, (name, label, x) in zip(every, drawn, strict=False):
+        shown, unit = result.residuals[name], labels.unit_of(study, name)
+        residuals, noise = shown.residuals, shown.noise_sd[0]
+        measure = f" [{unit}]" if unit else ""
+        if np.ptp(shown.noise_sd) > 0:
+            residuals, noise, measure = residuals / shown.noise_sd, 1.0, ", over its noise"
+        if math.isfinite(noise):
             axes.axhspan(-2 * noise, 2 * noise, color=COLOURS[6], alpha=0.12, lw=0)
         axes.axhline(0, color=COLOURS[6], lw=0.8)
-        axes.plot(fitted, readings - fitted, ".", color=COLOURS[1])
-        axes.set(xlabel=f"fitted {name}", ylabel="reading less fit")
+        axes.plot(x, residuals, ".", color=COLOURS[1])
+        axes.set(xlabel=label, ylabel=f"reading less fit{measure}", title=name)
+    count = sum(len(shown.fitted) for shown in result.residuals.values())
+    some = f" of {count:,} of the readings" if count < result.readings else ""
     return picture(
         figure,
-        "The residuals, with a band of twice the noise. A trend or a funnel means that the model, "
-        "or the assumption of one independent noise for all readings, is wrong.",
+        f"The residuals{some}, with a band of twice the noise. A funnel means that the size of the "
+        "noise is not as assumed. Runs mean that it is correlated, or that the model is wrong.",
     )
 
 
@@ -131,7 +163,8 @@ def _chain(result: Calibration) -> list[Block]:
     header = ["Parameter", "2.5%", "Median", "97.5%", "Monte Carlo error", "Effective samples"]
     rows = [
         [
-            *(name, *m.quantiles, f"{m.monte_carlo_error:.2g}", f"{m.effective_samples:,.0f}"),
+            labels.label(result.study, name),
+            *(*m.quantiles, f"{m.monte_carlo_error:.2g}", f"{m.effective_samples:,.0f}"),
             *(f"{m.autocorrelation_time:.1f}", f"{m.r_hat:.3f}"),
         ]
         for name, m in posterior.items()
@@ -141,7 +174,7 @@ def _chain(result: Calibration) -> list[Block]:
     for index, (axes, name) in enumerate(zip(every, posterior, strict=False)):
         axes.plot(steps, walks[steps, :, index], lw=0.4, alpha=0.7)
         axes.axvline(chain.burn_in, color="k", ls="--", lw=0.8)
-        axes.set(xlabel="step", ylabel=name)
+        axes.set(xlabel="step", ylabel=labels.label(result.study, name))
     return [
         f"{chain.acceptance:.0%} of the proposals were accepted.",
         Table([*header, "Autocorrelation time", "R-hat"], rows),
@@ -155,9 +188,13 @@ def sections(result: Calibration) -> list[Section]:
         Section("Estimates", _estimates(result)),
         Section(
             "Prior and posterior",
-            [] if samples is None else [_densities(result, samples), *_pairs(samples)],
+            []
+            if samples is None
+            else [_densities(result, samples), *_pairs(result.study, samples)],
         ),
-        shared.trajectory_section(result.trajectories, "the calibrated parameters, without noise"),
+        shared.trajectory_section(
+            result.study, result.trajectories, "the calibrated parameters, without noise"
+        ),
         Section("Residuals", [_residuals(result)]),
         Section("The chain", _chain(result)),
         Section("How the data were read", result.notes),

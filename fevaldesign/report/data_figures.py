@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from fevaldesign.errors import describe
 from fevaldesign.lab.trajectories import Trajectory
 from fevaldesign.report.page import COLOURS, Block, Section, new_figure, picture
+from fevaldesign.study import Study, labels
 
 #: The most rows of a table. The JSON file has them all.
 MOST_ROWS = 200
 MOST_PANELS = 12
+#: The most points of a curve, and the most readings, that are drawn. More would hide each other.
+_MOST_POINTS = 5000
 
 
 def panels(count: int, height: float = 2.7) -> tuple[Figure, list[Any]]:
@@ -39,30 +41,34 @@ def cut_short(count: int) -> list[Block]:
     return [f"These are {MOST_ROWS} of {count:,}; the JSON file has all."] * (count > MOST_ROWS)
 
 
-def _trajectory(axes: Any, curve: Trajectory) -> None:
-    lower, middle, upper = curve.band
+def _trajectory(study: Study, axes: Any, curve: Trajectory) -> None:
+    some = np.unique(np.linspace(0, len(curve.x) - 1, _MOST_POINTS).astype(int))
+    x, (lower, middle, upper) = curve.x[some], curve.band[:, some]
     if len(curve.x) >= 5:
-        axes.fill_between(curve.x, lower, upper, alpha=0.25, color=COLOURS[0], lw=0)
-        axes.plot(curve.x, middle, color=COLOURS[0], label="model")
+        axes.fill_between(x, lower, upper, alpha=0.25, color=COLOURS[0], lw=0)
+        axes.plot(x, middle, color=COLOURS[0], label="model")
     else:
         errors = np.maximum([middle - lower, upper - middle], 0)
-        axes.errorbar(curve.x, middle, errors, fmt="s", capsize=5, mfc="none", label="model")
-    step = -(-curve.readings.shape[1] // 5000)
+        axes.errorbar(x, middle, errors, fmt="s", capsize=5, mfc="none", label="model")
+    step = -(-curve.readings.shape[1] // _MOST_POINTS)
     axes.plot(*curve.readings[:, ::step], ".", color=COLOURS[1], ms=5, zorder=3, label="readings")
-    axes.set(xlabel=curve.axis, ylabel=curve.observable)
+    axes.set(xlabel=labels.label(study, curve.axis), ylabel=labels.label(study, curve.observable))
     if not curve.axis:
         axes.set_xticks([])
-    set_title(axes, describe(curve.held))
+    set_title(axes, labels.settings(study, curve.held))
 
 
-def trajectory_section(curves: Sequence[Trajectory], band: str) -> Section:
+def trajectory_section(study: Study, curves: Sequence[Trajectory], band: str) -> Section:
     """Draw the model beside the readings. ``band`` says what its 95% band is of."""
     blocks: list[Block] = []
     if curves := curves[:MOST_PANELS]:
         figure, every = panels(len(curves), 3.0)
         for axes, curve in zip(every, curves, strict=True):
-            _trajectory(axes, curve)
+            _trajectory(study, axes, curve)
         every[0].legend()
         caption = f"The readings, and the model with the 95% band of {band}. Only the largest "
-        blocks.append(picture(figure, caption + "groups of experiments are drawn."))
+        caption += "groups of experiments are drawn"
+        if any(curve.readings.shape[1] > _MOST_POINTS for curve in curves):
+            caption += f", and at most {_MOST_POINTS:,} readings of each"
+        blocks.append(picture(figure, caption + "."))
     return Section("Model and readings", blocks)

@@ -3,10 +3,12 @@
 import numpy as np
 
 from fevaldesign.lab.data import Experiment, name_of
+from fevaldesign.lab.noise.stated import stated_noise
 from fevaldesign.methods.design_calibration.criteria import criterion_named
 from fevaldesign.methods.design_calibration.method import CalibrationDesign
 from fevaldesign.report import data_figures as shared
 from fevaldesign.report.page import COLOURS, Block, Section, Table, picture
+from fevaldesign.study import labels
 from fevaldesign.study.distributions import centre, spread
 
 TITLE = "Calibration experiments"
@@ -26,22 +28,33 @@ def _with_repeats(result: CalibrationDesign) -> list[tuple[Experiment, int]]:
 
 
 def answer(result: CalibrationDesign) -> list[str]:
-    groups = _with_repeats(result)
+    study, groups = result.study, _with_repeats(result)
     steps = [
-        f"{index}. Read {name_of(e)}" + (f", {repeats} times." if repeats > 1 else ".")
+        f"{index}. Read {name_of(e, study)}" + (f", {repeats} times." if repeats > 1 else ".")
         for index, (e, repeats) in enumerate(groups[:_SPOKEN], 1)
     ]
     if len(groups) > _SPOKEN:
         steps.append(f"The report lists the other {len(groups) - _SPOKEN}.")
-    errors = ", ".join(f"{error:.3g} for {name}" for name, error in result.standard_error.items())
+    errors = ", ".join(
+        f"{labels.with_unit(study, name, error, '.3g')} for {name}"
+        for name, error in result.standard_error.items()
+    )
     criterion = criterion_named(result.criterion)
     unit = ", for each unit of noise" if None in result.noise_sd.values() else ""
+    noises = [stated_noise(study, name) for name in result.noise_sd]
+    if unit and all(noise.relative for noise in noises):
+        unit = ", times the relative noise (0.05 for 5%)"
+    beside = f", beside the {result.readings_done:,} that are done" if result.readings_done else ""
+    runs = []
+    if any(noise.correlated for noise in noises):
+        runs = ["Readings that differ only along the drift are taken to come from one new run."]
     return [
         f"Take these {len(result.experiments)} reading(s) to calibrate "
-        f"{', '.join(result.standard_error)}.",
+        f"{', '.join(result.standard_error)}{beside}.",
         *steps,
         f"They minimise {criterion.description} (criterion {result.criterion}), "
         f"{_DESIGNS[result.design]}. Expect standard errors of {errors}{unit}.",
+        *runs,
         "This is the best design that the search found. It does not prove that none is better.",
     ]
 
@@ -64,7 +77,11 @@ def _figure(result: CalibrationDesign) -> list[Block]:
         errors, ours = result.fit_errors[rows], chosen[rows]
         axes.plot(x[~ours], errors[~ours], ".", ms=2.5, alpha=0.5, color=COLOURS[0])
         axes.plot(x[ours], errors[ours], "*", ms=13, color=COLOURS[1], mec="w")
-        axes.set(xlabel=name, ylabel="error of the fit / noise", title=observable)
+        axes.set(
+            xlabel=labels.label(result.study, name),
+            ylabel="error of the fit / noise",
+            title=observable,
+        )
         axes.locator_params(axis="x", nbins=4)
     caption = (
         "The standard error that the calibrated model will have at experiments all over the lab, "
@@ -74,10 +91,13 @@ def _figure(result: CalibrationDesign) -> list[Block]:
 
 
 def sections(result: CalibrationDesign) -> list[Section]:
-    plan = [[e.scenario, e.observable, e.at, repeats] for e, repeats in _with_repeats(result)]
+    plan = [
+        [e.scenario, labels.label(result.study, e.observable), e.at, repeats]
+        for e, repeats in _with_repeats(result)
+    ]
     priors = result.study.parameters
     errors = [
-        [name, centre(priors[name]), spread(priors[name]), error]
+        [labels.label(result.study, name), centre(priors[name]), spread(priors[name]), error]
         for name, error in result.standard_error.items()
     ]
     return [
@@ -91,4 +111,5 @@ def sections(result: CalibrationDesign) -> list[Section]:
                 *_figure(result),
             ],
         ),
+        Section("How the data were read", result.notes),
     ]

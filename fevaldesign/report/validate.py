@@ -8,20 +8,38 @@ from fevaldesign.methods.validate.method import JudgedExperiment, Validation
 from fevaldesign.report import data_figures as shared
 from fevaldesign.report.model_error import POINTER
 from fevaldesign.report.page import COLOURS, Block, Picture, Section, Table, new_figure, picture
+from fevaldesign.study import Study, labels
 
 TITLE = "Validation of the model"
 _DRAWN = 6
 
 
 def _worst_first(result: Validation) -> list[JudgedExperiment]:
-    return sorted(result.experiments, key=lambda e: (e.reliability, -e.area / e.tolerance))
+    def badness(e: JudgedExperiment) -> tuple[float, float]:
+        return e.reliability, -e.area / e.tolerance if e.tolerance else -np.inf
+
+    return sorted(result.experiments, key=badness)
+
+
+def _pooled(result: Validation) -> list[str]:
+    if (pooled := result.pooled) is None or (len(result.experiments), result.rule) == (1, "each"):
+        return []
+    lower, upper = pooled.reliability_interval
+    role = (
+        "The verdict rests on that" if result.rule == "pooled" else "It does not decide the verdict"
+    )
+    return [
+        f"Pooled over all {pooled.count:,} readings, the reliability is {pooled.reliability:.3g} "
+        f"({result.confidence * 100:g}% interval {lower:.3g} to {upper:.3g}). {role}."
+    ]
 
 
 def _prediction(result: Validation) -> list[str]:
     if (qoi := result.qoi) is None:
         return []
+    mean = labels.with_unit(result.study, qoi.name, qoi.mean, ".5g")
     return [
-        f"The model predicts {qoi.name} = {qoi.mean:.5g}, with a standard deviation of "
+        f"The model predicts {qoi.name} = {mean}, with a standard deviation of "
         f"{qoi.sd:.3g} over the parameters (95% from {qoi.quantiles[0]:.5g} to "
         f"{qoi.quantiles[2]:.5g})."
     ]
@@ -49,15 +67,19 @@ def answer(result: Validation) -> list[str]:
         if value is not None
     ]
     lower, upper = worst.reliability_interval
+    tolerance = labels.with_unit(result.study, worst.observable, worst.tolerance, "g")
+    is_pooled = result.rule == "pooled"
     return [
         f"Verdict: the model is {result.verdict}"
         + ("." if result.sure else ", but the data are too few to be sure."),
-        f"{tally}{which}, {name_of(worst)}, has a reliability of {worst.reliability:.3g} "
-        f"({result.confidence * 100:g}% interval {lower:.3g} to {upper:.3g}, from {worst.count} "
-        f"repeat(s)), against a threshold of {result.threshold:g}.",
+        *(_pooled(result) if is_pooled else []),
+        f"{tally}{which}, {name_of(worst, result.study)}, has a reliability of "
+        f"{worst.reliability:.3g} ({result.confidence * 100:g}% interval {lower:.3g} to "
+        f"{upper:.3g}, from {worst.count} repeat(s)), against a threshold of {result.threshold:g}.",
         f"Its absolute discrepancy lies between {worst.discrepancy[0]:.3g} and "
-        f"{worst.discrepancy[2]:.3g} (central 95%), against a tolerance of {worst.tolerance:g}."
+        f"{worst.discrepancy[2]:.3g} (central 95%), against a tolerance of {tolerance}."
         + (f" It has {' and '.join(distances)}." if distances else ""),
+        *([] if is_pooled else _pooled(result)),
         *_prediction(result),
         *([POINTER] if result.qoi is not None else []),
     ]
@@ -70,7 +92,7 @@ def _table(result: Validation) -> list[Block]:
     header = ["Scenario", "Observable", "At", "Repeats", "Reliability", "Area", "Passes"]
     rows = [
         [
-            *(e.scenario, e.observable, e.at, e.count),
+            *(e.scenario, labels.label(result.study, e.observable), e.at, e.count),
             shared.spell_interval(e.reliability, e.reliability_interval),
             shared.spell_interval(e.area, e.area_interval),
             "yes" if e.reliability >= result.threshold else "no",
@@ -93,13 +115,14 @@ def _table(result: Validation) -> list[Block]:
 
 def _discrepancies(result: Validation, drawn: list[JudgedExperiment]) -> Picture:
     figure, every = shared.panels(len(drawn))
-    levels = np.linspace(0, 1, 401)
+    study, levels = result.study, np.linspace(0, 1, 401)
     for axes, e in zip(every, drawn, strict=True):
         axes.plot(metrics.discrepancy_quantiles(e.model, e.readings, levels), levels)
         axes.axvline(e.tolerance, color=COLOURS[1], ls="--", label="tolerance")
         axes.axhline(result.threshold, color=COLOURS[6], ls=":", label="threshold")
-        axes.set(xlabel="absolute discrepancy", ylabel="probability", xlim=(0, None))
-        shared.set_title(axes, name_of(e))
+        label = f"absolute discrepancy in {labels.label(study, e.observable)}"
+        axes.set(xlabel=label, ylabel="probability", xlim=(0, None))
+        shared.set_title(axes, name_of(e, study))
     figure.legend(*every[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return picture(
         figure,
@@ -108,12 +131,12 @@ def _discrepancies(result: Validation, drawn: list[JudgedExperiment]) -> Picture
     )
 
 
-def _areas(drawn: list[JudgedExperiment]) -> Picture:
+def _areas(study: Study, drawn: list[JudgedExperiment]) -> Picture:
     figure, every = shared.panels(len(drawn))
     for axes, e in zip(every, drawn, strict=True):
         readings = metrics.thinned(np.sort(e.readings), 1000)
         x = np.sort(np.concatenate([e.model, readings]))
-        pad = 0.05 * (x[-1] - x[0]) or 0.05 * e.tolerance
+        pad = 0.05 * (x[-1] - x[0]) or 0.05 * e.tolerance or 1.0
         x = np.concatenate([[x[0] - pad], x, [x[-1] + pad]])
         curves = [
             np.searchsorted(part, x, side="right") / len(part) for part in (e.model, readings)
@@ -121,9 +144,9 @@ def _areas(drawn: list[JudgedExperiment]) -> Picture:
         axes.fill_between(x, *curves, step="post", color=COLOURS[6], alpha=0.15, lw=0)
         for curve, label in zip(curves, ["model", "readings"], strict=True):
             axes.step(x, curve, where="post", label=label)
-        axes.set(xlabel=e.observable, ylabel="probability")
+        axes.set(xlabel=labels.label(study, e.observable), ylabel="probability")
         axes.locator_params(axis="x", nbins=5)
-        shared.set_title(axes, name_of(e))
+        shared.set_title(axes, name_of(e, study))
     figure.legend(*every[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return picture(figure, "The two distribution functions. The shaded area is the area metric.")
 
@@ -136,7 +159,7 @@ def _qoi(result: Validation) -> list[Block]:
     shown = tuple(np.quantile(qoi.values, [0.001, 0.999]))
     bins = int(np.clip(len(qoi.values) ** 0.5, 5, 60))
     axes.hist(qoi.values, bins, range=shown, density=True, alpha=0.7)
-    axes.set(xlabel=qoi.name, ylabel="density")
+    axes.set(xlabel=labels.label(result.study, qoi.name), ylabel="density")
     caption = f"The QoI at the prediction scenario, over {result.samples:,} parameter samples."
     return [*_prediction(result), picture(figure, caption)]
 
@@ -146,8 +169,8 @@ def sections(result: Validation) -> list[Section]:
     if drawn := _worst_first(result)[:_DRAWN]:
         found = [
             Section("Experiments", _table(result)),
-            shared.trajectory_section(result.trajectories, "its parameters"),
-            Section("Discrepancies", [_discrepancies(result, drawn), _areas(drawn)]),
+            shared.trajectory_section(result.study, result.trajectories, "its parameters"),
+            Section("Discrepancies", [_discrepancies(result, drawn), _areas(result.study, drawn)]),
         ]
     return [
         *found,

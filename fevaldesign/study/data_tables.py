@@ -1,15 +1,50 @@
 """The tables of a study that say how lab data are used."""
 
-from typing import Annotated, Literal
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, PlainValidator
 
-from fevaldesign.study.tables import PerObservable, StudyTable
-from fevaldesign.study.values import MAX_SAMPLES, Count, Number, Positive, SizeOrPercentage
+from fevaldesign.errors import suggest
+from fevaldesign.study.tables import StudyTable
+from fevaldesign.study.values import (
+    MAX_SAMPLES,
+    Count,
+    Number,
+    Positive,
+    Relative,
+    SizeOrPercentage,
+    size_or_percentage,
+)
+
+_NOISE_KINDS = ("constant", "relative", "correlated")
+
+
+def _sizes(entry: Any) -> float | Relative | dict[str, float | Relative]:
+    if isinstance(entry, Mapping):
+        return {str(name): size_or_percentage(value) for name, value in entry.items()}
+    return size_or_percentage(entry)
+
+
+def _noise_kind(entry: Any) -> str:
+    if not isinstance(entry, str) or entry not in _NOISE_KINDS:
+        raise ValueError(f"unknown choice {entry!r}. {suggest(str(entry), _NOISE_KINDS)}")
+    return entry
+
+
+def _noise_kinds(entry: Any) -> str | dict[str, str]:
+    if isinstance(entry, Mapping):
+        return {str(name): _noise_kind(value) for name, value in entry.items()}
+    return _noise_kind(entry)
+
+
+#: A number or a percentage for all observables, or a table with one for each.
+PerObservable = Annotated[float | Relative | dict[str, float | Relative], PlainValidator(_sizes)]
 
 
 class Validation(StudyTable):
     tolerance: PerObservable | None = None
+    rule: Literal["each", "pooled"] = "each"
     threshold: Annotated[Number, Field(gt=0, le=1)] = 0.9
     confidence: Annotated[Number, Field(ge=0.5, le=0.999)] = 0.95
     max_qoi_sd: Positive | None = None
@@ -19,6 +54,9 @@ class Validation(StudyTable):
 class Calibration(StudyTable):
     method: Literal["least_squares", "map", "mcmc"] = "least_squares"
     noise_sd: PerObservable | None = None
+    noise: Annotated[str | dict[str, str], PlainValidator(_noise_kinds)] = "constant"
+    correlated_along: str | None = None
+    correlation_length: Positive | None = None
     walkers: Annotated[Count, Field(ge=4, le=1000)] | None = None
     steps: Annotated[Count, Field(ge=10, le=1_000_000)] | None = None
     criterion: Literal["D", "A", "E", "G"] = "D"

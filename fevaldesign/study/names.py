@@ -187,6 +187,7 @@ def check(study: StudyKeys) -> None:
         ("sensors.spacing", study.sensors.spacing, sensors, "a sensor parameter"),
         ("validation.tolerance", study.validation.tolerance, model.outputs, "an observable"),
         ("calibration.noise_sd", study.calibration.noise_sd, model.outputs, "an observable"),
+        ("calibration.noise", study.calibration.noise, model.outputs, "an observable"),
     ]:
         if isinstance(entry, dict):
             _among(study, key, entry, names, what)

@@ -58,7 +58,7 @@ def names():
 
 
 def commands():
-    """Return each command's positional arguments, in order, and its flags."""
+    """Return each command's positional arguments, in order, its flags, and how many it needs."""
     program = typer.main.get_command(app)
     found = {}
     for name, command in {"": program, **program.commands}.items():
@@ -67,6 +67,7 @@ def commands():
             kind = parameter.param_type_name
             by_kind[kind] += [parameter.metavar] if kind == "argument" else parameter.opts
         found[name] = {"arguments": by_kind["argument"], "flags": by_kind["option"]}
+        found[name]["required"] = sum(parameter.required for parameter in command.params)
     return found
 
 

@@ -32,7 +32,9 @@ def test_names_and_arguments(released):
 def test_commands_and_flags(released):
     present = interface.commands()
     for name, before in released["commands"].items():
-        assert present[name]["arguments"] == before["arguments"], name
+        count = len(before["arguments"])  # any that follow these must be optional
+        assert present[name]["arguments"][:count] == before["arguments"], name
+        assert present[name]["required"] <= before.get("required", count), name
         assert set(before["flags"]) <= set(present[name]["flags"]), name
 
 

@@ -1,4 +1,4 @@
-"""Least squares and the maximum of the posterior, from several starts."""
+"""Least squares and the maximum of the posterior, from one start."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,20 +7,15 @@ import numpy as np
 from scipy import optimize
 
 from fevaldesign.columns import Array
-from fevaldesign.errors import ComputationError, describe
 from fevaldesign.lab.data import evaluate_experiments
 from fevaldesign.methods.calibrate.identifiability import Information
-from fevaldesign.methods.calibrate.likelihood import WithMisfit
+from fevaldesign.methods.calibrate.likelihood import Likelihood, WithMisfit
 from fevaldesign.methods.calibrate.priors import Prior
 from fevaldesign.model.run import Run
 from fevaldesign.sensitivity.sizes import NEGLIGIBLE_FOR_FITS, input_sizes
 
 #: A fit whose `Fitter.gap` is within this many standard errors has converged, for any use.
 CONVERGED_GAP = 0.1
-#: Within this many, it is so near its minimum that deviances can be compared to `_SAME_DEVIANCE`.
-_PRECISE_GAP = 1e-3
-#: Minima whose deviances differ by less than this are equally good.
-_SAME_DEVIANCE = 1e-3
 #: A turn that lowers the deviance by less than this has gained only rounding.
 _STALLED = 1e-11
 #: Values and gradients above this count as failures, before their sums of squares overflow.
@@ -37,6 +32,9 @@ _TINY = 1e-300
 _PRIOR_SHIFT, _PRIOR_SHIFT_EACH, _PRIOR_FLOOR = 50, 10, 1e-3
 #: So low that the size of the gradient, which depends on the noise's unit, ends no solve.
 _GRADIENT_TOLERANCE = 1e-15
+#: An observable with more experiments than this reaches the solver as the triangle of its QR
+#: factorisation, which has the same sums of squares and products.
+_MOST_ROWS = 2000
 
 
 class _Effort(NamedTuple):
@@ -81,6 +79,8 @@ class Fit:
     predicted: list[Array]
     gradients: list[Array]
     squares: Array
+    #: Where the experiments are many, the triangle of `Weighting.whitened`.
+    triangles: list[Array | None]
     #: Minus twice the logarithm of the likelihood or the posterior.
     deviance: float
 
@@ -91,13 +91,29 @@ class Fitter:
     def __init__(self, run: Run, prior: Prior, use_prior: bool) -> None:
         assert isinstance(run.model, WithMisfit)
         self.run, self.prior, self.use_prior = run, prior, use_prior
-        self.likelihood, self._misfit = run.model.likelihood, run.model.misfit
+        self._model = run.model
         self.cheap = not run.model.costly
-        self._effort = _CHEAP if self.cheap else _COSTLY
+        self.effort = _CHEAP if self.cheap else _COSTLY
         #: The best of all evaluations, for a run that is stopped.
         self.best: Fit | None = None
         self._last: tuple[bytes, Fit | None] = (b"", None)
-        self._failure = ""
+        #: Why the first evaluation that failed did so.
+        self.failure = ""
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self._model.likelihood
+
+    def use(self, likelihood: Likelihood) -> None:
+        """Go on with other data or other weights, to which no earlier fit can be compared."""
+        self._model.likelihood = likelihood
+        self.best, self._last = None, (b"", None)
+
+    def rescored(self, fit: Fit) -> Fit:
+        """Return a fit under the present weights, without running the model."""
+        self.best = self._scored(fit.vector, fit.predicted, fit.gradients)
+        self._last = fit.vector.tobytes(), self.best
+        return self.best
 
     def deviances(self, vectors: Array) -> tuple[Array, int]:
         """Return the deviance of each row, and at how many of them the model failed."""
@@ -107,14 +123,14 @@ class Fitter:
         total[((vectors < self.prior.lower) | (vectors > self.prior.upper)).any(axis=1)] = np.inf
         if not (inside := np.isfinite(total)).any():
             return np.full(len(total), np.inf), 0
-        squares = self.run.evaluate(
-            self._misfit,
+        misfits = self.run.evaluate(
+            self._model.misfit,
             self.prior.columns(vectors[inside]),
             sensors={"observable": np.arange(len(self.likelihood.series), dtype=float)},
             on_failure="isolate",
         ).values
-        total[inside] += self.likelihood.deviance(squares)
-        return np.where(inside, total, np.inf), int(np.isnan(squares).any(axis=1).sum())
+        total[inside] += self.likelihood.deviances(misfits)
+        return np.where(inside, total, np.inf), int(np.isnan(misfits).any(axis=1).sum())
 
     def at(self, vector: Array) -> Fit | None:
         """Evaluate the model and its gradients, or return None where it fails."""
@@ -137,33 +153,37 @@ class Fitter:
             sound &= (np.abs(outcome.gradients[0]) < _LARGEST).all(axis=1)
             if not sound.all():
                 row = series.rows[series.experiment == sound.argmin()][0]
-                text = f"'{setups.observable}' or its gradient is NaN or infinite for row {row}"
-                self._failure = self._failure or next(iter(outcome.errors.values()), text)
+                text = f"'{setups.observable}' or its gradient is complex, NaN or infinite"
+                text += f" for row {row}"
+                self.failure = self.failure or next(iter(outcome.errors.values()), text)
                 return None
             predicted.append(outcome.values[0])
             gradients.append(outcome.gradients[0])
-        squares = np.array([self.likelihood.squares(*entry) for entry in enumerate(predicted)])
-        deviance = float(self.likelihood.deviance(squares))
+        fit = self._scored(vector, predicted, gradients)
+        return fit if fit.deviance < np.inf else None
+
+    def _scored(self, vector: Array, predicted: list[Array], gradients: list[Array]) -> Fit:
+        entries = list(zip(self.likelihood.weightings, predicted, gradients, strict=True))
+        squares = np.array([weighting.squares(values) for weighting, values, _ in entries])
+        triangles = [
+            np.linalg.qr(each.whitened(values, slopes), "r") if len(values) > _MOST_ROWS else None
+            for each, values, slopes in entries
+        ]
+        deviance = self.likelihood.deviance(squares)
         if self.use_prior:
             deviance -= 2 * self.prior.log_density(vector[None])[0]
-        return Fit(vector, predicted, gradients, squares, deviance) if deviance < np.inf else None
+        return Fit(vector, predicted, gradients, squares, triangles, deviance)
 
     def linearise(self, fit: Fit, noise: Array) -> tuple[Array, list[Array]]:
-        """Return the residuals, and each observable's Jacobian, in units of the noise.
+        """Return the residuals, and each observable's Jacobian, in units of the noise."""
+        parts = []
+        for index, weighting in enumerate(self.likelihood.weightings):
+            own, triangle = (fit.predicted[index], fit.gradients[index]), fit.triangles[index]
+            level = noise[index]
+            parts.append(weighting.whitened(*own, level) if triangle is None else triangle / level)
+        return np.concatenate([rows[:, -1] for rows in parts]), [rows[:, :-1] for rows in parts]
 
-        An experiment with ``n`` repeats has the residual ``sqrt(n) (model - their mean) / noise``.
-        """
-        likelihood = self.likelihood
-        weights = [
-            np.sqrt(repeats) / sd for repeats, sd in zip(likelihood.repeats, noise, strict=True)
-        ]
-        residuals = [
-            w * (p - m) for w, p, m in zip(weights, fit.predicted, likelihood.means, strict=True)
-        ]
-        jacobians = [w[:, None] * g for w, g in zip(weights, fit.gradients, strict=True)]
-        return np.concatenate(residuals), jacobians
-
-    def _system(self, fit: Fit, noise: Array) -> tuple[Array, Array]:
+    def system(self, fit: Fit, noise: Array) -> tuple[Array, Array]:
         """Return residuals whose half sum of squares is the objective, and their Jacobian.
 
         Any prior fits this form. One residual, ``sqrt(2 (constant - log prior))``, carries its
@@ -182,33 +202,33 @@ class Fitter:
     def noise(self, fit: Fit) -> Array:
         return self.likelihood.noise(fit.squares, self.likelihood.counts)
 
-    def _sizes(self, vector: Array) -> Array:
+    def sizes(self, vector: Array) -> Array:
         return input_sizes(vector, self.prior.sd, negligible=NEGLIGIBLE_FOR_FITS)
 
     def at_bounds(self, fit: Fit) -> np.ndarray:
         """Say which parameters the objective presses against a bound."""
-        residuals, jacobian = self._system(fit, self.noise(fit))
+        residuals, jacobian = self.system(fit, self.noise(fit))
         downhill = -jacobian.T @ residuals
         room = np.where(downhill > 0, self.prior.upper - fit.vector, fit.vector - self.prior.lower)
         error = np.minimum(self.prior.sd, 1 / np.maximum(np.linalg.norm(jacobian, axis=0), _TINY))
-        return room < _BOUND_SHARE_OF_ERROR * error + _BOUND_SHARE_OF_SIZE * self._sizes(fit.vector)
+        return room < _BOUND_SHARE_OF_ERROR * error + _BOUND_SHARE_OF_SIZE * self.sizes(fit.vector)
 
     def gap(self, fit: Fit) -> float:
         """Return the length of the Gauss-Newton step that is left, in standard errors.
 
         It is ``sqrt(r^T J (J^T J)^-1 J^T r)``, over the parameters that are not at a bound.
         """
-        residuals, jacobian = self._system(fit, self.noise(fit))
+        residuals, jacobian = self.system(fit, self.noise(fit))
         free = ~self.at_bounds(fit)
         root = Information(jacobian[:, free]).root
         scores = root.T @ (jacobian[:, free].T @ residuals)
         # Data without noise make the standard errors themselves as small as rounding.
-        negligible = self._effort.negligible_step * self._sizes(fit.vector)[free]
+        negligible = self.effort.negligible_step * self.sizes(fit.vector)[free]
         return 0.0 if (np.abs(root @ scores) < negligible).all() else float(np.linalg.norm(scores))
 
     def _solve(self, start: Fit, noise: Array, x_scale: float | str, steps: int) -> Fit:
         """Minimise at a fixed noise, with each parameter in units of its size at the start."""
-        scale, size = self._sizes(start.vector), len(self._system(start, noise)[0])
+        scale, size = self.sizes(start.vector), len(self.system(start, noise)[0])
         lower, upper = self.prior.lower / scale, self.prior.upper / scale
         first, reached = start.vector / scale, start
 
@@ -217,14 +237,14 @@ class Fitter:
 
         def residuals(x: Array) -> Array:
             fit = fit_at(x)
-            return np.full(size, np.inf) if fit is None else self._system(fit, noise)[0]
+            return np.full(size, np.inf) if fit is None else self.system(fit, noise)[0]
 
         def jacobian(x: Array) -> Array:  # asked for just at the points that are accepted
             nonlocal reached
             reached = fit_at(x) or reached
-            return self._system(reached, noise)[1] * scale
+            return self.system(reached, noise)[1] * scale
 
-        tolerance = self._effort.tolerance
+        tolerance = self.effort.tolerance
         try:
             with np.errstate(all="ignore"):
                 optimize.least_squares(
@@ -243,61 +263,25 @@ class Fitter:
                 raise  # ours, and not the solver's complaint of overflow
         return reached
 
-    def descend(self, start: Array, brief: bool = False) -> Fit | None:
-        """Find the nearest minimum, estimating the unknown noise by turns."""
+    def descend(self, start: Array, brief: bool = False, near: bool = False) -> Fit | None:
+        """Find the nearest minimum, estimating the unknown noise by turns.
+
+        Args:
+            brief: Whether it is enough to learn which minimum the start leads to.
+            near: Whether the start is so near a minimum that its residuals are mostly noise.
+        """
         if (fit := self.at(start)) is None:
             return None
-        likelihood = self.likelihood
-        guess = np.minimum(_FIRST_NOISE * likelihood.sizes, self.noise(fit))
-        noise = np.where(likelihood.unknown, guess, likelihood.stated)
-        turns = _BRIEF_TURNS if brief else self._effort.turns
-        steps = _BRIEF_STEPS if brief else self._effort.steps
+        noise, likelihood = self.noise(fit), self.likelihood
+        if not near:
+            guesses = _FIRST_NOISE * np.array([each.largest for each in likelihood.weightings])
+            noise = np.where(likelihood.unknown, np.minimum(guesses, noise), noise)
+        turns = _BRIEF_TURNS if brief else self.effort.turns
+        steps = _BRIEF_STEPS if brief else self.effort.steps
         for turn in range(turns):
             before, fit = fit, self._solve(fit, noise, "jac" if turn % 2 else 1.0, steps)
             noise = self.noise(fit)
             stalled = turn > 0 and before.deviance - fit.deviance < _STALLED
-            if stalled or self.gap(fit) < self._effort.gap:
+            if stalled or self.gap(fit) < self.effort.gap:
                 break
         return fit
-
-    def _is_sound(self, fit: Fit | None) -> bool:
-        if fit is None or self.gap(fit) > CONVERGED_GAP:
-            return False
-        return not Information(self._system(fit, self.noise(fit))[1]).weak(fit.vector, self.prior)
-
-    def _other_starts(self, seed: int) -> Array:
-        """Return the best of some draws from the prior, and of multiples of its mean."""
-        count, prior = self._effort.trial_starts * len(self.prior), self.prior
-        decades = np.random.default_rng([seed, 4]).normal(0, 1, (count, len(prior)))
-        vectors = np.vstack([prior.draw(count, seed), self._sizes(prior.mean) * 10**decades])
-        vectors[count:] *= np.where(prior.mean < 0, -1, 1)
-        deviances = self.deviances(vectors)[0]
-        most = self._effort.kept_starts
-        halves = np.array_split(np.arange(len(vectors)), 2)
-        best = np.concatenate([half[np.argsort(deviances[half])[:most]] for half in halves])
-        return vectors[best[np.isfinite(deviances[best])]]
-
-    def minima(self, seed: int) -> list[Fit]:
-        """Return the minima that were found, the estimate first.
-
-        A model that costs solves gets further starts only if the prior's mean leads nowhere.
-        """
-        first = self.descend(self.prior.mean)
-        sound = self._is_sound(first)
-        starts = list(self._other_starts(seed)) if self.cheap or not sound else []
-        others = [fit for start in starts if (fit := self.descend(start, brief=True))]
-        others.sort(key=lambda fit: fit.deviance)
-        if others and (
-            first is None or not sound or others[0].deviance < first.deviance - _SAME_DEVIANCE
-        ):
-            others[0] = self.descend(others[0].vector) or others[0]
-        fits = [first, *others] if first is not None else others
-        if not fits:
-            start = describe(dict(zip(self.prior.names, self.prior.mean, strict=True)))
-            raise ComputationError(
-                f"the model fails at the prior's mean ({start}) and at every other start: "
-                f"{self._failure}. Check the data's settings and units, and the prior."
-            )
-        # Of minima that the data cannot tell apart, the prior's mean picks the one it leads to.
-        margin = _SAME_DEVIANCE if first is not None and self.gap(first) < _PRECISE_GAP else 0.0
-        return sorted(fits, key=lambda fit: fit.deviance - margin * (fit is first))

@@ -36,12 +36,6 @@ class Information:
         #: Which parameters change along a direction that is not determined.
         self.undetermined = np.linalg.norm(self._vectors[self._null], axis=0) > _LEAST_PART
 
-    @property
-    def covariance(self) -> Array:
-        """It is infinite in the rows and columns of undetermined parameters."""
-        free = self.undetermined
-        return np.where(free[:, None] | free, np.inf, self.root @ self.root.T)
-
     def _direction(self, index: int) -> Array:
         vector = self._vectors[index]
         return (

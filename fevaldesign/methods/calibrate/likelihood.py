@@ -1,65 +1,95 @@
 """The Gaussian likelihood of lab data, with a noise for each observable, stated or unknown."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from fevaldesign.columns import Array, Columns, row_count, take
-from fevaldesign.lab.data import LabData, blocks, stated_noise
+from fevaldesign.lab.data import LabData, Series, blocks
+from fevaldesign.methods.calibrate.weighting import Weighting
 from fevaldesign.model.base import Evaluation, Model
+from fevaldesign.runtime.hashing import digest_object
 from fevaldesign.study import Study
 
-#: An estimated noise is at least this share of the largest reading, its rounding error, so that an
-#: exact fit has a finite deviance.
-_LEAST_NOISE = 1e-14
+#: Sets the choice of a thinned set apart from other random numbers of the study's seed.
+_STREAM = 13
 
 
 class Likelihood:
-    """Repeats enter through their mean, their number and their scatter, which loses nothing."""
+    """Repeats enter through their mean, their weight and their scatter, which loses nothing.
 
-    def __init__(self, study: Study, data: LabData) -> None:
-        self.series, self.digest = data.series, data.digest
-        self.repeats = [series.counts for series in data.series]
-        self.means, scatter = [], []
-        for series in data.series:
-            self.means.append(series.means)
-            scatter.append(((series.values - self.means[-1][series.experiment]) ** 2).sum())
-        #: The sums of squares about the means of the repeats, which no model can lower.
-        self.scatter = np.array(scatter)
-        self.counts = np.array([len(series.values) for series in data.series])
-        self.sizes = np.array([np.abs(series.values).max() or 1.0 for series in data.series])
-        self.observables = [series.setups.observable for series in data.series]
-        self.stated = np.array([stated_noise(study, name) or np.nan for name in self.observables])
-        self.unknown = np.isnan(self.stated)
+    Lists and arrays go by observable.
+    """
 
-    def squares(self, index: int, predicted: Array) -> Array:
-        """Return one observable's sum of squared residuals, for each row of predictions.
+    def __init__(self, weightings: list[Weighting], digest: str) -> None:
+        self.weightings, self.digest = weightings, digest
+        self.series = [each.series for each in weightings]
+        self.observables = [each.observable for each in weightings]
+        self.counts = np.array([each.count for each in weightings])
+        self.unknown = np.array([each.level is None for each in weightings])
 
-        It is ``sum_e repeats_e (predicted_e - mean_e)^2 + scatter``, over the experiments.
-        """
-        with np.errstate(over="ignore"):
-            misfit = ((predicted - self.means[index]) ** 2 * self.repeats[index]).sum(axis=-1)
-        return misfit + self.scatter[index]
+    @classmethod
+    def of(cls, study: Study, data: LabData) -> "Likelihood":
+        return cls([Weighting.of(study, series) for series in data.series], data.digest)
+
+    def thinned(self, study: Study, most: int) -> "Likelihood":
+        """Return that of about ``most`` experiments on each observable, taken at random."""
+        rng = np.random.default_rng([study.seed, _STREAM])
+        kept = [rng.random(len(each.setups)) < most / len(each.setups) for each in self.series]
+        series = [_some_experiments(*pair) for pair in zip(self.series, kept, strict=True)]
+        return Likelihood.of(study, LabData("", series))
+
+    def refined(self, study: Study, predicted: list[Array], gradients: list[Array]) -> "Likelihood":
+        """Return the likelihood whose relative and correlated noises suit a fit."""
+        found = [
+            each.refined(study, *own)
+            for each, *own in zip(self.weightings, predicted, gradients, strict=True)
+        ]
+        changes = [(each.floor, each.drift and each.drift.log_likelihoods) for each in found]
+        return Likelihood(found, digest_object([self.digest, changes]))
 
     def noise(self, squares: Array, freedom: Array) -> Array:
-        """Return each observable's stated noise, or else its estimate, kept above rounding."""
-        estimate = np.maximum(np.sqrt(squares / freedom), _LEAST_NOISE * self.sizes)
-        return np.where(self.unknown, estimate, self.stated)
+        """Return each observable's stated level of noise, or else its estimate."""
+        entries = zip(self.weightings, squares, freedom, strict=True)
+        return np.array([each.noise(*own) for each, *own in entries])
 
-    def deviance(self, squares: Array) -> Array:
-        """Return minus twice the log-likelihood. An unknown noise has Jeffreys' prior.
+    def deviance(self, squares: Array) -> float:
+        """Return minus twice the log-likelihood, with the weights as they stand."""
+        parts = [each.deviance(own) for each, own in zip(self.weightings, squares, strict=True)]
+        return float(np.nan_to_num(np.sum(parts), nan=np.inf, posinf=np.inf))
 
-        Up to a constant, an observable with ``n`` readings adds ``squares / noise^2`` if its noise
-        is stated, and ``n log(squares / n)`` if not.
-        """
-        noise = self.noise(squares, self.counts)
-        with np.errstate(all="ignore"):
-            parts = np.where(self.unknown, 2 * self.counts * np.log(noise), squares / noise**2)
-        return np.nan_to_num(parts.sum(axis=-1), nan=np.inf, posinf=np.inf)
+    def misfit(self, index: int, predicted: Array) -> Array:
+        """Return the one number that `deviances` needs of each row of an observable's values."""
+        weighting = self.weightings[index]
+        if weighting.is_refined:
+            return weighting.exact_deviance(predicted)
+        return weighting.squares(predicted)
+
+    def deviances(self, misfits: Array) -> Array:
+        """Return the deviance of each row of the observables' misfits."""
+        parts = [
+            own if each.is_refined else each.deviance(own)
+            for each, own in zip(self.weightings, misfits.T, strict=True)
+        ]
+        return np.nan_to_num(np.column_stack(parts).sum(axis=1), nan=np.inf, posinf=np.inf)
+
+
+def _some_experiments(series: Series, kept: np.ndarray) -> Series:
+    readings = kept[series.experiment]
+    return replace(
+        series,
+        setups=series.setups.take(kept),
+        values=series.values[readings],
+        experiment=(kept.cumsum() - 1)[series.experiment[readings]],
+        rows=series.rows[readings],
+        order=series.order[readings],
+        noise_sd=None if series.noise_sd is None else series.noise_sd[readings],
+    )
 
 
 class WithMisfit(Model):
-    """A model with one more output, whose columns are the observables' sums of squares.
+    """A model with one more output, whose columns are the observables' misfits.
 
     A Markov chain needs only those. So ranks exchange, and checkpoints hold, one number for each
     walker and observable, however many readings there are.
@@ -68,8 +98,11 @@ class WithMisfit(Model):
     def __init__(self, model: Model, likelihood: Likelihood) -> None:
         self.model, self.likelihood = model, likelihood
         self.comm, self.costly = model.comm, model.costly
-        #: The output's name, which keeps a checkpoint of other data from being used.
-        self.misfit = f"misfit {likelihood.digest[:16]}"
+
+    @property
+    def misfit(self) -> str:
+        """The output's name, which keeps a checkpoint of other data or weights from being used."""
+        return f"misfit {self.likelihood.digest[:16]}"
 
     @property
     def outputs(self) -> tuple[str, ...]:
@@ -93,11 +126,11 @@ class WithMisfit(Model):
     ) -> Evaluation:
         if output != self.misfit:
             return self.model.evaluate(output, points, sensors=sensors, wrt=wrt)
-        squares = np.empty((row_count(points), len(self.likelihood.series)))
+        misfits = np.empty((row_count(points), len(self.likelihood.series)))
         for index, series in enumerate(self.likelihood.series):
             setups = series.setups
-            for rows in blocks(len(squares), len(setups) * (len(points) + len(setups.settings))):
+            for rows in blocks(len(misfits), len(setups) * (len(points) + len(setups.settings))):
                 inputs, at = setups.paired_with(take(points, rows))
                 values = self.model.evaluate_pairs(setups.observable, inputs, sensors=at).values
-                squares[rows, index] = self.likelihood.squares(index, values.reshape(len(rows), -1))
-        return Evaluation(squares, np.empty((*squares.shape, 0)))
+                misfits[rows, index] = self.likelihood.misfit(index, values.reshape(len(rows), -1))
+        return Evaluation(misfits, np.empty((*misfits.shape, 0)))

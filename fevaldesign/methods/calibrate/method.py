@@ -2,22 +2,30 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from fevaldesign.columns import Array
-from fevaldesign.errors import InputError, Stopped, describe
+from fevaldesign.errors import InputError, Stopped
 from fevaldesign.lab.data import LabData
 from fevaldesign.lab.data_files import Data, load_lab_data
-from fevaldesign.lab.trajectories import BAND, Trajectory, trajectories
-from fevaldesign.methods.calibrate import chains
-from fevaldesign.methods.calibrate.fitting import CONVERGED_GAP, Fit, Fitter
-from fevaldesign.methods.calibrate.identifiability import Information, spell
+from fevaldesign.lab.noise.stated import as_stored
+from fevaldesign.lab.trajectories import Trajectory, trajectories
+from fevaldesign.methods.calibrate import cautions, chains
+from fevaldesign.methods.calibrate.fitting import Fitter
+from fevaldesign.methods.calibrate.laplace import Laplace
 from fevaldesign.methods.calibrate.likelihood import Likelihood, WithMisfit
+from fevaldesign.methods.calibrate.noise_results import (
+    NoiseModel,
+    ShownResiduals,
+    noise_model,
+    noise_of_a_reading,
+    shown_residuals,
+)
 from fevaldesign.methods.calibrate.priors import Prior
+from fevaldesign.methods.calibrate.search import best_fits
 from fevaldesign.methods.result import Result, provenance
 from fevaldesign.model.run import Run, running
 from fevaldesign.records import for_figures
@@ -27,15 +35,6 @@ from fevaldesign.study.study import fingerprint
 
 #: How many joint samples a result keeps: as many as a cheap model's influence matrix uses.
 _SAMPLES = 4096
-#: Degrees of freedom are counted in fractions, and fewer than this round to none.
-_LEAST_FREEDOM = 0.5
-#: Residuals less likely than this are a misfit. It is low, so that a right model is seldom blamed.
-_MISFIT_LEVEL = 1e-3
-#: Another optimum is distinct if it lies this many standard errors away, and, for data with hardly
-#: any noise, if some parameter also differs by this share.
-_DISTINCT_ERRORS, _DISTINCT_SHARE = 10, 1e-4
-#: It fits about as well within this deviance, which is a likelihood ratio of 20.
-_RIVAL_DEVIANCE = 6
 #: As many walks as one figure can show apart.
 _SHOWN_WALKERS = 6
 _NO_DISTRIBUTION = 'A prior would give one: use method = "map" or "mcmc".'
@@ -53,8 +52,11 @@ class Calibration(Result):
     standard_error: Mapping[str, float]
     #: In the order of ``estimate``.
     covariance: Array
-    #: By observable, as stated or as estimated.
-    noise_sd: Mapping[str, float]
+    #: By observable, as stated or as estimated. A relative noise is a text such as "5%", and that
+    #: of rows with their own is the median.
+    noise_sd: Mapping[str, float | str]
+    #: By observable, the kind of noise and what was found of its correlation.
+    noise: Mapping[str, NoiseModel] = field(default_factory=dict)
     #: By observable, the root mean square of the residuals at the best fit.
     residual_rms: Mapping[str, float]
     readings: int
@@ -67,6 +69,7 @@ class Calibration(Result):
     samples: Mapping[str, Array] | None
     #: By observable, two rows: the best fit's value for each reading, and the reading.
     fitted: Mapping[str, Array] = for_figures()
+    residuals: Mapping[str, ShownResiduals] = for_figures()
     #: A few walkers' draws, of shape (steps, walkers, parameters).
     walks: Array | None = for_figures()
     trajectories: tuple[Trajectory, ...] = for_figures(())
@@ -84,7 +87,7 @@ class Calibration(Result):
 
 def with_misfit(study: Study, data: LabData) -> WithMisfit:
     """Return the model that the `Run` of `estimate` must be opened on."""
-    return WithMisfit(study.model, Likelihood(study, data))
+    return WithMisfit(study.model, Likelihood.of(study, data))
 
 
 def _check_noise(study: Study, likelihood: Likelihood, parameters: int) -> None:
@@ -100,118 +103,7 @@ def _check_noise(study: Study, likelihood: Likelihood, parameters: int) -> None:
         )
 
 
-class _Laplace:
-    """The normal approximation about a fit.
-
-    Its covariance is ``(J^T J + H)^-1``, with the Jacobian ``J`` in units of the noise, and the
-    curvature ``H`` of minus the log-prior where the method uses one.
-    """
-
-    def __init__(self, fitter: Fitter, fit: Fit) -> None:
-        likelihood, prior = fitter.likelihood, fitter.prior
-        self.fitter, self.fit = fitter, fit
-        self._curvature = [prior.derivatives(fit.vector)[1]] if fitter.use_prior else []
-        # Each observable loses the degrees of freedom that its readings spend on the fit.
-        jacobians = fitter.linearise(fit, fitter.noise(fit))[1]
-        root = Information(np.vstack([*jacobians, *self._curvature])).root
-        spent = np.array([((part @ root) ** 2).sum() for part in jacobians])
-        self.freedom = likelihood.counts - spent
-        self.has_noise = not (likelihood.unknown & (self.freedom < _LEAST_FREEDOM)).any()
-        self.noise = likelihood.noise(fit.squares, np.maximum(self.freedom, _LEAST_FREEDOM))
-        self.jacobian = np.vstack(fitter.linearise(fit, self.noise)[1])
-        alone = Information(self.jacobian)
-        self.weak = alone.weak(fit.vector, prior) if self.has_noise else alone.null()
-        self.information = self.with_rows(*self._curvature)
-        if fitter.use_prior and self.information.undetermined.any():
-            # A flat prior has no curvature, but its width still bounds what the data leave free.
-            free = self.information.undetermined & ~self._curvature[0].any(axis=0)
-            self.information = self.with_rows(*self._curvature, prior.root_precision[free])
-
-    def with_rows(self, *rows: Array) -> Information:
-        return Information(np.vstack([self.jacobian, *rows]))
-
-    @property
-    def covariance(self) -> Array:
-        return self.information.covariance * (1 if self.has_noise else np.nan)
-
-    def bands(self) -> list[Array]:
-        """Return, for each observable, the 95% band of the model at its experiments."""
-        scores = stats.norm.ppf(BAND)[:, None] * self.has_noise
-        return [
-            predicted + scores * np.linalg.norm(gradients @ self.information.root, axis=1)
-            for predicted, gradients in zip(self.fit.predicted, self.fit.gradients, strict=True)
-        ]
-
-
-def _misfit_warnings(laplace: _Laplace) -> list[str]:
-    """Test the residuals against the stated noise, or else against the scatter of repeats."""
-    likelihood, notes = laplace.fitter.likelihood, []
-    for index, name in enumerate(likelihood.observables):
-        squares, freedom = laplace.fit.squares[index], laplace.freedom[index]
-        repeats = likelihood.counts[index] - len(likelihood.repeats[index])
-        if not likelihood.unknown[index]:
-            noise, source = likelihood.stated[index], "the stated noise"
-            chance = stats.chi2.sf(squares / noise**2, max(freedom, 1))
-        elif repeats > 0 and likelihood.scatter[index] > 0 and freedom > repeats + _LEAST_FREEDOM:
-            noise = np.sqrt(likelihood.scatter[index] / repeats)
-            source = "the scatter of the repeats"
-            ratio = (squares - likelihood.scatter[index]) / (freedom - repeats) / noise**2
-            chance = stats.f.sf(ratio, freedom - repeats, repeats)
-        else:
-            continue
-        if chance < _MISFIT_LEVEL:
-            notes.append(
-                f"The residuals of '{name}' are {np.sqrt(squares / max(freedom, 1)):.3g} in size, "
-                f"more than {source} ({noise:.3g}) explains. The model may not fit these data, and "
-                "the standard errors then understate the uncertainty."
-            )
-    return notes
-
-
-def _fit_warnings(laplace: _Laplace, others: Iterable[Fit], finished: bool) -> list[str]:
-    fitter, fit, notes = laplace.fitter, laplace.fit, []
-    names = fitter.prior.names
-    cure = "Fix a parameter, or add experiments: 'fevaldesign design-calibration' chooses them."
-    for direction in laplace.weak:
-        reason = spell(direction, names, fit.vector)
-        rests = " The result rests on the prior there." if fitter.use_prior else ""
-        notes.append(f"Unidentifiable from these data: {reason}.{rests} {cure}")
-    if not laplace.has_noise:
-        notes.append(
-            "There are no more readings than parameters, so the noise and the standard errors "
-            "cannot be estimated. State calibration.noise_sd, or add readings."
-        )
-    if not finished:
-        return notes
-    if laplace.has_noise and fitter.gap(fit) > CONVERGED_GAP:
-        notes.append(
-            f"The fit has not converged: its optimum may lie {fitter.gap(fit):.2g} standard errors "
-            "away. Centre the priors on a better start, and run 'fevaldesign check'."
-        )
-    if pressed := [name for name, at in zip(names, fitter.at_bounds(fit), strict=True) if at]:
-        notes.append(
-            f"The best fit has {', '.join(pressed)} at a bound of the prior, where standard errors "
-            "are only a guide. Widen the prior, unless the bound is physical."
-        )
-    for other in others if laplace.has_noise and not laplace.weak else ():
-        step = other.vector - fit.vector
-        apart = np.linalg.norm(laplace.jacobian @ step) > _DISTINCT_ERRORS
-        apart &= (np.abs(step) > _DISTINCT_SHARE * np.abs(fit.vector)).any()
-        if (
-            apart
-            and other.deviance < fit.deviance + _RIVAL_DEVIANCE
-            and fitter.gap(other) < CONVERGED_GAP
-        ):
-            where = describe(dict(zip(names, other.vector, strict=True)))
-            notes.append(
-                f"Another optimum fits about as well: {where}. The standard errors and samples "
-                "describe only the first. Bound the priors to rule one out."
-            )
-            break
-    return notes + _misfit_warnings(laplace)
-
-
-def _spread(study: Study, laplace: _Laplace, sampled: chains.ChainDraws | None) -> dict[str, Any]:
+def _spread(study: Study, laplace: Laplace, sampled: chains.ChainDraws | None) -> dict[str, Any]:
     """Return the fields that describe the parameters' distribution."""
     prior, vector, covariance = laplace.fitter.prior, laplace.fit.vector, laplace.covariance
 
@@ -227,7 +119,7 @@ def _spread(study: Study, laplace: _Laplace, sampled: chains.ChainDraws | None) 
         fields = {"posterior": named(sampled.marginals), "chain": sampled.chain}
         fields["walks"] = sampled.draws[:, :_SHOWN_WALKERS].copy()
     elif np.isfinite(covariance).all():
-        samples = prior.normal_within(vector, laplace.information.root, _SAMPLES, study.seed)
+        samples = prior.normal_within(vector, laplace.root, _SAMPLES, study.seed)
     return fields | {
         "estimate": named(vector.tolist()),
         "standard_error": named(np.sqrt(np.diag(covariance)).tolist()),
@@ -237,7 +129,7 @@ def _spread(study: Study, laplace: _Laplace, sampled: chains.ChainDraws | None) 
     }
 
 
-def _curves(study: Study, laplace: _Laplace, samples: Any) -> list[Trajectory]:
+def _curves(study: Study, laplace: Laplace, samples: Any) -> list[Trajectory]:
     run, likelihood = laplace.fitter.run, laplace.fitter.likelihood
     columns = None
     if samples is not None and not study.model.costly:
@@ -255,16 +147,15 @@ def estimate(study: Study, data: LabData, run: Run, study_hash: str) -> Calibrat
     """Run the calibration process on data that have been read. Collective."""
     method, prior = study.calibration.method, Prior(study, "calibrate")
     fitter = Fitter(run, prior, use_prior=method != "least_squares")
-    likelihood = fitter.likelihood
-    _check_noise(study, likelihood, len(prior))
+    _check_noise(study, fitter.likelihood, len(prior))
     if method == "mcmc":
         chains.chain_size(study, len(prior))  # refuses bad options before any solve
     stopped, sampled, fits = None, None, []
     try:
         with run.progress.stage("Best fit"):
-            fits = fitter.minima(study.seed)
+            fits = best_fits(study, fitter)
         if method == "mcmc":
-            root = _Laplace(fitter, fits[0]).with_rows(prior.root_precision).root
+            root = Laplace(fitter, fits[0]).with_rows(prior.root_precision).root
             sampled = chains.sample(study, fitter, fits[0].vector, root)
             stopped = sampled.stopped
     except Stopped as stop:
@@ -272,18 +163,24 @@ def estimate(study: Study, data: LabData, run: Run, study_hash: str) -> Calibrat
             raise
         stopped, fits = stop, fits or [fitter.best]
 
-    fit = fits[0]
-    laplace = _Laplace(fitter, fit)
+    fit, likelihood = fits[0], fitter.likelihood
+    laplace = Laplace(fitter, fit)
     warnings = [f"This is the best so far: the run was {stopped}"] if stopped else []
     warnings += chains.chain_warnings(sampled, prior.names) if sampled else []
-    warnings += _fit_warnings(laplace, fits[1:], stopped is None)
+    warnings += cautions.fit_warnings(laplace, fits[1:], stopped is None)
+    warnings += [] if stopped else cautions.residual_warnings(study, data.source, laplace)
     warnings += [*(prior.warnings if fitter.use_prior else []), *data.warnings]
     spread = _spread(study, laplace, sampled)
 
     def by_observable(values: Iterable[Any]) -> dict[str, Any]:
         return dict(zip(likelihood.observables, values, strict=True))
 
-    noise = np.where(likelihood.unknown & (not laplace.has_noise), np.nan, laplace.noise)
+    levels = np.where(likelihood.unknown & (not laplace.has_noise), np.nan, laplace.noise)
+    weighed = list(zip(likelihood.weightings, levels.tolist(), strict=True))
+    fitted = [
+        np.array([predicted[series.experiment], series.values])
+        for series, predicted in zip(likelihood.series, fit.predicted, strict=True)
+    ]
     return Calibration(
         provenance=provenance(study, run.comm.size, study_hash),
         finished=stopped is None,
@@ -291,13 +188,12 @@ def estimate(study: Study, data: LabData, run: Run, study_hash: str) -> Calibrat
         study=study,
         method=method,
         data_hash=data.digest,
-        noise_sd=by_observable(noise.tolist()),
-        residual_rms=by_observable(np.sqrt(fit.squares / likelihood.counts).tolist()),
-        readings=int(likelihood.counts.sum()),
-        fitted=by_observable(
-            np.array([predicted[series.experiment], series.values])
-            for series, predicted in zip(data.series, fit.predicted, strict=True)
-        ),
+        noise_sd=by_observable(as_stored(noise_of_a_reading(*each)) for each in weighed),
+        noise=by_observable(noise_model(*each) for each in weighed),
+        residual_rms=by_observable(float(np.sqrt(np.mean((y - fit) ** 2))) for fit, y in fitted),
+        readings=sum(len(series.values) for series in likelihood.series),
+        fitted=by_observable(fitted),
+        residuals=by_observable(map(shown_residuals, laplace.goodness, levels.tolist())),
         trajectories=tuple(_curves(study, laplace, None if stopped else spread["samples"])),
         notes=tuple(data.notes),
         **spread,

@@ -32,7 +32,7 @@ def invert(matrix: Array) -> Inverse:
 class Coordinates:
     """Whitened coordinates, in which collinear parameters and their units cost no accuracy.
 
-    At each sample, ``W`` makes the candidates' mean information, with the prior's, the identity.
+    At each sample, ``W`` makes the candidates' mean information, with what is known, the identity.
     A design with the gradients ``g_i`` then has the information and the covariance::
 
         M = W^T (R^T R + sum_i g_i g_i^T) W,        C = W M^-1 W^T
@@ -40,18 +40,16 @@ class Coordinates:
     Args:
         candidates: The gradients of experiments spread over the lab.
         weights: Of the parameter samples.
-        root_precision: ``R``, of the prior for a Bayesian design, or else zeros.
+        known: ``R`` at each sample, for what is known already: the prior of a Bayesian design,
+            and experiments that are done.
         scales: What each parameter is measured in, by a criterion that depends on units.
     """
 
-    def __init__(
-        self, candidates: Array, weights: Array, root_precision: Array, scales: Array
-    ) -> None:
+    def __init__(self, candidates: Array, weights: Array, known: Array, scales: Array) -> None:
         self.weights = weights
         #: The number of parameters.
         self.size = len(scales)
-        prior_roots = np.broadcast_to(root_precision, (len(weights), self.size, self.size))
-        rows = np.hstack([candidates.swapaxes(0, 1) / np.sqrt(len(candidates)), prior_roots])
+        rows = np.hstack([candidates.swapaxes(0, 1) / np.sqrt(len(candidates)), known])
         lengths = np.linalg.norm(rows, axis=1, keepdims=True)
         lengths = np.where(lengths > 0, lengths, 1)
         _, singular_values, vectors = np.linalg.svd(rows / lengths, full_matrices=False)
@@ -60,7 +58,7 @@ class Coordinates:
         self.whitening = (vectors / lengths / singular_values[..., None]).swapaxes(1, 2)
         #: ``S^-1 W``, where ``S`` is the diagonal matrix of the scales.
         self.scaled_whitening = self.whitening / scales[:, None]
-        self._prior = (prior_roots @ self.whitening).swapaxes(1, 2) @ (prior_roots @ self.whitening)
+        self._known = (known @ self.whitening).swapaxes(1, 2) @ (known @ self.whitening)
         #: The candidates' gradients, whitened.
         self.candidates = self.whiten(candidates)
 
@@ -70,7 +68,7 @@ class Coordinates:
 
     def information_of_whitened(self, whitened: Array) -> Array:
         """Return ``M`` at each sample, for a design's whitened gradients."""
-        return self._prior + whitened.transpose(1, 2, 0) @ whitened.transpose(1, 0, 2)
+        return self._known + whitened.transpose(1, 2, 0) @ whitened.transpose(1, 0, 2)
 
     def information(self, gradients: Array) -> Array:
         """Return ``M`` at each sample, for a design's gradients."""

@@ -1,6 +1,6 @@
 """Build a design from a finite set of candidates, and improve it by exchanges.
 
-``whitened`` holds the candidates' whitened gradients, and a design is a list of indices into it.
+``readings`` holds the candidates' whitened gradients, and a design is a list of indices into it.
 """
 
 from typing import NamedTuple
@@ -10,6 +10,7 @@ import numpy as np
 from fevaldesign.columns import Array
 from fevaldesign.methods.design_calibration.coordinates import Coordinates, invert
 from fevaldesign.methods.design_calibration.criteria import Criterion
+from fevaldesign.methods.design_calibration.noise import Readings
 
 #: An exchange tries this many candidates at random, and as many of the best for D and for A. To try
 #: all would cost an eigendecomposition for each.
@@ -41,17 +42,18 @@ def _gains(coordinates: Coordinates, information: Array, whitened: Array) -> _Ga
     return _Gains(weights @ np.log1p(leverage), weights @ (moves / (1 + leverage)))
 
 
-def fill(coordinates: Coordinates, whitened: Array, design: list[int], count: int) -> list[int]:
+def fill(coordinates: Coordinates, readings: Readings, design: list[int], count: int) -> list[int]:
     """Add candidates, each the best for D, until a design has ``count`` of them."""
     design = list(design)
     while len(design) < count:
-        information = coordinates.information_of_whitened(whitened[design])
-        design.append(int(_gains(coordinates, information, whitened).log_determinant.argmax()))
+        information = coordinates.information_of_whitened(readings.independent(design))
+        gains = _gains(coordinates, information, readings.beyond(design))
+        design.append(int(gains.log_determinant.argmax()))
     return design
 
 
 def exchange(
-    criterion: Criterion, whitened: Array, design: list[int], rng: np.random.Generator
+    criterion: Criterion, readings: Readings, design: list[int], rng: np.random.Generator
 ) -> list[int]:
     """Swap one experiment at a time for a better candidate, while that lowers the criterion."""
     coordinates = criterion.coordinates
@@ -62,7 +64,8 @@ def exchange(
         if leaving is None:
             break
         design.remove(leaving)
-        rest = coordinates.information_of_whitened(whitened[design])
+        rest = coordinates.information_of_whitened(readings.independent(design))
+        whitened = readings.beyond(design)
         present = np.array([leaving, *sorted(set(design))])
         at_random = rng.integers(len(whitened), size=_SHORTLIST)
         promising = [

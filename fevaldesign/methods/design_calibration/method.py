@@ -9,11 +9,15 @@ import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import ComputationError, Stopped
-from fevaldesign.lab.data import Experiment, PlannedExperiment, observable_names, stated_noise
+from fevaldesign.lab.data import Experiment, LabData, PlannedExperiment, observable_names
+from fevaldesign.lab.data_files import Data, load_lab_data
+from fevaldesign.lab.noise.stated import StatedNoise, as_stored, stated_noise
 from fevaldesign.methods.calibrate.identifiability import Information, spell
 from fevaldesign.methods.calibrate.priors import Prior
+from fevaldesign.methods.design_calibration import cautions
 from fevaldesign.methods.design_calibration.coordinates import FLOOR, Coordinates
 from fevaldesign.methods.design_calibration.criteria import criterion_named
+from fevaldesign.methods.design_calibration.done import information_done
 from fevaldesign.methods.design_calibration.pool import Candidate, Pool
 from fevaldesign.methods.design_calibration.search import DesignSearch
 from fevaldesign.methods.result import Result, provenance
@@ -34,6 +38,8 @@ _FLOOR_MARGIN = 100
 #: With parameters whose sizes differ by more than this factor, the largest decides a criterion that
 #: depends on units.
 _WIDE_RATIO = 100
+#: Under a correlated noise every exchange costs the square of the readings, so they are limited.
+_MOST_CORRELATED = 200
 
 
 class _Averaging(NamedTuple):
@@ -63,9 +69,14 @@ class CalibrationDesign(Result):
     #: What a calibration on these experiments can expect. Without a stated noise, it is per unit.
     standard_error: Mapping[str, float]
     covariance: Array
-    noise_sd: Mapping[str, float | None]
+    #: By observable. A relative noise is a text such as "5%".
+    noise_sd: Mapping[str, float | str | None]
     #: The parameter samples that the criterion is averaged over.
     samples: int
+    #: The readings that were already done, which ``value`` and the errors include.
+    readings_done: int = 0
+    data_hash: str | None = None
+    notes: tuple[str, ...] = for_figures(())
     #: Experiments all over the lab, and the fitted model's standard error there over the noise.
     candidates: tuple[Candidate, ...] = for_figures(())
     fit_errors: Array = for_figures()
@@ -106,42 +117,68 @@ def _observables(study: Study) -> Study:
     return study
 
 
-def _check(study: Study, prior: Prior, noise: Mapping[str, float | None], count: int) -> None:
+def _noise(study: Study, data: LabData | None) -> dict[str, StatedNoise]:
+    """Return the noise of the lab's observables and of the data's. Rows may stand in for it."""
+    noise = {name: stated_noise(study, name) for name in study.observables}
+    for series in data.series if data else ():
+        name = series.setups.observable
+        noise[name] = stated_noise(study, name)
+        if noise[name].size is None and series.noise_sd is not None:
+            median = float(np.median(series.noise_sd))
+            noise[name] = noise[name]._replace(size=median, relative=False)
+    return noise
+
+
+def _check(
+    study: Study, prior: Prior, noise: Mapping[str, StatedNoise], count: int, done: int
+) -> None:
     bayesian = study.calibration.design == "bayesian"
-    unstated = [name for name, sd in noise.items() if sd is None]
+    unstated = [name for name, each in noise.items() if each.size is None]
     if unstated and (bayesian or len(unstated) < len(noise)):
         other = "the prior" if bayesian else "the other observables"
         message = f"'{unstated[0]}' has none, so it cannot be weighed against {other}. State it."
         raise refuse(study, "calibration.noise_sd", message)
-    if count < len(prior) and not bayesian:
+    if count + done < len(prior) and not bayesian:
+        beside = f" beside the {done} that are done" if done else ""
         raise refuse(
             study,
             "calibration.experiments",
-            f"{count} reading(s) cannot determine {len(prior)} parameters. Ask for {len(prior)} or "
-            'more, or set design = "bayesian".',
+            f"{count} reading(s){beside} cannot determine {len(prior)} parameters. Ask for "
+            f'{len(prior) - done} or more, or set design = "bayesian".',
+        )
+    if count > _MOST_CORRELATED and any(each.correlated for each in noise.values()):
+        raise refuse(
+            study,
+            "calibration.experiments",
+            f"under a correlated noise, up to {_MOST_CORRELATED} readings can be designed at once. "
+            "Ask for fewer. A further run can then be added to them.",
         )
 
 
-def _undetermined(pool: Pool, candidates: list[Candidate]) -> list[Array]:
-    """Return the directions in the parameters that none of some experiments feels."""
-    return Information(pool.gradients(candidates)[:, pool.rule.weights.argmax()]).null()
+def _undetermined(pool: Pool, candidates: list[Candidate], done: Array) -> list[Array]:
+    """Return the directions in the parameters that no candidate feels, nor anything done."""
+    sample = pool.rule.weights.argmax()
+    return Information(np.vstack([pool.gradients(candidates)[:, sample], done[sample]])).null()
 
 
-def _candidates(study: Study, pool: Pool) -> list[Candidate]:
-    """Return experiments all over the lab, and more if the first leave a parameter open."""
-    candidates = pool.sound(pool.spread(np.random.default_rng([study.seed, 7])))
+def _candidates(
+    pool: Pool, data: LabData | None, noise: Mapping[str, StatedNoise]
+) -> tuple[list[Candidate], Array]:
+    """Return experiments all over the lab, and the information of those that are done."""
+    candidates = pool.sound(pool.spread(np.random.default_rng([pool.study.seed, 7])))
     if not candidates:
         raise ComputationError(f"the model fails all over the lab: {pool.failure}.")
-    if _undetermined(pool, candidates):
-        return pool.sound([*candidates, *pool.finer(candidates)])
-    return candidates
+    done = information_done(pool, data, noise)
+    if _undetermined(pool, candidates, done):  # perhaps only because they are too coarse
+        candidates = pool.sound([*candidates, *pool.finer(candidates)])
+    return candidates, done
 
 
-def _coordinates(study: Study, pool: Pool, candidates: list[Candidate]) -> Coordinates:
+def _coordinates(study: Study, pool: Pool, candidates: list[Candidate], done: Array) -> Coordinates:
     """Return the coordinates to work in, or refuse a lab that cannot identify the parameters."""
     prior, gradients = pool.prior, pool.gradients(candidates)
     bayesian = study.calibration.design == "bayesian"
-    directions = _undetermined(pool, candidates)
+    directions = _undetermined(pool, candidates, done)
     if directions and not (bayesian and gradients.any()):
         reason = spell(directions[0], prior.names, prior.mean)
         raise refuse(
@@ -150,8 +187,10 @@ def _coordinates(study: Study, pool: Pool, candidates: list[Candidate]) -> Coord
             f"unidentifiable anywhere in this lab: {reason}. Fix a parameter, add an observable, "
             'or set design = "bayesian" under [calibration].',
         )
-    root = prior.root_precision * bayesian
-    return Coordinates(gradients, pool.rule.weights, root, _scales(study, prior))
+    roots = np.tile(prior.root_precision * bayesian, (len(pool.rule), 1, 1))
+    return Coordinates(
+        gradients, pool.rule.weights, np.hstack([roots, done]), _scales(study, prior)
+    )
 
 
 def _warnings(study: Study, pool: Pool, information: Array, unweighed: bool) -> list[str]:
@@ -185,8 +224,58 @@ def _experiment(study: Study, candidate: Candidate) -> Experiment:
     return Experiment(scenario=scenario, observable=candidate.observable, at=at)
 
 
+def _design(
+    study: Study, pool: Pool, data: LabData | None, noise: Mapping[str, StatedNoise], identity: str
+) -> CalibrationDesign:
+    run, prior, options, stopped = pool.run, pool.prior, study.calibration, None
+    with run.progress.stage("Gradients over the lab"):
+        candidates, done = _candidates(pool, data, noise)
+    coordinates = _coordinates(study, pool, candidates, done)
+    criterion = criterion_named(options.criterion)(coordinates)
+    search = DesignSearch(pool, criterion, options.experiments or len(prior))
+    try:
+        with run.progress.stage("Search for the experiments"):
+            search.run(candidates)
+    except Stopped as stop:
+        stopped = stop
+
+    information = coordinates.information(pool.independent(search.design))
+    covariance = coordinates.covariance(information)
+    sizes = {name: None if n.size is None else as_stored(n.size) for name, n in noise.items()}
+    warnings = [f"This is the best so far: the run was {stopped}"] if stopped else []
+    warnings += _warnings(study, pool, information, len(noise) > 1 and None in sizes.values())
+    warnings += [] if stopped else cautions.search_warnings(search)
+    warnings += cautions.noise_warnings(search)
+    warnings += cautions.data_warnings(pool.study, data, bool(prior.warnings)) if data else []
+    shown = [*dict.fromkeys(search.design), *candidates]
+    return CalibrationDesign(
+        provenance=provenance(study, run.comm.size, identity),
+        finished=stopped is None,
+        warnings=tuple(warnings),
+        study=study,
+        experiments=tuple(_experiment(study, candidate) for candidate in sorted(search.design)),
+        criterion=options.criterion,
+        design=options.design,
+        value=search.value,
+        standard_error=dict(zip(prior.names, np.sqrt(np.diag(covariance)).tolist(), strict=True)),
+        covariance=covariance,
+        noise_sd=sizes,
+        samples=len(pool.rule),
+        readings_done=_readings(data),
+        data_hash=data.digest if data else None,
+        notes=tuple(data.notes) if data else (),
+        candidates=tuple(shown),
+        fit_errors=np.sqrt(coordinates.variances(information, pool.gradients(shown))),
+    )
+
+
+def _readings(data: LabData | None) -> int:
+    return sum(len(series.values) for series in data.series) if data else 0
+
+
 def design_calibration(
     study: Study,
+    data: Data | None = None,
     *,
     comm: Any = None,
     progress: bool = True,
@@ -195,14 +284,18 @@ def design_calibration(
 ) -> CalibrationDesign:
     """Choose the readings that best determine the uncertain parameters.
 
+    ``data`` are experiments that are already done, given as for `calibrate`. The design then adds
+    to them. Their readings are not needed.
+
     Collective on ``comm``, all ranks by default. With a ``checkpoint`` folder, a run that a signal
     or ``max_time`` (in seconds) has stopped goes on when it is called again.
     """
-    prior, lab = Prior(study, _COMMAND), _observables(study)
-    noise = {name: stated_noise(study, name) for name in lab.observables}
-    count = study.calibration.experiments or len(prior)
-    _check(study, prior, noise, count)
-    identity, stopped = fingerprint(study), None
+    prior, lab, done = Prior(study, _COMMAND), _observables(study), None
+    if data is not None:
+        done = load_lab_data(study, data, comm, values=None, distances=False)
+    noise = _noise(lab, done)
+    _check(study, prior, noise, study.calibration.experiments or len(prior), _readings(done))
+    identity = fingerprint(study)
     with running(
         study.model,
         comm=comm,
@@ -212,44 +305,6 @@ def design_calibration(
         method=CalibrationDesign.file_stem,
         identity=identity,
     ) as run:
-        weights = {name: sd or 1.0 for name, sd in noise.items()}
-        pool = Pool(lab, run, prior, _rule(study, run, prior), weights)
-        with run.progress.stage("Gradients over the lab"):
-            candidates = _candidates(study, pool)
-        coordinates = _coordinates(study, pool, candidates)
-        criterion = criterion_named(study.calibration.criterion)(coordinates)
-        search = DesignSearch(pool, criterion, count)
-        try:
-            with run.progress.stage("Search for the experiments"):
-                search.run(candidates)
-        except Stopped as stop:
-            stopped = stop
-        ranks = run.comm.size
-
-    information = coordinates.information(pool.gradients(search.design))
-    covariance = coordinates.covariance(information)
-    warnings = [f"This is the best so far: the run was {stopped}"] if stopped else []
-    warnings += _warnings(study, pool, information, len(noise) > 1 and None in noise.values())
-    if search.unsettled is not None and not stopped:
-        warnings.append(
-            f"The search had not settled: its last sweep still gained {search.unsettled:.1%}, so a "
-            "better design is likely. Narrow the lab's ranges to about these experiments, or raise "
-            "search.evaluations."
-        )
-    shown = [*dict.fromkeys(search.design), *candidates]
-    return CalibrationDesign(
-        provenance=provenance(study, ranks, identity),
-        finished=stopped is None,
-        warnings=tuple(warnings),
-        study=study,
-        experiments=tuple(_experiment(study, candidate) for candidate in sorted(search.design)),
-        criterion=study.calibration.criterion,
-        design=study.calibration.design,
-        value=search.value,
-        standard_error=dict(zip(prior.names, np.sqrt(np.diag(covariance)).tolist(), strict=True)),
-        covariance=covariance,
-        noise_sd=noise,
-        samples=len(pool.rule),
-        candidates=tuple(shown),
-        fit_errors=np.sqrt(coordinates.variances(information, pool.gradients(shown))),
-    )
+        in_lab = {name: noise[name] for name in lab.observables}
+        pool = Pool(lab, run, prior, _rule(study, run, prior), in_lab)
+        return _design(study, pool, done, noise, identity)

@@ -8,9 +8,16 @@ import numpy as np
 
 from fevaldesign.columns import Array, Columns, as_columns, product, row_count, take
 from fevaldesign.lab.data import Setups, evaluate_experiments
+from fevaldesign.lab.noise.stated import StatedNoise
 from fevaldesign.lab.scenarios import cover_lab, cover_line, lab_space
 from fevaldesign.lab.sensors import sensor_scan
 from fevaldesign.methods.calibrate.priors import Prior
+from fevaldesign.methods.design_calibration.noise import (
+    Readings,
+    drifting_in_lab,
+    noise_sizes,
+    relative_floor,
+)
 from fevaldesign.model.run import Run
 from fevaldesign.optimise.space import Point, Space
 from fevaldesign.sensitivity.rules import Rule
@@ -53,13 +60,19 @@ class Pool:
     """Evaluates each experiment once. One at which the model fails has no gradient."""
 
     def __init__(
-        self, study: Study, run: Run, prior: Prior, rule: Rule, noise: Mapping[str, float]
+        self, study: Study, run: Run, prior: Prior, rule: Rule, noise: Mapping[str, StatedNoise]
     ) -> None:
         self.study, self.run, self.prior, self.rule, self.noise = study, run, prior, rule, noise
         self.cheap = not study.model.costly
         self.scenarios = lab_space(study)
         self._scans = {name: sensor_scan(study, name) for name in noise}
         self._gradients: dict[Candidate, Array | None] = {}
+        #: The size of each sound experiment's reading, on average over the samples.
+        self.sizes: dict[Candidate, float] = {}
+        #: By observable, the least size that a relative noise is a share of.
+        self.floors: dict[str, float] = {}
+        drifts = {name: drifting_in_lab(study, name) for name in noise if noise[name].correlated}
+        self.drifts = {name: drift for name, drift in drifts.items() if drift is not None}
         #: Why the first experiment that failed did so.
         self.failure: str | None = None
 
@@ -84,17 +97,24 @@ class Pool:
         found = evaluate_experiments(
             self.run, setups, self.rule.columns, wrt=self.prior.names, strict=False
         )
-        gradients = found.gradients / self.noise[observable]
+        limit = getattr(study.observables.get(observable), "detection_limit", None)
+        # The first experiments are spread over the whole lab, and so show whether it reaches zero.
+        floor = self.floors.setdefault(observable, limit or relative_floor(found.values))
+        with np.errstate(over="ignore", invalid="ignore"):
+            noises = noise_sizes(self.noise[observable], found.values, floor)
+            gradients = found.gradients / noises[..., None]
+            sizes = self.rule.weights @ np.abs(found.values)
         sound = (np.abs(gradients) < _LARGEST_GRADIENT).all(axis=(0, 2))
         sound &= np.isfinite(found.values).all(axis=0)
-        if limit := getattr(study.observables.get(observable), "detection_limit", None):
+        if limit:
             gradients[np.abs(found.values) < limit] = 0
         for index in np.flatnonzero(sound):
             self._gradients[candidates[rows[index]]] = gradients[:, index]
+            self.sizes[candidates[rows[index]]] = float(sizes[index])
         if not sound.all() and self.failure is None:
             failed = candidates[rows[sound.argmin()]]
             where = ", ".join(f"{name} = {value:.6g}" for name, value in failed.settings)
-            text = f"'{observable}' or its gradient is NaN or infinite at {where}"
+            text = f"'{observable}' or its gradient is complex, NaN or infinite at {where}"
             self.failure = next(iter(found.errors.values()), text)
         self.run.progress.advance(len(candidates))
 
@@ -118,6 +138,11 @@ class Pool:
     def gradients(self, candidates: Sequence[Candidate]) -> Array:
         """Return those of sound experiments, in the shape (experiments, samples, parameters)."""
         return np.array([self._gradients[candidate] for candidate in candidates])
+
+    def independent(self, design: Sequence[Candidate]) -> Array:
+        """Return the gradients of independent readings that tell as much as a design does."""
+        readings = Readings(self.gradients(design), design, self.drifts)
+        return readings.independent(list(range(len(design))))
 
     def _sensors(self, observable: str, count: int) -> Columns:
         """Return about ``count`` of an observable's sensors, with the first and the last."""

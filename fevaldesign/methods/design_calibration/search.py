@@ -9,6 +9,7 @@ from fevaldesign.methods.design_calibration.criteria import Criterion
 from fevaldesign.methods.design_calibration.criteria.alphabetical import ACriterion, DCriterion
 from fevaldesign.methods.design_calibration.exchange import exchange, fill
 from fevaldesign.methods.design_calibration.lines import Line
+from fevaldesign.methods.design_calibration.noise import Readings
 from fevaldesign.methods.design_calibration.pool import Candidate, Pool
 from fevaldesign.optimise.driver import minimise
 from fevaldesign.optimise.history import Objective
@@ -54,7 +55,7 @@ class DesignSearch:
 
     def _offer(self, design: list[Candidate], allowance: float = 0.0) -> None:
         """Keep a design that is better than the best, or worse by less than a share of it."""
-        value = self.criterion.value(self.pool.gradients(design))
+        value = self.criterion.value(self.pool.independent(design))
         if value < self.value * (1 + allowance):
             self.design, self.value = design, value
 
@@ -63,16 +64,17 @@ class DesignSearch:
         coordinates, rng = self.coordinates, self.rng
         candidates = list(dict.fromkeys([*self.design, *candidates]))
         whitened = coordinates.whiten(self.pool.gradients(candidates))
+        readings = Readings(whitened, candidates, self.pool.drifts)
         designs = [[candidates.index(each) for each in self.design]] if self.design else []
         # The smooth criteria lead close to the kinked ones, where single swaps stall.
         smooth = DCriterion(coordinates), ACriterion(coordinates)
         for start in range(starts):
             random_count = min(start, self.count, 2 * coordinates.size)
             first = rng.integers(len(candidates), size=random_count)
-            design = fill(coordinates, whitened, first.tolist(), self.count)
-            designs.append(exchange(smooth[start % 2], whitened, design, rng))
+            design = fill(coordinates, readings, first.tolist(), self.count)
+            designs.append(exchange(smooth[start % 2], readings, design, rng))
         for distinct in dict.fromkeys(tuple(sorted(design)) for design in designs):
-            improved = exchange(self.criterion, whitened, list(distinct), rng)
+            improved = exchange(self.criterion, readings, list(distinct), rng)
             self._offer([candidates[index] for index in improved])
 
     def _move(self, moving: list[tuple[Candidate, int]], local: bool) -> None:
@@ -99,7 +101,7 @@ class DesignSearch:
         def measure(points: list[Point]) -> list[Array | str]:
             sound = set(pool.sound(candidate for point in points for candidate in moved(point)))
             return [
-                self.coordinates.information(pool.gradients(design(point)))
+                self.coordinates.information(pool.independent(design(point)))
                 if sound.issuperset(moved(point))
                 else "the model failed"
                 for point in points
@@ -134,7 +136,7 @@ class DesignSearch:
                 [(candidate, 1) for candidate in self.design],
                 local=size * self.count > _GLOBAL_VARIABLES,
             )
-        else:
+        elif not (self.pool.drifts and self.count > _LARGE_DESIGN):  # those are all distinct
             distinct, step = list(Counter(self.design).items()), max(1, _LOCAL_VARIABLES // size)
             for start in range(0, len(distinct), step):
                 self._move(distinct[start : start + step], local=True)
@@ -169,7 +171,7 @@ class DesignSearch:
         pool = self.pool
 
         def value(moved: Candidate) -> float:
-            return self.criterion.value(pool.gradients(self._with_replaced(candidate, moved)))
+            return self.criterion.value(pool.independent(self._with_replaced(candidate, moved)))
 
         budget = min(pool.study.search.evaluations or _LINE_EVALUATIONS, _LINE_EVALUATIONS)
         best = Line(pool, candidate, name, value, self.coordinates.whiten, budget).search()

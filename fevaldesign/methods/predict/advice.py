@@ -9,6 +9,7 @@ import numpy as np
 from fevaldesign.columns import Columns, take
 from fevaldesign.errors import InputError
 from fevaldesign.lab.data import PlannedExperiment
+from fevaldesign.lab.noise.advice import separate_runs_warnings
 from fevaldesign.methods.predict.estimate import Estimate
 from fevaldesign.methods.predict.results import Outlook, WiderLimit
 from fevaldesign.model.run import Run
@@ -141,4 +142,6 @@ def advise(
         forecasts=tuple(forecasts), at_best=at_best, lab_can_decide=can_decide, widen=tuple(limits)
     )
     experiments = [PlannedExperiment(**candidates.fields(i), repeats=n) for i, n in steps]
-    return Advice(experiments, outlook, [])
+    is_needed = found.question.verdict(found.probability) == "undecided"
+    warnings = separate_runs_warnings(study, (e.observable for e in experiments if is_needed))
+    return Advice(experiments, outlook, warnings)

@@ -1,15 +1,11 @@
 """Reasons to treat the interval with care, in words."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from fevaldesign.lab.data import name_of
 from fevaldesign.methods.predict.estimate import Estimate
 from fevaldesign.methods.predict.results import BackTest, Beyond, Culprit
 from fevaldesign.model_error.evidence import Evidence
-from fevaldesign.model_error.noise import instrument_noise
-from fevaldesign.study.values import Relative
 
 #: A prediction with this share beyond the data could hide a flaw that sets in out there.
 _FAR_BEYOND = 0.25
@@ -18,10 +14,6 @@ _GROSS = 10.0
 #: A flaw moves the states, which the weights do not follow. On the river, that has put a carried
 #: error out by 7% of itself, so an interval narrower than this share of the error is in doubt.
 _FINEST_SHARE = 0.15
-
-
-def spell_noise(noise: float | Relative) -> str:
-    return f"{100 * noise.fraction:.3g}%" if isinstance(noise, Relative) else f"{noise:.3g}"
 
 
 def hypothesis_warnings(explained: bool, test: BackTest | None) -> list[str]:
@@ -92,18 +84,6 @@ def precision_warnings(found: Estimate, beyond: Beyond, culprit: Culprit) -> lis
         f"solution, which is followed only roughly, so allow {_FINEST_SHARE / 2 * error:.2g} "
         "either side of the median at least."
     ]
-
-
-def noise_warnings(evidence: Evidence, inferred: Mapping[str, float | Relative]) -> list[str]:
-    notes = []
-    for (name, noise), known in zip(inferred.items(), evidence.noises, strict=True):
-        stated = instrument_noise(evidence.subject.study, name)
-        if stated is not None and not known.stated:
-            notes.append(
-                f"The repeats of '{name}' scatter by {spell_noise(noise)}, more than the stated "
-                f"noise of {spell_noise(stated)} explains. Their own scatter was used."
-            )
-    return notes
 
 
 def monte_carlo_warnings(found: Estimate) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 
 from fevaldesign.columns import Array
+from fevaldesign.lab.noise.repeats import repeats_of
 from fevaldesign.methods.predict.results import (
     Band,
     Beyond,
@@ -158,7 +159,9 @@ def flaw_seen(posterior: Posterior) -> bool:
     likelihood = posterior.likelihood
     data = likelihood.observations
     noise = np.median(likelihood.noise_variances(posterior.fit.levels, data), axis=0)
-    covariance = data.quantities.stated @ data.quantities.stated.T + np.diag(noise)
+    drifting = likelihood.drift_covariances(posterior.scores, posterior.fit.levels)
+    covariance = data.quantities.stated @ data.quantities.stated.T
+    covariance += np.diag(noise) if drifting is None else drifting.mean(axis=0)
     misfit = data.errors @ np.linalg.lstsq(covariance, data.errors, rcond=None)[0]
     return bool(stats.chi2.sf(misfit, len(data)) < _SEEN)
 
@@ -167,7 +170,7 @@ def seen_experiments(evidence: Evidence, posterior: Posterior, path: Path) -> li
     errors = np.sqrt(_noise_variances(posterior, evidence))
     seen: list[SeenExperiment] = []
     for series, scale in zip(evidence.series, evidence.scales, strict=True):
-        counts, means = series.counts, series.means
+        counts, means = series.counts, repeats_of(series).means
         signals, derivatives = np.abs(scale.amplitude), scale.derivative(means)
         for index, mean in enumerate(means):
             seen.append(

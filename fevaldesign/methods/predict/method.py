@@ -8,10 +8,12 @@ import numpy as np
 from fevaldesign.errors import InputError
 from fevaldesign.lab.data import LabData
 from fevaldesign.lab.data_files import Data, load_lab_data
+from fevaldesign.lab.noise.stated import as_stored
 from fevaldesign.methods.predict import cautions, diagnosis
 from fevaldesign.methods.predict.advice import advise
 from fevaldesign.methods.predict.back_test import back_test, is_explained
 from fevaldesign.methods.predict.estimate import Estimate, estimate
+from fevaldesign.methods.predict.noise_cautions import noise_warnings
 from fevaldesign.methods.predict.results import Prediction
 from fevaldesign.methods.result import provenance
 from fevaldesign.model.run import Run, running
@@ -42,14 +44,14 @@ def carry(study: Study, data: LabData, run: Run) -> tuple[Evidence, Estimate]:
 def _inferred_noises(evidence: Evidence, found: Estimate) -> dict[str, float | Relative]:
     """Return the median noise of each observable in the data, of the likelier kind."""
     noises: dict[str, float | Relative] = {}
-    for series, (absolute, relative) in zip(
-        evidence.series, found.posterior.fit.levels, strict=True
+    for series, known, (absolute, relative) in zip(
+        evidence.series, evidence.noises, found.posterior.fit.levels, strict=True
     ):
         name = series.setups.observable
         if (relative > 0).mean() >= 0.5:
             noises[name] = Relative(float(np.median(relative[relative > 0])))
         else:
-            noises[name] = float(np.median(absolute[absolute > 0]))
+            noises[name] = known.unit * float(np.median(absolute[absolute > 0]))
     return noises
 
 
@@ -73,7 +75,7 @@ def _predict(study: Study, data: LabData, run: Run, study_hash: str) -> Predicti
         *cautions.extrapolation_warnings(beyond, verdict),
         *cautions.precision_warnings(found, beyond, culprits[0]),
         *cautions.monte_carlo_warnings(found),
-        *cautions.noise_warnings(evidence, noises),
+        *noise_warnings(evidence, data.source, noises),
         *advice.warnings,
         *data.warnings,
     ]
@@ -96,10 +98,7 @@ def _predict(study: Study, data: LabData, run: Run, study_hash: str) -> Predicti
         outlook=advice.outlook,
         explained=explained,
         back_test=test,
-        noise_sd={
-            name: cautions.spell_noise(noise) if isinstance(noise, Relative) else noise
-            for name, noise in noises.items()
-        },
+        noise_sd={name: as_stored(noise) for name, noise in noises.items()},
         experiments=tuple(diagnosis.seen_experiments(evidence, posterior, path)),
         monte_carlo=found.monte_carlo,
         data_hash=data.digest,

@@ -3,16 +3,20 @@
 from collections.abc import Sequence
 
 from fevaldesign.lab.data import name_of
+from fevaldesign.lab.noise.stated import for_observable
 from fevaldesign.methods.validate import metrics
 from fevaldesign.methods.validate.results import JudgedExperiment
 from fevaldesign.sensitivity.distances import FAIR, POOR
 from fevaldesign.study import Study
+from fevaldesign.study.values import Relative
 
 #: Readings whose mean is this many of the model's standard deviations off show a real bias.
 _BIASED = 3
+#: A value below this share of its observable's largest is near zero.
+_NEAR_ZERO = 0.01
 
 
-def _fails_surely(experiment: JudgedExperiment, study: Study, count: int) -> bool:
+def fails_surely(experiment: JudgedExperiment, study: Study, count: int) -> bool:
     """Say whether a failure is beyond chance, even as the worst of ``count`` experiments.
 
     The interval's upper end is raised by as much as Bonferroni's confidence,
@@ -28,11 +32,12 @@ def _fails_surely(experiment: JudgedExperiment, study: Study, count: int) -> boo
     return upper + strict - usual < threshold
 
 
-def spread_warnings(experiments: Sequence[JudgedExperiment], threshold: float) -> list[str]:
+def spread_warnings(study: Study, experiments: Sequence[JudgedExperiment]) -> list[str]:
     """Warn if every failure is one that the spreads of model and readings alone would cause.
 
     At least one of the experiments must have failed.
     """
+    threshold = study.validation.threshold
     failed = [e for e in experiments if e.reliability < threshold]
     for e in failed:
         centred = e.readings - e.data_mean + e.model_mean
@@ -42,11 +47,27 @@ def spread_warnings(experiments: Sequence[JudgedExperiment], threshold: float) -
     worst = min(failed, key=lambda e: e.reliability)
     return [
         f"Spread alone explains this failure: the model would fail even if its mean were that of "
-        f"the readings. For {name_of(worst)}, the parameters give a standard deviation of "
+        f"the readings. For {name_of(worst, study)}, the parameters give a standard deviation of "
         f"{worst.model_sd:.3g} and the readings have one of {worst.readings.std():.3g}, against a "
         f"tolerance of {worst.tolerance:g}. Calibrate the parameters, or reconsider the instrument "
         "or the tolerance."
     ]
+
+
+def zero_tolerance_warnings(study: Study, experiments: Sequence[JudgedExperiment]) -> list[str]:
+    """Warn of failures where a tolerance in percent is a share of next to nothing."""
+    options, notes = study.validation, []
+    for name in dict.fromkeys(e.observable for e in experiments):
+        own = [e for e in experiments if e.observable == name]
+        limit = _NEAR_ZERO * max(abs(e.model_mean) for e in own)
+        faint = [e for e in own if abs(e.model_mean) <= limit and e.reliability < options.threshold]
+        if faint and isinstance(for_observable(options.tolerance, name), Relative):
+            notes.append(
+                f"At {len(faint)} failed experiment(s), such as {name_of(faint[0], study)}, "
+                "the model is near zero, and so is a tolerance in percent. Give "
+                "validation.tolerance as a number, or leave out what the instrument cannot resolve."
+            )
+    return notes
 
 
 def doubt(study: Study, experiments: Sequence[JudgedExperiment]) -> str | None:
@@ -54,7 +75,7 @@ def doubt(study: Study, experiments: Sequence[JudgedExperiment]) -> str | None:
     threshold, confidence = study.validation.threshold, study.validation.confidence
     failed = [e for e in experiments if e.reliability < threshold]
     if failed:
-        if any(_fails_surely(e, study, len(experiments)) for e in failed):
+        if any(fails_surely(e, study, len(experiments)) for e in failed):
             return None
         worst = min(failed, key=lambda e: e.reliability_interval[1])
         cure = "Take more repeats."
@@ -73,8 +94,9 @@ def doubt(study: Study, experiments: Sequence[JudgedExperiment]) -> str | None:
     lower, upper = worst.reliability_interval
     return (
         f"The data are too few to be sure of this verdict. With {worst.count} repeat(s) of "
-        f"{name_of(worst)}, the reliability could be anywhere from {lower:.3g} to {upper:.3g} "
-        f"({confidence * 100:g}% confidence), against the threshold of {threshold:g}. {cure}"
+        f"{name_of(worst, study)}, the reliability could be anywhere from {lower:.3g} to "
+        f"{upper:.3g} ({confidence * 100:g}% confidence), against the threshold of {threshold:g}. "
+        + cure
     )
 
 

@@ -1,21 +1,24 @@
 """The comparison of each experiment's readings with the model's samples."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from fevaldesign.columns import Array, take
-from fevaldesign.lab.data import Series, blocks, evaluate_experiments, for_observable
+from fevaldesign.lab.data import Series, blocks, evaluate_experiments
 from fevaldesign.lab.distances import Distances
+from fevaldesign.lab.noise.stated import for_observable
 from fevaldesign.lab.trajectories import BAND, Trajectory, trajectories
 from fevaldesign.methods.validate import metrics
 from fevaldesign.methods.validate.metrics import Interval
-from fevaldesign.methods.validate.results import JudgedExperiment
+from fevaldesign.methods.validate.results import JudgedExperiment, Pooled
 from fevaldesign.model.run import Run
 from fevaldesign.sensitivity.rules import REPLICATES, Rule
 from fevaldesign.study import Study
+from fevaldesign.study.values import absolute
 
 #: The quantiles of the model's reading that a result keeps, for its figures and its warnings.
 _KEPT_QUANTILES = 256
@@ -30,40 +33,69 @@ def _widen(value: float, interval: Interval, error: float, top: float) -> Interv
     return max(value - down, 0.0), min(value + up, top)
 
 
-def _sampling_errors(model: Array, readings: Array, tolerance: float, confidence: float) -> Array:
-    """Return what a Sobol rule's finite samples add to the reliability and to the area.
+class Agreements(NamedTuple):
+    """What one experiment adds to a pooled reliability."""
 
-    Each is Student's half-width ``t s / sqrt(R)``, where ``s`` is the metric's standard deviation
-    over the rule's ``R`` independent replicates. ``model`` is in the order of the rule.
+    #: Of each reading, and the largest that any could have.
+    each: Array
+    top: float
+    #: The experiment's reliability by each replicate of a Sobol rule. Another rule has none.
+    by_replicate: Array
+
+
+def _sampling_error(by_replicate: Array, confidence: float) -> float:
+    """Return what a Sobol rule's finite samples add to a metric.
+
+    It is Student's half-width ``t s / sqrt(R)``, where ``s`` is the metric's standard deviation
+    over the rule's ``R`` independent replicates.
     """
-    replicates = [np.sort(part) for part in np.array_split(model, REPLICATES)]
-    estimates = [
-        [metrics.agreement(part, readings, tolerance).mean(), metrics.area(part, readings)]
-        for part in replicates
-    ]
-    standard_errors = np.std(estimates, axis=0, ddof=1) / math.sqrt(REPLICATES)
-    return standard_errors * special.stdtrit(REPLICATES - 1, (1 + confidence) / 2)
+    if not len(by_replicate):
+        return 0.0
+    standard_error = np.std(by_replicate, ddof=1) / math.sqrt(REPLICATES)
+    return float(standard_error * special.stdtrit(REPLICATES - 1, (1 + confidence) / 2))
+
+
+def pool(parts: Sequence[Agreements], confidence: float) -> Pooled:
+    """Return the reliability of all readings of some experiments.
+
+    The experiments share their parameter samples, so their errors of sampling do not average out.
+    """
+    agreements = np.concatenate([part.each for part in parts])
+    interval = metrics.agreement_interval(agreements, max(p.top for p in parts), confidence)
+    shares = np.array([len(part.each) for part in parts]) / len(agreements)
+    error = _sampling_error(shares @ np.array([p.by_replicate for p in parts]), confidence)
+    reliability = float(agreements.mean())
+    return Pooled(
+        count=len(agreements),
+        reliability=reliability,
+        reliability_interval=_widen(reliability, interval, error, 1.0),
+    )
 
 
 def _compare(
     study: Study, rule: Rule, model: Array, readings: Array, tolerance: float
-) -> dict[str, Any]:
-    """Return the fields of a `JudgedExperiment` that come from the model's samples."""
+) -> tuple[dict[str, Any], Agreements]:
+    """Return the fields of a `JudgedExperiment` that come from the model's samples, and more."""
     confidence, ordered = study.validation.confidence, np.sort(model)
-    reliability = float(metrics.agreement(ordered, readings, tolerance).mean())
-    reliability_interval = metrics.reliability_interval(ordered, readings, tolerance, confidence)
+    replicates = []
+    if rule.method == "sobol":
+        replicates = [np.sort(part) for part in np.array_split(model, REPLICATES)]
+    agreements = Agreements(
+        metrics.agreement(ordered, readings, tolerance),
+        metrics.best_agreement(ordered, tolerance),
+        np.array([metrics.agreement(part, readings, tolerance).mean() for part in replicates]),
+    )
+    alone = pool([agreements], confidence)
     area = metrics.area(ordered, readings)
     area_interval = metrics.area_interval(ordered, readings, confidence)
-    reliability_error = area_error = 0.0
-    if rule.method == "sobol":
-        reliability_error, area_error = _sampling_errors(model, readings, tolerance, confidence)
-    return {
+    areas = np.array([metrics.area(part, readings) for part in replicates])
+    fields = {
         "count": len(readings),
         "tolerance": tolerance,
-        "reliability": reliability,
-        "reliability_interval": _widen(reliability, reliability_interval, reliability_error, 1.0),
+        "reliability": alone.reliability,
+        "reliability_interval": alone.reliability_interval,
         "area": area,
-        "area_interval": _widen(area, area_interval, area_error, math.inf),
+        "area_interval": _widen(area, area_interval, _sampling_error(areas, confidence), math.inf),
         "discrepancy": tuple(metrics.discrepancy_quantiles(ordered, readings, BAND).tolist()),
         "model_mean": float(model.mean()),
         "model_sd": float(model.std()),
@@ -71,21 +103,24 @@ def _compare(
         "readings": readings,
         "model": metrics.thinned(ordered, _KEPT_QUANTILES),
     }
+    return fields, agreements
 
 
 def judge_series(
     study: Study, run: Run, rule: Rule, series: Series, distances: Distances
-) -> tuple[list[JudgedExperiment], list[Trajectory]]:
+) -> tuple[list[JudgedExperiment], list[Agreements], list[Trajectory]]:
     """Compare one observable's experiments with the model, and trace its bands. Collective."""
     setups, repeats = series.setups, series.by_experiment(series.values)
     tolerance = for_observable(study.validation.tolerance, setups.observable)
     assert tolerance is not None
-    judged, bands = [], []
+    judged, parts, bands = [], [], []
     for rows in blocks(len(setups), len(rule)):
         values = evaluate_experiments(run, setups.take(rows), rule.columns).values
         bands.append(np.quantile(values, BAND, axis=0))
         for index, model in zip(rows, values.T.copy(), strict=True):
-            compared = _compare(study, rule, model, repeats[index], tolerance)
+            own = absolute(tolerance, float(model.mean()))
+            compared, part = _compare(study, rule, model, repeats[index], own)
+            parts.append(part)
             judged.append(
                 JudgedExperiment(**setups.fields(index), **distances.fields(index), **compared)
             )
@@ -93,4 +128,4 @@ def judge_series(
     samples = rule.columns
     if rule.method == "samples":  # which may be sorted, or a chain
         samples = take(samples, np.random.default_rng(0).permutation(len(rule)))
-    return judged, trajectories(study, run, series, np.hstack(bands), samples)
+    return judged, parts, trajectories(study, run, series, np.hstack(bands), samples)

@@ -7,13 +7,14 @@ import numpy as np
 
 from fevaldesign.columns import as_columns
 from fevaldesign.errors import ComputationError, InputError
-from fevaldesign.lab.data import LabData, Setups, evaluate_experiments, for_observable
+from fevaldesign.lab.data import LabData, Setups, evaluate_experiments
 from fevaldesign.lab.data_files import Data, load_lab_data
 from fevaldesign.lab.distances import Distances, experiment_distances
+from fevaldesign.lab.noise.stated import for_observable
 from fevaldesign.lab.trajectories import BAND
 from fevaldesign.methods.result import provenance
-from fevaldesign.methods.validate import cautions
-from fevaldesign.methods.validate.comparison import judge_series
+from fevaldesign.methods.validate import cautions, pooling
+from fevaldesign.methods.validate.comparison import Agreements, judge_series, pool
 from fevaldesign.methods.validate.results import JudgedExperiment, Validation
 from fevaldesign.model.run import Run, running
 from fevaldesign.sensitivity import rules
@@ -50,14 +51,6 @@ def _rule(study: Study, experiments: int) -> Rule:
     return own or rules.random(study.parameters, "sobol", count, study.seed)
 
 
-def _has_prediction(study: Study) -> bool:
-    """Say whether the study has a QoI and all that is needed to evaluate it."""
-    if study.qoi is None:
-        return False
-    unset = set(study.model.arguments(study.qoi)) - set(study.model.optional_arguments(study.qoi))
-    return bool(study.prediction) or (not study.controls and unset <= set(study.parameters))
-
-
 def _propagate(study: Study, run: Run, rule: Rule) -> Distribution:
     """Return the distribution of the QoI at the prediction scenario."""
     assert study.qoi is not None
@@ -76,7 +69,7 @@ def _propagate(study: Study, run: Run, rule: Rule) -> Distribution:
 def _distances(study: Study, run: Run, data: LabData) -> list[Distances]:
     """Return the distances of each series from the prediction, or blanks and the reason."""
     reason = "the study has no QoI with a prediction scenario"
-    if _has_prediction(study) and study.inputs:
+    if study.predicts and study.inputs:
         try:
             target = make_target(study, run)
         except (InputError, ComputationError) as error:  # the verdict needs no gradient
@@ -98,9 +91,10 @@ def _check(study: Study, data: LabData) -> None:
                 study,
                 "validation.tolerance",
                 f"there is none for '{name}', and 'validate' needs it. Under [validation], give "
-                "the largest discrepancy that you accept, in the observable's unit.",
+                "the largest discrepancy that you accept: a number in the observable's unit, or a "
+                'percentage of the model\'s value, such as "5%".',
             )
-    if study.validation.max_qoi_sd is not None and not _has_prediction(study):
+    if study.validation.max_qoi_sd is not None and not study.predicts:
         raise refuse(study, "validation.max_qoi_sd", "it needs qoi and [prediction]. Add them.")
     if sum(len(series.setups) for series in data.series) > MAX_EXPERIMENTS:
         raise InputError(
@@ -114,12 +108,13 @@ def judge(study: Study, data: LabData, run: Run) -> Validation:
     _check(study, data)
     options, count = study.validation, sum(len(series.setups) for series in data.series)
     rule = _rule(study, count)
-    qoi = _propagate(study, run, rule) if _has_prediction(study) else None
+    qoi = _propagate(study, run, rule) if study.predicts else None
     common: dict[str, Any] = {
         "provenance": provenance(study, run.comm.size),
         "study": study,
         "threshold": options.threshold,
         "confidence": options.confidence,
+        "rule": options.rule,
         "samples": len(rule),
         "qoi": qoi,
         "data_hash": data.digest,
@@ -131,28 +126,41 @@ def judge(study: Study, data: LabData, run: Run) -> Validation:
             verdict="too uncertain", sure=True, experiments=(), warnings=tuple(warnings), **common
         )
 
-    by_row: dict[int, JudgedExperiment] = {}
+    by_place: dict[tuple[int, int], JudgedExperiment] = {}
+    parts: list[list[Agreements]] = []
     curves, distances = [], _distances(study, run, data)
     with run.progress.stage("Comparison with the data", count):
         for series, own in zip(data.series, distances, strict=True):
-            judged, traced = judge_series(study, run, rule, series, own)
-            firsts = [rows[0] for rows in series.by_experiment(series.rows)]
-            by_row.update(zip(firsts, judged, strict=True))
+            judged, agreements, traced = judge_series(study, run, rule, series, own)
+            firsts = series.order[np.unique(series.experiment, return_index=True)[1]]
+            places = [(first, len(parts)) for first in firsts]  # a wide row has several readings
+            by_place.update(zip(places, judged, strict=True))
+            parts.append(agreements)
             curves += traced
-    experiments = tuple(by_row[number] for number in sorted(by_row))
-    passed = all(e.reliability >= options.threshold for e in experiments)
+    experiments = tuple(by_place[place] for place in sorted(by_place))
+    every = [part for own in parts for part in own]
+    pooled = pool(every, options.confidence)
+    if options.rule == "pooled":
+        passed = pooled.reliability >= options.threshold
+        doubt = pooling.doubt(study, pooled, every)
+        warnings += pooling.hidden_failures(study, data, parts, experiments) if passed else []
+    else:
+        passed = all(e.reliability >= options.threshold for e in experiments)
+        doubt = cautions.doubt(study, experiments)
     if passed:
         warnings += cautions.distance_warnings(experiments)
     else:
-        warnings += cautions.spread_warnings(experiments, options.threshold)
-    doubt = cautions.doubt(study, experiments)
+        warnings += cautions.zero_tolerance_warnings(study, experiments)
+        warnings += cautions.spread_warnings(study, experiments)
     if doubt is not None:
         warnings.append(doubt)
+    warnings += pooling.sweep_advice(study, experiments, pooled)
     warnings += dict.fromkeys(warning for own in distances for warning in own.warnings)
     return Validation(
         verdict="not invalidated" if passed else "invalidated",
         sure=doubt is None,
         experiments=experiments,
+        pooled=pooled,
         trajectories=tuple(curves),
         warnings=tuple(warnings),
         **common,
@@ -171,6 +179,6 @@ def validate(study: Study, data: Data, *, comm: Any = None, progress: bool = Tru
     >>> result.experiments[0].reliability, result.verdict, result.sure
     (0.75, 'invalidated', False)
     """
-    lab_data = load_lab_data(study, data, comm)
+    lab_data = load_lab_data(study, data, comm, noise=False)
     with running(study.model, comm=comm, progress=progress) as run:
         return judge(study, lab_data, run)

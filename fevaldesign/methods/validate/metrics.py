@@ -52,7 +52,7 @@ def agreement(model: Array, readings: Array, tolerance: float) -> Array:
     return np.maximum(below - above, equal) / len(model)
 
 
-def _best_agreement(model: Array, tolerance: float) -> float:
+def best_agreement(model: Array, tolerance: float) -> float:
     """Return the largest `agreement` that any reading could have."""
     inside = np.searchsorted(model, model + 2 * tolerance, side="right") - np.arange(len(model))
     return float(inside.max() / len(model))
@@ -102,8 +102,13 @@ def reliability_interval(
     is ``top`` times `_mean_interval` of ``a_i / top``, stretched to hold the reliability.
     """
     agreements = agreement(model, readings, tolerance)
-    reliability, top = float(agreements.mean()), _best_agreement(model, tolerance)
-    lower, upper = _mean_interval(*_scaled_moments(agreements, top), len(readings), confidence)
+    return agreement_interval(agreements, best_agreement(model, tolerance), confidence)
+
+
+def agreement_interval(agreements: Array, top: float, confidence: float) -> Interval:
+    """Return an interval for the mean of independent agreements that cannot exceed ``top``."""
+    reliability = float(agreements.mean())
+    lower, upper = _mean_interval(*_scaled_moments(agreements, top), len(agreements), confidence)
     return min(top * lower, reliability), max(top * upper, reliability)
 
 
@@ -186,7 +191,7 @@ def discrepancy_quantiles(model: Array, readings: Array, levels: ArrayLike) -> A
     return np.quantile(np.abs(pairs), np.asarray(levels))
 
 
-def _repeats_for(agreements: Array, top: float, threshold: float, confidence: float) -> int | None:
+def repeats_for(agreements: Array, top: float, threshold: float, confidence: float) -> int | None:
     """Return how many readings with these agreements put the interval above the threshold."""
     if agreements.mean() <= threshold:
         return None
@@ -204,7 +209,7 @@ def repeats_like(
 ) -> int | None:
     """Return how many readings like these would make a pass sure."""
     agreements = agreement(model, readings, tolerance)
-    return _repeats_for(agreements, _best_agreement(model, tolerance), threshold, confidence)
+    return repeats_for(agreements, best_agreement(model, tolerance), threshold, confidence)
 
 
 def repeats_needed(
@@ -219,8 +224,10 @@ def repeats_needed(
     >>> repeats_needed(1.0, 1.0, 20.0, 0.9), repeats_needed(1.0, 15.0, 20.0, 0.9)
     (29, None)
     """
+    if tolerance == 0:  # a percentage of nothing
+        return None
     offsets = noise_sd * special.ndtri((np.arange(_TYPICAL_READINGS) + 0.5) / _TYPICAL_READINGS)
     sd = max(model_sd, _LEAST_SD * tolerance)
     agreements = special.ndtr((offsets + tolerance) / sd) - special.ndtr((offsets - tolerance) / sd)
     top = float(special.erf(tolerance / sd / 2**0.5))  # for a reading at the model's mean
-    return _repeats_for(agreements, top, threshold, confidence)
+    return repeats_for(agreements, top, threshold, confidence)

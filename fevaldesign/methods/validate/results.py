@@ -8,7 +8,7 @@ from fevaldesign.lab.distances import PlacedExperiment
 from fevaldesign.lab.trajectories import Trajectory
 from fevaldesign.methods.result import Result
 from fevaldesign.methods.validate.metrics import Interval
-from fevaldesign.records import for_figures
+from fevaldesign.records import Record, for_figures
 from fevaldesign.sensitivity.spectrum import Distribution
 
 
@@ -16,6 +16,7 @@ from fevaldesign.sensitivity.spectrum import Distribution
 class JudgedExperiment(PlacedExperiment):
     """The repeats of one experiment, compared with the model."""
 
+    #: In the observable's unit. A percentage is taken of ``model_mean``.
     tolerance: float
     #: The probability that a reading and the model differ by less than the tolerance.
     reliability: float
@@ -31,6 +32,16 @@ class JudgedExperiment(PlacedExperiment):
     readings: Array = for_figures()
     #: Evenly spaced quantiles of the model's reading.
     model: Array = for_figures()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Pooled(Record):
+    """All readings together, each compared with the model at its own experiment."""
+
+    count: int
+    #: The probability that a reading taken at random is within its tolerance of the model.
+    reliability: float
+    reliability_interval: Interval
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -51,5 +62,9 @@ class Validation(Result):
     qoi: Distribution | None
     #: In the order of the data. The verdict "too uncertain" comes before any is judged.
     experiments: tuple[JudgedExperiment, ...]
+    #: Whether the verdict rests on each experiment's reliability, or on the pooled one.
+    rule: Literal["each", "pooled"] = "each"
+    #: None where the verdict is "too uncertain".
+    pooled: Pooled | None = None
     trajectories: tuple[Trajectory, ...] = for_figures(())
     notes: tuple[str, ...] = for_figures(())

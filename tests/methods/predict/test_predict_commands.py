@@ -7,6 +7,7 @@ import re
 import numpy as np
 import pytest
 from helpers import command
+from scipy import stats
 from springs import predict, readings, real_stretch, spring
 
 import fevaldesign as fd
@@ -158,13 +159,13 @@ def test_design_and_validate_point_here(tmp_path):
         assert "fevaldesign design-prediction" in fd.save(result, tmp_path).read_text()
 
 
-def test_a_noise_in_percent_serves_design_and_is_refused_by_calibrate():
+def test_a_noise_in_percent_serves_design_and_calibrate():
     study = spring(validation={"tolerance": 0.05}, search={"evaluations": 10})
     in_units = study.replace(observables={"stretch": {"noise_sd": 0.005 * 1.5}})
     repeats = [fd.design(each, progress=False).repeats for each in (study, in_units)]
     assert repeats[0] == repeats[1] is not None
-    with pytest.raises(fd.InputError, match=r"observables\.stretch\.noise_sd.*calibration"):
-        fd.calibrate(study, readings(), progress=False)
+    uncertain = study.replace(parameters={"stiffness": stats.norm(2, 0.1)})
+    assert fd.calibrate(uncertain, readings(), progress=False).noise_sd == {"stretch": "0.5%"}
 
 
 def test_a_models_doubts_reach_both_results():

@@ -1,0 +1,86 @@
+"""Patterns in residuals in words, each with the key that would cure it."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from fevaldesign.lab.noise.patterns import Patterns
+from fevaldesign.lab.noise.stated import StatedNoise, spell_noise, stated_noise
+from fevaldesign.study import Study
+from fevaldesign.study.values import Relative
+
+
+class Assumed(NamedTuple):
+    """The noise that one observable was taken to have."""
+
+    observable: str
+    stated: StatedNoise
+    by_row: bool
+    #: The setting along which ``noise = "correlated"`` would drift, if no other is named.
+    default_axis: str | None
+    #: The residuals' typical share of the fitted value.
+    share: float
+
+    @property
+    def constant(self) -> bool:
+        return not (self.stated.relative or self.by_row)
+
+
+def _funnel_cure(assumed: Assumed, ratio: float) -> str:
+    if assumed.by_row:
+        return "Check the column noise_sd."
+    if assumed.stated.relative and ratio < 1:
+        return 'Set noise = "constant" under [calibration], with no percentage in noise_sd.'
+    if not assumed.constant or ratio < 1:
+        return "Give each row its own noise, in a column noise_sd."
+    percentage = f'noise_sd = "{spell_noise(Relative(assumed.share))}"'
+    if assumed.stated.correlated:
+        return f"For a relative noise that is also correlated, state one, such as {percentage}."
+    stated = f", and remove noise_sd or write it as {percentage}" if assumed.stated.size else ""
+    return (
+        f'Set noise = "relative" under [calibration]{stated}, or give each row its own noise in a '
+        "column noise_sd."
+    )
+
+
+def _runs_cure(assumed: Assumed, axis: str, has_funnel: bool) -> str:
+    wrong_model = "the model is wrong: look for a trend in the report's figures"
+    if not axis or (assumed.stated.correlated and axis == assumed.default_axis):
+        return f"It is likely that {wrong_model}."
+    keys = 'noise = "correlated"'
+    if axis != assumed.default_axis:
+        keys += f' and correlated_along = "{axis}"'
+    if not (assumed.by_row or isinstance(assumed.stated.size, Relative)) and (
+        has_funnel or assumed.stated.relative
+    ):
+        keys += f', with noise_sd = "{spell_noise(Relative(assumed.share))}" to have it relative,'
+    cure = f"If the noise drifts, set {keys} under [calibration]."
+    return f"{cure} Runs may also mean that {wrong_model}."
+
+
+def pattern_warnings(patterns: Patterns, assumed: Assumed, at_stake: str) -> list[str]:
+    """Spell the patterns. ``at_stake`` names what they put in doubt, such as "the interval"."""
+    notes, lead = [], f"The residuals of '{assumed.observable}'"
+    if (ratio := patterns.funnel) is not None:
+        wider, factor = ("large", ratio) if ratio > 1 else ("small", 1 / max(ratio, 1e-9))
+        measure = "" if assumed.constant else "for their assumed noise, "
+        notes.append(
+            f"{lead} form a funnel: {measure}they scatter {factor:.2g} times as much where the "
+            f"value is {wider}. So do not rely on {at_stake}. {_funnel_cure(assumed, ratio)}"
+        )
+    if patterns.runs is not None:
+        notes.append(
+            f"{lead} come in runs along {patterns.runs or 'the fitted value'}: neighbours err "
+            f"alike, more than the assumed noise explains. So do not rely on {at_stake}. "
+            + _runs_cure(assumed, patterns.runs, (patterns.funnel or 0) > 1)
+        )
+    return notes
+
+
+def separate_runs_warnings(study: Study, observables: Iterable[str]) -> list[str]:
+    """Warn that a plan counts on independent readings, where the noise is correlated."""
+    return [
+        f"The noise of '{name}' is correlated, but the proposed experiments and their forecast "
+        "count on independent readings. Take each reading, repeats too, in a run of its own."
+        for name in dict.fromkeys(observables)
+        if stated_noise(study, name).correlated
+    ]

@@ -1,0 +1,187 @@
+"""Noise that is correlated within a sweep, at a cost that is linear in the readings.
+
+Two readings of one sweep, a distance ``d`` apart, have the correlation::
+
+    (1 - white) exp(-d / length)
+
+That is a drift, an Ornstein-Uhlenbeck process, plus a share ``white`` of independent noise. With
+``B`` the bidiagonal matrix that takes ``x_i - exp(-d_i / length) x_(i-1)``, the matrix of
+correlations ``C`` makes ``B C B^T`` tridiagonal, whatever the spacing.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.linalg import lapack
+
+from fevaldesign.columns import Array
+from fevaldesign.lab.noise.sweeps import Sweeps
+
+#: With fewer degrees of freedom, Student's distribution has no variance.
+LEAST_FREEDOM = 3
+#: The drifts that stand for their posterior.
+DRAWS = 24
+#: The drift is inferred from at most about this many experiments, which fix it well enough.
+_MOST_EXPERIMENTS = 20_000
+#: The prior of the length begins at this share of a short gap, where neighbours are independent,
+#: and ends at this many times the longest sweep.
+_SHORTEST, _LONGEST = 0.25, 3.0
+#: Its density in the logarithm falls with this power of the length.
+_PRIOR_POWER = 0.6
+#: The prior chance that no part of the noise is white. Otherwise that share has Jeffreys' prior.
+_PURE = 0.5
+#: The posterior is tabulated at this many lengths and shares...
+_LENGTHS, _SHARES = 16, 20
+#: ...and again, up to this often, over the part whose logarithm is within this of its top.
+_ZOOMS, _NEGLIGIBLE = 4, 8.0
+#: That is worth while if the part is less than this share of the last table, in either direction.
+_WORTH_ZOOMING = 0.7
+#: A stated length has no white part, unless one makes the data this many times as likely.
+_WHITE_NEEDED = 1000.0
+#: Singular values below this share of the largest are within the error of the gradients.
+_SINGULAR = 1e-7
+#: Keeps the logarithm of an exact fit's sum of squares finite.
+_TINY = 1e-300
+
+
+class Drift(NamedTuple):
+    length: float
+    white: float
+
+
+class Correlation:
+    """The matrix ``C`` of one drift, factorised as ``B C B^T = L L^T``.
+
+    Methods take matrices with a row for each experiment, in the experiments' own order.
+    """
+
+    def __init__(self, sweeps: Sweeps, drift: Drift) -> None:
+        self._order, steps = sweeps.order, sweeps.gaps / drift.length
+        self._carried = np.exp(-steps)
+        fresh = -np.expm1(-2 * steps)
+        diagonal = (1 - drift.white) * fresh + drift.white * (1 + self._carried**2)
+        pivots, below, _ = lapack.dpttrf(diagonal, -drift.white * self._carried[1:])
+        self.log_determinant = float(np.log(pivots).sum())
+        #: ``L`` in LAPACK's banded form.
+        self._lower = np.sqrt(pivots) * np.array([np.ones(len(pivots)), np.append(below, 0)])
+
+    def whiten(self, columns: Array) -> Array:
+        """Return ``L^-1 B x``, whose rows have independent noise, in the order of the sweeps."""
+        steps = np.asfortranarray(columns[self._order])
+        steps[1:] -= self._carried[1:, None] * steps[:-1]
+        return lapack.dtbtrs(self._lower, steps, uplo="L", overwrite_b=True)[0]
+
+    def covariance_of(self, weights: Array) -> Array:
+        """Return ``W^T C W``, the covariance of some weighted sums of the noise."""
+        bands = np.array([np.ones(len(self._order)), np.append(-self._carried[1:], 0)])
+        solved = lapack.dtbtrs(bands, weights[self._order], uplo="L", trans="T")[0]
+        root = self._lower[0, :, None] * solved
+        root[:-1] += self._lower[1, :-1, None] * solved[1:]
+        return root.T @ root
+
+
+@dataclass(frozen=True, eq=False)
+class DriftPosterior:
+    """What residuals say of a drift. Each list and array has an entry for each of `DRAWS`."""
+
+    likeliest: Drift
+    #: Equally likely.
+    draws: list[Drift]
+    #: The logarithm of each one's likelihood, with the trend and an unknown level integrated out.
+    log_likelihoods: Array
+    #: The sum of squares that each leaves, and their degrees of freedom.
+    squares: Array
+    freedom: int
+    #: The logarithm of the likelihood, averaged over the prior.
+    log_evidence: float
+
+
+def orthonormal(columns: Array) -> Array:
+    """Return orthonormal columns that span the same space."""
+    lengths = np.linalg.norm(columns, axis=0)
+    vectors, values, _ = np.linalg.svd(columns / np.where(lengths, lengths, 1), full_matrices=False)
+    return vectors[:, values > _SINGULAR * values.max(initial=0)]
+
+
+class _Likelihood:
+    """The restricted likelihood of a drift, which allows for what a fit takes from residuals."""
+
+    def __init__(self, sweeps: Sweeps, trend: Array, residuals: Array, level: float | None) -> None:
+        sweeps = sweeps.thinned(_MOST_EXPERIMENTS)
+        self._columns = np.column_stack([orthonormal(trend[sweeps.order]), residuals[sweeps.order]])
+        self._sweeps = Sweeps(sweeps.axis, np.arange(len(sweeps)), sweeps.positions, sweeps.labels)
+        self._level = level
+        self.freedom = len(sweeps) - self._columns.shape[1] + 1
+        #: The logarithm of the likelihood, and the sum of squares, of each drift so far.
+        self.known: dict[Drift, tuple[float, float]] = {}
+
+    def __call__(self, drift: Drift) -> float:
+        if drift not in self.known:
+            correlation = Correlation(self._sweeps, drift)
+            triangle = np.linalg.qr(correlation.whiten(self._columns), mode="r")
+            diagonal, rank = np.abs(np.diag(triangle)), self._columns.shape[1] - 1
+            squares = max(float((diagonal[rank:] ** 2).sum()), _TINY)
+            misfit = squares / self._level**2 if self._level else self.freedom * np.log(squares)
+            volume = correlation.log_determinant + 2 * np.log(diagonal[:rank]).sum()
+            self.known[drift] = -(misfit + volume) / 2, squares
+        return self.known[drift][0]
+
+
+def _white(level: float) -> float:
+    """Return a quantile of the prior of the white share."""
+    return float(np.sin(np.pi / 2 * max(level - _PURE, 0) / (1 - _PURE)) ** 2)
+
+
+def _tabulate(likelihood: _Likelihood, shortest: float, longest: float) -> dict[Drift, float]:
+    """Return the logarithm of the posterior mass of some drifts, which are dense where it is."""
+    whole = np.array([np.log([shortest, longest]), [0, 1]])
+    box, counts = whole, [_LENGTHS if longest > shortest else 1, _SHARES]
+    for _ in range(_ZOOMS):
+        edges = [np.linspace(box[axis, 0], box[axis, 1], counts[axis] + 1) for axis in (0, 1)]
+        logs, levels = ((each[1:] + each[:-1]) / 2 for each in edges)
+        drifts = [Drift(float(np.exp(x)), _white(level)) for x in logs for level in levels]
+        masses = np.reshape([likelihood(drift) for drift in drifts], counts)
+        masses -= _PRIOR_POWER * (logs[:, None] - whole[0, 0])
+        steps, before = np.diff(box)[:, 0] / counts, box
+        matter = masses > masses.max() - _NEGLIGIBLE
+        box = np.array([logs[matter.any(axis=1)][[0, -1]], levels[matter.any(axis=0)][[0, -1]]])
+        box = np.clip(box + steps[:, None] * [-1, 1], whole[:, :1], whole[:, 1:])
+        if (np.diff(box) >= _WORTH_ZOOMING * np.diff(before)).all():
+            break
+    found: dict[Drift, float] = {}
+    for drift, mass in zip(drifts, masses.ravel() + np.log(steps[steps > 0]).sum(), strict=True):
+        found[drift] = np.logaddexp(found.get(drift, -np.inf), mass)
+    return found
+
+
+def infer_drift(
+    sweeps: Sweeps, trend: Array, residuals: Array, level: float | None, length: float | None
+) -> DriftPosterior:
+    """Return the posterior of the drift in some residuals of equal variance.
+
+    Args:
+        trend: Columns of which any combination may be signal, such as a fit's Jacobian.
+        level, length: The standard deviation and the length of the correlation, if they are known.
+    """
+    likelihood, gaps = _Likelihood(sweeps, trend, residuals, level), sweeps.gaps
+    if length is None:
+        shortest = _SHORTEST * float(np.quantile(gaps[np.isfinite(gaps)], 0.25))
+        masses = _tabulate(likelihood, shortest, _LONGEST * sweeps.span)
+    else:
+        masses, pure = _tabulate(likelihood, length, length), Drift(length, 0.0)
+        if likelihood(pure) > max(map(likelihood, masses)) - np.log(_WHITE_NEEDED):
+            masses = {pure: likelihood(pure)}
+    drifts, logs = list(masses), np.array(list(masses.values()))
+    chosen = np.searchsorted(special.softmax(logs).cumsum(), (np.arange(DRAWS) + 0.5) / DRAWS)
+    draws = [drifts[index] for index in chosen]
+    log_likelihoods, squares = np.array([likelihood.known[drift] for drift in draws]).T
+    return DriftPosterior(
+        likeliest=drifts[logs.argmax()],
+        draws=draws,
+        log_likelihoods=log_likelihoods,
+        squares=squares,
+        freedom=likelihood.freedom,
+        log_evidence=float(special.logsumexp(logs)),
+    )

@@ -1,0 +1,154 @@
+"""Tests of residuals for runs and for a funnel. Both use ranks, to withstand outliers.
+
+Together they raise a false alarm on about 2% of data sets.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from fevaldesign.columns import Array
+from fevaldesign.lab.data import Setups
+from fevaldesign.lab.noise.drift import Correlation, infer_drift, orthonormal
+from fevaldesign.lab.noise.relative import rough_sizes
+from fevaldesign.lab.noise.sweeps import Sweeps, sweeps_along
+
+#: The chance of runs among neighbours, and among the means of longer stretches at each length.
+_RUNS_LEVEL, _LONG_RUNS_LEVEL = 0.008, 0.001
+#: Each length of stretch is this many times the last. A slow drift under much white noise shows
+#: only in long ones.
+_COARSER = 4
+#: Fewer neighbours, or fewer readings, can show neither pattern.
+_FEWEST = 8
+#: A weaker correlation is harmless, however many readings show it.
+_LEAST_CORRELATION = 0.1
+#: The chance of a funnel for which there is a key, and of any other.
+_FUNNEL_LEVEL, _OTHER_FUNNEL_LEVEL = 0.01, 0.001
+#: A funnel is harmless if the scatter changes by less than this factor between the outer thirds.
+_LEAST_RATIO = 1.25
+#: A funnel is sought in at most about this many residuals.
+_MOST_FOR_FUNNEL = 50_000
+#: Keeps a residual that the fit has taken up entirely from being divided by zero.
+_LEAST_LEFT = 1e-4
+
+
+class Patterns(NamedTuple):
+    #: The setting along which there are runs, or "" if they lie along the fitted value.
+    runs: str | None = None
+    #: If there is a funnel, the scatter at the largest third of the values over the smallest's.
+    funnel: float | None = None
+
+
+def _runs_strength(residuals: Array, labels: np.ndarray, tests: int) -> float:
+    """Return a score of the runs in residuals that are in order, or 0 if chance explains them."""
+    level, strength = _RUNS_LEVEL, 0.0
+    while (follows := labels[1:] == labels[:-1]).sum() >= _FEWEST and residuals.any():
+        ranks = np.sign(residuals) * stats.rankdata(np.abs(residuals))
+        correlation = (ranks[1:] * ranks[:-1])[follows].mean() / (ranks**2).mean()
+        score = correlation * np.sqrt(follows.sum())
+        if correlation > _LEAST_CORRELATION and special.ndtr(-score) < level / tests:
+            strength = max(strength, score)
+        within = np.arange(len(labels)) - np.searchsorted(labels, labels)
+        starts = np.flatnonzero(within % _COARSER == 0)
+        sizes = np.diff(starts, append=len(labels))
+        residuals, labels = np.add.reduceat(residuals, starts) / np.sqrt(sizes), labels[starts]
+        level = _LONG_RUNS_LEVEL
+    return strength
+
+
+def _runs(orderings: list[Sweeps], residuals: Array, tests: int) -> Sweeps | None:
+    """Return the ordering in which residuals have the clearest runs, if they have any."""
+    strengths = [
+        _runs_strength(residuals[each.order], each.labels, tests * len(orderings))
+        for each in orderings
+    ]
+    return orderings[int(np.argmax(strengths))] if any(strengths) else None
+
+
+def _funnel(residuals: Array, values: Array, tests: int, curable: bool) -> float | None:
+    """Return `Patterns.funnel`, by Klotz's scores of the residuals against the values' ranks."""
+    some = slice(None, None, 1 + len(values) // _MOST_FOR_FUNNEL)
+    errors, sizes = np.abs(residuals[some]), np.abs(values[some])
+    if len(errors) < _FEWEST or np.ptp(sizes) == 0 or np.ptp(errors) == 0:
+        return None
+    scores = special.ndtri((1 + stats.rankdata(errors) / (len(errors) + 1)) / 2) ** 2
+    score = np.corrcoef(scores, stats.rankdata(sizes))[0, 1] * np.sqrt(len(errors) - 1)
+    level = _FUNNEL_LEVEL if curable and score > 0 else _OTHER_FUNNEL_LEVEL
+    low, high = np.quantile(sizes, [1 / 3, 2 / 3])
+    at_small, at_large = errors[sizes <= low].mean(), errors[sizes >= high].mean()
+    wider, narrower = (at_large, at_small) if score > 0 else (at_small, at_large)
+    if special.ndtr(-abs(score)) >= level / tests or wider <= _LEAST_RATIO * narrower:
+        return None
+    return float(at_large / at_small) if at_small else np.inf
+
+
+def _orderings(setups: Setups, fitted: Array) -> list[Sweeps]:
+    """Return the sweeps along each setting, or, of scattered experiments, the fitted values."""
+    varying = [name for name, column in setups.settings.items() if np.ptp(column) > 0]
+    found = [each for name in varying if (each := sweeps_along(setups, name)).pairs >= _FEWEST]
+    if found:
+        return found
+    order = np.argsort(fitted, kind="stable")
+    return [Sweeps("", order, fitted[order], np.zeros_like(order))]
+
+
+def _left_over(trend: Array, residuals: Array) -> tuple[Array, Array]:
+    """Return what a linear fit leaves of residuals, and the share of each one's noise in that."""
+    basis = orthonormal(trend)
+    shares = np.sqrt(np.maximum(1 - (basis**2).sum(axis=1), _LEAST_LEFT))
+    return residuals - basis @ (basis.T @ residuals), shares
+
+
+class Residuals(NamedTuple):
+    """One observable's residuals, scaled so that the assumed noise gives them equal variance."""
+
+    setups: Setups
+    #: For each experiment: the fitted value, the residual of the mean, and the fit's Jacobian.
+    fitted: Array
+    of_means: Array
+    trend: Array
+    #: For each reading, if there are repeats: the fitted value, and the residual.
+    of_readings: tuple[Array, Array] | None = None
+
+
+def _innovations(found: Residuals, correlation: Correlation) -> Array:
+    """Return what is new in each residual, given those before it, in the order of the sweeps."""
+    whitened = correlation.whiten(np.column_stack([found.trend, found.of_means]))
+    left, shares = _left_over(whitened[:, :-1], whitened[:, -1])
+    return left / shares
+
+
+def patterns_beyond_drift(
+    found: Residuals, sweeps: Sweeps, correlation: Correlation, tests: int, constant: bool
+) -> Patterns:
+    """Test residuals whose noise was taken to be correlated. See `patterns_of`."""
+    innovations = _innovations(found, correlation)
+    runs = sweeps.axis if _runs_strength(innovations, sweeps.labels, tests) else None
+    return Patterns(runs, _funnel(innovations, found.fitted[sweeps.order], tests, constant))
+
+
+def patterns_of(found: Residuals, tests: int, constant: bool) -> Patterns:
+    """Test residuals whose noise was taken to be independent.
+
+    Either pattern can pass for the other, so each is tested with the other taken out.
+
+    Args:
+        tests: How many observables share the chance of a false alarm.
+        constant: Whether the noise was taken to be of one size.
+    """
+    orderings = _orderings(found.setups, found.fitted)
+    runs = _runs(orderings, found.of_means, tests)
+    if runs is not None and runs.axis:
+        drift = infer_drift(runs, found.trend, found.of_means, None, None).likeliest
+        fitted, errors = found.fitted[runs.order], _innovations(found, Correlation(runs, drift))
+    elif found.of_readings is not None:
+        fitted, errors = found.of_readings
+    else:
+        fitted, errors = found.fitted, found.of_means / _left_over(found.trend, found.of_means)[1]
+    funnel = _funnel(errors, fitted, tests, constant)
+    if runs is not None and constant and (funnel or 0) > 1:
+        sizes = rough_sizes(found.fitted)
+        left, _ = _left_over(found.trend / sizes[:, None], found.of_means / sizes)
+        runs = _runs(orderings, left, tests)
+    return Patterns(None if runs is None else runs.axis, funnel)

@@ -1,0 +1,72 @@
+"""A noise that is a share of the model's value, where that value may be near zero.
+
+No instrument is precise to a share of nothing. So a reading's noise is the share times
+``hypot(value, floor)``, and the floor is next to nothing unless the residuals call for one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fevaldesign.columns import Array
+
+#: Where the values reach zero, the floor is at least this share of the largest. A reading with a
+#: still smaller noise would make all others look like rounding.
+_LEAST_FLOOR = 1e-5
+#: No floor is below this share, so that the square of a weight cannot overflow.
+_TINY = 1e-60
+#: A floor is taken if it lowers the deviance by this much, as chance does one time in a hundred.
+_NEEDED = 5.4
+#: The floors that are tried, from a tenth of the least value to this many times the largest, where
+#: the noise is as good as constant.
+_TRIED, _HIGHEST = 60, 5.0
+#: The floor is estimated from at most about this many experiments.
+_MOST_EXPERIMENTS = 20_000
+#: Before there is a fit, sizes come from the readings, with this share of their median as a floor.
+_ROUGH_FLOOR = 0.1
+
+
+class Floor(NamedTuple):
+    value: float
+    #: Whether the residuals called for it.
+    estimated: bool = False
+
+
+def reaches_zero(values: Array) -> bool:
+    return bool(values.min() <= 0 <= values.max())
+
+
+def rough_sizes(values: Array) -> Array:
+    """Return what a relative noise is roughly a share of, safe from values near zero."""
+    sizes = np.abs(values[values != 0])
+    return np.hypot(values, _ROUGH_FLOOR * np.median(sizes) if len(sizes) else 1.0)
+
+
+def find_floor(fitted: Array, squares: Array, counts: Array, share: float | None) -> Floor:
+    """Return the floor under a relative noise, by the likelihood of the residuals.
+
+    Args:
+        fitted, squares, counts: The model's value, the sum of squared residuals and the number of
+            readings, of each experiment.
+        share: The relative noise, if it is stated.
+    """
+    largest = float(np.abs(fitted).max() or np.sqrt(squares.max()) or 1.0)
+    least = Floor(largest * (_LEAST_FLOOR if reaches_zero(fitted) else _TINY))
+    order = np.argsort(np.abs(fitted))
+    order = order[(fitted[order] != 0) | (squares[order] > 0)]  # 0 = 0 says nothing of a noise
+    order = order[:: 1 + len(order) // _MOST_EXPERIMENTS]
+    fitted, squares, counts = fitted[order], squares[order], counts[order]
+    if not squares.any():
+        return least
+    lowest = max(least.value, abs(fitted[0]) / 10)
+    floors = np.append(least.value, np.geomspace(lowest, _HIGHEST * largest, _TRIED))
+    variances = fitted**2 + floors[:, None] ** 2
+    misfits, volumes = (squares / variances).sum(axis=1), np.log(variances) @ counts
+    # With the share left free, a floor cannot stand in for a share that is stated too low.
+    deviances = counts.sum() * np.log(misfits) + volumes
+    if deviances[0] - deviances.min() < _NEEDED:
+        return least
+    if share is not None:
+        deviances = misfits / share**2 + volumes
+    best = int(deviances.argmin())
+    return Floor(float(floors[best]), estimated=best > 0)

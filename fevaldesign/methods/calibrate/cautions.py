@@ -1,0 +1,144 @@
+"""Reasons to treat an estimate with care, in words."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from fevaldesign.errors import describe
+from fevaldesign.lab.noise.advice import Assumed, pattern_warnings
+from fevaldesign.lab.noise.relative import rough_sizes
+from fevaldesign.lab.noise.stated import overruled_by_column, spell_noise
+from fevaldesign.lab.noise.sweeps import correlated_sweeps, no_sweep_warnings
+from fevaldesign.methods.calibrate.fitting import CONVERGED_GAP, Fit
+from fevaldesign.methods.calibrate.goodness import Goodness
+from fevaldesign.methods.calibrate.identifiability import spell
+from fevaldesign.methods.calibrate.laplace import Laplace
+from fevaldesign.methods.calibrate.search import are_distinct
+from fevaldesign.study import Study
+from fevaldesign.study.values import Relative
+
+#: Another optimum fits about as well within this deviance, which is a likelihood ratio of 20.
+_RIVAL_DEVIANCE = 6
+
+
+def _misfit_warnings(goodness: Goodness) -> list[str]:
+    """Warn of residuals beyond the stated noise, or else beyond the scatter of repeats."""
+    yardstick, weighting = goodness.yardstick, goodness.weighting
+    if yardstick is None or yardstick.holds:
+        return []
+    size, level = (
+        spell_noise(Relative(each) if weighting.stated.relative else each)
+        for each in (goodness.size, yardstick.level)
+    )
+    excess = f"{size} in size, more than {yardstick.source} ({level}) explains"
+    if weighting.series.noise_sd is not None:
+        excess = f"{goodness.size / yardstick.level:.3g} times what the column noise_sd explains"
+    return [
+        f"The residuals of '{weighting.observable}' are {excess}. The model may not fit these "
+        "data, and the standard errors then understate the uncertainty."
+    ]
+
+
+def _nothing_explained(every: list[Goodness]) -> list[Goodness]:
+    """Return the observables that the fit fails. Beside others, one may be flat with no harm."""
+    varying = [each for each in every if each.explained is not None]
+    failed = [each for each in varying if each.explains_nothing]
+    if len(failed) == len(varying):
+        return failed
+    return [each for each in failed if each.yardstick or each.patterns.runs is not None]
+
+
+def _nothing_warning(goodness: Goodness) -> str:
+    return (
+        f"The fit explains next to nothing of the data: {max(goodness.explained or 0, 0):.0%} of "
+        f"the variation in '{goodness.weighting.observable}'. Do not use the estimate. The search "
+        "may have missed the optimum, so centre the priors on a better guess. Otherwise the model "
+        "or the units are wrong, or the noise swamps the signal."
+    )
+
+
+def _pattern_warnings(study: Study, goodness: Goodness) -> list[str]:
+    weighting, patterns, fitted = goodness.weighting, goodness.patterns, goodness.predicted
+    series = weighting.series
+    if patterns.runs is None and patterns.funnel is None:
+        return []
+    sweeps = weighting.sweeps or correlated_sweeps(study, series.setups)
+    shares = (series.values - fitted[series.experiment]) / rough_sizes(fitted)[series.experiment]
+    assumed = Assumed(
+        observable=weighting.observable,
+        stated=weighting.stated,
+        by_row=series.noise_sd is not None,
+        default_axis=sweeps.axis if sweeps else None,
+        share=float(np.sqrt(np.mean(shares**2))),
+    )
+    return pattern_warnings(patterns, assumed, "the standard errors")
+
+
+def _noise_warnings(study: Study, source: str, goodness: Goodness, level: float) -> list[str]:
+    """Warn where the noise was not taken just as the study says."""
+    weighting, notes = goodness.weighting, []
+    name, floor = weighting.observable, weighting.floor
+    if weighting.series.noise_sd is not None:
+        notes += overruled_by_column(study, name, source)
+    if weighting.stated.correlated and weighting.sweeps is None:
+        notes += no_sweep_warnings(study, weighting.series.setups)
+    if floor is not None and floor.estimated:
+        notes.append(
+            f"The noise of '{name}' is not wholly relative: the residuals do not shrink with the "
+            f"value below about {floor.value:.3g}. So a constant noise of "
+            f"{level * floor.value:.3g} was added to it. If the noise is of one size, set noise = "
+            '"constant" under [calibration], with no percentage in noise_sd.'
+        )
+    return notes
+
+
+def residual_warnings(study: Study, source: str, laplace: Laplace) -> list[str]:
+    """Warn of what the residuals show, the gravest first."""
+    every = laplace.goodness
+    failed = _nothing_explained(every)
+    notes = [_nothing_warning(each) for each in failed]
+    for goodness, level in zip(every, laplace.noise, strict=True):
+        notes += _misfit_warnings(goodness)
+        notes += [] if goodness in failed else _pattern_warnings(study, goodness)
+        notes += _noise_warnings(study, source, goodness, level)
+    return notes
+
+
+def fit_warnings(laplace: Laplace, others: Iterable[Fit], finished: bool) -> list[str]:
+    fitter, fit, notes = laplace.fitter, laplace.fit, []
+    names = fitter.prior.names
+    cure = "Fix a parameter, or add experiments: 'fevaldesign design-calibration' chooses them."
+    for direction in laplace.weak:
+        reason = spell(direction, names, fit.vector)
+        rests = " The result rests on the prior there." if fitter.use_prior else ""
+        notes.append(f"Unidentifiable from these data: {reason}.{rests} {cure}")
+    if not laplace.has_noise:
+        notes.append(
+            "There are no more readings than parameters, so the noise and the standard errors "
+            "cannot be estimated. State calibration.noise_sd, or add readings."
+        )
+    if not finished:
+        return notes
+    if laplace.has_noise and fitter.gap(fit) > CONVERGED_GAP:
+        notes.append(
+            f"The fit has not converged: its optimum may lie {fitter.gap(fit):.2g} standard errors "
+            "away. Centre the priors on a better start, and run 'fevaldesign check'."
+        )
+    if pressed := [name for name, at in zip(names, fitter.at_bounds(fit), strict=True) if at]:
+        notes.append(
+            f"The best fit has {', '.join(pressed)} at a bound of the prior, where standard errors "
+            "are only a guide. Widen the prior, unless the bound is physical."
+        )
+    for other in others if laplace.has_noise and not laplace.weak else ():
+        if (
+            other.deviance < fit.deviance + _RIVAL_DEVIANCE
+            and are_distinct(fitter, fit, other)
+            and fitter.gap(other) < CONVERGED_GAP
+        ):
+            where = describe(dict(zip(names, other.vector, strict=True)))
+            notes.append(
+                f"Another optimum fits about as well: {where}. The standard errors and samples "
+                "describe only the first. Bound the priors to rule one out."
+            )
+            break
+    return notes

@@ -1,0 +1,201 @@
+"""The search for the best fit: from several starts, and then with weights that suit it."""
+
+import numpy as np
+
+from fevaldesign.columns import Array
+from fevaldesign.errors import ComputationError, describe
+from fevaldesign.methods.calibrate.fitting import CONVERGED_GAP, Fit, Fitter
+from fevaldesign.methods.calibrate.goodness import Goodness
+from fevaldesign.methods.calibrate.identifiability import Information
+from fevaldesign.study import Study
+
+#: Within this many standard errors, a fit is so near its minimum that deviances can be compared to
+#: `_SAME_DEVIANCE`.
+_PRECISE_GAP = 1e-3
+#: Minima whose deviances differ by less than this are equally good.
+_SAME_DEVIANCE = 1e-3
+#: Within this deviance, a likelihood ratio of 2.7, the data cannot choose between two optima.
+_TIED_DEVIANCE = 2.0
+#: Another optimum is distinct if it lies this many standard errors away, and, for data with hardly
+#: any noise, if some parameter also differs by this share.
+_DISTINCT_ERRORS, _DISTINCT_SHARE = 10, 1e-4
+#: The most rounds of further starts. Later ones draw more, and also from a prior this much wider.
+_ROUNDS, _WIDER = 3, 3.0
+#: Where no noise is known, a fit is convincing only if it explains this share of the variation. It
+#: is poor below the second.
+_CONVINCING_SHARE, _POOR_SHARE = 0.9, 0.5
+#: An optimum this many of the prior's standard deviations away may be the alias of a nearer one.
+_FAR = 4.0
+#: With over twice as many experiments on an observable, the starts are tried on this many.
+_THINNED = 5000
+#: Other optima are followed to new weights, this many at most, if their sums of squares are within
+#: this factor of the best one's.
+_MOST_RIVALS, _RIVAL_SQUARES = 2, 2.0
+#: Weights and fit are improved by turns until the fit moves by less than this many standard errors.
+_SETTLED_GAP = 5e-3
+#: The most such turns. A drift is tabulated on a grid, so more turns would only hop about on it.
+_RELATIVE_TURNS, _DRIFT_TURNS = 12, 2
+
+
+def are_distinct(fitter: Fitter, fit: Fit, other: Fit) -> bool:
+    step = other.vector - fit.vector
+    jacobian = np.vstack(fitter.linearise(fit, fitter.noise(fit))[1])
+    is_far = np.linalg.norm(jacobian @ step) > _DISTINCT_ERRORS
+    return bool(is_far and (np.abs(step) > _DISTINCT_SHARE * np.abs(fit.vector)).any())
+
+
+def _is_sound(fitter: Fitter, fit: Fit | None) -> bool:
+    if fit is None or fitter.gap(fit) > CONVERGED_GAP:
+        return False
+    jacobian = fitter.system(fit, fitter.noise(fit))[1]
+    return not Information(jacobian).weak(fit.vector, fitter.prior)
+
+
+def _shortfall(fitter: Fitter, fit: Fit | None) -> str | None:
+    """Say whether a fit is "poor" or "doubtful", and so a reason to look further."""
+    if fit is None:
+        return "poor"
+    weightings, prior = fitter.likelihood.weightings, fitter.prior
+    found = "doubtful" if (np.abs(fit.vector - prior.mean) > _FAR * prior.sd).any() else None
+    for weighting, values, slopes in zip(weightings, fit.predicted, fit.gradients, strict=True):
+        freedom = weighting.count - len(prior)
+        goodness = Goodness(weighting, values, slopes, freedom, len(weightings))
+        yardstick, share = goodness.yardstick, goodness.explained
+        if yardstick is not None and yardstick.holds:
+            continue
+        if share is not None and share < _POOR_SHARE:
+            return "poor"
+        is_rough = share is not None and share < _CONVINCING_SHARE
+        if (
+            yardstick
+            or is_rough
+            or (weighting.sweeps is None and goodness.patterns.runs is not None)
+        ):
+            found = "doubtful"
+    return found
+
+
+def _starts(fitter: Fitter, seed: int, turn: int) -> Array:
+    """Return the best of some draws from the prior, and the best of some from farther out."""
+    prior, effort = fitter.prior, fitter.effort
+    count = effort.trial_starts * len(prior) * 2**turn
+    if turn == 0:
+        decades = np.random.default_rng([seed, 4]).normal(0, 1, (count, len(prior)))
+        farther = fitter.sizes(prior.mean) * 10**decades * np.where(prior.mean < 0, -1, 1)
+        vectors = np.vstack([prior.draw(count, seed), farther])
+    else:
+        vectors = prior.draw(2 * count, seed + turn)
+        vectors[count:] = prior.mean + _WIDER * (vectors[count:] - prior.mean)
+    deviances, most = fitter.deviances(vectors)[0], effort.kept_starts + turn
+    halves = np.array_split(np.arange(len(vectors)), 2)
+    best = np.concatenate([half[np.argsort(deviances[half])[:most]] for half in halves])
+    return vectors[best[np.isfinite(deviances[best])]]
+
+
+def _ranked(fitter: Fitter, fits: list[Fit], first: Fit | None) -> list[Fit]:
+    """Put the estimate first. Between minima that the data cannot tell apart, the prior chooses."""
+    margin = _SAME_DEVIANCE if first is not None and fitter.gap(first) < _PRECISE_GAP else 0.0
+    best, *others = sorted(fits, key=lambda fit: fit.deviance - margin * (fit is first))
+    tied = [
+        fit
+        for fit in ([] if fitter.use_prior else others)
+        if fit.deviance < best.deviance + _TIED_DEVIANCE
+        and are_distinct(fitter, best, fit)
+        and _is_sound(fitter, fit)
+    ]
+    if not tied:
+        return [best, *others]
+    tied.insert(0, best)
+    priors = fitter.prior.log_density(np.array([fit.vector for fit in tied]))
+    losses = np.array([fit.deviance for fit in tied]) - 2 * priors
+    if losses.min() > losses[0] - _SAME_DEVIANCE:
+        return [best, *others]
+    chosen = tied[int(losses.argmin())]
+    rest = [fit for fit in others if fit is not chosen]
+    return [fitter.descend(chosen.vector) or chosen, best, *rest]
+
+
+def _minima(fitter: Fitter, seed: int) -> list[Fit]:
+    """Return the minima that were found, the estimate first.
+
+    A model that costs solves gets further starts only if the first fit gives a reason for them.
+    """
+    best = first = fitter.descend(fitter.prior.mean)
+    fits, sound = [] if first is None else [first], _is_sound(fitter, first)
+    looks_further = fitter.cheap or not sound or _shortfall(fitter, first) is not None
+    for turn in range(_ROUNDS):
+        if not looks_further:
+            break
+        found = [fitter.descend(start, brief=True) for start in _starts(fitter, seed, turn)]
+        others = sorted((fit for fit in found if fit), key=lambda fit: fit.deviance)
+        gains = bool(others) and (
+            best is None or others[0].deviance < best.deviance - _SAME_DEVIANCE
+        )
+        if gains or (others and not sound):
+            others[0] = fitter.descend(others[0].vector) or others[0]
+        if not (fits := fits + others):
+            break
+        best = min(fits, key=lambda fit: fit.deviance)
+        shortfall = _shortfall(fitter, best)
+        looks_further = shortfall == "poor" or (shortfall is not None and (gains or turn == 0))
+    if not fits:
+        start = describe(dict(zip(fitter.prior.names, fitter.prior.mean, strict=True)))
+        raise ComputationError(
+            f"the model fails at the prior's mean ({start}) and at every other start: "
+            f"{fitter.failure}. Check the data's settings and units, and the prior."
+        )
+    return _ranked(fitter, fits, first)
+
+
+def _rivals(fitter: Fitter, fits: list[Fit]) -> list[Array]:
+    """Return the other optima that might be the best under other weights, or on more data."""
+    kept = fits[:1]
+    for fit in fits[1:]:
+        is_close = (fit.squares <= _RIVAL_SQUARES * fits[0].squares).all()
+        if is_close and all(are_distinct(fitter, each, fit) for each in kept):
+            kept.append(fit)
+    return [fit.vector for fit in kept[1 : 1 + _MOST_RIVALS]]
+
+
+def _with_rivals(fitter: Fitter, fit: Fit, rivals: list[Array]) -> list[Fit]:
+    others = [fitter.descend(start, near=True) for start in rivals]
+    return _ranked(fitter, [fit, *(other for other in others if other)], fit)
+
+
+def _reweighed(study: Study, fitter: Fitter, fit: Fit) -> Fit:
+    """Improve the weights and the fit by turns (iteratively reweighted least squares)."""
+    is_relative = any(each.stated.relative for each in fitter.likelihood.weightings)
+    for _ in range(_RELATIVE_TURNS if is_relative else _DRIFT_TURNS):
+        fitter.use(fitter.likelihood.refined(study, fit.predicted, fit.gradients))
+        fit = fitter.rescored(fit)
+        is_settled = fitter.gap(fit) < _SETTLED_GAP
+        fit = fitter.descend(fit.vector, near=True) or fit
+        if is_settled:
+            break
+    return fit
+
+
+def best_fits(study: Study, fitter: Fitter) -> list[Fit]:
+    """Return the optima that were found, the estimate first, under the weights that suit it.
+
+    Collective. It leaves ``fitter`` with those weights.
+    """
+    whole, fits = fitter.likelihood, []
+    if max(len(series.setups) for series in whole.series) > 2 * _THINNED:
+        fitter.use(whole.thinned(study, _THINNED))
+        rough = _minima(fitter, study.seed)
+        rivals = _rivals(fitter, rough)
+        fitter.use(whole)
+        if (fit := fitter.descend(rough[0].vector, near=True)) is not None:
+            fits = _with_rivals(fitter, fit, rivals)
+    fits = fits or _minima(fitter, study.seed)
+    if not any(each.depends_on_fit for each in whole.weightings):
+        return fits
+    rivals, fit = _rivals(fitter, fits), fits[0]
+    del fits  # each holds the gradients of all experiments
+    fit = _reweighed(study, fitter, fit)
+    fits = _with_rivals(fitter, fit, rivals)
+    if fits[0] is not fit:
+        rivals = _rivals(fitter, fits)
+        fits = _with_rivals(fitter, _reweighed(study, fitter, fits[0]), rivals)
+    return fits

@@ -1,0 +1,204 @@
+"""How one observable's readings are weighed, for each kind of noise."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from fevaldesign.columns import Array
+from fevaldesign.lab.data import Series
+from fevaldesign.lab.noise.drift import (
+    LEAST_FREEDOM,
+    Correlation,
+    DriftPosterior,
+    infer_drift,
+    orthonormal,
+)
+from fevaldesign.lab.noise.relative import Floor, find_floor, rough_sizes
+from fevaldesign.lab.noise.repeats import Repeats, level_of_means, repeats_of
+from fevaldesign.lab.noise.stated import StatedNoise, stated_noise
+from fevaldesign.lab.noise.sweeps import Sweeps, correlated_sweeps
+from fevaldesign.study import Study
+from fevaldesign.study.names import refuse
+
+#: An estimated noise is at least this share of the largest reading, its rounding error, so that an
+#: exact fit has a finite deviance.
+_LEAST_NOISE = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """The mean of an experiment has the noise ``level * size / sqrt(weight)``.
+
+    The level is one number, stated or unknown. The size is 1 unless the noise is relative. The
+    sizes and the drift depend on the fit, so they start rough and independent, and `refined`
+    improves them.
+
+    Under a drift only the means enter. Repeats may be separate runs or may share one drift, and
+    either way their means are a drift with a white part.
+    """
+
+    series: Series
+    stated: StatedNoise
+    repeats: Repeats
+    #: Those within which the noise is correlated, if it is.
+    sweeps: Sweeps | None
+    sizes: Array | float = 1.0
+    floor: Floor | None = None
+    drift: DriftPosterior | None = None
+    #: The readings of exactly zero where the model is so too, which show no relative noise.
+    zeros: int = 0
+
+    @classmethod
+    def of(cls, study: Study, series: Series) -> "Weighting":
+        stated, repeats = stated_noise(study, series.setups.observable), repeats_of(series)
+        if series.noise_sd is not None:
+            stated = stated._replace(size=1.0, relative=False)
+        sweeps = correlated_sweeps(study, series.setups) if stated.correlated else None
+        sizes = rough_sizes(repeats.means) if stated.relative else 1.0
+        return cls(series, stated, repeats, sweeps, sizes)
+
+    @property
+    def observable(self) -> str:
+        return self.series.setups.observable
+
+    @property
+    def depends_on_fit(self) -> bool:
+        return self.stated.relative or self.sweeps is not None
+
+    @property
+    def is_refined(self) -> bool:
+        return self.floor is not None or self.drift is not None
+
+    @property
+    def count(self) -> int:
+        """The number of residuals."""
+        return len(self.series.setups) if self.drift else len(self.series.values) - self.zeros
+
+    @cached_property
+    def scatter(self) -> float:
+        """The repeats' sum of squares about their means."""
+        if self.stated.relative:
+            return float((self.repeats.scatter / self.sizes**2).sum())
+        return self.repeats.total_scatter
+
+    @cached_property
+    def level(self) -> float | None:
+        """The level, if it is stated."""
+        if self.stated.level is None or self.sweeps is None:
+            return self.stated.level
+        return level_of_means(self.stated.level, self.series, self.scatter)
+
+    @cached_property
+    def largest(self) -> float:
+        """The largest reading, in the unit of an unknown level."""
+        return 1.0 if self.stated.relative else float(np.abs(self.series.values).max() or 1.0)
+
+    @cached_property
+    def correlation(self) -> Correlation | None:
+        """That of the likeliest drift."""
+        if self.sweeps is None or self.drift is None:
+            return None
+        return Correlation(self.sweeps, self.drift.likeliest)
+
+    def sizes_of_readings(self) -> Array:
+        """Return each reading's noise at a level of 1."""
+        if self.series.noise_sd is not None:
+            return self.series.noise_sd
+        return np.broadcast_to(self.sizes, len(self.series.setups))[self.series.experiment]
+
+    def noise(self, squares: Array, freedom: float) -> Array:
+        """Return the stated level, or else its estimate, kept above rounding."""
+        if self.level is not None:
+            return np.full(np.shape(squares), self.level)
+        return np.maximum(np.sqrt(squares / freedom), _LEAST_NOISE * self.largest)
+
+    def standardised(self, predicted: Array, gradients: Array, level: float = 1.0) -> Array:
+        """Return the Jacobian, and the residuals as a last column, each row over its noise."""
+        rows = np.column_stack([gradients, predicted - self.repeats.means])
+        rows *= (np.sqrt(self.repeats.weights) / (level * self.sizes))[:, None]
+        return rows
+
+    def whitened(self, predicted: Array, gradients: Array, level: float = 1.0) -> Array:
+        """Return `standardised`, with the correlation taken out."""
+        rows = self.standardised(predicted, gradients, level)
+        return rows if self.correlation is None else self.correlation.whiten(rows)
+
+    def squares(self, predicted: Array) -> Array:
+        """Return the sum of squared residuals at a level of 1, for each row of predictions."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            residuals = (predicted - self.repeats.means) / self.sizes
+            if self.correlation is None:
+                return (residuals**2 * self.repeats.weights).sum(axis=-1) + self.scatter
+            return self._correlated_squares(self.correlation, residuals)
+
+    def _correlated_squares(self, correlation: Correlation, residuals: Array) -> Array:
+        columns = np.atleast_2d(residuals * np.sqrt(self.repeats.weights)).T
+        return (correlation.whiten(columns) ** 2).sum(axis=0).reshape(residuals.shape[:-1])
+
+    def deviance(self, squares: Array) -> Array:
+        """Return minus twice the log-likelihood. An unknown level has Jeffreys' prior.
+
+        Up to a constant, that is ``squares / level^2`` if the level is stated, and
+        ``count log(squares / count)`` if not.
+        """
+        noise = self.noise(squares, self.count)
+        with np.errstate(all="ignore"):
+            return 2 * self.count * np.log(noise) if self.level is None else squares / noise**2
+
+    @cached_property
+    def _mixture(self) -> list[tuple[Correlation, float]]:
+        """The drifts that were drawn, each with the logarithm of its prior over its chance."""
+        assert self.sweeps is not None and self.drift is not None
+        draws, likelihoods = self.drift.draws, self.drift.log_likelihoods
+        return [
+            (Correlation(self.sweeps, drift), np.log(draws.count(drift)) - log_likelihood)
+            for drift, log_likelihood in dict(zip(draws, likelihoods, strict=True)).items()
+        ]
+
+    def exact_deviance(self, predicted: Array) -> Array:
+        """Return the deviance for a chain: sizes follow the model, and the drift is summed over."""
+        sizes, volume = np.ones(predicted.shape[-1]), np.zeros(len(predicted))
+        with np.errstate(all="ignore"):
+            if self.floor is not None:
+                sizes = np.hypot(predicted, self.floor.value)
+                counts = 1 if self.drift else self.repeats.weights
+                volume = 2 * (counts * np.log(sizes)).sum(axis=-1)
+            residuals = (predicted - self.repeats.means) / sizes
+            if self.drift is None:
+                squares = residuals**2 * self.repeats.weights + self.repeats.scatter / sizes**2
+                return self.deviance(squares.sum(axis=-1)) + volume
+            parts = []
+            for correlation, log_weight in self._mixture:
+                deviance = self.deviance(self._correlated_squares(correlation, residuals))
+                parts.append(log_weight - (deviance + correlation.log_determinant) / 2)
+            return volume - 2 * special.logsumexp(parts, axis=0)
+
+    def refined(self, study: Study, predicted: Array, gradients: Array) -> "Weighting":
+        """Return the weighting whose sizes and drift suit a fit."""
+        found, repeats = self, self.repeats
+        if self.stated.relative:
+            squares = repeats.weights * (predicted - repeats.means) ** 2 + repeats.scatter
+            floor = find_floor(predicted, squares, repeats.weights, self.stated.level)
+            zeros = int(repeats.weights[(predicted == 0) & (squares == 0)].sum())
+            zeros = min(zeros, len(self.series.values) - 1)
+            found = replace(self, sizes=np.hypot(predicted, floor.value), floor=floor, zeros=zeros)
+        if self.sweeps is None:
+            return found
+        rows = found.standardised(predicted, gradients)
+        if self.level is None and len(rows) - gradients.shape[1] < LEAST_FREEDOM:
+            self._require_freedom(study, len(rows) - orthonormal(rows[:, :-1]).shape[1])
+        length = study.calibration.correlation_length
+        drift = infer_drift(self.sweeps, rows[:, :-1], rows[:, -1], found.level, length)
+        return replace(found, drift=drift)
+
+    def _require_freedom(self, study: Study, freedom: int) -> None:
+        if freedom < LEAST_FREEDOM:
+            raise refuse(
+                study,
+                "calibration.noise",
+                f"{len(self.series.setups)} different experiments on '{self.observable}' are too "
+                "few to estimate a correlated noise beside the parameters. State noise_sd, or "
+                f"read {LEAST_FREEDOM - freedom} more at least.",
+            )

@@ -1,0 +1,64 @@
+"""Experiments that are already done, as information that every design starts from."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fevaldesign.columns import Array, take
+from fevaldesign.errors import ComputationError
+from fevaldesign.lab.data import LabData, Series, blocks, evaluate_experiments
+from fevaldesign.lab.noise.drift import Correlation, Drift
+from fevaldesign.lab.noise.repeats import repeats_of
+from fevaldesign.lab.noise.stated import StatedNoise
+from fevaldesign.lab.noise.sweeps import correlated_sweeps
+from fevaldesign.methods.design_calibration.noise import ASSUMED_LENGTH, noise_sizes, relative_floor
+from fevaldesign.methods.design_calibration.pool import Pool
+
+
+def _correlation(pool: Pool, series: Series) -> Correlation | None:
+    if (sweeps := correlated_sweeps(pool.study, series.setups)) is None:
+        return None
+    length = pool.study.calibration.correlation_length or ASSUMED_LENGTH * sweeps.span
+    in_lab = pool.drifts.get(series.setups.observable)
+    if in_lab is not None and in_lab.axis == sweeps.axis:
+        length = in_lab.length
+    return Correlation(sweeps, Drift(length, white=0.0))
+
+
+def _triangles(pool: Pool, data: LabData, series: Series, noise: StatedNoise) -> list[Array]:
+    """Return, for each parameter sample, a few rows that tell as much as one series does."""
+    setups, names, triangles = series.setups, pool.prior.names, []
+    weights = np.sqrt(repeats_of(series).weights)
+    correlation = _correlation(pool, series) if noise.correlated else None
+    for samples in blocks(len(pool.rule), len(setups) * (1 + len(names))):
+        parameters = take(pool.rule.columns, samples)
+        found = evaluate_experiments(pool.run, setups, parameters, wrt=names, strict=False)
+        sound = np.isfinite(found.values).all(axis=0) & np.isfinite(found.gradients).all((0, 2))
+        if not sound.all():
+            place = data.place(series, int((series.experiment == sound.argmin()).argmax()))
+            text = f"'{setups.observable}' or its gradient is complex, NaN or infinite"
+            raise ComputationError(
+                f"{place}: {next(iter(found.errors.values()), text)}. Check its "
+                "settings and their units, or leave the row out."
+            )
+        for values, gradients in zip(found.values, found.gradients, strict=True):
+            floor = max(relative_floor(values), pool.floors.get(setups.observable, 0))
+            sizes = noise_sizes(noise, values, floor) if series.noise_sd is None else 1.0
+            rows = gradients * (weights / sizes)[:, None]
+            rows = rows if correlation is None else correlation.whiten(rows)
+            triangles.append(np.linalg.qr(rows, mode="r"))
+    return triangles
+
+
+def information_done(pool: Pool, data: LabData | None, noise: Mapping[str, StatedNoise]) -> Array:
+    """Return rows whose sum of squares is the data's information. Collective.
+
+    Their shape is (samples, rows, parameters). The new readings are taken in new runs, so their
+    noise is independent of the data's.
+    """
+    parts = [np.empty((len(pool.rule), 0, len(pool.prior)))]
+    if data is not None:
+        for series in data.series:
+            own = noise[series.setups.observable]
+            parts.append(np.array(_triangles(pool, data, series, own)))
+    return np.concatenate(parts, axis=1)
