@@ -115,7 +115,8 @@ def nonlinear_beside_peer():
 
     model = problems.beam_model()
     gradient(model, "h", problems.BEAM)
-    peers = {lag: peer.beam(lag, model._tape.functions[0].x.array) for lag in (1, 2, 3)}
+    solution = problems.first_solution(model, problems.BEAM).x.array
+    peers = {lag: peer.beam(lag, solution) for lag in (1, 2, 3)}
     return _beside(model, problems.BEAM, peers, 11)
 
 

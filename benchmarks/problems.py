@@ -27,9 +27,18 @@ def gradient(model, output, point):
     return np.append(*model.evaluate(output, columns, wrt=list(point)))
 
 
+def first_solution(model, point):
+    """Return a copy of what a model's first problem solves for, at a point."""
+    tape = model._tape
+    with tape.context.resources.originals:
+        tape.context.state.set_point(point)
+        tape.recompute(tape.blocks[:1])
+        return tape.functions[0].copy()
+
+
 def flow_of(model):
-    """Return the velocity's degrees of freedom, from a river that has been evaluated."""
-    mixed = model._tape.functions[0]
+    """Return the degrees of freedom of a river's velocity."""
+    mixed = first_solution(model, {})
     space = fem.functionspace(mixed.function_space.mesh, ("Lagrange", 2, (2,)))
     velocity = fem.Function(space)
     velocity.interpolate(mixed.sub(0).collapse())

@@ -314,7 +314,7 @@ KINDS = {
 
 
 def nominal(model):
-    """Return the inputs' values. Call it before the first evaluation."""
+    """Return the inputs' values."""
     return {
         name: float(c.value[index]) for name, (c, index) in model._context.variables.inputs.items()
     }
@@ -350,10 +350,20 @@ def taylor_rates(model, output, point, step=2e-3):
     return rates
 
 
+def users_data(model):
+    """Return what the Constants and Functions that a model computes in hold now."""
+    variables = model._context.variables
+    held = [*(constant for constant, _ in variables.inputs.values()), *variables.clocks]
+    return [c.value.tolist() for c in held] + [f.x.array.tolist() for f in variables.computed]
+
+
 def survey(kind, comm):
-    model = KINDS[kind](comm)
-    point, outputs = nominal(model), {}
-    assert not model.doubts()
+    return survey_of(KINDS[kind](comm))
+
+
+def survey_of(model):
+    point, outputs, before = nominal(model), {}, users_data(model)
+    assert not model.doubts() and not model.cautions()
     for output in model.outputs:
         outputs[output] = entry = {}
         for model.method in ("adjoint", "tangent", "auto"):
@@ -361,6 +371,7 @@ def survey(kind, comm):
         entry["rates"] = taylor_rates(model, output, point)
     fields = model.fields(point)
     sums = [[len(f.cells), float(np.sum(f.values.T * f.points[:, 0]))] for f in fields]
+    assert users_data(model) == before
     return {"outputs": outputs, "fingerprint": model.fingerprint(), "fields": sums}
 
 

@@ -15,6 +15,7 @@ except (ImportError, RuntimeError) as error:
         "DOLFINx 0.11 and gmsh from conda-forge or Spack."
     ) from error
 
+from fevaldesign.pde.materials import by_region
 from fevaldesign.pde.mesh.meshes import read_mesh
 from fevaldesign.pde.model import UFLModel
 from fevaldesign.pde.outputs import (
@@ -27,7 +28,7 @@ from fevaldesign.pde.outputs import (
     SmoothMax,
     TimeIntegral,
 )
-from fevaldesign.pde.problems import Dirichlet, Interpolation, Problem, Transient
+from fevaldesign.pde.problems import Dirichlet, Eigenproblem, Interpolation, Problem, Transient
 from fevaldesign.pde.suspect import Suspect
 from fevaldesign.pde.symbolic.jit import use_shared_cache
 
@@ -38,6 +39,7 @@ use_shared_cache()
 __all__ = [
     "AtTime",
     "Dirichlet",
+    "Eigenproblem",
     "Flux",
     "Formula",
     "Interpolation",
@@ -50,5 +52,6 @@ __all__ = [
     "TimeIntegral",
     "Transient",
     "UFLModel",
+    "by_region",
     "read_mesh",
 ]

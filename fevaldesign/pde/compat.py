@@ -3,14 +3,18 @@
 When one of those libraries changes, this is the module to recheck.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+import functools
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import basix.ufl
 import dolfinx.cpp.mesh
 import dolfinx.fem.forms
 import dolfinx.jit
+import dolfinx.mesh
 import ffcx.codegeneration.jit
 import ffcx.element_interface
 import numpy as np
@@ -24,6 +28,8 @@ from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_fact
 from ufl.algorithms.remove_component_tensors import (
     remove_component_tensors as remove_component_tensors,
 )
+
+from fevaldesign.errors import InputError
 
 #: What FFCx's entry points return: the compiled objects, their module, and its C header and source.
 Compiled = tuple[list[object], ModuleType, tuple[str | None, str | None]]
@@ -45,9 +51,61 @@ def vector_handle(function: Any) -> Hashable:
     return getattr(function.x, "_cpp_object", function.x)
 
 
-def is_on(domain: ufl.Mesh, mesh: Mesh) -> bool:
-    """Say whether a UFL domain is that of a DOLFINx mesh."""
-    return domain.ufl_cargo() is handle(mesh)
+def storage(thing: Any) -> Hashable:
+    """Return what holds the values of a C++ Function or Constant. Sub-functions share it."""
+    return getattr(thing, "x", thing)
+
+
+def domain_handle(domain: Any) -> Hashable:
+    """Return the C++ mesh behind a UFL domain."""
+    return domain.ufl_cargo()
+
+
+def domain_of(mesh: Mesh) -> ufl.Mesh:
+    """Return the UFL domain of a mesh."""
+    domain: Any = mesh.ufl_domain()
+    return domain
+
+
+def mesh_of(domain: Any) -> Mesh:
+    """Return a Python mesh for a UFL domain, which keeps only the C++ one."""
+    return Mesh(domain.ufl_cargo(), domain)
+
+
+def constant_on(mesh: Mesh, constant: fem.Constant) -> fem.Constant:
+    """Return a Constant on another mesh that shares a Constant's values."""
+    twin: Any = fem.Constant(mesh, constant.value)
+    twin._cpp_object = handle(constant)
+    return twin
+
+
+def is_tagging(tags: Any, mesh: Mesh) -> bool:
+    """Say whether some MeshTags are those of a mesh."""
+    return tags._cpp_object.topology is mesh.topology._cpp_object
+
+
+def entity_map(part: Mesh, whole: Mesh, entities: Any) -> object:
+    """Return DOLFINx's map from the cells of a sub-mesh to some entities of its parent."""
+    return dolfinx.mesh.entity_map(whole.topology, part.topology, part.topology.dim, entities)
+
+
+def real_space(mesh: Mesh) -> fem.FunctionSpace:
+    """Return the space of one number for a whole mesh. Collective."""
+    return fem.functionspace(mesh, basix.ufl.real_element(mesh.basix_cell()))
+
+
+def is_real(function: fem.Function) -> bool:
+    """Say whether a Function is in a Real space, and so the same all over its mesh."""
+    return bool(function.ufl_element().is_real)
+
+
+def slepc() -> Any:
+    """Return SLEPc's module, which not every installation of DOLFINx has."""
+    try:
+        from slepc4py import SLEPc
+    except ImportError:
+        raise InputError("An Eigenproblem needs slepc4py. Install it beside petsc4py.") from None
+    return SLEPc
 
 
 def cell_nodes(mesh: Mesh) -> NDArray[np.int32]:
@@ -66,12 +124,37 @@ def ghosting_partitioner() -> Callable[..., object]:
     return dolfinx.cpp.mesh.create_cell_partitioner(GhostMode.shared_facet, cells_at_a_facet)
 
 
-def solution_of(problem: object) -> object:
-    """Return what a DOLFINx ``LinearProblem`` or ``NonlinearProblem`` solves for, or else None.
+def solutions_of(problem: object) -> list[fem.Function]:
+    """Return what a DOLFINx ``LinearProblem`` or ``NonlinearProblem`` solves for.
 
-    Any object may be given, and none of its properties is run.
+    Any other object may be given, and none of its properties is run.
     """
-    return getattr(problem, "__dict__", {}).get("_u")
+    is_problem = type(problem).__name__ in ("LinearProblem", "NonlinearProblem")
+    held = vars(problem).get("_u") if is_problem else None
+    found = held if isinstance(held, list | tuple) else [held]
+    return [function for function in found if isinstance(function, fem.Function)]
+
+
+@contextmanager
+def watching_constants(observe: Callable[[fem.Constant], None]) -> Iterator[None]:
+    """For the length of a block, call a function whenever a Constant is made or given a value."""
+    constant: Any = fem.Constant
+    create, value = constant.__init__, constant.value
+
+    def then_observe(method: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(method)
+        def observed(self: fem.Constant, *arguments: object, **keywords: object) -> None:
+            method(self, *arguments, **keywords)
+            observe(self)
+
+        return observed
+
+    constant.__init__ = then_observe(create)
+    constant.value = value.setter(then_observe(value.fset))
+    try:
+        yield
+    finally:
+        constant.__init__, constant.value = create, value
 
 
 def symmetry(element: ufl.AbstractFiniteElement) -> dict[tuple[int, ...], int]:

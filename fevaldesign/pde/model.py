@@ -11,29 +11,30 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from ufl.classes import Expr
 
-from fevaldesign.columns import Array, Columns, label_rows, row, row_count, split, take
+from fevaldesign.columns import Array, Columns, as_columns, label_rows, row, row_count, split, take
 from fevaldesign.errors import ComputationError, InputError, describe, suggest
 from fevaldesign.model.base import Evaluation, Field, Model
+from fevaldesign.model.findings import Findings
 from fevaldesign.model.suspects import StateSensitivity
 from fevaldesign.pde import symbolic
 from fevaldesign.pde.adjoint import stored_adjoint, sweeps
+from fevaldesign.pde.adjoint.blocks import ModeBlock
 from fevaldesign.pde.adjoint.system import prepare_system, variables_of
 from fevaldesign.pde.adjoint.tape import Tape
 from fevaldesign.pde.assembly.differentiable import Indices
-from fevaldesign.pde.assembly.locate import CellLocator
-from fevaldesign.pde.checks.audit import FixedData
-from fevaldesign.pde.checks.jumps import moving_jumps
+from fevaldesign.pde.assembly.locate import Locators
+from fevaldesign.pde.checks.port import Port
 from fevaldesign.pde.context import Context, digest, lifetime
 from fevaldesign.pde.context.preparation import as_expression
 from fevaldesign.pde.context.resources import Resources
 from fevaldesign.pde.context.state import EvaluationState
-from fevaldesign.pde.context.variables import Input, Names
+from fevaldesign.pde.context.variables import Names
 from fevaldesign.pde.functionals.bound_output import BoundOutput
 from fevaldesign.pde.functionals.fields import at_vertices, default_fields, write
 from fevaldesign.pde.outputs import Output
 from fevaldesign.pde.perturbation.scaled import ScaledModel, factor_name
 from fevaldesign.pde.perturbation.sensitivity import OutputSensitivity
-from fevaldesign.pde.problems import Interpolation, Problem, Transient, listed
+from fevaldesign.pde.problems import AnyProblem, listed
 from fevaldesign.runtime.hashing import digest_repr
 
 #: An observable keeps its tangents, however few the sensors, if it has at most this many inputs
@@ -47,16 +48,19 @@ class UFLModel(Model):
 
     UFL derives every adjoint, tangent and gradient, and the forms decide what can be reused from
     one point to the next. Building a model and all its methods are collective on its mesh's
-    communicator. The model overwrites the inputs' Constants and the Functions that it computes.
+    communicator. Each call leaves the user's Constants and Functions as it found them.
 
     Args:
-        problems: A `Problem` or a `Transient`, or a list of problems and interpolations in the
-            order in which they are solved, with any `Transient` last.
+        problems: A `Problem`, an `Eigenproblem` or a `Transient`, or a list of those and of
+            interpolations in the order in which they are solved, with any `Transient` last.
         inputs: The controls and parameters by name, each a scalar ``fem.Constant`` or one entry
             of a larger one, such as ``traction[2]``.
         outputs: The QoIs and observables by name, each a UFL functional or a ready-made output.
         fixed: Every other Function and non-zero Constant in the forms. Listing one says that no
             input went into its values.
+        meant: What the guards should not warn of: an input's name, if Python uses its value on
+            purpose; fixed data that may stay as an input made them; an output's name, if it is to
+            be a step behind; an unknown, if the script's solution for it is not the model's.
         geometry: A coordinate map: where each point of the mesh really is, as a UFL vector of
             the coordinates and the inputs. All forms are then read on the mapped domain.
         fields: UFL expressions by name, for figures and ParaView. The default is the unknowns.
@@ -67,17 +71,18 @@ class UFLModel(Model):
     Attributes:
         method: As above. It may be changed at any time.
         counts: How many ``"factorisations"``, linear ``"solves"`` and ``"time_steps"`` the model
-            has made, as a ``collections.Counter``.
+            has made, as a ``collections.Counter``. A run of the eigensolver counts as one solve.
         suspects: The name of each `Suspect` in the problems and the outputs.
     """
 
     def __init__(
         self,
-        problems: Problem | Transient | Sequence[Problem | Interpolation | Transient],
+        problems: AnyProblem | Sequence[AnyProblem],
         *,
         inputs: Mapping[str, Expr],
         outputs: Mapping[str, ufl.Form | Output | Expr],
         fixed: Sequence[fem.Function | fem.Constant] = (),
+        meant: Sequence[str | fem.Function | fem.Constant] = (),
         geometry: Expr | Sequence[Expr | float] | None = None,
         fields: Mapping[str, Expr] | None = None,
         refine: Callable[[], Model] | None = None,
@@ -92,20 +97,25 @@ class UFLModel(Model):
         if not (isinstance(memory, int | float) and memory >= 0):
             raise InputError(f"'memory' is {memory!r}. Give a number of megabytes.")
         variables = variables_of(listed(problems), inputs)
-        mesh = variables.computed[0].function_space.mesh
-        resources = Resources(mesh, MEGABYTE * memory)
+        resources = Resources(variables, MEGABYTE * memory)
         lifetime.watch(self, resources)
-        self.comm, self.counts = mesh.comm, resources.counts
+        self.comm, self.counts = resources.comm, resources.counts
         self.method, self._refine = method, refine
 
-        system = self._system = prepare_system(resources, variables, listed(problems), geometry)
+        #: Undoes, at the end of a block, what the model has written into the user's objects.
+        self._borrowing = resources.originals
+        with self._borrowing:
+            system = self._system = prepare_system(resources, variables, listed(problems), geometry)
         context = self._context = Context(system.graph, EvaluationState(system.graph), resources)
         tape = self._tape = Tape(context, system)
-        preparer, locator = system.preparer, CellLocator(mesh)
+        preparer, locators = system.preparer, Locators()
+        unstarted = system.loop.unstarted if system.loop else ()
         self._outputs: dict[str, BoundOutput] = {}
         for name, output in outputs.items():
             try:
-                self._outputs[name] = BoundOutput(context, preparer, locator, tape.times, output)
+                self._outputs[name] = BoundOutput(
+                    context, preparer, locators, tape.times, output, unstarted
+                )
             except InputError as error:
                 raise InputError(f"Output '{name}': {error}") from None
 
@@ -122,13 +132,19 @@ class UFLModel(Model):
         self._scaled: ScaledModel | None = None
         self._sensitivities: dict[tuple[str, str], OutputSensitivity] = {}
 
-        read = self._prepared + self._with_suspects
-        self._fixed = FixedData(context, read, system.frozen_conditions, listed(fixed))
-        self._check_inputs()
-        self._doubts = moving_jumps(context, self._prepared, tape.times) | self._fixed.doubts
+        self._port = Port(
+            tape,
+            system,
+            self._outputs,
+            self._prepared,
+            self._with_suspects,
+            listed(fixed),
+            listed(meant),
+        )
+        self._build: Callable[[], Model] | None = None
 
         if fields is None:
-            fields = default_fields([block.function for block in tape.solve_blocks])
+            fields = default_fields([f for block in tape.solve_blocks for f in block.functions])
         self._fields = {
             name: preparer.prepare(as_expression(field, f"The field '{name}'", allow_suspects=True))
             for name, field in fields.items()
@@ -137,17 +153,22 @@ class UFLModel(Model):
         self._stored_adjoints: dict[str, stored_adjoint.StoredAdjoint | None] = {}
         self._fingerprint = ""
         self._closed = False
+        self._keep_mode_shapes()
 
-    def _check_inputs(self) -> None:
-        seen: dict[Input, str] = {}
-        for name, held in self._context.variables.inputs.items():
-            if seen.setdefault(held, name) != name:
-                raise InputError(f"The inputs '{seen[held]}' and '{name}' are the same Constant.")
-            if not any(name in bound.inputs for bound in self._outputs.values()):
-                raise InputError(
-                    f"No output depends on the input '{name}'. Use its Constant itself in the "
-                    "forms or in a Dirichlet condition: a number or a Function that Python "
-                    "computed from it does not follow it."
+    def _keep_mode_shapes(self) -> None:
+        """Solve for each mode at the script's own inputs. Its shape there says which mode it is."""
+        tape = self._tape
+        read = [t for bound in self._outputs.values() for t in bound.terminals]
+        for block in (each for each in tape.needed_for(read).blocks if isinstance(each, ModeBlock)):
+            try:
+                with self._borrowing, np.errstate(all="ignore"):
+                    tape.context.state.set_point(self._port.own_inputs)
+                    tape.recompute(tape.needed_for(block.functions).blocks)
+                    block.keep_shape()
+            except ComputationError as error:
+                self._port.cautions.append(
+                    "A crossing of modes may go unnoticed, since at the script's own inputs "
+                    f"{error}. Give the inputs' Constants typical values."
                 )
 
     def _check_open(self) -> None:
@@ -198,7 +219,7 @@ class UFLModel(Model):
             return False
         resources, depends = self._context.resources, self._context.graph.depends
         blocks, loop = self._tape.needed_for(bound.terminals)
-        size = resources.bytes_of(block.function for block in blocks if depends[block.function])
+        size = resources.bytes_of(f for block in blocks for f in block.functions if depends[f])
         size += 0 if loop is None else len(loop.times) * loop.state_bytes
         # The whole mesh's size, so that the answer does not depend on the number of ranks.
         size *= resources.comm.size * (1 + len(bound.inputs)) * MANY_SAMPLES
@@ -215,12 +236,12 @@ class UFLModel(Model):
         self,
         output: str,
         points: Columns,
-        *,
         sensors: Columns | None = None,
         wrt: Sequence[str] = (),
     ) -> Evaluation:
         self._check_open()
         bound, context = self._bound(output), self._context
+        points, sensors = _broadcast(points), _broadcast(sensors or {})
         count, sensor_count = row_count(points), row_count(sensors)
         points = _columns(output, bound.inputs, points)
         sensors = _columns(output, bound.sensor_names, sensors or {})
@@ -232,11 +253,11 @@ class UFLModel(Model):
         if any(name in wrt for name in bound.sensor_names):
             raise InputError(f"'{output}' cannot be differentiated for a sensor parameter.")
         stored = self._stored_adjoint(output)
-        self._fixed.check()
+        self._port.fixed.check()
         context.state.begin_call()
         # Sensors move while the points stay, so ask for room for every solution and its tangent.
         context.resources.solutions.begin(2 * len(self._tape.functions) * count if sensors else 0)
-        with np.errstate(all="ignore"):
+        with self._borrowing, np.errstate(all="ignore"):
             if stored is None:
                 results = self._solve_each(output, points, count, sensors, names)
             else:
@@ -282,7 +303,10 @@ class UFLModel(Model):
         self._check_open()
         self._check_suspect(suspect)
         if self._scaled is None:
-            self._scaled = ScaledModel(self._tape, self._system, self.suspects, self._first_guesses)
+            with self._borrowing:
+                self._scaled = ScaledModel(
+                    self._tape, self._system, self.suspects, self._first_guesses
+                )
         tape, bound = self._scaled.tape, self._scaled.output(self._bound(output))
         count = _pair_count(points, sensors) if points or sensors else len(factors)
         if np.shape(factors) != (count,):
@@ -333,7 +357,7 @@ class UFLModel(Model):
 
     def _begin_pairs(self, tape: Tape, points: Columns, count: int) -> list[Indices]:
         """Begin a call, and return the rows of each distinct point, in the order to solve them."""
-        self._fixed.check()
+        self._port.fixed.check()
         tape.context.state.begin_call()
         tape.context.resources.solutions.begin(0)
         if not count:
@@ -362,7 +386,31 @@ class UFLModel(Model):
         )
 
     def doubts(self) -> dict[str, str]:
-        return dict(self._doubts)
+        return dict(self._port.doubts)
+
+    def cautions(self) -> list[str]:
+        return list(self._port.cautions)
+
+    def note_builder(self, build: Callable[[], Model]) -> None:
+        self._build = build
+
+    def examine(self, sensors: Mapping[str, Columns]) -> Findings:
+        self._check_open()
+        own = self._port.own_inputs
+
+        def evaluate(output: str, at: Columns) -> Array:
+            return self.evaluate(output, as_columns([own]), sensors=at).values[0]
+
+        return self._port.examine(sensors, evaluate, self._build and self._build_again)
+
+    def _build_again(self) -> Port:
+        assert self._build is not None
+        other = self._build()
+        if not isinstance(other, UFLModel):
+            raise InputError(f"it gave a {type(other).__name__}.")
+        if other is not self:
+            other.close()
+        return other._port
 
     def refined(self) -> Model | None:
         return None if self._refine is None else self._refine()
@@ -383,13 +431,15 @@ class UFLModel(Model):
             raise _failure("fields", context.state.point, error) from None
 
     def fields(self, point: Mapping[str, float]) -> list[Field]:
-        self._solve_fields(point)
-        return at_vertices(self._context, self._fields, self._position)
+        with self._borrowing:
+            self._solve_fields(point)
+            return at_vertices(self._context, self._fields, self._position)
 
     def write_fields(self, point: Mapping[str, float], stem: Path) -> None:
         if self._fields:
-            self._solve_fields(point)
-            write(self._context, self._fields, self._position, Path(stem))
+            with self._borrowing:
+                self._solve_fields(point)
+                write(self._context, self._fields, self._position, Path(stem))
 
     def close(self) -> None:
         """Free the model's matrices and solvers now, not some time after it is dropped."""
@@ -406,6 +456,14 @@ def _columns(output: str, names: Names, table: Columns) -> dict[str, Array]:
     return {name: np.asarray(table[name], dtype=float) for name in names}
 
 
+def _broadcast(table: Columns) -> Columns:
+    """Return a table in which a plain number stands for a column of it."""
+    if all(hasattr(column, "__len__") for column in table.values()):
+        return table
+    columns = np.broadcast_arrays(*map(np.atleast_1d, table.values()))
+    return dict(zip(table, columns, strict=True))
+
+
 def _pair_count(points: Columns, sensors: Columns) -> int:
     """Return the length of two tables whose rows are paired. Either may have no columns."""
     if points and sensors and row_count(points) != row_count(sensors):
@@ -416,9 +474,9 @@ def _pair_count(points: Columns, sensors: Columns) -> int:
 @contextmanager
 def _at_point(tape: Tape, output: str, point: Mapping[str, float]) -> Iterator[None]:
     """Move a tape to a point, and name that point in any failure of a block of code."""
-    tape.context.state.set_point(point)
     try:
-        with np.errstate(all="ignore"):
+        with tape.context.resources.originals, np.errstate(all="ignore"):
+            tape.context.state.set_point(point)
             yield
     except ComputationError as error:
         raise _failure(output, point, error) from None

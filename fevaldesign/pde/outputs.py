@@ -72,7 +72,10 @@ def _on_mesh(measure: ufl.Measure, expression: Expr) -> ufl.Measure:
         raise InputError(f"Expected a UFL measure such as dx(1), not a {type(measure).__name__}.")
     if measure.ufl_domain() is not None:
         return measure
-    return measure.reconstruct(domain=ufl.domain.extract_unique_domain(expression))
+    domains = set(symbolic.domains(expression) or ufl.domain.extract_domains(expression))
+    if len(domains) > 1:
+        raise InputError("This output reads several meshes. Name its own, as in ufl.dx(submesh).")
+    return measure.reconstruct(domain=next(iter(domains), None))
 
 
 class Mean(Formula):

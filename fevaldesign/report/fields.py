@@ -6,20 +6,21 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.tri import LinearTriInterpolator, Triangulation
-from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from fevaldesign.model.base import Field
 from fevaldesign.report.page import Picture, Section, new_figure, picture
 
 
 def outline(axes: Any, field: Field) -> None:
-    """Draw the boundary of a two-dimensional mesh."""
-    edges = np.sort(field.cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1)
+    """Draw the boundary of a two-dimensional mesh, or the segments of a curve in the plane."""
+    corners = [0, 1, 1, 2, 2, 0] if field.cells.shape[1] == 3 else [0, 1]
+    edges = np.sort(field.cells[:, corners].reshape(-1, 2), axis=1)
     edges, counts = np.unique(edges, axis=0, return_counts=True)
     segments: Any = field.points[edges[counts == 1]]
     axes.add_collection(LineCollection(segments, colors="k", linewidths=0.8))
     width, height = np.ptp(field.points, axis=0)
-    axes.set_aspect("equal" if 0.1 < width / height < 10 else "auto")
+    axes.set_aspect("equal" if 0.1 * height < width < 10 * height else "auto")
     axes.autoscale_view()
 
 
@@ -43,11 +44,31 @@ def _plane(axes: Any, field: Field) -> Any:
     return drawn
 
 
+def _curve(axes: Any, field: Field) -> Any:
+    """Draw a field on segments in the plane or in space, as on a truss or a boundary."""
+    segments: Any = field.points[field.cells]
+    in_space = field.points.shape[1] == 3
+    lines = (Line3DCollection if in_space else LineCollection)(segments, linewidths=4)
+    lines.set_array(_magnitude(field)[field.cells].mean(axis=1))
+    if in_space:
+        return _add_in_space(axes, field, lines)
+    axes.add_collection(lines)
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.autoscale_view()
+    return lines
+
+
 def _solid(axes: Any, field: Field) -> Any:
     faces = Poly3DCollection(field.points[field.cells], linewidths=0, antialiased=False)
     faces.set_array(_magnitude(field)[field.cells].mean(axis=1))
+    return _add_in_space(axes, field, faces)
+
+
+def _add_in_space(axes: Any, field: Field, faces: Any) -> Any:
     axes.add_collection3d(faces)
     low, high = field.points.min(axis=0), field.points.max(axis=0)
+    margin = np.where(high - low > 1e-9 * max(high - low), 0, 0.05 * max(high - low))  # if flat
+    low, high = low - margin, high + margin
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
     axes.set_box_aspect(high - low)
     axes.set_axis_off()
@@ -60,7 +81,7 @@ def _figure(versions: Mapping[str, Field]) -> Picture:
         versions = {"the same in each scenario": first}
     dimension, columns = first.points.shape[1], min(2, len(versions))
     rows, sides = -(-len(versions) // columns), np.ptp(first.points, axis=0)
-    tall = np.clip(3.4 * sides[1] / sides[0] + 0.7, 1.6, 4) if dimension == 2 else 3
+    tall = np.clip(3.4 * sides[1] / (sides[0] or sides[1]) + 0.7, 1.6, 4) if dimension == 2 else 3
     figure = new_figure(
         4.5 * columns + 1.5 * (columns == 1), tall * rows * (1.3 if columns == 1 else 1)
     )
@@ -75,7 +96,8 @@ def _figure(versions: Mapping[str, Field]) -> Picture:
             axes.set_xlabel("position")
             axes.locator_params("x", nbins=5)
         else:
-            figure.colorbar((_plane if dimension == 2 else _solid)(axes, field), shrink=0.8)
+            draw = _curve if field.cells.shape[1] == 2 else _plane if dimension == 2 else _solid
+            figure.colorbar(draw(axes, field), shrink=0.8)
     what = "The field" if first.values.ndim == 1 or dimension == 1 else "The magnitude of"
     return picture(figure, f"{what} '{first.name}', with the parameters at their means.")
 

@@ -102,7 +102,7 @@ class Line:
             self._try([best + (left + right - 2 * best) / _CLOSER])
             left, best, right = self._bracket()
         rise = min(self._values[left], self._values[right]) / self._values[best] - 1
-        if not _FLAT < rise or max(self._values[left], self._values[right]) == np.inf:
+        if not rise > _FLAT or max(self._values[left], self._values[right]) == np.inf:
             return
         known = {1 + (x - left) / (right - left): x for x in (left, best, right)}
 

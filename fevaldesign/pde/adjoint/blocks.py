@@ -1,26 +1,31 @@
-"""The blocks of a tape. Each computes one Function, its tangents and its part of an adjoint.
+"""The blocks of a tape. Each computes its Functions, their tangents and its part of an adjoint.
 
-In the formulas, ``u`` is the block's Function, ``m`` the inputs, and ``v`` the computed Functions
-that the block reads. A dot is the total derivative for ``m``, so that ``ġ = ∂g/∂m + ∂g/∂v v̇``.
-Every method is collective.
+In the formulas, ``u`` is the block's Functions as one array, ``m`` the inputs, and ``v`` the
+computed Functions that the block reads. A dot is the total derivative for ``m``, so that
+``ġ = ∂g/∂m + ∂g/∂v v̇``. Every method is collective.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+import ufl
 
 from fevaldesign.columns import Array
 from fevaldesign.pde import symbolic
 from fevaldesign.pde.adjoint.equations import Equation, VariationalEquation
-from fevaldesign.pde.assembly.differentiable import AdjointSweep, Arrays
-from fevaldesign.pde.assembly.forms import Assembled
+from fevaldesign.pde.adjoint.mode_equations import ModeEquation
+from fevaldesign.pde.assembly.differentiable import AdjointSweep, Arrays, Differentiable
+from fevaldesign.pde.assembly.forms import load_on
 from fevaldesign.pde.context import Context, digest
+from fevaldesign.pde.context.unknowns import Unknowns
 from fevaldesign.pde.context.variables import Names
 from fevaldesign.pde.solvers.factorisation import Solver
 from fevaldesign.pde.solvers.guesses import Guesses
 from fevaldesign.pde.solvers.linear import Operator
 from fevaldesign.pde.solvers.newton import Newton
+from fevaldesign.pde.solvers.spectrum import Spectrum, Wanted
 
 #: The most solutions that are kept as first guesses. Every solve searches them all.
 MOST_GUESSES = 128
@@ -30,11 +35,12 @@ class Block(ABC):
     """Carries out one `Equation`."""
 
     def __init__(self, context: Context, equation: Equation) -> None:
-        self.function, self.prescribed = equation.function, equation.prescribed
+        self.functions, self.prescribed = equation.functions, equation.prescribed
         self.terminals, self.prepared = equation.terminals, equation.prepared
         self.suspected = equation.suspected
         self._context = context
-        self._layout = context.resources.layout(self.function.function_space)
+        self.unknowns = Unknowns(context.resources, self.functions)
+        self._layout = self.unknowns.layout
 
     @abstractmethod
     def identity(self) -> object:
@@ -42,14 +48,20 @@ class Block(ABC):
 
     @abstractmethod
     def recompute(self) -> None:
-        """Compute ``u`` from the present ``m`` and ``v``, and leave it in the Function."""
+        """Compute ``u`` from the present ``m`` and ``v``, and leave it in the Functions."""
 
     @abstractmethod
-    def evaluate_tlm(self, names: Names, tangents: Arrays) -> Array:
-        """Return ``u̇``, shape (names, local degrees of freedom), given each ``v̇``."""
+    def evaluate_tlm(self, names: Names, tangents: Arrays) -> Arrays:
+        """Return ``u̇`` by Function, shape (names, local degrees of freedom), given each ``v̇``."""
+
+    def evaluate_adj(self, sweep: AdjointSweep) -> None:
+        """Take the loads on this block's Functions out of a sweep, and pass them back."""
+        if any(function in sweep.loads for function in self.functions):
+            loads = [sweep.loads.pop(f, np.zeros(len(f.x.array))) for f in self.functions]
+            self._pass_back(self.unknowns.join(loads), sweep)
 
     @abstractmethod
-    def evaluate_adj(self, load: Array, sweep: AdjointSweep) -> None:
+    def _pass_back(self, load: Array, sweep: AdjointSweep) -> None:
         """Pass the load ``dJ/du``, shape (local degrees of freedom,), back to ``m`` and ``v``."""
 
 
@@ -57,20 +69,20 @@ class AssignBlock(Block):
     """Fills a Function from an expression: ``u = g(m, v)``."""
 
     def identity(self) -> object:
-        return repr(self.function.ufl_element())
+        return repr(self.functions[0].ufl_element())
 
     def recompute(self) -> None:
-        values = self.function.x.array
+        values = self.functions[0].x.array
         values[self.prescribed.dofs] = self.prescribed.value()
         self._layout.share(values)
 
-    def evaluate_tlm(self, names: Names, tangents: Arrays) -> Array:
+    def evaluate_tlm(self, names: Names, tangents: Arrays) -> Arrays:
         """Return ``u̇ = ġ``."""
         result = np.zeros((len(names), self._layout.local))
         result[:, self.prescribed.dofs] = self.prescribed.evaluate_tlm(names, tangents)
-        return self._layout.share(result)
+        return self.unknowns.split(self._layout.share(result))
 
-    def evaluate_adj(self, load: Array, sweep: AdjointSweep) -> None:
+    def _pass_back(self, load: Array, sweep: AdjointSweep) -> None:
         """Add ``load @ ∂g/∂m`` to the gradient, and ``load @ ∂g/∂v`` to the load on ``v``."""
         self.prescribed.evaluate_adj(self._layout.collect(load)[self.prescribed.dofs], sweep)
 
@@ -85,47 +97,64 @@ class SolveBlock(Block):
 
     def __init__(self, context: Context, equation: VariationalEquation) -> None:
         super().__init__(context, equation)
-        unknown, self.problem = self.function, equation.problem
-        self.linear = symbolic.is_affine(equation.residual, unknown)
-        self.residual = Assembled(
-            context, equation.residual, unknown.function_space, unknown=unknown
-        )
+        self.problem, self._equation = equation.problem, equation
+        self.linear = symbolic.is_affine(equation.residual, *self.functions)
+        self.residual = load_on(context, equation.residual, self.unknowns)
         self.operator = Operator(
-            context, equation.jacobian, unknown, self.prescribed.dofs, self.problem.petsc_options
+            context,
+            equation.jacobian,
+            self.unknowns,
+            self.prescribed.dofs,
+            self.problem.petsc_options,
+            preconditioner=equation.preconditioner,
+            is_regular=isinstance(equation, ModeEquation),
         )
-        self._first_guess = unknown.x.array.copy()
-        self._inputs = context.graph.depends[unknown]
+        self._first_guess = self.unknowns.values()
+        self._inputs = context.graph.depends[self.functions[0]]
         # A factorisation can serve other points if some input is not in the matrix.
         in_matrix = context.graph.inputs_of(self.operator.terminals)
         self._keep_factors = self.linear and in_matrix < self._inputs
-        self._in_time_loop = unknown in context.variables.evolving
+        self._in_time_loop = self.functions[0] in context.variables.evolving
 
     def identity(self) -> object:
+        arrays = self._conditions()
+        if not self.linear:  # the first guess chooses among the solutions
+            arrays.append(self._first_guess)
+        return self._digests(arrays), sorted(self.operator.given.items())
+
+    def _conditions(self) -> list[Array]:
+        """Return which Dirichlet piece holds at each entry, and the values that never change."""
         piece_numbers, fixed_values = np.zeros((2, self._layout.local))
         for number, (dofs, vector) in enumerate(self.prescribed.pieces, 1):
             piece_numbers[dofs] = number
             if not vector.terminals:
                 fixed_values[dofs] = vector.value()
-        arrays = [self._layout.share(piece_numbers), self._layout.share(fixed_values)]
-        if not self.linear:  # the first guess chooses among the solutions
-            arrays.append(self._first_guess)
-        digests = [digest.of_values(self.function.function_space, array) for array in arrays]
-        return digests, sorted(self.operator.given.items())
+        return [self._layout.share(piece_numbers), self._layout.share(fixed_values)]
+
+    def _digests(self, arrays: Sequence[Array]) -> list[object]:
+        shares = [pair for array in arrays for pair in self.unknowns.split(array).items()]
+        return [digest.of_values(function.function_space, share) for function, share in shares]
 
     @cached_property
-    def source(self) -> Assembled:
-        """``r``, the residual at a zero unknown."""
-        form = symbolic.at_zero(self.residual.form, self.function)
-        return Assembled(self._context, form, self.function.function_space)
+    def source_form(self) -> ufl.Form:
+        """The form of ``r``, the residual at zero."""
+        form = self._equation.residual
+        for function in self.functions:
+            form = symbolic.at_zero(form, function)
+        return form
+
+    @cached_property
+    def _source(self) -> Differentiable:
+        return load_on(self._context, self.source_form, self.unknowns)
 
     @cached_property
     def _newton(self) -> Newton:
-        return Newton(self.residual, self.operator, self.function)
+        return Newton(self.residual, self.operator, self.unknowns, self._equation.advice)
 
     @cached_property
     def _guesses(self) -> Guesses:
         resources = self._context.resources
-        room = resources.budget.guesses / resources.bytes_of([self.function])
+        room = resources.budget.guesses / resources.bytes_of(self.functions)
         return Guesses(int(min(room, MOST_GUESSES)) if self.problem.warm_start else 0)
 
     def solver(self) -> Solver:
@@ -133,42 +162,43 @@ class SolveBlock(Block):
         return self.operator.solver(self._keep_factors)
 
     def recompute(self) -> None:
-        unknown, values = self.function.x.array, self.prescribed.value()
+        unknowns, values = self.unknowns, self.prescribed.value()
         if self.linear:
             solver = self.solver()
-            unknown[:] = solver.solve(-self.source.value()[None], values[None])[0]
+            unknowns.assign(solver.solve(-self._source.value()[None], values[None])[0])
             solver.require_regular()
         elif self._in_time_loop:
-            level_before = unknown.copy()
+            level_before = unknowns.values()
             self._newton.solve(values, level_before, level_before)
         else:
             names = self._context.variables.in_order(self._inputs)
             point = np.array([self._context.state.point[name] for name in names])
-            unknown[:] = self._first_guess
+            unknowns.assign(self._first_guess)
             self._newton.solve(values, self._first_guess, self._guesses.nearest(point))
-            self._guesses.add(point, unknown.copy())
+            self._guesses.add(point, unknowns.values())
 
-    def evaluate_tlm(self, names: Names, tangents: Arrays) -> Array:
+    def evaluate_tlm(self, names: Names, tangents: Arrays) -> Arrays:
         """Solve the tangent linear equation, for each name that ``u`` depends on.
 
             A u̇ = -(∂F/∂m + ∂F/∂v v̇),    u̇ = ġ where it is fixed
 
         Returns:
-            ``u̇``, shape (names, local degrees of freedom).
+            ``u̇`` by Function, shape (names, local degrees of freedom).
         """
         loads = self.residual.evaluate_tlm(names, tangents)
         values = self.prescribed.evaluate_tlm(names, tangents)
         rows = [row for row, name in enumerate(names) if name in self._inputs]
         result = np.zeros_like(loads)
         result[rows] = self.solver().solve(-loads[rows], values[rows])
-        return result
+        return self.unknowns.split(result)
 
-    def solve_tlm(self, names: Names, tangents: Arrays, partials: Array | float) -> Array:
+    def solve_tlm(self, names: Names, tangents: Arrays, partials: Array | float) -> Arrays:
         """Do as `evaluate_tlm` for every name, with ``partials`` added to ``∂F/∂m``."""
         loads = self.residual.evaluate_tlm(names, tangents) + partials
-        return self.solver().solve(-loads, self.prescribed.evaluate_tlm(names, tangents))
+        values = self.prescribed.evaluate_tlm(names, tangents)
+        return self.unknowns.split(self.solver().solve(-loads, values))
 
-    def evaluate_adj(self, load: Array, sweep: AdjointSweep) -> None:
+    def _pass_back(self, load: Array, sweep: AdjointSweep) -> None:
         """Solve the adjoint equation, and add this block's terms to the sweep.
 
         With ``z`` and ``w`` from `Solver.solve_adjoint`, which solves ``A.T z = load``:
@@ -179,12 +209,45 @@ class SolveBlock(Block):
         solution = self.solver().solve_adjoint(load[None])
         self.residual.evaluate_adj(-solution.adjoints[0], sweep)
         self.prescribed.evaluate_adj(solution.dirichlet_weights[0], sweep)
-        if self.function in sweep.partials:
-            sweep.gradient -= sweep.partials[self.function]() @ solution.adjoints[0]
+        if self.functions[0] in sweep.partials:
+            sweep.gradient -= sweep.partials[self.functions[0]]() @ solution.adjoints[0]
 
 
-def block_for(context: Context, equation: Equation) -> Block:
-    """Return the block that carries out an equation."""
-    if isinstance(equation, VariationalEquation):
-        return SolveBlock(context, equation)
-    return AssignBlock(context, equation)
+class ModeBlock(SolveBlock):
+    """Takes one mode and its eigenvalue from an eigensolver, and differentiates their equations."""
+
+    def __init__(
+        self, context: Context, equation: ModeEquation, spectra: dict[Wanted, Spectrum]
+    ) -> None:
+        super().__init__(context, equation)
+        self._wanted, self._number = equation.wanted, equation.number
+        if self._wanted not in spectra:
+            spectra[self._wanted] = Spectrum(self.operator, self.unknowns, self._wanted)
+        self._spectrum = spectra[self._wanted]
+
+    def identity(self) -> object:
+        wanted = self._wanted
+        return self._digests(self._conditions()), self._number, wanted.above, wanted.may_cross
+
+    def recompute(self) -> None:
+        mode, eigenvalue = self.functions
+        eigenvalue.x.array[:], mode.x.array[:] = self._spectrum.pair(self._number)
+
+    def keep_shape(self) -> None:
+        """Take the mode that the Function holds as the one that later ones must resemble."""
+        owned = self.functions[0].x.array[: self.unknowns.offsets[1]]
+        self._wanted.references[self._number] = owned.copy()
+
+
+def blocks_for(context: Context, equations: Sequence[Equation]) -> list[Block]:
+    """Return the block that carries out each equation. The modes of a problem share its solver."""
+    spectra: dict[Wanted, Spectrum] = {}
+    blocks: list[Block] = []
+    for equation in equations:
+        if isinstance(equation, ModeEquation):
+            blocks.append(ModeBlock(context, equation, spectra))
+        elif isinstance(equation, VariationalEquation):
+            blocks.append(SolveBlock(context, equation))
+        else:
+            blocks.append(AssignBlock(context, equation))
+    return blocks

@@ -9,28 +9,33 @@ from dolfinx import fem
 from ufl.classes import Expr
 
 from fevaldesign.errors import InputError
-from fevaldesign.pde import compat, symbolic
+from fevaldesign.pde import script, symbolic
+from fevaldesign.pde.adjoint import residuals
 from fevaldesign.pde.assembly import dirichlet, nodal
 from fevaldesign.pde.context.preparation import FormPreparer
 from fevaldesign.pde.context.resources import Resources
+from fevaldesign.pde.context.unknowns import Unknowns
 from fevaldesign.pde.context.variables import Terminal
-from fevaldesign.pde.problems import Interpolation, Problem, listed
+from fevaldesign.pde.problems import Eigenproblem, Interpolation, Problem, computed_by, listed
+from fevaldesign.pde.solvers.zeros import advice_at_zero
 from fevaldesign.pde.suspect import Suspected
 
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """How one Function is computed. On its own it is ``u = g``, at every degree of freedom."""
+    """How some Functions are computed. On its own it is ``u = g``, for all of one Function."""
 
-    function: fem.Function
+    functions: tuple[fem.Function, ...]
     #: ``g``, and where it holds.
     prescribed: nodal.Prescribed
-    #: What the Function is computed from.
+    #: What the Functions are computed from.
     terminals: frozenset[Terminal]
     #: What the user wrote for it, prepared.
     prepared: Sequence[ufl.Form | Expr]
     #: Its residual with the suspects left in, if it has any.
     suspected: Suspected | None = field(default=None, kw_only=True)
+    #: The DOLFINx conditions whose values the model takes to be fixed.
+    frozen_conditions: Sequence[fem.DirichletBC] = field(default=(), kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,30 +44,32 @@ class VariationalEquation(Equation):
 
     problem: Problem
     residual: ufl.Form
-    jacobian: ufl.Form
-    #: The DOLFINx conditions whose values the model takes to be fixed.
-    frozen_conditions: Sequence[fem.DirichletBC]
+    jacobian: symbolic.Blocks
+    preconditioner: symbolic.Blocks | None
+    #: What to say if the residual or the Jacobian is not finite.
+    advice: str
 
 
-def computed_by(problem: object) -> fem.Function:
-    """Return the Function that a user's problem or interpolation computes."""
-    if not isinstance(problem, Problem | Interpolation):
+def functions_of(problem: object) -> list[fem.Function]:
+    """Check one of a user's problems, and return the Functions that it computes."""
+    if not isinstance(problem, Problem | Eigenproblem | Interpolation):
         raise InputError(
             f"Expected a Problem or an Interpolation, but got a {type(problem).__name__}. Wrap a "
             "residual as Problem(F, u, bcs)."
         )
-    return computable(problem.unknown if isinstance(problem, Problem) else problem.function)
+    return [computable(function) for function in computed_by(problem) or [None]]
 
 
 def computable(function: object) -> fem.Function:
     """Return a Function, if it is one that a model can compute."""
     if not isinstance(function, fem.Function) or function.function_space.component():
         raise InputError(
-            "What a model computes must be a whole fem.Function: not a trial function, a part of "
-            f"a Function or a list of them (use a mixed space). Got a {type(function).__name__}."
+            "What a model computes must be a whole fem.Function, and not a trial function or a "
+            f"part of a Function. Got a {type(function).__name__}."
         )
     if function.dtype != np.float64:
-        raise InputError(f"The Function '{function.name}' holds {function.dtype}, not float64.")
+        name = script.name_of(function)
+        raise InputError(f"The Function '{name}' holds {function.dtype}, not float64.")
     return function
 
 
@@ -75,30 +82,45 @@ def prepare_equation(
     """Prepare a problem, between whose solves the ``clocks`` change. Collective."""
     if isinstance(problem, Interpolation):
         return prepare_assignment(resources, preparer, problem.function, problem.value)
-    unknown = problem.unknown
-    stated = _residual_sides(problem.residual, unknown)
+    return prepare_problem(resources, preparer, problem, clocks)
+
+
+def prepare_problem(
+    resources: Resources, preparer: FormPreparer, problem: Problem, clocks: Sequence[fem.Constant]
+) -> VariationalEquation:
+    """Do as `prepare_equation`, for a variational problem."""
+    unknowns = tuple(computed_by(problem))
+    stated = residuals.residual_terms(problem, unknowns)
     sides = [preparer.prepare(side) for side in stated]
-    integrals = [integral for side in sides for integral in side.integrals()]
-    residual = symbolic.share_tags(ufl.Form(integrals))
-    jacobian = symbolic.diff_function(residual, unknown, 1)
-    if jacobian.empty():
-        raise InputError(
-            f"The residual does not depend on its unknown, the Function '{unknown.name}'."
-        )
+    residual = symbolic.share_tags(symbolic.summed(sides))
+    jacobian = symbolic.jacobian(residual, unknowns)
+    for index, unknown in enumerate(unknowns):
+        if all(row[index].empty() for row in jacobian):
+            name = script.name_of(unknown)
+            raise InputError(f"The residual does not depend on its unknown, the Function '{name}'.")
+        if all(form.empty() for form in jacobian[index]):
+            name = script.name_of(unknown)
+            raise InputError(f"The equation for the Function '{name}' holds no unknown.")
     conditions: list[dirichlet.Condition] = listed(problem.bcs)
-    data = dirichlet.gather(resources, preparer, unknown.function_space, conditions, clocks)
-    if unknown in data.prescribed.terminals:
+    data = dirichlet.gather(resources, preparer, Unknowns(resources, unknowns), conditions, clocks)
+    if not data.prescribed.terminals.isdisjoint(unknowns):
         raise InputError("Dirichlet data cannot depend on the unknown of their own problem.")
+    preconditioner = None
+    if problem.preconditioner is not None:
+        blocks = residuals.bilinear_blocks(problem.preconditioner, unknowns)
+        preconditioner = [[preparer.prepare(form) for form in row] for row in blocks]
     return VariationalEquation(
-        function=unknown,
+        functions=unknowns,
         prescribed=data.prescribed,
-        terminals=(symbolic.reads(residual) | data.prescribed.terminals) - {unknown},
+        terminals=(symbolic.reads(residual) | data.prescribed.terminals).difference(unknowns),
         prepared=[*sides, *data.prepared],
-        suspected=preparer.suspected(stated, unknown),
+        suspected=preparer.suspected(stated, unknowns),
+        frozen_conditions=data.frozen,
         problem=problem,
         residual=residual,
         jacobian=jacobian,
-        frozen_conditions=data.frozen,
+        preconditioner=preconditioner,
+        advice=advice_at_zero(residual, unknowns),
     )
 
 
@@ -106,49 +128,13 @@ def prepare_assignment(
     resources: Resources, preparer: FormPreparer, function: fem.Function, value: object
 ) -> Equation:
     """Prepare ``function = value``."""
-    space, what = function.function_space, f"The value for the Function '{function.name}'"
+    space, name = function.function_space, script.name_of(function)
+    what = f"The value for the Function '{name}'"
     expression = preparer.prepare(nodal.as_value_in(space, value, what))
     prescribed = nodal.interpolate(resources, preparer.variables, space, expression)
     if function in prescribed.terminals:
         raise InputError(
-            f"The Function '{function.name}' is interpolated from itself. Use a second "
-            "Function for the result; in a time loop, link the two in 'previous'."
+            f"The Function '{name}' is interpolated from itself. Use a second Function for the "
+            "result; in a time loop, link the two in 'previous'."
         )
-    return Equation(function, prescribed, prescribed.terminals, [expression])
-
-
-def _residual_sides(stated: object, unknown: fem.Function) -> list[ufl.Form]:
-    """Return the linear forms whose sum is the residual of ``F``, ``F == 0`` or ``a == L``."""
-    sides = [stated]
-    if isinstance(stated, ufl.equation.Equation):
-        is_zero = isinstance(stated.rhs, int | float | ufl.ZeroBaseForm) and stated.rhs == 0
-        sides = [stated.lhs] if is_zero else [stated.lhs, -stated.rhs]
-    forms, has_trial = [], False
-    for side in sides:
-        if not isinstance(side, ufl.Form):
-            raise InputError(
-                f"A residual must be a UFL form or an equation a == L, not a {type(side).__name__}."
-                " Pass it as it was before fem.form compiled it, with its measure."
-            )
-        _check_arguments(side, unknown)
-        trials: dict[Expr, Expr] = {a: unknown for a in side.arguments() if a.number() == 1}
-        has_trial |= bool(trials)
-        if has_trial and unknown in side.coefficients():
-            raise InputError(
-                f"The form holds both a trial function and its unknown, '{unknown.name}'. Write "
-                "a nonlinear residual with the unknown alone; give old values their own Function."
-            )
-        forms.append(symbolic.substitute(side, trials))
-    return forms
-
-
-def _check_arguments(form: ufl.Form, unknown: fem.Function) -> None:
-    expected = compat.handle(unknown.function_space)
-    for integral in symbolic.expand(form).integrals():
-        arguments = ufl.algorithms.extract_arguments(integral.integrand())
-        spaces = [compat.handle(argument.ufl_function_space()) for argument in arguments]
-        if not spaces or any(space is not expected for space in spaces):
-            raise InputError(
-                "Every term of a residual needs a test function from the space of its "
-                f"unknown, the Function '{unknown.name}'."
-            )
+    return Equation((function,), prescribed, prescribed.terminals, [expression])

@@ -1,26 +1,29 @@
 """A user's time loop, checked and prepared. Nothing here solves."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import ufl
 from dolfinx import fem
+from ufl.classes import Expr, ScalarValue
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import InputError
+from fevaldesign.pde import script, symbolic
 from fevaldesign.pde.adjoint.equations import (
     Equation,
     computable,
-    computed_by,
+    functions_of,
     prepare_assignment,
     prepare_equation,
 )
 from fevaldesign.pde.context.parallel import anywhere
-from fevaldesign.pde.context.preparation import FormPreparer
+from fevaldesign.pde.context.preparation import FormPreparer, as_expression
 from fevaldesign.pde.context.resources import Resources
-from fevaldesign.pde.context.variables import Terminal
-from fevaldesign.pde.problems import Transient, listed
+from fevaldesign.pde.context.variables import Terminal, Variables
+from fevaldesign.pde.problems import Eigenproblem, Transient, listed
 
 #: Time steps that differ by less than this fraction do so by rounding. They are made equal, and
 #: so share a factorisation.
@@ -45,6 +48,11 @@ class LoopEquations:
     initial: list[Equation]
     #: What computes each later level.
     step: list[Equation]
+    #: The copies from which the loop starts, each with the user's Function that it was taken of.
+    starts: Mapping[fem.Function, fem.Function]
+    #: What has no value at level 0: an unknown with no previous value, in a blocked problem whose
+    #: other unknowns have one, and what is computed from it.
+    unstarted: frozenset[fem.Function]
 
     @property
     def equations(self) -> list[Equation]:
@@ -56,6 +64,11 @@ class LoopEquations:
         """What the loop reads."""
         return frozenset[Terminal]().union(*(equation.terminals for equation in self.equations))
 
+    def stale_values(self, terminals: Collection[Terminal]) -> list[fem.Function]:
+        """Return the previous values among some terminals, if no present one is among them."""
+        read = [function for function in self.functions if function in terminals]
+        return read if all(function in self.transient.previous for function in read) else []
+
 
 def loop_functions(transient: Transient) -> list[fem.Function]:
     """Return the Functions that a time loop computes."""
@@ -63,28 +76,71 @@ def loop_functions(transient: Transient) -> list[fem.Function]:
         if not hasattr(getattr(transient, name), "items"):
             raise InputError(f"'{name}' must be a dict whose keys are Functions, such as u_old.")
     olds = [computable(old) for old in transient.previous]
-    return olds + [computed_by(problem) for problem in listed(transient.problems)]
+    problems = listed(transient.problems)
+    if not problems or any(isinstance(problem, Eigenproblem) for problem in problems):
+        raise InputError("A Transient takes Problems and Interpolations, and at least one.")
+    return olds + [function for problem in problems for function in functions_of(problem)]
 
 
 def prepare_loop(
     resources: Resources, preparer: FormPreparer, transient: Transient
 ) -> LoopEquations:
     """Prepare a time loop. Collective."""
-    functions, levels = loop_functions(transient), _time_levels(transient)
+    functions, levels = loop_functions(transient), time_levels(transient)
     _check_previous(transient, functions)
     clocks = preparer.variables.clocks
     step = [prepare_equation(resources, preparer, p, clocks) for p in listed(transient.problems)]
-    initial = [
-        prepare_assignment(resources, preparer, old, transient.initial[old])
-        for old in transient.previous
-    ]
+    if transient.step is None and np.ptp(levels.step_lengths) > 0:
+        _check_needs_no_length(transient, preparer.variables, step)
+    initial, starts, unstarted = [], {}, set[fem.Function]()
+    for old in transient.previous:
+        value, copies = _initial_value(transient, old)
+        starts |= copies
+        initial.append(prepare_assignment(resources, preparer, old, value))
+    olds = {new: old for old, new in reversed(list(transient.previous.items()))}
     for equation in step:
-        olds = [old for old, new in transient.previous.items() if new is equation.function]
-        if olds:
-            initial.append(prepare_assignment(resources, preparer, equation.function, olds[0]))
+        copied = [function for function in equation.functions if function in olds]
+        initial += [prepare_assignment(resources, preparer, f, olds[f]) for f in copied]
+        if copied or not unstarted.isdisjoint(equation.terminals):
+            unstarted.update(set(equation.functions).difference(copied))
         else:
             initial.append(equation)
-    return LoopEquations(transient, functions, levels, initial, step)
+    return LoopEquations(transient, functions, levels, initial, step, starts, frozenset(unstarted))
+
+
+def _initial_value(
+    transient: Transient, old: fem.Function
+) -> tuple[Expr, dict[fem.Function, fem.Function]]:
+    """Return an initial value in which ``u_old`` and ``u`` stand for copies of what they hold."""
+    what = f"The value for the Function '{script.name_of(old)}'"
+    value, new = as_expression(transient.initial[old], what), transient.previous[old]
+    own = [old] if new in transient.previous else [old, new]
+    copies = {function: function.copy() for function in own if function in symbolic.reads(value)}
+    return symbolic.substitute(value, copies), {copy: source for source, copy in copies.items()}
+
+
+def _check_needs_no_length(
+    transient: Transient, variables: Variables, step: Sequence[Equation]
+) -> None:
+    """Refuse unequal steps, unless the forms plainly assume no length.
+
+    They do not if they read no previous value, or if they follow the time and hold no number that
+    could be a length.
+    """
+    read = frozenset().union(*(equation.terminals for equation in step))
+    prepared: list[ufl.Form | Expr] = [item for equation in step for item in equation.prepared]
+    nodes = [node for item in prepared for node in symbolic.nodes(item)]
+    has_numbers = any(isinstance(node, ScalarValue) and abs(float(node)) != 1 for node in nodes)
+    inputs = [held.constant for held in variables.inputs.values()]
+    has_data = bool(read.difference(inputs, variables.computed, variables.clocks))
+    if read.isdisjoint(transient.previous) or (
+        transient.time in read and not has_numbers and not has_data
+    ):
+        return
+    raise InputError(
+        "The time steps are not equal. Make the step's length a fem.Constant in the form, and pass "
+        "it as step=... If no form depends on that length, as in load steps, pass step=False."
+    )
 
 
 def _check_previous(transient: Transient, functions: Sequence[fem.Function]) -> None:
@@ -98,15 +154,17 @@ def _check_previous(transient: Transient, functions: Sequence[fem.Function]) -> 
         if first.ufl_element() != second.ufl_element() or anywhere(
             first.mesh.comm, not np.array_equal(first.dofmap.list, second.dofmap.list)
         ):
-            raise InputError("A Function and its previous value must be in the same space.")
+            names = f"'{script.name_of(new)}' and its previous value '{script.name_of(old)}'"
+            raise InputError(f"The Function {names} must be in the same space.")
     if set(transient.initial) != set(transient.previous):
         raise InputError(
             "'initial' needs one value for each key of 'previous', as in previous={u_old: u}, "
-            "initial={u_old: 25.0}."
+            "initial={u_old: 25.0}. To start from what it holds, write initial={u_old: u_old}."
         )
 
 
-def _time_levels(transient: Transient) -> TimeLevels:
+def time_levels(transient: Transient) -> TimeLevels:
+    """Check a user's times, and return them with the steps between."""
     times = np.array(transient.times, dtype=float)
     if (
         times.ndim != 1
@@ -121,9 +179,4 @@ def _time_levels(transient: Transient) -> TimeLevels:
     for i in range(1, len(lengths)):
         if abs(lengths[i] - lengths[i - 1]) <= EQUAL_STEPS * lengths[i]:
             lengths[i] = lengths[i - 1]
-    if transient.step is None and np.ptp(lengths) > 0:
-        raise InputError(
-            "The time steps are not equal. Make the step's length a fem.Constant in the form, and "
-            "pass it as step=..."
-        )
     return TimeLevels(times, lengths)

@@ -86,20 +86,22 @@ def detect(tape: Tape, output: BoundOutput) -> "StoredAdjoint | None":
     """Return the way to evaluate an output with no solve, if the forms allow it."""
     graph, variables = tape.context.graph, tape.context.variables
     blocks, loop = tape.needed_for(output.terminals)
-    varying = [block for block in blocks if graph.depends[block.function]]
+    varying = [block for block in blocks if graph.depends[block.functions[0]]]
     if loop is not None or len(tape.times) > 1 or output.sensor_names or not varying:
         return None
     last = varying[-1]
     functionals = [functional for part in output.parts for functional in part.functionals]
     if not isinstance(last, SolveBlock) or not last.linear:
         return None
-    if not all(functional.is_affine(last.function) for functional in functionals):
+    if last.unknowns.is_blocked or len(tape.context.resources.meshes) > 1:
+        return None
+    if not all(functional.is_affine(last.functions[0]) for functional in functionals):
         return None
     slow = graph.inputs_of(last.operator.terminals).union(
-        *(graph.depends[block.function] for block in varying[:-1]),
+        *(graph.depends[block.functions[0]] for block in varying[:-1]),
         *(variables.named_in(functional.terminals) for functional in functionals),
     )
-    fast = graph.depends[last.function] - slow
+    fast = graph.depends[last.functions[0]] - slow
     stored = StoredAdjoint(tape, output, last, variables.in_order(slow), fast)
     return stored if fast and not graph.varying(stored.data_terminals) else None
 
@@ -114,7 +116,7 @@ class StoredAdjoint:
         variables = context.variables
         self._tape, self._output, self._block, self.slow = tape, output, block, slow
         self._earlier = [b for b in tape.needed_for(output.terminals).blocks if b is not block]
-        self._space = block.function.function_space
+        (self._unknown,), (self._space,) = block.functions, block.unknowns.spaces
 
         def is_fast(terminals: frozenset[Terminal]) -> bool:
             return not fast.isdisjoint(variables.named_in(terminals))
@@ -125,14 +127,14 @@ class StoredAdjoint:
         self._is_fast_dof = np.isin(block.prescribed.dofs, self._fast_values.dofs)
         fast_terms: list[ufl.Integral] = []
         slow_terms: list[ufl.Integral] = []
-        for term in block.source.form.integrals():
+        for term in block.source_form.integrals():
             (fast_terms if is_fast(symbolic.reads(term.integrand())) else slow_terms).append(term)
         self._fast_source = Assembled(context, ufl.Form(fast_terms), self._space)
         self._slow_source = Assembled(context, ufl.Form(slow_terms), self._space)
         #: What is read anew for each scenario.
         self.data_terminals = self._fast_values.terminals | self._fast_source.terminals
         self._data_inputs = variables.in_order(variables.named_in(self.data_terminals))
-        self._data_blocks = [b for b in self._earlier if b.function in self.data_terminals]
+        self._data_blocks = [b for b in self._earlier if self.data_terminals & set(b.functions)]
         self._derivatives: dict[Names, _Derivatives] = {}
 
     @cached_property
@@ -162,7 +164,7 @@ class StoredAdjoint:
     @cached_property
     def _functionals(self) -> list[AffineForm]:
         """``c`` and ``h`` for each part, which in a steady model is one functional."""
-        return [part.functionals[0].as_affine(self._block.function) for part in self._output.parts]
+        return [part.functionals[0].as_affine(self._unknown) for part in self._output.parts]
 
     @cached_property
     def _adjoint(self) -> fem.Function:
@@ -172,7 +174,7 @@ class StoredAdjoint:
     @cached_property
     def _transposed_action(self) -> Assembled:
         """``A.T z``, for the ``z`` in the work Function."""
-        form = self._block.operator.form
+        form = self._block.operator.blocks[0][0]
         test, trial = form.arguments()
         form = symbolic.substitute(form, {test: self._adjoint, trial: test})
         return Assembled(self._context, form, self._space, cached=False)

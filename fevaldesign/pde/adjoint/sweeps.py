@@ -152,8 +152,8 @@ def _backward(
         if loop is not None:
             loop.evaluate_adj(level, sweep)
     for block in reversed(blocks):
-        if block.function in sweep.loads and sweep.needs(block.function):
-            block.evaluate_adj(sweep.loads.pop(block.function), sweep)
+        if sweep.needs(block.functions[0]):
+            block.evaluate_adj(sweep)
     return context.total(sweep.gradient) + direct
 
 

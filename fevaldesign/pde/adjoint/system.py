@@ -8,19 +8,25 @@ from dolfinx import fem
 from ufl.classes import Expr
 
 from fevaldesign.errors import InputError
-from fevaldesign.pde import symbolic
+from fevaldesign.pde import script, symbolic
 from fevaldesign.pde.adjoint.equations import (
     Equation,
     VariationalEquation,
-    computed_by,
+    functions_of,
     prepare_equation,
 )
-from fevaldesign.pde.adjoint.loop_equations import LoopEquations, loop_functions, prepare_loop
+from fevaldesign.pde.adjoint.loop_equations import (
+    LoopEquations,
+    loop_functions,
+    prepare_loop,
+    time_levels,
+)
+from fevaldesign.pde.adjoint.mode_equations import prepare_modes
 from fevaldesign.pde.context.graph import DependencyGraph, GraphBuilder
 from fevaldesign.pde.context.preparation import FormPreparer
 from fevaldesign.pde.context.resources import Resources
 from fevaldesign.pde.context.variables import Terminal, Variables, as_input
-from fevaldesign.pde.problems import Interpolation, Problem, Transient, listed
+from fevaldesign.pde.problems import AnyProblem, Eigenproblem, Problem, Transient, listed
 from fevaldesign.pde.suspect import refuse_suspects
 
 
@@ -48,24 +54,23 @@ class System:
     @property
     def frozen_conditions(self) -> list[fem.DirichletBC]:
         """The DOLFINx conditions whose values the model takes to be fixed."""
-        variational = [e for e in self.equations if isinstance(e, VariationalEquation)]
-        return [condition for e in variational for condition in e.frozen_conditions]
+        return [condition for each in self.equations for condition in each.frozen_conditions]
 
 
-def variables_of(
-    problems: Sequence[Problem | Interpolation | Transient], inputs: Mapping[str, Expr]
-) -> Variables:
+def variables_of(problems: Sequence[AnyProblem], inputs: Mapping[str, Expr]) -> Variables:
     """Check a user's problems and inputs, and return the Functions and Constants that change."""
     if not problems or any(isinstance(problem, Transient) for problem in problems[:-1]):
         raise InputError(
             "A model needs at least one problem, and a Transient must come last. What is computed "
             "from a transient solution goes inside its loop."
         )
-    steady = [computed_by(problem) for problem in problems if not isinstance(problem, Transient)]
+    steady = [f for each in problems if not isinstance(each, Transient) for f in functions_of(each)]
     last, in_loop, clocks = problems[-1], [], []
     if isinstance(last, Transient):
         in_loop = loop_functions(last)
-        clocks = [clock for clock in (last.time, last.step) if clock is not None]
+        clocks = [
+            clock for clock in (last.time, last.step) if clock is not None and clock is not False
+        ]
     computed = (*steady, *in_loop)
     if len(set(computed)) < len(computed):
         raise InputError("Two problems compute the same Function. Give each one its own.")
@@ -81,13 +86,21 @@ def variables_of(
 def prepare_system(
     resources: Resources,
     variables: Variables,
-    problems: Sequence[Problem | Interpolation | Transient],
+    problems: Sequence[AnyProblem],
     geometry: object,
 ) -> System:
-    """Prepare a user's problems, and check that they can be solved in that order. Collective."""
+    """Prepare a user's problems, and check that they can be solved in that order. Collective.
+
+    It sets the time, which the caller must restore.
+    """
+    if isinstance(last := problems[-1], Transient) and last.time is not None:
+        # A steady problem's DOLFINx condition on the time is read once, now.
+        last.time.value = time_levels(last).times[0]
     each = [q for p in problems for q in (listed(p.problems) if isinstance(p, Transient) else [p])]
-    unknowns = tuple(problem.unknown for problem in each if isinstance(problem, Problem))
-    unmapped = FormPreparer(resources.mesh, variables, unknowns)
+    unknowns = tuple(
+        f for problem in each if isinstance(problem, Problem) for f in listed(problem.unknown)
+    )
+    unmapped = FormPreparer(resources.mesh, resources.meshes, variables, unknowns)
     mapped = unmapped if geometry is None else unmapped.mapped_by(geometry)
     in_map = frozenset() if mapped.position is None else symbolic.reads(mapped.position)
     builder = GraphBuilder(variables)
@@ -103,11 +116,16 @@ def prepare_system(
             builder.add(loop.functions, loop.terminals)
             if any(_is_cached(equation) for equation in loop.step):
                 raise InputError("cache=True is not for a problem inside a time loop.")
-        else:
-            equation = prepare_equation(resources, preparer, problem, clocks=())
+            continue
+        equations: Sequence[Equation] = (
+            prepare_modes(resources, preparer, problem)
+            if isinstance(problem, Eigenproblem)
+            else [prepare_equation(resources, preparer, problem, clocks=())]
+        )
+        for equation in equations:
             _check_order([equation], builder.pending)
             _check_states(equation, variables.evolving)
-            inputs = builder.add([equation.function], equation.terminals)
+            inputs = builder.add(equation.functions, equation.terminals)
             if inputs and _is_cached(equation):
                 raise InputError("cache=True is only for a problem that depends on no input.")
             steady.append(equation)
@@ -126,13 +144,13 @@ def _check_order(equations: Sequence[Equation], pending: frozenset[Terminal]) ->
     for equation in equations:
         early = [f for f in equation.terminals & pending if isinstance(f, fem.Function)]
         if early:
-            name = min(early, key=lambda function: function.count()).name
+            name = script.name_of(min(early, key=lambda function: function.count()))
             raise InputError(
                 f"The Function '{name}' is read before it is computed. List problems in "
                 "the order in which they are solved. In a time loop, read an earlier value through "
                 "'previous'."
             )
-        pending -= {equation.function}
+        pending -= set(equation.functions)
         _check_states(equation, pending)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from fevaldesign.columns import Array, Columns
-from fevaldesign.pde.adjoint.blocks import Block, SolveBlock, block_for
+from fevaldesign.pde.adjoint.blocks import Block, SolveBlock, blocks_for
 from fevaldesign.pde.adjoint.system import System
 from fevaldesign.pde.adjoint.timeloop import TimeLoop
 from fevaldesign.pde.assembly.differentiable import Arrays
@@ -29,14 +29,15 @@ class Tape:
     The tape is read off the user's problems once. Nothing is recorded while a model runs.
 
     Attributes:
-        constant_solutions: Those known so far that depend on no input. Tapes may share them.
+        constant_solutions: Those known so far that depend on no input, by each block's first
+            Function. Tapes may share them.
     """
 
     def __init__(
         self, context: Context, system: System, constant_solutions: Arrays | None = None
     ) -> None:
         self.context, self.functions = context, context.variables.computed
-        self.blocks = [block_for(context, equation) for equation in system.steady]
+        self.blocks = blocks_for(context, system.steady)
         self.loop = None if system.loop is None else TimeLoop(context, system.loop)
         #: The time levels. A steady model has one.
         self.times = np.zeros(1) if self.loop is None else self.loop.times
@@ -57,7 +58,7 @@ class Tape:
             blocks += loop.initial_blocks + loop.step_blocks
             links = [self.functions.index(new) for new in loop.previous.values()]
             result += [loop.times.tolist(), links]
-        return result + [(self.functions.index(b.function), b.identity()) for b in blocks]
+        return result + [(self.functions.index(b.functions[0]), b.identity()) for b in blocks]
 
     def needed_for(self, terminals: Collection[Terminal]) -> Needed:
         """Return the part of the tape that some terminals depend on."""
@@ -66,16 +67,16 @@ class Tape:
         if loop is not None:
             needed |= loop.terminals
         for block in reversed(self.blocks):
-            if block.function in needed:
+            if not needed.isdisjoint(block.functions):
                 needed |= block.terminals
-        return Needed([block for block in self.blocks if block.function in needed], loop)
+        return Needed([each for each in self.blocks if not needed.isdisjoint(each.functions)], loop)
 
     def downstream_of(self, functions: Collection[fem.Function]) -> frozenset[fem.Function]:
         """Return some Functions with all that is computed from them. A loop counts as a whole."""
         reached = set(functions)
         for block in self.blocks:
             if not reached.isdisjoint(block.terminals):
-                reached.add(block.function)
+                reached.update(block.functions)
         loop = self.loop
         if loop is not None and not reached.isdisjoint([*loop.terminals, *loop.functions]):
             reached.update(loop.functions)
@@ -91,21 +92,22 @@ class Tape:
         return sorted(range(count), key=keys.__getitem__)
 
     def recompute(self, blocks: Sequence[Block]) -> None:
-        """Give the Function of each steady block its value at the present point."""
+        """Give the Functions of each steady block their values at the present point."""
         resources = self.context.resources
         for block in blocks:
-            function, values = block.function, block.function.x.array
+            function, unknowns = block.functions[0], block.unknowns
+            resources.originals.keep(block.functions)
             if not self.context.graph.depends[function]:
                 if function not in self.constant_solutions:
                     self.constant_solutions[function] = self._compute_once(block)
-                values[:] = self.constant_solutions[function]
+                unknowns.assign(self.constant_solutions[function])
                 continue
             key = (function, self._keys[function]())
             if (kept := resources.solutions.get(key)) is not None:
-                values[:] = kept
+                unknowns.assign(kept)
             else:
                 block.recompute()
-                resources.solutions.put(key, values.copy(), resources.bytes_of([function]))
+                resources.solutions.put(key, unknowns.values(), resources.bytes_of(block.functions))
 
     def _compute_once(self, block: Block) -> Array:
         """Return the solution of a block that depends on no input.
@@ -116,9 +118,9 @@ class Tape:
             result = self._through_disk(block)
         else:
             block.recompute()
-            result = block.function.x.array.copy()
-        doubted = self.downstream_of([each.function for each in self.blocks if each.suspected])
-        if isinstance(block, SolveBlock) and block.function not in doubted:
+            result = block.unknowns.values()
+        doubted = self.downstream_of([f for b in self.blocks if b.suspected for f in b.functions])
+        if isinstance(block, SolveBlock) and doubted.isdisjoint(block.functions):
             block.operator.release()
         return result
 
@@ -128,15 +130,15 @@ class Tape:
 
         def compute() -> dict[str, Array]:
             block.recompute()
-            shares = comm.allgather(block.function.x.array)
+            shares = comm.allgather(block.unknowns.values())
             return {str(rank): share for rank, share in enumerate(shares)}
 
-        needed = self.needed_for([block.function]).blocks
+        needed = self.needed_for(block.functions).blocks
         prepared = [item for each in needed for item in each.prepared]
         key = [
             digest.of_ufl(context.resources.mesh, context.variables, prepared),
             repr([each.identity() for each in needed]),
-            digest.of_numbering(block.function.function_space),
+            *map(digest.of_numbering, block.unknowns.spaces),
         ]
         return cached_arrays(comm, "solution", key, compute)[str(comm.rank)]
 
@@ -148,12 +150,12 @@ class Tape:
         resources = self.context.resources
         tangents: Arrays = {}
         for block in blocks:
-            function = block.function
+            function = block.functions[0]
             if self.context.graph.depends_on(function, names):
                 key = (function, self._keys[function](), names)
                 if (tangent := resources.solutions.get(key)) is None:
                     tangent = block.evaluate_tlm(names, tangents)
-                    size = len(names) * resources.bytes_of([function])
+                    size = len(names) * resources.bytes_of(block.functions)
                     resources.solutions.put(key, tangent, size)
-                tangents[function] = tangent
+                tangents |= tangent
         return tangents

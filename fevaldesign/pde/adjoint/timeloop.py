@@ -8,10 +8,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from dolfinx import fem
 
 from fevaldesign.errors import ComputationError
 from fevaldesign.pde.adjoint import checkpointing
-from fevaldesign.pde.adjoint.blocks import Block, block_for
+from fevaldesign.pde.adjoint.blocks import Block, blocks_for
 from fevaldesign.pde.adjoint.loop_equations import LoopEquations
 from fevaldesign.pde.assembly.differentiable import AdjointSweep, Arrays, Mask
 from fevaldesign.pde.context import Context
@@ -41,11 +42,13 @@ class TimeLoop:
     """
 
     def __init__(self, context: Context, equations: LoopEquations) -> None:
-        self._context, transient = context, equations.transient
+        self._context, self.equations, transient = context, equations, equations.transient
         self.functions, self.terminals = equations.functions, equations.terminals
         self.previous, self._time, self._step = transient.previous, transient.time, transient.step
         self.times, self._step_lengths = equations.levels
-        blocks = {equation: block_for(context, equation) for equation in equations.equations}
+        blocks = dict(
+            zip(equations.equations, blocks_for(context, equations.equations), strict=True)
+        )
         self.initial_blocks = [blocks[equation] for equation in equations.initial]
         self.step_blocks = [blocks[equation] for equation in equations.step]
         self._inputs = context.variables.in_order(context.graph.depends[self.functions[0]])
@@ -59,9 +62,10 @@ class TimeLoop:
     def _restore(self, level: int, state: Arrays) -> None:
         """Put a state into the Functions, and set the clocks."""
         self._context.state.set_level(level)
+        self._context.resources.originals.keep(self.functions)
         if self._time is not None:
             self._time.value = self.times[level]
-        if self._step is not None:
+        if isinstance(self._step, fem.Constant):
             self._step.value = self._step_lengths[max(level - 1, 0)]
         for function, values in state.items():
             function.x.array[:] = values
@@ -82,22 +86,21 @@ class TimeLoop:
                 block.recompute()
             except ComputationError as error:
                 raise ComputationError(f"at time {self.times[level]:.6g}, {error}") from None
-            state[block.function] = block.function.x.array.copy()
+            state |= {function: function.x.array.copy() for function in block.functions}
         return state
 
     def _evaluate_tlm(self, level: int, names: Names, before: Arrays) -> Arrays:
         """Return the tangents of the level in the Functions, given those of the level before."""
         tangents = self.shifted(level, before)
         for block in self.blocks_at(level):
-            tangents[block.function] = block.evaluate_tlm(names, tangents)
+            tangents |= block.evaluate_tlm(names, tangents)
         return tangents
 
     def evaluate_adj(self, level: int, sweep: AdjointSweep) -> None:
         """Turn the loads on a level that `backwards` has reached into loads on the one before."""
         loads = sweep.loads
         for block in reversed(self.blocks_at(level)):
-            if block.function in loads:
-                block.evaluate_adj(loads.pop(block.function), sweep)
+            block.evaluate_adj(sweep)
         if level > 1:  # the transpose of the shift
             moved = [(new, loads.pop(old)) for old, new in self.previous.items() if old in loads]
             for function, load in moved:

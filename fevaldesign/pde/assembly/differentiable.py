@@ -30,7 +30,7 @@ class AdjointSweep:
     Args:
         names: The inputs to differentiate for.
         varying: The Functions that depend on them.
-        partials: By unknown, what returns a term of ``∂F/∂m`` that its residual does not show.
+        partials: By first unknown, what returns a term of ``∂F/∂m`` that a residual does not show.
 
     Attributes:
         gradient: This rank's share of ``dJ/dm``, shape (names,).

@@ -15,6 +15,7 @@ from fevaldesign.pde.assembly.differentiable import FixedVector, Indices
 from fevaldesign.pde.context.parallel import anywhere
 from fevaldesign.pde.context.preparation import FormPreparer
 from fevaldesign.pde.context.resources import Resources
+from fevaldesign.pde.context.unknowns import Unknowns
 from fevaldesign.pde.problems import Dirichlet
 from fevaldesign.pde.suspect import refuse_suspects
 
@@ -34,7 +35,7 @@ class DirichletData(NamedTuple):
 def gather(
     resources: Resources,
     preparer: FormPreparer,
-    whole: fem.FunctionSpace,
+    unknowns: Unknowns,
     conditions: Sequence[Condition],
     clocks: Sequence[fem.Constant],
 ) -> DirichletData:
@@ -43,19 +44,20 @@ def gather(
     Args:
         resources: The model's resources.
         preparer: Prepares the values.
-        whole: The unknown's space.
+        unknowns: What the problem solves for.
         conditions: As the user listed them.
         clocks: The Constants, besides the inputs, that change between solves of this problem.
     """
     variables = preparer.variables
     changing = [*(held.constant for held in variables.inputs.values()), *clocks]
-    free = nodal.owned_dofs(whole)
+    unfixed = [nodal.owned_dofs(space) for space in unknowns.spaces]
     pieces: list[nodal.Piece] = []
     prepared: list[Expr] = []
     frozen: list[fem.DirichletBC] = []
     for number, condition in reversed(list(enumerate(conditions, 1))):
         what = f"Dirichlet condition {number}"
-        space = _space_of(whole, condition, what)
+        block, space = _space_of(unknowns.spaces, condition, what)
+        whole, free, offset = unknowns.spaces[block], unfixed[block], unknowns.offsets[block]
         dofs = _dofs_of(space, condition)
         if isinstance(condition, Dirichlet) and not anywhere(resources.comm, len(dofs)):
             raise InputError(f"{what} holds on no degree of freedom. Check its facets.")
@@ -73,25 +75,30 @@ def gather(
         ):
             prepared.append(preparer.prepare(source))
             entries = _source_entries(condition, source, len(free))[dofs]
-            pieces.append(nodal.Piece(dofs, nodal.CopiedEntries(source, entries)))
+            pieces.append(nodal.Piece(dofs + offset, nodal.CopiedEntries(source, entries)))
             continue
         else:
             refuse_suspects(condition.g, what)
             frozen.append(condition)
             values = np.zeros(len(free))
             condition.set(values)
-            pieces.append(nodal.Piece(dofs, FixedVector(values[dofs])))
+            pieces.append(nodal.Piece(dofs + offset, FixedVector(values[dofs])))
             continue
         value = preparer.prepare(value)
         prepared.append(value)
-        pieces += nodal.interpolate_pieces(resources, variables, whole, space, value, wanted)
+        found = nodal.interpolate_pieces(resources, variables, whole, space, value, wanted)
+        pieces += [piece._replace(dofs=piece.dofs + offset) for piece in found]
     return DirichletData(nodal.Prescribed(pieces), prepared, frozen)
 
 
-def _space_of(whole: fem.FunctionSpace, condition: Condition, what: str) -> fem.FunctionSpace:
-    """Return the sub-space of ``whole`` on which a condition holds."""
+def _space_of(
+    spaces: Sequence[fem.FunctionSpace], condition: Condition, what: str
+) -> tuple[int, fem.FunctionSpace]:
+    """Return which of the unknowns' spaces a condition is for, and the sub-space where it holds."""
     if isinstance(condition, Dirichlet):
-        held = compat.handle(whole if condition.space is None else condition.space)
+        if condition.space is None and len(spaces) > 1:
+            raise InputError(f"{what} is for a blocked problem. Add space=V, to name its unknown.")
+        held = compat.handle(spaces[0] if condition.space is None else condition.space)
     elif isinstance(condition, fem.DirichletBC):
         held = condition.function_space  # DOLFINx gives the C++ space
     else:
@@ -99,12 +106,17 @@ def _space_of(whole: fem.FunctionSpace, condition: Condition, what: str) -> fem.
             f"{what} is a {type(condition).__name__}. Use fevaldesign.pde.Dirichlet or "
             "dolfinx.fem.dirichletbc."
         )
-    if not compat.handle(whole).contains(held):
+    blocks = [index for index, space in enumerate(spaces) if compat.handle(space).contains(held)]
+    if len(blocks) > 1:
+        raise InputError(
+            f"{what} is on a space that several unknowns share. Give each its own, with V.clone()."
+        )
+    if not blocks:
         raise InputError(f"{what} is not on the unknown's space, or on a sub-space of it.")
-    space = whole
+    space = spaces[blocks[0]]
     for index in held.component():
         space = space.sub(index)
-    return space
+    return blocks[0], space
 
 
 def _dofs_of(space: fem.FunctionSpace, condition: Condition) -> Indices:

@@ -1,27 +1,21 @@
 """A form together with its derivatives, each compiled when it is first needed."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Collection, Hashable
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from fevaldesign.columns import Array
 from fevaldesign.pde import symbolic
-from fevaldesign.pde.assembly.differentiable import AdjointSweep, Arrays
+from fevaldesign.pde.assembly.differentiable import AdjointSweep, Arrays, Differentiable
+from fevaldesign.pde.assembly.matrices import MatrixForm, set_entries
 from fevaldesign.pde.context import Context
 from fevaldesign.pde.context.state import always_new
+from fevaldesign.pde.context.unknowns import Unknowns
 from fevaldesign.pde.context.variables import Names, Terminal
-from fevaldesign.pde.symbolic import jit
-
-# petsc4py's stubs take an array for no sequence, and a member of an enumeration for a plain int.
-set_entries = cast(Callable[[PETSc.Vec, Array], None], PETSc.Vec.setArray)
-SAME_PATTERN = cast(PETSc.Mat.Structure, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-KEEP_PATTERN = cast(PETSc.Mat.Option, PETSc.Mat.Option.KEEP_NONZERO_PATTERN)
 
 
 class Assembled:
@@ -31,7 +25,7 @@ class Assembled:
         context: The model's context.
         form: A linear form, which gives a load, or a functional, which gives one entry.
         space: The space of the test function, or None for a functional.
-        unknown: The unknown of a residual, which derivatives hold fixed.
+        unknowns: The unknowns of a residual, which derivatives hold fixed.
         cached: False if the form reads a Function that may hold anything at any moment.
     """
 
@@ -41,17 +35,18 @@ class Assembled:
         form: ufl.Form,
         space: fem.FunctionSpace | None = None,
         *,
-        unknown: fem.Function | None = None,
+        unknowns: Collection[fem.Function] = (),
         cached: bool = True,
     ) -> None:
         self.form = form
-        self._context, self._space, self._unknown, self._cached = context, space, unknown, cached
+        self._context, self._space, self._cached = context, space, cached
+        self._unknowns = unknowns
         self.terminals: frozenset[Terminal] = symbolic.reads(form)
         self.size = 1 if space is None else context.resources.layout(space).local
         self._inputs = context.variables.named_in(self.terminals)
-        self._functions = context.variables.computed_in(self.terminals - {unknown})
+        self._functions = context.variables.computed_in(self.terminals.difference(unknowns))
         # The unknown changes within a solve, while the point stays the same.
-        reusable = cached and unknown not in self.terminals
+        reusable = cached and self.terminals.isdisjoint(unknowns)
         self._key = context.state.key(self.terminals) if reusable else always_new
         self._assembled_for: Hashable = None
         self._values = np.zeros(0)
@@ -59,19 +54,19 @@ class Assembled:
         self._jacobians: dict[fem.Function, _Row | Matrix | None] = {}
 
     @cached_property
-    def _compiled(self) -> fem.Form | None:
-        return None if self.form.empty() else jit.form(self.form, self._context.comm)
+    def _compiled(self) -> list[fem.Form]:
+        return self._context.resources.meshes.compile(self.form)
 
     def value(self) -> Array:
         """Return the assembled form, which the caller must not change."""
         key = self._key()
         if key != self._assembled_for:
             values = np.zeros(self.size)
-            if self._compiled is not None:
+            for compiled in self._compiled:
                 if self._space is None:
-                    values[0] = fem.assemble_scalar(self._compiled)
+                    values[0] += fem.assemble_scalar(compiled)
                 else:
-                    fem.assemble_vector(values, self._compiled)  # type: ignore[arg-type]
+                    fem.assemble_vector(values, compiled)  # type: ignore[arg-type]
             self._assembled_for, self._values = key, values
         return self._values
 
@@ -80,7 +75,7 @@ class Assembled:
         if name not in self._partials:
             form = symbolic.diff_constant(self.form, *self._context.variables.inputs[name])
             self._partials[name] = Assembled(
-                self._context, form, self._space, unknown=self._unknown, cached=self._cached
+                self._context, form, self._space, unknowns=self._unknowns, cached=self._cached
             )
         return self._partials[name].value()
 
@@ -116,6 +111,36 @@ class Assembled:
                 sweep.add_load(function, jacobian.transposed_times(weights))
 
 
+class _Stacked:
+    """The rows of a blocked form, as one `Differentiable` vector."""
+
+    def __init__(self, unknowns: Unknowns, rows: list[Assembled]) -> None:
+        self._unknowns, self._rows = unknowns, rows
+        self.terminals = frozenset[Terminal]().union(*(row.terminals for row in rows))
+
+    def value(self) -> Array:
+        return self._unknowns.join([row.value() for row in self._rows])
+
+    def evaluate_tlm(self, names: Names, tangents: Arrays) -> Array:
+        return self._unknowns.join([row.evaluate_tlm(names, tangents) for row in self._rows])
+
+    def evaluate_adj(self, weights: Array, sweep: AdjointSweep) -> None:
+        for row, share in zip(self._rows, self._unknowns.split(weights).values(), strict=True):
+            row.evaluate_adj(share, sweep)
+
+
+def load_on(
+    context: Context, form: ufl.Form, unknowns: Unknowns, *, cached: bool = True
+) -> Differentiable:
+    """Return a linear form in the test functions of some unknowns, which derivatives hold fixed."""
+    forms = symbolic.rows(form, len(unknowns.functions))
+    rows = [
+        Assembled(context, row, space, unknowns=unknowns.functions, cached=cached)
+        for row, space in zip(forms, unknowns.spaces, strict=True)
+    ]
+    return _Stacked(unknowns, rows) if unknowns.is_blocked else rows[0]
+
+
 class _Row:
     """The derivative of a functional for a Function, as a matrix with one row."""
 
@@ -133,20 +158,20 @@ class Matrix:
     """A bilinear form as a matrix. If ``cached``, it is assembled only when it has changed."""
 
     def __init__(self, context: Context, form: ufl.Form, cached: bool) -> None:
-        self._form = jit.form(form, context.comm)
+        self._form = MatrixForm(context, [[form]])
         self._key = context.state.key(symbolic.reads(form)) if cached else always_new
         self._assembled_for: Hashable = None
         test, trial = form.arguments()
         self._rows = context.resources.layout(test.ufl_function_space())
         self._columns = context.resources.layout(trial.ufl_function_space())
-        self._matrix = context.own(petsc.create_matrix(self._form))
+        self._matrix = context.own(self._form.create())
         self._right = context.own(self._matrix.createVecRight())
         self._left = context.own(self._matrix.createVecLeft())
 
     def _current(self) -> PETSc.Mat:
         key = self._key()
         if key != self._assembled_for:
-            assemble_into(self._matrix, self._form)
+            self._form.assemble_into(self._matrix)
             self._assembled_for = key
         return self._matrix
 
@@ -167,10 +192,3 @@ class Matrix:
         load = np.zeros(self._columns.local)
         load[: self._columns.owned] = self._right.array_r
         return load
-
-
-def assemble_into(matrix: PETSc.Mat, form: fem.Form) -> None:
-    """Fill a PETSc matrix from a compiled form, with no boundary conditions. Collective."""
-    matrix.zeroEntries()
-    petsc.assemble_matrix(matrix, form)  # type: ignore[arg-type]
-    matrix.assemble()

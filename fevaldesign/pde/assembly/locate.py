@@ -73,6 +73,13 @@ class CellLocator:
         return Located(lowest < nowhere, rows[mine], cells[mine], reference[mine])
 
 
+class Locators(dict[Mesh, CellLocator]):
+    """The locator of each mesh, made on first use."""
+
+    def __missing__(self, mesh: Mesh) -> CellLocator:
+        return self.setdefault(mesh, CellLocator(mesh))
+
+
 def _pull_back(mesh: Mesh, points: Array, cells: Indices) -> tuple[Array, Mask]:
     """Solve ``x(X) = point`` in each point's cell by Newton's method, ``X += J⁺ (point - x(X))``.
 

@@ -25,7 +25,6 @@ from fevaldesign.pde.assembly.points import CellPoints, cell_dofs
 from fevaldesign.pde.context.preparation import as_expression
 from fevaldesign.pde.context.resources import Resources
 from fevaldesign.pde.context.variables import Names, Terminal, Variables
-from fevaldesign.pde.symbolic import jit
 
 
 class Piece(NamedTuple):
@@ -101,6 +100,7 @@ class _Moments:
 
     def __init__(
         self,
+        resources: Resources,
         variables: Variables,
         whole: fem.FunctionSpace,
         space: fem.FunctionSpace,
@@ -108,7 +108,7 @@ class _Moments:
         dofs: Indices,
     ) -> None:
         self._variables, self._value, self._dofs = variables, value, dofs
-        self._comm, self._component = whole.mesh.comm, space.component()
+        self._meshes, self._mesh, self._component = resources.meshes, whole.mesh, space.component()
         self._work: fem.Function = fem.Function(whole)
         self._points = space.element.interpolation_points
         self._compiled: dict[str | None, fem.Expression | None] = {}
@@ -127,7 +127,9 @@ class _Moments:
                 return None
             partials = [symbolic.diff_constant(entry, *held) for entry in symbolic.entries(value)]
             value = ufl.as_tensor(np.array(partials).reshape(value.ufl_shape).tolist())
-        return None if symbolic.is_zero(value) else jit.expression(value, self._points, self._comm)
+        if symbolic.is_zero(value):
+            return None
+        return self._meshes.compile_at(value, self._points, self._mesh)
 
     def _interpolate(self, name: str | None) -> Array:
         """Interpolate the partial derivative for an input, or with None the value itself."""
@@ -194,6 +196,7 @@ def interpolate_pieces(
 
     ``wanted`` selects among the degrees of freedom of ``whole``.
     """
+    mesh = resources.meshes.home_of(value, space.mesh)
     for leaf in _leaves(space, symbolic.entries(value)):
         cells, numbers = np.nonzero(wanted[leaf.dofs])
         dofs, first = np.unique(leaf.dofs[cells, numbers], return_index=True)
@@ -201,13 +204,13 @@ def interpolate_pieces(
             yield Piece(dofs, FixedVector(np.zeros(len(dofs))))
         elif len(leaf.entries) == 1 and leaf.space.element.interpolation_ident:
             nodes = leaf.space.element.interpolation_points
-            points = CellPoints.at_nodes(resources, cells[first], nodes, numbers[first])
+            points = CellPoints.at_nodes(resources, mesh, cells[first], nodes, numbers[first])
             expression = ScalarExpression(variables, leaf.entries[0])
             yield Piece(dofs, ExpressionAtPoints(expression, points))
         else:
             nested = np.array(leaf.entries).reshape(leaf.space.value_shape).tolist()
             shaped = as_expression(nested, "A value")
-            yield Piece(dofs, _Moments(variables, whole, leaf.space, shaped, dofs))
+            yield Piece(dofs, _Moments(resources, variables, whole, leaf.space, shaped, dofs))
 
 
 def as_value_in(space: fem.FunctionSpace, value: object, what: str) -> Expr:

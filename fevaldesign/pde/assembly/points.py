@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh
 from ufl.classes import Expr
 
 from fevaldesign.columns import Array
+from fevaldesign.errors import InputError
 from fevaldesign.pde import compat, symbolic
 from fevaldesign.pde.assembly.differentiable import Indices
 from fevaldesign.pde.context.resources import Resources
@@ -54,6 +55,7 @@ class CellPoints:
 
     Args:
         resources: The model's resources.
+        mesh: One of its meshes. An expression may also read a mesh of which this one is a part.
         cells: The cell of each point.
         reference: Its reference coordinates, shape (points, dimension).
         nodes: Shape (nodes, dimension).
@@ -63,6 +65,7 @@ class CellPoints:
     def __init__(
         self,
         resources: Resources,
+        mesh: Mesh,
         cells: Indices,
         reference: Array,
         nodes: Array,
@@ -70,25 +73,27 @@ class CellPoints:
     ) -> None:
         self.cells = cells.astype(np.int32)
         self._resources, self._reference = resources, reference
+        self._mesh = resources.meshes.of(compat.domain_of(mesh))
+        self._in_others: dict[Mesh, CellPoints] = {}
         self._nodes, self._weights = nodes, weights
         self._tables: dict[Hashable, Array] = {}
         self._dofs: dict[Hashable, Indices] = {}
 
     @classmethod
     def at_nodes(
-        cls, resources: Resources, cells: Indices, nodes: Array, numbers: Indices
+        cls, resources: Resources, mesh: Mesh, cells: Indices, nodes: Array, numbers: Indices
     ) -> "CellPoints":
         """Return the points that lie at node ``numbers[p]`` of cell ``cells[p]``."""
-        return cls(resources, cells, nodes[numbers], nodes, numbers)
+        return cls(resources, mesh, cells, nodes[numbers], nodes, numbers)
 
     @classmethod
     def interpolating(
-        cls, resources: Resources, cells: Indices, reference: Array, degree: int
+        cls, resources: Resources, mesh: Mesh, cells: Indices, reference: Array, degree: int
     ) -> "CellPoints":
         """Return points anywhere in their cells, exact for polynomials of some degree."""
         element = basix.create_element(
             basix.ElementFamily.P,
-            resources.mesh.basix_cell(),
+            mesh.basix_cell(),
             degree,
             basix.LagrangeVariant.gll_warped,
             discontinuous=True,
@@ -96,13 +101,33 @@ class CellPoints:
         weights = np.zeros((0, element.dim))
         if len(cells):
             weights = np.asarray(element.tabulate(0, np.ascontiguousarray(reference)))[0, :, :, 0]
-        return cls(resources, cells, reference, np.asarray(element.points), weights)
+        return cls(resources, mesh, cells, reference, np.asarray(element.points), weights)
+
+    def _seen_from(self, domain: ufl.AbstractDomain) -> "CellPoints":
+        """Return the same points in the cells of another mesh, which holds this one's."""
+        meshes = self._resources.meshes
+        mesh = meshes.of(domain)
+        if mesh is self._mesh:
+            return self
+        if mesh not in self._in_others:
+            cells = meshes.entities(self._mesh, mesh)
+            if cells is None or mesh.topology.dim != self._mesh.topology.dim:
+                raise InputError("A cell's size or shape is read on a mesh that lacks that cell.")
+            self._in_others[mesh] = CellPoints(
+                self._resources,
+                mesh,
+                cells[self.cells],
+                self._reference,
+                self._nodes,
+                self._weights,
+            )
+        return self._in_others[mesh]
 
     def dofs(self, space: fem.FunctionSpace) -> Indices:
         """Return the degrees of freedom that reach each point, shape (basis functions, points)."""
         key = compat.handle(space)
         if key not in self._dofs:
-            self._dofs[key] = cell_dofs(space, self.cells).T
+            self._dofs[key] = cell_dofs(space, self._seen_from(space.ufl_domain()).cells).T
         return self._dofs[key]
 
     def read(self, source: Expr, component: tuple[int, ...]) -> Array:
@@ -136,10 +161,13 @@ class CellPoints:
 
     def _tabulate(self, key: Hashable, expression: Expr) -> Array:
         """Evaluate an expression, with the points along the last axis."""
-        mesh, compiled = self._resources.mesh, self._resources.expressions
+        mesh, compiled = self._mesh, self._resources.expressions
         if isinstance(expression, ufl.SpatialCoordinate):
             basis = geometry_basis(mesh, 0, self._reference)[0]
             return np.einsum("pn,pnx->xp", basis, node_coordinates(mesh, self.cells), order="C")
+        points = self._seen_from(ufl.domain.extract_unique_domain(expression))
+        if points is not self:
+            return points._tabulate(key, expression)
         key = (key, self._nodes.tobytes())
         if key not in compiled:
             compiled[key] = jit.expression(expression, self._nodes, mesh.comm)

@@ -5,7 +5,7 @@ no later test can tell: it stays put when the input moves, so values and gradien
 together. So the user has to vouch for each one.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,19 +15,24 @@ from ufl.classes import Expr
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import InputError
-from fevaldesign.pde import compat, symbolic
-from fevaldesign.pde.checks import script
+from fevaldesign.pde import compat, script, symbolic
+from fevaldesign.pde.adjoint.loop_equations import LoopEquations
 from fevaldesign.pde.context import Context
+from fevaldesign.pde.materials import Indicator
 from fevaldesign.pde.suspect import Suspect
 
 
-class _Snapshot(NamedTuple):
+class FixedItem(NamedTuple):
     """A Function or a Constant, as it was when the model was built."""
 
     label: str
     is_function: bool
     array: Array  #: a view, which follows later changes
     original: bytes
+    #: The storage of what the script filled. It is another's for the copy that a loop starts from.
+    source: Hashable
+    #: Whether a time loop reads it only at its start.
+    is_start: bool
 
 
 class FixedData:
@@ -40,9 +45,12 @@ class FixedData:
         prepared: The UFL of the equations and the outputs.
         conditions: The DOLFINx conditions whose values the model takes to be fixed.
         declared: What the user has vouched for.
+        loop: The time loop, if there is one.
 
     Attributes:
-        doubts: For each input whose value the script has used in Python, a sentence on where.
+        handles: The C++ object of each.
+        items: Each as it was when the model was built.
+        zeros: A label for each Constant that is zero, and so was not asked about.
     """
 
     def __init__(
@@ -51,6 +59,7 @@ class FixedData:
         prepared: Sequence[ufl.Form | Expr],
         conditions: Sequence[fem.DirichletBC],
         declared: Sequence[fem.Function | fem.Constant],
+        loop: LoopEquations | None,
     ) -> None:
         self._context, variables, names = context, context.variables, script.variables()
         inputs = {held.constant for held in variables.inputs.values()}
@@ -64,35 +73,39 @@ class FixedData:
                 name = names.get(compat.handle(item), str(item))
                 raise InputError(f"'{name}' is listed as fixed, but the model changes it.")
         terminals = frozenset().union(*map(symbolic.reads, prepared)) - changing
-        read = symbolic.ordered([t for t in terminals if not isinstance(t, Suspect)])
-        handles = [compat.handle(t) for t in read if isinstance(t, fem.Function | fem.Constant)]
+        read = [t for t in symbolic.ordered(terminals) if not isinstance(t, Suspect)]
+        self._read = [t for t in read if isinstance(t, fem.Function | fem.Constant)]
         # A number passed to dirichletbc becomes a Constant that the user never sees.
         values = [condition.g for condition in conditions]
-        handles += [value for value in values if _is_function(value) or value in names]
-        handles = list(dict.fromkeys(handles))
-        vouched = [_storage(compat.handle(item)) for item in declared]
-        unvouched = [
-            handle
-            for handle in handles
-            if not any(_storage(handle) is storage for storage in vouched)
-            and (_is_function(handle) or handle.value.any())
-        ]
-        if unvouched:
-            raise InputError(_refusal(unvouched, names))
-        self._snapshots = [_snapshot(handle, names) for handle in handles]
-        lines = script.frozen_at(inputs, handles)
-        self.doubts = {
-            name: f"{lines[constant]} uses the present value of the input '{name}'. What is "
-            "computed there does not follow the input, and is missing from the gradient. Write it "
-            "in UFL with the input's Constant, or as an Interpolation or a Problem of the model. "
-            "If it does not feed the model, move it after the UFLModel."
-            for name, (constant, _) in variables.inputs.items()
-            if constant in lines
-        }
+        values = [value for value in values if _is_function(value) or value in names]
+        clocks = [compat.handle(clock) for clock in variables.clocks]
+        handles = [*map(compat.handle, self._read), *(v for v in values if v not in clocks)]
+        self.handles = list(dict.fromkeys(handles))
+
+        copies = loop.starts if loop else {}
+        own = [*copies, *(t for t in self._read if isinstance(t, Indicator))]
+        vouched = [compat.storage(compat.handle(item)) for item in [*declared, *own]]
+        others = [h for h in self.handles if not any(compat.storage(h) is v for v in vouched)]
+        if unvouched := [h for h in others if _is_function(h) or h.value.any()]:
+            raise InputError(_refusal(unvouched, names, in_loop=loop is not None))
+        self.zeros = {handle: _label(handle, names) for handle in others}
+
+        sources = {compat.handle(copy): compat.handle(source) for copy, source in copies.items()}
+        starts = _read_only_at_start(loop) if loop else set()
+        self.items = [_item(h, sources.get(h, h), names, h in starts) for h in self.handles]
+
+    def holding_by_cell(self, value: float) -> str | None:
+        """Name a Function with one value in each cell, which is this one in some. Collective."""
+        for data in self._read:
+            if isinstance(data, fem.Function) and not isinstance(data, Indicator):
+                by_cell = data.ufl_element().embedded_superdegree == 0
+                if by_cell and self._context.anywhere((data.x.array == value).any()):
+                    return script.name_of(data)
+        return None
 
     def check(self) -> None:
         """Refuse to go on if any has changed. Collective."""
-        for label, is_function, array, original in self._snapshots:
+        for label, is_function, array, original, _, _ in self.items:
             changed = array.tobytes() != original
             if self._context.anywhere(changed) if is_function else changed:
                 raise InputError(
@@ -106,14 +119,15 @@ def _is_function(handle: object) -> bool:
     return hasattr(handle, "x")
 
 
-def _storage(handle: object) -> object:
-    """Return what holds the values. A Function shares it with its sub-functions."""
-    return getattr(handle, "x", handle)
+def _read_only_at_start(loop: LoopEquations) -> set[Hashable]:
+    in_steps = frozenset().union(*(equation.terminals for equation in loop.step))
+    return {compat.handle(t) for t in loop.terminals - in_steps if isinstance(t, fem.Function)}
 
 
-def _snapshot(handle: Any, names: Mapping[object, str]) -> _Snapshot:
+def _item(handle: Any, source: Any, names: Mapping[object, str], is_start: bool) -> FixedItem:
     array = handle.x.array if _is_function(handle) else handle.value
-    return _Snapshot(_label(handle, names), _is_function(handle), array, array.tobytes())
+    label, storage = _label(source, names), compat.storage(source)
+    return FixedItem(label, _is_function(handle), array, array.tobytes(), storage, is_start)
 
 
 def _label(handle: Any, names: Mapping[object, str]) -> str:
@@ -124,12 +138,17 @@ def _label(handle: Any, names: Mapping[object, str]) -> str:
     return f"a Constant of value {np.array2string(np.asarray(handle.value), precision=6)}"
 
 
-def _refusal(handles: Sequence[object], names: Mapping[object, str]) -> str:
+def _refusal(handles: Sequence[object], names: Mapping[object, str], in_loop: bool) -> str:
     labels = ", ".join(_label(handle, names) for handle in handles)
     listing = ", ".join(names.get(handle, "...") for handle in handles)
+    of_time = (
+        " The same goes for the time: what the script's loop set at each step would stay at its "
+        "last value. Write that as a UFL expression of the time, as in pde.Dirichlet(10 * t, ...), "
+        "and pass time=t to the Transient."
+    )
     return (
         f"The model reads {labels}, and cannot tell whether an input went into the values. If "
         f"none did, say so with fixed=[{listing}]. If one did, write the value as a UFL expression "
         "of the input, or add the Interpolation or the Problem that computes it; otherwise it "
-        "would not follow the input, and the gradient would be wrong."
+        f"would not follow the input, and the gradient would be wrong.{of_time if in_loop else ''}"
     )

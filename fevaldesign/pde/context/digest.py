@@ -117,6 +117,7 @@ def of_ufl(mesh: Mesh, variables: Variables, items: Sequence[ufl.Form | Expr]) -
         if isinstance(terminal, ufl.Constant)
     }
     parts: list[object] = [_sum(mesh.comm, _owned_cells(mesh))]
+    parts += _of_other_meshes(mesh, items)
     tags: dict[int, int] = {}
     for item in items:
         parts.append([terminals.index(t) for t in symbolic.ordered(symbolic.reads(item))])
@@ -125,12 +126,20 @@ def of_ufl(mesh: Mesh, variables: Variables, items: Sequence[ufl.Form | Expr]) -
             parts += [(entry * ufl.dx(domain)).signature() for entry in symbolic.entries(item)]
             continue
         parts.append(item.signature())
-        for data in (integral.subdomain_data() for integral in item.integrals()):
-            if data is not None:
+        for integral in item.integrals():
+            if (data := integral.subdomain_data()) is not None:
                 if id(data) not in tags:
-                    tags[id(data)] = of_tags(mesh, data)
+                    tags[id(data)] = of_tags(compat.mesh_of(integral.ufl_domain()), data)
                 parts.append(tags[id(data)])
     return digest_repr(parts, [_of_terminal(variables, terminal) for terminal in terminals])
+
+
+def _of_other_meshes(mesh: Mesh, items: Sequence[ufl.Form | Expr]) -> list[int]:
+    domains = {domain for item in items for domain in symbolic.domains(item)}
+    forms = [item for item in items if isinstance(item, ufl.Form)]
+    domains |= {integral.ufl_domain() for form in forms for integral in form.integrals()}
+    others = sorted(domains - {mesh.ufl_domain()}, key=lambda domain: domain.ufl_id())
+    return [_sum(mesh.comm, _owned_cells(compat.mesh_of(domain))) for domain in others]
 
 
 def _of_terminal(variables: Variables, terminal: Terminal) -> object:

@@ -5,6 +5,7 @@ ghosts up to date. A *load* is a rank's unassembled share, so the product of a l
 is the sum over ranks of their local dot products.
 """
 
+from collections.abc import Sequence
 from typing import overload
 
 import numpy as np
@@ -48,6 +49,36 @@ class Layout:
                 self._exchange.scatter_reverse(la.InsertMode.add)
                 target[:] = self._exchange.array[: self.owned]
         return result
+
+
+class StackedLayout(Layout):
+    """The layout of several spaces in one array: the owned entries of each, then their ghosts.
+
+    Attributes:
+        places: For each space, where its owned entries and its ghosts lie in that array.
+    """
+
+    def __init__(self, parts: Sequence[Layout]) -> None:
+        self._parts = parts
+        self.owned = sum(part.owned for part in parts)
+        self.local = sum(part.local for part in parts)
+        self.total = sum(part.total for part in parts)
+        self.places = []
+        owned, ghosts = 0, self.owned
+        for part in parts:
+            count = part.local - part.owned
+            self.places.append(np.r_[owned : owned + part.owned, ghosts : ghosts + count])
+            owned, ghosts = owned + part.owned, ghosts + count
+
+    def share(self, solution: Array) -> Array:
+        for part, places in zip(self._parts, self.places, strict=True):
+            solution[..., places] = part.share(solution[..., places])
+        return solution
+
+    def collect(self, load: Array) -> Array:
+        pairs = zip(self._parts, self.places, strict=True)
+        collected = np.concatenate([part.collect(load[..., at]) for part, at in pairs], axis=-1)
+        return np.ascontiguousarray(collected)
 
 
 @overload

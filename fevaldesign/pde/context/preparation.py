@@ -18,6 +18,7 @@ from ufl.classes import Expr
 from fevaldesign.errors import InputError
 from fevaldesign.pde import compat, symbolic
 from fevaldesign.pde.context import suspect_checks
+from fevaldesign.pde.context.meshes import Meshes
 from fevaldesign.pde.context.variables import Variables
 from fevaldesign.pde.suspect import Suspect, Suspected, refuse_suspects, suspects_in, with_factors
 
@@ -30,6 +31,7 @@ class FormPreparer:
     """Prepares forms on the mesh as it is, or on its image under the map ``position``."""
 
     mesh: Mesh
+    meshes: Meshes
     variables: Variables
     #: What the problems solve for, and so what a trial function in a suspect's state may mean.
     unknowns: tuple[fem.Function, ...] = ()
@@ -37,10 +39,10 @@ class FormPreparer:
 
     def mapped_by(self, geometry: object) -> "FormPreparer":
         """Return a preparer for the image of the mesh under a user's coordinate map."""
-        position, dim = as_expression(geometry, "'geometry'"), self.mesh.topology.dim
-        if not position.ufl_shape == (self.mesh.geometry.dim,) == (dim,):
+        position, dim = as_expression(geometry, "'geometry'"), self.mesh.geometry.dim
+        if position.ufl_shape != (dim,):
             raise InputError(
-                f"'geometry' must be a vector with the mesh's {dim} dimension(s), "
+                f"'geometry' must be a vector with the mesh's {dim} coordinate(s), "
                 "such as ufl.as_vector([width * x[0], x[1]])."
             )
         return replace(self, position=self.prepare(position))
@@ -61,13 +63,13 @@ class FormPreparer:
         return self._placed(with_factors(self._expanded(item), {}))
 
     def suspected(
-        self, terms: Sequence[ufl.Form | Expr], unknown: fem.Function | None = None
+        self, terms: Sequence[ufl.Form | Expr], unknowns: Sequence[fem.Function] = ()
     ) -> Suspected | None:
         """Prepare a sum with its suspects left in, or return None if it has none.
 
         Args:
             terms: Some forms, or one expression. Each gets the quadrature that `prepare` gives it.
-            unknown: The Function for which the sum is a residual, if it is one.
+            unknowns: The Functions for which the sum is a residual, if it is one.
         """
         if not any(map(suspects_in, terms)):
             return None
@@ -76,21 +78,21 @@ class FormPreparer:
         prepared = [self._placed(self._expanded(term)) for term in terms]
         item = prepared[0]
         if forms := [term for term in prepared if isinstance(term, ufl.Form)]:
-            item = symbolic.share_tags(ufl.Form([i for form in forms for i in form.integrals()]))
-        states = {suspect: self._state(suspect, unknown) for suspect in suspects_in(item)}
+            item = symbolic.share_tags(symbolic.summed(forms))
+        states = {suspect: self._state(suspect, unknowns) for suspect in suspects_in(item)}
         result = Suspected(item, states)
         suspect_checks.check_places(result)
         return result if states else None
 
-    def _state(self, suspect: Suspect, unknown: fem.Function | None) -> Expr:
+    def _state(self, suspect: Suspect, own: Sequence[fem.Function]) -> Expr:
         """Return a suspect's prepared state, with an unknown for each trial function."""
         what, meant = f"The state of the suspect '{suspect.name}'", {}
-        if not compat.is_on(suspect.ufl_domain(), self.mesh):
+        if not self.meshes.knows(suspect.ufl_domain()):
             raise InputError(f"{what} is on another mesh. Write it on the model's own.")
         for trial in ufl.algorithms.extract_arguments(suspect.state):
             space = compat.handle(trial.ufl_function_space())
             fitting = [f for f in self.unknowns if compat.handle(f.function_space) is space]
-            fitting = [f for f in fitting if f is unknown] or fitting
+            fitting = [f for f in fitting if f in set(own)] or fitting
             if len(fitting) != 1:
                 raise InputError(
                     f"{what} holds a trial function that could mean {len(fitting)} of the model's "
@@ -100,8 +102,15 @@ class FormPreparer:
         return self.prepare(symbolic.substitute(suspect.state, meant))
 
     def _expanded(self, item: ufl.Form | Expr) -> ufl.Form | Expr:
-        self._check_mesh(item)
-        return self._with_parts(symbolic.expand(item))
+        item = self._with_parts(symbolic.expand(item))
+        self.meshes.admit(item)
+        if len(self.meshes) > 1:
+            if self.position is not None:
+                raise InputError(
+                    "'geometry' does not work with sub-meshes. Write the map into the forms."
+                )
+            item = _with_own_coordinates(item)
+        return item
 
     def _placed(self, item: ufl.Form | Expr) -> ufl.Form | Expr:
         """Fix the quadrature as if any suspects were 1, and pull back through the map."""
@@ -114,15 +123,6 @@ class FormPreparer:
         if position is not None:
             item = symbolic.pull_back(item, position, self.mesh)
         return item
-
-    def _check_mesh(self, item: ufl.Form | Expr) -> None:
-        integrals = item.integrals() if isinstance(item, ufl.Form) else ()
-        domains = [integral.ufl_domain() for integral in integrals]
-        for node in symbolic.nodes(item):
-            if symbolic.is_function(node):
-                domains.append(node.ufl_function_space().ufl_domain())
-        if not all(compat.is_on(domain, self.mesh) for domain in domains):
-            raise InputError("All the forms and Functions of a model must be on one mesh.")
 
     def _with_parts(self, item: ufl.Form | Expr) -> ufl.Form | Expr:
         """Spell ``u.sub(i)``, which UFL takes for an unrelated Function, as a part of ``u``."""
@@ -137,6 +137,18 @@ class FormPreparer:
                     part = ufl.split(part)[index]
                 parts[function] = part
         return symbolic.expand(symbolic.substitute(item, parts)) if parts else item
+
+
+def _with_own_coordinates(item: ufl.Form | Expr) -> ufl.Form | Expr:
+    """Let each integral read the position from its own mesh, which is all that DOLFINx can do."""
+    if not isinstance(item, ufl.Form):
+        return item
+    integrals = []
+    for integral in item.integrals():
+        own, integrand = ufl.SpatialCoordinate(integral.ufl_domain()), integral.integrand()
+        found = {n: own for n in symbolic.nodes(integrand) if isinstance(n, ufl.SpatialCoordinate)}
+        integrals.append(integral.reconstruct(symbolic.substitute(integrand, found)))
+    return ufl.Form(integrals)
 
 
 def as_expression(value: object, what: str, *, allow_suspects: bool = False) -> Expr:

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
-from functools import cached_property
 from typing import NamedTuple, Protocol, TypeVar
 
 from dolfinx import fem
@@ -10,8 +9,11 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from fevaldesign.pde import compat
+from fevaldesign.pde.context.meshes import Meshes
+from fevaldesign.pde.context.originals import Originals
 from fevaldesign.pde.context.parallel import Layout
 from fevaldesign.pde.context.store import Store
+from fevaldesign.pde.context.variables import Variables
 
 BYTES_PER_ENTRY = 8
 
@@ -50,13 +52,17 @@ class Resources:
     """The mesh, caches, counters and PETSc objects of one model.
 
     Attributes:
+        mesh: That of the first unknown.
         solutions: Solutions and tangents, by the inputs that they depend on.
         adjoints: The coefficients of stored adjoints.
         expressions: Compiled expressions.
     """
 
-    def __init__(self, mesh: Mesh, memory: float) -> None:
-        self.mesh = mesh
+    def __init__(self, variables: Variables, memory: float) -> None:
+        self.mesh = mesh = variables.computed[0].function_space.mesh
+        self.meshes, self.originals = Meshes(mesh), Originals(variables)
+        for function in variables.computed:
+            self.meshes.read_by(function)
         self.comm: MPI.Comm = mesh.comm
         self.budget = Budget.of(memory)
         self.counts: Counter[str] = Counter(factorisations=0, solves=0, time_steps=0)
@@ -65,12 +71,14 @@ class Resources:
         self.expressions: dict[Hashable, fem.Expression] = {}
         self._factor_bytes = 0.0
         self._layouts: dict[Hashable, Layout] = {}
+        self._cell_spaces: dict[Mesh, fem.FunctionSpace] = {}
         self._destructors: list[Callable[[], object]] = []
 
-    @cached_property
-    def cell_space(self) -> fem.FunctionSpace:
-        """The space with one value for each cell. Collective on first use."""
-        return fem.functionspace(self.mesh, ("DG", 0))
+    def cell_space(self, mesh: Mesh) -> fem.FunctionSpace:
+        """Return the space with one value for each cell. Collective on first use."""
+        if mesh not in self._cell_spaces:
+            self._cell_spaces[mesh] = fem.functionspace(mesh, ("DG", 0))
+        return self._cell_spaces[mesh]
 
     def layout(self, space: fem.FunctionSpace) -> Layout:
         """Return the layout of a function space. Collective on first use."""

@@ -10,7 +10,7 @@ from dolfinx import fem
 from ufl.classes import Expr, Indexed
 
 from fevaldesign.errors import InputError
-from fevaldesign.pde import compat
+from fevaldesign.pde import compat, script
 from fevaldesign.pde.suspect import refuse_suspects
 
 #: Names of inputs.
@@ -64,6 +64,13 @@ def as_input(name: str, value: Expr) -> Input:
     if isinstance(value, Indexed) and not value.ufl_free_indices:
         constant, indices = value.ufl_operands
         entry = tuple(int(index) for index in indices)
+    if isinstance(constant, fem.Function):
+        field = script.name_of(constant)
+        raise InputError(
+            f"The input '{name}' is the Function '{field}', but an input is one number. Make it a "
+            f"fem.Constant. For the value in one tagged region, write {field} = "
+            f"pde.by_region(mesh, cell_tags, {{tag: {name}}}, elsewhere=...)."
+        )
     if not isinstance(constant, fem.Constant):
         raise InputError(
             f"The input '{name}' is a {type(value).__name__}. Make it a fem.Constant, and use "

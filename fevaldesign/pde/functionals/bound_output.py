@@ -9,19 +9,20 @@ A steady model has one level, and each of its parts is one functional.
 """
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl.classes import Expr
 
 from fevaldesign.columns import Array, Columns, row, row_count
 from fevaldesign.errors import InputError, describe
-from fevaldesign.pde import outputs, symbolic
+from fevaldesign.pde import outputs, script, symbolic
 from fevaldesign.pde.assembly.differentiable import Differentiable, Mask
-from fevaldesign.pde.assembly.locate import CellLocator
+from fevaldesign.pde.assembly.locate import Locators
 from fevaldesign.pde.context import Context
 from fevaldesign.pde.context.preparation import FormPreparer, as_expression
 from fevaldesign.pde.context.variables import Names, Terminal
@@ -51,6 +52,8 @@ class Part:
     functionals: list[Functional]
     start: Coordinate | None
     end: Coordinate
+    #: The first time level at which it has a value.
+    first_level: int
 
     @property
     def bounds(self) -> list[Coordinate]:
@@ -87,6 +90,8 @@ class OutputAtSensors(NamedTuple):
 class BoundOutput:
     """One output of a model, ready to evaluate.
 
+    ``unstarted`` lists the Functions that have no value at the initial time.
+
     Attributes:
         formula: ``φ``, with a symbol for each of the `parts`.
         functionals: Those of all the parts.
@@ -98,12 +103,13 @@ class BoundOutput:
         self,
         context: Context,
         preparer: FormPreparer,
-        locator: CellLocator,
+        locators: Locators,
         times: Array,
         output: object,
+        unstarted: Collection[fem.Function] = (),
     ) -> None:
         variables, self._times = context.variables, times
-        parser = _Parser(context, preparer, locator, times)
+        parser = _Parser(context, preparer, locators, times, unstarted)
         self.formula, self.parts, self.functionals = parser.parse(output)
         formulas = [self.formula, *(part.formula for part in self.parts)]
         self.prepared = [functional.prepared for functional in self.functionals]
@@ -144,7 +150,7 @@ class BoundOutput:
         result = np.ones(row_count(sensors), dtype=bool)
         for part in self.parts:
             for bound in part.bounds:
-                result &= _within(self._times, sensor_values(bound, sensors))
+                result &= _within(self._times[part.first_level :], sensor_values(bound, sensors))
         return result
 
     def accepts(self, sensors: Columns) -> Mask:
@@ -163,7 +169,8 @@ class BoundOutput:
         in_time = self._in_time(sensors)
         if not in_time.all():
             sensor = describe(row(sensors, int(in_time.argmin())))
-            raise InputError(f"The sensor at {sensor} is outside {_interval(self._times)}.")
+            times = self._times[max(part.first_level for part in self.parts) :]
+            raise InputError(f"The sensor at {sensor} is outside {_interval(times)}.")
         located = {functional: functional.at(sensors) for functional in self.functionals}
         parts = [
             PartAtSensors(
@@ -190,9 +197,15 @@ class _Parser:
     """Writes one output as a UFL formula, with a symbol for each functional and each part."""
 
     def __init__(
-        self, context: Context, preparer: FormPreparer, locator: CellLocator, times: Array
+        self,
+        context: Context,
+        preparer: FormPreparer,
+        locators: Locators,
+        times: Array,
+        unstarted: Collection[fem.Function],
     ) -> None:
-        self._context, self._preparer, self._locator = context, preparer, locator
+        self._unstarted = unstarted
+        self._context, self._preparer, self._locators = context, preparer, locators
         self._mesh, self._times = context.resources.mesh, times
         self._functionals: dict[ufl.Constant, Functional] = {}
         self._parts: dict[ufl.Constant, Part] = {}
@@ -223,10 +236,18 @@ class _Parser:
     def _part(self, formula: Expr, start: Coordinate | None, end: Coordinate) -> Expr:
         symbols = self._functionals_in(formula)
         combination = Combination(self._context.variables, formula, symbols)
-        part = Part(combination, [self._functionals[symbol] for symbol in symbols], start, end)
-        for bound in part.bounds:
-            if not isinstance(bound, str) and not _within(self._times, np.array(bound)):
+        functionals = [self._functionals[symbol] for symbol in symbols]
+        late = [f for f in self._unstarted if any(f in each.terminals for each in functionals)]
+        part = Part(combination, functionals, start, end, first_level=int(bool(late)))
+        for bound in (each for each in part.bounds if not isinstance(each, str)):
+            if not _within(self._times, np.array(bound)):
                 raise InputError(f"The time {bound:g} is outside {_interval(self._times)}.")
+            if late and not _within(self._times[1:], np.array(bound)):
+                raise InputError(
+                    f"The Function '{script.name_of(symbolic.ordered(late)[0])}' has no value "
+                    f"before the first step ends. Read it from {self._times[1]:g} on, or give it a "
+                    "previous value and an initial one."
+                )
         symbol = ufl.Constant(self._mesh.ufl_domain())
         self._parts[symbol] = part
         return symbol
@@ -243,7 +264,7 @@ class _Parser:
             coordinates = as_coordinates(self._mesh, output.at, "PointValue")
             expression = preparer.prepare(output.expression)
             suspected = preparer.suspected([output.expression])
-            values = PointValues(context, self._locator, expression, coordinates, suspected)
+            values = PointValues(context, self._locators, expression, coordinates, suspected)
             return self._functional(values)
         if isinstance(output, outputs.RegionMeans):
             tags, names = output.regions, output.names

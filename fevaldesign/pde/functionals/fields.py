@@ -31,7 +31,7 @@ def default_fields(unknowns: Sequence[fem.Function]) -> dict[str, Expr]:
         mixed = unknown.ufl_element().is_mixed
         for number, part in enumerate(ufl.split(unknown) if mixed else [unknown], 1):
             label = f"{name}_{number}" if mixed else name
-            if not unknown.ufl_element().is_quadrature:
+            if not (unknown.ufl_element().is_quadrature or compat.is_real(unknown)):
                 fields[f"{label}_{len(fields) + 1}" if label in fields else label] = part
     return fields
 
@@ -63,13 +63,31 @@ def at_vertices(context: Context, fields: Mapping[str, Expr], position: Expr | N
 
     ``position`` is the prepared coordinate map, if there is one.
     """
-    mesh, comm = context.resources.mesh, context.comm
+    found = {
+        field.name: field
+        for mesh, on_mesh in _by_mesh(context, fields).items()
+        for field in _at_vertices_of(context, mesh, on_mesh, position)
+    }
+    return [found[name] for name in fields]
+
+
+def _by_mesh(context: Context, fields: Mapping[str, Expr]) -> dict[Mesh, dict[str, Expr]]:
+    groups: dict[Mesh, dict[str, Expr]] = {}
+    for name, expression in fields.items():
+        groups.setdefault(context.resources.meshes.home_of(expression), {})[name] = expression
+    return groups
+
+
+def _at_vertices_of(
+    context: Context, mesh: Mesh, fields: Mapping[str, Expr], position: Expr | None
+) -> list[Field]:
+    comm = context.comm
     simplices, corners = _simplices(mesh), np.asarray(basix.geometry(mesh.basix_cell()))
     table = compat.cell_nodes(mesh)[:, : len(corners)]
     nodes, first = np.unique(table, return_index=True)
     used = np.isin(nodes, simplices)
     cells, numbers = np.divmod(first[used], len(corners))
-    in_cells = CellPoints.at_nodes(context.resources, cells, corners, numbers)
+    in_cells = CellPoints.at_nodes(context.resources, mesh, cells, corners, numbers)
     labels = mesh.geometry.input_global_indices
 
     def gathered(local: np.ndarray) -> np.ndarray:
@@ -86,8 +104,35 @@ def at_vertices(context: Context, fields: Mapping[str, Expr], position: Expr | N
 
 
 def write(context: Context, fields: Mapping[str, Expr], position: Expr | None, stem: Path) -> None:
-    """Write prepared expressions to ``stem.pvd`` and the files that it lists. Collective."""
-    mesh, fields = context.resources.mesh, dict(fields)
+    """Write prepared expressions to ``stem.pvd`` and the files that it lists. Collective.
+
+    Those on a second mesh go to ``stem_mesh2.pvd``, and so on.
+    """
+    for number, (mesh, on_mesh) in enumerate(_by_mesh(context, fields).items(), 1):
+        suffix = f"_mesh{number}.pvd" if number > 1 else ".pvd"
+        _write_on(context, mesh, on_mesh, position, stem.with_name(stem.name + suffix))
+
+
+def _for_vtk(name: str, expression: Expr) -> dict[str, Expr]:
+    """Return a field in the shapes that VTK has: a scalar, a vector of 3, a tensor of 3 by 3.
+
+    DOLFINx's writer would only append zeros, and so shift a small tensor's rows. A larger field is
+    written entry by entry.
+    """
+    shape = expression.ufl_shape
+    if not shape:
+        return {name: expression}
+    if len(shape) > 2 or max(shape) > 3:
+        return {"_".join([name, *map(str, at)]): expression[at] for at in np.ndindex(shape)}
+    padded = np.zeros((3,) * len(shape), dtype=object)
+    for at in np.ndindex(shape):
+        padded[at] = expression[at]
+    return {name: ufl.as_tensor(padded.tolist())}
+
+
+def _write_on(
+    context: Context, mesh: Mesh, fields: dict[str, Expr], position: Expr | None, path: Path
+) -> None:
     read = frozenset().union(*map(symbolic.reads, fields.values()))
     elements = [t.ufl_element() for t in read if isinstance(t, fem.Function)]
     degree = min(max([1, *(element.embedded_superdegree for element in elements)]), HIGHEST_DEGREE)
@@ -95,12 +140,13 @@ def write(context: Context, fields: Mapping[str, Expr], position: Expr | None, s
         # ParaView's Warp By Vector moves the mesh to its true shape with this.
         fields["geometry_displacement"] = position - ufl.SpatialCoordinate(mesh)
     functions = []
-    for name, expression in fields.items():
+    padded = [pair for each in fields.items() for pair in _for_vtk(*each).items()]
+    for name, expression in padded:
         space = fem.functionspace(mesh, ("Lagrange", degree, expression.ufl_shape))
         function = fem.Function(space, name=name)
         prescribed = nodal.interpolate(context.resources, context.variables, space, expression)
         function.x.array[prescribed.dofs] = prescribed.value()
         function.x.scatter_forward()
         functions.append(function)
-    with io.VTKFile(context.comm, stem.with_name(stem.name + ".pvd"), "w") as file:
+    with io.VTKFile(context.comm, path, "w") as file:
         file.write_function(functions)

@@ -1,18 +1,17 @@
 """The values of an expression at sensors."""
 
-from typing import cast
-
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from ufl.classes import Expr
 
 from fevaldesign.columns import Array, Columns
 from fevaldesign.errors import InputError
-from fevaldesign.pde import symbolic
+from fevaldesign.pde import compat, symbolic
 from fevaldesign.pde.assembly.differentiable import AdjointSweep, Arrays, FixedVector, Indices, Mask
 from fevaldesign.pde.assembly.expressions import ExpressionAtPoints, ScalarExpression
-from fevaldesign.pde.assembly.locate import CellLocator
+from fevaldesign.pde.assembly.locate import Locators
 from fevaldesign.pde.assembly.points import CellPoints
 from fevaldesign.pde.context import Context
 from fevaldesign.pde.context.variables import Names
@@ -31,12 +30,15 @@ class PointValues(Functional):
     def __init__(
         self,
         context: Context,
-        locator: CellLocator,
+        locators: Locators,
         expression: Expr,
         coordinates: tuple[Coordinate, ...],
         suspected: Suspected | None = None,
+        mesh: Mesh | None = None,
     ) -> None:
-        self._context, self._locator, self._coordinates = context, locator, coordinates
+        self._context, self._locators, self._coordinates = context, locators, coordinates
+        self._mesh = context.resources.meshes.home_of(expression) if mesh is None else mesh
+        self._locator = locators[self._mesh]
         self.prepared, self.suspected = expression, suspected
         self.sensor_names = tuple(dict.fromkeys(c for c in coordinates if isinstance(c, str)))
         self._expression = ScalarExpression(context.variables, expression)
@@ -45,8 +47,7 @@ class PointValues(Functional):
         if any(element.is_quadrature for element in elements):
             raise InputError("A Function in a quadrature space has no value at a sensor's place.")
         self._degree = max([1, *(element.embedded_superdegree for element in elements)])
-        domain = cast(ufl.Mesh, context.resources.mesh.ufl_domain())
-        if not domain.is_piecewise_linear_simplex_domain():
+        if not compat.domain_of(self._mesh).is_piecewise_linear_simplex_domain():
             self._degree += NON_AFFINE_DEGREE
         self._latest: _AtSensors | None = None
         if not self.sensor_names:
@@ -56,7 +57,7 @@ class PointValues(Functional):
         self, context: Context, prepared: ufl.Form | Expr, *, cached: bool = True
     ) -> Functional:
         assert isinstance(prepared, Expr)
-        return PointValues(context, self._locator, prepared, self._coordinates)
+        return PointValues(context, self._locators, prepared, self._coordinates, mesh=self._mesh)
 
     def identity(self) -> object:
         return self._coordinates
@@ -74,7 +75,7 @@ class PointValues(Functional):
                     f"The point ({where}) is outside the mesh. Move the sensor inside."
                 )
             in_cells = CellPoints.interpolating(
-                self._context.resources, located.cells, located.reference, self._degree
+                self._context.resources, self._mesh, located.cells, located.reference, self._degree
             )
             local = ExpressionAtPoints(self._expression, in_cells)
             self._latest = _AtSensors(points, located.rows, local)
@@ -86,6 +87,7 @@ class PointValues(Functional):
 
     def as_affine(self, unknown: fem.Function) -> AffineForm:
         at_point = self.at({})
+        self._context.resources.originals.keep([unknown])
         unknown.x.array[:] = 0
         load = at_point.local.load(unknown, np.ones(len(at_point.rows)))
         return AffineForm(load=FixedVector(load), offset=FixedVector(at_point.value()))

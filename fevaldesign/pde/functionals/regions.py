@@ -14,6 +14,7 @@ from ufl.classes import Expr
 
 from fevaldesign.columns import Array, Columns, row
 from fevaldesign.errors import InputError, describe
+from fevaldesign.pde import compat
 from fevaldesign.pde.assembly.differentiable import (
     AdjointSweep,
     Arrays,
@@ -66,22 +67,29 @@ class RegionIntegrals(Functional):
         tags: MeshTags,
         names: Sequence[str] | None,
     ) -> None:
-        mesh = context.resources.mesh
-        if getattr(tags, "dim", None) != mesh.topology.dim:
+        meshes, mesh = context.resources.meshes, context.resources.mesh
+        meshes.admit(ufl.as_ufl(integrand))
+        if isinstance(tags, MeshTags):
+            mesh = next((each for each in meshes if compat.is_tagging(tags, each)), mesh)
+        if getattr(tags, "dim", None) != mesh.topology.dim or (
+            len(meshes) > 1 and not compat.is_tagging(tags, mesh)
+        ):
             raise InputError("RegionMeans takes its regions as MeshTags on the cells.")
         self._context, self._mesh, self._tags = context, mesh, tags
         self.sensor_names = cast(Names, as_coordinates(mesh, names, "RegionMeans"))
-        space = context.resources.cell_space
-        self._test = ufl.TestFunction(space)
-        stated = integrand * self._test * ufl.dx(mesh)
-        self.prepared = form = preparer.prepare(stated)
-        self.suspected = preparer.suspected([stated])
-        self._by_cell = Assembled(context, form, space)
-        self.terminals = self._by_cell.terminals
         owned = tags.indices < mesh.topology.index_map(tags.dim).size_local
         labels = np.unique(np.concatenate(context.comm.allgather(np.unique(tags.values[owned]))))
         if not len(labels):
             raise InputError("The MeshTags given to RegionMeans tag no cell.")
+        space = self._space = context.resources.cell_space(mesh)
+        self._test, measure = ufl.TestFunction(space), ufl.dx(mesh)
+        if len(meshes) > 1:  # the integrand may have no value in other cells
+            measure = ufl.Measure("dx", mesh, tuple(labels.tolist()), subdomain_data=tags)
+        stated = integrand * self._test * measure
+        self.prepared = form = preparer.prepare(stated)
+        self.suspected = preparer.suspected([stated])
+        self._by_cell = Assembled(context, form, space)
+        self.terminals = self._by_cell.terminals
         self._membership = _Membership(
             dofs=space.dofmap.list[tags.indices[owned], 0],
             regions=np.searchsorted(labels, tags.values[owned]),
@@ -94,7 +102,7 @@ class RegionIntegrals(Functional):
     ) -> Functional:
         assert isinstance(prepared, ufl.Form)
         result = copy.copy(self)
-        result._by_cell = Assembled(context, prepared, context.resources.cell_space, cached=cached)
+        result._by_cell = Assembled(context, prepared, self._space, cached=cached)
         result.prepared, result.terminals = prepared, result._by_cell.terminals
         result._context, result.suspected, result._latest = context, None, None
         return result

@@ -87,6 +87,8 @@ def extract(gmsh: Any, source: str, numbers: dict[str, float]) -> dict[str, Any]
     used = np.unique(cells)
     order = np.argsort(tags)
     x = x.reshape(-1, 3)[order[np.searchsorted(tags[order].astype(np.int64), used)]]
+    if source.lower().endswith(".geo"):  # gmsh applies this only when it saves the mesh
+        x = x * gmsh.option.getNumber("Mesh.ScalingFactor")
     stray = facet_numbers[~np.isin(facets, used).all(axis=1)]
     if len(stray):
         name = model.getPhysicalName(dim - 1, int(stray[0])) or stray[0]

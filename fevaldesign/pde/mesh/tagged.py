@@ -1,5 +1,6 @@
 """A mesh with its regions and boundaries by name."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from ufl.classes import Expr
 
 from fevaldesign.errors import InputError, suggest
+from fevaldesign.pde.materials import by_region
 
 #: A physical group's name or number.
 Name = str | int
@@ -70,7 +72,7 @@ class _Whole(ufl.Measure):
 class TaggedMesh:
     """A DOLFINx mesh whose regions and boundaries are found by physical name or number.
 
-    Every method takes any number of groups and means their union. None is collective.
+    A method that takes several groups means their union. Only `by_region` is collective.
 
     Attributes:
         mesh: The mesh. In parallel it has a layer of ghost cells.
@@ -134,6 +136,13 @@ class TaggedMesh:
     def facets(self, *names: Name) -> NDArray[np.int32]:
         """Return the local indices of some groups' facets, or of the whole boundary's."""
         return self._facets.entities(self._path, names) if names else self._exterior.copy()
+
+    def by_region(self, values: Mapping[Name, object], *, elsewhere: object = None) -> Expr:
+        """Return a UFL expression with a value for each region, as `pde.by_region` does."""
+        numbered = {tuple(self._cells.select(self._path, (n,))): v for n, v in values.items()}
+        if self._cells.tags is None:
+            raise InputError(f"{self._path} has no groups of cells. Add some.")
+        return by_region(self.mesh, self._cells.tags, numbered, elsewhere=elsewhere)
 
     def _measure(
         self,

@@ -1,6 +1,10 @@
 """XDMF meshes with their tags, as DOLFINx and meshio write them."""
 
+import mmap
+import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
@@ -54,8 +58,35 @@ def _grids(path: Path) -> tuple[list[_Grid], list[Path]]:
     return grids, list(dict.fromkeys(files))
 
 
-def _survey(path: Path) -> tuple[_Grid, list[_Grid | None], str]:
-    """Return the grid of the mesh, those of its cell and facet tags, and a fingerprint."""
+class _Survey(NamedTuple):
+    cells: _Grid
+    tagged: list[_Grid | None]  #: the grids of the cell tags and of the facet tags
+    fingerprint: str
+    compressed: list[Path]
+
+
+def _is_compressed(file: Path) -> bool:
+    """Say whether a file is HDF5 and names zlib's filter, as meshio's do by default."""
+    if file.suffix.lower() in (".xdmf", ".xmf") or not file.stat().st_size:
+        return False
+    with file.open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        return data.find(b"deflate\0") >= 0
+
+
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """Drop what is written to standard error, where HDF5 prints its whole stack for a failure."""
+    saved = os.dup(2)
+    try:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), 2)
+        yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)
+
+
+def _survey(path: Path) -> _Survey:
     grids, files = _grids(path)
     if not grids:
         raise InputError(f"{path} holds no mesh. Write one with XDMFFile.write_mesh.")
@@ -72,12 +103,12 @@ def _survey(path: Path) -> tuple[_Grid, list[_Grid | None], str]:
                 f"({', '.join(grid.name for grid in found)}). Keep one."
             )
         tagged.append(found[0] if found else None)
-    return cells, tagged, digest_data(files)
+    return _Survey(cells, tagged, digest_data(files), list(filter(_is_compressed, files)))
 
 
 def _load(path: Path, comm: MPI.Comm) -> tuple[Mesh, list[MeshTags | None], str]:
     """Return a mesh, its cell and facet tags or None, and a fingerprint. Collective."""
-    cells, tagged, fingerprint = mpi.on_root(comm, lambda: _survey(path))
+    cells, tagged, fingerprint, compressed = mpi.on_root(comm, lambda: _survey(path))
 
     def opened(grid: _Grid) -> io.XDMFFile:
         kinds = io.XDMFFile.Encoding
@@ -90,10 +121,17 @@ def _load(path: Path, comm: MPI.Comm) -> tuple[Mesh, list[MeshTags | None], str]
 
     with mpi.together(comm):
         try:
-            with opened(cells) as file:
-                mesh = file.read_mesh(name=cells.name)
-            return mesh, [tags(grid) if grid else None for grid in tagged], fingerprint
+            with _silenced() if compressed else nullcontext():
+                with opened(cells) as file:
+                    mesh = file.read_mesh(name=cells.name)
+                return mesh, [tags(grid) if grid else None for grid in tagged], fingerprint
         except RuntimeError as error:
+            if compressed:
+                raise InputError(
+                    f"{path} keeps compressed data in {compressed[0].name}, as meshio does by "
+                    "default, and this build of HDF5 cannot read that. Write it again with "
+                    "meshio.write(path, mesh, compression=None), or give read_mesh the .msh file."
+                ) from error
             raise InputError(
                 f"{path} could not be read ({explain(error)}). Write it and its data again."
             ) from error

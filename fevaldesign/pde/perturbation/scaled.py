@@ -49,6 +49,7 @@ class ScaledModel:
         inputs = {factor_name(name): Input(held, ()) for name, held in self._factors.items()}
         variables = replace(variables, inputs={**variables.inputs, **inputs})
         system = _scaled_system(system, variables, self._factors)
+        resources.originals.keep(first_guesses)
         for function, values in first_guesses.items():
             function.x.array[:] = values  # where a new block finds its first guess
         context = Context(system.graph, EvaluationState(system.graph), resources)
@@ -72,7 +73,7 @@ def _scaled_system(system: System, variables: Variables, factors: Mapping[str, E
     steady, loop = [scaled[equation] for equation in system.steady], system.loop
     builder = GraphBuilder(variables)
     for equation in steady:
-        builder.add([equation.function], equation.terminals)
+        builder.add(equation.functions, equation.terminals)
     if loop is not None:
         initial, step = ([scaled[each] for each in part] for part in (loop.initial, loop.step))
         loop = replace(loop, initial=initial, step=step)
@@ -83,12 +84,12 @@ def _scaled_system(system: System, variables: Variables, factors: Mapping[str, E
 def _scaled_equation(equation: Equation, factors: Mapping[str, Expr]) -> Equation:
     if not isinstance(equation, VariationalEquation) or equation.suspected is None:
         return equation
-    residual, unknown = with_factors(equation.suspected.item, factors), equation.function
+    residual, unknowns = with_factors(equation.suspected.item, factors), equation.functions
     assert isinstance(residual, ufl.Form)
     return replace(
         equation,
         residual=residual,
-        jacobian=symbolic.diff_function(residual, unknown, 1),
-        terminals=(equation.terminals | symbolic.reads(residual)) - {unknown},
+        jacobian=symbolic.jacobian(residual, unknowns),
+        terminals=(equation.terminals | symbolic.reads(residual)).difference(unknowns),
         suspected=None,
     )

@@ -19,7 +19,7 @@ from fevaldesign.pde.adjoint import sweeps
 from fevaldesign.pde.adjoint.blocks import Block, SolveBlock
 from fevaldesign.pde.adjoint.tape import Needed, Tape
 from fevaldesign.pde.assembly.differentiable import AdjointSweep, Arrays, Differentiable
-from fevaldesign.pde.assembly.forms import Assembled
+from fevaldesign.pde.assembly.forms import load_on
 from fevaldesign.pde.context.variables import Names, Terminal
 from fevaldesign.pde.functionals.base import Functional
 from fevaldesign.pde.functionals.bound_output import BoundOutput, OutputAtSensors
@@ -53,7 +53,7 @@ class OutputSensitivity:
         self._terminals = self._all_terminals()
         self._needed = tape.needed_for(self._terminals)
         self._blocks = {b: found for b in _blocks_of(self._needed) if (found := self._in(b))}
-        self._varying = tape.downstream_of([block.function for block in self._blocks])
+        self._varying = tape.downstream_of([f for block in self._blocks for f in block.functions])
         graph = tape.context.graph
         self.inputs = graph.variables.in_order(graph.inputs_of(self._terminals))
 
@@ -77,17 +77,19 @@ class OutputSensitivity:
         held: dict[Block | Functional, Suspected] = dict(self._blocks.items())
         held.update(self._functionals.items())
         integrals = {key: each for key, each in held.items() if isinstance(each.item, ufl.Form)}
-        mesh = self._context.resources.mesh
-        return {k: StateSamples(mesh, each, self._name) for k, each in (integrals or held).items()}
+        meshes = self._context.resources.meshes
+        return {
+            k: StateSamples(meshes, each, self._name) for k, each in (integrals or held).items()
+        }
 
     @cached_property
-    def _residual_derivatives(self) -> dict[Block, Assembled]:
+    def _residual_derivatives(self) -> dict[Block, Differentiable]:
         """``∂F/∂e`` for each block that holds the suspect."""
         result = {}
         for block, suspected in self._blocks.items():
-            form, space = self._hat.derivative(suspected, self._name), block.function.function_space
+            form = self._hat.derivative(suspected, self._name)
             assert isinstance(form, ufl.Form)
-            result[block] = Assembled(self._context, form, space, cached=False)
+            result[block] = load_on(self._context, form, block.unknowns, cached=False)
         return result
 
     @cached_property
@@ -140,11 +142,12 @@ class OutputSensitivity:
                 yield from states_of(*loop.blocks_at(level), *self._functionals)
 
     def _partials(self, knots: Knots) -> dict[fem.Function, Partials]:
-        """Return ``∂F/∂e`` by unknown. That of a steady problem is assembled only once."""
+        """Return ``∂F/∂e`` by first unknown. That of a steady problem is assembled only once."""
         result: dict[fem.Function, Partials] = {}
         for block, derivative in self._residual_derivatives.items():
             assemble = partial(self._hat.at_each_knot, knots, derivative.value)
-            result[block.function] = cache(assemble) if block in self._needed.blocks else assemble
+            is_steady = block in self._needed.blocks
+            result[block.functions[0]] = cache(assemble) if is_steady else assemble
         return result
 
     def _with_partials(
@@ -171,12 +174,12 @@ class OutputSensitivity:
 
         def extended(tangents: Arrays, blocks: list[Block]) -> Arrays:
             for block in blocks:
-                function = block.function
+                function = block.functions[0]
                 if isinstance(block, SolveBlock) and function in self._varying:
                     direct = partials[function]() if function in partials else 0.0
-                    tangents[function] = block.solve_tlm(names, tangents, direct)
+                    tangents |= block.solve_tlm(names, tangents, direct)
                 elif function in self._varying:
-                    tangents[function] = block.evaluate_tlm(names, tangents)
+                    tangents |= block.evaluate_tlm(names, tangents)
             return tangents
 
         blocks, loop = self._needed

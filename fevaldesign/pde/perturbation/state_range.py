@@ -6,16 +6,16 @@ from typing import cast
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh, exterior_facet_indices
+from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from numpy.typing import NDArray
 from ufl.classes import Expr, FormArgument, GeometricQuantity
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import ComputationError
-from fevaldesign.pde import compat, symbolic
+from fevaldesign.pde import symbolic
+from fevaldesign.pde.context.meshes import Meshes, integration_entities
 from fevaldesign.pde.suspect import Suspected, suspects_in
-from fevaldesign.pde.symbolic import jit
 from fevaldesign.pde.symbolic.pointwise import Pointwise
 
 #: States that differ by less than this fraction do so by rounding, and are taken to be one.
@@ -31,14 +31,15 @@ class StateSamples:
     For an expression in place of a form, the points are spread over every cell. Collective.
     """
 
-    def __init__(self, mesh: Mesh, suspected: Suspected, name: str) -> None:
-        self._mesh, states, item = mesh, suspected.named(name), suspected.item
+    def __init__(self, meshes: Meshes, suspected: Suspected, name: str) -> None:
+        self._meshes, states, item = meshes, suspected.named(name), suspected.item
         if not isinstance(item, ufl.Form):
-            item = item * ufl.dx(mesh, metadata={"quadrature_degree": POINT_VALUE_DEGREE})
-        mesh.topology.create_entity_permutations()
+            item = item * ufl.dx(
+                meshes.home_of(item), metadata={"quadrature_degree": POINT_VALUE_DEGREE}
+            )
         #: The states that are the same everywhere, which need no compiled code.
         self._uniform: list[Pointwise] = []
-        self._samples: dict[Hashable, tuple[fem.Expression, NDArray[np.int32]]] = {}
+        self._samples: dict[Hashable, tuple[fem.Expression, Mesh, NDArray[np.int32]]] = {}
         for integral in item.integrals():
             for suspect in suspects_in(integral.integrand()):
                 if suspect in states:
@@ -49,34 +50,20 @@ class StateSamples:
             self._uniform.append(Pointwise([state]))
             return
         points = symbolic.quadrature_points(integral)
-        key = (state, integral.integral_type(), integral.subdomain_id(), points.tobytes())
+        mesh = self._meshes.of(integral.ufl_domain())
+        key = (state, mesh, integral.integral_type(), integral.subdomain_id(), points.tobytes())
         if key not in self._samples:
-            compiled = jit.expression(state, points, self._mesh.comm)
-            self._samples[key] = compiled, _entities(self._mesh, integral)
+            mesh.topology.create_entity_permutations()
+            compiled = self._meshes.compile_at(state, points, mesh)
+            self._samples[key] = compiled, mesh, integration_entities(mesh, integral)
 
     def values(self) -> list[Array]:
         """Return this rank's states, for what the Functions hold. Not collective."""
-        result = [state.eval(self._mesh, at) for state, at in self._samples.values() if len(at)]
+        result = [state.eval(mesh, at) for state, mesh, at in self._samples.values() if len(at)]
         for program in self._uniform:
             constants = cast(list[tuple[fem.Constant, tuple[int, ...]]], program.sources)
             result.append(np.array(program([held.value[entry] for held, entry in constants])))
         return result
-
-
-def _entities(mesh: Mesh, integral: ufl.Integral) -> NDArray[np.int32]:
-    """Return this rank's cells of an integral, or its facets as rows of a cell and a number."""
-    topology, numbers = mesh.topology, integral.subdomain_id()
-    kind = fem.IntegralType[integral.integral_type()]
-    if numbers != "everywhere":
-        numbers = list(numbers) if isinstance(numbers, tuple) else [numbers]
-        entities = compat.tagged_entities(kind, integral.subdomain_data(), numbers)
-    elif kind == fem.IntegralType.cell:
-        entities = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
-    else:
-        topology.create_connectivity(topology.dim - 1, topology.dim)
-        topology.create_connectivity(topology.dim, topology.dim - 1)
-        entities = fem.compute_integration_domains(kind, topology, exterior_facet_indices(topology))
-    return entities if kind == fem.IntegralType.cell else entities.reshape(-1, 2)
 
 
 def ends(comm: MPI.Comm, states: Iterable[Array]) -> tuple[float, float]:

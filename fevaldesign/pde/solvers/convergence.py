@@ -46,7 +46,7 @@ _Reason = PETSc.SNES.ConvergedReason
 
 
 class FieldNorms:
-    """The Euclidean norm of each field of a mixed space. Any other space is one field.
+    """The Euclidean norm of each field of a problem.
 
     Args:
         fields: The number of the field that each owned degree of freedom belongs to.
@@ -55,7 +55,7 @@ class FieldNorms:
     """
 
     def __init__(
-        self, fields: NDArray[np.int_], count: int, total: Callable[[Array], Array]
+        self, fields: NDArray[np.integer], count: int, total: Callable[[Array], Array]
     ) -> None:
         self._fields, self.count, self._total = fields, count, total
 

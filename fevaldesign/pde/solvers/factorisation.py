@@ -4,7 +4,6 @@ In the formulas, ``A`` is the matrix with no conditions, ``D`` stands for the de
 that are fixed and ``I`` for the rest.
 """
 
-import itertools
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,24 +11,27 @@ from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-from dolfinx import fem
-from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import ComputationError
 from fevaldesign.pde.assembly.differentiable import Indices
-from fevaldesign.pde.assembly.forms import KEEP_PATTERN, SAME_PATTERN, assemble_into, set_entries
+from fevaldesign.pde.assembly.matrices import KEEP_PATTERN, SAME_PATTERN, MatrixForm, set_entries
 from fevaldesign.pde.context import Context, Layout
 from fevaldesign.pde.solvers import options
+from fevaldesign.pde.solvers.fields import Split, set_splits
 from fevaldesign.pde.solvers.options import configure, last_line, reason_name
 from fevaldesign.pde.solvers.terms import Terms
+from fevaldesign.pde.solvers.transposes import TransposedCopy, is_symmetric, solves_transposed
 
 #: The default for an iterative solver. Gradients and differences need nearly all the digits.
 KSP_RTOL = 1e-12
-#: A direct solve has met a singular matrix if ``|A x - b|²`` is more than this times ``|b|²``.
-#: A regular one leaves rounding, many orders below.
-SINGULAR_RESIDUAL = 1e-8
+#: A solve is taken as it is if ``|A x - b|`` is at most this times ``|b|``. A direct one leaves
+#: rounding, many orders below, unless the matrix is singular or its rows have very different units.
+DIRECT_RESIDUAL, ITERATIVE_RESIDUAL = 1e-4, 1e-8
+#: Otherwise the correction for that residual must be at most this share of ``x``, or this many
+#: times the tolerance that the user chose.
+LARGEST_CORRECTION, SLACK = 1e-6, 1e3
 #: A step ``x`` for a load ``b`` has lost that load to a null pivot if ``|A x| < this * |b|``.
 LEAST_RESPONSE = 0.01
 #: A value and a column index.
@@ -46,14 +48,15 @@ INFOG_STATUS, INFOG_MEGABYTES, INFOG_NULL_PIVOTS = 1, 19, 28
 #: The statuses that say that a workspace or a buffer was too small.
 OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 
-_prefixes = itertools.count()
-
 
 @dataclass(frozen=True, eq=False)
 class LinearSystem:
     """What all the solvers of one bilinear form share."""
 
-    form: fem.Form
+    form: MatrixForm
+    #: What the preconditioner is built from, if not that, and its fields if it splits them.
+    preconditioner: MatrixForm | None
+    splits: list[Split]
     #: The form as a sum of fixed matrices, if it is to be assembled in that way.
     terms: Terms | None
     layout: Layout
@@ -82,49 +85,67 @@ class Solver:
         self._context, self._layout, self._fixed = context, system.layout, system.fixed
         self._form, self._options = system.form, dict(system.options)
         self._terms, self._must_be_regular = system.terms, system.must_be_regular
-        self.prefix = f"{options.PREFIX}{next(_prefixes)}_"
+        self._system, self.prefix = system, options.new_prefix()
         # A script's Newton options are idle if its problem turns out to be linear.
         self._unread = [name for name in system.given if not name.startswith("snes_")]
-        self._publish()
-        self._whole = petsc.create_matrix(self._form)
+        options.publish(self.prefix, self._options)
+        self._whole = self._form.create()
         self._whole.setOption(KEEP_PATTERN, True)
         #: ``A``, with the rows and columns of ``D`` made those of the identity. Set by `assemble`.
         self.matrix = PETSc.Mat()
+        #: That matrix, and then the preconditioner's if it has its own.
+        self.matrices: list[PETSc.Mat] = []
         self._x, self._b = self._whole.createVecRight(), self._whole.createVecLeft()
-        self.ksp = PETSc.KSP().create(context.comm)
-        self.ksp.setOptionsPrefix(self.prefix)
-        self.ksp.setTolerances(rtol=KSP_RTOL)
+        self._copy = TransposedCopy(self._create_ksp)
+        #: What solves for the present matrix's transpose, once that has been decided.
+        self._for_transpose: PETSc.KSP | None = None
+        self.ksp = PETSc.KSP()
         context.own(self)
-        if system.is_small:
-            self.ksp.setType("preonly")
-            self.ksp.pc.setType("python")
-            self.ksp.pc.setPythonContext(options.SmallLU())
-        configure(self.ksp)
+        self.ksp = self._create_ksp([])
         self._solves_in_blocks = context.comm.size == 1 and self._uses_mumps()
+        self._solves_transposed = system.is_small or solves_transposed(self.ksp)
         self.direct = self.ksp.getType() == "preonly"
         self._checked = self.factorised = False
 
-    def _publish(self) -> None:
-        for name, value in self._options.items():
-            PETSc.Options(self.prefix).setValue(name, value)
+    def _create_ksp(self, matrices: Sequence[PETSc.Mat]) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self._context.comm)
+        ksp.setOptionsPrefix(self.prefix)
+        ksp.setTolerances(rtol=KSP_RTOL)
+        if self._system.is_small:
+            ksp.setType("preonly")
+            ksp.pc.setType("python")
+            ksp.pc.setPythonContext(options.SmallLU())
+        self._configure(ksp, matrices)
+        return ksp
+
+    def _configure(self, ksp: PETSc.KSP, matrices: Sequence[PETSc.Mat]) -> None:
+        if matrices:
+            ksp.setOperators(*matrices)
+        configure(ksp)
+        set_splits(ksp, self._system.splits, self._whole.getOwnershipRange()[0])
 
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""
-        for thing in (self.ksp, self._x, self._b, self.matrix, self._whole):
+        for thing in (self._copy, self.ksp, self._x, self._b, *self.matrices, self._whole):
             thing.destroy()
-        for name in self._options:
-            PETSc.Options(self.prefix).delValue(name)
+        options.withdraw(self.prefix, self._options)
 
     def assemble(self) -> bool:
         """Assemble the matrix, and say whether it is finite. It is factorised on first use."""
         if self._terms is None:
-            assemble_into(self._whole, self._form)
+            self._form.assemble_into(self._whole)
         else:
             self._terms.sum_into(self._whole, self._form)
         if not self.matrix:
             self.matrix = self._whole.duplicate(copy=True)
-            self.matrix.setOption(KEEP_PATTERN, True)
-            self.ksp.setOperators(self.matrix)
+            preconditioner = self._system.preconditioner
+            self.matrices = [self.matrix, *([preconditioner.create()] if preconditioner else [])]
+            for matrix in self.matrices:
+                matrix.setOption(KEEP_PATTERN, True)
+            self.ksp.setOperators(*self.matrices)
+        if self._system.preconditioner is not None:
+            self._system.preconditioner.assemble_into(self.matrices[1])
+            self.matrices[1].zeroRowsColumns(self._global_fixed, 1.0)
         finite = bool(np.isfinite(self._whole.norm()))  # Frobenius's
         if finite:
             self._whole.copy(self.matrix, SAME_PATTERN)
@@ -134,6 +155,7 @@ class Solver:
             self.matrix.shift(1.0)
         self._context.counts["factorisations"] += 1
         self._checked = self.factorised = False
+        self._for_transpose = None
         return finite
 
     @cached_property
@@ -165,12 +187,12 @@ class Solver:
             cramped = status in OUT_OF_WORKSPACE and room < MOST_EXTRA_WORKSPACE
             if cramped:
                 self._options[EXTRA_WORKSPACE] = 4 * room + DEFAULT_EXTRA_WORKSPACE
-                self._publish()
-        self.factorised = False
+                options.publish(self.prefix, self._options)
+        self.factorised, self._for_transpose = False, None
+        self._copy.destroy()
         self.ksp.reset()
         self.ksp.pc.setFailedReason(cast(PETSc.PC.FailedReason, 0))
-        self.ksp.setOperators(self.matrix)
-        configure(self.ksp)
+        self._configure(self.ksp, self.matrices)
         return cramped
 
     def _times(self, matrix: PETSc.Mat, vector: Array, transposed: bool) -> np.ndarray:
@@ -178,9 +200,21 @@ class Solver:
         (matrix.multTranspose if transposed else matrix.mult)(self._x, self._b)
         return self._b.array_r
 
+    def _method(self, transposed: bool) -> tuple[PETSc.KSP, bool]:
+        """Return what solves for the matrix or its transpose, and whether by a transposed solve."""
+        if not transposed or self._solves_transposed:
+            return self.ksp, transposed
+        if self._for_transpose is None:
+            self._for_transpose = self.ksp
+            if not is_symmetric(self._context, self.matrix):
+                self._copy.update(self.matrices)
+                self._context.counts["factorisations"] += 1
+                self._for_transpose = self._copy.ksp
+        return self._for_transpose, False
+
     def _attempt(self, sides: Array, result: Array, transposed: bool) -> str | None:
         """Solve for each row of ``sides``, and return the cause of a failure."""
-        ksp = self.ksp
+        ksp, turned = self._method(transposed)
         ksp.setUp()
         in_one_block = len(sides) > 1 and self.direct and self._solves_in_blocks
         if in_one_block and not ksp.pc.getFailedReason():
@@ -189,26 +223,52 @@ class Solver:
                 PETSc.Mat().createDense(shape, array=cast(Sequence[float], rows.T), comm=comm)
                 for rows in (sides, result)
             )
-            (ksp.matSolveTranspose if transposed else ksp.matSolve)(right, left)
+            (ksp.matSolveTranspose if turned else ksp.matSolve)(right, left)
             right.destroy()
             left.destroy()
         else:
             for side, solution in zip(sides, result, strict=True):
                 set_entries(self._b, side)
-                (ksp.solveTranspose if transposed else ksp.solve)(self._b, self._x)
+                (ksp.solveTranspose if turned else ksp.solve)(self._b, self._x)
                 if ksp.is_diverged:
                     break
                 solution[:] = self._x.array_r
         if ksp.is_diverged:
             return f"PETSc's {reason_name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())}"
-        if self.direct and not self._checked:
-            # A direct solver returns nonsense, and no error, if rounding hides a zero pivot.
-            miss = self._times(self.matrix, result[0], transposed) - sides[0]
-            wrong, size = self._context.total(np.array([miss @ miss, sides[0] @ sides[0]]))
-            if not wrong <= SINGULAR_RESIDUAL * size:
-                return "the matrix is singular or nearly so; is a boundary condition missing?"
-            self._checked = size > 0
+        # A direct solver returns nonsense, and no error, if rounding hides a zero pivot. One solve
+        # shows that. An iteration can do so for any side, if the matrix is not of its kind.
+        is_exact = self._solves_transposed
+        for side, solution in zip(sides, result, strict=True):
+            if is_exact and self._checked:
+                break
+            if not self._is_accurate(side, solution, transposed):
+                if is_exact or ksp.pc.getType() == "lu":
+                    return "the matrix is singular or nearly so; is a boundary condition missing?"
+                return "its result does not solve the equations; does the solver suit this matrix?"
         return None
+
+    def _is_accurate(self, side: Array, solution: Array, transposed: bool) -> bool:
+        """Judge a solution by its residual or, if that is large, by the correction for it."""
+
+        def norm(vector: Array) -> float:
+            return float(np.sqrt(self._context.total(vector @ vector)))
+
+        miss, size = self._times(self.matrix, solution, transposed) - side, norm(side)
+        missed, (tolerance, least, *_) = norm(miss), self.ksp.getTolerances()
+        allowed = DIRECT_RESIDUAL if self.direct else max(ITERATIVE_RESIDUAL, tolerance)
+        if missed <= max(allowed * size, least):
+            self._checked = size > 0
+            return True
+        if not np.isfinite(missed):
+            return False
+        ksp, turned = self._method(transposed)
+        set_entries(self._b, miss)
+        (ksp.solveTranspose if turned else ksp.solve)(self._b, self._x)
+        correction = np.array(self._x.array_r, dtype=float)
+        answers = norm(self._times(self.matrix, correction, transposed)) >= LEAST_RESPONSE * missed
+        allowed = max(LARGEST_CORRECTION, 0 if self.direct else SLACK * tolerance)
+        self._checked = answers and norm(correction) <= allowed * norm(solution)
+        return self._checked
 
     def _solve(self, sides: Array, transposed: bool) -> Array:
         if not np.isfinite(self._context.total(sides.sum())):

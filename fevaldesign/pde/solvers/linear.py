@@ -5,19 +5,18 @@ from collections.abc import Hashable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import ufl
-from dolfinx import fem
-
 from fevaldesign.errors import ComputationError
-from fevaldesign.pde import symbolic
+from fevaldesign.pde import compat, symbolic
 from fevaldesign.pde.assembly.differentiable import Indices
+from fevaldesign.pde.assembly.matrices import MatrixForm
 from fevaldesign.pde.context import Context
 from fevaldesign.pde.context.state import always_new
+from fevaldesign.pde.context.unknowns import Unknowns
 from fevaldesign.pde.context.variables import Terminal
 from fevaldesign.pde.solvers import options
 from fevaldesign.pde.solvers.factorisation import NULL_PIVOTS, LinearSystem, Solver
+from fevaldesign.pde.solvers.fields import splits_of
 from fevaldesign.pde.solvers.terms import Terms, terms_of
-from fevaldesign.pde.symbolic import jit
 
 #: MUMPS takes communicators for each factorisation, and MPI has only about 2,000 to give.
 MOST_FACTORISATIONS = 128
@@ -39,31 +38,42 @@ class Operator:
 
     Args:
         context: The model's context.
-        form: The prepared Jacobian.
-        unknown: The Function for which it is the derivative.
+        blocks: The prepared Jacobian.
+        unknowns: The Functions for which it is the derivative.
         fixed: The owned degrees of freedom that have Dirichlet conditions.
         given: The user's PETSc options.
+        preconditioner: What an iterative solver's preconditioner is built from, if not that.
+        is_regular: Whether the caller makes sure that the matrix is not singular.
     """
 
     def __init__(
         self,
         context: Context,
-        form: ufl.Form,
-        unknown: fem.Function,
+        blocks: symbolic.Blocks,
+        unknowns: Unknowns,
         fixed: Indices,
         given: Mapping[str, Any] | None,
+        *,
+        preconditioner: symbolic.Blocks | None = None,
+        is_regular: bool = False,
     ) -> None:
-        self.context, self.form, self.fixed = context, form, fixed
-        self.layout = context.resources.layout(unknown.function_space)
-        self.terminals: frozenset[Terminal] = symbolic.reads(form)
-        self._linear = unknown not in self.terminals
+        self.context, self.blocks, self.fixed = context, blocks, fixed
+        self._unknowns, self._preconditioner = unknowns, preconditioner
+        self.layout = unknowns.layout
+        read = [symbolic.reads(form) for row in blocks for form in row]
+        self.terminals = frozenset[Terminal]().union(*read)
+        self._linear = self.terminals.isdisjoint(unknowns.functions)
         self.given = options.cleaned(given)
         unchosen = not any(name.startswith(("ksp_", "pc_", "mat_")) for name in self.given)
-        mixed = unknown.ufl_element().is_mixed
+        has_fields = unknowns.is_blocked or unknowns.spaces[0].ufl_element().is_mixed
+        mixed = has_fields and not is_regular
         small = context.comm.size == 1 and self.layout.total <= options.SMALL
         self._is_small = unchosen and small and not mixed
-        dimension = context.resources.mesh.topology.dim
-        self.options = self.given if self._is_small else options.solver_options(dimension, given)
+        dimension = max(space.mesh.topology.dim for space in unknowns.spaces)
+        dense = any(map(compat.is_real, unknowns.functions))
+        self.options = self.given
+        if not self._is_small:
+            self.options = options.solver_options(dimension, given, has_dense_rows=dense)
         # A pressure that nothing fixes leaves a pivot of rounding size, and no other sign.
         has_mumps = self.options.get("pc_factor_mat_solver_type") == "mumps"
         self._must_be_regular = mixed and has_mumps and NULL_PIVOTS not in self.given
@@ -78,13 +88,20 @@ class Operator:
     @cached_property
     def terms(self) -> Terms | None:
         """The form as a sum of fixed matrices, where that is possible and pays."""
-        pays = self._linear and self.layout.total >= options.LARGE
-        return terms_of(self.context, self.form) if pays else None
+        pays = self._linear and self.layout.total >= options.LARGE and len(self.blocks) == 1
+        return terms_of(self.context, self.blocks[0][0]) if pays else None
 
     @cached_property
     def _system(self) -> LinearSystem:
+        context, spaces, preconditioner = self.context, self._unknowns.spaces, None
+        # With no iteration, a solver would return the solution for the preconditioner's matrix.
+        is_direct = self._is_small or self.options.get("ksp_type") == "preonly"
+        if self._preconditioner is not None and not is_direct:
+            preconditioner = MatrixForm(context, self._preconditioner, spaces)
         return LinearSystem(
-            form=jit.form(self.form, self.context.comm),
+            form=MatrixForm(context, self.blocks, spaces),
+            preconditioner=preconditioner,
+            splits=splits_of(self._unknowns, self.options),
             terms=self.terms,
             layout=self.layout,
             fixed=self.fixed,

@@ -3,15 +3,14 @@
 from typing import cast
 
 import numpy as np
-from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 from petsc4py.typing import SNESConvergedFunction
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import ComputationError
-from fevaldesign.pde.assembly.forms import Assembled
-from fevaldesign.pde.assembly.points import cell_dofs
+from fevaldesign.pde.assembly.differentiable import Differentiable
+from fevaldesign.pde.context.unknowns import Unknowns
 from fevaldesign.pde.solvers import anderson
 from fevaldesign.pde.solvers.convergence import (
     CONVERGED_DRIFT,
@@ -19,6 +18,7 @@ from fevaldesign.pde.solvers.convergence import (
     ConvergenceTest,
     FieldNorms,
 )
+from fevaldesign.pde.solvers.fields import field_numbers
 from fevaldesign.pde.solvers.linear import Operator
 from fevaldesign.pde.solvers.options import LARGE, configure, last_line, reason_name
 
@@ -47,11 +47,15 @@ class Newton:
     Args:
         residual: The vector ``F``.
         operator: Its Jacobian ``J``, with the fixed degrees of freedom and the user's options.
-        unknown: The Function ``u`` that both read.
+        unknowns: The Functions ``u`` that both read.
+        advice: What to add to the error if either is not finite at the first guess.
     """
 
-    def __init__(self, residual: Assembled, operator: Operator, unknown: fem.Function) -> None:
-        self._residual, self._operator, self._unknown = residual, operator, unknown
+    def __init__(
+        self, residual: Differentiable, operator: Operator, unknowns: Unknowns, advice: str
+    ) -> None:
+        self._residual, self._operator, self._unknowns = residual, operator, unknowns
+        self._advice = advice
         self._context, self._layout, self._fixed = operator.context, operator.layout, operator.fixed
         self._solver = operator.borrow()
         self._solver.assemble()
@@ -59,7 +63,7 @@ class Newton:
         vectors = cast(tuple[PETSc.Vec, PETSc.Vec], self._solver.matrix.createVecs())
         self._x, work = (self._context.own(vector) for vector in vectors)
         self._snes = self._create_snes(work)
-        self._norms = self._field_norms(unknown.function_space)
+        self._norms = FieldNorms(*field_numbers(unknowns), self._context.total)
         self._test = ConvergenceTest(self._norms, self._solver.reaches)
 
         # The line search and the test are chosen here only if the user's options leave them open.
@@ -79,18 +83,11 @@ class Newton:
         snes.setOptionsPrefix(self._solver.prefix)
         snes.setKSP(self._solver.ksp)
         snes.setFunction(self._assemble_residual, work)
-        snes.setJacobian(self._assemble_jacobian, self._solver.matrix)
+        snes.setJacobian(self._assemble_jacobian, *self._solver.matrices)
         snes.setTolerances(rtol=SNES_RTOL, stol=SNES_STOL, max_it=MAX_ITERATIONS)
         snes.setForceIteration(True)  # or a loose snes_atol would accept a warm start as it is
         configure(snes)
         return snes
-
-    def _field_norms(self, space: fem.FunctionSpace) -> FieldNorms:
-        count = space.num_sub_spaces if space.ufl_element().is_mixed else 1
-        fields = np.zeros(self._layout.local, dtype=int)
-        for index in range(1, count):
-            fields[cell_dofs(space.sub(index), slice(None))] = index
-        return FieldNorms(fields[: self._layout.owned], count, self._context.total)
 
     def solve(self, values: Array, cold: Array, warm: Array | None) -> None:
         """Leave the solution in the unknown.
@@ -125,9 +122,19 @@ class Newton:
             return
         cause = self._cause
         if not self._step_load(cold, values):
+            if not self._is_finite_at(cold):
+                raise ComputationError(
+                    "the residual or its Jacobian is not finite at Newton's first guess"
+                    + self._advice
+                )
             raise ComputationError(
                 f"Newton's method did not converge ({cause}), even with the load applied in steps"
             )
+
+    def _is_finite_at(self, guess: Array) -> bool:
+        self._unknowns.assign(guess)
+        residual = self._context.total(float(self._residual.value().sum()))
+        return bool(np.isfinite(residual)) and self._solver.assemble()
 
     def _improve_guess(self, guess: Array, values: Array) -> Array:
         """Accelerate the chord method ``u <- u - J_old^-1 F(u)``, with the factors at hand.
@@ -136,7 +143,7 @@ class Newton:
         """
 
         def correction(x: Array) -> Array:
-            self._unknown.x.array[:] = x
+            self._unknowns.assign(x)
             return self._linear_step(-self._residual.value(), values - x[self._fixed])
 
         return anderson.accelerate(
@@ -157,14 +164,14 @@ class Newton:
 
         This Newton homotopy needs no knowledge of which terms of the form are loads.
         """
-        self._unknown.x.array[:] = guess
+        self._unknowns.assign(guess)
         first_residual, first_values = self._residual.value(), guess[self._fixed]
         done, increment = 0.0, FIRST_INCREMENT
         while done < 1 and increment >= SMALLEST_INCREMENT:
             rest = max(1 - done - increment, 0.0)
             self._offset = rest * first_residual
             if self._attempt(guess, values + rest * (first_values - values)):
-                guess = self._unknown.x.array.copy()
+                guess = self._unknowns.values()
                 done, increment = 1 - rest, INCREMENT_GROWTH * increment
             else:
                 increment = (1 - rest - done) / INCREMENT_CUT
@@ -177,7 +184,7 @@ class Newton:
         self._start_from(guess, values)
         if self._own_search:
             snes.getLineSearch().setType(line_search)
-        self._x.array_w[:] = self._unknown.x.array[: self._layout.owned]
+        self._x.array_w[:] = self._unknowns.values()[: self._layout.owned]
         try:
             snes.solve(None, self._x)
         except PETSc.Error as error:
@@ -201,18 +208,19 @@ class Newton:
 
         Set on the boundary alone, the change would crush the cells there.
         """
-        unknown = self._unknown.x.array
-        unknown[:] = guess
+        self._unknowns.assign(guess)
         if not self._context.anywhere((values != guess[self._fixed]).any()):
             return
+        start = guess.copy()
         try:
             if not self._solver.assemble():
                 raise ComputationError("the Jacobian is not finite")
             load = self._offset - self._residual.value()
-            unknown += self._linear_step(load, values - guess[self._fixed])
+            start += self._linear_step(load, values - guess[self._fixed])
         except ComputationError as error:
             self._cause = str(error)
-        unknown[self._fixed] = values
+        start[self._fixed] = values
+        self._unknowns.assign(start)
 
     def _is_solution(self) -> bool:
         """Say whether Newton's correction is small. A trust region also stops when it is stuck."""
@@ -222,7 +230,9 @@ class Newton:
             step = self._linear_step(load, np.zeros(len(self._fixed)))
         except ComputationError:
             return False
-        return self._norm(step) <= LARGEST_CORRECTION * self._norm(self._unknown.x.array) + ROUNDING
+        return (
+            self._norm(step) <= LARGEST_CORRECTION * self._norm(self._unknowns.values()) + ROUNDING
+        )
 
     def _linear_step(self, load: Array, change: Array) -> Array:
         """Solve ``J step = load``, with ``step = change`` where fixed."""
@@ -243,9 +253,9 @@ class Newton:
 
     def _set_unknown(self, owned: NDArray[np.inexact]) -> None:
         """Set the unknown's owned entries, and update its ghosts."""
-        values = self._unknown.x.array
+        values = np.empty(self._layout.local)
         values[: self._layout.owned] = owned
-        self._layout.share(values)
+        self._unknowns.assign(self._layout.share(values))
 
     def _assemble_residual(self, snes: PETSc.SNES, x: PETSc.Vec, result: PETSc.Vec) -> None:
         self._set_unknown(x.array_r)

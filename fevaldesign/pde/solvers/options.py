@@ -1,7 +1,8 @@
 """PETSc's options: the defaults, and a direct solver for systems too small for MUMPS."""
 
 import atexit
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterable, Mapping
 from typing import Any, cast
 
 from petsc4py import PETSc
@@ -15,8 +16,28 @@ PREFIX = "fevaldesign"
 SMALL = 500
 #: From this many, an assembly or a factorisation costs enough to be worth avoiding.
 LARGE = 1000
-#: MUMPS's codes for two fill-reducing orderings: approximate minimum fill, and METIS.
-_AMF, _METIS = 2, 5
+#: MUMPS's codes for fill-reducing orderings: approximate minimum fill, METIS, and the approximate
+#: minimum degree that sets dense rows aside.
+_AMF, _METIS, _QAMD = 2, 5, 6
+
+_prefixes = itertools.count()
+
+
+def new_prefix() -> str:
+    """Return a prefix for the options of one solver."""
+    return f"{PREFIX}{next(_prefixes)}_"
+
+
+def publish(prefix: str, options: Mapping[str, Any]) -> None:
+    """Put a solver's options into PETSc's database."""
+    for name, value in options.items():
+        PETSc.Options(prefix).setValue(name, value)
+
+
+def withdraw(prefix: str, names: Iterable[str]) -> None:
+    """Take a solver's options out of PETSc's database."""
+    for name in names:
+        PETSc.Options(prefix).delValue(name)
 
 
 @atexit.register
@@ -39,8 +60,10 @@ def cleaned(given: Mapping[str, object] | None) -> dict[str, Any]:
     return {k: v for k, v in named.items() if not k.endswith("error_if_not_converged")}
 
 
-def solver_options(dimension: int, given: Mapping[str, object] | None = None) -> dict[str, Any]:
-    """Return a user's options on top of the defaults."""
+def solver_options(
+    dimension: int, given: Mapping[str, object] | None = None, *, has_dense_rows: bool = False
+) -> dict[str, Any]:
+    """Return a user's options on top of the defaults. A Real unknown makes a dense row."""
     options = cleaned(given)
     direct = options.get("ksp_type", "preonly") == "preonly"
     if options.get("pc_type", "lu" if direct else None) in ("lu", "cholesky"):
@@ -50,7 +73,7 @@ def solver_options(dimension: int, given: Mapping[str, object] | None = None) ->
         # A fixed ordering, and an analysis that ignores the values: the factors then do not
         # depend on which matrix happened to come first.
         controls = {
-            7: _METIS if dimension == 3 else _AMF,
+            7: _METIS if dimension == 3 else _QAMD if has_dense_rows else _AMF,
             6: 0,  # no permutation of large entries to the diagonal
             8: 7,  # scale rows and columns at each factorisation, not in the analysis
             12: 1,  # order a symmetric matrix by its pattern alone

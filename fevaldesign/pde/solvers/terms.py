@@ -9,10 +9,9 @@ from ufl import classes
 from ufl.classes import Expr
 
 from fevaldesign.pde import compat, symbolic
-from fevaldesign.pde.assembly.forms import SAME_PATTERN, assemble_into
+from fevaldesign.pde.assembly.matrices import SAME_PATTERN, MatrixForm
 from fevaldesign.pde.context import Context
 from fevaldesign.pde.context.variables import Terminal
-from fevaldesign.pde.symbolic import jit
 from fevaldesign.pde.symbolic.pointwise import Pointwise
 
 #: Each term keeps a matrix, so that more would cost too much memory.
@@ -62,13 +61,13 @@ class Terms:
         self._numbers = Pointwise([symbolic.expand(number) for number in forms])
         self._matrices: list[PETSc.Mat] = []
 
-    def sum_into(self, matrix: PETSc.Mat, whole: fem.Form) -> None:
+    def sum_into(self, matrix: PETSc.Mat, whole: MatrixForm) -> None:
         """Fill a matrix that was made for the compiled form ``whole``. Collective."""
         if not matrix.isAssembled():
-            assemble_into(matrix, whole)  # fixes the pattern
+            whole.assemble_into(matrix)  # fixes the pattern
         for form in self._forms[len(self._matrices) :]:
             term = self._context.own(matrix.duplicate())
-            assemble_into(term, jit.form(form, self._context.comm))
+            MatrixForm(self._context, [[form]]).assemble_into(term)
             self._matrices.append(term)
         constants = cast(list[tuple[fem.Constant, tuple[int, ...]]], self._numbers.sources)
         numbers = self._numbers([constant.value[entry] for constant, entry in constants])
@@ -80,6 +79,8 @@ class Terms:
 def terms_of(context: Context, form: ufl.Form) -> Terms | None:
     """Return a bilinear form's terms, if it changes and has only a few."""
     graph, evolving = context.graph, context.variables.evolving
+    if len(symbolic.layers(form)) > 1:
+        return None
     changing = frozenset(t for t in symbolic.reads(form) if graph.inputs_of([t]) or t in evolving)
     integrals: dict[Expr, list[ufl.Integral]] = {}
     try:

@@ -3,6 +3,7 @@
 Two modules give UFL a value: `jit` compiles it, and `pointwise` evaluates it with NumPy.
 """
 
+from fevaldesign.pde.symbolic.blocks import Blocks, jacobian, layers, rows, summed
 from fevaldesign.pde.symbolic.coordinate_maps import pull_back
 from fevaldesign.pde.symbolic.derivatives import (
     at_zero,
@@ -14,6 +15,7 @@ from fevaldesign.pde.symbolic.derivatives import (
 from fevaldesign.pde.symbolic.quadrature import pin_quadrature, quadrature_points, share_tags
 from fevaldesign.pde.symbolic.traversal import (
     FormOrExpr,
+    domains,
     each,
     entries,
     is_function,
@@ -27,16 +29,20 @@ from fevaldesign.pde.symbolic.traversal import (
 )
 
 __all__ = [
+    "Blocks",
     "FormOrExpr",
     "at_zero",
     "diff_constant",
     "diff_function",
+    "domains",
     "each",
     "entries",
     "expand",
     "is_affine",
     "is_function",
     "is_zero",
+    "jacobian",
+    "layers",
     "nodes",
     "ordered",
     "pin_quadrature",
@@ -44,7 +50,9 @@ __all__ = [
     "quadrature_points",
     "reads",
     "rewrite",
+    "rows",
     "share_tags",
     "substitute",
+    "summed",
     "under_gradients",
 ]

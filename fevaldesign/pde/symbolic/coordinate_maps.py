@@ -22,14 +22,24 @@ def pull_back(item: FormOrExpr, position: Expr, domain: Mesh | ufl.Mesh) -> Form
         dx      ->  J dX
         ds, dS  ->  J |F^-T N| ds, dS      (Nanson's formula)
 
+    On a curve or a surface in a larger space, ``F`` is taken along the mesh, ``F^-1`` is its
+    pseudo-inverse and ``J`` the ratio of lengths or areas. Tangents and the cell's normal turn too.
+
     The result is expanded. Since the map is now part of the form, a derivative for a Constant in
     ``position`` is a shape derivative.
 
     Raises:
         InputError: If an element needs a Piola map.
     """
-    deformation = ufl.grad(position)
-    inverse, volume_ratio = ufl.inv(deformation), abs(ufl.det(deformation))
+    tangents = ufl.dot(ufl.grad(position), classes.Jacobian(domain))
+    is_manifold = tangents.ufl_shape[0] > tangents.ufl_shape[1]
+    if is_manifold:
+        own, metric = classes.Jacobian(domain), tangents.T * tangents
+        to_reference = ufl.inv(metric) * tangents.T
+        inverse, volume_ratio = own * to_reference, ufl.sqrt(ufl.det(metric) / ufl.det(own.T * own))
+    else:
+        deformation = ufl.grad(position)
+        inverse, volume_ratio = ufl.inv(deformation), abs(ufl.det(deformation))
     normal = ufl.dot(ufl.FacetNormal(domain), inverse)
     normal_length = ufl.sqrt(ufl.dot(normal, normal))
 
@@ -38,6 +48,14 @@ def pull_back(item: FormOrExpr, position: Expr, domain: Mesh | ufl.Mesh) -> Form
             return position
         if isinstance(node, classes.FacetNormal):
             return normal / normal_length
+        if is_manifold and isinstance(node, classes.Jacobian):
+            return tangents
+        if is_manifold and isinstance(node, classes.JacobianInverse):
+            return to_reference
+        if is_manifold and isinstance(node, classes.JacobianDeterminant):
+            return volume_ratio * node
+        if is_manifold and isinstance(node, classes.CellNormal):
+            return _cell_normal(tangents)
         if isinstance(node, classes.Grad):
             return ufl.dot(ufl.grad(operands[0]), inverse)
         if is_function(node) and not _has_identity_map(node.ufl_element()):
@@ -62,6 +80,15 @@ def pull_back(item: FormOrExpr, position: Expr, domain: Mesh | ufl.Mesh) -> Form
             ]
         )
     return expand(item)
+
+
+def _cell_normal(tangents: Expr) -> Expr:
+    """Return the unit normal of a curve in the plane, or of a surface in space, as UFL turns it."""
+    if tangents.ufl_shape == (2, 1):
+        normal = ufl.as_vector([-tangents[1, 0], tangents[0, 0]])
+    else:
+        normal = ufl.cross(tangents[:, 0], tangents[:, 1])
+    return normal / ufl.sqrt(ufl.dot(normal, normal))
 
 
 def _has_identity_map(element: ufl.AbstractFiniteElement) -> bool:

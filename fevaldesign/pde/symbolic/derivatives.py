@@ -29,7 +29,7 @@ def expand(item: FormOrExpr) -> FormOrExpr:
     return rewrite(each(item, compat.lower_and_differentiate), unwrap_variable)
 
 
-def at_zero(item: FormOrExpr, function: ufl.Coefficient) -> FormOrExpr:
+def at_zero(item: FormOrExpr, function: ufl.Coefficient | ufl.Argument) -> FormOrExpr:
     """Return an expanded form or expression with one Function, and its gradients, set to zero."""
 
     def rule(node: Expr, operands: list[Expr]) -> Expr | None:
@@ -62,10 +62,10 @@ def diff_function(item: FormOrExpr, function: fem.Function, number: int) -> Form
     return each(item, lambda expression: expand(ufl.derivative(expression, function, direction)))
 
 
-def is_affine(item: ufl.Form | Expr, function: fem.Function) -> bool:
-    """Say whether an expanded form or expression is linear in a Function, up to a constant."""
-    # A switch on the function has a zero derivative, but is not linear.
+def is_affine(item: ufl.Form | Expr, *functions: fem.Function) -> bool:
+    """Say whether an expanded form or expression is linear in Functions, up to a constant."""
+    # A switch on a function has a zero derivative, but is not linear.
     switches = (node for node in nodes(item) if isinstance(node, classes.Condition))
-    if any(function in reads(switch) for switch in switches):
+    if not all(reads(switch).isdisjoint(functions) for switch in switches):
         return False
-    return function not in reads(diff_function(item, function, 1))
+    return all(reads(diff_function(item, f, 1)).isdisjoint(functions) for f in functions)

@@ -14,7 +14,7 @@ import sysconfig
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import cast, overload
+from typing import Any, cast, overload
 
 import cffi
 import numpy as np
@@ -160,16 +160,20 @@ def compiling(comm: MPI.Comm) -> Iterator[None]:
 
 
 @overload
-def form(ufl_form: ufl.Form, comm: MPI.Comm) -> fem.Form: ...
+def form(ufl_form: ufl.Form, comm: MPI.Comm, entity_maps: Sequence[Any] = ()) -> fem.Form: ...
 @overload
 def form(ufl_form: Sequence[ufl.Form], comm: MPI.Comm) -> list[fem.Form]: ...
-def form(ufl_form: ufl.Form | Sequence[ufl.Form], comm: MPI.Comm) -> fem.Form | list[fem.Form]:
+def form(
+    ufl_form: ufl.Form | Sequence[ufl.Form], comm: MPI.Comm, entity_maps: Sequence[Any] = ()
+) -> fem.Form | list[fem.Form]:
     """Compile a form, or a list of them, as ``dolfinx.fem.form`` does. Collective."""
     with compiling(comm):
-        return fem.form(ufl_form, jit_comm=cast(MPI.Intracomm, comm))
+        return fem.form(ufl_form, jit_comm=cast(MPI.Intracomm, comm), entity_maps=entity_maps)
 
 
-def expression(expr: Expr, points: np.ndarray, comm: MPI.Comm) -> fem.Expression:
+def expression(
+    expr: Expr, points: np.ndarray, comm: MPI.Comm, entity_maps: Sequence[Any] = ()
+) -> fem.Expression:
     """Compile an expression at points of the reference cell. Collective."""
     with compiling(comm):
-        return fem.Expression(expr, points, comm=comm)
+        return fem.Expression(expr, points, comm=comm, entity_maps=list(entity_maps))

@@ -8,7 +8,6 @@ import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments
 
 from fevaldesign.columns import Array
-from fevaldesign.errors import InputError
 from fevaldesign.pde import compat
 from fevaldesign.pde.symbolic.traversal import is_function, nodes
 
@@ -44,7 +43,8 @@ def _degrees(form: ufl.Form, extra: int) -> dict[Hashable, int]:
 
 
 def _measure_key(integral: ufl.Integral) -> Hashable:
-    return integral.integral_type(), integral.subdomain_id(), repr(integral.metadata())
+    kind = integral.ufl_domain(), integral.integral_type()
+    return kind, integral.subdomain_id(), repr(integral.metadata())
 
 
 def _with_rule(integral: ufl.Integral, degree: int) -> dict[str, object]:
@@ -71,18 +71,18 @@ def quadrature_points(integral: ufl.Integral) -> Array:
 
 
 def share_tags(form: ufl.Form) -> ufl.Form:
-    """Give all integrals of one kind the same mesh tags, as DOLFINx demands of a form."""
-    tags: dict[str, object] = {}
-    for integral in form.integrals():
-        kind, data = integral.integral_type(), integral.subdomain_data()
-        if data is not None and tags.setdefault(kind, data) is not data:
-            raise InputError(
-                f"One form has {kind} integrals over two different sets of mesh "
-                "tags. Put all the regions into one MeshTags, and build every measure from it."
-            )
+    """Give the integrals with no mesh tags those of their kind, so that they compile as one."""
+
+    def kind(integral: ufl.Integral) -> Hashable:
+        return integral.ufl_domain(), integral.integral_type()
+
+    tagged = [each for each in form.integrals() if each.subdomain_data() is not None]
+    tags = {kind(each): each.subdomain_data() for each in reversed(tagged)}
     return ufl.Form(
         [
-            integral.reconstruct(subdomain_data=tags.get(integral.integral_type()))
-            for integral in form.integrals()
+            each.reconstruct(subdomain_data=tags.get(kind(each)))
+            if each.subdomain_data() is None
+            else each
+            for each in form.integrals()
         ]
     )

@@ -46,6 +46,11 @@ def reads(item: ufl.Form | Expr) -> frozenset[ufl.Coefficient | ufl.Constant]:
     return frozenset(n for n in nodes(item) if isinstance(n, ufl.Coefficient | ufl.Constant))
 
 
+def domains(item: ufl.Form | Expr) -> list[ufl.Mesh]:
+    """Return the mesh of each Function, test function and trial function in some UFL."""
+    return [node.ufl_function_space().ufl_domain() for node in nodes(item) if is_function(node)]
+
+
 def ordered(terminals: Collection[_Terminal]) -> list[_Terminal]:
     """Sort Constants, then Functions, by age, which gives one order on every rank."""
     return sorted(terminals, key=lambda t: (isinstance(t, ufl.Coefficient), t.count()))

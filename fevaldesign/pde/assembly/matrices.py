@@ -1,0 +1,107 @@
+"""Bilinear forms, plain or blocked, as PETSc matrices with no boundary conditions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, cast
+
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from fevaldesign.columns import Array
+from fevaldesign.pde import symbolic
+from fevaldesign.pde.context import Context
+
+# petsc4py's stubs take an array for no sequence, and a member of an enumeration for a plain int.
+set_entries = cast(Callable[[PETSc.Vec, Array], None], PETSc.Vec.setArray)
+SAME_PATTERN = cast(PETSc.Mat.Structure, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+_WITHIN_PATTERN = cast(PETSc.Mat.Structure, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+_OTHER_PATTERN = cast(PETSc.Mat.Structure, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+KEEP_PATTERN = cast(PETSc.Mat.Option, PETSc.Mat.Option.KEEP_NONZERO_PATTERN)
+
+#: What DOLFINx assembles into one matrix: a form, or rows of them with None for a zero block.
+_Layer = fem.Form | list[list[fem.Form | None]]
+
+
+class MatrixForm:
+    """A compiled bilinear form. Every method is collective.
+
+    Args:
+        context: The model's context.
+        blocks: The prepared forms.
+        spaces: For a blocked matrix, the space of each row and column.
+    """
+
+    def __init__(
+        self, context: Context, blocks: symbolic.Blocks, spaces: Sequence[fem.FunctionSpace] = ()
+    ) -> None:
+        self._context = context
+        self._layers: Sequence[_Layer]
+        if len(blocks) == 1:
+            self._layers = context.resources.meshes.compile(blocks[0][0])
+        else:
+            self._layers = self._blocked_layers(blocks, spaces)
+        #: One matrix for each layer, if there are several.
+        self._work: list[PETSc.Mat] = []
+
+    def _blocked_layers(
+        self, blocks: symbolic.Blocks, spaces: Sequence[fem.FunctionSpace]
+    ) -> list[_Layer]:
+        """Give every diagonal block its full pattern, which Dirichlet rows and DOLFINx need."""
+        compile_form = self._context.resources.meshes.compile
+        compiled = [[compile_form(form) for form in row] for row in blocks]
+        for i, space in enumerate(spaces):
+            if not any(_covers(integral, space) for integral in blocks[i][i].integrals()):
+                compiled[i][i] += compile_form(_zero_form(space))
+        layers: list[_Layer] = []
+        for depth in range(max(len(forms) for row in compiled for forms in row)):
+            layer = [[f[depth] if depth < len(f) else None for f in row] for row in compiled]
+            for i, space in enumerate(spaces):
+                layer[i][i] = layer[i][i] or compile_form(_zero_form(space))[0]
+            layers.append(layer)
+        return layers
+
+    def create(self) -> PETSc.Mat:
+        """Return a new matrix for this form, which the caller must destroy."""
+        if len(self._layers) == 1:
+            return petsc.create_matrix(cast(Any, self._layers[0]))
+        first, *others = self._assembled_layers()
+        matrix = first.duplicate()
+        for other in others:
+            matrix.axpy(1.0, other, _OTHER_PATTERN)
+        return matrix
+
+    def assemble_into(self, matrix: PETSc.Mat) -> None:
+        """Fill a matrix from `create`, or a copy of one."""
+        if len(self._layers) == 1:
+            _assemble(matrix, self._layers[0])
+            return
+        matrix.zeroEntries()
+        for layer in self._assembled_layers():
+            matrix.axpy(1.0, layer, _WITHIN_PATTERN)
+
+    def _assembled_layers(self) -> list[PETSc.Mat]:
+        for layer in self._layers[len(self._work) :]:
+            self._work.append(self._context.own(petsc.create_matrix(cast(Any, layer))))
+        for matrix, layer in zip(self._work, self._layers, strict=True):
+            _assemble(matrix, layer)
+        return self._work
+
+
+def _assemble(matrix: PETSc.Mat, layer: _Layer) -> None:
+    matrix.zeroEntries()
+    petsc.assemble_matrix(matrix, layer)  # type: ignore[arg-type]
+    matrix.assemble()
+
+
+def _covers(integral: ufl.Integral, space: fem.FunctionSpace) -> bool:
+    whole = (integral.integral_type(), integral.subdomain_id()) == ("cell", "everywhere")
+    return whole and integral.ufl_domain() == space.ufl_domain()
+
+
+def _zero_form(space: fem.FunctionSpace) -> ufl.Form:
+    product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space))
+    measure = ufl.dx(space.mesh, metadata={"quadrature_degree": 1})
+    return symbolic.pin_quadrature(
+        symbolic.expand(fem.Constant(space.mesh, 0.0) * product * measure)
+    )

@@ -1,0 +1,180 @@
+"""A model at its script's own inputs, beside the solution that the script left."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from fevaldesign.columns import Array, Columns, row, row_count, take
+from fevaldesign.model.findings import OwnValue
+from fevaldesign.pde import compat, script
+from fevaldesign.pde.adjoint import sweeps
+from fevaldesign.pde.adjoint.blocks import ModeBlock
+from fevaldesign.pde.adjoint.tape import Tape
+from fevaldesign.pde.assembly.differentiable import Arrays
+from fevaldesign.pde.functionals.bound_output import BoundOutput
+from fevaldesign.pde.solvers.convergence import TINY
+
+#: Solutions differ if they do by more than this share of their range. PETSc's default solver stops
+#: at a relative residual of 1e-5, and a script that uses it is about that far off, or more.
+DIFFERENT = 1e-3
+#: Beyond this, both values of an output are shown.
+NOTICEABLE = 1e-6
+#: The range of a nearly uniform solution is taken to be this share of its size.
+LEAST_RANGE = 0.1
+#: One unknown of a blocked problem is zero but for noise if it is below this share of another.
+NOISE = 1e-9
+#: How many sensors of an output are shown.
+SENSORS = 3
+
+
+class Left(NamedTuple):
+    """The solution that a script has left in a model's Functions."""
+
+    values: Arrays
+    #: The script's name for each Function that it solved for.
+    solved: dict[fem.Function, str]
+
+
+def left_by_script(tape: Tape, history: script.History, meant: Collection[object]) -> Left:
+    """Copy what the script has solved for, before the model writes to it. Collective."""
+    context, solved = tape.context, {}
+    for block in tape.solve_blocks:
+        in_loop = block.functions[0] in context.variables.evolving
+        for function in () if isinstance(block, ModeBlock) else block.functions:
+            origin = history.contents.get(compat.storage(compat.handle(function)))
+            solve = origin and origin.solve
+            # One solve before a time loop is its initial state, and one linear solve before a
+            # nonlinear problem is a first guess.
+            is_start = (
+                solve and not solve.is_repeated and (in_loop or solve.is_linear > block.linear)
+            )
+            is_left = solve and not is_start and function not in meant and function.x.array.any()
+            if context.anywhere(is_left):
+                solved[function] = script.name_of(function)
+    previous = tape.loop.previous if tape.loop else {}
+    olds = [old for old, new in previous.items() if new in solved]
+    return Left({function: function.x.array.copy() for function in [*solved, *olds]}, solved)
+
+
+class Comparison(NamedTuple):
+    """The result of `compare`."""
+
+    values: list[OwnValue]
+    #: The script's name for each solution that the model does not reproduce, and how far off it is.
+    differing: dict[str, float]
+    #: The outputs on previous values alone whose values are not the script's.
+    stale: list[str]
+
+
+def compare(
+    tape: Tape,
+    left: Left,
+    point: Mapping[str, float],
+    outputs: Mapping[str, BoundOutput],
+    sensors: Mapping[str, Columns],
+    evaluate: Callable[[str, Columns], Array],
+) -> Comparison:
+    """Evaluate the outputs at a point, of the model's solution and of the script's.
+
+    Args:
+        tape: The model's tape.
+        left: What the script left.
+        point: The script's own inputs.
+        outputs: The model's outputs.
+        sensors: Some sensors for those that need them. Others that need them are left out.
+        evaluate: Returns the model's values of an output at some sensors.
+    """
+    chosen = {
+        name: _shown(tape, output, sensors.get(name, {}))
+        for name, output in outputs.items()
+        if not output.sensor_names or sensors.get(name)
+    }
+    own = {name: evaluate(name, at) for name, at in chosen.items()}
+    with tape.context.resources.originals, np.errstate(all="ignore"):
+        tape.context.state.set_point(point)
+        gaps = _gaps(tape, left)
+        of_script = {name: _of_script(tape, left, outputs[name], at) for name, at in chosen.items()}
+    values, stale, all_agree = [], [], len(chosen) == len(outputs)
+    for name, at in chosen.items():
+        theirs = of_script[name]
+        is_behind = _reads_only_olds(tape, outputs[name])
+        is_off = is_behind or max(gaps.values(), default=0.0) > NOTICEABLE
+        apart = np.abs(theirs - own[name]) / np.maximum(np.abs(theirs) + TINY, np.abs(own[name]))
+        all_agree &= bool(np.all(apart <= NOTICEABLE))
+        if is_behind and (apart > NOTICEABLE).any():
+            stale.append(name)
+        for index, value in enumerate(own[name].tolist()):
+            other = float(theirs[index]) if is_off and apart[index] > NOTICEABLE else None
+            values.append(
+                OwnValue(output=name, sensor=row(at, index), value=value, in_script=other)
+            )
+    # A solution may differ in what no output sees, as a pressure does by a constant.
+    differing = {
+        left.solved[f]: gap for f, gap in gaps.items() if gap > DIFFERENT and not all_agree
+    }
+    return Comparison(values, differing, stale)
+
+
+def _shown(tape: Tape, output: BoundOutput, sensors: Columns) -> Columns:
+    """Return a few sensors from all along a list, at the last time, which is the script's."""
+    count = row_count(sensors)
+    few = take(sensors, np.unique(np.linspace(0, count - 1, SENSORS).round().astype(int)))
+    for part in output.parts:
+        if isinstance(part.end, str):
+            few[part.end] = np.full(row_count(few), tape.times[-1])
+    if not few:
+        return few
+    _, distinct = np.unique(np.column_stack(list(few.values())), axis=0, return_index=True)
+    return take(few, np.sort(distinct))
+
+
+def _gaps(tape: Tape, left: Left) -> dict[fem.Function, float]:
+    """Return how far each of the script's solutions is from the model's, for its range."""
+    if not left.solved:
+        return {}
+    sweeps.solve_to_end(tape, left.solved)
+    comm, gaps = tape.context.comm, {}
+
+    def largest(values: Array) -> float:
+        return float(np.max(comm.allgather(values.max(initial=-np.inf))))
+
+    for block in tape.solve_blocks:
+        solved = [function for function in block.functions if function in left.solved]
+        sizes = [largest(np.abs(left.values[function])) for function in solved]
+        for function, size in zip(solved, sizes, strict=True):
+            theirs = left.values[function]
+            scale = max(largest(theirs) + largest(-theirs), LEAST_RANGE * size, NOISE * max(sizes))
+            gap = largest(np.abs(function.x.array - theirs)) / scale
+            gaps[function] = gap if np.isfinite(gap) else np.inf
+    return gaps
+
+
+def _reads_only_olds(tape: Tape, output: BoundOutput) -> bool:
+    return tape.loop is not None and bool(tape.loop.equations.stale_values(output.terminals))
+
+
+def _of_script(tape: Tape, left: Left, output: BoundOutput, sensors: Columns) -> Array:
+    """Return an output of the script's solution, and NaN where that does not give it.
+
+    It does not if the output reads an earlier time, a Function that the script did not solve for,
+    or a value beside its previous one, which the script has since overwritten.
+    """
+    context, count = tape.context, row_count(sensors)
+    read = context.variables.computed_in(output.terminals)
+    usable = left.values if _reads_only_olds(tape, output) else left.solved
+    if not read or not all(function in usable for function in read):
+        return np.full(count, np.nan)
+    # What the model has assembled is kept by the point, and so would be taken for the script's.
+    anew = {
+        each: each.restated(context, each.prepared, cached=False) for each in output.functionals
+    }
+    located, last = output.restated(context, anew).at(sensors), len(tape.times) - 1
+    sweeps.solve_to_end(tape, output.terminals)  # sets the clocks
+    for function in read:
+        function.x.array[:] = left.values[function]
+    parts = sweeps.sum_parts(context, located, (), [(last, {})])
+    values = located.formula.evaluate_tlm(parts, context.state.point, (), count)[0]
+    earlier = np.any([part.weights[:last].any(axis=0) for part in located.parts], axis=0)
+    return np.where(earlier, np.nan, values)

@@ -1,0 +1,259 @@
+"""All the guards of one model against a slip in porting its script."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.classes import Expr, ScalarValue
+
+from fevaldesign.columns import Array, Columns
+from fevaldesign.errors import ComputationError, Error, InputError, suggest
+from fevaldesign.model.findings import Findings
+from fevaldesign.pde import compat, script, symbolic
+from fevaldesign.pde.adjoint.system import System
+from fevaldesign.pde.adjoint.tape import Tape
+from fevaldesign.pde.checks import comparison, slips
+from fevaldesign.pde.checks.audit import FixedData, FixedItem
+from fevaldesign.pde.checks.jumps import moving_jumps
+from fevaldesign.pde.checks.rebuilding import Built, Ingredient, hidden_dependence
+from fevaldesign.pde.functionals.bound_output import BoundOutput
+
+_FOLLOW = (
+    "Write it in UFL with the input's Constant, or as an Interpolation, a Problem or an "
+    "Eigenproblem of the model."
+)
+
+
+class Port:
+    """What is known of a model's script. It is made while the model is built. Collective.
+
+    Args:
+        tape: The model's tape, whose Functions are still as the script left them.
+        system: Its equations.
+        outputs: Its outputs.
+        prepared: The UFL of all those.
+        with_suspects: The same with the suspects left in, where there are some.
+        fixed: The user's argument of that name.
+        meant: Likewise.
+
+    Attributes:
+        fixed: The data that the model neither computes nor varies.
+        doubts: The warnings that fail a check, by what they concern.
+        cautions: The other warnings.
+        own_inputs: The value that the script gave to each input.
+    """
+
+    def __init__(
+        self,
+        tape: Tape,
+        system: System,
+        outputs: Mapping[str, BoundOutput],
+        prepared: Sequence[ufl.Form | Expr],
+        with_suspects: Sequence[ufl.Form | Expr],
+        fixed: Sequence[fem.Function | fem.Constant],
+        meant: Sequence[str | fem.Function | fem.Constant],
+    ) -> None:
+        self._tape, self._outputs, self._loop = tape, outputs, system.loop
+        context, inputs = tape.context, tape.context.variables.inputs
+        self._meant = _checked(meant, [*inputs, *outputs])
+        self.own_inputs = {name: float(c.value[entry]) for name, (c, entry) in inputs.items()}
+        self.fixed = FixedData(
+            context, [*prepared, *with_suspects], system.frozen_conditions, fixed, system.loop
+        )
+        self._check_inputs()
+
+        history = script.read_history()
+        self._left = comparison.left_by_script(tape, history, self._meant)
+        self._is_shipped = script.is_shipped()
+        self._built = Built(inputs, list(self._ingredients(system, prepared)))
+        self.doubts = moving_jumps(context, prepared, tape.times) | self._frozen_inputs(history)
+        self.cautions: list[str] = []
+        if system.loop is not None:
+            read = {name: o.terminals for name, o in outputs.items() if name not in self._meant}
+            self.doubts |= slips.stale_outputs(system.loop, read)
+            if not self._left.solved:
+                unset = slips.unset_constants(system.loop, self.fixed.zeros)
+                self.doubts |= unset.doubts
+                self.cautions += unset.cautions
+            self.cautions += self._frozen_in_time(history)
+
+    def _check_inputs(self) -> None:
+        seen: dict[object, str] = {}
+        for name, held in self._tape.context.variables.inputs.items():
+            if seen.setdefault(held, name) != name:
+                raise InputError(f"The inputs '{seen[held]}' and '{name}' are the same Constant.")
+            if any(name in output.inputs for output in self._outputs.values()):
+                continue
+            cure = ""
+            if (field := self.fixed.holding_by_cell(self.own_inputs[name])) is not None:
+                cure = (
+                    f" The Function '{field}' holds its present value in some cells. For a tagged "
+                    f"region, write {field} = pde.by_region(mesh, cell_tags, {{tag: {name}}}, "
+                    "elsewhere=...)."
+                )
+            raise InputError(
+                f"No output depends on the input '{name}'. Use its Constant itself in the "
+                "forms or in a Dirichlet condition: a number or a Function that Python "
+                f"computed from it does not follow it.{cure}"
+            )
+
+    def _watched(self) -> list[FixedItem]:
+        """Return the fixed data, less those that the user means to stay as they are."""
+        meant = [compat.storage(compat.handle(m)) for m in self._meant if not isinstance(m, str)]
+        return [item for item in self.fixed.items if not any(item.source is each for each in meant)]
+
+    def _frozen_inputs(self, history: script.History) -> dict[str, str]:
+        """Return a warning for each input whose value the script has used in Python."""
+        doubts = {}
+        for name, (constant, _) in self._tape.context.variables.inputs.items():
+            uses = [
+                (origin.computed[constant], item.label)
+                for item in self._watched()
+                if (origin := history.contents.get(item.source)) and constant in origin.computed
+            ]
+            is_explained = any(  # by data that are meant to stay as they are
+                origin.computed.get(constant) == history.reads.get(constant)
+                for origin in (history.contents.get(item.source) for item in self.fixed.items)
+                if origin is not None
+            )
+            if name in self._meant or not (
+                uses or (constant in history.reads and not is_explained)
+            ):
+                continue
+            place, label = uses[0] if uses else (history.reads[constant], "")
+            doubts[name] = (
+                f"{place} uses the present value of the input '{name}'"
+                f"{label and f', which goes into {label}'}. What is computed there does not follow "
+                f"the input, and is missing from the gradient. {_FOLLOW} If it does not feed the "
+                f"model, or is meant to stay as it is, pass meant=['{name}']."
+            )
+            if self._left.solved and any(i.label == label and i.is_start for i in self.fixed.items):
+                doubts[name] = (
+                    f"The model starts from {label}, which holds what the script's own loop has "
+                    f"computed ({place}). Copy the initial state before that loop, or take the "
+                    f"loop out. If this start is meant, pass meant=['{name}']."
+                )
+        return doubts
+
+    def _frozen_in_time(self, history: script.History) -> list[str]:
+        """Return a warning for each of the fixed data that the script's own time loop has set."""
+        solved = [compat.storage(compat.handle(function)) for function in self._left.solved]
+        loops = {loop for each in solved for loop in history.contents[each].loops}
+        return [
+            f"The script's loop sets {item.label} at each step, but the model keeps its last "
+            "value. Write it as a UFL expression of the time, and pass time=... to the Transient. "
+            "If it is meant to stay as it is, list it in meant=[...] too."
+            for item in self._watched()
+            if (origin := history.contents.get(item.source)) and origin.loops & loops
+            if not item.is_start
+        ]
+
+    def _ingredients(
+        self, system: System, prepared: Sequence[ufl.Form | Expr]
+    ) -> Iterator[Ingredient]:
+        """Yield all that the model takes to be fixed."""
+        for item in self._watched():
+            yield Ingredient(item.label, np.frombuffer(item.original))
+        for each in prepared:
+            numbers = {float(n) for n in symbolic.nodes(each) if isinstance(n, ScalarValue)}
+            yield from (Ingredient("a number in the forms", np.array(n)) for n in sorted(numbers))
+        for condition in system.frozen_conditions:
+            if not hasattr(condition.g, "x") and condition.g not in self.fixed.handles:
+                yield Ingredient("a Dirichlet value", np.array(condition.g.value))
+        for mesh in self._tape.context.resources.meshes:
+            yield Ingredient("the mesh", mesh.geometry.x)
+        yield Ingredient("the times", self._tape.times)
+
+    def examine(
+        self,
+        sensors: Mapping[str, Columns],
+        evaluate: Callable[[str, Columns], Array],
+        build: Callable[[], "Port"] | None,
+    ) -> Findings:
+        """Compare the model, at its own inputs, with its script. Then build it again.
+
+        Args:
+            sensors: Some sensors of each output.
+            evaluate: Returns the values of an output at the own inputs and some sensors.
+            build: Runs the script again, if a study file has told how.
+        """
+        doubts, notes = self._rebuilt(build)
+        matches, found = None, comparison.Comparison([], {}, [])
+        try:
+            found = comparison.compare(
+                self._tape, self._left, self.own_inputs, self._outputs, sensors, evaluate
+            )
+            if self._left.solved:
+                matches = not (found.differing or set(found.stale) - self._meant)
+        except ComputationError as error:
+            notes.append(f"The model cannot be solved at the script's own inputs: {error}")
+        if found.differing:
+            doubts["the script's solution"] = self._mismatch(found)
+        return Findings(
+            inputs=self.own_inputs,
+            values=tuple(found.values),
+            matches_script=matches,
+            doubts=doubts,
+            notes=tuple(notes),
+        )
+
+    def _rebuilt(self, build: Callable[[], "Port"] | None) -> tuple[dict[str, str], list[str]]:
+        if build is None or self._is_shipped:
+            return {}, []
+        names = [name for name in self.own_inputs if name not in self._meant]
+        comm = self._tape.context.comm
+        try:
+            found = hidden_dependence(comm, self._built, lambda: build()._built, names)
+        except Error as error:
+            return {}, [f"Hidden dependence was not tested, as a second build failed: {error}"]
+        return {
+            name: f"The script was run again with the input '{name}' changed, and "
+            f"{' and '.join(labels)} changed with it. The model takes that to be fixed, so it does "
+            f"not follow the input, and is missing from the gradient. {_FOLLOW} If it is meant to "
+            f"stay as it is, pass meant=['{name}']."
+            for name, labels in found.items()
+        }, []
+
+    def _mismatch(self, found: comparison.Comparison) -> str:
+        name, gap = max(found.differing.items(), key=lambda item: item[1])
+        values = {
+            own.output: f" '{own.output}' is {own.value:.7g} in the model and {own.in_script:.7g} "
+            "in the script."
+            for own in found.values
+            if own.in_script is not None
+        }
+        return (
+            f"At the script's own inputs, the model's '{name}' differs from the solution that the "
+            f"script left, by {gap:.1%} of its range.{''.join(values.values())} Look for "
+            f"{'; '.join(self._causes())}. If the script's solve is meant to be another, or only a "
+            f"first guess, pass meant=[{name}]."
+        )
+
+    def _causes(self) -> Iterator[str]:
+        if self._loop is not None:
+            if self._loop.transient.time is None:
+                yield "a forgotten time=t"
+            if labels := [item.label for item in self.fixed.items if not item.is_start]:
+                yield (
+                    "data that the script's loop set at each step, which are now frozen at their "
+                    f"last values ({', '.join(labels)}) and must be UFL expressions of the time"
+                )
+            if labels := [item.label for item in self.fixed.items if item.is_start]:
+                yield f"a start ({', '.join(labels)}) taken after the script's loop had run"
+            yield "other times than the script's"
+        yield "a missing term or condition"
+        yield "a Constant that was changed after the solve"
+        yield "a loose solver tolerance in the script"
+
+
+def _checked(meant: Sequence[object], names: Sequence[str]) -> set[object]:
+    for item in meant:
+        if isinstance(item, str) and item not in names:
+            raise InputError(f"'meant' names '{item}', no input or output. {suggest(item, names)}")
+        if not isinstance(item, str | fem.Function | fem.Constant):
+            raise InputError(
+                "'meant' lists Functions, Constants and the names of inputs and outputs, not a "
+                f"{type(item).__name__}."
+            )
+    return set(meant)

@@ -1,0 +1,101 @@
+"""Finding hidden dependence by building a model again, with an input changed.
+
+Whatever a script computes from an input then changes too, however it does so. The model takes all
+such data to be fixed, so any change in them is a dependence that it misses.
+"""
+
+import contextlib
+import io
+from collections.abc import Callable, Collection, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+from mpi4py import MPI
+
+from fevaldesign.columns import Array
+from fevaldesign.pde import compat
+from fevaldesign.pde.context.parallel import anywhere
+from fevaldesign.pde.context.variables import Input
+
+#: The relative change in an input: far above a solver's noise, and too small to upset a script.
+NUDGE = 1e-4
+#: A relative change in the data above this is a dependence. Rounding stays well below.
+CHANGE = 1e-8
+
+
+class Ingredient(NamedTuple):
+    """This rank's share of something that a model takes to be fixed."""
+
+    label: str
+    values: Array
+
+
+class Built(NamedTuple):
+    """What is compared between two builds of a model."""
+
+    inputs: Mapping[str, Input]
+    ingredients: list[Ingredient]
+
+
+def hidden_dependence(
+    comm: MPI.Comm, original: Built, build: Callable[[], Built], names: Collection[str]
+) -> dict[str, list[str]]:
+    """Return, for each of some inputs, the labels of the fixed data that follow it. Collective.
+
+    The script runs three times if nothing does, and else once more for each input. Its last run
+    has its own inputs, so that any files that it writes end as they were.
+    """
+    repeated, made = _run(build, {})
+    places = {
+        name: (made.index(id(held.constant)), held.entry)
+        for name, held in repeated.inputs.items()
+        if name in names and id(held.constant) in made
+    }
+    # What differs from run to run, as unseeded noise does, cannot be judged.
+    erratic = _changed(comm, original, repeated, least=0.0)
+
+    def following(*nudged: str) -> list[str]:
+        built, _ = _run(build, {places[name]: NUDGE * (1 + i / 7) for i, name in enumerate(nudged)})
+        return [label for label in _changed(comm, original, built, CHANGE) if label not in erratic]
+
+    if not places:
+        return {}
+    try:
+        if not following(*places):
+            return {}
+        return {name: labels for name in places if (labels := following(name))}
+    finally:
+        _run(build, {})
+
+
+def _run(
+    build: Callable[[], Built], nudges: Mapping[tuple[int, tuple[int, ...]], float]
+) -> tuple[Built, list[int]]:
+    """Build a model in silence. Return it, with the identity of each Constant that was made.
+
+    ``nudges`` holds a relative change for some entries of some Constants, counted as they are made.
+    """
+    made: dict[int, tuple[int, fem.Constant]] = {}
+
+    def nudge(constant: fem.Constant) -> None:
+        number, _ = made.setdefault(id(constant), (len(made), constant))
+        for (wanted, entry), change in nudges.items():
+            if wanted == number:
+                constant.value[entry] += change * (constant.value[entry] or 1.0)
+
+    with compat.watching_constants(nudge), contextlib.redirect_stdout(io.StringIO()):
+        return build(), list(made)
+
+
+def _changed(comm: MPI.Comm, first: Built, second: Built, least: float) -> list[str]:
+    """Return the labels of the ingredients that differ by more than a share of their size."""
+    if len(first.ingredients) != len(second.ingredients):
+        return ["the forms"]
+    labels = []
+    for (label, before), (_, after) in zip(first.ingredients, second.ingredients, strict=True):
+        size = max(comm.allgather(float(np.abs(before).max(initial=0.0))))
+        differs = before.shape != after.shape or (np.abs(after - before) > least * size).any()
+        if anywhere(comm, differs):
+            labels.append(label)
+    return list(dict.fromkeys(labels))

@@ -1,0 +1,371 @@
+"""Following a script up to the line that builds a model, to learn what went into its data.
+
+The script is only read. Its branches are all taken, and its own functions are entered. A library's
+function is judged by its name, and is otherwise taken to pass on what it is given.
+"""
+
+import ast
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from types import CodeType, FunctionType, MethodType
+from typing import NamedTuple
+
+from dolfinx import fem
+
+from fevaldesign.pde import compat
+from fevaldesign.pde.script import frames
+from fevaldesign.pde.script.origins import NOTHING, Origin, Places, Scope, Solve, held_by, joined
+
+#: Attributes and functions that give a thing's form, and none of its values.
+_FORM_ONLY = {
+    *("function_space", "ufl_function_space", "ufl_element", "ufl_shape", "ufl_domain", "comm"),
+    *("name", "shape", "size", "dtype", "index_map", "block_size", "len", "print", "zeros_like"),
+    *("ones_like", "empty_like", "create_vector", "create_matrix", "duplicate", "createVecs"),
+    *("createVecLeft", "createVecRight", "write_function", "write", "Function"),
+}
+#: The attributes by which a Function's or a Constant's values are reached.
+_VALUES = {"x", "array", "petsc_vec", "value"}
+#: Methods that only show a part of a Function.
+_PARTS = {"sub", "split"}
+#: Parts of the names of functions that turn a form or a Function into numbers.
+_EVALUATING = ("assemble", "eval", "copy", "collapse", "project", "lifting", "set_bc")
+#: Functions that write into their last argument, and those that write into their first.
+_INTO_LAST = {"solve", "copy", "assign", "mult", "getEigenvector", "getEigenpair"}
+_INTO_FIRST = {"copyto", "assemble_vector", "assemble_matrix", "apply_lifting", "set_bc"}
+#: Methods that change the object that they are called on.
+_CHANGING = ("set", "axpy", "aypx", "scale", "append", "extend", "update", "fill")
+#: A bound on the statements that are read, since loops and calls multiply.
+_MOST_STATEMENTS = 50_000
+
+
+class History(NamedTuple):
+    """What a script has done so far."""
+
+    #: Where the building file has taken the number out of a Constant, and where the model's own
+    #: arguments have got such a number from.
+    reads: Places
+    #: What went into each Function and Constant, by `compat.storage`.
+    contents: dict[Hashable, Origin]
+
+
+def read_history() -> History:
+    """Read the script that is building a model, and a notebook's earlier cells."""
+    running = list(frames.callers())[::-1]
+    reader = _Reader({frame.f_code for frame in running})
+    if not running:
+        return History({}, {})
+    file = running[0].f_code.co_filename
+    before = frames.earlier_cells(running[0])
+    if running[0].f_code.co_name != "<module>":
+        before.append((Path(file).name, frames.tree_of(file)))
+    scope = Scope(file, running[0].f_globals)
+    reader.modules[id(scope.values)] = scope
+    for _, tree in before:
+        scope.count_assignments(tree.body)
+    for scope.file, tree in before:
+        reader.run(tree.body, scope)
+    reader.building_file = scope.file = Path(file).name
+    for frame in running:
+        if frame.f_code.co_name != "<module>":
+            scope = Scope(scope.file, {**frame.f_globals, **frame.f_locals}, scope)
+        tree = frames.definition(frame.f_code)
+        scope.count_assignments(tree.body if tree else [])
+        reader.run(tree.body if tree else [], scope, until=frame.f_lineno)
+    return History({**reader.latest.read, **reader.reads}, reader.contents)
+
+
+class _Reader:
+    """Keeps the origin of every variable, Function and Constant while it reads statements."""
+
+    def __init__(self, running: set[CodeType]) -> None:
+        self.contents: dict[Hashable, Origin] = {}
+        self.modules: dict[int, Scope] = {}
+        self.reads: dict[fem.Constant, str] = {}
+        self.building_file: str | None = None
+        #: The origin of the value in the last simple statement.
+        self.latest = NOTHING
+        self._entered, self._statements = running, 0
+        self._loops: list[ast.stmt] = []
+
+    def run(self, body: Sequence[ast.stmt], scope: Scope, until: float = float("inf")) -> None:
+        """Read statements that begin no later than a line."""
+        for statement in body:
+            self._statements += 1
+            if statement.lineno <= until and self._statements < _MOST_STATEMENTS:
+                self._statement(statement, scope, until)
+
+    def _statement(self, node: ast.stmt, scope: Scope, until: float) -> None:
+        match node:
+            case ast.Assign() | ast.AnnAssign(value=ast.expr()):
+                assert node.value is not None
+                items = self._items(node.value, scope)
+                for target in node.targets if isinstance(node, ast.Assign) else [node.target]:
+                    self._assign(target, items, node.value, scope)
+                self.latest = joined(items)
+            case ast.AugAssign(target=target, value=value):
+                added = self._origin(value, scope)
+                solves = [self._content(f).solve for f in self._functions_in(value, scope)]
+                solve = added.solve or next(filter(None, solves), None)  # a Newton step by hand
+                self._write(target, replace(added, solve=solve), scope, whole=False)
+            case ast.Return(value=ast.expr() as value):
+                scope.returned = self._items(value, scope)
+                self.latest = joined(scope.returned)
+            case ast.Expr(value=value):
+                self.latest = self._origin(value, scope)
+            case ast.If(test=test):
+                self._origin(test, scope)
+                holds = _decided(test, scope)
+                self.run(node.body if holds is not False else [], scope, until)
+                self.run(node.orelse if holds is not True else [], scope, until)
+            case ast.For() | ast.While():
+                head = self._origin(node.iter if isinstance(node, ast.For) else node.test, scope)
+                if isinstance(node, ast.For):
+                    self._assign(node.target, [head], node.iter, scope)
+                self._loops.append(node)
+                for _ in range(2):  # the second turn sees what the first one left
+                    self.run(node.body, scope, until)
+                self._loops.pop()
+            case ast.With() | ast.Try():
+                for item in node.items if isinstance(node, ast.With) else []:
+                    self._origin(item.context_expr, scope)
+                self.run(node.body, scope, until)
+
+    def _items(self, node: ast.expr, scope: Scope) -> list[Origin]:
+        """Return the origin of each item of a tuple, or the one origin of any other value."""
+        if isinstance(node, ast.Tuple):
+            return [self._origin(item, scope) for item in node.elts]
+        if isinstance(node, ast.Call):
+            return self._call(node, scope)
+        return [self._origin(node, scope)]
+
+    def _assign(self, target: ast.expr, items: list[Origin], value: ast.expr, scope: Scope) -> None:
+        origin = joined(items)
+        if isinstance(target, ast.Tuple | ast.List):
+            paired = len(items) == len(target.elts)
+            for number, each in enumerate(target.elts):
+                part = value.elts[number] if paired and isinstance(value, ast.Tuple) else value
+                self._assign(each, [items[number] if paired else origin], part, scope)
+            return
+        bound = scope.resolve(target)
+        if isinstance(target, ast.Name):
+            scope.origins[target.id] = origin
+        elif not isinstance(bound, fem.Function | fem.Constant):
+            self._write(target, origin, scope, whole=_is_whole(target))
+        if isinstance(bound, fem.Function | fem.Constant):
+            is_new = isinstance(value, ast.Call) and _called(value) in ("Function", "Constant")
+            self._fill(bound, origin, whole=is_new)
+
+    def _content(self, data: fem.Function | fem.Constant) -> Origin:
+        return self.contents.get(compat.storage(compat.handle(data)), NOTHING)
+
+    def _fill(self, data: fem.Function | fem.Constant, origin: Origin, *, whole: bool) -> None:
+        """Record what is written into a Function or a Constant, or into a part of one."""
+        written = Origin(computed=origin.frozen, solve=origin.solve, loops=frozenset(self._loops))
+        kept = NOTHING if whole else self._content(data)
+        self.contents[compat.storage(compat.handle(data))] = joined([kept, written])
+
+    def _write(self, target: ast.expr, origin: Origin, scope: Scope, *, whole: bool) -> None:
+        """Record a change to what an expression such as ``u.x.array[:]`` belongs to."""
+        owner = _owner(target, scope)
+        data = scope.resolve(owner)
+        if isinstance(data, fem.Function | fem.Constant):
+            self._fill(data, origin, whole=whole)
+        elif owner is target and isinstance(data, list | tuple) and _are_functions(data):
+            for function in data:
+                self._fill(function, origin, whole=whole)
+        elif isinstance(owner, ast.Name):
+            scope.set_origin(owner.id, joined([scope.origin_of(owner.id), origin]))
+
+    def _functions_in(self, node: ast.AST, scope: Scope) -> list[fem.Function]:
+        values = (scope.resolve(part) for part in ast.walk(node))
+        return [value for value in values if isinstance(value, fem.Function)]
+
+    def _evaluated(self, origin: Origin, place: str) -> Origin:
+        """Return the origin of numbers that are computed, at some place, from a form or data."""
+        computed = {c: place for c in origin.held if isinstance(c, fem.Constant)}
+        for data in origin.held:
+            if isinstance(data, fem.Function | fem.Constant):
+                computed |= self._content(data).computed
+        return replace(origin, held=frozenset(), computed={**computed, **origin.computed})
+
+    def _read(self, constant: fem.Constant, node: ast.expr, scope: Scope) -> Origin:
+        """Return the origin of the number that is taken out of a Constant."""
+        place = _place(node, scope)
+        if scope.file == self.building_file:
+            self.reads.setdefault(constant, place)
+        return Origin(computed=self._content(constant).computed, read={constant: place})
+
+    def _origin(self, node: ast.AST, scope: Scope) -> Origin:
+        """Return what goes into the value of an expression."""
+        if isinstance(node, ast.Call):
+            return joined(self._call(node, scope))
+        if isinstance(node, ast.JoinedStr):  # text is only shown
+            return NOTHING
+        for turn in getattr(node, "generators", ()):
+            self._assign(turn.target, [self._origin(turn.iter, scope)], turn.iter, scope)
+        value = scope.resolve(node)
+        if isinstance(value, fem.Function | fem.Constant):
+            return Origin(held=frozenset([value]))
+        if isinstance(node, ast.Name):
+            tracked, held = scope.origin_of(node.id), held_by(value)
+            if held is None or scope.is_rebound(node):
+                return tracked
+            return Origin(held=held, read=tracked.read)
+        if (held := held_by(value)) is not None:
+            return Origin(held=held)
+        if isinstance(node, ast.Attribute):
+            owner = scope.resolve(node.value)
+            if isinstance(owner, fem.Constant) and node.attr == "value":
+                return self._read(owner, node, scope)
+            origin = self._origin(node.value, scope)
+            if node.attr in _FORM_ONLY:
+                return NOTHING
+            return self._evaluated(origin, _place(node, scope)) if node.attr in _VALUES else origin
+        return joined([self._origin(child, scope) for child in ast.iter_child_nodes(node)])
+
+    def _call(self, call: ast.Call, scope: Scope) -> list[Origin]:
+        """Record what a call changes, and return the origin of each item of its result."""
+        name, place = _called(call), _place(call, scope)
+        if name == "print":
+            return [NOTHING]
+        arguments = [*call.args, *(word.value for word in call.keywords)]
+        given = [self._argument(argument, call, scope) for argument in arguments]
+        function = scope.resolve(call.func)
+        if (returned := self._enter(function, call, given, scope)) is not None:
+            return returned
+        receiver = call.func.value if isinstance(call.func, ast.Attribute) else call.func
+        own, passed = self._origin(receiver, scope), joined(given)
+        origin = joined([own, passed])
+        if name in _FORM_ONLY:
+            return [NOTHING]
+        if name.endswith("Problem") and not _is_ours(function):
+            return [self._solver(call, origin, scope)]
+        if name == "interpolate":
+            whole = len(arguments) == 1 and not isinstance(receiver, ast.Call)
+            self._write(receiver, self._evaluated(passed, place), scope, whole=whole)
+            return [NOTHING]
+        if "solve" in name:
+            solve = Solve(bool(own.solve and own.solve.is_linear), is_repeated=bool(self._loops))
+            origin = replace(self._evaluated(origin, place), fills=frozenset(), solve=solve)
+            for unknown, its_scope in own.fills:
+                self._write(unknown, origin, its_scope, whole=True)
+            for solved in () if own.fills else compat.solutions_of(scope.resolve(receiver)):
+                self._fill(solved, origin, whole=True)
+        elif any(part in name for part in _EVALUATING) or name in _INTO_LAST:
+            origin = self._evaluated(origin, place)
+        if name in _INTO_LAST and arguments and (name != "copy" or own is not NOTHING):
+            self._write(arguments[-1], origin, scope, whole=False)
+        if name in _INTO_FIRST and len(arguments) > 1:
+            self._write(arguments[0], origin, scope, whole=False)
+        elif name.startswith(_CHANGING) and receiver is not call.func:
+            self._write(receiver, passed, scope, whole=False)
+        return [origin]
+
+    def _solver(self, call: ast.Call, origin: Origin, scope: Scope) -> Origin:
+        """Return the origin of a DOLFINx problem. Its unknown is taken to be solved for."""
+        unknowns = _unknowns(call)
+        functions = [f for unknown in unknowns for f in self._functions_in(unknown, scope)]
+        origin = replace(origin, held=origin.held.difference(functions), solve=None)
+        for unknown in unknowns:
+            self._write(unknown, self._evaluated(origin, _place(call, scope)), scope, whole=False)
+        solve = Solve(is_linear=_called(call) == "LinearProblem", is_repeated=False)
+        return replace(origin, fills=frozenset((each, scope) for each in unknowns), solve=solve)
+
+    def _argument(self, argument: ast.expr, call: ast.Call, scope: Scope) -> Origin:
+        """Return the origin of an argument. A function that is handed over is taken to be run."""
+        value = scope.resolve(argument)
+        function = ast.unparse(call.func)
+        if isinstance(value, fem.Constant) and (
+            function == "float" or function.startswith("math.")
+        ):
+            return self._read(value, call, scope)
+        returned = self._enter(value, None, [], scope)
+        return self._origin(argument, scope) if returned is None else joined(returned)
+
+    def _enter(
+        self, function: object, call: ast.Call | None, given: list[Origin], scope: Scope
+    ) -> list[Origin] | None:
+        """Read one of the user's own functions. Return what it returns, or None for any other."""
+        values: list[object] = []
+        if isinstance(function, MethodType):
+            function, values, given = function.__func__, [function.__self__], [NOTHING, *given]
+        if not isinstance(function, FunctionType) or frames.is_library(code := function.__code__):
+            return None
+        if code in self._entered:
+            return [NOTHING]
+        tree = frames.definition(code)
+        if not isinstance(tree, ast.FunctionDef) or tree.name != code.co_name:
+            return None
+        positional, keywords = (call.args, call.keywords) if call else ([], [])
+        values += map(scope.resolve, [*positional, *(word.value for word in keywords)])
+        names = code.co_varnames[: code.co_argcount] + ("",) * len(values)
+        names = (*names[: len(values) - len(keywords)], *(word.arg or "" for word in keywords))
+        module = function.__globals__
+        file = Path(code.co_filename).name
+        outer = (
+            scope if code.co_freevars else self.modules.setdefault(id(module), Scope(file, module))
+        )
+        known = {**outer.values, **dict.fromkeys(code.co_varnames + code.co_cellvars)}
+        inner = Scope(file, known | dict(zip(names, values, strict=True)), outer)
+        inner.origins |= dict.fromkeys(code.co_varnames, NOTHING)
+        inner.origins |= dict(zip(names, given, strict=True))
+        self._entered.add(code)
+        self.run(tree.body, inner)
+        self._entered.remove(code)
+        return inner.returned or [NOTHING]
+
+
+def _called(call: ast.Call) -> str:
+    """Return the last name in what is called."""
+    return getattr(call.func, "attr", getattr(call.func, "id", ""))
+
+
+def _is_ours(function: object) -> bool:
+    return str(getattr(function, "__module__", "")).startswith("fevaldesign")
+
+
+def _unknowns(call: ast.Call) -> list[ast.expr]:
+    """Return what names each unknown of a DOLFINx problem, if they are given."""
+    named = [word.value for word in call.keywords if word.arg == "u"]
+    given = named or ([] if _called(call) == "LinearProblem" else call.args[1:2])
+    return given[0].elts if given and isinstance(given[0], ast.List | ast.Tuple) else given
+
+
+def _are_functions(items: Sequence[object]) -> bool:
+    return bool(items) and all(isinstance(item, fem.Function) for item in items)
+
+
+def _place(node: ast.expr, scope: Scope) -> str:
+    return f"{scope.file}, line {node.lineno}"
+
+
+def _owner(node: ast.expr, scope: Scope) -> ast.expr:
+    """Return ``u`` for ``u.sub(0).x.array[:]``, and the first name in any other such chain."""
+    while not isinstance(scope.resolve(node), fem.Function | fem.Constant):
+        if isinstance(node, ast.Attribute | ast.Subscript):
+            node = node.value
+        elif isinstance(node, ast.Call) and _called(node) in _PARTS:
+            node = node.func
+        else:
+            break
+    return node
+
+
+def _is_whole(target: ast.expr) -> bool:
+    """Say whether an assignment overwrites all of a Function's or a Constant's values."""
+    text = ast.unparse(target)
+    return text.endswith((".array[:]", ".array[...]", ".value")) and "(" not in text
+
+
+def _decided(test: ast.expr, scope: Scope) -> bool | None:
+    """Return the outcome of a test of ``__name__`` or of a flag, and None for any other."""
+    match test:
+        case ast.Compare(
+            left=ast.Name(id="__name__"), ops=[ast.Eq()], comparators=[ast.Constant()]
+        ):
+            return scope.values.get("__name__") == ast.literal_eval(test.comparators[0])
+        case ast.Name() if not scope.is_rebound(test):
+            flag = scope.resolve(test)
+            return flag if isinstance(flag, bool) else None
+    return None

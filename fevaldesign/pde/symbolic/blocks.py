@@ -1,0 +1,57 @@
+"""Forms that DOLFINx must be given in pieces.
+
+A blocked residual is held as one form. Its test functions have *parts*, as those of a
+``ufl.MixedFunctionSpace`` do, and each integral holds the test function of one part.
+"""
+
+from collections.abc import Hashable, Sequence
+
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_arguments
+
+from fevaldesign.pde.symbolic.derivatives import diff_function
+from fevaldesign.pde.symbolic.traversal import substitute
+
+#: A bilinear form for each row and column. A plain problem has one, and a zero block is empty.
+Blocks = list[list[ufl.Form]]
+
+
+def summed(forms: Sequence[ufl.Form]) -> ufl.Form:
+    """Return the sum of some forms, with their integrals kept apart."""
+    return ufl.Form([integral for form in forms for integral in form.integrals()])
+
+
+def rows(form: ufl.Form, count: int) -> list[ufl.Form]:
+    """Return the form of each of ``count`` unknowns, with a plain test function."""
+    if count == 1:
+        return [form]
+    forms: list[list[ufl.Form]] = [[] for _ in range(count)]
+    for integral in form.integrals():
+        (test,) = (a for a in extract_arguments(integral.integrand()) if a.number() == 0)
+        plain = ufl.TestFunction(test.ufl_function_space())
+        forms[test.part()].append(substitute(ufl.Form([integral]), {test: plain}))
+    return [summed(row) for row in forms]
+
+
+def jacobian(residual: ufl.Form, unknowns: Sequence[fem.Function]) -> Blocks:
+    """Return the derivative of each row of a residual with respect to each unknown."""
+    return [
+        [diff_function(row, unknown, 1) for unknown in unknowns]
+        for row in rows(residual, len(unknowns))
+    ]
+
+
+def layers(form: ufl.Form) -> list[ufl.Form]:
+    """Split a form into a sum in which each has one mesh, and one set of tags for each measure."""
+    found: list[tuple[dict[Hashable, object], list[ufl.Integral]]] = []
+    for integral in form.integrals():
+        needs = {"mesh": integral.ufl_domain(), integral.integral_type(): integral.subdomain_data()}
+        for has, integrals in found:
+            if all(has.get(key, value) is value for key, value in needs.items()):
+                has.update(needs.items())
+                integrals.append(integral)
+                break
+        else:
+            found.append((dict(needs.items()), [integral]))
+    return [form] if len(found) == 1 else [ufl.Form(integrals) for _, integrals in found]
