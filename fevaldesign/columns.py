@@ -39,10 +39,13 @@ def product(first: Columns, second: Columns) -> dict[str, Array]:
 
 def label_rows(columns: Columns, count: int) -> np.ndarray:
     """Number the distinct rows of a table, in the order in which they first occur."""
-    table = np.vstack([np.zeros(count), *columns.values()])
-    order = np.lexsort(table)  # stable, and five times as fast as np.unique along an axis
-    is_new = np.ones(count, dtype=bool)
-    is_new[1:] = (table[:, order[1:]] != table[:, order[:-1]]).any(axis=0)
+    if not columns:
+        return np.zeros(count, dtype=np.intp)
+    order = np.lexsort(list(columns.values()))  # stable, and five times as fast as np.unique
+    is_new = np.arange(count) == 0
+    for column in columns.values():
+        in_order = np.asarray(column)[order]
+        is_new[1:] |= in_order[1:] != in_order[:-1]
     label_of_group = np.argsort(np.argsort(order[is_new]))
     labels = np.empty(count, dtype=np.intp)
     labels[order] = label_of_group[np.cumsum(is_new) - 1]

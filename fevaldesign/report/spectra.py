@@ -8,6 +8,8 @@ from fevaldesign.report.page import COLOURS, Picture, Table, logarithmic, new_fi
 from fevaldesign.sensitivity.spectrum import Settings, Spectrum
 from fevaldesign.study import Study, labels
 
+#: A smaller relative error than this is lost among the digits that a report prints.
+_SHOWN_DERIVATIVE_ERROR = 1e-3
 _SAMPLING = {
     "exact": "Every parameter is known, so one evaluation gives each matrix.",
     "gauss": "Expectations use Gauss quadrature with {} nodes.",
@@ -43,6 +45,10 @@ def summary(study: Study, spectra: Mapping[str, Spectrum]) -> Table:
         ]
         for label, at in spectra.items()
     ]
+    if any(at.derivative_error > _SHOWN_DERIVATIVE_ERROR for at in spectra.values()):
+        header.append("Error of the derivatives")
+        for cells, at in zip(rows, spectra.values(), strict=True):
+            cells.append(f"{at.derivative_error:.1g}")
     return Table(header, rows)
 
 

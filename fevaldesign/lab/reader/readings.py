@@ -67,7 +67,8 @@ class Reader:
         for each in self.filters.values():
             self.kept &= each.keeps
             self.warnings += each.warnings
-        self.table.refuse_summaries(self.kept)
+        asked = {value for each in self.filters.values() for value in each.found}
+        self.table.refuse_summaries(self.kept, asked)
 
     def _rows_with_readings(self, column: int) -> np.ndarray:
         if not self.request.data.skip_blank:

@@ -13,7 +13,7 @@ from fevaldesign.errors import InputError
 from fevaldesign.lab.tables.cells import BLOCK, Column
 from fevaldesign.lab.tables.grids import MAX_ROWS, Grid, Row, read_grids
 from fevaldesign.lab.tables.headers import Head, Top, trimmed
-from fevaldesign.lab.tables.names import Names, bare_unit, loose
+from fevaldesign.lab.tables.names import Names, bare_unit, loose, split_unit
 from fevaldesign.lab.tables.numerals import numeral
 from fevaldesign.lab.tables.table import DataTable, too_many_rows
 
@@ -47,18 +47,6 @@ def _is_comment(cells: Sequence[str], named: Sequence[int]) -> bool:
     return named[0] == 0 or all(cell == "" for cell in cells[named[0] :])
 
 
-def _summaries(
-    header: Sequence[str], first: Row, last: Sequence[Row], count: int
-) -> dict[int, str]:
-    found: dict[int, str] = {}
-    for index, (_, cells) in enumerate(last, count - len(last)):
-        for name, cell, at_first in zip(header, cells, first[1], strict=True):
-            summary = _SUMMARY.fullmatch(str(cell)) and not _SUMMARY.fullmatch(str(at_first))
-            if summary and loose(name) != "observable":  # an output may be called "mean"
-                found.setdefault(index, cell)
-    return found
-
-
 class _Body:
     """Reads the rows of one table."""
 
@@ -69,6 +57,8 @@ class _Body:
             grid.source, head.header, columns, np.empty(0, int), grid.delimiter, grid.guessed
         )
         self.comments: list[int] = []
+        self.first: list[Any] = []
+        self.last: deque[list[Any]] = deque(maxlen=_LAST_ROWS)
 
     def _refuse(self, number: int, message: str) -> InputError:
         return InputError(f"{self.table.source}: row {number}: {message}")
@@ -159,22 +149,43 @@ class _Body:
         table.warnings.append(f"{table.source}: row {number} was taken as units, not as data.")
         table.units = dict(enumerate(map(bare_unit, cells)))
 
+    def _summaries(self) -> dict[int, str]:
+        """Return the last rows that are labelled as a total, unless the first is too."""
+        found: dict[int, str] = {}
+        for index, cells in enumerate(self.last, len(self.table) - len(self.last)):
+            for name, cell, first in zip(self.table.header, cells, self.first, strict=True):
+                summary = _SUMMARY.fullmatch(str(cell)) and not _SUMMARY.fullmatch(str(first))
+                if summary and loose(split_unit(name)[0]) != "observable":  # it may be "mean"
+                    found.setdefault(index, cell)
+        return found
+
+    def _read_block(self, rows: Iterator[Row]) -> np.ndarray:
+        """Add the next rows to the columns, and return their numbers.
+
+        Only their cells are held on to, since many lists would keep the garbage collector busy.
+        """
+        numbers: list[int] = []
+        kept: list[tuple[int, list[Any]]] = [(index, []) for index in self.table.columns]
+        for number, cells in itertools.islice(rows, BLOCK):
+            numbers.append(number)
+            self.last.append(cells)
+            self.first = self.first or cells
+            for index, column in kept:
+                column.append(cells[index])
+        for index, column in kept if numbers else ():
+            self.table.columns[index].extend(column)
+        return np.array(numbers, int)
+
     def read(self) -> DataTable:
         self._preamble()
-        table, rows, numbers = self.table, self._rows(), []
-        first: Row | None = None
-        last: deque[Row] = deque(maxlen=_LAST_ROWS)
-        while block := list(itertools.islice(rows, BLOCK)):
-            numbers.append(np.array([number for number, _ in block]))
+        table, rows = self.table, self._rows()
+        numbers = [table.rows]
+        while len(block := self._read_block(rows)):
+            numbers.append(block)
             if sum(map(len, numbers)) > MAX_ROWS:
                 raise too_many_rows(table.source)
-            for index, column in table.columns.items():
-                column.extend([cells[index] for _, cells in block])
-            first = first or block[0]
-            last.extend(block[-_LAST_ROWS:])
-        if first is not None:
-            table.rows = np.concatenate(numbers)
-            table.summaries = _summaries(table.header, first, last, len(table))
+        table.rows = np.concatenate(numbers)
+        table.summaries = self._summaries()
         if self.comments:
             table.warnings.append(
                 f"{table.source}: row(s) {listed(self.comments)} start with # and were left out."

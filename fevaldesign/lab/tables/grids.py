@@ -105,7 +105,7 @@ def _text_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
     reader, number = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True), 1
     try:
         for cells in reader:
-            cells = [cell.strip() for cell in cells]
+            cells = list(map(str.strip, cells))
             if any(cells):
                 yield number, cells
             number = reader.line_num + 1

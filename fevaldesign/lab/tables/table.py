@@ -78,10 +78,15 @@ class DataTable:
         """Return the error for the row that has a place among those of the table."""
         return InputError(f"{self.source}: row {self.rows[index]}: {message}")
 
-    def refuse_summaries(self, kept: np.ndarray | None = None) -> None:
-        """Refuse a row of totals or means below the data, whose numbers would pass for readings."""
+    def refuse_summaries(self, kept: np.ndarray | None = None, asked: Collection[Any] = ()) -> None:
+        """Refuse a row of totals or means below the data, whose numbers would pass for readings.
+
+        Args:
+            kept: The rows that count, by default all.
+            asked: The labels by which rows were chosen, which the user has then seen.
+        """
         for index, label in self.summaries.items():
-            if kept is None or kept[index]:
+            if (kept is None or kept[index]) and label not in asked:
                 cure = "Delete it, or relabel it if it is data."
                 raise self.refuse(index, f"{label!r} marks it as a summary. {cure}")
 
