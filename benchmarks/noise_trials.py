@@ -32,6 +32,18 @@ def swing(t: np.ndarray, dose: np.ndarray, a: Any, k: Any) -> np.ndarray:
     return dose * a * np.sin(2 * k * t)
 
 
+def decay_gradient(t: np.ndarray, dose: np.ndarray, a: Any, k: Any) -> dict[str, np.ndarray]:
+    return {"a": decay(t, dose, 1, k), "k": -t * decay(t, dose, a, k)}
+
+
+def swing_gradient(t: np.ndarray, dose: np.ndarray, a: Any, k: Any) -> dict[str, np.ndarray]:
+    return {"a": swing(t, dose, 1, k), "k": 2 * t * dose * a * np.cos(2 * k * t)}
+
+
+#: They make a trial several times as quick.
+GRADIENTS = {decay: decay_gradient, swing: swing_gradient}
+
+
 def drift(rng: Rng, t: np.ndarray, length: float) -> np.ndarray:
     """Return an Ornstein-Uhlenbeck process of unit variance, at times that are in order."""
     noise = rng.standard_normal(len(t))
@@ -112,7 +124,8 @@ CASES = {
 
 def trial(case: Case, keys: dict[str, Any], seed: int) -> list[bool]:
     """Return whether each parameter's interval holds, and whether there was a warning."""
-    study = fd.Study(model=fd.FunctionModel({"y": case.model}), parameters=PRIORS, calibration=keys)
+    model = fd.FunctionModel({"y": case.model}, gradients={"y": GRADIENTS[case.model]})
+    study = fd.Study(model=model, parameters=PRIORS, calibration=keys)
     result = fd.calibrate(study, case.data(np.random.default_rng(seed)), progress=False)
     holds = [
         abs(result.estimate[name] - true) < 1.96 * result.standard_error[name]

@@ -27,13 +27,15 @@ DRAWS = 24
 _MOST_EXPERIMENTS = 20_000
 #: The prior of the length begins at this share of a short gap, where neighbours are independent,
 #: and ends at this many times the longest sweep.
-_SHORTEST, _LONGEST = 0.25, 3.0
-#: Its density in the logarithm falls with this power of the length.
-_PRIOR_POWER = 0.6
+_SHORTEST, _LONGEST = 0.25, 10.0
+#: Its density in the logarithm falls with the first power of the length, and the second more beyond
+#: this share of all sweeps together. A drift that is longer still can hardly be told from the
+#: signal, so it is believed only where the data insist.
+_PRIOR_POWER, _TAIL_POWER, _KNEE = 0.25, 3.0, 0.2
 #: The prior chance that no part of the noise is white. Otherwise that share has Jeffreys' prior.
 _PURE = 0.5
 #: The posterior is tabulated at this many lengths and shares...
-_LENGTHS, _SHARES = 16, 20
+_LENGTHS, _SHARES = 20, 16
 #: ...and again, up to this often, over the part whose logarithm is within this of its top.
 _ZOOMS, _NEGLIGIBLE = 4, 8.0
 #: That is worth while if the part is less than this share of the last table, in either direction.
@@ -109,6 +111,7 @@ class _Likelihood:
     """The restricted likelihood of a drift, which allows for what a fit takes from residuals."""
 
     def __init__(self, sweeps: Sweeps, trend: Array, residuals: Array, level: float | None) -> None:
+        self.total_length = float(sweeps.spans.sum())
         sweeps = sweeps.thinned(_MOST_EXPERIMENTS)
         self._columns = np.column_stack([orthonormal(trend[sweeps.order]), residuals[sweeps.order]])
         self._sweeps = Sweeps(sweeps.axis, np.arange(len(sweeps)), sweeps.positions, sweeps.labels)
@@ -136,6 +139,7 @@ def _white(level: float) -> float:
 
 def _tabulate(likelihood: _Likelihood, shortest: float, longest: float) -> dict[Drift, float]:
     """Return the logarithm of the posterior mass of some drifts, which are dense where it is."""
+    knee = _KNEE * likelihood.total_length
     whole = np.array([np.log([shortest, longest]), [0, 1]])
     box, counts = whole, [_LENGTHS if longest > shortest else 1, _SHARES]
     for _ in range(_ZOOMS):
@@ -143,7 +147,7 @@ def _tabulate(likelihood: _Likelihood, shortest: float, longest: float) -> dict[
         logs, levels = ((each[1:] + each[:-1]) / 2 for each in edges)
         drifts = [Drift(float(np.exp(x)), _white(level)) for x in logs for level in levels]
         masses = np.reshape([likelihood(drift) for drift in drifts], counts)
-        masses -= _PRIOR_POWER * (logs[:, None] - whole[0, 0])
+        masses -= (_PRIOR_POWER * logs + _TAIL_POWER * np.maximum(logs - np.log(knee), 0))[:, None]
         steps, before = np.diff(box)[:, 0] / counts, box
         matter = masses > masses.max() - _NEGLIGIBLE
         box = np.array([logs[matter.any(axis=1)][[0, -1]], levels[matter.any(axis=0)][[0, -1]]])
@@ -168,7 +172,7 @@ def infer_drift(
     likelihood, gaps = _Likelihood(sweeps, trend, residuals, level), sweeps.gaps
     if length is None:
         shortest = _SHORTEST * float(np.quantile(gaps[np.isfinite(gaps)], 0.25))
-        masses = _tabulate(likelihood, shortest, _LONGEST * sweeps.span)
+        masses = _tabulate(likelihood, shortest, _LONGEST * sweeps.spans.max())
     else:
         masses, pure = _tabulate(likelihood, length, length), Drift(length, 0.0)
         if likelihood(pure) > max(map(likelihood, masses)) - np.log(_WHITE_NEEDED):

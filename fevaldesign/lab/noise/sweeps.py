@@ -47,9 +47,9 @@ class Sweeps:
         return np.append(np.inf, np.where(self.follows, np.diff(self.positions), np.inf))
 
     @property
-    def span(self) -> float:
-        """The length of the longest sweep."""
-        return float(np.bincount(self.labels, np.nan_to_num(self.gaps, posinf=0)).max())
+    def spans(self) -> Array:
+        """The length of each sweep."""
+        return np.bincount(self.labels, np.nan_to_num(self.gaps, posinf=0))
 
     def thinned(self, most: int) -> "Sweeps":
         """Return about ``most`` of the experiments, in short stretches all along the sweeps."""

@@ -18,7 +18,7 @@ from fevaldesign.methods.design_calibration.pool import Pool
 def _correlation(pool: Pool, series: Series) -> Correlation | None:
     if (sweeps := correlated_sweeps(pool.study, series.setups)) is None:
         return None
-    length = pool.study.calibration.correlation_length or ASSUMED_LENGTH * sweeps.span
+    length = pool.study.calibration.correlation_length or ASSUMED_LENGTH * sweeps.spans.max()
     in_lab = pool.drifts.get(series.setups.observable)
     if in_lab is not None and in_lab.axis == sweeps.axis:
         length = in_lab.length
