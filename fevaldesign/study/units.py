@@ -4,9 +4,11 @@ Pint's parser computes whatever arithmetic it is given, so it sees only text of 
 """
 
 import functools
+import itertools
 import math
 import re
 import unicodedata
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +26,8 @@ _MAX_POWER = 12
 #: The digits of a converted number that rounding in Pint's chain of factors leaves right. An offset
 #: is the difference of two large temperatures, which costs two more.
 _DIGITS, _DIGITS_WITH_OFFSET = 15, 13
+#: Each letter doubles the spellings of a unit in other capitals, so only short ones are tried.
+_MOST_RECASED = 7
 #: The ways to say that a number has no unit.
 NO_UNIT = ("1", "-", "dimensionless")
 
@@ -56,6 +60,7 @@ def _registry() -> "pint.UnitRegistry[Any]":
 
 
 def _respelt(text: str) -> str:
+    text = text.replace("\u00c2", "")  # what a program that misread UTF-8 puts before ° and µ
     text = re.sub("[⁺⁻⁰¹²³⁴-⁹]+", lambda found: "^" + found[0].translate(_SUPERSCRIPTS), text)
     text = unicodedata.normalize("NFKC", re.sub("[\u00ba\u02da]", "°", text)).strip()
     for pattern, replacement in _SPELLINGS:
@@ -108,9 +113,14 @@ class Conversion:
     scale: float = 1.0
     offset: float = 0.0
 
+    @property
+    def changes_nothing(self) -> bool:
+        """Whether the units differ only in their spelling and in Pint's rounding."""
+        return self.offset == 0 and abs(self.scale - 1) < 10 ** (1 - _DIGITS)
+
     def __call__(self, values: Array) -> Array:
         """Convert and round, so that 9 ms is the 0.009 s of a list of settings, to the bit."""
-        if self == Conversion():
+        if self.changes_nothing:
             return values
         digits = _DIGITS_WITH_OFFSET if self.offset else _DIGITS
         with np.errstate(all="ignore"):
@@ -188,3 +198,19 @@ def conversion(source: str, target: str) -> Conversion | None:
     if not 0 < abs(scale) < math.inf:
         raise ValueError("the factor between them is out of range")
     return Conversion(scale, found.offset / wanted[0])
+
+
+def in_other_case(source: str, target: str) -> str | None:
+    """Return a unit that an unknown one may be but for its capitals, if that changes the numbers.
+
+    >>> in_other_case("KPA", "Pa"), in_other_case("KPA", "kPa"), in_other_case("raw", "Pa")
+    ('kPa', None, None)
+    """
+    if source.casefold() == target.casefold() or len(source) > _MOST_RECASED:
+        return None
+    letters = [dict.fromkeys([letter.lower(), letter.upper()]) for letter in source]
+    for text in map("".join, itertools.product(*letters)):
+        with suppress(ValueError):
+            if (way := conversion(text, target)) and not way.changes_nothing:
+                return text
+    return None

@@ -108,6 +108,10 @@ WIDE = {"T": [[0.5, 293.15]], "x": [[0.5, 0.03]]}
     [
         ("t [ms],T (°C),x{cm}\n500,20,3\n", {}),
         ("t [ms] T (deg C) x(cm)\n500 20 3\n", {}),
+        ("t [ms],T [°C],x [µm]\n500,20,3e4\n".encode("cp850"), {}),
+        ("t [ms],T [°C],x [µm],note\n500,20,3e4,".encode() + b"\xff", {}),
+        ("t [ms],T [Â°C],x [Âµm]\n500,20,3e4\n", {}),
+        ("t,T [°C],x (cm)\nms,°C,-\n500,20,3\n", {}),
         ("t,T,x\nms,degC,[cm]\n500,20,3\n", {}),
         ("t T x\n[ms] [degC] [cm]\n500 20 3\n", {}),
         ("t [ms],T (mean) (°C),x (raw) [cm]\n500,20,3\n", {}),
@@ -164,6 +168,9 @@ def test_noise_is_a_difference_and_doubts_are_said(tmp_path, study, header, expe
         (BARE, "t,x,noise_sd [%]\n1,2,3\n", "is a percentage"),
         (STUDY, "t,x [m],unit\n1,2,m\n1,2,mm\n", "row 3: its reading has two units"),
         (BARE.replace(units={"t": "s"}), "t,x,unit\n1,2,m\n1,2,mm\n", "both in 'm' and in 'mm'"),
+        (STUDY, "t,x [KM]\n1,2\n", "not known, and may be km"),
+        (STUDY, "t,T [\ufffdC]\n1,2\n", "may be garbled"),
+        (STUDY, "t [ms],x\ns,m\n1,2\n", "has a second unit, 's'"),
         (STUDY, "t,x [km]\n1,1e308\n", "row 2: 'x' is too large"),
     ],
 )

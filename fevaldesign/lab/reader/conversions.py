@@ -9,7 +9,7 @@ from fevaldesign.lab.reader.starts import Found
 from fevaldesign.lab.tables.names import loose, quoted, split_unit
 from fevaldesign.study import Study
 from fevaldesign.study.data_format import NOISE
-from fevaldesign.study.units import Conversion, conversion
+from fevaldesign.study.units import NO_UNIT, Conversion, conversion, in_other_case
 
 #: A unit that is not in brackets, as in "Time / ms", "time in ms" or "t_ms".
 _ENDINGS = re.compile(r"(?=[\s_/,]([^\s_/,].{0,20})$)")
@@ -19,7 +19,18 @@ def unit_of_column(found: Found, column: int, name: str) -> str:
     """Return the unit that the study, a row of units or the header gives a column, or ""."""
     cell = found.table.header[column]
     in_header = "" if loose(cell) == loose(name) else split_unit(cell)[1]  # a name such as u(0)
-    return found.layout.units.get(column) or found.table.units.get(column) or in_header
+    in_row = found.table.units.get(column, "")
+    if column in found.layout.units:
+        return found.layout.units[column]
+    if not in_row or (in_header and in_row in NO_UNIT):
+        return in_header or in_row
+    if in_header and _differ(in_header, in_row):
+        raise InputError(
+            f"{found.table.source}: the column {quoted([cell])} has a second unit, "
+            f"{quoted([in_row])}. Give the right one behind its name in data.columns, as in "
+            f"{toml(f'{cell} [{in_row}]')}."
+        )
+    return in_row
 
 
 class Converter:
@@ -62,7 +73,7 @@ class Converter:
         if not unit:
             self._doubt_ending(found, column, name)
             scale = (conversion(readings, target) or Conversion()).scale if readings else 1.0
-            if not _is_same(Conversion(scale)):
+            if not Conversion(scale).changes_nothing:
                 self._warnings.append(
                     f"The column {cell} of {self.source} has no unit, so it is taken in that of "
                     f"the readings, {quoted([readings])}."
@@ -85,7 +96,7 @@ class Converter:
         cell = found.table.header[column]
         lead = f"the column {quoted([cell])}"
         cure = (
-            "If that is not its unit, give the right one behind its name in data.columns, as in "
+            "To give it another unit, write that behind its name in data.columns, as in "
             f"{toml(f'{cell} [{target}]')}."
         )
         try:
@@ -97,13 +108,19 @@ class Converter:
                 f"the study, or the file. {cure}"
             ) from None
         if way is None:
+            garbled = "\ufffd" in unit or (found.table.guessed and not unit.isascii())
+            if doubt := "garbled" if garbled else in_other_case(unit, target):
+                raise InputError(
+                    f"{found.table.source}: the unit {quoted([unit])} of {lead} is not known, and "
+                    f"may be {doubt}. {cure}"
+                )
             self._warnings.append(
                 f"The unit {quoted([unit])} of {lead} of {self.source} is not known and cannot be "
                 f"checked, so its numbers are taken to be in {quoted([target])}. {cure}"
             )
             return Conversion()
         way = Conversion(way.scale) if difference else way
-        if not _is_same(way):
+        if not way.changes_nothing:
             offset = f", plus {way.offset:.10g}" if way.offset else ""
             self.notes.append(
                 f"Converted {quoted([cell])} from {unit} to {target}: times {way.scale:.10g}"
@@ -136,7 +153,7 @@ class Converter:
                 with suppress(ValueError):
                     if (way := conversion(unit, target)) is None:
                         continue
-                    if not _is_same(way):
+                    if not way.changes_nothing:
                         self._warnings.append(
                             f"The column {quoted([cell])} of {self.source} is taken to be in "
                             f"{quoted([target])}, since only a unit in brackets is converted. If "
@@ -146,15 +163,10 @@ class Converter:
                     return
 
 
-def _is_same(way: Conversion) -> bool:
-    """Say whether two units differ in nothing but their spelling and Pint's rounding."""
-    return way.offset == 0 and abs(way.scale - 1) < 1e-14
-
-
 def _differ(one: str, other: str) -> bool:
     """Say whether two units are known to differ."""
     try:
         way = conversion(one, other)
     except ValueError:
         return True
-    return way is not None and not _is_same(way)
+    return way is not None and not way.changes_nothing

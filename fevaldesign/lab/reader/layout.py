@@ -178,7 +178,8 @@ def _place_by_name(request: Request, source: str, layout: Layout) -> None:
             layout.noise[""] = column
         else:
             layout.places[name] = column
-    layout.readings.sort(key=lambda reading: reading[1])
+    # In the model's order, so that moving a column changes no result.
+    layout.readings.sort(key=lambda reading: [VALUE, *request.outputs].index(reading[0]))
 
 
 def _place_units(request: Request, layout: Layout) -> None:

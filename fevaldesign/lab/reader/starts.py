@@ -23,6 +23,9 @@ from fevaldesign.lab.tables.numerals import numeral
 from fevaldesign.lab.tables.table import DataTable, NamedTwice, table_of
 from fevaldesign.study.data_format import NAME, OBSERVABLE, UNIT, VALUE
 
+#: What units add to ASCII, by which to tell a file's code page.
+_SIGNS_OF_UNITS = ["°C", "°F", "[µ", "(µ"]
+
 
 @dataclass(frozen=True)
 class Found:
@@ -198,7 +201,7 @@ def _read_one(request: Request, path: Path, tops: Sequence[Top]) -> Found:
 
 def tables_in_file(request: Request, path: Path) -> Iterator[Found]:
     """Yield the table in a file, or that of each sheet which the study names."""
-    grids = read_grids(path, request.header_names())
+    grids = read_grids(path, [*request.header_names(), *_SIGNS_OF_UNITS])
     refuse_if_empty(path, grids)
     tops = [Top(grid) for grid in grids]
     warnings: list[str] = []

@@ -12,6 +12,8 @@ _MARKS = [
 ]
 _CODE_PAGES = [f"cp{page}" for page in [1252, 1250, 1251, 1253, 1254, 1257, 932, 936, 949, 950]]
 _OLD_CODE_PAGES = ["cp850", "mac_roman"]
+#: The start of a file, which holds its header, decides its code page.
+_JUDGED_BYTES = 2**20
 
 
 def wide_encoding(data: bytes) -> str | None:
@@ -31,7 +33,7 @@ def decode(data: bytes, names: Collection[str] = (), errors: str = "strict") -> 
     """Return a file's text. ``errors`` says what to do with damaged UTF-16 or UTF-32.
 
     What is not Unicode is read in the code page that spells most of ``names``. Digits and ASCII
-    names are the same in all code pages, so the choice cannot change a number.
+    names are the same in all code pages.
     """
     if encoding := wide_encoding(data):
         return data.decode(encoding, errors)
@@ -39,7 +41,7 @@ def decode(data: bytes, names: Collection[str] = (), errors: str = "strict") -> 
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        return data.decode(_code_page(data, names), "replace")
+        return data.decode(_code_page(data[:_JUDGED_BYTES], names), "replace")
 
 
 def _code_page(data: bytes, names: Collection[str]) -> str:
@@ -50,5 +52,9 @@ def _code_page(data: bytes, names: Collection[str]) -> str:
         text = folded(data.decode(page, "replace"))
         return sum(name in text for name in foreign)
 
+    # A code page seldom spells valid UTF-8, so more of that than of stray bytes points to UTF-8.
+    text = data.decode("utf-8", "replace")
+    not_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    pages = ["utf-8"] if not_ascii > 2 * text.count("\ufffd") else []
     foreign = [folded(name) for name in names if not name.isascii()]
-    return max([*_CODE_PAGES, *_OLD_CODE_PAGES], key=names_found) if foreign else _CODE_PAGES[0]
+    return max([*pages, *_CODE_PAGES, *_OLD_CODE_PAGES], key=names_found)
