@@ -41,16 +41,6 @@ class Origin(StudyTable):
     digest: str = ""
 
 
-def _one_or_each(entry: Any) -> float | dict[str, float]:
-    if isinstance(entry, Mapping):
-        return {str(name): positive(number(value)) for name, value in entry.items()}
-    return positive(number(entry))
-
-
-#: One positive number for all observables, or a table with one for each.
-PerObservable = Annotated[float | dict[str, float], PlainValidator(_one_or_each)]
-
-
 class Observable(StudyTable):
     """Where the lab can read an observable, and with what instrument.
 
