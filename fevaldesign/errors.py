@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping
 
 #: Enough for a number that is of the size of its own changes.
 _DIGITS = 6
+#: A number of so few digits, such as 2.1e+11, is easiest to read with an exponent.
+_ROUND_DIGITS = 3
 #: A float holds this many for certain.
 _ALL_DIGITS = 15
 #: A number that ends within this many digits, or decimals, was typed and not computed.
@@ -58,16 +60,18 @@ def spell(value: float, resolution: float | None = None) -> str:
     ('0.333333', '32768.03', '5000001933', '32768.031')
     """
     value = float(value)
-    if value == 0 or not math.isfinite(value) or float(f"{value:.{_DIGITS}g}") == value:
-        return f"{value:.{_DIGITS}g}"
+    if value == 0 or not math.isfinite(value):
+        return f"{value:g}"
     whole_digits = math.floor(math.log10(abs(value))) + 1
-    digits = _DIGITS if whole_digits > _ALL_DIGITS else max(_DIGITS, whole_digits)
+    digits = _DIGITS
     if resolution and 0 < resolution < math.inf:
         digits = max(digits, whole_digits - math.floor(math.log10(resolution)))
-    elif float(f"{value:.{_TYPED_DIGITS}g}") == value:
+    if float(f"{value:.{_ROUND_DIGITS}g}") != value and whole_digits <= _ALL_DIGITS:
+        digits = max(digits, whole_digits)
+        if round(value, _TYPED_DECIMALS) == value:
+            digits = max(digits, whole_digits + _TYPED_DECIMALS)
+    if float(f"{value:.{_DIGITS}g}") != value and float(f"{value:.{_TYPED_DIGITS}g}") == value:
         digits = max(digits, _TYPED_DIGITS)
-    elif round(value, _TYPED_DECIMALS) == value and whole_digits <= _ALL_DIGITS:
-        digits = whole_digits + _TYPED_DECIMALS
     return f"{value:.{min(digits, _ALL_DIGITS)}g}"
 
 
