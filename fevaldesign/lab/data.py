@@ -17,6 +17,10 @@ from fevaldesign.runtime.hashing import digest_object
 from fevaldesign.sensitivity.sampler import CHUNK
 from fevaldesign.study import Study, labels
 
+#: A request holds about ten copies of its numbers, so more experiments than this go in several. A
+#: costly model gets them all in one, since they may share solves.
+_MOST_AT_ONCE = 100_000
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Experiment(Record):
@@ -150,6 +154,18 @@ def evaluate_experiments(
     The values have the shape (samples, experiments), and the gradients a last axis for ``wrt``.
     Unless ``strict``, just those pairs at which the model raises hold NaN.
     """
+    if len(setups) > _MOST_AT_ONCE and not run.model.costly:
+        some = [
+            evaluate_experiments(
+                run, setups.take(slice(i, i + _MOST_AT_ONCE)), parameters, wrt=wrt, strict=strict
+            )
+            for i in range(0, len(setups), _MOST_AT_ONCE)
+        ]
+        return Outcome(
+            np.concatenate([part.values for part in some], axis=1),
+            np.concatenate([part.gradients for part in some], axis=1),
+            next((part.errors for part in some if part.errors), {}),
+        )
     count, parts = row_count(parameters), []
     numbers_per_sample = len(setups) * (1 + len(wrt) + len(setups.settings) + len(parameters))
     for samples in blocks(count, numbers_per_sample):
