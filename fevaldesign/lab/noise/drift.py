@@ -31,7 +31,7 @@ _SHORTEST, _LONGEST = 0.25, 10.0
 #: Its density in the logarithm falls with the first power of the length, and the second more beyond
 #: this share of all sweeps together. A drift that is longer still can hardly be told from the
 #: signal, so it is believed only where the data insist.
-_PRIOR_POWER, _TAIL_POWER, _KNEE = 0.25, 3.0, 0.2
+_PRIOR_POWER, _TAIL_POWER, _KNEE = 0.5, 3.0, 0.3
 #: The prior chance that no part of the noise is white. Otherwise that share has Jeffreys' prior.
 _PURE = 0.5
 #: The posterior is tabulated at this many lengths and shares...

@@ -1,6 +1,6 @@
 """Tests of residuals for runs and for a funnel. Both use ranks, to withstand outliers.
 
-Together they raise a false alarm on about 2% of data sets.
+Together they raise a false alarm on 2% to 3% of data sets.
 """
 
 from typing import NamedTuple
@@ -24,7 +24,7 @@ _FEWEST = 8
 #: A weaker correlation is harmless, however many readings show it.
 _LEAST_CORRELATION = 0.1
 #: The chance of a funnel for which there is a key, and of any other.
-_FUNNEL_LEVEL, _OTHER_FUNNEL_LEVEL = 0.01, 0.001
+_FUNNEL_LEVEL, _OTHER_FUNNEL_LEVEL = 0.02, 0.001
 #: A funnel is harmless if the scatter changes by less than this factor between the outer thirds.
 _LEAST_RATIO = 1.25
 #: A funnel is sought in at most about this many residuals.

@@ -69,6 +69,8 @@ _COSTLY = _Effort(
 )
 #: Enough turns and steps to tell which minimum a further start leads to.
 _BRIEF_TURNS, _BRIEF_STEPS = 2, 12
+#: Its tolerance and its gap, which leave deviances precise enough to compare.
+_BRIEF_TOLERANCE, _BRIEF_GAP = 1e-8, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,7 +228,7 @@ class Fitter:
         negligible = self.effort.negligible_step * self.sizes(fit.vector)[free]
         return 0.0 if (np.abs(root @ scores) < negligible).all() else float(np.linalg.norm(scores))
 
-    def _solve(self, start: Fit, noise: Array, x_scale: float | str, steps: int) -> Fit:
+    def _solve(self, start: Fit, noise: Array, x_scale: float | str, effort: _Effort) -> Fit:
         """Minimise at a fixed noise, with each parameter in units of its size at the start."""
         scale, size = self.sizes(start.vector), len(self.system(start, noise)[0])
         lower, upper = self.prior.lower / scale, self.prior.upper / scale
@@ -244,7 +246,6 @@ class Fitter:
             reached = fit_at(x) or reached
             return self.system(reached, noise)[1] * scale
 
-        tolerance = self.effort.tolerance
         try:
             with np.errstate(all="ignore"):
                 optimize.least_squares(
@@ -253,10 +254,10 @@ class Fitter:
                     jacobian,
                     bounds=(lower, upper),
                     x_scale=x_scale,
-                    ftol=tolerance,
-                    xtol=tolerance,
+                    ftol=effort.tolerance,
+                    xtol=effort.tolerance,
                     gtol=_GRADIENT_TOLERANCE,
-                    max_nfev=steps * (1 + len(scale)),
+                    max_nfev=effort.steps * (1 + len(scale)),
                 )
         except (ValueError, np.linalg.LinAlgError) as error:
             if type(error) not in (ValueError, np.linalg.LinAlgError):
@@ -276,12 +277,15 @@ class Fitter:
         if not near:
             guesses = _FIRST_NOISE * np.array([each.largest for each in likelihood.weightings])
             noise = np.where(likelihood.unknown, np.minimum(guesses, noise), noise)
-        turns = _BRIEF_TURNS if brief else self.effort.turns
-        steps = _BRIEF_STEPS if brief else self.effort.steps
-        for turn in range(turns):
-            before, fit = fit, self._solve(fit, noise, "jac" if turn % 2 else 1.0, steps)
+        effort = self.effort
+        if brief:
+            effort = effort._replace(
+                turns=_BRIEF_TURNS, steps=_BRIEF_STEPS, tolerance=_BRIEF_TOLERANCE, gap=_BRIEF_GAP
+            )
+        for turn in range(effort.turns):
+            before, fit = fit, self._solve(fit, noise, "jac" if turn % 2 else 1.0, effort)
             noise = self.noise(fit)
             stalled = turn > 0 and before.deviance - fit.deviance < _STALLED
-            if stalled or self.gap(fit) < self.effort.gap:
+            if stalled or self.gap(fit) < effort.gap:
                 break
         return fit

@@ -137,7 +137,9 @@ def _minima(fitter: Fitter, seed: int) -> list[Fit]:
             break
         best = min(fits, key=lambda fit: fit.deviance)
         shortfall = _shortfall(fitter, best)
-        looks_further = shortfall == "poor" or (shortfall is not None and (gains or turn == 0))
+        # Where all starts lead to one optimum, a doubt lies with the model or the noise.
+        is_rugged = turn == 0 and any(are_distinct(fitter, best, fit) for fit in fits)
+        looks_further = shortfall == "poor" or (shortfall is not None and (gains or is_rugged))
     if not fits:
         start = describe(dict(zip(fitter.prior.names, fitter.prior.mean, strict=True)))
         raise ComputationError(
