@@ -24,6 +24,9 @@ _ROUNDS, _WIDER = 3, 3.0
 #: Where no noise is known, a fit is convincing only if it explains this share of the variation. It
 #: is poor below the second.
 _CONVINCING_SHARE, _POOR_SHARE = 0.9, 0.5
+#: A parameter whose whole effect is below this many times the residuals may have missed its feature,
+#: however much the others explain.
+_CLEAR_EFFECT = 3.0
 #: An optimum this many of the prior's standard deviations away may be the alias of a nearer one.
 _FAR = 4.0
 #: With over twice as many experiments on an observable, the starts are tried on this many.
@@ -51,6 +54,13 @@ def _is_sound(fitter: Fitter, fit: Fit | None) -> bool:
     return not Information(jacobian).weak(fit.vector, fitter.prior)
 
 
+def _has_idle_parameter(fitter: Fitter, fit: Fit) -> bool:
+    residuals, jacobians = fitter.linearise(fit, fitter.noise(fit))
+    sizes = np.maximum(np.abs(fit.vector), fitter.prior.sd)
+    effects = sizes * np.linalg.norm(np.vstack(jacobians), axis=0)
+    return bool(effects.min() < _CLEAR_EFFECT * np.linalg.norm(residuals))
+
+
 def _shortfall(fitter: Fitter, fit: Fit | None) -> str | None:
     """Say whether a fit is "poor" or "doubtful", and so a reason to look further."""
     if fit is None:
@@ -65,18 +75,21 @@ def _shortfall(fitter: Fitter, fit: Fit | None) -> str | None:
             continue
         if share is not None and share < _POOR_SHARE:
             return "poor"
-        is_rough = share is not None and share < _CONVINCING_SHARE
-        if (
-            yardstick
-            or is_rough
-            or (weighting.sweeps is None and goodness.patterns.runs is not None)
-        ):
+        is_rough = share is not None and (
+            share < _CONVINCING_SHARE or _has_idle_parameter(fitter, fit)
+        )
+        has_runs = weighting.sweeps is None and goodness.patterns.runs is not None
+        if yardstick or is_rough or has_runs:
             found = "doubtful"
     return found
 
 
-def _starts(fitter: Fitter, seed: int, turn: int) -> Array:
-    """Return the best of some draws from the prior, and the best of some from farther out."""
+def _starts(fitter: Fitter, seed: int, turn: int, best: Fit | None) -> Array:
+    """Return the best of some draws from the prior, and the best of some from farther out.
+
+    After the first turn, each of those changes one parameter of the best fit, so that what is right
+    in it is kept.
+    """
     prior, effort = fitter.prior, fitter.effort
     count = effort.trial_starts * len(prior) * 2**turn
     if turn == 0:
@@ -85,11 +98,16 @@ def _starts(fitter: Fitter, seed: int, turn: int) -> Array:
         vectors = np.vstack([prior.draw(count, seed), farther])
     else:
         vectors = prior.draw(2 * count, seed + turn)
-        vectors[count:] = prior.mean + _WIDER * (vectors[count:] - prior.mean)
+        wider = prior.mean + _WIDER * (vectors[count:] - prior.mean)
+        changed = np.eye(len(prior), dtype=bool).repeat(count // len(prior), axis=0)
+        vectors[count:] = wider if best is None else np.where(changed, wider, best.vector)
     deviances, most = fitter.deviances(vectors)[0], effort.kept_starts + turn
-    halves = np.array_split(np.arange(len(vectors)), 2)
-    best = np.concatenate([half[np.argsort(deviances[half])[:most]] for half in halves])
-    return vectors[best[np.isfinite(deviances[best])]]
+    groups = np.array_split(np.arange(len(vectors)), 2)
+    kept = [group[np.argsort(deviances[group])[:most]] for group in groups]
+    if turn:  # the best change of each parameter, since the least change of any would win
+        kept[1:] = [group[[deviances[group].argmin()]] for group in np.split(groups[1], len(prior))]
+    chosen = np.concatenate(kept)
+    return vectors[chosen[np.isfinite(deviances[chosen])]]
 
 
 def _ranked(fitter: Fitter, fits: list[Fit], first: Fit | None) -> list[Fit]:
@@ -126,7 +144,8 @@ def _minima(fitter: Fitter, seed: int) -> list[Fit]:
     for turn in range(_ROUNDS):
         if not looks_further:
             break
-        found = [fitter.descend(start, brief=True) for start in _starts(fitter, seed, turn)]
+        starts = _starts(fitter, seed, turn, best)
+        found = [fitter.descend(start, brief=True) for start in starts]
         others = sorted((fit for fit in found if fit), key=lambda fit: fit.deviance)
         gains = bool(others) and (
             best is None or others[0].deviance < best.deviance - _SAME_DEVIANCE
@@ -138,7 +157,7 @@ def _minima(fitter: Fitter, seed: int) -> list[Fit]:
         best = min(fits, key=lambda fit: fit.deviance)
         shortfall = _shortfall(fitter, best)
         # Where all starts lead to one optimum, a doubt lies with the model or the noise.
-        is_rugged = turn == 0 and any(are_distinct(fitter, best, fit) for fit in fits)
+        is_rugged = any(are_distinct(fitter, best, fit) for fit in fits)
         looks_further = shortfall == "poor" or (shortfall is not None and (gains or is_rugged))
     if not fits:
         start = describe(dict(zip(fitter.prior.names, fitter.prior.mean, strict=True)))
