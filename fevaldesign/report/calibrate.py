@@ -44,7 +44,7 @@ def _noise(result: Calibration, name: str) -> str:
         length = labels.with_unit(study, model.correlated_along, model.correlation_length, ".3g")
         text += f", correlated along {model.correlated_along} over a length of {length}"
         if white := round(100 * (model.independent_share or 0)):
-            text += f" but for {white}% of its variance"
+            text += f" ({white}% of its variance is independent)"
     return text
 
 

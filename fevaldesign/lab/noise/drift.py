@@ -28,9 +28,9 @@ _MOST_EXPERIMENTS = 20_000
 #: The prior of the length begins at this share of a short gap, where neighbours are independent,
 #: and ends at this many times the longest sweep.
 _SHORTEST, _LONGEST = 0.25, 10.0
-#: Its density in the logarithm falls with the first power of the length, and the second more beyond
-#: this share of all sweeps together. A drift that is longer still can hardly be told from the
-#: signal, so it is believed only where the data insist.
+#: Its density in the logarithm falls as a power of the length, and by a further power beyond a
+#: share of all sweeps together. So long a drift can hardly be told from the signal, and is believed
+#: only where the data insist.
 _PRIOR_POWER, _TAIL_POWER, _KNEE = 0.5, 3.0, 0.3
 #: The prior chance that no part of the noise is white. Otherwise that share has Jeffreys' prior.
 _PURE = 0.5

@@ -19,6 +19,8 @@ from fevaldesign.study.values import Relative
 
 #: Another optimum fits about as well within this deviance, which is a likelihood ratio of 20.
 _RIVAL_DEVIANCE = 6
+#: A drift that is longer than this share of all sweeps together can hardly be told from the signal.
+_LONG_DRIFT = 0.5
 
 
 def _misfit_warnings(goodness: Goodness) -> list[str]:
@@ -82,6 +84,19 @@ def _noise_warnings(study: Study, source: str, goodness: Goodness, level: float)
         notes += overruled_by_column(study, name, source)
     if weighting.stated.correlated and weighting.sweeps is None:
         notes += no_sweep_warnings(study, weighting.series.setups)
+    sweeps, drift = weighting.sweeps, weighting.drift
+    is_inferred = study.calibration.correlation_length is None
+    if (
+        sweeps
+        and drift
+        and is_inferred
+        and drift.likeliest.length > _LONG_DRIFT * sweeps.spans.sum()
+    ):
+        notes.append(
+            f"The residuals of '{name}' stay correlated over most of the record, so a drift can "
+            "hardly be told from the signal, and the standard errors may be too small. The model "
+            "may be wrong. If not, add separate runs, or state calibration.correlation_length."
+        )
     if floor is not None and floor.estimated:
         notes.append(
             f"The noise of '{name}' is not wholly relative: the residuals do not shrink with the "

@@ -24,8 +24,8 @@ _ROUNDS, _WIDER = 3, 3.0
 #: Where no noise is known, a fit is convincing only if it explains this share of the variation. It
 #: is poor below the second.
 _CONVINCING_SHARE, _POOR_SHARE = 0.9, 0.5
-#: A parameter whose whole effect is below this many times the residuals may have missed its feature,
-#: however much the others explain.
+#: A parameter whose whole effect is below this many times the residuals may have missed its
+#: feature, however much the others explain.
 _CLEAR_EFFECT = 3.0
 #: An optimum this many of the prior's standard deviations away may be the alias of a nearer one.
 _FAR = 4.0
