@@ -67,6 +67,11 @@ def domain_of(mesh: Mesh) -> ufl.Mesh:
     return domain
 
 
+def age_of(domain: Any) -> int:
+    """Return a number that sorts UFL domains in the same way on every rank."""
+    return domain.ufl_id()
+
+
 def mesh_of(domain: Any) -> Mesh:
     """Return a Python mesh for a UFL domain, which keeps only the C++ one."""
     return Mesh(domain.ufl_cargo(), domain)

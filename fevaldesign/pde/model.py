@@ -11,17 +11,18 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from ufl.classes import Expr
 
-from fevaldesign.columns import Array, Columns, as_columns, label_rows, row, row_count, split, take
-from fevaldesign.errors import ComputationError, InputError, describe, suggest
+from fevaldesign.columns import Array, Columns, as_columns, row, row_count
+from fevaldesign.errors import ComputationError, InputError, suggest
+from fevaldesign.model.arguments import as_table
 from fevaldesign.model.base import Evaluation, Field, Model
 from fevaldesign.model.findings import Findings
 from fevaldesign.model.suspects import StateSensitivity
 from fevaldesign.pde import symbolic
 from fevaldesign.pde.adjoint import stored_adjoint, sweeps
 from fevaldesign.pde.adjoint.blocks import ModeBlock
+from fevaldesign.pde.adjoint.calls import at_point, columns_for, failure
 from fevaldesign.pde.adjoint.system import prepare_system, variables_of
 from fevaldesign.pde.adjoint.tape import Tape
-from fevaldesign.pde.assembly.differentiable import Indices
 from fevaldesign.pde.assembly.locate import Locators
 from fevaldesign.pde.checks.port import Port
 from fevaldesign.pde.context import Context, digest, lifetime
@@ -32,8 +33,7 @@ from fevaldesign.pde.context.variables import Names
 from fevaldesign.pde.functionals.bound_output import BoundOutput
 from fevaldesign.pde.functionals.fields import at_vertices, default_fields, write
 from fevaldesign.pde.outputs import Output
-from fevaldesign.pde.perturbation.scaled import ScaledModel, factor_name
-from fevaldesign.pde.perturbation.sensitivity import OutputSensitivity
+from fevaldesign.pde.perturbation.suspects import Suspects
 from fevaldesign.pde.problems import AnyProblem, listed
 from fevaldesign.runtime.hashing import digest_repr
 
@@ -105,7 +105,7 @@ class UFLModel(Model):
         #: Undoes, at the end of a block, what the model has written into the user's objects.
         self._borrowing = resources.originals
         with self._borrowing:
-            system = self._system = prepare_system(resources, variables, listed(problems), geometry)
+            system = prepare_system(resources, variables, listed(problems), geometry)
         context = self._context = Context(system.graph, EvaluationState(system.graph), resources)
         tape = self._tape = Tape(context, system)
         preparer, locators = system.preparer, Locators()
@@ -121,23 +121,14 @@ class UFLModel(Model):
 
         of_outputs = [item for bound in self._outputs.values() for item in bound.prepared]
         self._prepared = system.prepared + of_outputs
-        suspected = [equation.suspected for equation in system.equations]
-        suspected += [f.suspected for bound in self._outputs.values() for f in bound.functionals]
-        #: For each equation and each functional, its UFL with the suspects left in, or None.
-        self._suspected = suspected
-        self._with_suspects = [item for each in suspected if each for item in each.prepared]
-        names = [suspect.name for each in suspected if each for suspect in each.states]
-        self.suspects = tuple(dict.fromkeys(names))
-        self._first_guesses = {f: f.x.array.copy() for f in variables.computed if self.suspects}
-        self._scaled: ScaledModel | None = None
-        self._sensitivities: dict[tuple[str, str], OutputSensitivity] = {}
-
+        self._suspects = Suspects(tape, system, self._outputs)
+        self.suspects = self._suspects.names
         self._port = Port(
             tape,
             system,
             self._outputs,
             self._prepared,
-            self._with_suspects,
+            self._suspects.prepared,
             listed(fixed),
             listed(meant),
         )
@@ -179,11 +170,6 @@ class UFLModel(Model):
         if self.method not in ("auto", "adjoint", "tangent"):
             raise InputError(f"'method' is {self.method!r}. Use 'auto', 'adjoint' or 'tangent'.")
 
-    def _check_suspect(self, suspect: str) -> None:
-        if suspect not in self.suspects:
-            hint = suggest(suspect, self.suspects) if self.suspects else "Mark one with Suspect."
-            raise InputError(f"The model has no suspect '{suspect}'. {hint}")
-
     def _bound(self, output: str) -> BoundOutput:
         if output not in self._outputs:
             raise InputError(f"The model has no output '{output}'. {suggest(output, self.outputs)}")
@@ -204,7 +190,7 @@ class UFLModel(Model):
 
     def accepts(self, output: str, sensors: Columns) -> NDArray[np.bool_]:
         bound = self._bound(output)
-        accepted = bound.accepts(_columns(output, bound.sensor_names, sensors))
+        accepted = bound.accepts(columns_for(output, bound.sensor_names, sensors))
         return np.broadcast_to(accepted, row_count(sensors)).copy()
 
     def _stored_adjoint(self, output: str) -> stored_adjoint.StoredAdjoint | None:
@@ -241,10 +227,11 @@ class UFLModel(Model):
     ) -> Evaluation:
         self._check_open()
         bound, context = self._bound(output), self._context
-        points, sensors = _broadcast(points), _broadcast(sensors or {})
+        if not all(hasattr(c, "__len__") for c in (*points.values(), *(sensors or {}).values())):
+            points, sensors = as_table(points), as_table(sensors)
         count, sensor_count = row_count(points), row_count(sensors)
-        points = _columns(output, bound.inputs, points)
-        sensors = _columns(output, bound.sensor_names, sensors or {})
+        points = columns_for(output, bound.inputs, points)
+        sensors = columns_for(output, bound.sensor_names, sensors or {})
         values = np.zeros((count, sensor_count))
         gradients = np.zeros((count, sensor_count, len(wrt)))
         if not values.size:
@@ -264,11 +251,11 @@ class UFLModel(Model):
                 try:
                     results = stored.evaluate(points, count, names).T[:, :, None]
                 except stored_adjoint.PointFailure as error:
-                    raise _failure(output, row(points, error.index), error) from None
+                    raise failure(output, row(points, error.index), error) from None
         if not np.isfinite(results).all():
             index = int(np.isfinite(results).all(axis=(1, 2)).argmin())
             what = "gradient" if np.isfinite(results[index, 0]).all() else "value"
-            raise _failure(output, row(points, index), f"its {what} is not finite")
+            raise failure(output, row(points, index), f"its {what} is not finite")
         values[:] = results[:, 0]
         for column, name in enumerate(wrt):
             if name in names:
@@ -294,34 +281,14 @@ class UFLModel(Model):
                 try:
                     results[index] = differentiate(self._tape, at_sensors, names)
                 except ComputationError as error:
-                    raise _failure(output, point, error) from None
+                    raise failure(output, point, error) from None
         return results
 
     def evaluate_scaled(
         self, output: str, points: Columns, *, sensors: Columns, suspect: str, factors: Array
     ) -> Array:
-        self._check_open()
-        self._check_suspect(suspect)
-        if self._scaled is None:
-            with self._borrowing:
-                self._scaled = ScaledModel(
-                    self._tape, self._system, self.suspects, self._first_guesses
-                )
-        tape, bound = self._scaled.tape, self._scaled.output(self._bound(output))
-        count = _pair_count(points, sensors) if points or sensors else len(factors)
-        if np.shape(factors) != (count,):
-            raise InputError(f"'factors' needs one number for each of the {count} rows.")
-        scales = {factor_name(name): np.ones(count) for name in self.suspects}
-        points = _columns(output, bound.inputs, {**points, **scales, factor_name(suspect): factors})
-        sensors = _columns(output, bound.sensor_names, sensors)
-        values = np.zeros(count)
-        for rows in self._begin_pairs(tape, points, count):
-            point = row(points, rows[0])
-            with _at_point(tape, output, point):
-                values[rows] = sweeps.evaluate_tlm(tape, bound.at(take(sensors, rows)), ())[0]
-                if not np.isfinite(values[rows]).all():
-                    raise ComputationError("its value is not finite")
-        return values
+        self._check_call(output)
+        return self._suspects.scaled_values(output, points, sensors, suspect, factors)
 
     def state_sensitivity(
         self, output: str, points: Columns, *, sensors: Columns, suspect: str, knots: int
@@ -331,40 +298,16 @@ class UFLModel(Model):
         The knots span the states at the quadrature points of the suspect's integrals, in the
         output and in the problems that it needs, at all times. If there are none, they are zero.
         """
+        self._check_call(output)
+        return self._suspects.state_sensitivity(
+            output, points, sensors, suspect, knots, self.method
+        )
+
+    def _check_call(self, output: str) -> None:
         self._check_open()
         self._check_method()
-        self._check_suspect(suspect)
-        if not (isinstance(knots, int | np.integer) and knots >= 1):
-            raise InputError(f"'knots' is {knots!r}. Give a whole number, at least 1.")
-        bound, count = self._bound(output), _pair_count(points, sensors)
-        if (output, suspect) not in self._sensitivities:
-            self._sensitivities[output, suspect] = OutputSensitivity(self._tape, bound, suspect)
-        sensitivity = self._sensitivities[output, suspect]
-        points = _columns(output, sensitivity.inputs, points)
-        sensors = _columns(output, bound.sensor_names, sensors)
-        states, weights = np.zeros((2, count, knots))
-        for rows in self._begin_pairs(self._tape, points, count):
-            labels = label_rows(take(sensors, rows), len(rows))
-            distinct = rows[np.unique(labels, return_index=True)[1]]
-            few_sensors = sensitivity.prefers_adjoint(len(distinct), knots)
-            by_adjoint = self.method == "adjoint" or (self.method == "auto" and few_sensors)
-            with _at_point(self._tape, output, row(points, rows[0])):
-                found = sensitivity.evaluate(take(sensors, distinct), knots, by_adjoint=by_adjoint)
-                if not np.isfinite(found.weights).all():
-                    raise ComputationError(f"its sensitivity to '{suspect}' is not finite")
-            states[rows], weights[rows] = found.states, found.weights[labels]
-        return StateSensitivity(states, weights)
-
-    def _begin_pairs(self, tape: Tape, points: Columns, count: int) -> list[Indices]:
-        """Begin a call, and return the rows of each distinct point, in the order to solve them."""
+        self._bound(output)
         self._port.fixed.check()
-        tape.context.state.begin_call()
-        tape.context.resources.solutions.begin(0)
-        if not count:
-            return []
-        groups = split(label_rows(points, count))
-        order = tape.order_points(take(points, [rows[0] for rows in groups]), len(groups))
-        return [groups[index] for index in order]
 
     def fingerprint(self) -> str:
         if not self._fingerprint:
@@ -373,17 +316,9 @@ class UFLModel(Model):
                 digest.of_ufl(context.resources.mesh, context.variables, self._prepared),
                 self._tape.identity(),
                 [(name, bound.identity()) for name, bound in self._outputs.items()],
-                *([self._digest_suspects()] if self.suspects else []),
+                *([self._suspects.digest()] if self.suspects else []),
             )
         return self._fingerprint
-
-    def _digest_suspects(self) -> str:
-        """Digest the suspects' names, their states and where they stand."""
-        context = self._context
-        return digest_repr(
-            digest.of_ufl(context.resources.mesh, context.variables, self._with_suspects),
-            [each and [suspect.name for suspect in each.states] for each in self._suspected],
-        )
 
     def doubts(self) -> dict[str, str]:
         return dict(self._port.doubts)
@@ -415,72 +350,33 @@ class UFLModel(Model):
     def refined(self) -> Model | None:
         return None if self._refine is None else self._refine()
 
-    def _solve_fields(self, point: Mapping[str, float]) -> None:
-        context = self._context
+    @contextmanager
+    def _solved(self, point: Mapping[str, float]) -> Iterator[None]:
+        """Give the fields their values for the length of a block.
+
+        An input that the point leaves out has the value of its Constant.
+        """
         terminals = frozenset().union(*map(symbolic.reads, self._fields.values()))
-        # An input that the point leaves out keeps the value that its Constant has.
         values = {
             name: float(point.get(name, constant.value[entry]))
-            for name, (constant, entry) in context.variables.inputs.items()
+            for name, (constant, entry) in self._context.variables.inputs.items()
         }
-        context.state.set_point(values)
-        context.resources.solutions.begin(0)
-        try:
+        self._context.resources.solutions.begin(0)
+        with at_point(self._tape, "fields", values):
             sweeps.solve_to_end(self._tape, terminals)
-        except ComputationError as error:
-            raise _failure("fields", context.state.point, error) from None
+            yield
 
     def fields(self, point: Mapping[str, float]) -> list[Field]:
-        with self._borrowing:
-            self._solve_fields(point)
+        with self._solved(point):
             return at_vertices(self._context, self._fields, self._position)
 
     def write_fields(self, point: Mapping[str, float], stem: Path) -> None:
         if self._fields:
-            with self._borrowing:
-                self._solve_fields(point)
+            with self._solved(point):
                 write(self._context, self._fields, self._position, Path(stem))
 
     def close(self) -> None:
         """Free the model's matrices and solvers now, not some time after it is dropped."""
         self._closed = True
-        self._sensitivities.clear()
-        self._scaled = None
+        self._suspects.clear()
         self._context.resources.close()
-
-
-def _columns(output: str, names: Names, table: Columns) -> dict[str, Array]:
-    for name in names:
-        if name not in table:
-            raise InputError(f"The output '{output}' needs a value for '{name}'.")
-    return {name: np.asarray(table[name], dtype=float) for name in names}
-
-
-def _broadcast(table: Columns) -> Columns:
-    """Return a table in which a plain number stands for a column of it."""
-    if all(hasattr(column, "__len__") for column in table.values()):
-        return table
-    columns = np.broadcast_arrays(*map(np.atleast_1d, table.values()))
-    return dict(zip(table, columns, strict=True))
-
-
-def _pair_count(points: Columns, sensors: Columns) -> int:
-    """Return the length of two tables whose rows are paired. Either may have no columns."""
-    if points and sensors and row_count(points) != row_count(sensors):
-        raise InputError("'points' and 'sensors' are paired, so they need the same number of rows.")
-    return row_count(points or sensors)
-
-
-@contextmanager
-def _at_point(tape: Tape, output: str, point: Mapping[str, float]) -> Iterator[None]:
-    """Move a tape to a point, and name that point in any failure of a block of code."""
-    try:
-        with tape.context.resources.originals, np.errstate(all="ignore"):
-            tape.context.state.set_point(point)
-            yield
-    except ComputationError as error:
-        raise _failure(output, point, error) from None
-
-
-def _failure(output: str, point: Mapping[str, float], cause: Exception | str) -> ComputationError:
-    return ComputationError(f"The model failed for '{output}' at {describe(point)}: {cause}.")

@@ -24,7 +24,10 @@ def test_names_and_arguments(released):
         assert name in present, name
         now = present[name]
         assert positional(now)[: len(positional(before))] == positional(before), name
-        assert [argument for argument in before if argument not in now] == [], name
+        by_keyword = [
+            [n, "KEYWORD_ONLY", d] for n, kind, d in now if kind == "POSITIONAL_OR_KEYWORD"
+        ]
+        assert [argument for argument in before if argument not in now + by_keyword] == [], name
         added = [argument for argument in now if argument not in before]
         assert all(default != "required" for _, _, default in added), name
 

@@ -57,7 +57,9 @@ def functions_of(problem: object) -> list[fem.Function]:
             f"Expected a Problem or an Interpolation, but got a {type(problem).__name__}. Wrap a "
             "residual as Problem(F, u, bcs)."
         )
-    return [computable(function) for function in computed_by(problem) or [None]]
+    if not computed_by(problem):
+        raise InputError("A Problem needs at least one unknown.")
+    return [computable(function) for function in computed_by(problem)]
 
 
 def computable(function: object) -> fem.Function:

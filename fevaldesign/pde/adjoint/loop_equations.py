@@ -92,7 +92,7 @@ def prepare_loop(
     step = [prepare_equation(resources, preparer, p, clocks) for p in listed(transient.problems)]
     if transient.step is None and np.ptp(levels.step_lengths) > 0:
         _check_needs_no_length(transient, preparer.variables, step)
-    initial, starts, unstarted = [], {}, set[fem.Function]()
+    initial, starts, unstarted = [], dict[fem.Function, fem.Function](), set[fem.Function]()
     for old in transient.previous:
         value, copies = _initial_value(transient, old)
         starts |= copies

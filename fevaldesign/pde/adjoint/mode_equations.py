@@ -41,13 +41,14 @@ def prepare_modes(
     functions = computed_by(problem)
     modes, eigenvalues = functions[::2], functions[1::2]
     wanted = Wanted(tuple(map(script.name_of, modes)), float(problem.above), problem.may_cross)
+    conditions: list[Dirichlet | fem.DirichletBC] = listed(problem.bcs)
     equations = []
     for number, (mode, eigenvalue) in enumerate(zip(modes, eigenvalues, strict=True)):
         _check_forms(problem, mode)
         stated = Problem(
             _bordered(problem, mode, eigenvalue),
             [mode, eigenvalue],
-            [_on_space(condition, mode) for condition in listed(problem.bcs)],
+            [_on_space(condition, mode) for condition in conditions],
         )
         equation = prepare_problem(resources, preparer, stated, clocks=())
         fixed = equation.prescribed.dofs  # a mode is zero there, whatever the conditions hold

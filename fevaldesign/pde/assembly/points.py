@@ -165,7 +165,7 @@ class CellPoints:
         if isinstance(expression, ufl.SpatialCoordinate):
             basis = geometry_basis(mesh, 0, self._reference)[0]
             return np.einsum("pn,pnx->xp", basis, node_coordinates(mesh, self.cells), order="C")
-        points = self._seen_from(ufl.domain.extract_unique_domain(expression))
+        points = self._seen_from(ufl.domain.extract_domains(expression)[0])
         if points is not self:
             return points._tabulate(key, expression)
         key = (key, self._nodes.tobytes())

@@ -80,7 +80,7 @@ class FixedData:
         values = [value for value in values if _is_function(value) or value in names]
         clocks = [compat.handle(clock) for clock in variables.clocks]
         handles = [*map(compat.handle, self._read), *(v for v in values if v not in clocks)]
-        self.handles = list(dict.fromkeys(handles))
+        self.handles: list[Any] = list(dict.fromkeys(handles))
 
         copies = loop.starts if loop else {}
         own = [*copies, *(t for t in self._read if isinstance(t, Indicator))]

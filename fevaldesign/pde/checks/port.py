@@ -100,7 +100,11 @@ class Port:
 
     def _watched(self) -> list[FixedItem]:
         """Return the fixed data, less those that the user means to stay as they are."""
-        meant = [compat.storage(compat.handle(m)) for m in self._meant if not isinstance(m, str)]
+        meant = [
+            compat.storage(compat.handle(each))
+            for each in self._meant
+            if isinstance(each, fem.Function | fem.Constant)
+        ]
         return [item for item in self.fixed.items if not any(item.source is each for each in meant)]
 
     def _frozen_inputs(self, history: script.History) -> dict[str, str]:

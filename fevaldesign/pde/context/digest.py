@@ -138,7 +138,7 @@ def _of_other_meshes(mesh: Mesh, items: Sequence[ufl.Form | Expr]) -> list[int]:
     domains = {domain for item in items for domain in symbolic.domains(item)}
     forms = [item for item in items if isinstance(item, ufl.Form)]
     domains |= {integral.ufl_domain() for form in forms for integral in form.integrals()}
-    others = sorted(domains - {mesh.ufl_domain()}, key=lambda domain: domain.ufl_id())
+    others = sorted(domains - {mesh.ufl_domain()}, key=compat.age_of)
     return [_sum(mesh.comm, _owned_cells(compat.mesh_of(domain))) for domain in others]
 
 

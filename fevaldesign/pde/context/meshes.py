@@ -56,7 +56,7 @@ class Meshes:
 
     def read_by(self, item: ufl.Form | Expr) -> list[Mesh]:
         """Return the meshes of the Functions in a form or an expression, oldest first."""
-        domains = sorted(set(symbolic.domains(item)), key=lambda domain: domain.ufl_id())
+        domains = sorted(set(symbolic.domains(item)), key=compat.age_of)
         return [self.of(domain) for domain in domains]
 
     def admit(self, item: ufl.Form | Expr) -> None:

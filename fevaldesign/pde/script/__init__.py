@@ -2,6 +2,7 @@
 
 - `frames`: its running functions, its earlier notebook cells and its names for things.
 - `origins`: what a value in it was made from.
+- `syntax`: what one line does.
 - `flow`: follows the script, line by line, to learn what went into each Function.
 """
 

@@ -14,27 +14,9 @@ from typing import NamedTuple
 from dolfinx import fem
 
 from fevaldesign.pde import compat
-from fevaldesign.pde.script import frames
+from fevaldesign.pde.script import frames, syntax
 from fevaldesign.pde.script.origins import NOTHING, Origin, Places, Scope, Solve, held_by, joined
 
-#: Attributes and functions that give a thing's form, and none of its values.
-_FORM_ONLY = {
-    *("function_space", "ufl_function_space", "ufl_element", "ufl_shape", "ufl_domain", "comm"),
-    *("name", "shape", "size", "dtype", "index_map", "block_size", "len", "print", "zeros_like"),
-    *("ones_like", "empty_like", "create_vector", "create_matrix", "duplicate", "createVecs"),
-    *("createVecLeft", "createVecRight", "write_function", "write", "Function"),
-}
-#: The attributes by which a Function's or a Constant's values are reached.
-_VALUES = {"x", "array", "petsc_vec", "value"}
-#: Methods that only show a part of a Function.
-_PARTS = {"sub", "split"}
-#: Parts of the names of functions that turn a form or a Function into numbers.
-_EVALUATING = ("assemble", "eval", "copy", "collapse", "project", "lifting", "set_bc")
-#: Functions that write into their last argument, and those that write into their first.
-_INTO_LAST = {"solve", "copy", "assign", "mult", "getEigenvector", "getEigenpair"}
-_INTO_FIRST = {"copyto", "assemble_vector", "assemble_matrix", "apply_lifting", "set_bc"}
-#: Methods that change the object that they are called on.
-_CHANGING = ("set", "axpy", "aypx", "scale", "append", "extend", "update", "fill")
 #: A bound on the statements that are read, since loops and calls multiply.
 _MOST_STATEMENTS = 50_000
 
@@ -69,9 +51,9 @@ def read_history() -> History:
     for frame in running:
         if frame.f_code.co_name != "<module>":
             scope = Scope(scope.file, {**frame.f_globals, **frame.f_locals}, scope)
-        tree = frames.definition(frame.f_code)
-        scope.count_assignments(tree.body if tree else [])
-        reader.run(tree.body if tree else [], scope, until=frame.f_lineno)
+        body = getattr(frames.definition(frame.f_code), "body", [])
+        scope.count_assignments(body)
+        reader.run(body, scope, until=frame.f_lineno)
     return History({**reader.latest.read, **reader.reads}, reader.contents)
 
 
@@ -115,7 +97,7 @@ class _Reader:
                 self.latest = self._origin(value, scope)
             case ast.If(test=test):
                 self._origin(test, scope)
-                holds = _decided(test, scope)
+                holds = syntax.decided(test, scope)
                 self.run(node.body if holds is not False else [], scope, until)
                 self.run(node.orelse if holds is not True else [], scope, until)
             case ast.For() | ast.While():
@@ -151,9 +133,12 @@ class _Reader:
         if isinstance(target, ast.Name):
             scope.origins[target.id] = origin
         elif not isinstance(bound, fem.Function | fem.Constant):
-            self._write(target, origin, scope, whole=_is_whole(target))
+            self._write(target, origin, scope, whole=syntax.is_whole(target))
         if isinstance(bound, fem.Function | fem.Constant):
-            is_new = isinstance(value, ast.Call) and _called(value) in ("Function", "Constant")
+            is_new = isinstance(value, ast.Call) and syntax.called(value) in (
+                "Function",
+                "Constant",
+            )
             self._fill(bound, origin, whole=is_new)
 
     def _content(self, data: fem.Function | fem.Constant) -> Origin:
@@ -167,11 +152,11 @@ class _Reader:
 
     def _write(self, target: ast.expr, origin: Origin, scope: Scope, *, whole: bool) -> None:
         """Record a change to what an expression such as ``u.x.array[:]`` belongs to."""
-        owner = _owner(target, scope)
+        owner = syntax.owner_of(target, scope)
         data = scope.resolve(owner)
         if isinstance(data, fem.Function | fem.Constant):
             self._fill(data, origin, whole=whole)
-        elif owner is target and isinstance(data, list | tuple) and _are_functions(data):
+        elif owner is target and isinstance(data, list | tuple) and syntax.are_functions(data):
             for function in data:
                 self._fill(function, origin, whole=whole)
         elif isinstance(owner, ast.Name):
@@ -191,7 +176,7 @@ class _Reader:
 
     def _read(self, constant: fem.Constant, node: ast.expr, scope: Scope) -> Origin:
         """Return the origin of the number that is taken out of a Constant."""
-        place = _place(node, scope)
+        place = syntax.place_of(node, scope)
         if scope.file == self.building_file:
             self.reads.setdefault(constant, place)
         return Origin(computed=self._content(constant).computed, read={constant: place})
@@ -219,14 +204,18 @@ class _Reader:
             if isinstance(owner, fem.Constant) and node.attr == "value":
                 return self._read(owner, node, scope)
             origin = self._origin(node.value, scope)
-            if node.attr in _FORM_ONLY:
+            if node.attr in syntax.FORM_ONLY:
                 return NOTHING
-            return self._evaluated(origin, _place(node, scope)) if node.attr in _VALUES else origin
+            return (
+                self._evaluated(origin, syntax.place_of(node, scope))
+                if node.attr in syntax.VALUES
+                else origin
+            )
         return joined([self._origin(child, scope) for child in ast.iter_child_nodes(node)])
 
     def _call(self, call: ast.Call, scope: Scope) -> list[Origin]:
         """Record what a call changes, and return the origin of each item of its result."""
-        name, place = _called(call), _place(call, scope)
+        name, place = syntax.called(call), syntax.place_of(call, scope)
         if name == "print":
             return [NOTHING]
         arguments = [*call.args, *(word.value for word in call.keywords)]
@@ -237,9 +226,9 @@ class _Reader:
         receiver = call.func.value if isinstance(call.func, ast.Attribute) else call.func
         own, passed = self._origin(receiver, scope), joined(given)
         origin = joined([own, passed])
-        if name in _FORM_ONLY:
+        if name in syntax.FORM_ONLY:
             return [NOTHING]
-        if name.endswith("Problem") and not _is_ours(function):
+        if name.endswith("Problem") and not syntax.is_ours(function):
             return [self._solver(call, origin, scope)]
         if name == "interpolate":
             whole = len(arguments) == 1 and not isinstance(receiver, ast.Call)
@@ -252,24 +241,26 @@ class _Reader:
                 self._write(unknown, origin, its_scope, whole=True)
             for solved in () if own.fills else compat.solutions_of(scope.resolve(receiver)):
                 self._fill(solved, origin, whole=True)
-        elif any(part in name for part in _EVALUATING) or name in _INTO_LAST:
+        elif any(part in name for part in syntax.EVALUATING) or name in syntax.INTO_LAST:
             origin = self._evaluated(origin, place)
-        if name in _INTO_LAST and arguments and (name != "copy" or own is not NOTHING):
+        if name in syntax.INTO_LAST and arguments and (name != "copy" or own is not NOTHING):
             self._write(arguments[-1], origin, scope, whole=False)
-        if name in _INTO_FIRST and len(arguments) > 1:
+        if name in syntax.INTO_FIRST and len(arguments) > 1:
             self._write(arguments[0], origin, scope, whole=False)
-        elif name.startswith(_CHANGING) and receiver is not call.func:
+        elif name.startswith(syntax.CHANGING) and receiver is not call.func:
             self._write(receiver, passed, scope, whole=False)
         return [origin]
 
     def _solver(self, call: ast.Call, origin: Origin, scope: Scope) -> Origin:
         """Return the origin of a DOLFINx problem. Its unknown is taken to be solved for."""
-        unknowns = _unknowns(call)
+        unknowns = syntax.unknowns_of(call)
         functions = [f for unknown in unknowns for f in self._functions_in(unknown, scope)]
         origin = replace(origin, held=origin.held.difference(functions), solve=None)
         for unknown in unknowns:
-            self._write(unknown, self._evaluated(origin, _place(call, scope)), scope, whole=False)
-        solve = Solve(is_linear=_called(call) == "LinearProblem", is_repeated=False)
+            self._write(
+                unknown, self._evaluated(origin, syntax.place_of(call, scope)), scope, whole=False
+            )
+        solve = Solve(is_linear=syntax.called(call) == "LinearProblem", is_repeated=False)
         return replace(origin, fills=frozenset((each, scope) for each in unknowns), solve=solve)
 
     def _argument(self, argument: ast.expr, call: ast.Call, scope: Scope) -> Origin:
@@ -289,7 +280,8 @@ class _Reader:
         """Read one of the user's own functions. Return what it returns, or None for any other."""
         values: list[object] = []
         if isinstance(function, MethodType):
-            function, values, given = function.__func__, [function.__self__], [NOTHING, *given]
+            values, given = [function.__self__], [NOTHING, *given]
+            function = function.__func__
         if not isinstance(function, FunctionType) or frames.is_library(code := function.__code__):
             return None
         if code in self._entered:
@@ -314,58 +306,3 @@ class _Reader:
         self.run(tree.body, inner)
         self._entered.remove(code)
         return inner.returned or [NOTHING]
-
-
-def _called(call: ast.Call) -> str:
-    """Return the last name in what is called."""
-    return getattr(call.func, "attr", getattr(call.func, "id", ""))
-
-
-def _is_ours(function: object) -> bool:
-    return str(getattr(function, "__module__", "")).startswith("fevaldesign")
-
-
-def _unknowns(call: ast.Call) -> list[ast.expr]:
-    """Return what names each unknown of a DOLFINx problem, if they are given."""
-    named = [word.value for word in call.keywords if word.arg == "u"]
-    given = named or ([] if _called(call) == "LinearProblem" else call.args[1:2])
-    return given[0].elts if given and isinstance(given[0], ast.List | ast.Tuple) else given
-
-
-def _are_functions(items: Sequence[object]) -> bool:
-    return bool(items) and all(isinstance(item, fem.Function) for item in items)
-
-
-def _place(node: ast.expr, scope: Scope) -> str:
-    return f"{scope.file}, line {node.lineno}"
-
-
-def _owner(node: ast.expr, scope: Scope) -> ast.expr:
-    """Return ``u`` for ``u.sub(0).x.array[:]``, and the first name in any other such chain."""
-    while not isinstance(scope.resolve(node), fem.Function | fem.Constant):
-        if isinstance(node, ast.Attribute | ast.Subscript):
-            node = node.value
-        elif isinstance(node, ast.Call) and _called(node) in _PARTS:
-            node = node.func
-        else:
-            break
-    return node
-
-
-def _is_whole(target: ast.expr) -> bool:
-    """Say whether an assignment overwrites all of a Function's or a Constant's values."""
-    text = ast.unparse(target)
-    return text.endswith((".array[:]", ".array[...]", ".value")) and "(" not in text
-
-
-def _decided(test: ast.expr, scope: Scope) -> bool | None:
-    """Return the outcome of a test of ``__name__`` or of a flag, and None for any other."""
-    match test:
-        case ast.Compare(
-            left=ast.Name(id="__name__"), ops=[ast.Eq()], comparators=[ast.Constant()]
-        ):
-            return scope.values.get("__name__") == ast.literal_eval(test.comparators[0])
-        case ast.Name() if not scope.is_rebound(test):
-            flag = scope.resolve(test)
-            return flag if isinstance(flag, bool) else None
-    return None

@@ -7,7 +7,7 @@ that are fixed and ``I`` for the rest.
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -19,6 +19,7 @@ from fevaldesign.pde.assembly.differentiable import Indices
 from fevaldesign.pde.assembly.matrices import KEEP_PATTERN, SAME_PATTERN, MatrixForm, set_entries
 from fevaldesign.pde.context import Context, Layout
 from fevaldesign.pde.solvers import options
+from fevaldesign.pde.solvers.accuracy import LEAST_RESPONSE, is_accurate
 from fevaldesign.pde.solvers.fields import Split, set_splits
 from fevaldesign.pde.solvers.options import configure, last_line, reason_name
 from fevaldesign.pde.solvers.terms import Terms
@@ -26,14 +27,6 @@ from fevaldesign.pde.solvers.transposes import TransposedCopy, is_symmetric, sol
 
 #: The default for an iterative solver. Gradients and differences need nearly all the digits.
 KSP_RTOL = 1e-12
-#: A solve is taken as it is if ``|A x - b|`` is at most this times ``|b|``. A direct one leaves
-#: rounding, many orders below, unless the matrix is singular or its rows have very different units.
-DIRECT_RESIDUAL, ITERATIVE_RESIDUAL = 1e-4, 1e-8
-#: Otherwise the correction for that residual must be at most this share of ``x``, or this many
-#: times the tolerance that the user chose.
-LARGEST_CORRECTION, SLACK = 1e-6, 1e3
-#: A step ``x`` for a load ``b`` has lost that load to a null pivot if ``|A x| < this * |b|``.
-LEAST_RESPONSE = 0.01
 #: A value and a column index.
 BYTES_PER_NONZERO = 12
 #: A guess at the size of factors, relative to the matrix, for a solver that does not report it.
@@ -69,6 +62,8 @@ class LinearSystem:
     is_small: bool
     #: Whether a null pivot is an error.
     must_be_regular: bool
+    #: Whether the matrix is known not to be singular, so that its factors need no test.
+    is_regular: bool
 
 
 class AdjointSolution(NamedTuple):
@@ -126,7 +121,8 @@ class Solver:
 
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""
-        for thing in (self._copy, self.ksp, self._x, self._b, *self.matrices, self._whole):
+        self._copy.destroy()
+        for thing in (self.ksp, self._x, self._b, *self.matrices, self._whole):
             thing.destroy()
         options.withdraw(self.prefix, self._options)
 
@@ -215,6 +211,12 @@ class Solver:
     def _attempt(self, sides: Array, result: Array, transposed: bool) -> str | None:
         """Solve for each row of ``sides``, and return the cause of a failure."""
         ksp, turned = self._method(transposed)
+
+        def solve(side: Array) -> Array:
+            set_entries(self._b, side)
+            (ksp.solveTranspose if turned else ksp.solve)(self._b, self._x)
+            return np.array(self._x.array_r, dtype=float)
+
         ksp.setUp()
         in_one_block = len(sides) > 1 and self.direct and self._solves_in_blocks
         if in_one_block and not ksp.pc.getFailedReason():
@@ -228,47 +230,22 @@ class Solver:
             left.destroy()
         else:
             for side, solution in zip(sides, result, strict=True):
-                set_entries(self._b, side)
-                (ksp.solveTranspose if turned else ksp.solve)(self._b, self._x)
+                solution[:] = solve(side)
                 if ksp.is_diverged:
                     break
-                solution[:] = self._x.array_r
         if ksp.is_diverged:
             return f"PETSc's {reason_name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())}"
-        # A direct solver returns nonsense, and no error, if rounding hides a zero pivot. One solve
-        # shows that. An iteration can do so for any side, if the matrix is not of its kind.
-        is_exact = self._solves_transposed
+        times = partial(self._times, self.matrix, transposed=transposed)
+        is_exact = self._solves_transposed  # one good solve then vouches for the factors
         for side, solution in zip(sides, result, strict=True):
-            if is_exact and self._checked:
+            if is_exact and (self._checked or self._system.is_regular):
                 break
-            if not self._is_accurate(side, solution, transposed):
+            if not is_accurate(self._context, ksp, side, solution, times=times, solve=solve):
                 if is_exact or ksp.pc.getType() == "lu":
                     return "the matrix is singular or nearly so; is a boundary condition missing?"
                 return "its result does not solve the equations; does the solver suit this matrix?"
+            self._checked = self._context.anywhere(side.any())
         return None
-
-    def _is_accurate(self, side: Array, solution: Array, transposed: bool) -> bool:
-        """Judge a solution by its residual or, if that is large, by the correction for it."""
-
-        def norm(vector: Array) -> float:
-            return float(np.sqrt(self._context.total(vector @ vector)))
-
-        miss, size = self._times(self.matrix, solution, transposed) - side, norm(side)
-        missed, (tolerance, least, *_) = norm(miss), self.ksp.getTolerances()
-        allowed = DIRECT_RESIDUAL if self.direct else max(ITERATIVE_RESIDUAL, tolerance)
-        if missed <= max(allowed * size, least):
-            self._checked = size > 0
-            return True
-        if not np.isfinite(missed):
-            return False
-        ksp, turned = self._method(transposed)
-        set_entries(self._b, miss)
-        (ksp.solveTranspose if turned else ksp.solve)(self._b, self._x)
-        correction = np.array(self._x.array_r, dtype=float)
-        answers = norm(self._times(self.matrix, correction, transposed)) >= LEAST_RESPONSE * missed
-        allowed = max(LARGEST_CORRECTION, 0 if self.direct else SLACK * tolerance)
-        self._checked = answers and norm(correction) <= allowed * norm(solution)
-        return self._checked
 
     def _solve(self, sides: Array, transposed: bool) -> Array:
         if not np.isfinite(self._context.total(sides.sum())):

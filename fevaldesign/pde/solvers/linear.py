@@ -59,7 +59,7 @@ class Operator:
     ) -> None:
         self.context, self.blocks, self.fixed = context, blocks, fixed
         self._unknowns, self._preconditioner = unknowns, preconditioner
-        self.layout = unknowns.layout
+        self.layout, self._is_regular = unknowns.layout, is_regular
         read = [symbolic.reads(form) for row in blocks for form in row]
         self.terminals = frozenset[Terminal]().union(*read)
         self._linear = self.terminals.isdisjoint(unknowns.functions)
@@ -109,6 +109,7 @@ class Operator:
             given=tuple(self.given),
             is_small=self._is_small,
             must_be_regular=self._must_be_regular,
+            is_regular=self._is_regular,
         )
 
     def solver(self, keep: bool = False) -> Solver:

@@ -83,7 +83,7 @@ class Newton:
         snes.setOptionsPrefix(self._solver.prefix)
         snes.setKSP(self._solver.ksp)
         snes.setFunction(self._assemble_residual, work)
-        snes.setJacobian(self._assemble_jacobian, *self._solver.matrices)
+        snes.setJacobian(self._assemble_jacobian, self._solver.matrix, self._solver.matrices[-1])
         snes.setTolerances(rtol=SNES_RTOL, stol=SNES_STOL, max_it=MAX_ITERATIONS)
         snes.setForceIteration(True)  # or a loose snes_atol would accept a warm start as it is
         configure(snes)

@@ -1,0 +1,38 @@
+"""What every call of a model shares: its tables of inputs, and the wording of its failures."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import numpy as np
+
+from fevaldesign.columns import Array, Columns
+from fevaldesign.errors import ComputationError, InputError, describe
+from fevaldesign.pde.adjoint.tape import Tape
+from fevaldesign.pde.context.variables import Names
+
+
+def columns_for(output: str, names: Names, table: Columns) -> dict[str, Array]:
+    """Return the columns that an output needs."""
+    for name in names:
+        if name not in table:
+            raise InputError(f"The output '{output}' needs a value for '{name}'.")
+    return {name: np.asarray(table[name], dtype=float) for name in names}
+
+
+def failure(output: str, point: Mapping[str, float], cause: Exception | str) -> ComputationError:
+    """Return the error for a point at which an output cannot be computed."""
+    return ComputationError(f"The model failed for '{output}' at {describe(point)}: {cause}.")
+
+
+@contextmanager
+def at_point(tape: Tape, output: str, point: Mapping[str, float]) -> Iterator[None]:
+    """Move a tape to a point for a block of code, and name that point in any failure.
+
+    The user's Constants and Functions are put back at the end.
+    """
+    try:
+        with tape.context.resources.originals, np.errstate(all="ignore"):
+            tape.context.state.set_point(point)
+            yield
+    except ComputationError as error:
+        raise failure(output, point, error) from None
