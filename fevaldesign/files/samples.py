@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Collection
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +12,28 @@ from fevaldesign.columns import Array
 from fevaldesign.errors import InputError, suggest
 from fevaldesign.lab.tables.body import read_table
 from fevaldesign.lab.tables.grids import read_bytes, read_text
-from fevaldesign.lab.tables.names import tidy
+from fevaldesign.lab.tables.names import tidy, unit_in
 from fevaldesign.lab.tables.table import locate
 from fevaldesign.methods.result import FORMAT
+from fevaldesign.study.units import conversion
+
+
+class SampleColumn(NamedTuple):
+    values: Array
+    unit: str = ""
+
+    def in_unit(self, target: str | None) -> Array | None:
+        """Return the samples in the model's unit, or None if their own cannot be checked."""
+        if not self.unit:
+            return self.values
+        try:
+            way = None if target is None else conversion(self.unit, target)
+        except ValueError as reason:
+            raise InputError(
+                f"its samples are in {self.unit!r:.60}, which cannot be converted to {target!r}: "
+                f"{reason}. Correct the file, or [units]."
+            ) from None
+        return None if way is None else way(self.values)
 
 
 def _from_calibration(path: Path) -> dict[str, Array]:
@@ -41,7 +61,7 @@ def _from_calibration(path: Path) -> dict[str, Array]:
     return samples
 
 
-def _from_table(path: Path, names: Collection[str] | None) -> dict[str, Array]:
+def _from_table(path: Path, names: Collection[str] | None) -> dict[str, SampleColumn]:
     try:
         table = read_table(path, names)
     except InputError:
@@ -60,13 +80,27 @@ def _from_table(path: Path, names: Collection[str] | None) -> dict[str, Array]:
         ]
     columns = locate(table.source, table.header, names)
     _require(table.source, names, columns or (), table.header)
-    return {name: table.numbers(name, index, columns.values()) for name, index in columns.items()}
+    return {
+        name: SampleColumn(
+            table.numbers(name, index, columns.values()), unit_in(table.header[index], name)
+        )
+        for name, index in columns.items()
+    }
 
 
 def _require(source: str, names: Collection[str], found: Collection[str], has: list[str]) -> None:
     for name in names:
         if name not in found:
             raise InputError(f"{source}: it has no samples of '{name}'. {suggest(name, has)}")
+
+
+def sample_columns(path: Path, names: Collection[str] | None) -> dict[str, SampleColumn]:
+    """Return joint samples by name, each with the unit that its header gives."""
+    if path.suffix.lower() != ".json":
+        return _from_table(path, names)
+    samples = _from_calibration(path)
+    _require(str(path), names or (), samples, list(samples))
+    return {name: SampleColumn(samples[name]) for name in names or samples}
 
 
 def read_samples(
@@ -76,9 +110,4 @@ def read_samples(
 
     With ``names``, letter case in the header is forgiven and other columns may hold anything.
     """
-    path = Path(path)
-    if path.suffix.lower() != ".json":
-        return _from_table(path, names)
-    samples = _from_calibration(path)
-    _require(str(path), names or (), samples, list(samples))
-    return {name: samples[name] for name in names or samples}
+    return {name: column.values for name, column in sample_columns(Path(path), names).items()}

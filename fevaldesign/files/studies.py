@@ -9,7 +9,7 @@ from typing import Any
 from fevaldesign.cases import SHIPPED
 from fevaldesign.errors import Error, InputError
 from fevaldesign.files.models import build_model
-from fevaldesign.files.samples import read_samples
+from fevaldesign.files.samples import sample_columns
 from fevaldesign.lab.tables.encodings import decode
 from fevaldesign.runtime import mpi
 from fevaldesign.study import Study
@@ -59,8 +59,10 @@ def _read(path: Path) -> dict[str, Any]:
         ) from None
 
 
-def _sample_files(path: Path, parameters: Any) -> dict[str, Samples]:
-    """Read the parameters that name a file of samples."""
+def _sample_files(path: Path, keys: dict[str, Any]) -> tuple[dict[str, Samples], list[str]]:
+    """Read the parameters that name a file of samples. Return them, and warnings of their units."""
+    parameters, stated = keys.get("parameters"), keys.get("units")
+    units = {name: str(unit) for name, unit in stated.items()} if isinstance(stated, dict) else {}
     wanted: dict[Path, dict[str, str]] = {}
     for name, entry in parameters.items() if isinstance(parameters, dict) else ():
         if isinstance(entry, dict) and "file" in entry:
@@ -72,14 +74,23 @@ def _sample_files(path: Path, parameters: Any) -> dict[str, Samples]:
                 raise InputError(f"{path}: parameters.{name}: {error}") from None
             file = (path.parent / str(entry["file"])).resolve()
             wanted.setdefault(file, {})[name] = str(entry.get("column", name))
-    found: dict[str, Samples] = {}
+    found, warnings = {}, []
     for file, columns in wanted.items():
+        key = ", ".join(columns)
         try:
-            table = read_samples(file, list(dict.fromkeys(columns.values())))
+            table = sample_columns(file, list(dict.fromkeys(columns.values())))
+            for key, column in columns.items():
+                values = table[column].in_unit(units.get(key))
+                found[key] = Samples(table[column].values if values is None else values, str(file))
+                if values is None:
+                    warnings.append(
+                        f"The unit {table[column].unit!r:.60} of the samples of '{key}' in "
+                        f"{file.name} cannot be checked, so they are taken as they are. A known "
+                        "unit is converted to the one under [units]."
+                    )
         except InputError as error:
-            raise InputError(f"{path}: parameters.{', '.join(columns)}: {error}") from None
-        found |= {name: Samples(table[column], str(file)) for name, column in columns.items()}
-    return found
+            raise InputError(f"{path}: parameters.{key}: {error}") from None
+    return found, warnings
 
 
 def load_study(
@@ -104,7 +115,8 @@ def load_study(
         )
     if not isinstance(options, dict):
         raise InputError(f"{path}: model_options: it is not a table. Write [model_options].")
-    if samples := mpi.on_root(comm, lambda: _sample_files(path, keys.get("parameters"))):
+    samples, warnings = mpi.on_root(comm, lambda: _sample_files(path, keys))
+    if samples:
         keys["parameters"] |= samples
     group = mpi.split(comm, 1 if ranks_per_model is None else ranks_per_model)
     with mpi.together(comm):
@@ -118,4 +130,4 @@ def load_study(
                 f"{path}: model: it spans {spans} rank(s), not the {ranks_per_model} asked for. "
                 "Name a function that takes 'comm' and makes its mesh on that."
             )
-        return Study(**keys, origin=Origin(name=str(path), digest=source))
+        return Study(**keys, origin=Origin(name=str(path), digest=source, warnings=tuple(warnings)))

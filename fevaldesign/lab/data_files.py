@@ -11,7 +11,7 @@ import numpy as np
 from fevaldesign.columns import label_rows, row, take
 from fevaldesign.errors import InputError, describe
 from fevaldesign.lab.data import LabData, Series, Setups
-from fevaldesign.lab.reader.advice import toml
+from fevaldesign.lab.reader.advice import data_lines, nearest, toml
 from fevaldesign.lab.reader.conversions import Converter
 from fevaldesign.lab.reader.layout import Request
 from fevaldesign.lab.reader.readings import Part, Reader
@@ -22,7 +22,7 @@ from fevaldesign.lab.tables.table import too_many_rows
 from fevaldesign.model.function import FunctionModel
 from fevaldesign.runtime import mpi
 from fevaldesign.study import Study
-from fevaldesign.study.data_format import NOISE, OBSERVABLE, VALUE, Between, Condition
+from fevaldesign.study.data_format import NOISE, OBSERVABLE, VALUE, Between, Condition, DataFormat
 from fevaldesign.study.names import arguments
 
 #: A path, or columns by name.
@@ -74,12 +74,14 @@ class _Matches:
     #: The column's different cells, as far as a message lists them.
     cells: dict[str, None] = field(default_factory=dict)
 
-    def refuse_unmet(self, source: str, key: str) -> None:
+    def refuse_unmet(self, source: str, key: str, data: DataFormat) -> None:
         asked = () if isinstance(self.condition, Between) else self.condition
         if unmet := [value for value in asked if value not in self.found]:
+            mended = tuple(nearest(v, list(self.cells)) if v in unmet else v for v in asked)
             raise InputError(
                 f"{source}: data.where asks for {toml(unmet[0])} in {quoted([key])}, which no row "
-                f"has. That column holds {quoted(self.cells)}. Choose among those."
+                f"has. That column holds {quoted(self.cells)}. Choose among those, as these lines "
+                f"do:{data_lines(data, where={**data.where, key: mended})}"
             )
 
 
@@ -105,7 +107,7 @@ def _gather(study: Study, source: str, tables: Iterable[Found]) -> LabData:
         data.notes.extend(reader.notes)
         rows, kept = np.append(rows, found.table.rows), kept + reader.kept.sum()
     for key, met in matches.items():
-        met.refuse_unmet(source, key)
+        met.refuse_unmet(source, key, study.data)
     if not parts:
         cause = (
             "every reading is blank. Fill some in"

@@ -25,8 +25,9 @@ ASSUMPTIONS = Section(
         "tell it from another term, a wrong suspect gives a wrong interval.",
         "Before any data, a flaw is about as likely to change the QoI by 1% as by 10% or 100%. "
         "Where the data say little, the interval is mostly this assumption.",
-        "The readings have independent normal noise and no bias, and the controls are set exactly. "
-        "Each parameter has one true value in the lab and at the prediction.",
+        "The readings have normal noise of the kind that the study names, and no bias, and the "
+        "controls are set exactly. Each parameter has one true value in the lab and at the "
+        "prediction.",
     ],
 )
 

@@ -79,7 +79,7 @@ def _spell_out_ticks(axis: Any) -> None:
         formatter.set_useOffset(False)
         formatter.set_powerlimits(_PLAIN_POWERS)
         if axis.axis_name == "x":  # such labels are long
-            axis.set_major_locator(ticker.MaxNLocator(nbins=2))
+            axis.set_major_locator(ticker.MaxNLocator(nbins=3, steps=[1, 2, 5, 10]))
 
 
 def picture(figure: Figure, caption: str) -> Picture:

@@ -39,6 +39,8 @@ class StudyTable(BaseModel):
 class Origin(StudyTable):
     name: str = "study"
     digest: str = ""
+    #: Of the files that were read with the study. Every result repeats them.
+    warnings: tuple[str, ...] = ()
 
 
 class Observable(StudyTable):

@@ -214,3 +214,21 @@ read_lab_data(fd.Study(model=fd.FunctionModel({"y": lambda t: t})), {"t [s]": 1,
 print("pint" in sys.modules)
 """
     assert python("-c", script).stdout.strip() == "False"
+
+
+def test_a_table_of_samples_is_converted_too(tmp_path):
+    (tmp_path / "samples.csv").write_text("gravity [cm/s2]\n980\n982\n")
+    entry = '{ distribution = "samples", file = "samples.csv", column = "gravity" }'
+
+    def loaded(units):
+        text = f'model = "projectile"\nparameters.g = {entry}\n[units]\n{units}'
+        (tmp_path / "study.toml").write_text(text)
+        study = fd.load_study(tmp_path / "study.toml")
+        return study.parameters["g"].values.tolist(), " ".join(study.origin.warnings)
+
+    assert loaded('g = "m/s^2"') == ([9.8, 9.82], "")
+    values, warning = loaded("")
+    assert values == [980, 982]
+    assert "'cm/s2' of the samples of 'g' in samples.csv cannot be checked" in warning
+    with pytest.raises(fd.InputError, match=r"parameters\.g: .* cannot be converted to 'kg'"):
+        loaded('g = "kg"')

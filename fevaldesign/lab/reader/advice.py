@@ -54,6 +54,11 @@ def _unwrapped(entry: Any) -> Any:
     return entry[0] if isinstance(entry, tuple) and len(entry) == 1 else entry
 
 
+def nearest(text: Any, choices: Sequence[str]) -> str:
+    """Return the choice that a text is likeliest to be a slip for."""
+    return max(choices, key=lambda c: difflib.SequenceMatcher(None, loose(text), loose(c)).ratio())
+
+
 def _words(cell: str) -> list[str]:
     apart = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", tidy(cell))
     return re.findall(r"[^\W\d_]+|#", apart.casefold())

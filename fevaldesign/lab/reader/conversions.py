@@ -6,7 +6,7 @@ from contextlib import suppress
 from fevaldesign.errors import InputError
 from fevaldesign.lab.reader.advice import toml
 from fevaldesign.lab.reader.starts import Found
-from fevaldesign.lab.tables.names import loose, quoted, split_unit
+from fevaldesign.lab.tables.names import loose, quoted, unit_in
 from fevaldesign.study import Study
 from fevaldesign.study.data_format import NOISE
 from fevaldesign.study.units import NO_UNIT, Conversion, conversion, in_other_case
@@ -18,7 +18,7 @@ _ENDINGS = re.compile(r"(?=[\s_/,]([^\s_/,].{0,20})$)")
 def unit_of_column(found: Found, column: int, name: str) -> str:
     """Return the unit that the study, a row of units or the header gives a column, or ""."""
     cell = found.table.header[column]
-    in_header = "" if loose(cell) == loose(name) else split_unit(cell)[1]  # a name such as u(0)
+    in_header = unit_in(cell, name)
     in_row = found.table.units.get(column, "")
     if column in found.layout.units:
         return found.layout.units[column]

@@ -16,7 +16,7 @@ from fevaldesign.lab.reader.layout import only_scenarios
 from fevaldesign.lab.reader.starts import Found
 from fevaldesign.lab.tables.body import listed
 from fevaldesign.lab.tables.filters import Filter
-from fevaldesign.lab.tables.names import Names, bare_unit, loose, quoted, split_unit
+from fevaldesign.lab.tables.names import Names, bare_unit, quoted, unit_in
 from fevaldesign.lab.tables.numerals import numeral
 from fevaldesign.study.data_format import NAME, NOISE, OBSERVABLE, UNIT, VALUE
 from fevaldesign.study.names import arguments
@@ -156,7 +156,7 @@ class Reader:
         for name in [name for name in (UNIT, OBSERVABLE) if name in self.layout.places]:
             texts, cells = self.table.columns[self.layout.places[name]].texts
             if name == OBSERVABLE:
-                texts = [split_unit(t)[1] if loose(t) != loose(observable) else "" for t in texts]
+                texts = [unit_in(text, observable) for text in texts]
             elif all(numeral(text) for text in texts) and texts != ["1"]:
                 continue  # it numbers the specimens
             else:

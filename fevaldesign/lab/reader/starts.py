@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from fevaldesign.errors import InputError, suggest
-from fevaldesign.lab.reader.advice import data_lines, no_column, no_header
+from fevaldesign.errors import InputError
+from fevaldesign.lab.reader.advice import data_lines, nearest, no_column, no_header
 from fevaldesign.lab.reader.layout import (
     Layout,
     Request,
@@ -60,10 +60,16 @@ def _checked_layout(
     layout = _lay_out(request, source, header)
     if names := lacking(request, layout):
         raise no_column(request, source, layout, below, names, **more)
-    for key in request.data.where.keys() - layout.filters.keys():
+    if unknown := [key for key in request.data.where if key not in layout.filters]:
+        cells = list(filter(None, header))
+        where = {
+            nearest(key, cells) if key in unknown else key: condition
+            for key, condition in request.data.where.items()
+        }
         raise InputError(
-            f"{source}: data.where names the column {quoted([key])}, which is missing. The columns "
-            f"found are {quoted(filter(None, header))}. Name one of them."
+            f"{source}: data.where names the column {quoted(unknown[:1])}, which is missing. The "
+            f"columns found are {quoted(cells)}. Name one of them, as these lines do:"
+            + data_lines(request.data, where=where, **more)
         )
     if not layout.taken:
         raise InputError(f"{source}: no column has one of the study's names: {quoted(header)}.")
@@ -93,10 +99,10 @@ def _sheets(request: Request, path: Path, tops: list[Top]) -> list[list[Top]]:
         places = [i for i, title in enumerate(titles) if title == name]
         places = places or [i for i, title in enumerate(titles) if loose(title) == loose(name)]
         if len(places) != 1 or places[0] in chosen:
-            near = "" if places else suggest(name, titles)
+            sheets = tuple(dict.fromkeys(nearest(each, titles) for each in request.data.sheet))
             raise InputError(
                 f"{path}: data.sheet names {quoted([name])}, but the sheets are {quoted(titles)}. "
-                + (near if near.startswith("Did") else "Name some of those, each once.")
+                f"Name some of those, each once:{data_lines(request.data, sheet=sheets)}"
             )
         chosen += places
     return [[tops[place]] for place in chosen]

@@ -47,6 +47,11 @@ def split_unit(cell: Any) -> tuple[str, str]:
     return text, ""
 
 
+def unit_in(cell: Any, name: str) -> str:
+    """Return the unit in a cell that spells a name. The brackets of a name like u(0) hold none."""
+    return "" if loose(cell) == loose(name) else split_unit(cell)[1]
+
+
 def bare_unit(cell: Any) -> str:
     """Return a cell that holds only a unit, without any brackets around it."""
     name, bracketed = split_unit(cell)
