@@ -11,6 +11,8 @@ from fevaldesign.sensitivity.target import Target
 
 #: A gradient whose estimated error is above this share of it has no direction to speak of.
 _LOST = 0.5
+#: If even the prediction's matrix is this unsure, all sensors would be lost, as a warning says.
+_ALL_UNSURE = 0.25
 
 
 class DeadSensors(NamedTuple):
@@ -34,7 +36,9 @@ def dead_sensors(
     """
     scaling = target.sampler.scaling
     rounding = is_rounding(target.study, scaling, scenario, sensors.matrices, sensors.mean)
+    if target.gradients.error < _ALL_UNSURE:
+        rounding |= sensors.error > _LOST * sensors.strength
     return DeadSensors(
         weak=sensors.strength <= NOISE_FLOOR * strongest,
-        rounding=rounding | (sensors.error > _LOST * sensors.strength),
+        rounding=rounding,
     )

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from fevaldesign.columns import split
 from fevaldesign.errors import ComputationError
 from fevaldesign.lab.data import LabData
 from fevaldesign.lab.data_files import Data, load_lab_data
@@ -64,16 +65,16 @@ def order(study: Study, table: LabData, run: Run) -> Ranking:
             found = experiment_distances(target, series.setups)
         warnings += found.warnings
         totals = found.scenario + (found.sensor if series.setups.observable else 0)
-        for index, rows in enumerate(series.by_experiment(series.rows)):
-            names = dict.fromkeys(filter(None, map(table.labels.get, rows)))
+        for index, readings in enumerate(split(series.experiment)):
+            names = dict.fromkeys(filter(None, map(table.names.get, series.order[readings])))
             ranked.append(
                 RankedExperiment(
                     **series.setups.fields(index),
                     **found.fields(index),
-                    count=len(rows),
+                    count=len(readings),
                     total_distance=None if math.isnan(totals[index]) else float(totals[index]),
                     name=", ".join(names) or None,
-                    row=int(rows[0]),
+                    row=int(series.rows[readings[0]]),
                 )
             )
     ranked.sort(key=_sort_key)

@@ -65,26 +65,27 @@ class Accuracy:
         }
 
     def warnings(self) -> list[str]:
-        notes = []
-        for output, errors in self.typical_errors().items():
-            is_smooth = any(0 < error < _SMALL_ERROR for error in errors.values())
-            for name, error in errors.items():
-                if error <= _LARGE_ERROR:
-                    continue
-                size = f"about {error:.0%}" if error < 1 else "more than its size"
-                rounding = (
-                    f"'{name}' is rounded inside the function, or meets a jump or a kink there. "
-                    "Let the function take it smoothly, and list whole numbers under [lab]"
-                )
-                noise = (
-                    "the function's noise or rounding hides its effect. Print more digits, or "
-                    "tighten the solver's tolerance"
-                )
+        """Return a warning for each input whose derivatives are typically unsure."""
+        typical, notes = self.typical_errors(), []
+        for name in dict.fromkeys(name for errors in typical.values() for name in errors):
+            unsure = {o: e for o, e in typical.items() if e.get(name, 0) > _LARGE_ERROR}
+            if not unsure:
+                continue
+            worst = max(errors[name] for errors in unsure.values())
+            size = f"about {worst:.0%}" if worst < 1 else "more than its size"
+            cause = (
+                f"'{name}' is rounded inside the function, or meets a jump or a kink there. Let "
+                "the function take it smoothly, and list whole numbers under [lab]."
+            )
+            if any(0 < error < _SMALL_ERROR for e in unsure.values() for error in e.values()):
+                cause = f"It seems that {cause}"
+            else:
                 cause = (
-                    f"It seems that {rounding}." if is_smooth else f"Either {noise}. Or {rounding}."
+                    "Noise or rounding may hide its effect: print more digits, or tighten the "
+                    f"solver's tolerance. Or else {cause}"
                 )
-                notes.append(
-                    f"The derivative of '{output}' for '{name}' is unsure by {size}, and so is "
-                    f"what this result says of '{name}'. {cause}"
-                )
+            notes.append(
+                f"The derivative of {' and '.join(map(repr, unsure))} for '{name}' is unsure by "
+                f"{size}, and so is what this result says of '{name}'. {cause}"
+            )
         return notes

@@ -159,7 +159,7 @@ class FunctionModel(Model):
         if suspect not in self._arguments[output]:
             return StateSensitivity(*np.zeros((2, count, knots)))
         values_with = functools.partial(self._flawed_values, output, table, count, suspect)
-        return sensitivity_by_differences(values_with, count, knots)
+        return sensitivity_by_differences(values_with, count, knots, self._differencing.precision)
 
     def _table(self, output: str, points: Columns, sensors: Columns) -> tuple[int, Columns]:
         """Return the number of rows, and the columns that an output takes."""

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import InputError
+from fevaldesign.model.differences.digits import last_place
 from fevaldesign.model.suspects import StateSensitivity, hat, knots_between
 
 #: Takes some rows of a batch and their states, of shape (rows, places), and returns the factors.
@@ -14,6 +15,8 @@ Flaw = Callable[[NDArray[np.intp], Array], Array]
 #: The height of a hat in a central difference, whose relative error is about its square. It is
 #: large, to stand above the noise of a function that runs a solver.
 _HAT_HEIGHT = 3e-3
+#: With noise, it is this many times the noise's cube root, as each hat has only part of the effect.
+_HAT_PER_ROOT, _HIGHEST_HAT = 3, 0.2
 
 
 def sound_suspect(state: ArrayLike) -> Array | float:
@@ -45,10 +48,19 @@ def uniform_flaw(factors: Array) -> Flaw:
     return lambda rows, states: factors[rows, None] * np.ones_like(states)
 
 
+def _heights(noise: Array) -> Array:
+    """Return the hat that balances a relative noise against truncation, or the usual one."""
+    balanced = np.minimum(_HAT_PER_ROOT * np.cbrt(np.nan_to_num(noise)), _HIGHEST_HAT)
+    return np.maximum(balanced, _HAT_HEIGHT)
+
+
 def sensitivity_by_differences(
-    values_with: Callable[[Flaw], Array], count: int, knots: int
+    values_with: Callable[[Flaw], Array], count: int, knots: int, precision: float
 ) -> StateSensitivity:
-    """Find each row's range of states with one call, and each knot's weight with two more."""
+    """Find each row's range of states with one call, and each knot's weight with two more.
+
+    Where the values are rounded, or have a stated ``precision``, the hats are raised above that.
+    """
     lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
 
     def note_range(rows: NDArray[np.intp], states: Array) -> Array:
@@ -57,15 +69,26 @@ def sensitivity_by_differences(
         highest[rows] = np.maximum(highest[rows], states.max(axis=1, where=finite, initial=-np.inf))
         return np.ones_like(states)
 
-    def with_hat(index: int, height: float) -> Array:
+    def with_hat(index: int, heights: Array) -> Array:
         def flaw(rows: NDArray[np.intp], states: Array) -> Array:
-            return 1 + height * hat(states, lowest[rows, None], highest[rows, None], knots, index)
+            shape = hat(states, lowest[rows, None], highest[rows, None], knots, index)
+            return 1 + heights[rows, None] * shape
 
         return values_with(flaw)
 
-    values_with(note_range)
+    def at_hats(heights: Array) -> Array:
+        return np.array([[with_hat(j, sign * heights) for j in range(knots)] for sign in (1, -1)])
+
+    values = values_with(note_range)
     never_called = lowest > highest
     lowest[never_called] = highest[never_called] = 0
-    changes = [with_hat(j, _HAT_HEIGHT) - with_hat(j, -_HAT_HEIGHT) for j in range(knots)]
-    weights = np.column_stack(changes) / (2 * _HAT_HEIGHT)
+    heights = _heights(np.full(count, precision))
+    moved = at_hats(heights)
+    with np.errstate(all="ignore"):
+        unit = last_place(moved.reshape(-1, count, 1))[:, 0]
+        needed = _heights(np.where((moved != values).any(axis=(0, 1)), unit / np.abs(values), 0))
+    if (needed > heights).any():
+        heights = np.maximum(heights, needed)
+        moved = at_hats(heights)
+    weights = (moved[0] - moved[1]).T / (2 * heights[:, None])
     return StateSensitivity(knots_between(lowest, highest, knots), weights)

@@ -3,6 +3,9 @@
 from fevaldesign.errors import describe
 from fevaldesign.methods.check import MESH_LIMIT, Check
 
+#: If a derivative passes at a rate this far from 2, noise has set the rate, which says nothing.
+_RATE_SLACK = 0.25
+
 
 def _script_lines(result: Check) -> list[str]:
     """Return the outputs at the script's own inputs, and whether its solution is the model's."""
@@ -31,7 +34,11 @@ def check_lines(result: Check) -> list[str]:
         tests = [test for test in result.tests if (test.output, test.input) == (output, name)]
         rates = ", ".join("exact" if test.rate is None else f"{test.rate:.2f}" for test in tests)
         verdict = "ok" if all(test.passed for test in tests) and name not in doubts else "FAILED"
-        lines.append(f"{verdict:6} d {output} / d {name}: Taylor rate {rates}")
+        finding = f"Taylor rate {rates}"
+        error = result.derivative_errors.get(output, {}).get(name)
+        if verdict == "ok" and error and any(abs((t.rate or 2) - 2) > _RATE_SLACK for t in tests):
+            finding = f"agrees within its estimated error, {100 * error:.2g}%"
+        lines.append(f"{verdict:6} d {output} / d {name}: {finding}")
     for output, change in result.mesh_change.items():
         if change <= MESH_LIMIT:
             lines.append(f"ok     d {output}: a finer mesh changes it by {change:.2%}")

@@ -1,7 +1,7 @@
 """Find jumps, which no gradient sees and which the small steps of a Taylor test pass between."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,12 @@ _NARROWEST_OF_ALL = 1e-13
 _TRAPEZOID_ERROR = 0.02
 #: A jump below this share of the output's size may be a solver's noise.
 _LEAST_JUMP = 1e-4
+#: A slope with a larger relative error may be a difference across stairs, and explains none.
+_UNSURE = 0.1
+#: Places around the half beyond a whole number. The first two show the slope, the last two a jump.
+_AROUND_THE_HALF = 0.5 + np.array([-3e-6, -1e-6, 1e-6])
+#: There, a jump is this many times what the slope gives, and at least this share of the value.
+_TIMES_THE_SLOPE, _LEAST_ROUNDING = 100, 1e-3
 
 
 class _Probe(NamedTuple):
@@ -60,7 +66,10 @@ def find_jumps(
     def probe(place: float) -> _Probe:
         points = as_columns([{**point, name: place}])
         found = run.evaluate(output, points, sensors=sensors, wrt=[name], on_failure="mark")
-        probes.append(_Probe(place, found.values[0], found.gradients[0, :, 0]))
+        slopes = found.gradients[0, :, 0]
+        if found.gradient_errors is not None:
+            slopes = np.where(found.gradient_errors[0, :, 0] > _UNSURE * np.abs(slopes), 0, slopes)
+        probes.append(_Probe(place, found.values[0], slopes))
         return probes[-1]
 
     probes: list[_Probe] = []
@@ -78,3 +87,21 @@ def find_jumps(
         else:
             jumps.append(near.place)
     return jumps, not any(each.slopes.any() for each in probes)
+
+
+def rounded_inputs(
+    run: Run, output: str, point: Mapping[str, float], names: Sequence[str]
+) -> list[str]:
+    """Return those of some inputs that are whole numbers, and that an output rounds. Collective.
+
+    If it follows them smoothly in part, their derivatives look sound, and miss the rest.
+    """
+    whole = [name for name in names if float(point[name]).is_integer()]
+    if not whole:
+        return []
+    points = [{**point, name: point[name] + shift} for name in whole for shift in _AROUND_THE_HALF]
+    values = run.evaluate(output, as_columns(points), on_failure="isolate").values
+    values = values.reshape(len(whole), len(_AROUND_THE_HALF))
+    before, across = np.abs(np.diff(values)).T
+    jumps = across > np.maximum(_TIMES_THE_SLOPE * before, _LEAST_ROUNDING * np.abs(values[:, 1]))
+    return [name for name, does in zip(whole, jumps, strict=True) if does]

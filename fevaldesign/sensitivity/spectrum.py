@@ -11,6 +11,7 @@ from fevaldesign.errors import ComputationError
 from fevaldesign.records import Record, for_figures
 from fevaldesign.sensitivity import rules
 from fevaldesign.sensitivity.distances import eigenpairs
+from fevaldesign.sensitivity.jumps import rounded_inputs
 from fevaldesign.sensitivity.sampler import GradientSamples, outer
 from fevaldesign.sensitivity.target import Target
 from fevaldesign.sensitivity.taylor import taylor_test
@@ -134,8 +135,15 @@ def prediction_warnings(target: Target, prediction: Spectrum) -> list[str]:
     """Say where the matrix rests on units, few samples or a wrong gradient. Collective."""
     notes = [*target.sampler.scaling.warnings, *error_warnings(prediction, "the prediction")]
     study = target.study
+    point = {**target.scenario, **centres(study.parameters)}
+    if target.gradients.error or not study.model.costly:
+        notes += [
+            f"'{target.qoi}' jumps halfway between whole values of '{name}', so it rounds that "
+            "control, and its derivative misses the effect. Let the function take it smoothly, and "
+            "list whole numbers under [lab]."
+            for name in rounded_inputs(target.sampler.run, target.qoi, point, study.controls)
+        ]
     if not study.model.costly:  # where a Taylor test costs nothing, nobody should have to ask
-        point = {**target.scenario, **centres(study.parameters)}
         with suppress(ComputationError):
             tests = taylor_test(study, target.sampler.run, target.qoi, point)
             notes += [

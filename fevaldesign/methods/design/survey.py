@@ -114,6 +114,17 @@ def _settle_free_controls(best: BestScenario, profiles: list[Profile]) -> BestSc
     return settled if settled.minimum.value <= best.minimum.value + _FREE_ALLOWANCE else best
 
 
+def _settle_at_limits(best: BestScenario) -> BestScenario:
+    """Put controls that are all but at a limit onto it, if only the derivatives' error says no."""
+    space, error = best.minimum.history.space, best.mismatch.targets[0].gradients.error
+    unit = space.unit(best.point)
+    is_beside = (np.abs(unit - unit.round()) < _AT_LIMIT) & (unit != unit.round())
+    if not (error and is_beside.any()):
+        return best
+    settled = _restarted(best, space.point(np.where(is_beside, unit.round(), unit)), evaluations=1)
+    return settled if settled.minimum.value <= best.minimum.value + error else best
+
+
 def survey(best: BestScenario) -> tuple[BestScenario, list[Profile]]:
     """Trace the objective along each control. Collective.
 
@@ -129,7 +140,7 @@ def survey(best: BestScenario) -> tuple[BestScenario, list[Profile]]:
                 break
             best = _restarted(best, lowest.point)
             profiles = _profiles(best)
-    return _settle_free_controls(best, profiles), profiles
+    return _settle_free_controls(_settle_at_limits(best), profiles), profiles
 
 
 def bounds_reached(best: BestScenario, profiles: list[Profile]) -> dict[str, str]:

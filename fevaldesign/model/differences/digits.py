@@ -18,10 +18,10 @@ def _exponents(values: Array) -> Array:
     return np.where(np.abs(exponents) < _LARGEST_EXPONENT, exponents, np.nan)
 
 
-def significant_digits(values: Array) -> Array:
+def _significant_digits(values: Array) -> Array:
     """Return how many digits each number shows, up to 13, or NaN if it is zero or not finite.
 
-    >>> significant_digits(np.array([301.797, 301.797 - 273.15, 300, 1 / 3])).tolist()
+    >>> _significant_digits(np.array([301.797, 301.797 - 273.15, 300, 1 / 3])).tolist()
     [6.0, 5.0, 1.0, 13.0]
     """
     exponents = _exponents(values)
@@ -32,6 +32,18 @@ def significant_digits(values: Array) -> Array:
         whole = np.where(ends_so, whole // 10**count, whole)
         zeros += count * ends_so
     return np.where(np.isnan(exponents), np.nan, np.maximum(_READ - zeros, 1))
+
+
+def shown_digits(values: Array) -> Array:
+    """Return the digits of each number, where the last axis may hold a series.
+
+    Its small entries may be what a subtraction has left, with the large ones' rounding error.
+    """
+    digits = _significant_digits(values)
+    if values.shape[-1] == 1:
+        return digits
+    unit = 10 ** (np.fmax.reduce(_exponents(values), axis=-1, keepdims=True) - MOST_DIGITS)
+    return np.fmin(digits, _significant_digits(np.round(values / unit) * unit))
 
 
 def last_place(samples: Array, fewest: Array | float = 1) -> Array:
@@ -48,7 +60,7 @@ def last_place(samples: Array, fewest: Array | float = 1) -> Array:
         An array of the shape (rows, width).
     """
     exponents = _exponents(samples)
-    digits = np.maximum(significant_digits(samples), np.reshape(fewest, (-1, 1)))
+    digits = np.maximum(shown_digits(samples), np.reshape(fewest, (-1, 1)))
     most = np.fmax.reduce(digits, axis=(0, 2))[:, None]
     by_decimals = np.fmin.reduce(exponents - digits + 1, axis=(0, 2))[:, None]
     by_digits = np.fmax.reduce(exponents, axis=0) - most + 1

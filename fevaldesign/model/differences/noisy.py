@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fevaldesign.columns import Array
-from fevaldesign.model.differences.digits import MOST_DIGITS, significant_digits
+from fevaldesign.model.differences.digits import MOST_DIGITS, shown_digits
 from fevaldesign.model.differences.line import (
     AHEAD,
     BEHIND,
@@ -192,14 +192,14 @@ def _first_step(line: Line, relative_noise: Array) -> Array:
     return line.size * 2 ** (np.floor(np.log2(share)) + 0.5)
 
 
-def shows_digits(line: Line) -> Mask:
+def looks_printed(line: Line) -> Mask:
     """Say which rows look as if they had been printed."""
-    return largest(significant_digits(line.values)) <= MOST_DIGITS
+    return largest(shown_digits(line.values)) <= MOST_DIGITS
 
 
 def from_known_noise(line: Line) -> tuple[Derivative, Mask]:
     """Differentiate with the noise that digits or the user give. Say also where that was right."""
-    digits = np.fmax(largest(significant_digits(line.values)), _USUAL_DIGITS)
+    digits = np.fmax(largest(shown_digits(line.values)), _USUAL_DIGITS)
     step = _first_step(line, np.maximum(5 * 10**-digits, 2 * line.precision))
     return _balance(line, step, line.shortest, None)
 

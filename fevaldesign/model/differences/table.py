@@ -32,7 +32,7 @@ def _from_stated_step(line: Line, step: float) -> Found:
 def _from_digits(line: Line) -> Found:
     """Start from the noise that digits or the user give, and search only where that fails."""
     found = Found.of(Derivative(*np.full((2, *line.values.shape), np.nan)))
-    done = noisy.shows_digits(line) | (line.precision > 0)
+    done = noisy.looks_printed(line) | (line.precision > 0)
     if done.any():
         known, as_promised = noisy.from_known_noise(line.take(done))
         found.derivative.put(done, known)

@@ -4,10 +4,13 @@ import itertools
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fevaldesign.columns import label_rows, row, row_count, split, take
+import numpy as np
+
+from fevaldesign.columns import label_rows, row, row_count
 from fevaldesign.errors import InputError
 from fevaldesign.model.outside.record import RunRecord
 from fevaldesign.model.outside.simulator import Simulator
@@ -16,7 +19,7 @@ from fevaldesign.runtime import mpi
 from fevaldesign.runtime.checkpoint import runs_path
 from fevaldesign.runtime.progress import Progress
 
-#: Work is announced if it takes this many runs, or this many seconds.
+#: A request within a stage is announced if it takes this many runs, or this many seconds.
 _MANY_RUNS, _LONG_SECONDS = 50, 60
 
 
@@ -27,6 +30,16 @@ def _duration(seconds: float) -> str:
     return f"{seconds:.0f} s"
 
 
+@dataclass
+class _Stage:
+    """A stage of the progress display, and what the user has been told of its runs."""
+
+    title: str
+    count_before: int
+    has_begun: bool = False
+    has_total: bool = False
+
+
 class CommandRuns:
     """A simulator's runs, as all ranks of a command see them. Every method is collective."""
 
@@ -35,8 +48,9 @@ class CommandRuns:
         self._comm, self._progress = comm, progress
         #: How many runs the command has made, and the time that they took together.
         self.count, self._seconds = 0, 0.0
-        #: The stage of the last request, the count at its start, and whether it was announced.
-        self._stage, self._count_before, self._is_announced = "", 0, False
+        #: How many runs its requests would have taken if no difference had needed a second step.
+        self._usual = 0
+        self._stage: _Stage | None = None
 
     def exchange(self) -> None:
         """Give every rank the runs that the others have made."""
@@ -46,35 +60,51 @@ class CommandRuns:
             self.count += len(records)
             self._seconds += sum(record.seconds for record in records)
 
-    def _say_runs(self, lead: str, count: int) -> None:
-        seconds = count * self._seconds / max(self.count, 1) / self._comm.size
-        if count >= _MANY_RUNS or seconds >= _LONG_SECONDS:
-            time = f", or {_duration(seconds)}" if seconds >= 1 else ""
-            self._progress.say(f"{lead} {count:,} runs of the simulator{time}.")
+    def _seconds_for(self, count: int) -> float:
+        return count * self._seconds / max(self.count, 1) / self._comm.size
 
-    def announce(self, what: str, gradients: int, wrt: tuple[str, ...]) -> None:
-        """Say how many runs some gradients may take."""
-        self._say_runs(f"{what}: expect up to about", gradients * self.simulator.runs_for(wrt))
-        self._stage, self._is_announced = what, True
+    def _say_runs(self, lead: str, count: int) -> None:
+        seconds = self._seconds_for(count)
+        time = f", or {_duration(seconds)}" if seconds >= 1 else ""
+        self._progress.say(f"{lead} {count:,} run{'s' * (count != 1)} of the simulator{time}.")
+
+    def _likely(self, usual: int) -> int:
+        """Correct a number of runs by how many this command has needed so far."""
+        return round(usual * max(1, self.count / self._usual)) if self._usual else usual
+
+    def announce(self, title: str, gradients: int, wrt: tuple[str, ...]) -> None:
+        """Say how many runs a stage of at most so many gradients may take."""
+        count = self._likely(gradients * self.simulator.runs_for(wrt))
+        self._say_runs(f"{title}: expect up to about", count)
+        self._stage = _Stage(title, self.count, has_begun=True, has_total=True)
+
+    def _usual_runs(self, request: Request) -> int:
+        points = {n: c for n, c in request.points.items() if n in self.simulator.inputs}
+        firsts = np.unique(label_rows(points, row_count(request.points)), return_index=True)[1]
+        new = sum(not self._runs.is_known(row(points, index)) for index in firsts)
+        return new * self.simulator.runs_for(request.wrt)
 
     def forecast(self, request: Request) -> None:
-        """Say how many runs a large request takes, or the stage that it is part of."""
+        """Say how many runs a stage begins with, how many it may take, and when many follow."""
+        if not self._progress.is_shown:
+            return
         title, done, total = self._progress.position
-        if title != self._stage:
-            self._stage, self._count_before, self._is_announced = title, self.count, False
-        if self._is_announced or not self._progress.is_shown:
+        if self._stage is None or self._stage.title != title:
+            self._stage = _Stage(title, self.count)
+        stage, usual = self._stage, self._usual_runs(request)
+        count, spent = self._likely(usual), self.count - stage.count_before
+        self._usual += usual
+        if stage.has_total or not count:
             return
-        spent = self.count - self._count_before
+        lead = title or f"Evaluating {request.output}"
         if total and done and spent:
-            self._is_announced = True
-            self._say_runs(f"{title}: expect up to about", round(spent * total / done))
-            return
-        points = {n: c for n, c in request.points.items() if n in self.simulator.inputs}
-        groups = split(label_rows(points, row_count(request.points)))
-        distinct = take(points, [rows[0] for rows in groups])
-        new = sum(not self._runs.is_known(row(distinct, i)) for i in range(len(groups)))
-        lead = f"{title or request.output}: expect about"
-        self._say_runs(lead, new * self.simulator.runs_for(request.wrt))
+            stage.has_total = True
+            self._say_runs(f"{lead}: expect up to about", round(spent * total / done))
+        elif count >= _MANY_RUNS or self._seconds_for(count) >= _LONG_SECONDS:
+            self._say_runs(f"{lead}: next come about", count)
+        elif not stage.has_begun and (title or not self.count):
+            self._say_runs(f"{lead}: expect at least", count)
+        stage.has_begun = True
 
     def _resumed_records(self, checkpoint: Path) -> list[RunRecord]:
         """Return the runs beside a checkpoint, unless they show that the simulator has changed."""

@@ -232,6 +232,7 @@ class Simulator(Model):
         self,
         output: str,
         points: Columns,
+        *,
         sensors: Columns | None = None,
         wrt: Sequence[str] = (),
     ) -> Evaluation:
