@@ -66,7 +66,8 @@ def _outputs(study: Study, rng: np.random.Generator) -> dict[str, Columns]:
 
 def _points(study: Study, rng: np.random.Generator) -> list[dict[str, float]]:
     """Return the prediction, and a random point of the lab, where no symmetry hides a slip."""
-    points = [{**study.prediction, **centres(study.parameters)}] if study.prediction else []
+    has_prediction = study.prediction or study.predicts
+    points = [{**study.prediction, **centres(study.parameters)}] if has_prediction else []
     space = lab_space(study)
     scenarios = space.allowed_scatter(1, rng) or [np.full(len(space), 0.5)]
     levels = rng.uniform(*_QUANTILES, (1, rules.dimension(study.parameters)))

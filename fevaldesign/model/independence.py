@@ -7,34 +7,44 @@ import numpy as np
 from fevaldesign.columns import Array, Columns, row, row_count, take
 from fevaldesign.errors import InputError, describe, spell
 
-#: A row may differ from itself alone by this share of the spread between the rows, and by this
-#: share of its value. That leaves room for one tight solve of all rows, and for single precision.
-_SHARE_OF_SPREAD, _SHARE_OF_VALUE = 0.01, 1e-7
+#: A row may differ from itself alone by this share of the spread between the rows, or by this
+#: share of its value. That leaves room for one solve of all rows, and for single precision.
+_SHARE_OF_SPREAD, _SHARE_OF_VALUE = 0.01, 1e-6
+#: A smaller difference is refused too if, in a batch of this many rows, the first and the last
+#: bring it about by themselves, to within this share.
+_MANY_ROWS, _SAME_SLIP = 8, 1e-3
+#: A batch in which an input varies this many times as widely as ever before is tested.
+_WIDER = 30
 #: A random function is called this many more times, and may differ by so many times their range.
 _REPEATS, _RANGES = 4, 10
 #: After the first test, batches are tested at counts that grow by this factor. The rows of any one
 #: batch may happen to hide the fault.
 _RETEST = 8
-#: The most rows among which those for a test are chosen.
-_CANDIDATES = 256
+#: How many rows are tested, and the most among which they are chosen.
+_FEWEST_ROWS, _MOST_ROWS, _CANDIDATES = 2, 3, 256
 
 
 def _telling_rows(table: Columns, values: Array) -> list[int]:
-    """Return two rows that are unlike the first and the last, and unlike each other."""
+    """Return a few rows, of which some differs in each input from each row that a slip may read.
+
+    Those are the first row and the last, and the input's least and greatest value.
+    """
     count = row_count(table)
-    rows = np.unique(np.linspace(0, count - 1, min(count, _CANDIDATES)).astype(int))
-    inputs = np.column_stack([column[rows] for column in table.values()])
+    rows = np.random.default_rng(0).choice(count, min(count, _CANDIDATES), replace=False)
+    differs = np.array([
+        column[rows] != usual
+        for column in table.values()
+        for usual in (column[0], column[-1], column.min(), column.max())
+    ])  # fmt: skip
     # A zero, as for the time at the start, often switches the other inputs off.
-    score = (inputs != 0).sum(axis=1) + np.isfinite(values[rows]).all(axis=1) * inputs.size
-    unlike_first, unlike_last = (
-        (inputs != inputs[0]).sum(axis=1),
-        (inputs != inputs[-1]).sum(axis=1),
-    )
-    first = (score + 2 * unlike_first + (inputs < inputs.max(axis=0)).sum(axis=1)).argmax()
-    second = (
-        score + unlike_first + unlike_last + 2 * (inputs != inputs[first]).sum(axis=1)
-    ).argmax()
-    return sorted({int(rows[first]), int(rows[second])})
+    merit = 2.0 * np.sum([column[rows] != 0 for column in table.values()], axis=0)
+    merit -= 2 * len(differs) * ~np.isfinite(values[rows]).all(axis=1)
+    chosen: list[int] = []
+    while len(chosen) < min(_FEWEST_ROWS, count) or (len(chosen) < _MOST_ROWS and differs.any()):
+        best = int((differs.sum(axis=0) + merit).argmax())
+        chosen.append(int(rows[best]))
+        differs[differs[:, best]], merit[best] = False, -np.inf
+    return chosen
 
 
 class Independence:
@@ -47,7 +57,8 @@ class Independence:
 
     def __init__(self, what: str, precision: float) -> None:
         self._what, self._precision = what, precision
-        self._varied: set[str] = set()
+        #: How widely each input has varied in a batch that was tested.
+        self._tested: dict[str, float] = {}
         self._batches, self._next_test = 0, 1
 
     def check(self, function: Callable[[Columns], Array], table: Columns, values: Array) -> None:
@@ -55,18 +66,20 @@ class Independence:
         if row_count(table) < 2:
             return
         self._batches += 1
-        new = {n for n, c in table.items() if n not in self._varied and (c != c[0]).any()}
-        if not new and self._batches < self._next_test:
+        spans = {name: float(column.max() - column.min()) for name, column in table.items()}
+        wider = {n: span for n, span in spans.items() if span > _WIDER * self._tested.get(n, 0)}
+        if not wider and self._batches < self._next_test:
             return
         for index in _telling_rows(table, values):
-            self._compare(function, take(table, [index, index]), values, index)
-        self._varied |= new
+            self._compare(function, table, values, index)
+        self._tested |= wider
         self._next_test = _RETEST * self._batches
 
     def _compare(
-        self, function: Callable[[Columns], Array], twins: Columns, values: Array, index: int
+        self, function: Callable[[Columns], Array], table: Columns, values: Array, index: int
     ) -> None:
         """Compare a row with two copies of itself, since some functions cannot take one row."""
+        twins = take(table, [index, index])
         try:
             alone = function(twins)[0]
         except InputError:
@@ -75,10 +88,14 @@ class Independence:
             return
         together = values[index]
         spread = np.fmax.reduce(values, axis=0) - np.fmin.reduce(values, axis=0)
-        allowed = _SHARE_OF_SPREAD * np.nan_to_num(spread, posinf=0)
-        allowed += max(_SHARE_OF_VALUE, _RANGES * self._precision) * np.abs(together)
-        differs = np.abs(alone - together) > allowed
+        change = np.abs(alone - together)
+        shows = change > max(_SHARE_OF_VALUE, _RANGES * self._precision) * np.abs(together)
+        differs = shows & (change > _SHARE_OF_SPREAD * np.nan_to_num(spread, posinf=0))
         differs |= np.isnan(alone) != np.isnan(together)
+        if shows.any() and not differs.any() and len(values) >= _MANY_ROWS:
+            # A shared solve differs anew in any other company. A slip needs just these two rows.
+            between_the_ends = function(take(table, [0, index, -1]))[1]
+            differs = shows & (np.abs(between_the_ends - together) < _SAME_SLIP * change)
         if differs.any():
             scatter = np.ptp([alone, *(function(twins)[0] for _ in range(_REPEATS))], axis=0)
             differs &= ~(np.abs(alone - together) <= _RANGES * scatter)

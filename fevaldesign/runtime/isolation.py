@@ -22,7 +22,7 @@ _GRACE = 0.5
 #: Seconds between two looks at whether the process is alive. Its children may hold its pipe open.
 _POLL = 0.1
 #: Variables by which a program would try to join this job as the rank that started it.
-_LAUNCHER_PREFIXES = ("PMI_", "PMIX_", "HYDRA_", "OMPI_", "MPI_LOCAL")
+_LAUNCHER_PREFIXES = ("PMI_", "PMIX_", "HYDRA_", "HYDI_", "OMPI_", "MPI_LOCAL")
 #: Of those, the user's own settings, which stay...
 _SETTINGS = ("OMPI_ALLOW_", "OMPI_MCA_btl", "OMPI_MCA_pml")
 #: ...and the rank, which stays in ``os.environ`` for the function to read, but is not inherited.

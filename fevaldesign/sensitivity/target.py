@@ -168,7 +168,7 @@ def choose_rule(study: Study, run: Run) -> Rule:
         return rules.gauss(parameters, order)
     if method in ("auto", "gauss") and not rough and not asked:
         rule = None
-        if 3 ** len(varying) <= most and study.qoi is not None and study.prediction:
+        if 3 ** len(varying) <= most and study.qoi is not None and study.predicts:
             trial = Sampler(run, rules.gauss(parameters, 1), scaling_for(study, study.prediction))
             rule = _converged_gauss(study, trial, study.qoi, most)
         if rule is not None:

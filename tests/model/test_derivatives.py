@@ -185,7 +185,7 @@ def test_every_command_warns_of_too_few_digits(method, data):
     study = printed_decay(5, offset=300).replace(
         lab={"dose": {"values": [1, 3]}},
         sampling={"method": "gauss", "samples": 2},
-        validation={"tolerance": 0.1, "samples": 8},
+        validation={"tolerance": 0.1, "samples": 16},
         model_error={"tolerance": 0.1},
     )
     result = method(study, *data, progress=False)

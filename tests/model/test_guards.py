@@ -31,8 +31,14 @@ def study_of(level, **options):
 @pytest.mark.parametrize("slip", COUPLED)
 @pytest.mark.parametrize("method", [fd.validate, fd.calibrate])
 def test_rows_that_affect_each_other_are_refused(slip, method):
-    with pytest.raises(fd.InputError, match="'level' lets the rows.*vectorised=False"):
+    with pytest.raises(fd.InputError, match=r"'level' lets the rows.*vectorised=False"):
         method(study_of(COUPLED[slip]), DATA, progress=False)
+
+
+def test_a_slip_in_a_parameter_that_varies_little_is_refused():
+    narrow = {"rate": {"distribution": "normal", "mean": 0.1, "sd": 1e-4}}
+    with pytest.raises(fd.InputError, match="'level' lets the rows"):
+        fd.validate(study_of(COUPLED["first"]).replace(parameters=narrow), DATA, progress=False)
 
 
 def test_a_gradient_whose_rows_affect_each_other_is_refused():
@@ -44,9 +50,9 @@ def test_a_gradient_whose_rows_affect_each_other_is_refused():
         fd.influence(study, progress=False)
 
 
-def test_one_tight_solve_of_all_rows_and_random_noise_are_allowed():
+def test_one_solve_of_all_rows_and_random_noise_are_allowed():
     def shared(dose, rate, t):
-        return solve_ivp(lambda _, y: -rate * t * y, (0, 1), dose, rtol=1e-8).y[:, -1]
+        return solve_ivp(lambda _, y: -rate * t * y, (0, 1), dose, rtol=1e-4).y[:, -1]
 
     rng = np.random.default_rng(0)
 
@@ -86,7 +92,7 @@ def test_a_study_with_no_controls():
         result = fd.influence(
             fd.Study(model=model, qoi="area", parameters=parameters), progress=False
         )
-        assert result.prediction.matrix == pytest.approx(np.array([[9, 6], [6, 4.01]]), rel=2e-3)
+        assert result.prediction.matrix == pytest.approx(np.array([[9, 6], [6, 4.01]]), rel=1e-6)
 
 
 def test_only_functions_that_can_reach_mpi_are_tested_for_it():

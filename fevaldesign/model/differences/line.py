@@ -157,10 +157,9 @@ class Line:
         return np.fmax(np.abs(self.values), np.fmax(np.abs(probe.ahead), np.abs(probe.behind)))
 
     def rounding(self, probe: Probe) -> Array:
-        """Return a slope's error from the floats of value and input, or the stated precision."""
-        floats = self.magnitude(probe) + np.abs(self.table[self.name][:, None] * probe.slope)
+        """Return a slope's error from the rounding of floats, and from the stated precision."""
         stated = self.precision * np.abs(self.values)
-        return 2 * probe.gain * (_ROUNDINGS * EPS * floats + stated)
+        return 2 * probe.gain * (_ROUNDINGS * EPS * self.magnitude(probe) + stated)
 
     def printed_unit(self, probe: Probe) -> Array:
         """Return the unit of the last digit that a probe's values show, or zero."""

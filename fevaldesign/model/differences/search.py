@@ -44,6 +44,8 @@ _SAME_CURVATURE, _SAME_KINK = 0.1, 0.01
 #: A long step that moves the function is bisected until it is within this factor of one that does
 #: not, since a cubic must be able to follow the function while its noise is measured.
 _BRACKET, _LONG_STEP = 8, 0.01
+#: At the shortest step, a slope with a smaller relative error is a feature's, and no noise.
+_BARELY_RESOLVED = 0.1
 #: A stair is still flat across this share of a step that it was flat across.
 _NUDGE = 1e-3
 
@@ -82,7 +84,10 @@ def _is_quiet(line: Line, probe: Probe) -> Mask:
 
 
 def _estimate(line: Line, probe: Probe) -> Derivative:
-    return Derivative(probe.slope.copy(), _GAP_MARGIN * np.abs(probe.gap) + line.rounding(probe))
+    # A product with the input, as in a phase, is rounded at the input's own size.
+    of_input = probe.gain * EPS * np.abs(line.table[line.name][:, None] * probe.slope)
+    error = _GAP_MARGIN * np.abs(probe.gap) + line.rounding(probe) + of_input
+    return Derivative(probe.slope.copy(), error)
 
 
 def _zero_if_lost(found: Derivative, doubt: Array, rows: Mask) -> None:
@@ -90,6 +95,15 @@ def _zero_if_lost(found: Derivative, doubt: Array, rows: Mask) -> None:
     lost = rows[:, None] & (np.abs(found.slope) <= doubt)
     found.error[lost] += np.abs(found.slope[lost])
     found.slope[lost] = 0
+
+
+def _at_shortest_step(line: Line, near: Probe) -> Derivative:
+    """Keep a probe that twice its step confirms. Otherwise what is left is noise."""
+    change = np.abs(line.probe(2 * near.step).slope - near.slope)
+    found = Derivative(near.slope, np.abs(near.gap) + _GAP_MARGIN * change + line.rounding(near))
+    if (rows := ~(largest(found.error) < _BARELY_RESOLVED * largest(near.slope))).any():
+        found.put(rows, noisy.from_measured_noise(line.take(rows), near.step[rows]))
+    return found
 
 
 def _narrow(line: Line, wide: Probe) -> Derivative:
@@ -126,7 +140,7 @@ def _narrow(line: Line, wide: Probe) -> Derivative:
         found.put(rows, noisy.from_measured_noise(line.take(rows), wide.step[rows]))
     at_the_end = near.step < 2 * line.shortest
     if (rows := going & moving & at_the_end & np.isfinite(largest(near.slope))).any():
-        found.put(rows, noisy.from_measured_noise(line.take(rows), near.step[rows]))
+        found.put(rows, _at_shortest_step(line.take(rows), near.take(rows)))
     if (rows := going & moving & ~at_the_end).any():
         found.put(rows, _narrow(line.take(rows), near.take(rows)))
     return found
