@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from helpers import ROOT
 from studies import design
+from test_released_results import assert_holds
 
 import fevaldesign as fd
 from fevaldesign.model.run import running
@@ -62,3 +63,15 @@ def test_checkpoint(tmp_path):
     np.testing.assert_equal(found.values.ravel(), [1, 4, np.nan, 16, 25])
     np.testing.assert_equal(found.gradients.ravel(), [2, 4, np.nan, 8, 10])
     assert "ZeroDivisionError" in found.errors[2]
+
+
+@pytest.mark.parametrize(
+    ("method", "field"),
+    [(fd.calibrate, "standard_error"), (fd.design_calibration, "value"), (fd.validate, "pooled")],
+)
+def test_a_study_with_kinds_of_noise_keeps_its_fields(method, field):
+    study = fd.load_study(STORED / "noise/study.toml")
+    now = method(study, STORED / "noise/data.csv", progress=False)
+    stored = json.loads((STORED / f"noise/{now.file_stem}.json").read_text())
+    assert {path for path in fields(stored) if path[0] != "provenance"} <= fields(now.to_dict())
+    assert_holds(now.to_dict()[field], stored[field], field)

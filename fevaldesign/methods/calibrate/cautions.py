@@ -53,9 +53,9 @@ def _nothing_explained(every: list[Goodness]) -> list[Goodness]:
 def _nothing_warning(goodness: Goodness) -> str:
     return (
         f"The fit explains next to nothing of the data: {max(goodness.explained or 0, 0):.0%} of "
-        f"the variation in '{goodness.weighting.observable}'. Do not use the estimate. The search "
-        "may have missed the optimum, so centre the priors on a better guess. Otherwise the model "
-        "or the units are wrong, or the noise swamps the signal."
+        f"the variation in '{goodness.weighting.observable}'. Do not rely on the estimate. The "
+        "search may have missed the optimum, so centre the priors on a better guess. Otherwise the "
+        "model or the units are wrong, or the noise swamps the signal."
     )
 
 
@@ -84,6 +84,8 @@ def _noise_warnings(study: Study, source: str, goodness: Goodness, level: float)
         notes += overruled_by_column(study, name, source)
     if weighting.stated.correlated and weighting.sweeps is None:
         notes += no_sweep_warnings(study, weighting.series.setups)
+    if goodness.is_noise_free:
+        return notes
     sweeps, drift = weighting.sweeps, weighting.drift
     is_inferred = study.calibration.correlation_length is None
     if (

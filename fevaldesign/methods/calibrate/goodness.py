@@ -86,12 +86,17 @@ class Goodness:
         share, yardstick = self.explained, self.yardstick
         if share is None or share >= _NEXT_TO_NOTHING or (yardstick and yardstick.holds):
             return False
+        sizes = np.abs(self._gradients).max(axis=0)
+        is_level = (np.ptp(self._gradients, axis=0) <= _ROUNDING * sizes).all()
+        if is_level and np.ptp(self.predicted) == 0:
+            return False  # the model is a constant, whatever its parameters
         parameters = self._gradients.shape[1]
         left = max(len(self.predicted) - parameters, 1)
         chance = stats.f.sf(max(share, 0) / parameters / ((1 - share) / left), parameters, left)
         return bool(chance > _BY_CHANCE or self.patterns.runs is not None)
 
-    def _is_noise_free(self) -> bool:
+    @property
+    def is_noise_free(self) -> bool:
         weighting = self.weighting
         variation = 1.0 if weighting.stated.relative else np.ptp(weighting.series.values)
         if weighting.level is not None and self.size < _FAR_BELOW_STATED * weighting.level:
@@ -102,7 +107,7 @@ class Goodness:
     @cached_property
     def patterns(self) -> Patterns:
         weighting, series = self.weighting, self.weighting.series
-        if self._is_noise_free():
+        if self.is_noise_free:
             return Patterns()
         rows, of_readings = weighting.standardised(self.predicted, self._gradients), None
         if len(series.values) > len(series.setups):

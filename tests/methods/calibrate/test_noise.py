@@ -227,3 +227,10 @@ def test_correlated_noise_with_no_sweep_says_so():
     result = fit_line(data, noise="correlated")
     assert notes(result, "taken to be independent")
     assert result.standard_error == pytest.approx(fit_line(data).standard_error)
+
+
+@pytest.mark.parametrize("keys", [{"noise": "relative"}, {"noise": "correlated", "noise_sd": 1}])
+def test_data_without_noise_draw_no_warning(keys):
+    result = fit_line({"t": T, "value": 2 + 3 * T}, **keys)
+    assert result.estimate == pytest.approx({"a": 2, "b": 3})
+    assert result.warnings == ()

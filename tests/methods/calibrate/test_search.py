@@ -58,3 +58,21 @@ def test_a_slow_model_that_fits_well_gets_no_further_start():
     data = {"t": T, "value": np.random.default_rng(0).normal(np.exp(-0.3 * T), 0.01)}
     fd.calibrate(fd.Study(model=model, parameters={"k": normal(0.35, 0.1)}), data, progress=False)
     assert len(tried) < 12
+
+
+def test_a_model_that_is_a_constant_has_nothing_to_explain():
+    study = study_of(lambda t, a: a + 0 * t, {"a": normal(1, 1)})
+    data = {"t": T, "value": np.random.default_rng(0).normal(5, 1, 40)}
+    assert fd.calibrate(study, data, progress=False).warnings == ()
+
+
+def test_a_trend_does_not_hide_a_wrong_frequency():
+    gradient = {"y": lambda t, a, w: {"a": np.sin(w * t), "w": a * t * np.cos(w * t)}}
+    model = fd.FunctionModel(
+        {"y": lambda t, a, w: swing(t, a, w) + 5 * t}, gradients=gradient, vectorised=False
+    )
+    rng = np.random.default_rng(0)
+    t = rng.uniform(0, 10, 16)
+    study = fd.Study(model=model, parameters={"a": normal(2, 0.5), "w": normal(4.1, 0.5)})
+    data = {"t": t, "value": rng.normal(swing(t, 2, 3.1) + 5 * t, 0.1)}
+    assert fd.calibrate(study, data, progress=False).estimate["w"] == pytest.approx(3.1, abs=0.02)
