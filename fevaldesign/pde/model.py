@@ -35,6 +35,7 @@ from fevaldesign.pde.functionals.fields import at_vertices, default_fields, writ
 from fevaldesign.pde.outputs import Output
 from fevaldesign.pde.perturbation.suspects import Suspects
 from fevaldesign.pde.problems import AnyProblem, listed
+from fevaldesign.runtime import mpi
 from fevaldesign.runtime.hashing import digest_repr
 
 #: An observable keeps its tangents, however few the sensors, if it has at most this many inputs
@@ -63,7 +64,8 @@ class UFLModel(Model):
             be a step behind; an unknown, if the script's solution for it is not the model's.
         geometry: A coordinate map: where each point of the mesh really is, as a UFL vector of
             the coordinates and the inputs. All forms are then read on the mapped domain.
-        fields: UFL expressions by name, for figures and ParaView. The default is the unknowns.
+        fields: UFL expressions by name, for figures and ParaView. The default is the unknowns,
+            and the modes that an output reads.
         refine: A function of no arguments that builds the same model on a finer mesh.
         memory: Megabytes, on each rank, for what is kept between evaluations.
         method: ``"adjoint"`` or ``"tangent"`` forces plain solves of that kind.
@@ -134,8 +136,12 @@ class UFLModel(Model):
         )
         self._build: Callable[[], Model] | None = None
 
+        needed = tape.needed_for([t for bound in self._outputs.values() for t in bound.terminals])
+        modes = [block for block in needed.blocks if isinstance(block, ModeBlock)]
         if fields is None:
-            fields = default_fields([f for block in tape.solve_blocks for f in block.functions])
+            unread = [b for b in tape.blocks if isinstance(b, ModeBlock) and b not in modes]
+            shown = [block for block in tape.solve_blocks if block not in unread]
+            fields = default_fields([f for block in shown for f in block.functions])
         self._fields = {
             name: preparer.prepare(as_expression(field, f"The field '{name}'", allow_suspects=True))
             for name, field in fields.items()
@@ -144,13 +150,12 @@ class UFLModel(Model):
         self._stored_adjoints: dict[str, stored_adjoint.StoredAdjoint | None] = {}
         self._fingerprint = ""
         self._closed = False
-        self._keep_mode_shapes()
+        self._keep_shapes(modes)
 
-    def _keep_mode_shapes(self) -> None:
+    def _keep_shapes(self, modes: Sequence[ModeBlock]) -> None:
         """Solve for each mode at the script's own inputs. Its shape there says which mode it is."""
         tape = self._tape
-        read = [t for bound in self._outputs.values() for t in bound.terminals]
-        for block in (each for each in tape.needed_for(read).blocks if isinstance(each, ModeBlock)):
+        for block in modes:
             try:
                 with self._borrowing, np.errstate(all="ignore"):
                     tape.context.state.set_point(self._port.own_inputs)
@@ -340,7 +345,8 @@ class UFLModel(Model):
 
     def _build_again(self) -> Port:
         assert self._build is not None
-        other = self._build()
+        with mpi.together(self.comm):
+            other = self._build()
         if not isinstance(other, UFLModel):
             raise InputError(f"it gave a {type(other).__name__}.")
         if other is not self:

@@ -1,5 +1,6 @@
 """Blocked problems, sub-meshes, eigenproblems and regions: right values, and clear refusals."""
 
+import functools
 import json
 
 import numpy as np
@@ -9,6 +10,9 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from helpers import python
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 from mpi4py import MPI
 from pde_coupled import KINDS, both_ends, line
 from pde_zoo import columns, constants, evaluate, halves, left, nominal, right, scalar
@@ -71,6 +75,55 @@ def test_a_suspect_is_a_factor_on_its_term(kind, output, factor_of):
         found = model.state_sensitivity(output, columns(point), knots=3, **keys)
         assert found.weights.sum() == pytest.approx(point[factor_of] * slope, rel=1e-6)
         assert found.states.min() > 0 and np.ptp(found.states) > 0.1
+
+
+@functools.cache
+def three_fields():
+    """``A y = b`` in each cell, for three Functions whose spaces differ. Each entry is an input."""
+    domain, *_ = scalar(SELF, 1)
+    fields = [fem.Function(fem.functionspace(domain, ("DG", degree))) for degree in range(3)]
+    entries = fem.Constant(domain, np.eye(3, 4))
+    rows = [
+        (dot(entries[i, :], ufl.as_vector([*fields, -1]))) * ufl.TestFunction(f.function_space) * dx
+        for i, f in enumerate(fields)
+    ]
+    inputs = {f"a{i}{j}": entries[i, j] for i, j in np.ndindex(3, 4)}
+    return pde.UFLModel(pde.Problem(rows, fields), inputs=inputs, outputs={"h": fields[1] * dx})
+
+
+@given(arrays(float, (3, 4), elements=st.floats(-1, 1)), st.sampled_from(["adjoint", "tangent"]))
+def test_any_blocked_system_is_solved_and_differentiated_as_by_numpy(entries, method):
+    entries, model = entries + 4 * np.eye(3, 4), three_fields()
+    model.method = method
+    found = evaluate(model, "h", dict(zip(nominal(model), entries.ravel(), strict=True)))
+    inverse = np.linalg.inv(entries[:, :3])
+    y = inverse @ entries[:, 3]
+    expected = np.append(y[1], np.outer(inverse[1], [*-y, 1]))
+    np.testing.assert_allclose(np.append(*found), expected, atol=1e-12)
+
+
+@functools.cache
+def one_string():
+    return pde_coupled.string(SELF)
+
+
+@given(st.floats(1e-3, 1e9), st.floats(1.1, 3.5))
+def test_any_string_has_the_frequencies_of_its_equation(tension, rho):
+    model, exact = one_string()
+    for output, expected in exact(tension, rho).items():
+        found = evaluate(model, output, {"tension": tension, "rho": rho}, wrt=[])[0]
+        np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-7)
+
+
+def test_a_problem_on_a_surface_reads_the_inputs_and_the_position_of_the_body():
+    body = mesh.create_unit_cube(SELF, 2, 2, 2)
+    top, *_ = mesh.create_submesh(body, 2, mesh.locate_entities(body, 2, lambda x: x[2] > 0.9))
+    space, k = fem.functionspace(top, ("Lagrange", 2)), fem.Constant(body, 1.0)
+    u, v, height = fem.Function(space), ufl.TestFunction(space), ufl.SpatialCoordinate(body)[2]
+    residual = (k * dot(grad(u), grad(v)) - height * v) * dx(top)
+    problem = pde.Problem(residual, u, [pde.Dirichlet(k * height, facets=left)])
+    model = pde.UFLModel(problem, inputs={"k": k}, outputs={"h": pde.Mean(k * u)})
+    assert np.append(*evaluate(model, "h", {"k": 2})) == pytest.approx([4 + 1 / 3, 4])
 
 
 def test_an_unknown_with_no_previous_value_is_not_read_in_the_first_step():
@@ -152,9 +205,11 @@ def test_repeated_and_crossing_eigenvalues_are_named():
     model = membrane(1.3)
     assert over_pi_squared(model, "second", 2) == pytest.approx(2, rel=1e-5)
     assert over_pi_squared(model, "first", 1) == pytest.approx(2, rel=1e-5)
-    with pytest.raises(ComputationError, match=r"width = 1: .*'second', 49\.3.*is repeated"):
+    with pytest.raises(
+        ComputationError, match=r"width = 1: .*mode 2 \('second'\), 49\.3.*is repeated"
+    ):
         over_pi_squared(model, "second", 1)
-    with pytest.raises(ComputationError, match=r"crossed: mode 2, .* now mode 3.*may_cross=True"):
+    with pytest.raises(ComputationError, match=r"crossed: mode 2 .* now mode 3.*may_cross=True"):
         over_pi_squared(model, "second", 0.8)
     allowed = membrane(1.3, may_cross=True)
     assert over_pi_squared(allowed, "second", 0.8) == pytest.approx(1 / 0.64 + 4, rel=1e-5)

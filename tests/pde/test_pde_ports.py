@@ -116,6 +116,23 @@ def test_a_model_that_is_not_its_script_fails_with_both_values(name, tmp_path):
     assert cause in " ".join(result.doubts.values())
 
 
+def test_a_script_in_another_file_is_compared_too(tmp_path):
+    script, port = MISMATCHES["a step too few"][0].split("keys = ", 1)
+    (tmp_path / "original.py").write_text(HEAD + script)
+    result = checked(tmp_path, f"from original import *\nkeys = {port}")
+    assert result.own_values[0].in_script == pytest.approx(stepped([1] * 4))
+    assert not result.passed
+
+
+@pytest.mark.parametrize(("load", "matches"), [("q", True), ("2 * q", False)])
+def test_a_solution_that_came_by_an_unseen_route_is_compared(load, matches, tmp_path):
+    lines = f"""
+kept = [None]
+kept[0] = LinearProblem(k * u * v * dx, {load} * v * dx, **LU).solve()
+T = globals()["kept"][0]"""
+    assert checked(tmp_path, steady_script(lines)).matches_script is matches
+
+
 def steady_script(lines, residual="(k * T - S - q) * v * dx", keys=""):
     return f"""
 {lines}

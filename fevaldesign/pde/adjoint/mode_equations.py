@@ -40,7 +40,8 @@ def prepare_modes(
     """Prepare the equations of each mode. Collective."""
     functions = computed_by(problem)
     modes, eigenvalues = functions[::2], functions[1::2]
-    wanted = Wanted(tuple(map(script.name_of, modes)), float(problem.above), problem.may_cross)
+    names = tuple(_label(number, mode) for number, mode in enumerate(modes, 1))
+    wanted = Wanted(names, float(problem.above), problem.may_cross)
     conditions: list[Dirichlet | fem.DirichletBC] = listed(problem.bcs)
     equations = []
     for number, (mode, eigenvalue) in enumerate(zip(modes, eigenvalues, strict=True)):
@@ -60,6 +61,11 @@ def prepare_modes(
         )
         equations.append(ModeEquation(**vars(equation), wanted=wanted, number=number))
     return equations
+
+
+def _label(number: int, mode: fem.Function) -> str:
+    name = script.name_of(mode)
+    return f"mode {number}" if name == "f" else f"mode {number} ('{name}')"
 
 
 def _check_forms(problem: Eigenproblem, mode: fem.Function) -> None:

@@ -30,38 +30,50 @@ SENSORS = 3
 
 
 class Left(NamedTuple):
-    """The solution that a script has left in a model's Functions."""
+    """What a script has left in a model's unknowns, where that is not zero."""
 
     values: Arrays
-    #: The script's name for each Function that it solved for.
-    solved: dict[fem.Function, str]
+    names: dict[fem.Function, str]
+    #: Those that it was seen to solve for.
+    solved: list[fem.Function]
+    #: Those of linear problems, which need no first guess, that it filled in some way unseen.
+    likely: list[fem.Function]
 
 
 def left_by_script(tape: Tape, history: script.History, meant: Collection[object]) -> Left:
-    """Copy what the script has solved for, before the model writes to it. Collective."""
-    context, solved = tape.context, {}
+    """Copy what the script has left in the unknowns, before the model writes there. Collective."""
+    context, left = tape.context, Left({}, {}, [], [])
     for block in tape.solve_blocks:
         in_loop = block.functions[0] in context.variables.evolving
         for function in () if isinstance(block, ModeBlock) else block.functions:
-            origin = history.contents.get(compat.storage(compat.handle(function)))
-            solve = origin and origin.solve
+            if function in meant or not context.anywhere(function.x.array.any()):
+                continue
+            left.values[function] = function.x.array.copy()
+            left.names[function] = script.name_of(function)
+            storage = compat.storage(compat.handle(function))
+            solve = history.contents[storage].solve if storage in history.contents else None
             # One solve before a time loop is its initial state, and one linear solve before a
             # nonlinear problem is a first guess.
             is_start = (
                 solve and not solve.is_repeated and (in_loop or solve.is_linear > block.linear)
             )
-            is_left = solve and not is_start and function not in meant and function.x.array.any()
-            if context.anywhere(is_left):
-                solved[function] = script.name_of(function)
-    previous = tape.loop.previous if tape.loop else {}
-    olds = [old for old, new in previous.items() if new in solved]
-    return Left({function: function.x.array.copy() for function in [*solved, *olds]}, solved)
+            is_unseen = history.has_solved and not solve and storage not in history.written
+            if context.anywhere(solve and not is_start):
+                left.solved.append(function)
+            elif context.anywhere(is_unseen and block.linear):
+                left.likely.append(function)
+    for old, new in tape.loop.previous.items() if tape.loop else ():
+        if new in left.names:
+            left.values[old] = old.x.array.copy()
+    return left
 
 
 class Comparison(NamedTuple):
     """The result of `compare`."""
 
     values: list[OwnValue]
+    #: Whether the script has left a solution.
+    has_solution: bool
     #: The script's name for each solution that the model does not reproduce, and how far off it is.
     differing: dict[str, float]
     #: The outputs on previous values alone whose values are not the script's.
@@ -95,7 +107,9 @@ def compare(
     with tape.context.resources.originals, np.errstate(all="ignore"):
         tape.context.state.set_point(point)
         gaps = _gaps(tape, left)
-        of_script = {name: _of_script(tape, left, outputs[name], at) for name, at in chosen.items()}
+        of_script = {
+            name: _of_script(tape, left, gaps, outputs[name], at) for name, at in chosen.items()
+        }
     values, stale, all_agree = [], [], len(chosen) == len(outputs)
     for name, at in chosen.items():
         theirs = of_script[name]
@@ -111,10 +125,8 @@ def compare(
                 OwnValue(output=name, sensor=row(at, index), value=value, in_script=other)
             )
     # A solution may differ in what no output sees, as a pressure does by a constant.
-    differing = {
-        left.solved[f]: gap for f, gap in gaps.items() if gap > DIFFERENT and not all_agree
-    }
-    return Comparison(values, differing, stale)
+    differing = {left.names[f]: gap for f, gap in gaps.items() if gap > DIFFERENT and not all_agree}
+    return Comparison(values, bool(gaps), differing, stale)
 
 
 def _shown(tape: Tape, output: BoundOutput, sensors: Columns) -> Columns:
@@ -131,17 +143,35 @@ def _shown(tape: Tape, output: BoundOutput, sensors: Columns) -> Columns:
 
 
 def _gaps(tape: Tape, left: Left) -> dict[fem.Function, float]:
-    """Return how far each of the script's solutions is from the model's, for its range."""
-    if not left.solved:
+    """Return how far each of the script's solutions is from the model's, for its range.
+
+    What the script was not seen to solve for counts as a solution if it is the model's, or if it
+    is likely to be one and is not the initial state.
+    """
+    if not left.names:
         return {}
-    sweeps.solve_to_end(tape, left.solved)
+    doubtful = {f for f in left.names if f not in left.solved and f not in left.likely}
+    blocks, loop = tape.needed_for(left.likely)
+    if loop is not None:
+        tape.recompute(blocks)
+        list(loop.levels_to(0))
+        doubtful |= {
+            f for f, gap in _distances(tape, left).items() if f in left.likely and gap <= DIFFERENT
+        }
+    sweeps.solve_to_end(tape, left.names)
+    gaps = _distances(tape, left)
+    return {f: gap for f, gap in gaps.items() if f not in doubtful or gap <= NOTICEABLE}
+
+
+def _distances(tape: Tape, left: Left) -> dict[fem.Function, float]:
+    """Return how far what each unknown holds now is from what the script left, for its range."""
     comm, gaps = tape.context.comm, {}
 
     def largest(values: Array) -> float:
         return float(np.max(comm.allgather(values.max(initial=-np.inf))))
 
     for block in tape.solve_blocks:
-        solved = [function for function in block.functions if function in left.solved]
+        solved = [function for function in block.functions if function in left.names]
         sizes = [largest(np.abs(left.values[function])) for function in solved]
         for function, size in zip(solved, sizes, strict=True):
             theirs = left.values[function]
@@ -155,7 +185,9 @@ def _reads_only_olds(tape: Tape, output: BoundOutput) -> bool:
     return tape.loop is not None and bool(tape.loop.equations.stale_values(output.terminals))
 
 
-def _of_script(tape: Tape, left: Left, output: BoundOutput, sensors: Columns) -> Array:
+def _of_script(
+    tape: Tape, left: Left, solved: Collection[fem.Function], output: BoundOutput, sensors: Columns
+) -> Array:
     """Return an output of the script's solution, and NaN where that does not give it.
 
     It does not if the output reads an earlier time, a Function that the script did not solve for,
@@ -163,7 +195,9 @@ def _of_script(tape: Tape, left: Left, output: BoundOutput, sensors: Columns) ->
     """
     context, count = tape.context, row_count(sensors)
     read = context.variables.computed_in(output.terminals)
-    usable = left.values if _reads_only_olds(tape, output) else left.solved
+    usable = solved
+    if tape.loop is not None and _reads_only_olds(tape, output):
+        usable = [old for old, new in tape.loop.previous.items() if new in solved]
     if not read or not all(function in usable for function in read):
         return np.full(count, np.nan)
     # What the model has assembled is kept by the point, and so would be taken for the script's.

@@ -183,12 +183,12 @@ class Port:
             build: Runs the script again, if a study file has told how.
         """
         doubts, notes = self._rebuilt(build)
-        matches, found = None, comparison.Comparison([], {}, [])
+        matches, found = None, comparison.Comparison([], False, {}, [])
         try:
             found = comparison.compare(
                 self._tape, self._left, self.own_inputs, self._outputs, sensors, evaluate
             )
-            if self._left.solved:
+            if found.has_solution:
                 matches = not (found.differing or set(found.stale) - self._meant)
         except ComputationError as error:
             notes.append(f"The model cannot be solved at the script's own inputs: {error}")

@@ -104,13 +104,11 @@ class FormPreparer:
     def _expanded(self, item: ufl.Form | Expr) -> ufl.Form | Expr:
         item = self._with_parts(symbolic.expand(item))
         self.meshes.admit(item)
-        if len(self.meshes) > 1:
-            if self.position is not None:
-                raise InputError(
-                    "'geometry' does not work with sub-meshes. Write the map into the forms."
-                )
-            item = _with_own_coordinates(item)
-        return item
+        if len(self.meshes) > 1 and self.position is not None:
+            raise InputError(
+                "'geometry' does not work with sub-meshes. Write the map into the forms."
+            )
+        return _with_own_coordinates(item)
 
     def _placed(self, item: ufl.Form | Expr) -> ufl.Form | Expr:
         """Fix the quadrature as if any suspects were 1, and pull back through the map."""
@@ -147,7 +145,10 @@ def _with_own_coordinates(item: ufl.Form | Expr) -> ufl.Form | Expr:
     for integral in item.integrals():
         own, integrand = ufl.SpatialCoordinate(integral.ufl_domain()), integral.integrand()
         found = {n: own for n in symbolic.nodes(integrand) if isinstance(n, ufl.SpatialCoordinate)}
-        integrals.append(integral.reconstruct(symbolic.substitute(integrand, found)))
+        is_foreign = any(node != own for node in found)
+        integrals.append(
+            integral.reconstruct(symbolic.substitute(integrand, found)) if is_foreign else integral
+        )
     return ufl.Form(integrals)
 
 

@@ -1,10 +1,11 @@
 """Following a script up to the line that builds a model, to learn what went into its data.
 
-The script is only read. Its branches are all taken, and its own functions are entered. A library's
-function is judged by its name, and is otherwise taken to pass on what it is given.
+The script is only read. Its branches are all taken, and its own functions and modules are entered.
+A library's function is judged by its name, and otherwise passes on what it is given.
 """
 
 import ast
+import sys
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -29,6 +30,10 @@ class History(NamedTuple):
     reads: Places
     #: What went into each Function and Constant, by `compat.storage`.
     contents: dict[Hashable, Origin]
+    #: Those that the script was seen to write into, as against those that it only got hold of.
+    written: set[Hashable]
+    #: Whether it has solved anything at all.
+    has_solved: bool
 
 
 def read_history() -> History:
@@ -36,7 +41,7 @@ def read_history() -> History:
     running = list(frames.callers())[::-1]
     reader = _Reader({frame.f_code for frame in running})
     if not running:
-        return History({}, {})
+        return History({}, {}, set(), has_solved=False)
     file = running[0].f_code.co_filename
     before = frames.earlier_cells(running[0])
     if running[0].f_code.co_name != "<module>":
@@ -54,7 +59,8 @@ def read_history() -> History:
         body = getattr(frames.definition(frame.f_code), "body", [])
         scope.count_assignments(body)
         reader.run(body, scope, until=frame.f_lineno)
-    return History({**reader.latest.read, **reader.reads}, reader.contents)
+    reads = {**reader.latest.read, **reader.reads}
+    return History(reads, reader.contents, reader.written, reader.has_solved)
 
 
 class _Reader:
@@ -62,6 +68,8 @@ class _Reader:
 
     def __init__(self, running: set[CodeType]) -> None:
         self.contents: dict[Hashable, Origin] = {}
+        self.written: set[Hashable] = set()
+        self.has_solved = False
         self.modules: dict[int, Scope] = {}
         self.reads: dict[fem.Constant, str] = {}
         self.building_file: str | None = None
@@ -108,10 +116,25 @@ class _Reader:
                 for _ in range(2):  # the second turn sees what the first one left
                     self.run(node.body, scope, until)
                 self._loops.pop()
+            case ast.Import(names=names):
+                for alias in names:
+                    self._import(alias.name)
+            case ast.ImportFrom(module=str() as module, level=0):
+                self._import(module)
             case ast.With() | ast.Try():
                 for item in node.items if isinstance(node, ast.With) else []:
                     self._origin(item.context_expr, scope)
                 self.run(node.body, scope, until)
+
+    def _import(self, name: str) -> None:
+        """Read one of the user's own modules, such as a script that is ported in another file."""
+        values = getattr(sys.modules.get(name), "__dict__", {})
+        file = values.get("__file__")
+        if isinstance(file, str) and not frames.is_library(file) and id(values) not in self.modules:
+            scope = self.modules[id(values)] = Scope(Path(file).name, values)
+            body = frames.tree_of(file).body
+            scope.count_assignments(body)
+            self.run(body, scope)
 
     def _items(self, node: ast.expr, scope: Scope) -> list[Origin]:
         """Return the origin of each item of a tuple, or the one origin of any other value."""
@@ -156,6 +179,7 @@ class _Reader:
         data = scope.resolve(owner)
         if isinstance(data, fem.Function | fem.Constant):
             self._fill(data, origin, whole=whole)
+            self.written.add(compat.storage(compat.handle(data)))
         elif owner is target and isinstance(data, list | tuple) and syntax.are_functions(data):
             for function in data:
                 self._fill(function, origin, whole=whole)
@@ -235,6 +259,7 @@ class _Reader:
             self._write(receiver, self._evaluated(passed, place), scope, whole=whole)
             return [NOTHING]
         if "solve" in name:
+            self.has_solved = True
             solve = Solve(bool(own.solve and own.solve.is_linear), is_repeated=bool(self._loops))
             origin = replace(self._evaluated(origin, place), fills=frozenset(), solve=solve)
             for unknown, its_scope in own.fills:
@@ -282,8 +307,11 @@ class _Reader:
         if isinstance(function, MethodType):
             values, given = [function.__self__], [NOTHING, *given]
             function = function.__func__
-        if not isinstance(function, FunctionType) or frames.is_library(code := function.__code__):
+        if not isinstance(function, FunctionType) or frames.is_library(
+            function.__code__.co_filename
+        ):
             return None
+        code = function.__code__
         if code in self._entered:
             return [NOTHING]
         tree = frames.definition(code)

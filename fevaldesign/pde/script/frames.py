@@ -39,9 +39,9 @@ def is_shipped() -> bool:
     return any(frame.f_code.co_filename.startswith(_PACKAGE) for frame in callers())
 
 
-def is_library(code: CodeType) -> bool:
-    """Say whether some code is that of an installed package, and so not the user's."""
-    return code.co_filename.startswith(_LIBRARIES) or "site-packages" in code.co_filename
+def is_library(file: str) -> bool:
+    """Say whether a file is that of an installed package, and so not the user's."""
+    return file.startswith(_LIBRARIES) or "site-packages" in file or "dist-packages" in file
 
 
 def _named() -> Iterator[tuple[str, object]]:

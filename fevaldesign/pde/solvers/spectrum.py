@@ -52,7 +52,7 @@ class Wanted:
     """What a user asks of an eigenproblem.
 
     Attributes:
-        names: The script's name for each mode.
+        names: What to call each mode in a message.
         references: The owned entries of each mode, by its number, at the script's own inputs.
     """
 
@@ -109,13 +109,13 @@ class Spectrum:
         name = self._wanted.names[number]
         if number >= len(values):
             raise ComputationError(
-                f"there is no mode '{name}': only {len(values)} eigenvalue(s) lie above "
+                f"there is no {name}: only {len(values)} eigenvalue(s) lie above "
                 f"{self._wanted.above:g}. Check the signs of the forms, or ask for fewer modes"
             )
         gaps = np.abs(np.delete(values, number) - values[number])
         if (gaps <= LEAST_GAP * abs(values[number])).any():
             raise ComputationError(
-                f"the eigenvalue of the mode '{name}', {values[number]:.6g}, is repeated or is "
+                f"the eigenvalue of {name}, {values[number]:.6g}, is repeated or is "
                 f"crossing another: they are within {LEAST_GAP:.1%}, and have no derivative. If "
                 "the body is symmetric, model a half or hold one direction; if not, keep the "
                 "inputs to one side of the crossing"
@@ -135,7 +135,7 @@ class Spectrum:
         best = int(np.abs(overlaps).argmax())
         is_found = overlaps[best] ** 2 >= LEAST_LIKENESS * size
         raise ComputationError(
-            f"eigenvalues have crossed: mode {number + 1}, '{self._wanted.names[number]}', has "
+            f"eigenvalues have crossed: {self._wanted.names[number]} has "
             "another shape here than at the inputs that the script gave"
             f"{f', and that shape is now mode {best + 1}' if is_found else ''}. Keep the inputs, "
             "the script's too, to one side of the crossing. If you mean the eigenvalue in that "
