@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import json
 import re
 
 import numpy as np
@@ -43,6 +44,16 @@ def test_the_readme_goes_from_a_model_to_an_interval(tmp_path):
     result = fd.predict(study, data, progress=False)
     assert result.qoi.interval[0] < 5 * np.exp(-24 * 0.11) < result.qoi.interval[1]
     assert result.verdict == "inadequate"
+
+
+def test_the_page_on_outside_programs_shows_the_demo_and_that_runs(tmp_path):
+    page, demo = "docs/outside-programs.md", ROOT / "demos" / "outside_program"
+    for language, name in [("text", "heater.template"), ("python", "model.py"), ("toml", "study.toml")]:
+        assert (demo / name).read_text().endswith(blocks(page, language)[0])
+    python(demo / "predict.py", cwd=tmp_path)
+    result = json.loads((tmp_path / "results" / "heater" / "prediction.json").read_text())
+    lower, upper = result["qoi"]["interval"]
+    assert lower < 120 / 2.3 * (1 - np.exp(-2.3)) < upper < result["qoi"]["model"]
 
 
 def test_the_example_of_a_suspect():

@@ -14,9 +14,8 @@ HERE = Path(__file__).parent
 def run(power, loss, capacity):
     template = (HERE / "heater.template").read_text()
     Path("heater.in").write_text(template.format(power=power, loss=loss, capacity=capacity))
-    subprocess.run(
-        [sys.executable, "-S", HERE / "heater.py", "heater.in", "heater.out"], check=True
-    )
+    program = [sys.executable, "-S", HERE / "heater.py"]
+    subprocess.run([*program, "heater.in", "heater.out"], check=True)
     t, kelvin = np.loadtxt("heater.out").T
     rise = kelvin - 293.15
     return {"final": rise[-1], "probe": fd.Series(t=t, value=rise)}
