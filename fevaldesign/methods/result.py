@@ -64,7 +64,7 @@ class Result(Record):
 
     def __post_init__(self) -> None:
         model, run = self.study.model, current_run()
-        notes = [*model.doubts().values(), *model.cautions()]
+        notes = [*self.study.origin.warnings, *model.doubts().values(), *model.cautions()]
         if run is not None:
             object.__setattr__(self, "derivative_errors", run.accuracy.typical_errors())
             notes += run.accuracy.warnings()

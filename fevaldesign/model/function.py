@@ -137,7 +137,7 @@ class FunctionModel(Model):
         # An empty name is no column of the table, and so costs no call.
         unknown = [name if name in table and name not in known else "" for name in wrt]
         if any(unknown):
-            moved = functools.partial(self._moved_values, output)
+            moved = functools.partial(self._moved_values, output, count)
             gradients, errors = differentiate(moved, table, values, unknown, self._differencing)
         else:
             gradients, errors = np.zeros((count, 1, len(wrt))), None
@@ -217,10 +217,12 @@ class FunctionModel(Model):
         self._guard(f"'{output}'", functools.partial(self._values, output), table, values)
         return values
 
-    def _moved_values(self, output: str, table: Columns) -> Array:
+    def _moved_values(self, output: str, count: int, table: Columns) -> Array:
         """Return the values for a difference, whose step may leave the function's domain."""
-        if self.vectorised:
-            return self._guarded_values(output, table)
+        if self.vectorised:  # the ``count`` rows that were asked for have passed the guard
+            return (self._values if row_count(table) == count else self._guarded_values)(
+                output, table
+            )
         values = np.full((row_count(table), 1), np.nan)
         for index in range(len(values)):
             with suppress(Exception, SystemExit):

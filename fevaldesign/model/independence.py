@@ -19,7 +19,7 @@ _WIDER = 30
 _REPEATS, _RANGES = 4, 10
 #: After the first test, batches are tested at counts that grow by this factor. The rows of any one
 #: batch may happen to hide the fault.
-_RETEST = 8
+_RETEST = 32
 #: How many rows are tested, and the most among which they are chosen.
 _FEWEST_ROWS, _MOST_ROWS, _CANDIDATES = 2, 3, 256
 

@@ -174,18 +174,25 @@ def _from_plateau(line: Line, near: Probe, far: Probe, found: Derivative) -> Der
     return found
 
 
-def _widen(line: Line, near: Probe, found: Derivative) -> tuple[Derivative, Array]:
+def _widen(
+    line: Line, near: Probe, found: Derivative, farthest: Probe | None = None
+) -> tuple[Derivative, Array]:
     """Lengthen the steps until the slope stands out of the rounding, or is seen to be zero.
 
     Args:
         found: The best estimate so far.
+        farthest: The probe at the longest step, if that has been made.
 
     Returns:
         The derivative, and the slope that could hide in the last digit where it stayed flat.
     """
     is_first = near.step < 2 * FIRST_STEP * line.size
     step = np.where(is_first, _STRIDE * near.step, np.maximum(_LEAP * near.step, _LEAST_LEAP))
-    far = line.probe(np.minimum(step, line.longest))
+    is_last = 2 * step >= line.longest
+    if farthest is not None and is_last.all():
+        far = farthest
+    else:
+        far = line.probe(np.where(is_last, line.longest, step))
     further, change = _estimate(line, far), np.abs(far.slope - found.slope)
 
     agrees = _is_quiet(line, near) & (
@@ -196,9 +203,10 @@ def _widen(line: Line, near: Probe, found: Derivative) -> tuple[Derivative, Arra
     found.put(agrees, better.take(agrees))
 
     flat, moves = near.flat_sides > 0, (far.flat_sides == 0) & np.isfinite(largest(far.slope))
-    one_sided = np.where((near.flat_sides == 2)[:, None], near.gain, 0) * line.printed_unit(far)
-    hidden = np.where((far.flat_sides == 2)[:, None], far.gain * line.printed_unit(far), one_sided)
-    hidden[moves] = 0
+    hidden = np.zeros(line.values.shape)
+    if (rows := (near.flat_sides == 2) & ~moves).any():
+        gain = np.where((far.flat_sides == 2)[:, None], far.gain, near.gain)[rows]
+        hidden[rows] = gain * line.take(rows).printed_unit(far.take(rows))
     if (rows := flat & moves & ~agrees).any():
         part = line.take(rows)
         found.put(rows, _from_plateau(part, near.take(rows), far.take(rows), found.take(rows)))
@@ -209,8 +217,22 @@ def _widen(line: Line, near: Probe, found: Derivative) -> tuple[Derivative, Arra
     going = (agrees & _is_quiet(line, far) & ~_is_precise(line, far)) | (
         flat & (far.flat_sides > 0)
     )
-    if (rows := going & (2 * far.step < line.longest)).any():
-        best, hidden[rows] = _widen(line.take(rows), far.take(rows), found.take(rows))
+    if (rows := going & ~is_last).any():
+        farthest = None if farthest is None else farthest.take(rows)
+        best, hidden[rows] = _widen(line.take(rows), far.take(rows), found.take(rows), farthest)
+        found.put(rows, best)
+    return found, hidden
+
+
+def _from_flat(line: Line, first: Probe, found: Derivative) -> tuple[Derivative, Array]:
+    """As `_widen`, but try the longest step first: most flat rows do not depend on the input."""
+    farthest, hidden = line.probe(line.longest), np.zeros(line.values.shape)
+    if line.values.any():  # zero shows no digits
+        hidden = farthest.gain * line.printed_unit(farthest)
+    if (rows := farthest.flat_sides < 2).any():
+        best, hidden[rows] = _widen(
+            line.take(rows), first.take(rows), found.take(rows), farthest.take(rows)
+        )
         found.put(rows, best)
     return found, hidden
 
@@ -227,8 +249,13 @@ def from_probe(line: Line, first: Probe) -> Found:
         doubt = np.abs(first.gap) + line.rounding(first)
         found.error[flat] = doubt[flat]
         _zero_if_lost(found, doubt, quiet)
-        best, hidden[quiet] = _widen(line.take(quiet), first.take(quiet), found.take(quiet))
-        found.put(quiet, best)
+    for rows, search in [
+        (first.flat_sides == 2, _from_flat),
+        (quiet & (first.flat_sides < 2), _widen),
+    ]:
+        if rows.any():
+            best, hidden[rows] = search(line.take(rows), first.take(rows), found.take(rows))
+            found.put(rows, best)
     if (rows := ~good & ~quiet & np.isfinite(largest(line.values))).any():
         found.put(rows, _narrow(line.take(rows), first.take(rows)))
     return Found(found, good, hidden)

@@ -13,6 +13,8 @@ from fevaldesign.model.differences.settings import Differencing
 
 #: The most rows that are differenced at once, which bounds the memory.
 _BLOCK = 2**16
+#: Up to this many rows, a call costs more than a copy of them.
+_FEW_ROWS = 4096
 #: Its multiples, less their whole part, are shares of a step that no stairs are likely to fit.
 _GOLDEN = 0.6180339887
 #: A move of all inputs may miss what their slopes predict by this share, which curvature explains.
@@ -100,6 +102,14 @@ def _differentiate_block(lines: Sequence[Line], settings: Differencing) -> dict[
     return {name: each.derivative for name, each in found.items()}
 
 
+def _along(block: Line, name: str) -> Line:
+    """Return the line of one input. If that varies anyway, one call may serve both its sides."""
+    column = block.table[name]
+    return replace(
+        block, name=name, joined=1 < len(column) <= _FEW_ROWS and column[0] != column[-1]
+    )
+
+
 def differentiate(
     function: Callable[[Columns], Array],
     table: Columns,
@@ -123,7 +133,7 @@ def differentiate(
         rows = slice(start, start + _BLOCK)
         block = Line(function, take(table, rows), values[rows], "", settings.precision)
         with np.errstate(all="ignore"):
-            found = _differentiate_block([replace(block, name=name) for name in taken], settings)
+            found = _differentiate_block([_along(block, name) for name in taken], settings)
         for index, name in enumerate(names):
             if name in found:
                 slopes[rows, :, index], errors[rows, :, index] = found[name]
