@@ -20,7 +20,7 @@ from fevaldesign.model_error.linearisation import Linearisation, linearise, qoi_
 from fevaldesign.model_error.noise import Noise, noise_of
 from fevaldesign.model_error.quantities import Quantities, quantities_of, state_grid
 from fevaldesign.model_error.scales import Scale, excess_of, scale_of
-from fevaldesign.model_error.sweep_noise import Drifts, Sweep, drifting_noise
+from fevaldesign.model_error.sweep_noise import Drifts, Sweep, drifting_noise, smooth_trend
 from fevaldesign.model_error.terms import Term, term_derivatives, terms_of
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse
@@ -96,10 +96,19 @@ class Evidence:
     drifts: dict[int, Drifts] = field(default_factory=dict)
 
     def sweep(self, index: int) -> Sweep:
-        """Return the errors of one observable."""
+        """Return the errors of one observable, with variances that follow their smooth trend.
+
+        Variances from the readings themselves would carry the noise into the weighted trend, which
+        would then explain it.
+        """
         own = self.observations.take(self.observations.observable == index)
-        slopes = own.quantities.slopes
-        return Sweep(self.series[index], own.errors, slopes, own.per_absolute, own.per_relative)
+        series, scale = self.series[index], self.scales[index]
+        trend = smooth_trend(series.setups, own.quantities.slopes)
+        values = scale.value(trend @ (trend.T @ own.errors))
+        per_absolute = 1 / (repeats_of(series).weights * scale.derivative(values) ** 2)
+        sizes = np.maximum(np.abs(values), _LEAST_SIZE * np.abs(scale.amplitude))
+        per_relative = per_absolute * sizes**2 if series.noise_sd is None else per_absolute
+        return Sweep(series, own.errors, trend, per_absolute, per_relative)
 
     def pooled(self, rows: Any = slice(None)) -> Observations:
         """Return some of the observations, with neighbours pooled if they are many."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fevaldesign.columns import Array
-from fevaldesign.lab.data import Series
+from fevaldesign.lab.data import Series, Setups
 from fevaldesign.lab.noise.drift import (
     LEAST_FREEDOM,
     Correlation,
@@ -31,28 +31,33 @@ _EXPERIMENTS_PER_COLUMN, _DEGREE = 4, 3
 _WIDE = 10.0
 
 
+def smooth_trend(setups: Setups, slopes: Array) -> Array:
+    """Return orthonormal columns that follow a smooth flaw. Few experiments get only the plainest.
+
+    Args:
+        slopes: The errors' derivatives with respect to a uniform flaw in each term.
+    """
+    settings = [x for x in setups.settings.values() if np.ptp(x) > 0]
+    logs = [np.log(x) for x in settings if 0 < _WIDE * x.min() < x.max()]
+    plain, logs = ([(x - x.mean()) / x.std() for x in each] for each in (settings, logs))
+    columns = [np.ones(len(setups)), *plain, *slopes.T, *logs]
+    columns += [x**power for power in range(2, _DEGREE + 1) for x in plain]
+    columns += [x * y for index, x in enumerate(plain) for y in plain[:index]]
+    columns += [x * slope for x in plain for slope in slopes.T]
+    most = max(1, len(setups) // _EXPERIMENTS_PER_COLUMN)
+    return orthonormal(np.column_stack(columns[:most]))
+
+
 class Sweep(NamedTuple):
     """One observable's errors. Every array has a row for each experiment."""
 
     series: Series
     errors: Array
-    #: The errors' derivatives with respect to a uniform flaw in each term.
-    slopes: Array
+    #: From `smooth_trend`.
+    trend: Array
     #: The variance of an error, for a unit of absolute noise and for a unit of relative noise.
     per_absolute: Array
     per_relative: Array
-
-    def trend(self) -> Array:
-        """Return orthonormal columns that follow a smooth flaw, the plainest first."""
-        settings = [x for x in self.series.setups.settings.values() if np.ptp(x) > 0]
-        logs = [np.log(x) for x in settings if 0 < _WIDE * x.min() < x.max()]
-        plain, logs = ([(x - x.mean()) / x.std() for x in each] for each in (settings, logs))
-        columns = [np.ones(len(self.errors)), *plain, *self.slopes.T, *logs]
-        columns += [x**power for power in range(2, _DEGREE + 1) for x in plain]
-        columns += [x * y for index, x in enumerate(plain) for y in plain[:index]]
-        columns += [x * slope for x in plain for slope in self.slopes.T]
-        most = max(1, len(self.errors) // _EXPERIMENTS_PER_COLUMN)
-        return orthonormal(np.column_stack(columns[:most]))
 
     def deviations(self, relative: bool) -> Array:
         return np.sqrt(self.per_relative if relative else self.per_absolute)
@@ -60,7 +65,7 @@ class Sweep(NamedTuple):
     def standardised(self, relative: bool) -> tuple[Array, Array]:
         """Return the trend and the errors, in units of one kind of noise."""
         deviations = self.deviations(relative)
-        return self.trend() / deviations[:, None], self.errors / deviations
+        return self.trend / deviations[:, None], self.errors / deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +107,7 @@ def drifting_noise(
             scatter = scatter * sweep.per_absolute / sweep.per_relative
         stated = typical.fraction if isinstance(typical, Relative) else typical
         level = level_of_means(stated, series, float(scatter.sum()))
-    is_dense = len(sweeps) - sweep.trend().shape[1] >= LEAST_FREEDOM
+    is_dense = len(sweeps) - sweep.trend.shape[1] >= LEAST_FREEDOM
     kinds = [False, True] if is_dense and 0 < noise.proportional < 1 else [relative]
     length = study.calibration.correlation_length
     found = {kind: infer_drift(sweeps, *sweep.standardised(kind), level, length) for kind in kinds}

@@ -20,10 +20,10 @@ _LEAST_ERROR, _LEAST_SHARE = 1e-3, 0.3
 
 def _pattern_warnings(evidence: Evidence, index: int, noise: float | Relative) -> list[str]:
     """Test what a smooth trend leaves of one observable's errors, taken as independent."""
-    study, sweep, known = evidence.subject.study, evidence.sweep(index), evidence.noises[index]
-    series, relative = sweep.series, isinstance(noise, Relative)
-    if len(sweep.errors) < _FEWEST:
+    study, series, known = evidence.subject.study, evidence.series[index], evidence.noises[index]
+    if len(series.setups) < _FEWEST:
         return []
+    sweep, relative = evidence.sweep(index), isinstance(noise, Relative)
     trend, errors = sweep.standardised(relative)
     residuals = errors - trend @ np.linalg.lstsq(trend, errors)[0]
     level = noise.fraction if isinstance(noise, Relative) else noise / known.unit

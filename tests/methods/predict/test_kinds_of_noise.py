@@ -76,3 +76,15 @@ def test_a_drift_widens_the_interval_and_is_warned_of_if_it_is_ignored():
     )
     assert not notes(white, "residuals")
     assert np.ptp(allowed.qoi.interval) > 1.3 * np.ptp(white.qoi.interval)
+
+
+@pytest.mark.parametrize("relative", [False, True])
+def test_an_unstated_drift_is_inferred_with_its_kind_and_size(relative):
+    study, noise = study_of(noise="correlated"), drifting(np.random.default_rng(2), T, 0.2)
+    values = 1.03 * T + 0.02 * noise * (T if relative else 1)
+    data = read_lab_data(study, {"load": 2, "t": T, "value": values})
+    with running(WithSuspects(study.model), progress=False) as run:
+        evidence = gather(study, run, data)
+    typical = evidence.noises[0].typical()
+    assert (typical.fraction if relative else typical) == pytest.approx(0.02, rel=0.35)
+    assert 0.1 < np.median([drift.length for drift in evidence.drifts[0].draws]) < 0.5
