@@ -4,9 +4,9 @@ A direct solver returns nonsense, and no error, if rounding hides a zero pivot. 
 so if the matrix is not of the kind that it needs.
 """
 
+import math
 from collections.abc import Callable
 
-import numpy as np
 from petsc4py import PETSc
 
 from fevaldesign.columns import Array
@@ -45,7 +45,7 @@ def is_accurate(
     """
 
     def norm(vector: Array) -> float:
-        return float(np.sqrt(context.total(vector @ vector)))
+        return math.sqrt(context.total(float(vector @ vector)))
 
     is_direct, (relative, absolute, *_) = ksp.getType() == "preonly", ksp.getTolerances()
     miss = times(solution) - side
@@ -55,7 +55,7 @@ def is_accurate(
     )
     if missed <= max(allowed * norm(side), absolute):
         return True
-    if not np.isfinite(missed):
+    if not math.isfinite(missed):
         return False
     correction = solve(miss)
     allowed = max(LARGEST_CORRECTION, 0 if is_direct else SLACK * relative)

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from petsc4py import PETSc
@@ -17,9 +17,11 @@ from fevaldesign.columns import Array
 from fevaldesign.errors import ComputationError
 from fevaldesign.pde.assembly.differentiable import Indices
 from fevaldesign.pde.assembly.matrices import KEEP_PATTERN, SAME_PATTERN, MatrixForm, set_entries
-from fevaldesign.pde.context import Context, Layout
-from fevaldesign.pde.solvers import options
+from fevaldesign.pde.context import Context
+from fevaldesign.pde.context.unknowns import Unknowns
+from fevaldesign.pde.solvers import multigrid, options
 from fevaldesign.pde.solvers.accuracy import LEAST_RESPONSE, is_accurate
+from fevaldesign.pde.solvers.choice import NULL_PIVOTS, Choice
 from fevaldesign.pde.solvers.fields import Split, set_splits
 from fevaldesign.pde.solvers.options import configure, last_line, reason_name
 from fevaldesign.pde.solvers.terms import Terms
@@ -32,8 +34,8 @@ BYTES_PER_NONZERO = 12
 #: A guess at the size of factors, relative to the matrix, for a solver that does not report it.
 FILL = 10
 
-#: MUMPS's options: to detect null pivots, and the percentage of workspace beyond its estimate.
-NULL_PIVOTS, EXTRA_WORKSPACE = "mat_mumps_icntl_24", "mat_mumps_icntl_14"
+#: MUMPS's option for the percentage of workspace beyond its estimate.
+EXTRA_WORKSPACE = "mat_mumps_icntl_14"
 #: That percentage as MUMPS sets it, and the one from which more is not going to help.
 DEFAULT_EXTRA_WORKSPACE, MOST_EXTRA_WORKSPACE = 20, 2000
 #: Entries of MUMPS's INFOG: the status, the megabytes on all ranks, and the null pivots found.
@@ -52,16 +54,12 @@ class LinearSystem:
     splits: list[Split]
     #: The form as a sum of fixed matrices, if it is to be assembled in that way.
     terms: Terms | None
-    layout: Layout
+    unknowns: Unknowns
     #: The owned degrees of freedom that have Dirichlet conditions.
     fixed: Indices
-    #: PETSc's options, defaults included, and the names of those that the user gave.
-    options: dict[str, Any]
+    choice: Choice
+    #: The names of the options that the user gave.
     given: tuple[str, ...]
-    #: Whether SciPy's LU is used in place of MUMPS.
-    is_small: bool
-    #: Whether a null pivot is an error.
-    must_be_regular: bool
     #: Whether the matrix is known not to be singular, so that its factors need no test.
     is_regular: bool
 
@@ -77,9 +75,10 @@ class Solver:
     """A matrix with some degrees of freedom fixed, and its factors or its preconditioner."""
 
     def __init__(self, context: Context, system: LinearSystem) -> None:
-        self._context, self._layout, self._fixed = context, system.layout, system.fixed
-        self._form, self._options = system.form, dict(system.options)
-        self._terms, self._must_be_regular = system.terms, system.must_be_regular
+        self._context, self._layout, self._fixed = context, system.unknowns.layout, system.fixed
+        self._form, self._options = system.form, dict(system.choice.options)
+        self._on_trial = system.choice.fallback is not None
+        self._terms, self._must_be_regular = system.terms, system.choice.must_be_regular
         self._system, self.prefix = system, options.new_prefix()
         # A script's Newton options are idle if its problem turns out to be linear.
         self._unread = [name for name in system.given if not name.startswith("snes_")]
@@ -97,16 +96,19 @@ class Solver:
         self.ksp = PETSc.KSP()
         context.own(self)
         self.ksp = self._create_ksp([])
-        self._solves_in_blocks = context.comm.size == 1 and self._uses_mumps()
-        self._solves_transposed = system.is_small or solves_transposed(self.ksp)
-        self.direct = self.ksp.getType() == "preonly"
+        self._note_kind()
         self._checked = self.factorised = False
+
+    def _note_kind(self) -> None:
+        self._solves_in_blocks = self._context.comm.size == 1 and self._uses_mumps()
+        self._solves_transposed = self._system.choice.is_small or solves_transposed(self.ksp)
+        self.direct = self.ksp.getType() == "preonly"
 
     def _create_ksp(self, matrices: Sequence[PETSc.Mat]) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self._context.comm)
         ksp.setOptionsPrefix(self.prefix)
         ksp.setTolerances(rtol=KSP_RTOL)
-        if self._system.is_small:
+        if self._system.choice.is_small:
             ksp.setType("preonly")
             ksp.pc.setType("python")
             ksp.pc.setPythonContext(options.SmallLU())
@@ -138,6 +140,8 @@ class Solver:
             self.matrices = [self.matrix, *([preconditioner.create()] if preconditioner else [])]
             for matrix in self.matrices:
                 matrix.setOption(KEEP_PATTERN, True)
+            if self._options.get("pc_type") == "gamg":
+                multigrid.add_rigid_motions(self.matrices[-1], self._system.unknowns)
             self.ksp.setOperators(*self.matrices)
         if self._system.preconditioner is not None:
             self._system.preconditioner.assemble_into(self.matrices[1])
@@ -152,6 +156,11 @@ class Solver:
         self._context.counts["factorisations"] += 1
         self._checked = self.factorised = False
         self._for_transpose = None
+        if self._on_trial and finite:
+            if self._system.choice.fallback and is_symmetric(self._context, self.matrix):
+                self._for_transpose = self.ksp
+            else:
+                self.recover()
         return finite
 
     @cached_property
@@ -175,9 +184,17 @@ class Solver:
         return self.ksp.pc.getFactorMatrix().getMumpsInfog(entry)
 
     def recover(self) -> bool:
-        """Forget a failed factorisation. Say whether it only lacked room, and now has more."""
-        cramped = False
-        if self._uses_mumps() and self.ksp.pc.getFailedReason():
+        """Forget a failed factorisation. Say whether another attempt may now succeed.
+
+        It may if MUMPS only lacked room, or if multigrid was on trial and MUMPS now takes over.
+        """
+        cramped, was_on_trial = False, self._on_trial
+        if was_on_trial:
+            self._system.choice.fall_back()
+            options.withdraw(self.prefix, self._options)
+            self._options, self._on_trial = dict(self._system.choice.options), False
+            options.publish(self.prefix, self._options)
+        elif self._uses_mumps() and self.ksp.pc.getFailedReason():
             room = int(self._options.get(EXTRA_WORKSPACE, DEFAULT_EXTRA_WORKSPACE))
             status = self._mumps_info(INFOG_STATUS)
             cramped = status in OUT_OF_WORKSPACE and room < MOST_EXTRA_WORKSPACE
@@ -189,7 +206,8 @@ class Solver:
         self.ksp.reset()
         self.ksp.pc.setFailedReason(cast(PETSc.PC.FailedReason, 0))
         self._configure(self.ksp, self.matrices)
-        return cramped
+        self._note_kind()
+        return cramped or was_on_trial
 
     def _times(self, matrix: PETSc.Mat, vector: Array, transposed: bool) -> np.ndarray:
         set_entries(self._x, vector)
@@ -256,7 +274,9 @@ class Solver:
             try:
                 cause = self._attempt(sides, result, transposed)
             except PETSc.Error as error:
-                raise ComputationError(f"PETSc stopped a solve: {last_line(error)}") from None
+                cause = f"PETSc stopped a solve: {last_line(error)}"
+                if not self._on_trial:
+                    raise ComputationError(cause) from None
             if cause is None:
                 break
             if not self.recover():

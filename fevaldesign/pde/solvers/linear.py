@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from fevaldesign.errors import ComputationError
-from fevaldesign.pde import compat, symbolic
+from fevaldesign.pde import symbolic
 from fevaldesign.pde.assembly.differentiable import Indices
 from fevaldesign.pde.assembly.matrices import MatrixForm
 from fevaldesign.pde.context import Context
@@ -14,7 +14,8 @@ from fevaldesign.pde.context.state import always_new
 from fevaldesign.pde.context.unknowns import Unknowns
 from fevaldesign.pde.context.variables import Terminal
 from fevaldesign.pde.solvers import options
-from fevaldesign.pde.solvers.factorisation import NULL_PIVOTS, LinearSystem, Solver
+from fevaldesign.pde.solvers.choice import choose
+from fevaldesign.pde.solvers.factorisation import LinearSystem, Solver
 from fevaldesign.pde.solvers.fields import splits_of
 from fevaldesign.pde.solvers.terms import Terms, terms_of
 
@@ -64,21 +65,12 @@ class Operator:
         self.terminals = frozenset[Terminal]().union(*read)
         self._linear = self.terminals.isdisjoint(unknowns.functions)
         self.given = options.cleaned(given)
-        unchosen = not any(name.startswith(("ksp_", "pc_", "mat_")) for name in self.given)
-        has_fields = unknowns.is_blocked or unknowns.spaces[0].ufl_element().is_mixed
-        mixed = has_fields and not is_regular
-        small = context.comm.size == 1 and self.layout.total <= options.SMALL
-        self._is_small = unchosen and small and not mixed
-        dimension = max(space.mesh.topology.dim for space in unknowns.spaces)
-        dense = any(map(compat.is_real, unknowns.functions))
-        self.options = self.given
-        if not self._is_small:
-            self.options = options.solver_options(dimension, given, has_dense_rows=dense)
-        # A pressure that nothing fixes leaves a pivot of rounding size, and no other sign.
-        has_mumps = self.options.get("pc_factor_mat_solver_type") == "mumps"
-        self._must_be_regular = mixed and has_mumps and NULL_PIVOTS not in self.given
-        if self._must_be_regular:
-            self.options[NULL_PIVOTS] = 1
+        evolving = context.variables.evolving
+        in_loop = unknowns.functions[0] in evolving
+        changes = not self.terminals.isdisjoint(evolving.difference(context.variables.clocks))
+        factors_last = not self._linear or (in_loop and not changes)
+        self.choice = choose(unknowns, self.given, is_regular=is_regular, factors_last=factors_last)
+        self._inputs = context.graph.inputs_of(self.terminals)
         self._key = context.state.key(self.terminals)
         #: Least recently used first.
         self._solvers: OrderedDict[Hashable, _Entry] = OrderedDict()
@@ -95,20 +87,18 @@ class Operator:
     def _system(self) -> LinearSystem:
         context, spaces, preconditioner = self.context, self._unknowns.spaces, None
         # With no iteration, a solver would return the solution for the preconditioner's matrix.
-        is_direct = self._is_small or self.options.get("ksp_type") == "preonly"
-        if self._preconditioner is not None and not is_direct:
+        is_direct = self.choice.is_small or self.choice.options.get("ksp_type") == "preonly"
+        if self._preconditioner is not None and not is_direct and not self.choice.fallback:
             preconditioner = MatrixForm(context, self._preconditioner, spaces)
         return LinearSystem(
             form=MatrixForm(context, self.blocks, spaces),
             preconditioner=preconditioner,
-            splits=splits_of(self._unknowns, self.options),
+            splits=splits_of(self._unknowns, self.choice.options),
             terms=self.terms,
-            layout=self.layout,
+            unknowns=self._unknowns,
             fixed=self.fixed,
-            options=self.options,
+            choice=self.choice,
             given=tuple(self.given),
-            is_small=self._is_small,
-            must_be_regular=self._must_be_regular,
             is_regular=self._is_regular,
         )
 
@@ -147,7 +137,9 @@ class Operator:
 
     def _vacant(self, key: Hashable, keep: bool) -> Solver:
         """Return a new solver, or take one away from the matrix that needs it least."""
-        if not self._solvers or (keep and self._is_wanted(key) and self._reserve_memory()):
+        if not self._solvers or (
+            keep and self._has_room() and self._is_wanted(key) and self._reserve_memory()
+        ):
             return Solver(self.context, self._system)
         # If even the oldest served this call, the matrices come in a cycle too long to hold.
         cycling = next(iter(self._solvers.values())).call == self.context.state.call
@@ -158,18 +150,19 @@ class Operator:
                 self._dropped.popitem(last=False)
         return entry.solver
 
+    def _has_room(self) -> bool:
+        return len(self._solvers) < MOST_FACTORISATIONS
+
     def _is_wanted(self, key: Hashable) -> bool:
         """Say whether this matrix has come back, or the batch has more matrices than solvers."""
         batch = self.context.state.batch or {}
-        names = [name for name in self.context.graph.inputs_of(self.terminals) if name in batch]
+        names = [name for name in self._inputs if name in batch]
         distinct = len(set(zip(*(batch[name].tolist() for name in names), strict=True)))
         return key in self._dropped or len(self._solvers) < distinct
 
     def _reserve_memory(self) -> bool:
         """Charge one more solver to the budget if it fits, and say whether it did."""
         resources = self.context.resources
-        if len(self._solvers) >= MOST_FACTORISATIONS:
-            return False
         if not self._solver_bytes:
             first = next(iter(self._solvers.values())).solver
             if not first.factorised:

@@ -67,12 +67,12 @@ class Newton:
         self._test = ConvergenceTest(self._norms, self._solver.reaches)
 
         # The line search and the test are chosen here only if the user's options leave them open.
-        options, is_newton = operator.options, self._snes.getType() == "newtonls"
+        options, is_newton = operator.choice.options, self._snes.getType() == "newtonls"
         self._own_search = is_newton and "snes_linesearch_type" not in options
         self._own_test = is_newton and not any(name in options for name in _TEST_OPTIONS)
         if self._own_test:
             self._snes.setConvergenceTest(cast(SNESConvergedFunction, self._test))
-        self._is_large = self._layout.total >= LARGE and self._solver.direct
+        self._is_large = self._layout.total >= LARGE
         #: What load stepping takes away from the residual.
         self._offset: Array | float = 0.0
         #: Why the last attempt failed.
@@ -107,7 +107,8 @@ class Newton:
         self._offset = 0.0
         if self._norms.count > 1:
             self._test.load_size = self._residual_norm(cold, values)
-        if warm is not None and self._is_large and self._own_test and self._solver.factorised:
+        has_factors = self._solver.direct and self._solver.factorised
+        if warm is not None and self._is_large and self._own_test and has_factors:
             warm = self._improve_guess(warm, values)
         if warm is None or warm is cold or not self._attempt(warm, values):
             self._solve_cold(cold, values)

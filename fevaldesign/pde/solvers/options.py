@@ -2,18 +2,23 @@
 
 import atexit
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, cast
 
+import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.sparse.linalg import splu
 
+from fevaldesign.columns import Array
 from fevaldesign.errors import InputError
 
 PREFIX = "fevaldesign"
 #: Up to this many unknowns, a call to MUMPS costs more than the arithmetic.
 SMALL = 500
+#: Up to this many, so does a call to a sparse solver of any kind.
+TINY = 100
 #: From this many, an assembly or a factorisation costs enough to be worth avoiding.
 LARGE = 1000
 #: MUMPS's codes for fill-reducing orderings: approximate minimum fill, METIS, and the approximate
@@ -104,33 +109,44 @@ def last_line(error: Exception) -> str:
 
 
 class SmallLU:
-    """SciPy's SuperLU, which pivots, as a PETSc preconditioner.
+    """SciPy's LU, which pivots, as a PETSc preconditioner: LAPACK's if tiny, and else SuperLU.
 
-    PETSc's compressed rows are read as SciPy's compressed columns, so the factors are those of
-    the transpose. The methods' names are the ones that PETSc calls.
+    PETSc's compressed rows are read as compressed columns, so the factors are those of the
+    transpose. The methods' names are the ones that PETSc calls.
     """
 
     def __init__(self) -> None:
         self._transpose: sparse.csc_array | None = None
-        self._factors: SuperLU | None = None
+        #: Solves with the factors, transposed if its second argument says so.
+        self._solve: Callable[[Array, bool], Array] | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
         starts, columns, values = pc.getOperators()[0].getValuesCSR()
         if self._transpose is None:
             self._transpose = sparse.csc_array((values, columns, starts))
         self._transpose.data = values
-        try:
-            self._factors = splu(self._transpose, permc_spec="MMD_AT_PLUS_A")
-        except RuntimeError:
-            self._factors = None
+        factorise = _dense_lu if len(starts) <= TINY else _sparse_lu
+        self._solve = factorise(self._transpose)
+        if self._solve is None:
             zero_pivot = PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT
             pc.setFailedReason(cast(PETSc.PC.FailedReason, zero_pivot))
 
-    def apply(
-        self, pc: PETSc.PC, side: PETSc.Vec, result: PETSc.Vec, transposed: str = "T"
-    ) -> None:
-        if self._factors is not None:
-            result.setArray(self._factors.solve(side.array_r, transposed))
+    def apply(self, pc: PETSc.PC, side: PETSc.Vec, result: PETSc.Vec, turned: bool = True) -> None:
+        if self._solve is not None:
+            result.setArray(cast(Any, self._solve(np.asarray(side.array_r, float), turned)))
 
     def applyTranspose(self, pc: PETSc.PC, side: PETSc.Vec, result: PETSc.Vec) -> None:
-        self.apply(pc, side, result, "N")
+        self.apply(pc, side, result, turned=False)
+
+
+def _dense_lu(matrix: sparse.csc_array) -> Callable[[Array, bool], Array] | None:
+    factors, pivots, zero_pivot = dgetrf(matrix.toarray(), overwrite_a=True)
+    return None if zero_pivot else lambda side, turned: dgetrs(factors, pivots, side, turned)[0]
+
+
+def _sparse_lu(matrix: sparse.csc_array) -> Callable[[Array, bool], Array] | None:
+    try:
+        factors = splu(matrix, permc_spec="MMD_AT_PLUS_A")
+    except RuntimeError:
+        return None
+    return lambda side, turned: factors.solve(side, "T" if turned else "N")

@@ -57,6 +57,8 @@ class TransposedCopy:
         self._matrices = self._matrices or [PETSc.Mat() for _ in matrices]
         for matrix, transposed in zip(matrices, self._matrices, strict=True):
             matrix.transpose(transposed)
+            if motions := matrix.getNearNullSpace():
+                transposed.setNearNullSpace(motions)
         if not self.ksp:
             self.ksp = self._create(self._matrices)
 
