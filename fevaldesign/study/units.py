@@ -93,12 +93,16 @@ def _powers(unit: Any) -> dict[str, Any]:
     return dict(_registry().Quantity(1.0, unit).unit_items())
 
 
+def is_unit(text: str) -> bool:
+    return _parse(text) is not None
+
+
 def parse_unit(entry: Any) -> str:
     """Check an entry of [units]."""
     if not isinstance(entry, str) or not entry.isprintable():
         raise ValueError(f'{entry!r:.60} is not a unit. Write one in quotes, such as "m/s".')
     text = entry.strip() or "1"
-    if _parse(text) is None:
+    if not is_unit(text):
         raise ValueError(
             f'{entry!r:.60} is not a unit that Pint knows. Write one such as "m/s^2", "W/(m K)" '
             'or "degC", or "1" for a pure number.'

@@ -54,6 +54,15 @@ DROPS = workbook(
         (ONE, "ok,t,value\nTRUE,1,10\nfalse,?,x\ntrue,2,20\n", {"where": {"ok": True}}, HEIGHTS),
         (ONE, "n,t,value\n#1,1,10\n#1,2,20\nMean,2,9\n", {"where": {"n": "#1"}}, HEIGHTS),
         (ONE, "n,t,value\nraw,1,9\nmean,1,10\nmean,2,20\n", {"where": {"n": "mean"}}, HEIGHTS),
+        (
+            TWO,
+            workbook(
+                Means=[["height", "speed"], [15, 5]],
+                Data=[["t", "observable", "value"], [1, "height", 10], [2, "height", 20]],
+            ),
+            {},
+            HEIGHTS,
+        ),
         (ONE, DROPS, {"sheet": "first"}, {"height": [[1, 10]]}),
         (ONE, DROPS, {"sheet": ["First", "Second"]}, HEIGHTS),
         (ONE, "height = g * t\n14 rows\n\nData: height t\n10E0 1\n20E0 2\n", {}, HEIGHTS),

@@ -112,6 +112,7 @@ WIDE = {"T": [[0.5, 293.15]], "x": [[0.5, 0.03]]}
         ("t [ms],T [°C],x [µm],note\n500,20,3e4,".encode() + b"\xff", {}),
         ("t [ms],T [Â°C],x [Âµm]\n500,20,3e4\n", {}),
         ("t,T [°C],x (cm)\nms,°C,-\n500,20,3\n", {}),
+        ("Time,Temp,Gap\nms,°C,cm\n500,20,3\n", {"header": ["t", "T", "x"]}),
         ("t,T,x\nms,degC,[cm]\n500,20,3\n", {}),
         ("t T x\n[ms] [degC] [cm]\n500 20 3\n", {}),
         ("t [ms],T (mean) (°C),x (raw) [cm]\n500,20,3\n", {}),

@@ -85,6 +85,7 @@ def unused_columns(request: Request, source: str, layout: Layout) -> list[str]:
     header, warnings = layout.header, []
     unused = [i for i, cell in enumerate(header) if cell and i not in layout.taken]
     readings = [n for name, i in layout.readings for n in (name, split_unit(header[i])[0]) if n]
+    noise_set_aside = request.data.columns.get(NOISE) == ""
     for index in unused if layout.values else ():
         name = split_unit(header[index])[0]
         lead = f"The column {quoted([header[index]])} of {source} is not used"
@@ -94,9 +95,7 @@ def unused_columns(request: Request, source: str, layout: Layout) -> list[str]:
                 f"{lead}, although it is named after an output, since {reason}. To read it, name "
                 "it in columns under [data]."
             )
-        elif request.data.columns.get(NOISE) != "" and looks_like_uncertainty(
-            header[index], readings
-        ):
+        elif looks_like_uncertainty(header[index], readings) and not noise_set_aside:
             cure = (
                 " If it is the standard deviation of each reading, add "
                 f"{NOISE} = {toml(header[index])} to columns under [data]."
@@ -157,9 +156,8 @@ def _guess(
         like = _likeness(study, observables[0] if name == VALUE else name, header[column])
         # With nothing to go by, settings stand first, and readings last.
         is_reading = name == VALUE or name in observables
-        return (like if abs(like) >= _LIKE_ENOUGH else 0), (
-            column - len(header) if is_reading else -column
-        )
+        position = column - len(header) if is_reading else -column
+        return (like if abs(like) >= _LIKE_ENOUGH else 0), position
 
     pairs = [(name, column) for name in names if name != OBSERVABLE for column in numeric]
     for name, column in sorted(pairs, key=lambda pair: score(*pair), reverse=True):

@@ -18,10 +18,11 @@ from fevaldesign.lab.reader.layout import (
 from fevaldesign.lab.tables.body import read_body, refuse_if_empty, rivals
 from fevaldesign.lab.tables.grids import Row, read_grids
 from fevaldesign.lab.tables.headers import MAX_PREAMBLE, SAMPLE, Head, Top, trimmed
-from fevaldesign.lab.tables.names import Names, loose, quoted, split_unit
+from fevaldesign.lab.tables.names import Names, bare_unit, loose, quoted, split_unit
 from fevaldesign.lab.tables.numerals import numeral
 from fevaldesign.lab.tables.table import DataTable, NamedTwice, table_of
 from fevaldesign.study.data_format import NAME, OBSERVABLE, UNIT, VALUE
+from fevaldesign.study.units import is_unit
 
 #: What units add to ASCII, by which to tell a file's code page.
 _SIGNS_OF_UNITS = ["°C", "°F", "[µ", "(µ"]
@@ -148,7 +149,12 @@ def _with_stated_header(request: Request, path: Path, tops: Sequence[Top]) -> li
 def _with_own_header(request: Request, path: Path, tops: Sequence[Top]) -> list[Head]:
     """Return the best header, and those of other sheets that are nearly as good."""
     names = Names(request.header_names())
-    found = [top.by_names(names, [*request.study.parameters, NAME], VALUE) for top in tops]
+    minor = [*request.study.parameters, NAME]
+    found = [top.by_names(names, minor, VALUE) for top in tops]
+    has_long_table = max(score[0] for score, _ in found) > 1
+    if has_long_table and tops[0].grid.sheet is not None:  # a sheet of outputs is then a summary
+        minor += [name for name in request.outputs if name not in request.data.columns]
+        found = [top.by_names(names, minor, VALUE) for top in tops]
     scores = [score for score, _ in found]
     best = scores.index(max(scores))
     if scores[best][1]:
@@ -167,24 +173,28 @@ def _with_own_header(request: Request, path: Path, tops: Sequence[Top]) -> list[
     raise _no_table(request, path, tops)
 
 
-def _replaced_units(head: Head) -> dict[int, str]:
+def _replaced_units(request: Request, head: Head) -> dict[int, str]:
     """Return the units in a header of the file's own, which data.header replaces."""
-    if head.number is not None or not head.above:
+    if head.number is not None:
         return {}
-    number, cells = head.above[-1]
-    if len(trimmed(cells)) != len(head.header):
-        return {}
+    width = len(head.header)
+    own = [row for row in head.above[-2:] if len(trimmed(row[1])) <= width <= len(row[1])]
+    units: dict[int, str] = {}
+    if len(own) == 2 and request.study.units:
+        bare = [bare_unit(cell) for cell in own[1][1][:width]]
+        if all(map(is_unit, filter(None, bare))):
+            units, own = dict(enumerate(bare)), own[:1]
     stated = Names(split_unit(name)[0] for name in head.header if name)
-    for cell, name in zip(cells, head.header, strict=False):
-        if name and (meant := stated.meant(cell)) and split_unit(name)[0] not in meant:
-            raise InputError(
-                f"{head.grid.source}: row {number}: the file calls a column {quoted([cell])} that "
-                f"data.header calls {quoted([name])}. Put the names in the order of the file, or "
-                "use data.columns."
-            )
-    pairs = enumerate(zip(cells, head.header, strict=False))
-    units = {index: split_unit(cell)[1] for index, (cell, name) in pairs if not split_unit(name)[1]}
-    return {index: unit for index, unit in units.items() if unit}
+    for number, cells in own[-1:]:
+        for index, (cell, name) in enumerate(zip(cells, head.header, strict=False)):
+            if name and (meant := stated.meant(cell)) and split_unit(name)[0] not in meant:
+                raise InputError(
+                    f"{head.grid.source}: row {number}: the file calls a column {quoted([cell])} "
+                    f"that data.header calls {quoted([name])}. Put the names in the order of the "
+                    "file, or use data.columns."
+                )
+            units[index] = units.get(index) or split_unit(cell)[1]
+    return {index: unit for index, unit in units.items() if not split_unit(head.header[index])[1]}
 
 
 def _read_one(request: Request, path: Path, tops: Sequence[Top]) -> Found:
@@ -201,7 +211,7 @@ def _read_one(request: Request, path: Path, tops: Sequence[Top]) -> Found:
             + data_lines(request.data, **more)
         )
     table = read_body(head, layout.named, layout.taken)
-    table.units |= _replaced_units(head)
+    table.units |= _replaced_units(request, head)
     return Found(request, table, layout, head.below)
 
 
