@@ -116,8 +116,6 @@ class LabData:
     warnings: list[str] = field(default_factory=list)
     #: How the file was read, for the report.
     notes: list[str] = field(default_factory=list)
-    #: By row, the text in a column named "name".
-    labels: dict[int, str] = field(default_factory=dict)
     #: By a row's place in `Series.order`, the text in a column named "name".
     names: dict[int, str] = field(default_factory=dict)
     #: For each sheet that was read, the place of its first row, and its name in messages.

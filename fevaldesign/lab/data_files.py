@@ -121,9 +121,6 @@ def _gather(study: Study, source: str, tables: Iterable[Found]) -> LabData:
         series=[_series(study, source, some, rows) for some in parts.values()],
         warnings=list(dict.fromkeys([*data.warnings, *converter.warnings])),
         notes=list(dict.fromkeys([*data.notes, *converter.notes])),
-        labels={int(rows[place]): text for place, text in data.names.items()}
-        if len(data.tables) == 1
-        else {},
     )
 
 

@@ -277,3 +277,13 @@ def test_the_limits_are_exact(tmp_path, monkeypatch):
         with pytest.raises(fd.InputError, match="the limit"):
             read(ONE, tmp_path, table)
         monkeypatch.undo()
+
+
+def test_names_of_experiments_stay_with_their_rows_across_sheets(tmp_path):
+    sheets = {title: [["name", "t"], [f"run {title}", t]] for t, title in enumerate("AB", 1)}
+    (tmp_path / "past.xlsx").write_bytes(workbook(**sheets))
+    study = ONE.replace(data={"sheet": ["B", "A"]})
+    data = read_lab_data(study, tmp_path / "past.xlsx", values=False)
+    (series,) = data.series
+    assert series.setups.at["t"].tolist() == [2, 1]
+    assert [data.names[place] for place in series.order] == ["run B", "run A"]

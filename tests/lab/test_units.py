@@ -136,6 +136,18 @@ def test_a_unit_is_converted_wherever_it_stands(tmp_path, contents, data):
 
 
 @pytest.mark.parametrize(
+    "data",
+    [
+        {"columns": {"t": "t [ms]", "value": "value [cm]"}},
+        {"header": ["t [ms]", "observable", "value [cm]"]},
+    ],
+)
+def test_units_from_the_study_hold_for_a_table_in_the_form_of_a_data_sheet(tmp_path, data):
+    readings, _ = read(STUDY.replace(data=data), tmp_path, "t,observable,value\n500,x,3\n")
+    assert readings == {"x": [[0.5, 0.03]]}
+
+
+@pytest.mark.parametrize(
     ("study", "header", "expected", "warning"),
     [
         (STUDY, "t,T [°C],noise_sd [°F]", [1, 293.15, 5], None),
@@ -205,6 +217,8 @@ def test_a_data_sheet_shows_units_and_reads_back(tmp_path, observables, rows):
     readings = {name: [[0.5, 3]] for name in observables}
     assert read(STUDY, tmp_path, sheet.replace(",\n", ",3\n")) == (readings, [])
     assert holds_readings(tmp_path / "data.csv")
+    for_other_files = STUDY.replace(data={"columns": {"t": "t [ms]", "x": "Gap"}})
+    assert read(for_other_files, tmp_path, sheet.replace(",\n", ",3\n"))[0] == readings
 
 
 def test_a_study_without_units_does_not_import_pint():

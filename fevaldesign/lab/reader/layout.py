@@ -8,7 +8,7 @@ from fevaldesign.errors import InputError
 from fevaldesign.lab.data import observable_names
 from fevaldesign.lab.tables.names import Names, loose, places_of, quoted, split_unit, tidy
 from fevaldesign.lab.tables.table import locate
-from fevaldesign.study import Study
+from fevaldesign.study import Study, labels
 from fevaldesign.study.data_format import NAME, NOISE, OBSERVABLE, UNIT, VALUE, DataFormat
 from fevaldesign.study.names import arguments, sensor_names
 
@@ -45,9 +45,8 @@ class Request:
             if isinstance(entry, dict):
                 yield from ((name, observable, text) for observable, text in entry.items())
             else:
-                yield from (
-                    (name, "", text) for text in ([entry] if isinstance(entry, str) else entry)
-                )
+                texts = [entry] if isinstance(entry, str) else entry
+                yield from ((name, "", text) for text in texts)
 
     def header_names(self) -> list[str]:
         """Return all that a header may hold."""
@@ -260,13 +259,21 @@ def is_data_sheet(study: Study, header: Sequence[str]) -> bool:
     """Say whether a header is that of a sheet which a design of this study wrote."""
     names = {tidy(split_unit(cell)[0]) for cell in header if cell != ""}
     own = {*map(tidy, arguments(study)), OBSERVABLE, UNIT, VALUE, NOISE}
-    return {OBSERVABLE, VALUE} <= names <= own
+    # A sheet shows its units. A table without them may rely on [data] to give others.
+    lacks_unit = any(labels.unit_of(study, tidy(cell)) for cell in header)
+    if VALUE in map(tidy, header) and UNIT not in names:
+        lacks_unit |= all(labels.unit_of(study, name) for name in observable_names(study))
+    return {OBSERVABLE, VALUE} <= names <= own and not lacks_unit
 
 
 def for_data_sheet(request: Request, header: Sequence[str]) -> DataFormat:
     """Return [data] without what describes the lab's own files and does not fit a data sheet."""
     data = request.data
-    unfit = {name for name, _, text in request.mapped() if text and not places_of(text, header)}
+    unfit = {
+        name
+        for name, _, text in request.mapped()
+        if text and _column_called("the data sheet", header, text)[0] is None
+    }
     return data.model_copy(
         update={
             "header": None,

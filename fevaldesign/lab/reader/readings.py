@@ -183,10 +183,8 @@ class Reader:
         column = self.layout.noise.get(part.observable, self.layout.noise.get(""))
         if column is None or self.table.columns[column].missing[part.places].all():
             return None
-        noise, own = (
-            self._numbers(NOISE, column, part.places),
-            unit_of_column(self.found, column, NOISE),
-        )
+        noise = self._numbers(NOISE, column, part.places)
+        own = unit_of_column(self.found, column, NOISE)
         for unit, rows in units.items():
             with np.errstate(over="ignore"):
                 noise[rows] *= self.converter.of_noise(
