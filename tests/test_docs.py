@@ -48,7 +48,11 @@ def test_the_readme_goes_from_a_model_to_an_interval(tmp_path):
 
 def test_the_page_on_outside_programs_shows_the_demo_and_that_runs(tmp_path):
     page, demo = "docs/outside-programs.md", ROOT / "demos" / "outside_program"
-    for language, name in [("text", "heater.template"), ("python", "model.py"), ("toml", "study.toml")]:
+    for language, name in [
+        ("text", "heater.template"),
+        ("python", "model.py"),
+        ("toml", "study.toml"),
+    ]:
         assert (demo / name).read_text().endswith(blocks(page, language)[0])
     python(demo / "predict.py", cwd=tmp_path)
     result = json.loads((tmp_path / "results" / "heater" / "prediction.json").read_text())

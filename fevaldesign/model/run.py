@@ -247,6 +247,8 @@ class Run:
         if self.model.comm is None and self.groups > 1 and function not in self._solitary:
             require_solitude(self.model, self.comm, request, simulator)
             self._solitary.add(function)
+            if self._runs is not None:
+                self._runs.exchange()
 
     def _request_reported_stop(self, reports: list[_Report]) -> None:
         reasons = [report.stop_reason for report in reports if report.stop_reason]

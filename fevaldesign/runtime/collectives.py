@@ -84,10 +84,14 @@ def _seconds_for(call: Callable[[int], object], attempt: int) -> float:
     return time.monotonic() - start
 
 
+def caller_of(comm: Any) -> int:
+    """Return the rank that calls first. Rank 0 could be a broadcast's root, and not wait."""
+    return comm.size - 1
+
+
 def is_collective(comm: Any, call: Callable[[int], object]) -> bool:
     """Say whether ``call(attempt)`` waits for the other ranks. Collective."""
-    # The last rank calls, since rank 0 can be the root of a broadcast without waiting for anyone.
-    caller = comm.size - 1
+    caller = caller_of(comm)
     channel, waiting = comm.Dup(), comm.Split(int(comm.rank == caller), comm.rank)
     try:
         duration = 0.0

@@ -107,6 +107,14 @@ def test_ranks_share_the_runs_even_the_one_that_shows_the_outputs(tmp_path, unbr
     assert min(by_rank["0"], by_rank["1"]) > 0.3 * by_rank.total()
 
 
+def test_the_guard_against_collective_functions_repeats_no_run(tmp_path):
+    edits = [("import numpy", "from mpi4py import MPI\nimport numpy")]
+    job = Job(tmp_path, *edits, ('os.environ.get("PMI_RANK", "0")', "str(MPI.COMM_WORLD.rank)"))
+    command("influence", "study.toml", cwd=tmp_path, ranks=2)
+    # Five gradients of seven runs, and three runs for each control that is a whole number.
+    assert (len(job.lines("runs.log")), job.repeats()) == (41, 0)
+
+
 def test_a_kill_ends_the_program_too_and_loses_only_its_run(tmp_path, unbroken):
     job = Job(tmp_path, ("Simulator(run", "Simulator(run, time_limit=500"))
     with job.hanging() as (process, program):

@@ -249,13 +249,11 @@ def from_probe(line: Line, first: Probe) -> Found:
         doubt = np.abs(first.gap) + line.rounding(first)
         found.error[flat] = doubt[flat]
         _zero_if_lost(found, doubt, quiet)
-    for rows, search in [
-        (first.flat_sides == 2, _from_flat),
-        (quiet & (first.flat_sides < 2), _widen),
-    ]:
-        if rows.any():
-            best, hidden[rows] = search(line.take(rows), first.take(rows), found.take(rows))
-            found.put(rows, best)
+    if (rows := first.flat_sides == 2).any():
+        best, hidden[rows] = _from_flat(line.take(rows), first.take(rows), found.take(rows))
+        found.put(rows, best)
+    if (rows := quiet & (first.flat_sides < 2)).any():
+        found.put(rows, _widen(line.take(rows), first.take(rows), found.take(rows))[0])
     if (rows := ~good & ~quiet & np.isfinite(largest(line.values))).any():
         found.put(rows, _narrow(line.take(rows), first.take(rows)))
     return Found(found, good, hidden)

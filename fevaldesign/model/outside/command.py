@@ -133,8 +133,7 @@ class CommandRuns:
     @contextmanager
     def opened(self, checkpoint: Path | None) -> Iterator[None]:
         """Keep the runs of this block beside a checkpoint, which must not have been made yet."""
-        self._runs.failures.clear()
-        self._runs.made.clear()
+        self._runs.begin_command()
         records, verdicts = mpi.on_root(self._comm, lambda: self._look_at_stores(checkpoint))
         self._runs.learn(records)
         self._runs.verdicts.update(verdicts)

@@ -65,6 +65,11 @@ class Runner:
     folder: Path | None
     time_limit: float | None
 
+    @property
+    def forks(self) -> bool:
+        """Whether each run has a process of its own."""
+        return bool(self.folder or self.time_limit)
+
     def _call(self, point: Mapping[str, float]) -> _Answer:
         try:
             with outside_the_job(), watching() as used:
@@ -72,8 +77,8 @@ class Runner:
         except InputError as error:
             return _Answer(RunRecord(point), refusal=str(error))
         except (Exception, SystemExit) as error:
-            failed = RunRecord(point, failure=_cause(error), files=used.digests())
-            return _Answer(failed, _details(error))
+            # It lists no files, since the outputs that it left unwritten would pass for inputs.
+            return _Answer(RunRecord(point, failure=_cause(error)), _details(error))
         return _Answer(RunRecord(point, outputs, files=used.digests()))
 
     def _call_apart(self, point: Mapping[str, float], folder: Path | None, log: Path) -> _Answer:
@@ -93,7 +98,7 @@ class Runner:
         start, folder = time.monotonic(), self.folder and self.folder / name
         log = folder / LOG_NAME if folder else cache.folder("failed-runs") / f"{name}.log"
         try:
-            if folder or self.time_limit:
+            if self.forks:
                 if folder:
                     _clear(folder)
                 log.parent.mkdir(parents=True, exist_ok=True)

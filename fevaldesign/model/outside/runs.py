@@ -78,7 +78,7 @@ class Runs:
         self.store: Path | None = None
         #: The runs that this process has made, until a command takes them.
         self.made: list[RunRecord] = []
-        #: Why runs have failed, since a command last cleared this.
+        #: Why runs have failed, since the last command began.
         self.failures: set[str] = set()
 
     def name(self, point: Mapping[str, float]) -> str:
@@ -96,6 +96,12 @@ class Runs:
             self._known[self.name(record.point)] = record
             if record.failure:
                 self.failures.add(record.failure)
+
+    def begin_command(self) -> None:
+        """Forget the failures, which a new command tries again, and the count of runs."""
+        self._known = {name: record for name, record in self._known.items() if not record.failure}
+        self.failures.clear()
+        self.made.clear()
 
     def records_in(self, store: Path) -> Iterable[RunRecord]:
         """Yield this simulator's runs in a folder."""
