@@ -115,6 +115,7 @@ CASES = {
     "correlated": Case(correlated, CORRELATED, {}),
     "correlated_stated": Case(correlated, CORRELATED | {"noise_sd": 1}),
     "correlated_short": Case(lambda rng: correlated(rng, 40, 0.8), CORRELATED, {}),
+    "correlated_long": Case(lambda rng: correlated(rng, 60), CORRELATED),
     "correlated_and_white": Case(lambda rng: correlated(rng, white=0.5), CORRELATED, {}),
     "correlated_uneven": Case(lambda rng: several_runs(rng, (1, 2, 3), False), CORRELATED, {}),
     "correlated_repeats": Case(lambda rng: several_runs(rng, (1, 1, 1), True), CORRELATED, {}),

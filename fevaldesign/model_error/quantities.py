@@ -183,7 +183,7 @@ def quantities_of(
         slopes=slopes,
         responses=tables,
         stated=by_parameter @ parameter_root(study),
-        controls=np.column_stack([points[name] for name in study.controls]),
+        controls=np.column_stack([np.empty((count, 0)), *(points[c] for c in study.controls)]),
         signal=_signal(study, found, qoi),
         sensor=frame.sensor_positions(found.setups) * _mismatch(study, frame, found)[:, None],
         density=density,

@@ -29,6 +29,8 @@ from fevaldesign.study.values import Relative
 _EXPERIMENTS_PER_COLUMN, _DEGREE = 4, 3
 #: A positive setting that spans more than this ratio enters the trend by its logarithm too.
 _WIDE = 10.0
+#: Errors that scatter about their trend by less than this are rounding, and show no noise.
+_ROUNDING = 1e-8
 
 
 def smooth_trend(setups: Setups, slopes: Array) -> Array:
@@ -107,15 +109,16 @@ def drifting_noise(
             scatter = scatter * sweep.per_absolute / sweep.per_relative
         stated = typical.fraction if isinstance(typical, Relative) else typical
         level = level_of_means(stated, series, float(scatter.sum()))
-    is_dense = len(sweeps) - sweep.trend.shape[1] >= LEAST_FREEDOM
-    kinds = [False, True] if is_dense and 0 < noise.proportional < 1 else [relative]
+    left = sweep.errors - sweep.trend @ (sweep.trend.T @ sweep.errors)
+    shows_noise = len(sweeps) - sweep.trend.shape[1] >= LEAST_FREEDOM and left.std() > _ROUNDING
+    kinds = [False, True] if shows_noise and 0 < noise.proportional < 1 else [relative]
     length = study.calibration.correlation_length
     found = {kind: infer_drift(sweeps, *sweep.standardised(kind), level, length) for kind in kinds}
     relative = max(found, key=lambda kind: _log_evidence(sweep, kind, found[kind]))
     posterior = found[relative]
     if level is not None:
         noise = replace(known_noise(Relative(level) if relative else level), unit=noise.unit)
-    elif is_dense:
+    elif shows_noise:
         noise = replace(noise_from_squares(posterior.squares, posterior.freedom), unit=noise.unit)
     noise = replace(noise, proportional=float(relative))
     return noise, Drifts(sweeps, posterior.draws, sweep.deviations(relative))

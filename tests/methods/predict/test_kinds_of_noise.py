@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from lab_cases import saved
 from noise_cases import correlations, drifting, notes
 
 import fevaldesign as fd
@@ -88,3 +89,12 @@ def test_an_unstated_drift_is_inferred_with_its_kind_and_size(relative):
     typical = evidence.noises[0].typical()
     assert (typical.fraction if relative else typical) == pytest.approx(0.02, rel=0.35)
     assert 0.1 < np.median([drift.length for drift in evidence.drifts[0].draws]) < 0.5
+
+
+def test_exact_data_in_a_study_with_no_controls(tmp_path):
+    model = fd.FunctionModel({"y": lambda t, k: t / k, "q": lambda k: 10 / k})
+    study = study_of(noise="correlated").replace(model=model, prediction={})
+    result = fd.predict(study, {"t": T, "value": T / 2}, progress=False)
+    lower, upper = result.qoi.interval
+    assert lower < 5 < upper and 1e-4 < upper - lower < 1
+    saved(result, tmp_path)
