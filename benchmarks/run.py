@@ -24,6 +24,7 @@ PROJECTILE = """
 import json, sys, time
 start = time.perf_counter()
 import fevaldesign as fd
+from fevaldesign import *  # every name, since each is imported at its first use
 imported = time.perf_counter()
 fd.design(fd.load_study(fd.example("projectile", sys.argv[1])), progress=False)
 print(json.dumps({"import": imported - start, "design": time.perf_counter() - imported}))
@@ -43,12 +44,15 @@ def python(*arguments, ranks=1, **environment):
     return done.stdout, time.perf_counter() - start
 
 
+def printed_result(printed):
+    return next(json.loads(line) for line in printed.splitlines() if line.startswith("{"))
+
+
 def job(name, *arguments, ranks=1):
     """Run one of the measurements in jobs.py. Only those beside the peer can import it."""
     print(f"measuring: {name}", file=sys.stderr, flush=True)
     path = {"PYTHONPATH": str(PEER)} if name.endswith("peer") else {}
-    printed = python(HERE / "jobs.py", name, *arguments, ranks=ranks, **path)[0]
-    return next(json.loads(line) for line in printed.splitlines() if line.startswith("{"))
+    return printed_result(python(HERE / "jobs.py", name, *arguments, ranks=ranks, **path)[0])
 
 
 def median(results, key):
@@ -168,6 +172,19 @@ def larger(flows, unknowns):
     ]
 
 
+def elasticity(ranks):
+    print(f"measuring: elasticity on {ranks} rank(s)", file=sys.stderr, flush=True)
+    result = printed_result(python(HERE / "elasticity.py", "both", 38, ranks=ranks)[0])
+    work = f"3D elasticity, {result['unknowns']:,} unknowns: one value and gradient"
+    return row(
+        work if ranks == 1 else f"The same, split over {ranks} ranks",
+        f"{result['ours']:.1f} s; a bare solve by CG and GAMG, {result['bare']:.1f} s",
+        result["ours"] / result["bare"],
+        "x",
+        most=1.5,
+    )
+
+
 def projectile(folder):
     runs = [json.loads(python("-c", PROJECTILE, folder)[0]) for _ in range(5)]
     design, imported = median(runs, "design"), median(runs, "import")
@@ -175,18 +192,39 @@ def projectile(folder):
     return row("Projectile design, from Python", detail, design / imported, " imports", most=3)
 
 
+def in_turns(command, module, times, **environment):
+    """Return the median times of a command and of a module's import, which take turns."""
+    pairs = [
+        (python(*command, **environment)[1], python("-c", f"import {module}")[1])
+        for _ in range(times)
+    ]
+    return [statistics.median(each) for each in zip(*pairs, strict=True)]
+
+
 def commands(folder):
-    """Time whole commands, first with an empty cache and then with a full one."""
-    lines = [("Command", "Empty cache", "Full cache")]
-    for name in ("river", "projectile"):
-        python("-m", "fevaldesign", "example", name, "--out", folder)
-        words = ["-m", "fevaldesign", "design", folder / f"{name}.toml", "--out"]
-        cache = {"FEVALDESIGN_CACHE": str(folder / f"cache-{name}")}
-        cold, *warm = (python(*words, folder / f"{name}-{i}", **cache)[1] for i in range(4))
-        shown = f"`fevaldesign design {name}.toml`"
-        lines.append((shown, f"{cold:.1f} s", f"{statistics.median(warm):.1f} s"))
-    usage = statistics.median(python("-m", "fevaldesign", "--help")[1] for _ in range(3))
-    return [*lines, ("`fevaldesign --help`", "", f"{usage:.1f} s")]
+    """Time whole commands, from their start to their report."""
+    usage, numpy = in_turns(["-m", "fevaldesign", "--help"], "numpy", 9)
+    python("-m", "fevaldesign", "example", "river", "--out", folder)
+    words = ["-m", "fevaldesign", "design", folder / "river.toml", "--out", folder / "river"]
+    cache = {"FEVALDESIGN_CACHE": str(folder / "cache")}
+    cold = python(*words, **cache)[1]
+    warm, dolfinx = in_turns(words, "mpi4py.MPI, dolfinx.fem.petsc", 5, **cache)
+    return [
+        row(
+            "`fevaldesign --help`",
+            f"{ms(usage)}; the import of NumPy, {ms(numpy)}",
+            usage / numpy,
+            " imports",
+            most=4,
+        ),
+        row(
+            "`fevaldesign design river.toml`, with its report",
+            f"{warm:.1f} s ({cold:.1f} s with an empty cache); the import of DOLFINx, {ms(dolfinx)}",
+            warm / dolfinx,
+            " imports",
+            most=6,
+        ),
+    ]
 
 
 def scaling(each, serial, calls):
@@ -217,8 +255,8 @@ def main(folder):
     unknowns = {mesh: job("flow", mesh, file)["unknowns"] for mesh, file in flows.items()}
     first, difference, scenario = beside_peer(flows["default"])
     second, each, serial, calls = designs(flows["default"])
-    rows = [*first, *second, *larger(flows, unknowns), projectile(folder)]
-    whole = commands(folder)
+    rows = [*first, *second, *larger(flows, unknowns), elasticity(1), elasticity(2)]
+    rows += [projectile(folder), *commands(folder)]
     print(
         f"Measured on {os.cpu_count()} cores ({processor()}), with a load of {load:.1f} at the "
         f"start, in {(time.perf_counter() - start) / 60:.1f} minutes. The river has "
@@ -226,7 +264,6 @@ def main(folder):
         f"Values and gradients agree with the peer's to {difference:.0e}.\n"
     )
     table(("Work", "Measured", "Result", "Target", "Met"), *rows)
-    table(*whole)
     print(f"The model's constants: a = {serial:.2f} s, b = {each:.3f} s, n = {calls:,} calls.\n")
     table(*scaling(each, serial, calls))
 

@@ -1,4 +1,4 @@
-"""The command line."""
+"""The command line. It imports what a command needs only when that runs, to start quickly."""
 
 import inspect
 import os
@@ -9,19 +9,19 @@ import typing
 from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
 import fevaldesign as fd
 from fevaldesign.errors import Error, Stopped, explain
-from fevaldesign.files import results
-from fevaldesign.files.folder import claimed
-from fevaldesign.methods.result import Result
-from fevaldesign.report.check import check_faults, check_lines
 from fevaldesign.runtime import mpi, signals
-from fevaldesign.runtime.checkpoint import checkpoint_path, remove_checkpoint
-from fevaldesign.study.study import fingerprint
+
+if typing.TYPE_CHECKING:
+    from fevaldesign.methods.result import Result
+
+#: A method, or the name of a public one.
+Method = Callable[..., "Result"] | str
 
 app = typer.Typer(
     help="Find the lab experiment that best tests a prediction, then judge the model on its data."
@@ -60,7 +60,7 @@ def _say(*lines: str) -> None:
 
 
 def _apply(
-    method: Callable[..., Result],
+    method: Callable[..., "Result"],
     study: StudyFile,
     data: Data = HERE,
     experiments: Experiments = HERE,
@@ -71,6 +71,11 @@ def _apply(
     quiet: Quiet = False,
 ) -> None:
     """Load a study, apply a method, save its result and print the answer."""
+    from fevaldesign.files import results
+    from fevaldesign.files.folder import claimed
+    from fevaldesign.runtime.checkpoint import checkpoint_path, remove_checkpoint
+    from fevaldesign.study.study import fingerprint
+
     start, comm = time.time(), mpi.world()
     takes = inspect.signature(method).parameters
     tables = {"data": data, "experiments": experiments}
@@ -99,33 +104,41 @@ def _apply(
         raise typer.Exit(Stopped.exit_status)
 
 
-def register(method: Callable[..., Result], summary: str) -> None:
-    """Make a method a command of the same name, whose arguments follow from its signature.
+def register(
+    method: Method,
+    summary: str,
+    *,
+    table: Literal["data", "optional data", "experiments"] | None = None,
+    resumable: bool = False,
+) -> None:
+    """Make a method a command of the same name.
 
-    A method that takes ``data`` or ``experiments`` gets that file as a second argument, which may
-    be left out if ``data`` is None by default. One that takes ``checkpoint`` can be stopped and
-    resumed, and gets ``--max-time`` and ``--fresh``.
+    Args:
+        method: If it is given by its name, it is imported only when the command runs.
+        table: The file that the command takes after the study, as the method's argument so named.
+        resumable: Whether the method takes ``checkpoint`` and ``max_time``. The command then gets
+            ``--max-time`` and ``--fresh``.
     """
-    takes = inspect.signature(method).parameters
     wanted = {"study", "out", "ranks_per_model", "quiet"}
-    if "checkpoint" in takes:
+    if resumable:
         wanted |= {"max_time", "fresh"}
     parameters = []
     for name, parameter in inspect.signature(_apply).parameters.items():
         if name in wanted:
             parameters.append(parameter)
-        elif name == "data" and name in takes and takes[name].default is None:
+        elif table == f"optional {name}":
             parameters.append(parameter.replace(annotation=DataSoFar, default=None))
-        elif name in ("data", "experiments") and name in takes:
+        elif table == name:
             parameters.append(parameter.replace(default=parameter.empty))
 
     def command(**options: Any) -> None:
-        _apply(method, **options)
+        _apply(getattr(fd, method) if isinstance(method, str) else method, **options)
 
     # Typer reads a command's arguments from these two attributes.
     vars(command)["__signature__"] = inspect.Signature(parameters)
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    app.command(method.__name__.replace("_", "-"), help=summary)(command)
+    name = method if isinstance(method, str) else method.__name__
+    app.command(name.replace("_", "-"), help=summary)(command)
 
 
 def _version(asked: bool) -> None:
@@ -157,6 +170,8 @@ def check(
     study: StudyFile, out: Out = HERE, ranks_per_model: Ranks = None, quiet: Quiet = False
 ) -> None:
     """Test the model's gradients, and its mesh. Writes nothing."""
+    from fevaldesign.report.check import check_faults, check_lines
+
     result = fd.check(fd.load_study(study, ranks_per_model=ranks_per_model), progress=not quiet)
     _say(*check_lines(result))
     if not result.passed:
@@ -164,14 +179,25 @@ def check(
     _say("The gradients pass the Taylor test.")
 
 
-register(fd.design_prediction, "Find the experiments that show how wrong the prediction is.")
-register(fd.predict, "Say how wrong the prediction is, from the lab's data.")
-register(fd.influence, "Compute the prediction's influence matrix.")
-register(fd.design, "Find the experiment that best tests the prediction.")
-register(fd.validate, "Judge the model on the lab's data.")
-register(fd.calibrate, "Estimate the parameters from the lab's data.")
-register(fd.design_calibration, "Find the experiments that best fix the parameters.")
-register(fd.rank, "Order past experiments by likeness to the prediction.")
+register(
+    "design_prediction",
+    "Find the experiments that show how wrong the prediction is.",
+    resumable=True,
+)
+register(
+    "predict", "Say how wrong the prediction is, from the lab's data.", table="data", resumable=True
+)
+register("influence", "Compute the prediction's influence matrix.")
+register("design", "Find the experiment that best tests the prediction.", resumable=True)
+register("validate", "Judge the model on the lab's data.", table="data")
+register("calibrate", "Estimate the parameters from the lab's data.", table="data", resumable=True)
+register(
+    "design_calibration",
+    "Find the experiments that best fix the parameters.",
+    table="optional data",
+    resumable=True,
+)
+register("rank", "Order past experiments by likeness to the prediction.", table="experiments")
 
 
 @app.command()

@@ -118,4 +118,6 @@ assert os.path.samefile(importlib.util.find_spec("fevaldesign").origin, "fevalde
 os.stat(".venv/bin/fevaldesign")' 2>/dev/null; then
     install --no-build-isolation --editable .
 fi
+# Python may be told not to keep compiled modules, and would then compile them at every start.
+.venv/bin/python -m compileall -q fevaldesign >/dev/null || true
 echo "$wanted" >.venv/installed

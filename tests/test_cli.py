@@ -1,5 +1,6 @@
 """The commands, on one rank and on several."""
 
+import inspect
 import json
 import os
 import pty
@@ -8,9 +9,12 @@ from contextlib import suppress
 
 import pytest
 from helpers import command, launch, python
+from typer.main import get_command
 
 import fevaldesign as fd
+from fevaldesign.cli import app
 
+NOT_METHODS = {"check", "doctor", "example"}
 DESIGN = ["design", "study.toml", "--out", "out"]
 
 
@@ -47,11 +51,34 @@ sys.argv = ["fevaldesign", "--help"]
 try:
     main()
 finally:
-    print("loaded:", [name for name in ["dolfinx", "matplotlib", "gmsh"] if name in sys.modules])
+    heavy = ["dolfinx", "matplotlib", "gmsh", "scipy", "pydantic", "pint"]
+    print("loaded:", [name for name in heavy if name in sys.modules])
 """
     printed = python("-c", script).stdout
     assert "design-calibration" in printed
     assert "loaded: []" in printed
+
+
+@pytest.mark.parametrize("name", sorted(get_command(app).commands.keys() - NOT_METHODS))
+def test_a_command_takes_what_its_method_does(name):
+    given = {each.name: each for each in get_command(app).commands[name].params}
+    takes = inspect.signature(getattr(fd, name.replace("-", "_"))).parameters
+    assert ("max_time" in given) == ("fresh" in given) == ("checkpoint" in takes)
+    for table in ["data", "experiments"]:
+        assert (table in given) == (table in takes)
+        if table in takes:
+            assert given[table].required == (takes[table].default is not None)
+
+
+def test_every_public_name_loads_in_a_new_process():
+    script = """
+import fevaldesign as fd
+assert set(fd.__all__) == set(fd._HOMES) <= set(dir(fd))
+assert fd.cases.SHIPPED and fd.__version__ and not hasattr(fd, "desing")
+from fevaldesign import *
+print(design.__name__, Study.__name__)
+"""
+    assert python("-c", script).stdout.split() == ["design", "Study"]
 
 
 def test_ranks_take_one_thread_each(monkeypatch):

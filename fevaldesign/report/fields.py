@@ -5,19 +5,23 @@ from typing import Any
 
 import numpy as np
 from matplotlib.collections import LineCollection
-from matplotlib.tri import LinearTriInterpolator, Triangulation
+from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from fevaldesign.model.base import Field
 from fevaldesign.report.page import Picture, Section, new_figure, picture
+
+#: The most arrows on a field of vectors, across and up.
+_ARROWS = np.array([24, 10])
 
 
 def outline(axes: Any, field: Field) -> None:
     """Draw the boundary of a two-dimensional mesh, or the segments of a curve in the plane."""
     corners = [0, 1, 1, 2, 2, 0] if field.cells.shape[1] == 3 else [0, 1]
     edges = np.sort(field.cells[:, corners].reshape(-1, 2), axis=1)
-    edges, counts = np.unique(edges, axis=0, return_counts=True)
-    segments: Any = field.points[edges[counts == 1]]
+    numbers = edges[:, 0].astype(np.int64) * len(field.points) + edges[:, 1]  # quicker to sort
+    _, first, counts = np.unique(numbers, return_index=True, return_counts=True)
+    segments: Any = field.points[edges[first[counts == 1]]]
     axes.add_collection(LineCollection(segments, colors="k", linewidths=0.8))
     width, height = np.ptp(field.points, axis=0)
     axes.set_aspect("equal" if 0.1 * height < width < 10 * height else "auto")
@@ -28,17 +32,21 @@ def _magnitude(field: Field) -> np.ndarray:
     return field.values if field.values.ndim == 1 else np.linalg.norm(field.values, axis=1)
 
 
+def _spread_vertices(points: np.ndarray) -> np.ndarray:
+    """Return the vertex nearest to the middle of each box of a grid, where the box holds any."""
+    places = _ARROWS * (points - points.min(axis=0)) / np.ptp(points, axis=0)
+    boxes = np.minimum(places.astype(int), _ARROWS - 1)
+    nearest_first = np.argsort(np.linalg.norm(places - boxes - 0.5, axis=1), kind="stable")
+    numbers = np.ravel_multi_index(boxes[nearest_first].T, _ARROWS)
+    return nearest_first[np.unique(numbers, return_index=True)[1]]
+
+
 def _plane(axes: Any, field: Field) -> Any:
     mesh = Triangulation(field.points[:, 0], field.points[:, 1], field.cells)
     drawn = axes.tripcolor(mesh, _magnitude(field), shading="gouraud")
-    if field.values.shape[1:] == (2,):
-        low, high = field.points.min(axis=0), field.points.max(axis=0)
-        x, y = np.meshgrid(
-            np.linspace(low[0], high[0], 26)[1:-1], np.linspace(low[1], high[1], 12)[1:-1]
-        )
-        u, v = (LinearTriInterpolator(mesh, part)(x, y) for part in field.values.T)
-        if np.abs(field.values).max() > 0:
-            axes.quiver(x, y, u, v, color="w", width=0.003)
+    if field.values.shape[1:] == (2,) and field.values.any():
+        shown = _spread_vertices(field.points)
+        axes.quiver(*field.points[shown].T, *field.values[shown].T, color="w", width=0.003)
     outline(axes, field)
     axes.margins(0)
     return drawn
