@@ -219,7 +219,7 @@ def commands(folder):
         ),
         row(
             "`fevaldesign design river.toml`, with its report",
-            f"{warm:.1f} s ({cold:.1f} s with an empty cache); the import of DOLFINx, {ms(dolfinx)}",
+            f"{warm:.1f} s, or {cold:.1f} s with an empty cache; DOLFINx's import, {ms(dolfinx)}",
             warm / dolfinx,
             " imports",
             most=6,

@@ -21,7 +21,7 @@ def search_warnings(best: BestScenario) -> list[str]:
         notes.append(
             f"The model failed at {len(history.failures)} of the {history.evaluations} "
             "scenarios tried, and the search went around them. A better scenario may lie where it "
-            f"fails. The first failure: {history.failures[0][1]}."
+            f"fails. The first failure: {history.failures[0][1].rstrip('.')}."
         )
     if best.minimum.exhausted:
         notes.append(
@@ -47,7 +47,7 @@ def _sensor_warnings(study: Study, plan: Plan) -> list[str]:
             cause = each.failure or "the signal is zero or changes sign, so it has no logarithm"
             notes.append(
                 f"{failed} of the {each.scanned} sensors of '{each.observable}' failed, and were "
-                f"left out. The first: {cause}."
+                f"left out. The first: {cause.rstrip('.')}."
             )
     if not plan.maps:
         return (
