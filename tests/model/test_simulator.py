@@ -63,6 +63,16 @@ def test_six_digits_give_gradients_within_one_percent_in_seven_runs():
     assert len(calls) == 7
 
 
+def test_single_precision_shows_as_printed_digits_do():
+    calls = []
+    model = fd.Simulator(
+        lambda power, h, c: calls.append(c) or {"final": np.float32(exact(power, h, c))}
+    )
+    found = model.evaluate("final", POINT, wrt=["c"])
+    assert abs(found.gradients.item() + 0.2 * math.exp(-2)) <= found.errors.item() < 3e-4
+    assert len(calls) == 3
+
+
 def test_the_design_takes_few_runs_and_none_twice(capsys):
     calls = []
     result = fd.design(study_of(heated(calls)))

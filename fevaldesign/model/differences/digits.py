@@ -8,6 +8,8 @@ from fevaldesign.columns import Array
 _READ = 13
 #: A number with more digits than this counts as exact. One in a hundred has so few by chance.
 MOST_DIGITS = 11
+#: A number in single precision is about as fine as one with this many digits.
+_SINGLE_DIGITS = 7
 #: Beyond this exponent, powers of ten overflow or lose digits.
 _LARGEST_EXPONENT = 280
 
@@ -40,6 +42,8 @@ def shown_digits(values: Array) -> Array:
     Its small entries may be what a subtraction has left, with the large ones' rounding error.
     """
     digits = _significant_digits(values)
+    is_single = (digits > MOST_DIGITS) & (values.astype(np.float32) == values)
+    digits[is_single] = _SINGLE_DIGITS
     if values.shape[-1] == 1:
         return digits
     unit = 10 ** (np.fmax.reduce(_exponents(values), axis=-1, keepdims=True) - MOST_DIGITS)
