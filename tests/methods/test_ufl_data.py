@@ -46,8 +46,14 @@ def studies():
     ]
 
 
-def test_calibration(studies):
-    ours, exact = (fd.calibrate(study, DATA, progress=False) for study in studies)
+@pytest.mark.parametrize(
+    "noise",
+    [{}, {"noise": "relative"}, {"noise": "correlated", "noise_sd": 1, "correlation_length": 300}],
+)
+def test_calibration(studies, noise):
+    ours, exact = (
+        fd.calibrate(study.replace(calibration=noise), DATA, progress=False) for study in studies
+    )
     assert ours.estimate == pytest.approx(exact.estimate, rel=2e-3)
     assert ours.standard_error == pytest.approx(exact.standard_error, rel=0.1)
     assert not ours.warnings
