@@ -64,7 +64,10 @@ def answer(result: Calibration) -> list[str]:
     ]
     if (chain := result.chain) is not None:
         state = "has converged" if chain.converged else "has not converged"
-        words.append(f"The chain of {chain.walkers} walkers {state} in {chain.steps:,} steps.")
+        moves = " with independent proposals" if chain.sampler == "independence" else ""
+        words.append(
+            f"The chain of {chain.walkers} walkers{moves} {state} in {chain.steps:,} steps."
+        )
     if result.samples is not None and result.finished:
         words.append(
             "To design or validate with this result, give each of these parameters as "

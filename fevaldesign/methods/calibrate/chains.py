@@ -1,26 +1,28 @@
-"""Markov chain Monte Carlo with emcee, and whether it has converged."""
+"""Markov chain Monte Carlo: a chain's size and sampler, emcee's ensemble, and the warnings."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from fevaldesign.columns import Array
-from fevaldesign.errors import ComputationError, Stopped
+from fevaldesign.errors import ComputationError, Stopped, describe
+from fevaldesign.methods.calibrate.draws import (
+    BURN_IN_ONE_IN,
+    LEAST_STEPS,
+    LENGTH,
+    MAX_R_HAT,
+    ChainDraws,
+    summarise,
+)
 from fevaldesign.methods.calibrate.fitting import Fitter
-from fevaldesign.records import Record
+from fevaldesign.methods.calibrate.independence import IndependenceSampler
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse
 
-#: A converged chain is this many autocorrelation times long, as emcee's authors advise.
-LENGTH = 50
-#: Above this, the halves of the walks disagree by more than chance would have them.
-MAX_R_HAT = 1.05
 #: The most numbers that a chain may hold, which take 800 MB.
 _MOST_NUMBERS = 100_000_000
-#: One step in this many is burn-in. Walkers start near the mode, so that is ample.
-_BURN_IN_ONE_IN = 4
 #: Twice what emcee's moves need at the least.
 _WALKERS_PER_PARAMETER = 4
 #: A walker starts within this deviance of the mode, and this more for each parameter. A normal
@@ -30,8 +32,6 @@ _START_DEVIANCE, _START_DEVIANCE_EACH = 25, 5
 _HALVINGS = 40
 #: The shares of differential evolution, which mixes faster, and of stretch moves.
 _DE_SHARE, _STRETCH_SHARE = 0.8, 0.2
-#: A stopped chain with fewer steps is too short to summarise.
-_LEAST_STEPS = 10
 #: Convergence is first tested after this many steps, and then whenever the chain is a quarter
 #: longer, so that the tests cost little.
 _FIRST_TEST = 200
@@ -54,90 +54,6 @@ _COSTLY = _Effort(least_walkers=8, most_steps=2000, effective_samples=400)
 
 def _effort(study: Study) -> _Effort:
     return _COSTLY if study.model.costly else _CHEAP
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Marginal(Record):
-    """One parameter's posterior."""
-
-    mean: float
-    sd: float
-    #: The 2.5%, 50% and 97.5% points.
-    quantiles: tuple[float, ...]
-    #: The standard error that the chain's finite length gives the mean.
-    monte_carlo_error: float
-    effective_samples: float
-    autocorrelation_time: float
-    r_hat: float
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Chain(Record):
-    converged: bool
-    walkers: int
-    steps: int
-    #: The first steps, which are left out.
-    burn_in: int
-    acceptance: float
-    #: Proposals at which the model failed, and which were therefore rejected.
-    failures: int
-
-
-@dataclass(frozen=True, eq=False)
-class ChainDraws:
-    chain: Chain
-    marginals: list[Marginal]
-    draws: Array  #: shape (steps, walkers, parameters), with the burn-in
-    stopped: Stopped | None
-
-    def samples(self, most: int, seed: int) -> Array:
-        """Return some of the draws after the burn-in, in random order."""
-        kept = self.draws[self.chain.burn_in :].reshape(-1, self.draws.shape[2])
-        rng = np.random.default_rng([seed, 6])
-        return kept[rng.choice(len(kept), min(most, len(kept)), replace=False)]
-
-
-def _marginal(draws: Array) -> Marginal:
-    """Summarise one parameter's draws, of shape (steps, walkers).
-
-    With each walk split into halves of ``n`` steps, R-hat is
-    ``sqrt((n - 1) / n + variance of their means / mean of their variances)``.
-    """
-    from emcee.autocorr import integrated_time
-
-    steps, half = len(draws), len(draws) // 2
-    halves = np.hstack([draws[:half], draws[-half:]])
-    with np.errstate(all="ignore"):  # a walker that never moved has no autocorrelation
-        time = float(np.nan_to_num(integrated_time(draws[..., None], tol=0)[0], nan=steps))
-        within = halves.var(axis=0, ddof=1).mean()
-        r_hat = np.sqrt((half - 1) / half + halves.mean(axis=0).var(ddof=1) / within)
-    time = min(max(time, 1.0), steps)
-    return Marginal(
-        mean=float(draws.mean()),
-        sd=float(draws.std(ddof=1)),
-        quantiles=tuple(np.quantile(draws, [0.025, 0.5, 0.975]).tolist()),
-        monte_carlo_error=float(draws.std(ddof=1) * math.sqrt(time / draws.size)),
-        effective_samples=draws.size / time,
-        autocorrelation_time=time,
-        r_hat=float(r_hat),
-    )
-
-
-def _summarise(draws: Array, failures: int, stopped: Stopped | None) -> ChainDraws:
-    burn_in = len(draws) // _BURN_IN_ONE_IN
-    kept = draws[burn_in:]
-    marginals = [_marginal(column) for column in kept.transpose(2, 0, 1)]
-    chain = Chain(
-        converged=all(
-            len(kept) >= LENGTH * m.autocorrelation_time and m.r_hat < MAX_R_HAT for m in marginals
-        ),
-        walkers=draws.shape[1],
-        steps=len(draws),
-        burn_in=burn_in,
-        acceptance=float(np.diff(kept, axis=0).any(axis=2).mean()),
-        failures=failures,
-    )
-    return ChainDraws(chain, marginals, draws, stopped)
 
 
 def chain_size(study: Study, parameters: int) -> tuple[int, int]:
@@ -176,8 +92,27 @@ def _first_walkers(fitter: Fitter, mode: Array, drawn: Array) -> tuple[Array, Ar
 def sample(study: Study, fitter: Fitter, mode: Array, root: Array) -> ChainDraws:
     """Sample the posterior, starting from a normal of covariance ``root @ root.T``. Collective.
 
-    Every rank runs the same sampler, and they share out the model's evaluations.
+    Every rank runs the same sampler, and they share out the model's evaluations. Independent
+    proposals take fewer of those where they serve. They are not tried with stated ``steps``, which
+    leave no room to start again where they do not.
     """
+    is_full_rank = root.shape[1] == len(mode)
+    if not study.model.costly or study.calibration.steps is not None or not is_full_rank:
+        return _sample_ensemble(study, fitter, mode, root)
+    walkers, most = chain_size(study, len(mode))
+    sampler = IndependenceSampler(fitter, mode, root, walkers, study.seed)
+    with fitter.run.progress.stage("MCMC with independent proposals"):
+        sampled = sampler.sample(_COSTLY.effective_samples, most)
+    if sampled is not None:
+        return sampled
+    fitter.run.progress.say("The posterior is far from normal, so the ensemble sampler takes over.")
+    sampled = _sample_ensemble(study, fitter, mode, root)
+    if sampled.stopped:
+        return sampled
+    return replace(sampled, missed=sampler.weighted().missed_by(sampled.kept))
+
+
+def _sample_ensemble(study: Study, fitter: Fitter, mode: Array, root: Array) -> ChainDraws:
     import emcee  # slow to import, and only needed here
 
     walkers, most = chain_size(study, len(mode))
@@ -202,22 +137,28 @@ def sample(study: Study, fitter: Fitter, mode: Array, root: Array) -> ChainDraws
     sampler = emcee.EnsembleSampler(walkers, len(mode), log_posterior, moves=moves, vectorize=True)
     draws: list[Array] = []
     next_test = _FIRST_TEST
+
+    def summary(stopped: Stopped | None = None) -> ChainDraws:
+        return summarise(
+            np.array(draws), "ensemble", failures=failures, is_cut_off=failures > 0, stopped=stopped
+        )
+
     with progress.stage("MCMC", study.calibration.steps):
         for step in sampler.sample(
             state, iterations=most, store=False, skip_initial_state_check=True
         ):
-            if isinstance(pending, Stopped) and len(draws) >= _LEAST_STEPS:
-                return _summarise(np.array(draws), failures, pending)
+            if isinstance(pending, Stopped) and len(draws) >= LEAST_STEPS:
+                return summary(pending)
             if pending is not None:
                 raise pending
             draws.append(step.coords.copy())
             progress.advance()
             if study.calibration.steps is None and len(draws) >= next_test:
-                sampled, next_test = _summarise(np.array(draws), failures, None), next_test * 5 // 4
+                sampled, next_test = summary(), next_test * 5 // 4
                 least = min(marginal.effective_samples for marginal in sampled.marginals)
                 if sampled.chain.converged and least >= _effort(study).effective_samples:
                     return sampled
-    return _summarise(np.array(draws), failures, None)
+    return summary()
 
 
 def chain_warnings(sampled: ChainDraws, names: tuple[str, ...]) -> list[str]:
@@ -226,7 +167,7 @@ def chain_warnings(sampled: ChainDraws, names: tuple[str, ...]) -> list[str]:
         pairs = zip(names, sampled.marginals, strict=True)
         name, worst = max(pairs, key=lambda pair: pair[1].autocorrelation_time)
         kept = LENGTH * worst.autocorrelation_time
-        with_burn_in = math.ceil(kept * _BURN_IN_ONE_IN / (_BURN_IN_ONE_IN - 1))
+        with_burn_in = math.ceil(kept * BURN_IN_ONE_IN / (BURN_IN_ONE_IN - 1))
         needed = max(_LEAST_ADVISED_STEPS, 2 * chain.steps, with_burn_in)
         r_hat = max(marginal.r_hat for marginal in sampled.marginals)
         notes.append(
@@ -236,7 +177,14 @@ def chain_warnings(sampled: ChainDraws, names: tuple[str, ...]) -> list[str]:
             f"{r_hat:.3g}, where it should be below {MAX_R_HAT}. Set steps = {needed} or more "
             "under [calibration]."
         )
-    if chain.failures:
+    if sampled.missed is not None:
+        place = describe(dict(zip(names, sampled.missed.tolist(), strict=True)))
+        notes.append(
+            f"The posterior seems to have mass near {place}, where the chain never went, so its "
+            "spread may be too small. Narrow the priors if such values cannot be, or else add "
+            "readings that rule them out."
+        )
+    if sampled.is_cut_off:
         notes.append(
             f"The model failed at {chain.failures} of the chain's proposals, so the posterior is "
             "cut off where it fails. Bound the priors to where the model is sound."

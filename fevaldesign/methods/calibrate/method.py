@@ -14,6 +14,7 @@ from fevaldesign.lab.data_files import Data, load_lab_data
 from fevaldesign.lab.noise.stated import as_stored
 from fevaldesign.lab.trajectories import Trajectory, trajectories
 from fevaldesign.methods.calibrate import cautions, chains
+from fevaldesign.methods.calibrate.draws import Chain, ChainDraws, Marginal
 from fevaldesign.methods.calibrate.fitting import Fitter
 from fevaldesign.methods.calibrate.laplace import Laplace
 from fevaldesign.methods.calibrate.likelihood import Likelihood, WithMisfit
@@ -63,8 +64,8 @@ class Calibration(Result):
     data_hash: str
     #: Directions in the parameters along which the readings hardly change.
     unidentifiable: tuple[Mapping[str, float], ...]
-    posterior: Mapping[str, chains.Marginal] | None = None
-    chain: chains.Chain | None = None
+    posterior: Mapping[str, Marginal] | None = None
+    chain: Chain | None = None
     #: Joint samples: from the chain, or of a normal about the estimate within the prior's bounds.
     samples: Mapping[str, Array] | None
     #: By observable, two rows: the best fit's value for each reading, and the reading.
@@ -103,7 +104,7 @@ def _check_noise(study: Study, likelihood: Likelihood, parameters: int) -> None:
         )
 
 
-def _spread(study: Study, laplace: Laplace, sampled: chains.ChainDraws | None) -> dict[str, Any]:
+def _spread(study: Study, laplace: Laplace, sampled: ChainDraws | None) -> dict[str, Any]:
     """Return the fields that describe the parameters' distribution."""
     prior, vector, covariance = laplace.fitter.prior, laplace.fit.vector, laplace.covariance
 
@@ -113,7 +114,7 @@ def _spread(study: Study, laplace: Laplace, sampled: chains.ChainDraws | None) -
     fields: dict[str, Any] = {}
     samples = None
     if sampled is not None:
-        kept = sampled.draws[sampled.chain.burn_in :].reshape(-1, len(prior))
+        kept = sampled.kept
         vector, covariance = kept.mean(axis=0), np.atleast_2d(np.cov(kept.T))
         samples = sampled.samples(_SAMPLES, study.seed)
         fields = {"posterior": named(sampled.marginals), "chain": sampled.chain}

@@ -87,6 +87,19 @@ class Prior:
         columns = rules.random(self._entries, "sobol", count, seed).columns
         return np.column_stack(list(columns.values()))
 
+    def from_scores(self, scores: Array) -> Array:
+        """Map rows of independent standard normal scores to draws from `log_density`."""
+        vectors = self.mean + np.linalg.solve(self.root_precision, scores.T).T
+        for index, entry in self._own:
+            vectors[:, index] = entry.ppf(special.ndtr(scores[:, index]))
+        return vectors
+
+    @property
+    def log_constant(self) -> float:
+        """What `log_density` lacks for the density to integrate to one."""
+        precisions = np.diag(self.root_precision)[self._sampled]
+        return float(np.log(precisions / np.sqrt(2 * np.pi)).sum())
+
     def log_density(self, vectors: Array) -> Array:
         """Return the logarithm of the density, up to a constant, for each row."""
         total = np.zeros(len(vectors))

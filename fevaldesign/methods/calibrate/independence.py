@@ -1,0 +1,176 @@
+"""Metropolis-Hastings with proposals that do not depend on where the walkers are.
+
+A proposal ``y`` replaces ``x`` with the chance ``min(1, w(y) / w(x))``, where the weight ``w`` is
+the true posterior over the proposal's density. The proposal is fixed after the burn-in, so the
+chain is exact however poor that is. The weights also show how poor: mass that it hardly covers has
+large ones.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fevaldesign.columns import Array
+from fevaldesign.errors import Stopped
+from fevaldesign.methods.calibrate.draws import LEAST_STEPS, ChainDraws, summarise
+from fevaldesign.methods.calibrate.fitting import Fitter
+from fevaldesign.methods.calibrate.proposal import Proposal, effective_count, free_numbers
+
+#: Sets the proposals apart from other random numbers of the study's seed.
+_STREAM = 15
+#: A round of the burn-in has at least so many proposals, and so many for each number that it fits.
+_LEAST_IN_ROUND, _ROUND_PER_NUMBER = 96, 8
+#: And at least so many steps, in which every walker forgets where it was.
+_LEAST_ROUND_STEPS = 12
+_MOST_ROUNDS = 4
+#: A proposal whose draws are worth this share of their number is not fitted again. A normal
+#: posterior gives about 0.85.
+_GOOD_SHARE = 0.7
+#: With a longer autocorrelation time, the ensemble sampler is about as fast, and safer.
+_LONGEST_TIME = 8
+#: Convergence is tested whenever the chain has grown by this share.
+_GROWTH = 0.1
+#: A failure this many times as far out as the farthest draw cuts nothing off.
+_HARMLESS_DISTANCE = 1.5
+#: A chain has missed something if the proposals put this share of the mass where it never went.
+_MISSED_SHARE = 0.1
+
+
+class Weighted(NamedTuple):
+    """Proposals, as an importance sample of the posterior."""
+
+    vectors: Array
+    #: They sum to one, unless the posterior is zero at all of them.
+    weights: Array
+
+    def autocorrelation_times(self) -> Array:
+        """Return the times that a long chain would show, for the parameters and for their squares.
+
+        A walker leaves ``x`` with the chance ``a(x) = E min(1, w(y) / w(x))``, so that the time of
+        a centred ``f`` is about ``E[f^2 (2 / a - 1)] / E[f^2]``. A large weight counts here in
+        full, even if the chain itself has not yet stuck at one.
+
+        Returns:
+            An array of the shape (2, parameters), infinite where the proposals tell nothing.
+        """
+        order = np.argsort(self.weights)
+        order = order[self.weights[order] > 0]
+        vectors, weights = self.vectors[order], self.weights[order]
+        heavier = np.arange(len(weights))[::-1]
+        leaving = (weights.cumsum() / weights + heavier) / len(self.weights)
+        squares = (vectors - weights @ vectors) ** 2
+        spreads = np.array([squares, (squares - weights @ squares) ** 2])
+        with np.errstate(all="ignore"):
+            times = (weights * (2 / leaving - 1)) @ spreads / (weights @ spreads)
+        return np.where(np.isfinite(times), times, np.inf)
+
+    def missed_by(self, draws: Array) -> Array | None:
+        """Return the heaviest proposal beyond the range of some draws, if much mass lies there."""
+        beyond = (self.vectors < draws.min(axis=0)) | (self.vectors > draws.max(axis=0))
+        weights = self.weights * beyond.any(axis=1)
+        return self.vectors[weights.argmax()] if weights.sum() > _MISSED_SHARE else None
+
+
+class IndependenceSampler:
+    """Walkers that share a proposal, at first the normal of covariance ``root @ root.T``."""
+
+    def __init__(self, fitter: Fitter, mode: Array, root: Array, walkers: int, seed: int) -> None:
+        self._fitter, self._walkers = fitter, walkers
+        self._rng = np.random.default_rng([seed, _STREAM])
+        self._proposal = Proposal(fitter.prior, mode, np.linalg.qr(root.T, mode="r").T)
+        # With no weight at the start, a walker takes the first proposal that has any.
+        self._places, self._deviances = np.tile(mode, (walkers, 1)), np.full(walkers, np.inf)
+        self._draws: list[Array] = []
+        #: For each step, the proposals and the logarithms of their weights.
+        self._proposed: list[tuple[Array, Array]] = []
+        self._failed: list[Array] = []
+        #: The step from which the proposal has been what it is.
+        self._since = 0
+
+    def weighted(self) -> Weighted:
+        """Return what the present proposal has found."""
+        vectors, logs = map(np.concatenate, zip(*self._proposed[self._since :], strict=True))
+        if not np.isfinite(logs).any():
+            return Weighted(vectors, np.zeros(len(logs)))
+        weights = np.exp(logs - logs.max())
+        return Weighted(vectors, weights / weights.sum())
+
+    def sample(self, effective_samples: int, most_steps: int) -> ChainDraws | None:
+        """Return a converged or a stopped chain, or None if the proposal does not serve."""
+        try:
+            if not self._burn_in():
+                return None
+            return self._converge(effective_samples, most_steps)
+        except Stopped as stop:
+            if len(self._draws) < LEAST_STEPS:
+                raise
+            return self._summary(stopped=stop)
+
+    def _advance(self, steps: int) -> None:
+        """Make some steps. Weights are logarithms here."""
+        drawn = self._proposal.draw(steps * self._walkers, self._rng)
+        densities = np.split(self._proposal.log_density(drawn), steps)
+        present = -self._deviances / 2 - self._proposal.log_density(self._places)
+        for vectors, density in zip(np.split(drawn, steps), densities, strict=True):
+            deviances, failures = self._fitter.deviances(vectors)
+            if failures:
+                self._failed += list(vectors[np.isinf(deviances)])
+            weights = -deviances / 2 - density
+            moves = weights > present - self._rng.standard_exponential(self._walkers)
+            self._places[moves], self._deviances[moves] = vectors[moves], deviances[moves]
+            present[moves] = weights[moves]
+            self._draws.append(self._places.copy())
+            self._proposed.append((vectors, weights))
+            self._fitter.run.progress.advance()
+
+    def _burn_in(self) -> bool:
+        """Fit the proposal to its own weighted draws, and say whether it is worth going on."""
+        count = max(_LEAST_IN_ROUND, _ROUND_PER_NUMBER * free_numbers(len(self._fitter.prior)))
+        steps = max(_LEAST_ROUND_STEPS, math.ceil(count / self._walkers))
+        for turn in range(_MOST_ROUNDS):
+            if turn:
+                self._proposal = self._proposal.refitted(*self.weighted())
+                self._since = len(self._draws)
+            self._advance(steps)
+            weights = self.weighted().weights
+            share = effective_count(weights) / len(weights)
+            if share == 0 or share >= _GOOD_SHARE:
+                break
+        return share > 2 / _LONGEST_TIME
+
+    def _converge(self, effective_samples: int, most_steps: int) -> ChainDraws | None:
+        # The last round's proposals go on counting as evidence, though its draws are left out.
+        burn_in = len(self._draws)
+        self._advance(max(LEAST_STEPS, math.ceil(effective_samples / self._walkers)))
+        while len(self._draws) < most_steps:
+            times, steps = self.weighted().autocorrelation_times(), len(self._draws) - burn_in
+            if times.max() > _LONGEST_TIME:
+                break
+            sampled = self._summary(burn_in, times[0])
+            longest = max(times.max(), *(m.autocorrelation_time for m in sampled.marginals))
+            if sampled.chain.converged and steps * self._walkers >= effective_samples * longest:
+                return sampled
+            self._advance(math.ceil(_GROWTH * steps))
+        return None
+
+    def _summary(
+        self,
+        burn_in: int | None = None,
+        least_times: Array | None = None,
+        stopped: Stopped | None = None,
+    ) -> ChainDraws:
+        draws, is_cut_off = np.array(self._draws), False
+        if self._failed:
+            reach = self._proposal.distances(np.vstack(self._draws[burn_in:])).max()
+            nearest = self._proposal.distances(np.array(self._failed)).min()
+            is_cut_off = bool(nearest < _HARMLESS_DISTANCE * reach)
+        return summarise(
+            draws,
+            "independence",
+            failures=len(self._failed),
+            is_cut_off=is_cut_off,
+            stopped=stopped,
+            burn_in=burn_in,
+            least_times=least_times,
+        )

@@ -1,0 +1,91 @@
+"""The distribution from which an independence sampler draws its proposals."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, special
+
+from fevaldesign.columns import Array
+from fevaldesign.methods.calibrate.priors import Prior
+
+#: The shares of the core, which makes the chain mix, and of the wide part and the prior, which look
+#: for mass that the core misses.
+_SHARES = (0.85, 0.11, 0.04)
+#: The core's degrees of freedom are this many more than the parameters, which costs a normal
+#: posterior about a tenth of its acceptance in any dimension.
+_CORE_FREEDOM = 6
+#: The wide part's degrees of freedom, and its scale over the core's.
+_WIDE_FREEDOM, _WIDE_SCALE = 3, 2.0
+
+
+def effective_count(weights: Array) -> float:
+    """Return how many equal draws some weighted ones are worth, by Kish's formula."""
+    return float(weights.sum() ** 2 / (weights**2).sum()) if weights.any() else 0.0
+
+
+def free_numbers(parameters: int) -> int:
+    """Return how many numbers a mean and a covariance hold."""
+    return parameters * (parameters + 3) // 2
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """A mixture of two Student distributions and the prior, cut off at the prior's bounds."""
+
+    prior: Prior
+    centre: Array
+    #: A lower triangle. ``root @ root.T`` is the covariance that the posterior is thought to have.
+    root: Array
+
+    @property
+    def _students(self) -> list[tuple[float, float]]:
+        """The degrees of freedom and the scale of the core, and of the wide part."""
+        return [(_CORE_FREEDOM + len(self.prior), 1.0), (_WIDE_FREEDOM, _WIDE_SCALE)]
+
+    def distances(self, vectors: Array) -> Array:
+        """Return how far each row lies from the centre, in standard deviations."""
+        scores = linalg.solve_triangular(self.root, (vectors - self.centre).T, lower=True)
+        return np.linalg.norm(scores, axis=0)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Return independent draws. One that is out of bounds is drawn again, at no solve."""
+        drawn = np.empty((0, len(self.prior)))
+        while len(drawn) < count:
+            scores = rng.standard_normal((count, len(self.prior)))
+            parts = []
+            for freedom, scale in self._students:
+                stretch = scale * np.sqrt(freedom / rng.chisquare(freedom, (count, 1)))
+                parts.append(self.centre + stretch * scores @ self.root.T)
+            parts.append(self.prior.from_scores(scores))
+            new = np.array(parts)[rng.choice(len(parts), count, p=_SHARES), np.arange(count)]
+            inside = ((new > self.prior.lower) & (new < self.prior.upper)).all(axis=1)
+            drawn = np.vstack([drawn, new[inside]])
+        return drawn[:count]
+
+    def log_density(self, vectors: Array) -> Array:
+        """Return the logarithm of the density within the bounds, up to a constant."""
+        size, squares = len(self.prior), self.distances(vectors) ** 2
+        parts = []
+        for freedom, scale in self._students:
+            constant = math.lgamma((freedom + size) / 2) - math.lgamma(freedom / 2)
+            constant -= size / 2 * math.log(freedom * math.pi * scale**2)
+            constant -= np.log(np.abs(np.diag(self.root))).sum()
+            parts.append(constant - (freedom + size) / 2 * np.log1p(squares / scale**2 / freedom))
+        parts.append(self.prior.log_density(vectors) + self.prior.log_constant)
+        return special.logsumexp(np.array(parts) + np.log(_SHARES)[:, None], axis=0)
+
+    def refitted(self, vectors: Array, weights: Array) -> "Proposal":
+        """Move towards the moments of weighted draws, the further the more they are worth."""
+        worth, weights = effective_count(weights), weights / weights.sum()
+        trust = worth / (worth + free_numbers(len(self.prior)))
+        mean = weights @ vectors
+        rows = np.vstack(
+            [
+                np.sqrt(trust * weights)[:, None] * (vectors - mean),
+                math.sqrt(1 - trust) * self.root.T,
+                math.sqrt(trust * (1 - trust)) * (mean - self.centre),
+            ]
+        )
+        centre = self.centre + trust * (mean - self.centre)
+        return replace(self, centre=centre, root=np.linalg.qr(rows, mode="r").T)
