@@ -44,6 +44,11 @@ def largest(array: Array) -> Array:
     return np.abs(array[:, 0]) if array.shape[1] == 1 else np.fmax.reduce(np.abs(array), axis=1)
 
 
+def repeated(table: Columns, times: int) -> Columns:
+    """Return a table's rows so many times over."""
+    return {name: np.concatenate([column] * times) for name, column in table.items()}
+
+
 class Derivative(NamedTuple):
     """Slopes, and how far each may be from the truth."""
 
@@ -88,6 +93,8 @@ class Line:
     precision: float
     #: Whether the neighbours of all rows go into one call.
     joined: bool = False
+    #: The table twice over, for such calls. The lines of all inputs can share it.
+    doubled: Columns | None = None
 
     @property
     def size(self) -> Array:
@@ -105,7 +112,8 @@ class Line:
 
     def take(self, rows: Mask) -> "Line":
         """Return some rows. They are few, as a rule, so the calls for them are joined."""
-        return replace(self, table=take(self.table, rows), values=self.values[rows], joined=True)
+        table = take(self.table, rows)
+        return replace(self, table=table, values=self.values[rows], joined=True, doubled=None)
 
     def call(self, table: Columns) -> Array | None:
         """Return the values for some table, NaN where they are not finite. None if it raises."""
@@ -121,8 +129,8 @@ class Line:
         """Return the values at offsets of the shape (places, rows), NaN where they fail."""
         places = self.table[self.name] + offsets
         if self.joined and len(places) > 1:
-            table = {name: np.tile(column, len(places)) for name, column in self.table.items()}
-            found = self.call(table | {self.name: places.ravel()})
+            table = (len(places) == 2 and self.doubled) or repeated(self.table, len(places))
+            found = self.call({**table, self.name: places.ravel()})
             if found is not None:
                 return found.reshape(len(places), *self.values.shape)
         each = [self.call({**self.table, self.name: column}) for column in places]

@@ -7,7 +7,15 @@ import numpy as np
 
 from fevaldesign.columns import Array, Columns, take
 from fevaldesign.model.differences import noisy, search
-from fevaldesign.model.differences.line import CENTRAL, Derivative, Line, Mask, Probe, largest
+from fevaldesign.model.differences.line import (
+    CENTRAL,
+    Derivative,
+    Line,
+    Mask,
+    Probe,
+    largest,
+    repeated,
+)
 from fevaldesign.model.differences.search import Found
 from fevaldesign.model.differences.settings import Differencing
 
@@ -102,12 +110,12 @@ def _differentiate_block(lines: Sequence[Line], settings: Differencing) -> dict[
     return {name: each.derivative for name, each in found.items()}
 
 
-def _along(block: Line, name: str) -> Line:
-    """Return the line of one input. If that varies anyway, one call may serve both its sides."""
-    column = block.table[name]
-    return replace(
-        block, name=name, joined=1 < len(column) <= _FEW_ROWS and column[0] != column[-1]
-    )
+def _lines(block: Line, names: Sequence[str]) -> list[Line]:
+    """Return the line of each input. If that varies anyway, one call may serve both its sides."""
+    is_few = 1 < len(block.values) <= _FEW_ROWS
+    joined = {name: is_few and block.table[name][0] != block.table[name][-1] for name in names}
+    doubled = repeated(block.table, 2) if any(joined.values()) else None
+    return [replace(block, name=name, joined=joined[name], doubled=doubled) for name in names]
 
 
 def differentiate(
@@ -133,7 +141,7 @@ def differentiate(
         rows = slice(start, start + _BLOCK)
         block = Line(function, take(table, rows), values[rows], "", settings.precision)
         with np.errstate(all="ignore"):
-            found = _differentiate_block([_along(block, name) for name in taken], settings)
+            found = _differentiate_block(_lines(block, taken), settings)
         for index, name in enumerate(names):
             if name in found:
                 slopes[rows, :, index], errors[rows, :, index] = found[name]
