@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import Any
 
 import basix.ufl
+import dolfinx.cpp.fem
 import dolfinx.cpp.mesh
 import dolfinx.fem.forms
 import dolfinx.jit
@@ -54,6 +55,24 @@ def vector_handle(function: Any) -> Hashable:
 def storage(thing: Any) -> Hashable:
     """Return what holds the values of a C++ Function or Constant. Sub-functions share it."""
     return getattr(thing, "x", thing)
+
+
+def _packed(form: fem.Form) -> tuple[Any, Any, Any]:
+    """Return a C++ form with its constants and coefficients, as the C++ assemblers take them."""
+    inner: Any = form._cpp_object
+    return inner, dolfinx.cpp.fem.pack_constants(inner), dolfinx.cpp.fem.pack_coefficients(inner)
+
+
+def add_to_vector(values: NDArray[np.floating], form: fem.Form) -> None:
+    """Do as ``fem.assemble_vector``, whose Python costs more than a small mesh's arithmetic."""
+    cpp: Any = dolfinx.cpp.fem
+    cpp.assemble_vector(values, *_packed(form))
+
+
+def add_to_matrix(matrix: Any, form: fem.Form) -> None:
+    """Do as ``fem.petsc.assemble_matrix`` with no boundary conditions, for the same reason."""
+    cpp: Any = dolfinx.cpp.fem
+    cpp.petsc.assemble_matrix(matrix, *_packed(form), [])
 
 
 def domain_handle(domain: Any) -> Hashable:

@@ -169,12 +169,12 @@ class SolveBlock(Block):
             solver.require_regular()
         elif self._in_time_loop:
             level_before = unknowns.values()
-            self._newton.solve(values, level_before, level_before)
+            self._newton.solve(values, level_before, [level_before])
         else:
             names = self._context.variables.in_order(self._inputs)
             point = np.array([self._context.state.point[name] for name in names])
             unknowns.assign(self._first_guess)
-            self._newton.solve(values, self._first_guess, self._guesses.nearest(point))
+            self._newton.solve(values, self._first_guess, self._guesses.near(point))
             self._guesses.add(point, unknowns.values())
 
     def evaluate_tlm(self, names: Names, tangents: Arrays) -> Arrays:

@@ -9,7 +9,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fevaldesign.columns import Array
-from fevaldesign.pde import symbolic
+from fevaldesign.pde import compat, symbolic
 from fevaldesign.pde.assembly.differentiable import AdjointSweep, Arrays, Differentiable
 from fevaldesign.pde.assembly.matrices import MatrixForm, set_entries
 from fevaldesign.pde.context import Context
@@ -66,7 +66,7 @@ class Assembled:
                 if self._space is None:
                     values[0] += fem.assemble_scalar(compiled)
                 else:
-                    fem.assemble_vector(values, compiled)  # type: ignore[arg-type]
+                    compat.add_to_vector(values, compiled)
             self._assembled_for, self._values = key, values
         return self._values
 

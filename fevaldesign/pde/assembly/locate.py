@@ -1,5 +1,6 @@
 """Finding the cell and the reference coordinates of a point."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -92,15 +93,26 @@ def _pull_back(mesh: Mesh, points: Array, cells: Indices) -> tuple[Array, Mask]:
     points, nodes = points - nodes[:, 0], nodes - nodes[:, :1]
     size = np.abs(nodes).max(axis=(1, 2), initial=0.0)
     reference = np.tile(np.mean(basix.geometry(mesh.basix_cell()), axis=0), (len(cells), 1))
+    miss, moving = np.zeros_like(points), np.arange(len(cells))
     for _ in range(MOST_ITERATIONS):
-        mapped = np.einsum("dpn,pnx->pxd", geometry_basis(mesh, 1, reference), nodes)
-        miss, jacobians = points - mapped[..., 0], mapped[..., 1:]
-        step = np.einsum("pdx,px->pd", np.linalg.pinv(jacobians), miss)
-        before, reference = reference, np.clip(reference + step, *REFERENCE_RANGE)
-        if np.abs(reference - before).max(initial=0.0) < SETTLED:
+        before = reference[moving]
+        mapped = geometry_basis(mesh, 1, before).transpose(1, 0, 2) @ nodes[moving]
+        miss[moving] = points[moving] - mapped[:, 0]
+        step = _least_squares(mapped[:, 1:].transpose(0, 2, 1), miss[moving])
+        reference[moving] = np.clip(before + step, *REFERENCE_RANGE)
+        moving = moving[np.abs(reference[moving] - before).max(axis=1) >= SETTLED]
+        if not len(moving):
             break
     reached = np.abs(miss).max(axis=1) <= TOLERANCE * size
     return reference, reached & _in_reference_cell(mesh.basix_cell(), reference)
+
+
+def _least_squares(matrices: Array, sides: Array) -> Array:
+    """Return ``J⁺ b`` for each matrix and side. Elimination is far faster, where it works."""
+    if matrices.shape[1] == matrices.shape[2]:
+        with suppress(np.linalg.LinAlgError):
+            return np.linalg.solve(matrices, sides[..., None])[..., 0]
+    return (np.linalg.pinv(matrices) @ sides[..., None])[..., 0]
 
 
 def _in_reference_cell(cell: basix.CellType, reference: Array) -> Mask:

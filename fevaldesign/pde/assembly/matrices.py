@@ -9,7 +9,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from fevaldesign.columns import Array
-from fevaldesign.pde import symbolic
+from fevaldesign.pde import compat, symbolic
 from fevaldesign.pde.context import Context
 
 # petsc4py's stubs take an array for no sequence, and a member of an enumeration for a plain int.
@@ -90,7 +90,10 @@ class MatrixForm:
 
 def _assemble(matrix: PETSc.Mat, layer: _Layer) -> None:
     matrix.zeroEntries()
-    petsc.assemble_matrix(matrix, layer)  # type: ignore[arg-type]
+    if isinstance(layer, list):
+        petsc.assemble_matrix(matrix, layer)  # type: ignore[arg-type]
+    else:
+        compat.add_to_matrix(matrix, layer)
     matrix.assemble()
 
 

@@ -34,8 +34,8 @@ def accelerate(
     values: Array,
     owned: int,
     total: Callable[[Array], Array],
-) -> Array:
-    """Iterate towards ``f(x) = 0``, and return the iterate with the least ``|f|``. Collective.
+) -> tuple[Array, float]:
+    """Iterate towards ``f(x) = 0``. Collective.
 
     With ``g_k = x_k + f(x_k)``, let the columns of ``dF`` and ``dG`` be the differences of
     successive ``f(x_k)`` and of successive ``g_k``, over the last `DEPTH` iterates. Then::
@@ -50,8 +50,12 @@ def accelerate(
         values: What they hold in every later iterate.
         owned: The number of leading entries that this rank owns.
         total: Sums an array over the ranks.
+
+    Returns:
+        The iterate with the least ``|f|``, and its ``|f| / |x|``.
     """
     x = best = guess
+    remaining = np.inf
     sizes: list[float] = []
     images: deque[Array] = deque(maxlen=DEPTH)
     steps: deque[Array] = deque(maxlen=DEPTH)
@@ -62,7 +66,7 @@ def accelerate(
             break
         size, x_size = np.sqrt(total(np.array([v[:owned] @ v[:owned] for v in (step, x)])))
         if size < min(sizes, default=np.inf):
-            best = x
+            best, remaining = x, float(size) / max(float(x_size), TINY)
         sizes.append(size)
         if size <= TOLERANCE * x_size or _has_stagnated(sizes):
             break
@@ -75,7 +79,7 @@ def accelerate(
                 break
             x = x - gamma @ np.diff(images, axis=0)
         x[fixed] = values
-    return best
+    return best, remaining
 
 
 def _has_stagnated(sizes: list[float]) -> bool:

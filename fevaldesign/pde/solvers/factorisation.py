@@ -20,7 +20,7 @@ from fevaldesign.pde.assembly.matrices import KEEP_PATTERN, SAME_PATTERN, Matrix
 from fevaldesign.pde.context import Context
 from fevaldesign.pde.context.unknowns import Unknowns
 from fevaldesign.pde.solvers import multigrid, options
-from fevaldesign.pde.solvers.accuracy import LEAST_RESPONSE, is_accurate
+from fevaldesign.pde.solvers.accuracy import DIRECT_RESIDUAL, LEAST_RESPONSE, is_accurate
 from fevaldesign.pde.solvers.choice import NULL_PIVOTS, Choice
 from fevaldesign.pde.solvers.fields import Split, set_splits
 from fevaldesign.pde.solvers.options import configure, last_line, reason_name
@@ -79,6 +79,8 @@ class Solver:
         self._form, self._options = system.form, dict(system.choice.options)
         self._on_trial = system.choice.fallback is not None
         self._terms, self._must_be_regular = system.terms, system.choice.must_be_regular
+        #: Whether there is nothing to lift, and no ghost to bring up to date.
+        self._is_unconstrained = context.comm.size == 1 and not len(system.fixed)
         self._system, self.prefix = system, options.new_prefix()
         # A script's Newton options are idle if its problem turns out to be linear.
         self._unread = [name for name in system.given if not name.startswith("snes_")]
@@ -93,6 +95,7 @@ class Solver:
         self._copy = TransposedCopy(self._create_ksp)
         #: What solves for the present matrix's transpose, once that has been decided.
         self._for_transpose: PETSc.KSP | None = None
+        self._small = options.SmallLU() if system.choice.is_small else None
         self.ksp = PETSc.KSP()
         context.own(self)
         self.ksp = self._create_ksp([])
@@ -108,10 +111,10 @@ class Solver:
         ksp = PETSc.KSP().create(self._context.comm)
         ksp.setOptionsPrefix(self.prefix)
         ksp.setTolerances(rtol=KSP_RTOL)
-        if self._system.choice.is_small:
+        if self._small is not None:
             ksp.setType("preonly")
             ksp.pc.setType("python")
-            ksp.pc.setPythonContext(options.SmallLU())
+            ksp.pc.setPythonContext(self._small)
         self._configure(ksp, matrices)
         return ksp
 
@@ -149,7 +152,8 @@ class Solver:
         finite = bool(np.isfinite(self._whole.norm()))  # Frobenius's
         if finite:
             self._whole.copy(self.matrix, SAME_PATTERN)
-            self.matrix.zeroRowsColumns(self._global_fixed, 1.0)
+            if not self._is_unconstrained:
+                self.matrix.zeroRowsColumns(self._global_fixed, 1.0)
         else:
             self.matrix.zeroEntries()
             self.matrix.shift(1.0)
@@ -265,7 +269,32 @@ class Solver:
             self._checked = self._context.anywhere(side.any())
         return None
 
+    def _solve_small(self, sides: Array, transposed: bool) -> Array | None:
+        """Solve with small factors directly, since a call through PETSc costs more than they do.
+
+        Returns None at any doubt, which the general way then settles.
+        """
+        if self._small is None or not len(sides):
+            return None
+        if not self._checked:
+            self.ksp.pc.setUp()
+        if self._small.solve is None:
+            return None
+        solutions = np.array([self._small.solve(side, not transposed) for side in sides])
+        if not np.isfinite(solutions).all():
+            return None
+        if not self._checked:
+            miss = self._times(self.matrix, solutions[0], transposed) - sides[0]
+            if not miss @ miss < DIRECT_RESIDUAL**2 * (sides[0] @ sides[0]):
+                return None
+            self._checked = True
+        return solutions
+
     def _solve(self, sides: Array, transposed: bool) -> Array:
+        if (solutions := self._solve_small(sides, transposed)) is not None:
+            self._context.counts["solves"] += len(sides)
+            self.note_success()
+            return solutions
         if not np.isfinite(self._context.total(sides.sum())):
             raise ComputationError("the right-hand side of a linear solve is not finite")
         self._context.counts["solves"] += len(sides)
@@ -323,6 +352,8 @@ class Solver:
             ``u`` with its ghosts, in the shape of ``loads``.
         """
         sides = self._layout.collect(loads)
+        if self._is_unconstrained:
+            return self._solve(sides, transposed=False)
         lift = np.zeros(self._layout.owned)
         lifted = self._context.total(np.any(values, axis=1))
         for row in np.flatnonzero(lifted):
@@ -342,6 +373,8 @@ class Solver:
             loads: ``c``, unassembled, shape (systems, local degrees of freedom).
         """
         sides = self._layout.collect(loads)
+        if self._is_unconstrained:
+            return AdjointSolution(self._solve(sides, transposed=True), sides[:, :0])
         weights = sides[:, self._fixed]
         sides[:, self._fixed] = 0
         adjoints = self._solve(sides, transposed=True)

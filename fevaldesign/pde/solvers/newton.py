@@ -1,5 +1,6 @@
 """Nonlinear solves by PETSc's SNES, converged so far that the first guess leaves no trace."""
 
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
@@ -35,6 +36,10 @@ FIRST_INCREMENT = 0.25
 INCREMENT_GROWTH, INCREMENT_CUT = 1.5, 3
 #: Load stepping gives up below this increment, as it must at a limit point.
 SMALLEST_INCREMENT = 1 / 256
+#: How often the chord method may get new factors, before Newton's method takes over.
+MOST_RENEWALS = 6
+#: A relative correction from which Newton's method needs no further help.
+NEAR_SOLUTION = 1e-4
 #: Any of these options asks for PETSc's own convergence test.
 _TEST_OPTIONS = ("snes_atol", "snes_rtol", "snes_stol", "snes_convergence_test")
 
@@ -89,16 +94,16 @@ class Newton:
         configure(snes)
         return snes
 
-    def solve(self, values: Array, cold: Array, warm: Array | None) -> None:
+    def solve(self, values: Array, cold: Array, warm: Sequence[Array]) -> None:
         """Leave the solution in the unknown.
 
-        The attempts are, in turn: full steps from ``warm``, full steps from ``cold``, a
+        The attempts are, in turn: full steps from each of ``warm``, full steps from ``cold``, a
         backtracking line search from ``cold``, and load stepping from ``cold``.
 
         Args:
             values: The Dirichlet data, one for each fixed degree of freedom.
             cold: The problem's own first guess, ghosts included.
-            warm: The solution at a nearby point, if there is one.
+            warm: Guesses from the solutions at nearby points, the best first.
 
         Raises:
             ComputationError: If every attempt fails, or the solution is not unique.
@@ -108,9 +113,9 @@ class Newton:
         if self._norms.count > 1:
             self._test.load_size = self._residual_norm(cold, values)
         has_factors = self._solver.direct and self._solver.factorised
-        if warm is not None and self._is_large and self._own_test and has_factors:
-            warm = self._improve_guess(warm, values)
-        if warm is None or warm is cold or not self._attempt(warm, values):
+        if warm and self._is_large and self._own_test and has_factors:
+            warm = [self._improve_guess(warm[0], values), *warm[1:]]
+        if not any(guess is not cold and self._attempt(guess, values) for guess in warm):
             self._solve_cold(cold, values)
         self._solver.require_regular()
         if self._own_test and self._test.drift() <= CONVERGED_DRIFT:
@@ -140,21 +145,31 @@ class Newton:
     def _improve_guess(self, guess: Array, values: Array) -> Array:
         """Accelerate the chord method ``u <- u - J_old^-1 F(u)``, with the factors at hand.
 
-        An iteration costs a residual and a back-substitution, a small part of a Newton step.
+        An iteration costs a residual and a back-substitution, a small part of a Newton step. If
+        it stalls far from a solution, it goes on with new factors.
         """
 
         def correction(x: Array) -> Array:
             self._unknowns.assign(x)
             return self._linear_step(-self._residual.value(), values - x[self._fixed])
 
-        return anderson.accelerate(
-            correction,
-            guess,
-            fixed=self._fixed,
-            values=values,
-            owned=self._layout.owned,
-            total=self._context.total,
-        )
+        for renewal in range(1 + MOST_RENEWALS):
+            if renewal:
+                self._unknowns.assign(guess)
+                if not self._solver.assemble():
+                    break
+            before = guess
+            guess, remaining = anderson.accelerate(
+                correction,
+                guess,
+                fixed=self._fixed,
+                values=values,
+                owned=self._layout.owned,
+                total=self._context.total,
+            )
+            if remaining <= NEAR_SOLUTION or (renewal and guess is before):
+                break
+        return guess
 
     def _step_load(self, guess: Array, values: Array) -> bool:
         """Continue from a guess ``u0`` to the solution, and say whether that succeeded.

@@ -117,30 +117,39 @@ class SmallLU:
 
     def __init__(self) -> None:
         self._transpose: sparse.csc_array | None = None
-        #: Solves with the factors, transposed if its second argument says so.
-        self._solve: Callable[[Array, bool], Array] | None = None
+        #: Where the nonzero entries lie in the dense matrix, row after row.
+        self._places: np.ndarray | None = None
+        #: Solves for the matrix, or for its transpose if given False. None if it is singular.
+        self.solve: Callable[[Array, bool], Array] | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
         starts, columns, values = pc.getOperators()[0].getValuesCSR()
-        if self._transpose is None:
-            self._transpose = sparse.csc_array((values, columns, starts))
-        self._transpose.data = values
-        factorise = _dense_lu if len(starts) <= TINY else _sparse_lu
-        self._solve = factorise(self._transpose)
-        if self._solve is None:
+        size = len(starts) - 1
+        if size < TINY:
+            if self._places is None:
+                self._places = size * np.repeat(np.arange(size), np.diff(starts)) + columns
+            entries = np.zeros(size * size)
+            entries[self._places] = values
+            self.solve = _dense_lu(entries.reshape(size, size).T)
+        else:
+            if self._transpose is None:
+                self._transpose = sparse.csc_array((values, columns, starts))
+            self._transpose.data = values
+            self.solve = _sparse_lu(self._transpose)
+        if self.solve is None:
             zero_pivot = PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT
             pc.setFailedReason(cast(PETSc.PC.FailedReason, zero_pivot))
 
     def apply(self, pc: PETSc.PC, side: PETSc.Vec, result: PETSc.Vec, turned: bool = True) -> None:
-        if self._solve is not None:
-            result.setArray(cast(Any, self._solve(np.asarray(side.array_r, float), turned)))
+        if self.solve is not None:
+            result.setArray(cast(Any, self.solve(np.asarray(side.array_r, float), turned)))
 
     def applyTranspose(self, pc: PETSc.PC, side: PETSc.Vec, result: PETSc.Vec) -> None:
         self.apply(pc, side, result, turned=False)
 
 
-def _dense_lu(matrix: sparse.csc_array) -> Callable[[Array, bool], Array] | None:
-    factors, pivots, zero_pivot = dgetrf(matrix.toarray(), overwrite_a=True)
+def _dense_lu(matrix: Array) -> Callable[[Array, bool], Array] | None:
+    factors, pivots, zero_pivot = dgetrf(matrix, overwrite_a=True)
     return None if zero_pivot else lambda side, turned: dgetrs(factors, pivots, side, turned)[0]
 
 
