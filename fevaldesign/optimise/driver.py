@@ -1,7 +1,7 @@
 """The search driver: a global scatter, short NOMAD runs from its best points, then a polish.
 
-A cheap objective gets many starts, each polished. A costly one gets few, and between them follows
-an interpolant of what has been measured. Lengths are in the unit cube, in the maximum norm.
+A cheap objective gets many starts, each polished. A costly one follows an interpolant of what has
+been measured, and leaves out NOMAD where it can. Lengths are in the unit cube, in the maximum norm.
 """
 
 import itertools
@@ -13,6 +13,13 @@ import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import Stopped
+from fevaldesign.optimise.exploration import (
+    descend_elsewhere,
+    scatter_until_sure,
+    separate_starts,
+    slow_variables,
+    surround_best,
+)
 from fevaldesign.optimise.history import BudgetExhausted, History, Objective, Trial
 from fevaldesign.optimise.interpolant import first_steps, follow_interpolant
 from fevaldesign.optimise.nomad import run_nomad
@@ -24,8 +31,6 @@ _STREAM = 2
 #: Successive NOMAD runs take successive seeds, so those of two searches begin this far apart.
 _SEED_STRIDE = 31
 
-#: Starts of local runs lie this far apart, so that they are likely to be in different basins.
-_START_GAP = 0.15
 #: An objective with residuals cannot be bettered below this, which is rounding error.
 _MATCH = 1e-10
 #: A costly objective below this may well reach zero, so least squares is worth its evaluations.
@@ -34,6 +39,8 @@ _NEAR_MATCH = 0.05
 _SAME_POINT = 1e-12
 #: A turn of refinement that gains less than this fraction is the last.
 _LEAST_GAIN = 1e-7
+#: A costly polish that gains more than this fraction may not have reached the end.
+_LARGE_GAIN = 0.05
 
 #: A turn that gains less than this share of the stated noise, a cautious bound, is the last.
 _NOISE_SHARE = 0.25
@@ -49,6 +56,8 @@ _START_POLISH = Effort(iterations=12, tolerance=1e-7)
 #: The last polish: near rounding error if cheap, and near an iterative solver's error if costly.
 _CHEAP_POLISH = Effort(iterations=60, tolerance=1e-11)
 _COSTLY_POLISH = Effort(iterations=8, tolerance=1e-6)
+#: Where the interpolant has proved good, the polish only has to confirm it with true slopes.
+_SURE_POLISH = Effort(iterations=8, tolerance=1e-4)
 #: Short, since it is repeated at both neighbours of every discrete value.
 _CHEAP_NEIGHBOUR_POLISH = Effort(iterations=12, tolerance=1e-8)
 _COSTLY_NEIGHBOUR_POLISH = Effort(iterations=3, tolerance=1e-8)
@@ -66,6 +75,8 @@ _CHEAP_PER_START, _COSTLY_PER_START = 400, 60
 _CORNER_PARTS = 30
 #: No further start begins with less than one of this many parts left: the last polish needs it.
 _RESERVE_PARTS = 4
+#: A second turn of a costly polish needs one of this many parts, so that it can end in time.
+_SECOND_TURN_PARTS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,17 +97,6 @@ def default_budget(space: Space, objective: Objective) -> int:
     if not objective.costly:
         return 400 + 900 * len(space)
     return 16 + 16 * len(space) if objective.noise else 40 + 60 * len(space)
-
-
-def _starts(history: History, count: int) -> list[Trial]:
-    """Return up to ``count`` of the best trials that lie apart, best first."""
-    chosen: list[Trial] = []
-    for trial in history.ranked():
-        if len(chosen) == count:
-            break
-        if all(np.abs(trial.unit - other.unit).max() > _START_GAP for other in chosen):
-            chosen.append(trial)
-    return chosen
 
 
 def _descend(history: History, start: Trial, evaluations: int, frame: float, seed: int) -> Trial:
@@ -154,27 +154,64 @@ def _polish_neighbours(history: History, effort: Effort) -> None:
             return
 
 
+def _needs_direct_search(history: History) -> bool:
+    """Say whether NOMAD is worth its evaluations on a costly objective.
+
+    An interpolant knows nothing of failures and little of discrete values, and a budget above the
+    default asks for a thorough search.
+    """
+    is_thorough = history.budget > default_budget(history.space, history.objective)
+    return is_thorough or bool(history.failures) or not history.space.continuous.all()
+
+
 def _search_costly(history: History, rng: np.random.Generator, seed: int) -> None:
     dimension, budget = len(history.space), history.budget
     # The interpolant's steps after a local run. It gets twice as many where it has more to learn.
-    steps = 2 + dimension
+    steps, share = 2 + dimension, budget // _COSTLY_PARTS
     first_steps(history)
-    follow_interpolant(history, 2 * steps, rng)
-    _scatter(history, budget // _COSTLY_PARTS, rng)
-    follow_interpolant(history, 2 * steps, rng)
+    if _needs_direct_search(history):
+        follow_interpolant(history, 2 * steps, rng)
+        _scatter(history, share, rng)
+        follow_interpolant(history, 2 * steps, rng)
+        is_sure = False
+    else:
+        slow = slow_variables(history)
+        follow_interpolant(history, 2 * steps, rng, slow)
+        is_sure = scatter_until_sure(history, share, rng)
+        follow_interpolant(history, 2 * steps, rng, slow)
     if history.best is None:  # every point has failed
         _scatter(history, history.left // 2, rng)
-    runs = max(_COSTLY_STARTS, budget // (_COSTLY_PER_START * dimension))
-    evaluations = budget // (_COSTLY_PARTS * runs)
-    for index, start in enumerate(_starts(history, runs)):
-        if not _matched(history):
-            _descend(history, start, evaluations, _WIDE_FRAME, seed + index)
-            follow_interpolant(history, steps, rng)
-    if history.best is not None and not _matched(history):
-        if history.best.value < _NEAR_MATCH:
-            fit_residuals(history, history.best, _COSTLY_FIT)
+    if _needs_direct_search(history):
+        runs = max(_COSTLY_STARTS, budget // (_COSTLY_PER_START * dimension))
+        for index, start in enumerate(separate_starts(history, runs)):
+            if not _matched(history):
+                _descend(history, start, share // runs, _WIDE_FRAME, seed + index)
+                follow_interpolant(history, steps, rng)
+    elif not is_sure and not _matched(history):
+        descend_elsewhere(history, share, rng)
+        surround_best(history)
+        follow_interpolant(history, 2 * steps, rng)
+    _polish_costly(history, _SURE_POLISH if is_sure else _COSTLY_POLISH, rng)
+
+
+def _polish_costly(history: History, effort: Effort, rng: np.random.Generator) -> None:
+    """Polish with true slopes. A large gain shows a poor start, and earns a second turn."""
+    before, steps = history.best, 2 + len(history.space)
+    if before is None or _matched(history):
+        return
+    if before.value < _NEAR_MATCH:
+        fit_residuals(history, before, _COSTLY_FIT)
+    assert history.best is not None
+    after = minimise_maximum(history, history.best, effort)
+    is_unsettled = after.value < before.value - _LARGE_GAIN * abs(before.value)
+    if (
+        is_unsettled
+        and not _matched(history)
+        and history.left > history.budget // _SECOND_TURN_PARTS
+    ):
+        follow_interpolant(history, steps, rng)
         minimise_maximum(history, history.best, _COSTLY_POLISH)
-        _polish_neighbours(history, _COSTLY_NEIGHBOUR_POLISH)
+    _polish_neighbours(history, _COSTLY_NEIGHBOUR_POLISH)
 
 
 def _search_noisy(history: History, rng: np.random.Generator, seed: int) -> None:
@@ -210,7 +247,7 @@ def _search_cheap(history: History, rng: np.random.Generator, seed: int) -> None
         _scatter(history, history.left // 2, rng)
     runs = max(_CHEAP_STARTS, budget // (_CHEAP_PER_START * dimension))
     evaluations = max(2, budget // (_CHEAP_PARTS * runs))  # the first is the start itself
-    for index, start in enumerate(_starts(history, runs)):
+    for index, start in enumerate(separate_starts(history, runs)):
         if _matched(history) or (index > 0 and history.left < budget // _RESERVE_PARTS):
             break
         best = _descend(history, start, evaluations, _WIDE_FRAME, seed + index)

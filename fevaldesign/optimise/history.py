@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from fevaldesign.columns import Array
 from fevaldesign.optimise.space import Point, Space
@@ -25,6 +26,7 @@ class Objective:
         costly: Whether evaluations are worth saving.
         anchor: A point, perhaps outside the space, with its known features, for an interpolant.
         noise: How far the value may be off. If not zero, differences of it are of no use.
+        quick: The variables of a costly objective that cost little while the others are held.
     """
 
     measure: Callable[[list[Point]], Sequence[Array | str]]
@@ -33,6 +35,7 @@ class Objective:
     costly: bool = False
     anchor: tuple[Mapping[str, float], Array] | None = None
     noise: float = 0.0
+    quick: frozenset[str] = frozenset()
 
 
 class Trial(NamedTuple):
@@ -161,11 +164,26 @@ class History:
         if not requests:
             return
         # Costly points go together, so that the objective can work on them in parallel.
-        batches = [requests] if self.objective.costly else [[request] for request in requests]
+        batches = [[request] for request in requests]
+        if self.objective.costly:
+            batches = [self._outwards(requests)]
         for batch in batches:
             results = self.objective.measure([request.point for request in batch])
             for request, result in zip(batch, results, strict=True):
                 self._enter(request, result, competing=competing)
+
+    def _outwards(self, requests: list[_Request]) -> list[_Request]:
+        """Order points so that each is near an earlier one, whose solution a solver starts from."""
+        if not self._trials or len(requests) == 1:
+            return requests
+        units = np.array([request.unit for request in requests])
+        gaps = cdist(units, [trial.unit for trial in self._trials.values()]).min(axis=1)
+        waiting, ordered = list(range(len(requests))), []
+        while waiting:
+            index = waiting.pop(int(gaps[waiting].argmin()))
+            ordered.append(requests[index])
+            gaps = np.minimum(gaps, np.linalg.norm(units - units[index], axis=1))
+        return ordered
 
     def _enter(self, request: _Request, result: Array | str, *, competing: bool) -> Trial:
         """Store the features of a point, or its failure. Only a ``competing`` one may be best."""

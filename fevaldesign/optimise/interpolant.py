@@ -7,6 +7,8 @@ The features are smooth where the objective is not. A few evaluations ``x_j`` fi
 and ``max_i pieces(s(x))_i`` can then be minimised for nothing. A trust region bounds each step.
 """
 
+import itertools
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -16,7 +18,8 @@ from scipy.interpolate import RBFInterpolator
 from fevaldesign.columns import Array
 from fevaldesign.optimise.history import BudgetExhausted, History, Trial
 from fevaldesign.optimise.polish import Effort, minimise_maximum
-from fevaldesign.optimise.space import Point
+from fevaldesign.optimise.space import Mask, Point, Space
+from fevaldesign.study.axes import Axis
 
 #: Points closer than this add nothing to an interpolant but ill-conditioning.
 _CENTRE_GAP = 2e-4
@@ -37,6 +40,8 @@ _INNER_SCATTER_PER_VARIABLE = 10
 _INNER_POLISH = Effort(iterations=15, tolerance=1e-7)
 #: A step that promises to gain less than this fraction is not worth an evaluation.
 _LEAST_GAIN = 1e-5
+#: A forecast is good if its error is below this share of the best trial's lead over that point.
+_FORESEEN_SHARE = 0.5
 
 
 def _least_gap(history: History) -> float:
@@ -73,9 +78,9 @@ def first_steps(history: History) -> None:
     history.evaluate([first, *(first + steps)])
 
 
-def _fit(history: History, best: Trial) -> RBFInterpolator | None:
+def _fit(history: History, best: Trial, without: Trial | None = None) -> RBFInterpolator | None:
     """Interpolate the features of the trials around the best one, if they suffice."""
-    known = [trial for trial in history.trials if trial.features is not None]
+    known = [t for t in history.trials if t.features is not None and t is not without]
     if (anchor := _anchor(history)) is not None:
         known.append(anchor)
     centres = [best]
@@ -94,43 +99,87 @@ def _fit(history: History, best: Trial) -> RBFInterpolator | None:
         return None
 
 
-def _propose(history: History, radius: float, rng: np.random.Generator) -> Array | None:
+def foresees(history: History, trial: Trial) -> bool:
+    """Say whether the other trials alone would have shown that this one is not the best.
+
+    With ``s`` their interpolant's value there, ``f`` the true one and ``f*`` the best, that is
+
+        |s - f| < share (min(s, f) - f*).
+    """
+    best = history.best
+    if best is None or trial is best or trial.features is None:
+        return False
+    interpolant = _fit(history, best, without=trial)
+    if interpolant is None:
+        return False
+    forecast = float(np.max(history.objective.pieces(interpolant([trial.unit])[0])))
+    lead = min(forecast, trial.value) - best.value
+    return abs(forecast - trial.value) < _FORESEEN_SHARE * lead
+
+
+def _propose(
+    history: History, best: Trial, radius: float, held: Mask, rng: np.random.Generator
+) -> Array | None:
     """Return a step of at most ``radius`` towards the interpolant's best point, if that gains."""
-    space, best = history.space, history.best
-    if best is None or best.features is None:
-        return None
-    interpolant = _fit(history, best)
+    space, interpolant = history.space, _fit(history, best)
     if interpolant is None:
         return None
 
     def interpolate(points: list[Point]) -> list[Array]:
         return list(interpolant([space.unit(point) for point in points]))
 
+    fixed = {name: Axis.of(best.point[name]) for name in itertools.compress(space.names, held)}
+    moving, centre = Space(space.axes | fixed, space.slack), best.unit[~held]
     objective = replace(history.objective, measure=interpolate, residuals=None)
-    inner = History(space, objective, _INNER_BUDGET)
-    offsets = 2 * space.scatter(_INNER_SCATTER_PER_VARIABLE * len(space), rng) - 1
+    inner = History(moving, objective, _INNER_BUDGET)
+    offsets = 2 * moving.scatter(_INNER_SCATTER_PER_VARIABLE * len(moving), rng) - 1
     with suppress(BudgetExhausted):
-        inner.evaluate([best.unit, *(best.unit + radius * offsets)])
+        inner.evaluate([centre, *(centre + radius * offsets)])
         if inner.best is not None:
             minimise_maximum(inner, inner.best, _INNER_POLISH)
     if inner.best is None or inner.best.value >= best.value - _LEAST_GAIN * abs(best.value):
         return None
-    step = inner.best.unit - best.unit
-    return best.unit + step * min(1, radius / np.abs(step).max())
+    step = np.zeros(len(space))
+    step[~held] = inner.best.unit - centre
+    length = np.abs(step).max()
+    return best.unit + step * min(1, radius / length) if length else None
 
 
-def follow_interpolant(history: History, steps: int, rng: np.random.Generator) -> None:
+def interpolant_steps(
+    history: History, start: Trial, radius: float, held: Mask, rng: np.random.Generator
+) -> Iterator[Trial]:
     """Evaluate the interpolant's best point and refit, until it has nothing new to offer.
 
-    The trust region starts as the whole cube, and shrinks to half of any step that gains nothing.
+    The trust region shrinks to half of a step that gains nothing, and grows to twice one that does.
+
+    Args:
+        radius: Of the first trust region.
+        held: The coordinates that stay as at the start.
+
+    Yields:
+        The best trial of this descent, after each evaluation.
     """
-    radius = 1.0
-    for _ in range(steps):
-        before, evaluations = history.best, history.evaluations
-        unit = _propose(history, radius, rng)
-        if unit is None or before is None:
+    best = start
+    while radius >= _least_gap(history):
+        evaluations = history.evaluations
+        unit = _propose(history, best, radius, held, rng)
+        if unit is None:
             return
-        if history(unit).value >= before.value:
-            radius = np.abs(unit - before.unit).max() / 2
-        if history.evaluations == evaluations or radius < _least_gap(history):
+        trial, length = history(unit), float(np.abs(unit - best.unit).max())
+        if history.evaluations == evaluations:
             return
+        if trial.value < best.value:
+            best, radius = trial, max(radius, 2 * length)
+        else:
+            radius = length / 2
+        yield best
+
+
+def follow_interpolant(
+    history: History, steps: int, rng: np.random.Generator, held: Mask | None = None
+) -> None:
+    """Take at most so many `interpolant_steps` from the best trial, at first of any length."""
+    if history.best is not None:
+        held = np.zeros(len(history.space), dtype=bool) if held is None else held
+        for _ in itertools.islice(interpolant_steps(history, history.best, 1.0, held, rng), steps):
+            pass

@@ -5,12 +5,14 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fevaldesign.columns import Array
 from fevaldesign.sensitivity.rules import unit_points
 from fevaldesign.study.axes import Axis
 
 Point = dict[str, float]
+Mask = NDArray[np.bool_]
 #: A positive range wider than this ratio is searched on a logarithmic scale.
 _WIDE = 50
 #: A coordinate this near to a bound is moved onto it: a bounded solver ends just inside.

@@ -47,7 +47,14 @@ class Mismatch:
         costly = any(self.study.model.needs_solve(target.qoi, moving) for target in targets)
         self.errors = setting_errors(self.study, self.study.controls, costly=costly)
         noise = max(target.gradients.noise for target in targets)
-        self.objective = Objective(self.measure, self.pieces, self.residuals, costly, noise=noise)
+        quick = frozenset(
+            name
+            for name in moving
+            if not any(self.study.model.needs_solve(target.qoi, [name]) for target in targets)
+        )
+        self.objective = Objective(
+            self.measure, self.pieces, self.residuals, costly, noise=noise, quick=quick
+        )
         #: The `GradientSamples.error` of each QoI, by scenario.
         self._derivative_errors = {(t.qoi, _key(t.scenario)): t.gradients.error for t in targets}
 

@@ -1,0 +1,115 @@
+"""The global stage of a costly search, which ends early if the objective holds no surprise.
+
+Lengths are in the unit cube, in the maximum norm.
+"""
+
+import math
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from fevaldesign.columns import Array
+from fevaldesign.optimise.history import History, Trial
+from fevaldesign.optimise.interpolant import foresees, interpolant_steps
+from fevaldesign.optimise.space import Mask
+
+#: Starts of local runs lie this far apart, so that they are likely to be in different basins.
+START_GAP = 0.15
+#: The shares of a scatter after which the interpolant is put to the test.
+_TESTED_SHARES = (0.4, 0.6)
+#: The slow variables take this many times the settings that they would in a grid of equal size.
+_BEYOND_GRID = 2
+#: The distance of the points around the best one, well within a basin.
+_SURROUNDING = 0.04
+
+
+def slow_variables(history: History) -> Mask:
+    """Return the coordinates that are worth holding, as the others then cost little."""
+    quick = np.array([name in history.objective.quick for name in history.space.names], dtype=bool)
+    return ~quick & quick.any()
+
+
+def separate_starts(history: History, count: int) -> list[Trial]:
+    """Return up to ``count`` of the best trials that lie apart, best first."""
+    chosen: list[Trial] = []
+    for trial in history.ranked():
+        if len(chosen) == count:
+            break
+        if all(np.abs(trial.unit - other.unit).max() > START_GAP for other in chosen):
+            chosen.append(trial)
+    return chosen
+
+
+def _sharing_slow_settings(
+    history: History, units: list[Array], rng: np.random.Generator
+) -> list[Array]:
+    """Move points onto a few settings of the slow variables, where the constraints allow it."""
+    space, slow = history.space, slow_variables(history)
+    count = min(len(units), _BEYOND_GRID * math.ceil(len(units) ** slow.mean()))
+    settings = space.scatter(count, rng)
+    moved = [np.where(slow, settings[index % count], unit) for index, unit in enumerate(units)]
+    return [
+        new if space.allows(space.point(new)) else old
+        for new, old in zip(moved, units, strict=True)
+    ]
+
+
+def _emptiest_first(history: History, units: list[Array]) -> list[Array]:
+    """Order points so that each is the farthest from the trials and from the points before it."""
+    gaps = np.full(len(units), np.inf)
+    if history.trials:
+        gaps = cdist(units, [trial.unit for trial in history.trials]).min(axis=1)
+    ordered = []
+    for _ in units:
+        index = int(gaps.argmax())
+        ordered.append(units[index])
+        gaps = np.minimum(gaps, cdist(units, [units[index]])[:, 0])
+        gaps[index] = -np.inf
+    return ordered
+
+
+def scatter_until_sure(history: History, count: int, rng: np.random.Generator) -> bool:
+    """Evaluate up to ``count`` points all over the space, and say whether fewer were enough.
+
+    They are enough if nothing has failed, and the interpolant `foresees` each from the others.
+    With quick variables all are evaluated, since they share a few settings of the slow ones.
+    """
+    units = history.space.allowed_scatter(max(1, count), rng)
+    if not units:
+        return False
+    if slow_variables(history).any():
+        history.evaluate(_sharing_slow_settings(history, units, rng))
+        return False
+    units = _emptiest_first(history, units)
+    for share in _TESTED_SHARES:
+        trials = history.evaluate(units[: math.ceil(share * len(units))])
+        if not history.failures and all(foresees(history, trial) for trial in trials):
+            return True
+    history.evaluate(units)
+    return False
+
+
+def surround_best(history: History) -> None:
+    """Step both ways along each axis but the slow ones, so that the interpolant learns slopes."""
+    if history.best is not None:
+        steps = _SURROUNDING * np.eye(len(history.space))[~slow_variables(history)]
+        history.evaluate(history.best.unit + np.vstack([steps, -steps]))
+
+
+def descend_elsewhere(history: History, evaluations: int, rng: np.random.Generator) -> None:
+    """Follow the interpolant from good trials apart from the best, in at most so many evaluations.
+
+    A descent ends when it comes near a better start or end of another, whose basin it has joined.
+    """
+    starts, last = separate_starts(history, evaluations), history.evaluations + evaluations
+    visited, held = starts[:1], slow_variables(history)
+    for start in starts[1:]:
+        end, limit = start, min(last, history.evaluations + 2 + len(history.space))
+        if history.evaluations >= last:
+            return
+        for end in interpolant_steps(history, start, START_GAP, held, rng):
+            better = [other.unit for other in visited if other.value < end.value]
+            has_joined = any(np.abs(end.unit - unit).max() < START_GAP for unit in better)
+            if has_joined or history.evaluations >= limit:
+                break
+        visited += [start, end]
