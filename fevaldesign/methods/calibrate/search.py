@@ -21,6 +21,8 @@ _TIED_DEVIANCE = 2.0
 _DISTINCT_ERRORS, _DISTINCT_SHARE = 10, 1e-4
 #: The most rounds of further starts. Later ones draw more, and also from a prior this much wider.
 _ROUNDS, _WIDER = 3, 3.0
+#: Before a chain, at least this many starts of each kind look for a second mode.
+_STARTS_BEFORE_CHAIN = 3
 #: Where no noise is known, a fit is convincing only if it explains this share of the variation. It
 #: is poor below the second.
 _CONVINCING_SHARE, _POOR_SHARE = 0.9, 0.5
@@ -84,6 +86,10 @@ def _shortfall(fitter: Fitter, fit: Fit | None) -> str | None:
     return found
 
 
+def _precedes_chain(fitter: Fitter) -> bool:
+    return fitter.prior.study.calibration.method == "mcmc"
+
+
 def _starts(fitter: Fitter, seed: int, turn: int, best: Fit | None) -> Array:
     """Return the best of some draws from the prior, and the best of some from farther out.
 
@@ -102,6 +108,8 @@ def _starts(fitter: Fitter, seed: int, turn: int, best: Fit | None) -> Array:
         changed = np.eye(len(prior), dtype=bool).repeat(count // len(prior), axis=0)
         vectors[count:] = wider if best is None else np.where(changed, wider, best.vector)
     deviances, most = fitter.deviances(vectors)[0], effort.kept_starts + turn
+    if _precedes_chain(fitter):
+        most = max(most, _STARTS_BEFORE_CHAIN)
     groups = np.array_split(np.arange(len(vectors)), 2)
     kept = [group[np.argsort(deviances[group])[:most]] for group in groups]
     if turn:  # the best change of each parameter, since the least change of any would win
@@ -136,11 +144,13 @@ def _ranked(fitter: Fitter, fits: list[Fit], first: Fit | None) -> list[Fit]:
 def _minima(fitter: Fitter, seed: int) -> list[Fit]:
     """Return the minima that were found, the estimate first.
 
-    A model that costs solves gets further starts only if the first fit gives a reason for them.
+    A model that costs solves gets further starts only if the first fit gives a reason for them, or
+    if a Markov chain follows: that costs far more, and would not find a distant mode by itself.
     """
     best = first = fitter.descend(fitter.prior.mean)
     fits, sound = [] if first is None else [first], _is_sound(fitter, first)
-    looks_further = fitter.cheap or not sound or _shortfall(fitter, first) is not None
+    can_afford = fitter.cheap or _precedes_chain(fitter)
+    looks_further = can_afford or not sound or _shortfall(fitter, first) is not None
     for turn in range(_ROUNDS):
         if not looks_further:
             break
