@@ -40,8 +40,8 @@ class Coordinates:
     Args:
         candidates: The gradients of experiments spread over the lab.
         weights: Of the parameter samples.
-        known: ``R`` at each sample, for what is known already: the prior of a Bayesian design,
-            and experiments that are done.
+        known: ``R``, for all samples or at each, of what is known already: the prior of a Bayesian
+            design, and experiments that are done.
         scales: What each parameter is measured in, by a criterion that depends on units.
     """
 
@@ -49,6 +49,7 @@ class Coordinates:
         self.weights = weights
         #: The number of parameters.
         self.size = len(scales)
+        known = np.broadcast_to(known, (len(weights), *known.shape[-2:]))
         rows = np.hstack([candidates.swapaxes(0, 1) / np.sqrt(len(candidates)), known])
         lengths = np.linalg.norm(rows, axis=1, keepdims=True)
         lengths = np.where(lengths > 0, lengths, 1)
