@@ -18,8 +18,7 @@ from scipy.interpolate import RBFInterpolator
 from fevaldesign.columns import Array
 from fevaldesign.optimise.history import BudgetExhausted, History, Trial
 from fevaldesign.optimise.polish import Effort, minimise_maximum
-from fevaldesign.optimise.space import Mask, Point, Space
-from fevaldesign.study.axes import Axis
+from fevaldesign.optimise.space import Mask, Point
 
 #: Points closer than this add nothing to an interpolant but ill-conditioning.
 _CENTRE_GAP = 2e-4
@@ -128,8 +127,7 @@ def _propose(
     def interpolate(points: list[Point]) -> list[Array]:
         return list(interpolant([space.unit(point) for point in points]))
 
-    fixed = {name: Axis.of(best.point[name]) for name in itertools.compress(space.names, held)}
-    moving, centre = Space(space.axes | fixed, space.slack), best.unit[~held]
+    moving, centre = space.holding(best.point, held), best.unit[~held]
     objective = replace(history.objective, measure=interpolate, residuals=None)
     inner = History(moving, objective, _INNER_BUDGET)
     offsets = 2 * moving.scatter(_INNER_SCATTER_PER_VARIABLE * len(moving), rng) - 1

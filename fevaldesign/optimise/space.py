@@ -95,6 +95,11 @@ class Space:
         fixed = {name: np.full(len(units), value) for name, value in self._fixed.items()}
         return fixed | {name: from_unit(self.axes[name], u) for name, u in moving}
 
+    def holding(self, point: Point, held: Mask) -> "Space":
+        """Return the space that is left when some coordinates stay as at a point."""
+        fixed = {name: Axis.of(point[name]) for name in itertools.compress(self.names, held)}
+        return Space(self.axes | fixed, self.slack)
+
     def unit(self, point: Mapping[str, float]) -> Array:
         """Return the coordinates of the nearest point, constraints aside."""
         axes = [(self.axes[name], point[name]) for name in self.names]
