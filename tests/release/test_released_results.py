@@ -47,6 +47,8 @@ def assert_holds(now, before, path):
             assert_holds(now[index], entry, f"{path}[{index}]")
     elif isinstance(before, float):
         assert now == pytest.approx(before, rel=1e-5, abs=1e-8), path
+    elif path.endswith(".evaluations"):  # the search's effort, which may fall and must not rise
+        assert 0 < now <= before, path
     else:
         assert now == before, path
 

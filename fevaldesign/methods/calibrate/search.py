@@ -87,7 +87,9 @@ def _shortfall(fitter: Fitter, fit: Fit | None) -> str | None:
 
 
 def _precedes_chain(fitter: Fitter) -> bool:
-    return fitter.prior.study.calibration.method == "mcmc"
+    """Say whether a chain follows that runs until it converges. Stated steps limit the cost."""
+    options = fitter.prior.study.calibration
+    return options.method == "mcmc" and options.steps is None
 
 
 def _starts(fitter: Fitter, seed: int, turn: int, best: Fit | None) -> Array:
