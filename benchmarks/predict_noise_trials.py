@@ -17,7 +17,6 @@ import fevaldesign as fd
 from fevaldesign.lab.data_files import read_lab_data
 from fevaldesign.methods.predict.method import carry
 from fevaldesign.model.run import running
-from fevaldesign.model_error.linearisation import WithSuspects
 
 LOADS, PREDICTED = np.linspace(1, 6, 100), 8.0
 #: The noise as a share of the value, and the length of its drift.
@@ -74,7 +73,7 @@ def trial(case: Case, seed: int) -> tuple[bool, float]:
         calibration=case.keys,
     )
     data = read_lab_data(study, {"load": LOADS} | case.readings(rng, reality(LOADS)))
-    with running(WithSuspects(study.model), progress=False) as run:
+    with running(study.model, progress=False) as run:
         lower, upper = carry(study, data, run)[1].qoi.interval  # predict, without its back-test
     truth = reality(PREDICTED)
     return lower < truth < upper, (upper - lower) / truth

@@ -13,7 +13,6 @@ from fevaldesign.lab.sensors import sensor_scan
 from fevaldesign.methods.design_prediction import plan, random_numbers
 from fevaldesign.methods.predict.method import carry
 from fevaldesign.model.run import running
-from fevaldesign.model_error.linearisation import WithSuspects
 
 #: A scenario, a sensor and the number of readings.
 Experiment = tuple[Point, Point, int]
@@ -44,13 +43,13 @@ def _carried(problem: Problem, experiments: list[Experiment], rng: np.random.Gen
     """Return the interval of `predict`, without the cost of its back-test and its advice."""
     study = problem.study
     data = read_lab_data(study, _data(problem, experiments, rng))
-    with running(WithSuspects(study.model), progress=False) as run:
+    with running(study.model, progress=False) as run:
         _, found = carry(study, data, run)
     return Answer(found.probability, found.qoi.interval)
 
 
 def designed(problem: Problem, rng: np.random.Generator) -> Answer:
-    with running(WithSuspects(problem.study.model), progress=False) as run:
+    with running(problem.study.model, progress=False) as run:
         found = plan(problem.study, run, random_numbers(problem.study))
     chosen = found.experiments(found.repeats)
     return _carried(problem, [(each.scenario, each.at, each.repeats) for each in chosen], rng)

@@ -19,7 +19,6 @@ from fevaldesign.model_error.candidates import Candidates
 from fevaldesign.model_error.evidence import Subject, linearise_qoi, subject_for_planning
 from fevaldesign.model_error.flaws import FlawPrior
 from fevaldesign.model_error.forecast import FORECAST_PARTICLES, Forecast, Forecaster
-from fevaldesign.model_error.linearisation import WithSuspects
 from fevaldesign.model_error.noise import instrument_noise
 from fevaldesign.model_error.planning import PLANNING_PARTICLES, USUAL_REPEATS, Belief, Planner
 from fevaldesign.model_error.question import ask
@@ -88,7 +87,7 @@ def _belief(subject: Subject, count: int, rng: np.random.Generator, tilts: bool)
 
 
 def plan(study: Study, run: Run, rng: np.random.Generator) -> Plan:
-    """Choose the experiments, on a run of `WithSuspects`. Collective."""
+    """Choose the experiments. Collective."""
     options, warnings = study.model_error, []
     stated = {name: instrument_noise(study, name) for name in study.observables}
     noises = {name: noise or lab.ASSUMED_NOISE for name, noise in stated.items()}
@@ -193,7 +192,7 @@ def design_prediction(
     require_lab(study, _COMMAND)
     identity = fingerprint(study)
     with running(
-        WithSuspects(study.model),
+        study.model,
         comm=comm,
         progress=progress,
         checkpoint=checkpoint,

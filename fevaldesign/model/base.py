@@ -145,6 +145,10 @@ class Model(ABC):
         """
         raise InputError(f"the model has the suspect '{suspect}', so it needs state_sensitivity.")
 
+    def _shared_runs(self, comm: Any, progress: Any) -> Any:
+        """Return the `SharedRuns` of one command, if the model is an outside program."""
+        return None
+
     def learn_outputs(self, point: Mapping[str, float]) -> None:  # noqa: B027
         """Take a typical point of a study, for a model that must run once to know its outputs."""
 

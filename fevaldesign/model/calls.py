@@ -32,11 +32,11 @@ def call_model(model: Model, request: Request, rows: Rows) -> list[Call]:
     There is one call, unless it raises and the request asks to isolate the rows at fault.
     """
     points = take(request.points, rows)
-    evaluate = model.evaluate_pairs if request.paired else model.evaluate
+    call = request.kind.call_pairs if request.paired else request.kind.call
     sensors = take(request.sensors, rows) if request.paired else request.sensors
     try:
         with mpi.together(model.comm):
-            found = evaluate(request.output, points, sensors=sensors, wrt=request.wrt)
+            found = call(model, request.output, points, sensors, request.wrt)
             values, gradients = found
     except (
         InputError,
@@ -62,7 +62,8 @@ def call_model(model: Model, request: Request, rows: Rows) -> list[Call]:
 
 def _check_shapes(request: Request, count: int, found: Evaluation) -> None:
     """Refuse arrays of another shape, which NumPy might broadcast into wrong numbers."""
-    expected = (count, 1 if request.paired else row_count(request.sensors), len(request.wrt))
+    sensors = 1 if request.paired else row_count(request.sensors)
+    expected = (count, sensors, len(request.after_value))
     shapes = np.shape(found.values), np.shape(found.gradients)
     if shapes != (expected[:2], expected):
         raise InputError(

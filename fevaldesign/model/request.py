@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fevaldesign.columns import Array, Columns, row_count
+from fevaldesign.model.kinds import GRADIENTS, Kind
 from fevaldesign.runtime.checkpoint import KEY_BYTES
 from fevaldesign.runtime.journal import Entry
 
@@ -30,6 +31,8 @@ class Outcome(NamedTuple):
     errors: dict[int, str]  #: by row; in a failed vectorised call, only its first row has one
     #: The ``errors`` of the `Evaluation`.
     gradient_errors: Array | None = None
+    #: The `Kind.extras`, of shape (rows, sensors, extras).
+    extras: Array | None = None
 
     def of_row(self, row: int) -> "Outcome":
         """Return one row as an outcome of its own."""
@@ -51,10 +54,16 @@ class Request:
     wrt: tuple[str, ...]
     paired: bool
     on_failure: OnFailure
+    kind: Kind = GRADIENTS
 
     def __post_init__(self) -> None:
         if self.on_failure not in get_args(OnFailure):
             raise ValueError(f"on_failure is {self.on_failure!r}, not in {get_args(OnFailure)}.")
+
+    @property
+    def after_value(self) -> tuple[str, ...]:
+        """The names of the numbers that follow each value."""
+        return self.wrt + self.kind.extras
 
     @property
     def row_columns(self) -> Columns:
@@ -67,7 +76,7 @@ class Request:
 
     def checkpoint_keys(self, tasks: Sequence[Rows]) -> list[bytes]:
         """Return a key for each set of rows. Checkpoints hold these, so they must not change."""
-        names = (self.output, list(self.points), list(self.sensors), self.wrt, self.paired)
+        names = (self.output, list(self.points), list(self.sensors), self.after_value, self.paired)
         shared = hashlib.blake2b(repr(names).encode(), digest_size=KEY_BYTES)
         if not self.paired:
             for column in self.sensors.values():
@@ -92,12 +101,13 @@ class PartialOutcome:
 
     def __init__(self, request: Request) -> None:
         sensors = 1 if request.paired else row_count(request.sensors)
-        #: For each row and sensor, the value and then the gradient. NaN until they are known.
-        self.numbers = np.full((request.row_count, sensors, 1 + len(request.wrt)), np.nan)
+        width, self._inputs = len(request.after_value), len(request.wrt)
+        #: For each row and sensor, the value, the gradient and any extras. NaN until known.
+        self.numbers = np.full((request.row_count, sensors, 1 + width), np.nan)
         #: How many numbers one row holds.
-        self.row_size = sensors * (1 + len(request.wrt))
-        #: How many of them are derivatives.
-        self.gradient_size = sensors * len(request.wrt)
+        self.row_size = sensors * (1 + width)
+        #: How many of them are not values.
+        self.gradient_size = sensors * width
         self._errors: dict[int, str] = {}
         self._gradient_errors: Array | None = None
 
@@ -131,6 +141,7 @@ class PartialOutcome:
             self._errors[int(first_failed)] = entry.message
 
     def outcome(self) -> Outcome:
-        return Outcome(
-            self.numbers[..., 0], self.numbers[..., 1:], self._errors, self._gradient_errors
-        )
+        gradients, extras = np.split(self.numbers[..., 1:], [self._inputs], axis=-1)
+        errors = self._gradient_errors
+        errors = None if errors is None else errors[..., : self._inputs]
+        return Outcome(self.numbers[..., 0], gradients, self._errors, errors, extras)

@@ -2,11 +2,11 @@
 
 `Run` joins parts that each have one job:
 
-- `model.request`: what is asked, and its outcome.
+- `model.request` and `model.kinds`: what is asked, and its outcome.
 - `model.schedule` and `runtime.groups`: which ranks evaluate which rows, and in which batch.
 - `model.calls`: the call to the model, and its failures.
 - `model.solitude`: the guard against a model that needs the ranks of other groups.
-- `model.outside.command`: the runs of a simulator, which all ranks share.
+- `model.shared_runs`: the runs of an outside program, which all ranks share.
 - `model.accuracy`: how sure the derivatives were.
 - `runtime.journal`: the record of results, and their replay.
 - `runtime.stop`: signals and the time limit.
@@ -27,10 +27,10 @@ from fevaldesign.errors import ComputationError, InputError, Stopped
 from fevaldesign.model.accuracy import Accuracy
 from fevaldesign.model.base import Model
 from fevaldesign.model.calls import Call, call_model, describe_failure
-from fevaldesign.model.outside.command import CommandRuns
-from fevaldesign.model.outside.simulator import Simulator
+from fevaldesign.model.kinds import GRADIENTS, Kind
 from fevaldesign.model.request import OnFailure, Outcome, PartialOutcome, Request, Rows, errors_key
 from fevaldesign.model.schedule import Plan, Schedule, make_plan
+from fevaldesign.model.shared_runs import SharedRuns
 from fevaldesign.model.solitude import require_solitude
 from fevaldesign.runtime import mpi, signals
 from fevaldesign.runtime.checkpoint import checkpoint_path
@@ -63,13 +63,13 @@ class Run:
     points, and every rank receives every result, in an order that does not depend on the split.
     So all ranks can run the same search in step.
 
-    Methods get theirs from `running`. One that needs a further output, such as a misfit, opens it
-    on a `Model` that wraps the study's and has the same ``comm`` and ``costly``.
+    Methods get theirs from `running`. One that needs other numbers than values and gradients,
+    such as a misfit, asks with its own `Kind`.
 
     Args:
         journal: Where results are recorded and replayed from. By default, nowhere.
         stop: When to stop. By default, there is no time limit.
-        runs: Those of the simulator inside the model, if there is one.
+        runs: Those of the model, if it is an outside program.
     """
 
     def __init__(
@@ -80,7 +80,7 @@ class Run:
         *,
         journal: Journal | None = None,
         stop: Stop | None = None,
-        runs: CommandRuns | None = None,
+        runs: SharedRuns | None = None,
     ) -> None:
         self.model = model
         self.comm = comm
@@ -118,6 +118,7 @@ class Run:
         wrt: Sequence[str] = (),
         on_failure: OnFailure = "raise",
         schedule: Schedule | None = None,
+        kind: Kind = GRADIENTS,
     ) -> Outcome:
         """Evaluate an output at every point with every sensor, as `Model.evaluate` does.
 
@@ -125,9 +126,7 @@ class Run:
             ComputationError: The model failed, and ``on_failure`` is "raise".
             Stopped: A signal or the time limit came, and this needs a new evaluation.
         """
-        request = Request(
-            output, points, sensors or {}, tuple(wrt), paired=False, on_failure=on_failure
-        )
+        request = Request(output, points, sensors or {}, tuple(wrt), False, on_failure, kind)
         return self._answer(request, schedule or Schedule())
 
     def evaluate_pairs(
@@ -139,9 +138,10 @@ class Run:
         wrt: Sequence[str] = (),
         on_failure: OnFailure = "raise",
         schedule: Schedule | None = None,
+        kind: Kind = GRADIENTS,
     ) -> Outcome:
         """Evaluate point ``i`` with sensor ``i`` alone. Otherwise it is as `evaluate`."""
-        request = Request(output, points, sensors, tuple(wrt), paired=True, on_failure=on_failure)
+        request = Request(output, points, sensors, tuple(wrt), True, on_failure, kind)
         return self._answer(request, schedule or Schedule())
 
     def _answer(self, request: Request, schedule: Schedule) -> Outcome:
@@ -247,10 +247,9 @@ class Run:
 
     def _guard(self, request: Request) -> None:
         """Before an output's first call, make sure that the groups can work on it separately."""
-        simulator = None if self._runs is None else self._runs.simulator
-        function = request.output if simulator is None else "all outputs"
+        function = request.output if self._runs is None else "all outputs"
         if self.model.comm is None and self.groups > 1 and function not in self._solitary:
-            require_solitude(self.model, self.comm, request, simulator)
+            require_solitude(self.model, self.comm, request, self._runs)
             self._solitary.add(function)
             if self._runs is not None:
                 self._runs.exchange()
@@ -284,13 +283,6 @@ def current_run() -> Run | None:
     return _current.get()
 
 
-def _simulator_in(model: object) -> Simulator | None:
-    """Return the simulator that a model is, or that it wraps as its attribute ``model``."""
-    while isinstance(model, Model) and not isinstance(model, Simulator):
-        model = getattr(model, "model", None)
-    return model if isinstance(model, Simulator) else None
-
-
 @contextmanager
 def running(
     model: Model,
@@ -314,13 +306,13 @@ def running(
     with ExitStack() as stack:
         # One thread also keeps sums, and so searches, the same on any number of ranks.
         stack.enter_context(threadpool_limits(1, user_api="blas"))
-        path, journal, runs = None, None, None
+        path, journal = None, None
         if checkpoint is not None:
             stack.enter_context(signals.listening())
             identity = comm.bcast(identity)
             path = checkpoint_path(Path(checkpoint), method, identity)
-        if (simulator := _simulator_in(model)) is not None:
-            runs = CommandRuns(simulator, comm, display)
+        runs: SharedRuns | None = model._shared_runs(comm, display)
+        if runs is not None:
             stack.enter_context(runs.opened(path))
         if path is not None:
             journal = stack.enter_context(open_journal(comm, path, identity, display))

@@ -11,8 +11,9 @@ import scipy  # its interpolate loads on first use
 
 from fevaldesign.columns import Array, take
 from fevaldesign.lab.data import Setups
+from fevaldesign.model.kinds import GRADIENTS, Scaled
 from fevaldesign.model.run import Run
-from fevaldesign.model_error.linearisation import WithSuspects, points_of
+from fevaldesign.model_error.linearisation import points_of
 from fevaldesign.model_error.terms import Term, flawed_parameter, log_factor
 from fevaldesign.study import Study
 
@@ -67,12 +68,14 @@ def run_trials(study: Study, run: Run, setups: Setups, terms: list[Term], lam: A
     points, sensors = take(points_of(study, setups), rows), take(setups.at, rows)
     values = np.empty((len(lam), trials, count))
     for index, (term, flaws) in enumerate(zip(terms, lam, strict=False)):
+        kind = GRADIENTS
         if term.kind == "parameter":
             changed = {term.name: flawed_parameter(study, term.name, flaws).repeat(count)}
         else:
-            changed = {WithSuspects.factor_name(term.name): np.exp(log_factor(flaws)).repeat(count)}
+            kind = Scaled(term.name)
+            changed = {kind.column: np.exp(log_factor(flaws)).repeat(count)}
         found = run.evaluate_pairs(
-            setups.observable, points | changed, sensors=sensors, on_failure="isolate"
+            setups.observable, points | changed, sensors=sensors, on_failure="isolate", kind=kind
         )
         values[index] = found.values.reshape(trials, count)
         run.progress.advance()

@@ -9,7 +9,7 @@ from scipy import optimize
 from fevaldesign.columns import Array
 from fevaldesign.lab.data import evaluate_experiments
 from fevaldesign.methods.calibrate.identifiability import Information
-from fevaldesign.methods.calibrate.likelihood import Likelihood, WithMisfit
+from fevaldesign.methods.calibrate.likelihood import Likelihood, Misfits
 from fevaldesign.methods.calibrate.priors import Prior
 from fevaldesign.model.run import Run
 from fevaldesign.sensitivity.sizes import NEGLIGIBLE_FOR_FITS, input_sizes
@@ -90,10 +90,8 @@ class Fit:
 class Fitter:
     """Minimises the deviance. Without ``use_prior``, the prior gives only starts and bounds."""
 
-    def __init__(self, run: Run, prior: Prior, use_prior: bool) -> None:
-        assert isinstance(run.model, WithMisfit)
-        self.run, self.prior, self.use_prior = run, prior, use_prior
-        self._model = run.model
+    def __init__(self, run: Run, likelihood: Likelihood, prior: Prior, use_prior: bool) -> None:
+        self.run, self.likelihood, self.prior, self.use_prior = run, likelihood, prior, use_prior
         self.cheap = not run.model.costly
         self.effort = _CHEAP if self.cheap else _COSTLY
         #: The best of all evaluations, for a run that is stopped.
@@ -102,13 +100,9 @@ class Fitter:
         #: Why the first evaluation that failed did so.
         self.failure = ""
 
-    @property
-    def likelihood(self) -> Likelihood:
-        return self._model.likelihood
-
     def use(self, likelihood: Likelihood) -> None:
         """Go on with other data or other weights, to which no earlier fit can be compared."""
-        self._model.likelihood = likelihood
+        self.likelihood = likelihood
         self.best, self._last = None, (b"", None)
 
     def rescored(self, fit: Fit) -> Fit:
@@ -125,11 +119,9 @@ class Fitter:
         total[((vectors < self.prior.lower) | (vectors > self.prior.upper)).any(axis=1)] = np.inf
         if not (inside := np.isfinite(total)).any():
             return np.full(len(total), np.inf), 0
+        kind, points = Misfits(self.likelihood), self.prior.columns(vectors[inside])
         misfits = self.run.evaluate(
-            self._model.misfit,
-            self.prior.columns(vectors[inside]),
-            sensors={"observable": np.arange(len(self.likelihood.series), dtype=float)},
-            on_failure="isolate",
+            kind.output, points, sensors=kind.columns, on_failure="isolate", kind=kind
         ).values
         total[inside] += self.likelihood.deviances(misfits)
         return np.where(inside, total, np.inf), int(np.isnan(misfits).any(axis=1).sum())

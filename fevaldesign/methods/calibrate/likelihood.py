@@ -9,6 +9,7 @@ from fevaldesign.columns import Array, Columns, row_count, take
 from fevaldesign.lab.data import LabData, Series, blocks
 from fevaldesign.methods.calibrate.weighting import Weighting
 from fevaldesign.model.base import Evaluation, Model
+from fevaldesign.model.kinds import Kind
 from fevaldesign.runtime.hashing import digest_object
 from fevaldesign.study import Study
 
@@ -88,49 +89,27 @@ def _some_experiments(series: Series, kept: np.ndarray) -> Series:
     )
 
 
-class WithMisfit(Model):
-    """A model with one more output, whose columns are the observables' misfits.
+class Misfits(Kind):
+    """A request for the observables' misfits at each point, as the columns of one output.
 
     A Markov chain needs only those. So ranks exchange, and checkpoints hold, one number for each
     walker and observable, however many readings there are.
     """
 
-    def __init__(self, model: Model, likelihood: Likelihood) -> None:
-        self.model, self.likelihood = model, likelihood
-        self.comm, self.costly = model.comm, model.costly
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood = likelihood
+        #: The output's name, which keeps a checkpoint of other data or weights from being used.
+        self.output = f"misfit {likelihood.digest[:16]}"
+        self.columns = {"observable": np.arange(len(likelihood.series), dtype=float)}
 
-    @property
-    def misfit(self) -> str:
-        """The output's name, which keeps a checkpoint of other data or weights from being used."""
-        return f"misfit {self.likelihood.digest[:16]}"
-
-    @property
-    def outputs(self) -> tuple[str, ...]:
-        return (*self.model.outputs, self.misfit)
-
-    def arguments(self, output: str) -> tuple[str, ...]:
-        return self.model.arguments(output)
-
-    def evaluate_pairs(
-        self, output: str, points: Columns, *, sensors: Columns, wrt: Sequence[str] = ()
+    def call(
+        self, model: Model, output: str, points: Columns, sensors: Columns, wrt: Sequence[str]
     ) -> Evaluation:
-        return self.model.evaluate_pairs(output, points, sensors=sensors, wrt=wrt)
-
-    def evaluate(
-        self,
-        output: str,
-        points: Columns,
-        *,
-        sensors: Columns | None = None,
-        wrt: Sequence[str] = (),
-    ) -> Evaluation:
-        if output != self.misfit:
-            return self.model.evaluate(output, points, sensors=sensors, wrt=wrt)
         misfits = np.empty((row_count(points), len(self.likelihood.series)))
         for index, series in enumerate(self.likelihood.series):
             setups = series.setups
             for rows in blocks(len(misfits), len(setups) * (len(points) + len(setups.settings))):
                 inputs, at = setups.paired_with(take(points, rows))
-                values = self.model.evaluate_pairs(setups.observable, inputs, sensors=at).values
+                values = model.evaluate_pairs(setups.observable, inputs, sensors=at).values
                 misfits[rows, index] = self.likelihood.misfit(index, values.reshape(len(rows), -1))
         return Evaluation(misfits, np.empty((*misfits.shape, 0)))

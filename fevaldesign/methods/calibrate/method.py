@@ -17,7 +17,7 @@ from fevaldesign.methods.calibrate import cautions, chains
 from fevaldesign.methods.calibrate.draws import Chain, ChainDraws, Marginal
 from fevaldesign.methods.calibrate.fitting import Fitter
 from fevaldesign.methods.calibrate.laplace import Laplace
-from fevaldesign.methods.calibrate.likelihood import Likelihood, WithMisfit
+from fevaldesign.methods.calibrate.likelihood import Likelihood
 from fevaldesign.methods.calibrate.noise_results import (
     NoiseModel,
     ShownResiduals,
@@ -86,11 +86,6 @@ class Calibration(Result):
         return {**self.study.parameters, **self.samples}
 
 
-def with_misfit(study: Study, data: LabData) -> WithMisfit:
-    """Return the model that the `Run` of `estimate` must be opened on."""
-    return WithMisfit(study.model, Likelihood.of(study, data))
-
-
 def _check_noise(study: Study, likelihood: Likelihood, parameters: int) -> None:
     if study.calibration.method == "least_squares" and len(likelihood.series) == 1:
         return  # the estimate does not depend on the noise
@@ -144,10 +139,12 @@ def _curves(study: Study, laplace: Laplace, samples: Any) -> list[Trajectory]:
     return curves
 
 
-def estimate(study: Study, data: LabData, run: Run, study_hash: str) -> Calibration:
+def estimate(
+    study: Study, data: LabData, likelihood: Likelihood, run: Run, study_hash: str
+) -> Calibration:
     """Run the calibration process on data that have been read. Collective."""
     method, prior = study.calibration.method, Prior(study, "calibrate")
-    fitter = Fitter(run, prior, use_prior=method != "least_squares")
+    fitter = Fitter(run, likelihood, prior, use_prior=method != "least_squares")
     _check_noise(study, fitter.likelihood, len(prior))
     if method == "mcmc":
         chains.chain_size(study, len(prior))  # refuses bad options before any solve
@@ -224,9 +221,9 @@ def calibrate(
     (2.0, 0.1)
     """
     lab_data = load_lab_data(study, data, comm, distances=False)
-    identity = fingerprint(study)
+    likelihood, identity = Likelihood.of(study, lab_data), fingerprint(study)
     with running(
-        with_misfit(study, lab_data),
+        study.model,
         comm=comm,
         progress=progress,
         checkpoint=checkpoint,
@@ -234,4 +231,4 @@ def calibrate(
         method=Calibration.file_stem,
         identity=identity,
     ) as run:
-        return estimate(study, lab_data, run, identity)
+        return estimate(study, lab_data, likelihood, run, identity)

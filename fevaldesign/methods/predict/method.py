@@ -18,7 +18,6 @@ from fevaldesign.methods.predict.results import Prediction
 from fevaldesign.methods.result import provenance
 from fevaldesign.model.run import Run, running
 from fevaldesign.model_error.evidence import Evidence, gather
-from fevaldesign.model_error.linearisation import WithSuspects
 from fevaldesign.model_error.question import ask
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse, require
@@ -32,7 +31,7 @@ _ESTIMATE_STREAM, _BACK_TEST_STREAM, _ADVICE_STREAM = 10, 11, 12
 
 
 def carry(study: Study, data: LabData, run: Run) -> tuple[Evidence, Estimate]:
-    """Carry the error in the data to the prediction, on a run of `WithSuspects`. Collective."""
+    """Carry the error in the data to the prediction. Collective."""
     with run.progress.stage("Responses of the experiments to flaws"):
         evidence = gather(study, run, data)
         question = ask(study, run, evidence.subject.scale)
@@ -154,7 +153,7 @@ def predict(
         )
     identity = fingerprint(study)
     with running(
-        WithSuspects(study.model),
+        study.model,
         comm=comm,
         progress=progress,
         checkpoint=checkpoint,

@@ -2,7 +2,7 @@
 
 import itertools
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,10 +13,12 @@ import numpy as np
 from fevaldesign.columns import label_rows, row, row_count
 from fevaldesign.errors import InputError
 from fevaldesign.model.outside.record import RunRecord
-from fevaldesign.model.outside.simulator import Simulator
+from fevaldesign.model.outside.runs import Runs
 from fevaldesign.model.request import Request
+from fevaldesign.model.solitude import nudged
 from fevaldesign.runtime import mpi
 from fevaldesign.runtime.checkpoint import runs_path
+from fevaldesign.runtime.collectives import caller_of
 from fevaldesign.runtime.progress import Progress
 
 #: A request within a stage is announced if it takes this many runs, or this many seconds.
@@ -41,10 +43,23 @@ class _Stage:
 
 
 class CommandRuns:
-    """A simulator's runs, as all ranks of a command see them. Every method is collective."""
+    """The `SharedRuns` of a simulator.
 
-    def __init__(self, simulator: Simulator, comm: Any, progress: Progress) -> None:
-        self.simulator, self._runs = simulator, simulator._runs
+    Args:
+        inputs: The names of the simulator's inputs.
+        runs_for: Returns how many runs a gradient with respect to some inputs usually takes.
+    """
+
+    def __init__(
+        self,
+        runs: Runs,
+        inputs: Sequence[str],
+        runs_for: Callable[[Sequence[str]], int],
+        comm: Any,
+        progress: Progress,
+    ) -> None:
+        self._runs, self._inputs, self._runs_for = runs, inputs, runs_for
+        self.function = runs.runner.function
         self._comm, self._progress = comm, progress
         #: How many runs the command has made, and the time that they took together.
         self.count, self._seconds = 0, 0.0
@@ -60,6 +75,19 @@ class CommandRuns:
             self.count += len(records)
             self._seconds += sum(record.seconds for record in records)
 
+    def rehearsal(self, request: Request) -> Callable[[int], object]:
+        """Return a call that no stored run answers. If it can be, the first is a needed run."""
+        runs, comm, first = self._runs, self._comm, row(request.points, 0)
+        point = {name: first[name] for name in self._inputs if name in first}
+        is_needed = not (runs.runner.forks or any(comm.allgather(runs.is_known(point))))
+
+        def call(attempt: int) -> object:
+            if not (is_needed and attempt == 0):
+                return runs.runner.rehearse(nudged(point, attempt + 1))
+            return runs.get(point) if comm.rank == caller_of(comm) else runs.runner.rehearse(point)
+
+        return call
+
     def _seconds_for(self, count: int) -> float:
         return count * self._seconds / max(self.count, 1) / self._comm.size
 
@@ -74,15 +102,15 @@ class CommandRuns:
 
     def announce(self, title: str, gradients: int, wrt: tuple[str, ...]) -> None:
         """Say how many runs a stage of at most so many gradients may take."""
-        count = self._likely(gradients * self.simulator._runs_for(wrt))
+        count = self._likely(gradients * self._runs_for(wrt))
         self._say_runs(f"{title}: expect up to about", count)
         self._stage = _Stage(title, self.count, has_begun=True, has_total=True)
 
     def _usual_runs(self, request: Request) -> int:
-        points = {n: c for n, c in request.points.items() if n in self.simulator._inputs}
+        points = {n: c for n, c in request.points.items() if n in self._inputs}
         firsts = np.unique(label_rows(points, row_count(request.points)), return_index=True)[1]
         new = sum(not self._runs.is_known(row(points, index)) for index in firsts)
-        return new * self.simulator._runs_for(request.wrt)
+        return new * self._runs_for(request.wrt)
 
     def forecast(self, request: Request) -> None:
         """Say how many runs a stage begins with, how many it may take, and when many follow."""

@@ -18,6 +18,7 @@ from fevaldesign.model.base import Evaluation, Model
 from fevaldesign.model.differences import Differencing, differentiate
 from fevaldesign.model.differences.settings import is_positive
 from fevaldesign.model.outside import outputs as layouts
+from fevaldesign.model.outside.command import CommandRuns
 from fevaldesign.model.outside.runner import Runner
 from fevaldesign.model.outside.runs import Runs, surroundings_of
 from fevaldesign.model.outside.series import Series, flattened, interpolation, on_grid_of, span
@@ -173,6 +174,9 @@ class Simulator(Model):
         if not failures:
             return ()
         return [f"{len(failures)} of the simulator's runs failed. For one, {min(failures)}."]
+
+    def _shared_runs(self, comm: Any, progress: Any) -> CommandRuns:
+        return CommandRuns(self._runs, self._inputs, self._runs_for, comm, progress)
 
     def _runs_for(self, wrt: Sequence[str]) -> int:
         """Return how many runs a point usually takes, with the derivatives that are asked for."""

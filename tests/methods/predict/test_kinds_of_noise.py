@@ -7,7 +7,6 @@ import fevaldesign as fd
 from fevaldesign.lab.data_files import read_lab_data
 from fevaldesign.model.run import running
 from fevaldesign.model_error.evidence import gather
-from fevaldesign.model_error.linearisation import WithSuspects
 
 T = np.linspace(1, 10, 120)
 
@@ -53,7 +52,7 @@ def test_the_pools_have_the_covariance_of_the_dense_matrix():
     study = study_of(noise="correlated", correlation_length=2, noise_sd="1%")
     values = T * (1 + 0.01 * drifting(np.random.default_rng(0), T, 2.0))
     data = read_lab_data(study, {"load": 2, "t": T, "value": values})
-    with running(WithSuspects(study.model), progress=False) as run:
+    with running(study.model, progress=False) as run:
         evidence = gather(study, run, data)
     few = evidence.pooled(slice(None, None, 10))
     assert few.correlations[0] == pytest.approx(correlations(T[::10], 2.0))
@@ -84,7 +83,7 @@ def test_an_unstated_drift_is_inferred_with_its_kind_and_size(relative):
     study, noise = study_of(noise="correlated"), drifting(np.random.default_rng(2), T, 0.2)
     values = 1.03 * T + 0.02 * noise * (T if relative else 1)
     data = read_lab_data(study, {"load": 2, "t": T, "value": values})
-    with running(WithSuspects(study.model), progress=False) as run:
+    with running(study.model, progress=False) as run:
         evidence = gather(study, run, data)
     typical = evidence.noises[0].typical()
     assert (typical.fraction if relative else typical) == pytest.approx(0.02, rel=0.35)
