@@ -10,8 +10,8 @@ from fevaldesign.columns import Array, as_columns
 from fevaldesign.errors import ComputationError, describe
 from fevaldesign.lab.data import LabData, Series
 from fevaldesign.lab.noise.drift import DRAWS
+from fevaldesign.lab.noise.model import Noise as LabNoise
 from fevaldesign.lab.noise.repeats import repeats_of
-from fevaldesign.lab.noise.stated import stated_noise
 from fevaldesign.lab.noise.sweeps import correlated_sweeps
 from fevaldesign.model.run import Run
 from fevaldesign.model_error import responses
@@ -215,7 +215,7 @@ def _with_drifts(evidence: Evidence) -> Evidence:
     """Return the evidence with the drift of each noise that the study calls correlated."""
     study, noises, drifts = evidence.subject.study, list(evidence.noises), {}
     for index, series in enumerate(evidence.series):
-        is_correlated = stated_noise(study, series.setups.observable).correlated
+        is_correlated = LabNoise.of(study, series.setups.observable).correlated
         if is_correlated and (sweeps := correlated_sweeps(study, series.setups)):
             sweep = evidence.sweep(index)
             noises[index], drifts[index] = drifting_noise(study, sweep, sweeps, noises[index])

@@ -10,8 +10,9 @@ from scipy import special
 from fevaldesign.columns import Array
 from fevaldesign.lab.data import Series
 from fevaldesign.lab.noise.drift import DRAWS
+from fevaldesign.lab.noise.model import Noise as LabNoise
+from fevaldesign.lab.noise.model import for_observable
 from fevaldesign.lab.noise.repeats import repeats_of
-from fevaldesign.lab.noise.stated import for_observable, stated_noise
 from fevaldesign.model_error.flaws import log_uniform
 from fevaldesign.study import Study
 from fevaldesign.study.values import Relative
@@ -87,7 +88,7 @@ def noise_from_squares(squares: Array, freedom: int) -> Noise:
 
 def instrument_noise(study: Study, observable: str) -> float | Relative | None:
     """Return the noise that the study states for an instrument, or else for a calibration."""
-    return stated_noise(study, observable, instrument_first=True).size
+    return LabNoise.of(study, observable).size
 
 
 def noise_of(study: Study, series: Series, sizes: Array, amplitudes: Array) -> Noise:
@@ -95,7 +96,7 @@ def noise_of(study: Study, series: Series, sizes: Array, amplitudes: Array) -> N
     if series.noise_sd is not None:
         noise = _from_repeats(1.0, series, np.ones(len(sizes)), amplitudes)
         return replace(noise, proportional=0.0, unit=float(np.median(series.noise_sd)))
-    stated = stated_noise(study, series.setups.observable, instrument_first=True)
+    stated = LabNoise.of(study, series.setups.observable)
     noise = _from_repeats(stated.size, series, sizes, amplitudes)
     is_asked = for_observable(study.calibration.noise, series.setups.observable) == "relative"
     return replace(noise, proportional=1.0) if is_asked else noise

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fevaldesign.lab.data import Experiment, name_of
-from fevaldesign.lab.noise.stated import stated_noise
+from fevaldesign.lab.noise.model import Noise
 from fevaldesign.methods.design_calibration.criteria import criterion_named
 from fevaldesign.methods.design_calibration.method import CalibrationDesign
 from fevaldesign.report import data_figures as shared
@@ -42,7 +42,7 @@ def answer(result: CalibrationDesign) -> list[str]:
     )
     criterion = criterion_named(result.criterion)
     unit = ", for each unit of noise" if None in result.noise_sd.values() else ""
-    noises = [stated_noise(study, name) for name in result.noise_sd]
+    noises = [Noise.of(study, name) for name in result.noise_sd]
     if unit and all(noise.relative for noise in noises):
         unit = ", times the relative noise (0.05 for 5%)"
     beside = f", beside the {result.readings_done:,} that are done" if result.readings_done else ""

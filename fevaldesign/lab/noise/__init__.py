@@ -1,6 +1,6 @@
 """The noise of the lab's readings. docs/calibration.md describes its kinds.
 
-- `stated` is what a study says of it.
+- `model` has `Noise`, the one object through which every command reads it.
 - `repeats` and `relative` give the size of each experiment's noise.
 - `sweeps` orders experiments along a setting, and `drift` infers how their noise is correlated.
 - `patterns` tests residuals for a kind of noise that was not allowed for, and `advice` words it.

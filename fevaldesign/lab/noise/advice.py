@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from fevaldesign.lab.noise.model import Noise, spell_noise
 from fevaldesign.lab.noise.patterns import Patterns
-from fevaldesign.lab.noise.stated import StatedNoise, spell_noise, stated_noise
 from fevaldesign.study import Study
 from fevaldesign.study.values import Relative
 
@@ -12,9 +12,7 @@ from fevaldesign.study.values import Relative
 class Assumed(NamedTuple):
     """The noise that one observable was taken to have."""
 
-    observable: str
-    stated: StatedNoise
-    by_row: bool
+    noise: Noise
     #: The setting along which ``noise = "correlated"`` would drift, if no other is named.
     default_axis: str | None
     #: The residuals' typical share of the fitted value.
@@ -22,20 +20,20 @@ class Assumed(NamedTuple):
 
     @property
     def constant(self) -> bool:
-        return not (self.stated.relative or self.by_row)
+        return not (self.noise.relative or self.noise.by_row)
 
 
 def _funnel_cure(assumed: Assumed, ratio: float) -> str:
-    if assumed.by_row:
+    if assumed.noise.by_row:
         return "Check the column noise_sd."
-    if assumed.stated.relative and ratio < 1:
+    if assumed.noise.relative and ratio < 1:
         return 'Set noise = "constant" under [calibration], with no percentage in noise_sd.'
     if not assumed.constant or ratio < 1:
         return "Give each row its own noise, in a column noise_sd."
     percentage = f'noise_sd = "{spell_noise(Relative(assumed.share))}"'
-    if assumed.stated.correlated:
+    if assumed.noise.correlated:
         return f"For a relative noise that is also correlated, state one, such as {percentage}."
-    stated = f", and remove noise_sd or write it as {percentage}" if assumed.stated.size else ""
+    stated = f", and remove noise_sd or write it as {percentage}" if assumed.noise.size else ""
     return (
         f'Set noise = "relative" under [calibration]{stated}, or give each row its own noise in a '
         "column noise_sd."
@@ -44,13 +42,13 @@ def _funnel_cure(assumed: Assumed, ratio: float) -> str:
 
 def _runs_cure(assumed: Assumed, axis: str, has_funnel: bool) -> str:
     wrong_model = "the model is wrong: look for a trend in the report's figures"
-    if not axis or (assumed.stated.correlated and axis == assumed.default_axis):
+    if not axis or (assumed.noise.correlated and axis == assumed.default_axis):
         return f"It is likely that {wrong_model}."
     keys = 'noise = "correlated"'
     if axis != assumed.default_axis:
         keys += f' and correlated_along = "{axis}"'
-    if not (assumed.by_row or isinstance(assumed.stated.size, Relative)) and (
-        has_funnel or assumed.stated.relative
+    if not (assumed.noise.by_row or isinstance(assumed.noise.size, Relative)) and (
+        has_funnel or assumed.noise.relative
     ):
         keys += f', with noise_sd = "{spell_noise(Relative(assumed.share))}" to have it relative,'
     cure = f"If the noise drifts, set {keys} under [calibration]."
@@ -59,7 +57,7 @@ def _runs_cure(assumed: Assumed, axis: str, has_funnel: bool) -> str:
 
 def pattern_warnings(patterns: Patterns, assumed: Assumed, at_stake: str) -> list[str]:
     """Spell the patterns. ``at_stake`` names what they put in doubt, such as "the interval"."""
-    notes, lead = [], f"The residuals of '{assumed.observable}'"
+    notes, lead = [], f"The residuals of '{assumed.noise.observable}'"
     if (ratio := patterns.funnel) is not None:
         wider, factor = ("large", ratio) if ratio > 1 else ("small", 1 / max(ratio, 1e-9))
         measure = "" if assumed.constant else "for their assumed noise, "
@@ -82,5 +80,5 @@ def separate_runs_warnings(study: Study, observables: Iterable[str]) -> list[str
         f"The noise of '{name}' is correlated, but the proposed experiments and their forecast "
         "count on independent readings. Take each reading, repeats too, in a run of its own."
         for name in dict.fromkeys(observables)
-        if stated_noise(study, name).correlated
+        if Noise.of(study, name).correlated
     ]

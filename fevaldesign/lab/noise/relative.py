@@ -1,6 +1,6 @@
 """A noise that is a share of the model's value, where that value may be near zero.
 
-No instrument is precise to a share of nothing. So a reading's noise is the share times
+Relative noise has a floor near zero. A reading's noise is the share times
 ``hypot(value, floor)``, and the floor is next to nothing unless the residuals call for one.
 """
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from fevaldesign.errors import describe
 from fevaldesign.lab.noise.advice import Assumed, pattern_warnings
+from fevaldesign.lab.noise.model import overruled_by_column, spell_noise
 from fevaldesign.lab.noise.relative import rough_sizes
-from fevaldesign.lab.noise.stated import overruled_by_column, spell_noise
 from fevaldesign.lab.noise.sweeps import correlated_sweeps, no_sweep_warnings
 from fevaldesign.methods.calibrate.fitting import CONVERGED_GAP, Fit
 from fevaldesign.methods.calibrate.goodness import Goodness
@@ -29,7 +29,7 @@ def _misfit_warnings(goodness: Goodness) -> list[str]:
     if yardstick is None or yardstick.holds:
         return []
     size, level = (
-        spell_noise(Relative(each) if weighting.stated.relative else each)
+        spell_noise(Relative(each) if weighting.noise.relative else each)
         for each in (goodness.size, yardstick.level)
     )
     excess = f"{size} in size, more than {yardstick.source} ({level}) explains"
@@ -67,9 +67,7 @@ def _pattern_warnings(study: Study, goodness: Goodness) -> list[str]:
     sweeps = weighting.sweeps or correlated_sweeps(study, series.setups)
     shares = (series.values - fitted[series.experiment]) / rough_sizes(fitted)[series.experiment]
     assumed = Assumed(
-        observable=weighting.observable,
-        stated=weighting.stated,
-        by_row=series.noise_sd is not None,
+        noise=weighting.noise,
         default_axis=sweeps.axis if sweeps else None,
         share=float(np.sqrt(np.mean(shares**2))),
     )
@@ -79,10 +77,10 @@ def _pattern_warnings(study: Study, goodness: Goodness) -> list[str]:
 def _noise_warnings(study: Study, source: str, goodness: Goodness, level: float) -> list[str]:
     """Warn where the noise was not taken just as the study says."""
     weighting, notes = goodness.weighting, []
-    name, floor = weighting.observable, weighting.floor
+    name, floor = weighting.observable, weighting.noise.floor
     if weighting.series.noise_sd is not None:
         notes += overruled_by_column(study, name, source)
-    if weighting.stated.correlated and weighting.sweeps is None:
+    if weighting.noise.correlated and weighting.sweeps is None:
         notes += no_sweep_warnings(study, weighting.series.setups)
     if goodness.is_noise_free:
         return notes

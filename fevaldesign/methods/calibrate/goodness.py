@@ -98,7 +98,7 @@ class Goodness:
     @property
     def is_noise_free(self) -> bool:
         weighting = self.weighting
-        variation = 1.0 if weighting.stated.relative else np.ptp(weighting.series.values)
+        variation = 1.0 if weighting.noise.relative else np.ptp(weighting.series.values)
         if weighting.level is not None and self.size < _FAR_BELOW_STATED * weighting.level:
             return True
         rounding = _ROUNDING * variation + _ROUNDING_OF_LARGEST * weighting.largest
@@ -114,7 +114,7 @@ class Goodness:
             fitted = self.predicted[series.experiment]
             of_readings = fitted, (series.values - fitted) / weighting.sizes_of_readings()
         found = Residuals(series.setups, self.predicted, rows[:, -1], rows[:, :-1], of_readings)
-        constant = not weighting.stated.relative and series.noise_sd is None
+        constant = not weighting.noise.relative and series.noise_sd is None
         if weighting.sweeps is None or weighting.correlation is None:
             return patterns_of(found, self._tests, constant)
         return patterns_beyond_drift(

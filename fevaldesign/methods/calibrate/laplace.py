@@ -64,7 +64,9 @@ class Laplace:
             jacobian, residuals = triangle[:, :-1], triangle[:, -1]
             basis = jacobian @ Information(jacobian).root
             left = ((residuals - basis @ (basis.T @ residuals)) ** 2).sum()
-            triangles[drift] = triangle / weighting.noise(left, len(rows) - basis.shape[1] - 2)
+            triangles[drift] = triangle / weighting.estimated_level(
+                left, len(rows) - basis.shape[1] - 2
+            )
         return as_fitted, [triangles[drift] for drift in posterior.draws]
 
     @cached_property

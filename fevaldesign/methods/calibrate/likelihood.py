@@ -47,13 +47,13 @@ class Likelihood:
             each.refined(study, *own)
             for each, *own in zip(self.weightings, predicted, gradients, strict=True)
         ]
-        changes = [(each.floor, each.drift and each.drift.log_likelihoods) for each in found]
+        changes = [(each.noise.floor, each.drift and each.drift.log_likelihoods) for each in found]
         return Likelihood(found, digest_object([self.digest, changes]))
 
     def noise(self, squares: Array, freedom: Array) -> Array:
         """Return each observable's stated level of noise, or else its estimate."""
         entries = zip(self.weightings, squares, freedom, strict=True)
-        return np.array([each.noise(*own) for each, *own in entries])
+        return np.array([each.estimated_level(*own) for each, *own in entries])
 
     def deviance(self, squares: Array) -> float:
         """Return minus twice the log-likelihood, with the weights as they stand."""

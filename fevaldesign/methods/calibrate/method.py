@@ -11,7 +11,7 @@ from fevaldesign.columns import Array
 from fevaldesign.errors import InputError, Stopped
 from fevaldesign.lab.data import LabData
 from fevaldesign.lab.data_files import Data, load_lab_data
-from fevaldesign.lab.noise.stated import as_stored
+from fevaldesign.lab.noise.model import as_stored
 from fevaldesign.lab.trajectories import Trajectory, trajectories
 from fevaldesign.methods.calibrate import cautions, chains
 from fevaldesign.methods.calibrate.draws import Chain, ChainDraws, Marginal

@@ -48,17 +48,17 @@ def noise_of_a_reading(weighting: Weighting, level: float) -> float | Relative:
     series = weighting.series
     if series.noise_sd is not None:
         return float(np.median(series.noise_sd))
-    if weighting.stated.size is not None:
-        return weighting.stated.size
+    if weighting.noise.size is not None:
+        return weighting.noise.size
     if weighting.drift is not None:  # the level is that of the means, without the repeats' scatter
         level = ((level**2 * len(series.setups) + weighting.scatter) / len(series.values)) ** 0.5
-    return Relative(level) if weighting.stated.relative and np.isfinite(level) else level
+    return Relative(level) if weighting.noise.relative and np.isfinite(level) else level
 
 
 def noise_model(weighting: Weighting, level: float) -> NoiseModel:
-    floor, sweeps = weighting.floor, weighting.sweeps
+    floor, sweeps = weighting.noise.floor, weighting.sweeps
     drift = weighting.drift.likeliest if weighting.drift else None
-    kind: Literal["constant", "relative"] = "relative" if weighting.stated.relative else "constant"
+    kind: Literal["constant", "relative"] = "relative" if weighting.noise.relative else "constant"
     return NoiseModel(
         kind=kind if weighting.series.noise_sd is None else "by row",
         estimated=weighting.level is None,

@@ -211,7 +211,7 @@ def _with_rivals(fitter: Fitter, fit: Fit, rivals: list[Array]) -> list[Fit]:
 
 def _reweighed(study: Study, fitter: Fitter, fit: Fit) -> Fit:
     """Improve the weights and the fit by turns (iteratively reweighted least squares)."""
-    is_relative = any(each.stated.relative for each in fitter.likelihood.weightings)
+    is_relative = any(each.noise.relative for each in fitter.likelihood.weightings)
     for _ in range(_RELATIVE_TURNS if is_relative else _DRIFT_TURNS):
         fitter.use(fitter.likelihood.refined(study, fit.predicted, fit.gradients))
         fit = fitter.rescored(fit)

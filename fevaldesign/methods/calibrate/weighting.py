@@ -15,9 +15,8 @@ from fevaldesign.lab.noise.drift import (
     infer_drift,
     orthonormal,
 )
-from fevaldesign.lab.noise.relative import Floor, find_floor, rough_sizes
+from fevaldesign.lab.noise.model import Noise
 from fevaldesign.lab.noise.repeats import Repeats, level_of_means, repeats_of
-from fevaldesign.lab.noise.stated import StatedNoise, stated_noise
 from fevaldesign.lab.noise.sweeps import Sweeps, correlated_sweeps
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse
@@ -40,24 +39,20 @@ class Weighting:
     """
 
     series: Series
-    stated: StatedNoise
+    noise: Noise
     repeats: Repeats
     #: Those within which the noise is correlated, if it is.
     sweeps: Sweeps | None
-    sizes: Array | float = 1.0
-    floor: Floor | None = None
+    sizes: Array
     drift: DriftPosterior | None = None
     #: The readings of exactly zero where the model is so too, which show no relative noise.
     zeros: int = 0
 
     @classmethod
     def of(cls, study: Study, series: Series) -> "Weighting":
-        stated, repeats = stated_noise(study, series.setups.observable), repeats_of(series)
-        if series.noise_sd is not None:
-            stated = stated._replace(size=1.0, relative=False)
-        sweeps = correlated_sweeps(study, series.setups) if stated.correlated else None
-        sizes = rough_sizes(repeats.means) if stated.relative else 1.0
-        return cls(series, stated, repeats, sweeps, sizes)
+        noise, repeats = Noise.of_readings(study, series), repeats_of(series)
+        sweeps = correlated_sweeps(study, series.setups) if noise.correlated else None
+        return cls(series, noise, repeats, sweeps, noise.rough_sizes(repeats.means))
 
     @property
     def observable(self) -> str:
@@ -65,11 +60,11 @@ class Weighting:
 
     @property
     def depends_on_fit(self) -> bool:
-        return self.stated.relative or self.sweeps is not None
+        return self.noise.relative or self.sweeps is not None
 
     @property
     def is_refined(self) -> bool:
-        return self.floor is not None or self.drift is not None
+        return self.noise.floor is not None or self.drift is not None
 
     @property
     def count(self) -> int:
@@ -79,21 +74,21 @@ class Weighting:
     @cached_property
     def scatter(self) -> float:
         """The repeats' sum of squares about their means."""
-        if self.stated.relative:
+        if self.noise.relative:
             return float((self.repeats.scatter / self.sizes**2).sum())
         return self.repeats.total_scatter
 
     @cached_property
     def level(self) -> float | None:
         """The level, if it is stated."""
-        if self.stated.level is None or self.sweeps is None:
-            return self.stated.level
-        return level_of_means(self.stated.level, self.series, self.scatter)
+        if self.noise.level is None or self.sweeps is None:
+            return self.noise.level
+        return level_of_means(self.noise.level, self.series, self.scatter)
 
     @cached_property
     def largest(self) -> float:
         """The largest reading, in the unit of an unknown level."""
-        return 1.0 if self.stated.relative else float(np.abs(self.series.values).max() or 1.0)
+        return 1.0 if self.noise.relative else float(np.abs(self.series.values).max() or 1.0)
 
     @cached_property
     def correlation(self) -> Correlation | None:
@@ -106,9 +101,9 @@ class Weighting:
         """Return each reading's noise at a level of 1."""
         if self.series.noise_sd is not None:
             return self.series.noise_sd
-        return np.broadcast_to(self.sizes, len(self.series.setups))[self.series.experiment]
+        return self.sizes[self.series.experiment]
 
-    def noise(self, squares: Array, freedom: float) -> Array:
+    def estimated_level(self, squares: Array, freedom: float) -> Array:
         """Return the stated level, or else its estimate, kept above rounding."""
         if self.level is not None:
             return np.full(np.shape(squares), self.level)
@@ -143,7 +138,7 @@ class Weighting:
         Up to a constant, that is ``squares / level^2`` if the level is stated, and
         ``count log(squares / count)`` if not.
         """
-        noise = self.noise(squares, self.count)
+        noise = self.estimated_level(squares, self.count)
         with np.errstate(all="ignore"):
             return 2 * self.count * np.log(noise) if self.level is None else squares / noise**2
 
@@ -161,8 +156,8 @@ class Weighting:
         """Return the deviance for a chain: sizes follow the model, and the drift is summed over."""
         sizes, volume = np.ones(predicted.shape[-1]), np.zeros(len(predicted))
         with np.errstate(all="ignore"):
-            if self.floor is not None:
-                sizes = np.hypot(predicted, self.floor.value)
+            if self.noise.floor is not None:
+                sizes = self.noise.sizes(predicted)
                 counts = 1 if self.drift else self.repeats.weights
                 volume = 2 * (counts * np.log(sizes)).sum(axis=-1)
             residuals = (predicted - self.repeats.means) / sizes
@@ -178,12 +173,11 @@ class Weighting:
     def refined(self, study: Study, predicted: Array, gradients: Array) -> "Weighting":
         """Return the weighting whose sizes and drift suit a fit."""
         found, repeats = self, self.repeats
-        if self.stated.relative:
-            squares = repeats.weights * (predicted - repeats.means) ** 2 + repeats.scatter
-            floor = find_floor(predicted, squares, repeats.weights, self.stated.level)
-            zeros = int(repeats.weights[(predicted == 0) & (squares == 0)].sum())
-            zeros = min(zeros, len(self.series.values) - 1)
-            found = replace(self, sizes=np.hypot(predicted, floor.value), floor=floor, zeros=zeros)
+        if self.noise.relative:
+            noise = self.noise.fitted(predicted, repeats)
+            is_zero = (predicted == 0) & (repeats.means == 0) & (repeats.scatter == 0)
+            zeros = min(int(repeats.weights[is_zero].sum()), len(self.series.values) - 1)
+            found = replace(self, noise=noise, sizes=noise.sizes(predicted), zeros=zeros)
         if self.sweeps is None:
             return found
         rows = found.standardised(predicted, gradients)

@@ -3,8 +3,7 @@
 import numpy as np
 
 from fevaldesign.lab.data import LabData
-from fevaldesign.lab.noise.stated import stated_noise
-from fevaldesign.methods.design_calibration.noise import FAINTEST
+from fevaldesign.lab.noise.model import FAINTEST, Noise
 from fevaldesign.methods.design_calibration.search import DesignSearch
 from fevaldesign.study import Study, labels
 
@@ -55,7 +54,7 @@ def data_warnings(study: Study, data: LabData, prior_has_samples: bool) -> list[
     notes = []
     for series in data.series:
         name = series.setups.observable
-        stated = stated_noise(study, name)
+        stated = Noise.of(study, name)
         if series.noise_sd is not None and stated.size is None and name in study.observables:
             median = labels.with_unit(study, name, float(np.median(series.noise_sd)), ".3g")
             notes.append(

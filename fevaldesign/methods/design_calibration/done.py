@@ -8,11 +8,11 @@ from fevaldesign.columns import Array, take
 from fevaldesign.errors import ComputationError
 from fevaldesign.lab.data import LabData, Series, blocks, evaluate_experiments
 from fevaldesign.lab.noise.drift import Correlation, Drift
+from fevaldesign.lab.noise.model import Noise
 from fevaldesign.lab.noise.repeats import repeats_of
-from fevaldesign.lab.noise.stated import StatedNoise
 from fevaldesign.lab.noise.sweeps import correlated_sweeps
-from fevaldesign.methods.design_calibration.noise import ASSUMED_LENGTH, noise_sizes, relative_floor
 from fevaldesign.methods.design_calibration.pool import Pool
+from fevaldesign.methods.design_calibration.readings import ASSUMED_LENGTH
 
 
 def _correlation(pool: Pool, series: Series) -> Correlation | None:
@@ -25,7 +25,7 @@ def _correlation(pool: Pool, series: Series) -> Correlation | None:
     return Correlation(sweeps, Drift(length, white=0.0))
 
 
-def _triangles(pool: Pool, data: LabData, series: Series, noise: StatedNoise) -> list[Array]:
+def _triangles(pool: Pool, data: LabData, series: Series, noise: Noise) -> list[Array]:
     """Return, for each parameter sample, a few rows that tell as much as one series does."""
     setups, names, triangles = series.setups, pool.prior.names, []
     weights = np.sqrt(repeats_of(series).weights)
@@ -42,15 +42,14 @@ def _triangles(pool: Pool, data: LabData, series: Series, noise: StatedNoise) ->
                 "settings and their units, or leave the row out."
             )
         for values, gradients in zip(found.values, found.gradients, strict=True):
-            floor = max(relative_floor(values), pool.floors.get(setups.observable, 0))
-            sizes = noise_sizes(noise, values, floor) if series.noise_sd is None else 1.0
+            sizes = noise.in_lab(values).deviations(values) if series.noise_sd is None else 1.0
             rows = gradients * (weights / sizes)[:, None]
             rows = rows if correlation is None else correlation.whiten(rows)
             triangles.append(np.linalg.qr(rows, mode="r"))
     return triangles
 
 
-def information_done(pool: Pool, data: LabData | None, noise: Mapping[str, StatedNoise]) -> Array:
+def information_done(pool: Pool, data: LabData | None, noise: Mapping[str, Noise]) -> Array:
     """Return rows whose sum of squares is the data's information. Collective.
 
     Their shape is (samples, rows, parameters). The new readings are taken in new runs, so their
@@ -59,6 +58,7 @@ def information_done(pool: Pool, data: LabData | None, noise: Mapping[str, State
     parts = [np.empty((len(pool.rule), 0, len(pool.prior)))]
     if data is not None:
         for series in data.series:
-            own = noise[series.setups.observable]
+            name = series.setups.observable
+            own = pool.noise_in_lab.get(name, noise[name])
             parts.append(np.array(_triangles(pool, data, series, own)))
     return np.concatenate(parts, axis=1)

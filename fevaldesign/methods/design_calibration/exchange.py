@@ -10,7 +10,7 @@ import numpy as np
 from fevaldesign.columns import Array
 from fevaldesign.methods.design_calibration.coordinates import Coordinates, invert
 from fevaldesign.methods.design_calibration.criteria import Criterion
-from fevaldesign.methods.design_calibration.noise import Readings
+from fevaldesign.methods.design_calibration.readings import Readings
 
 #: An exchange tries this many candidates at random, and as many of the best for D and for A. To try
 #: all would cost an eigendecomposition for each.

@@ -11,7 +11,7 @@ from fevaldesign.columns import Array
 from fevaldesign.errors import ComputationError, Stopped
 from fevaldesign.lab.data import Experiment, LabData, PlannedExperiment, observable_names
 from fevaldesign.lab.data_files import Data, load_lab_data
-from fevaldesign.lab.noise.stated import StatedNoise, as_stored, stated_noise
+from fevaldesign.lab.noise.model import Noise, as_stored
 from fevaldesign.methods.calibrate.identifiability import Information, spell
 from fevaldesign.methods.calibrate.priors import Prior
 from fevaldesign.methods.design_calibration import cautions
@@ -117,21 +117,19 @@ def _observables(study: Study) -> Study:
     return study
 
 
-def _noise(study: Study, data: LabData | None) -> dict[str, StatedNoise]:
+def _noise(study: Study, data: LabData | None) -> dict[str, Noise]:
     """Return the noise of the lab's observables and of the data's. Rows may stand in for it."""
-    noise = {name: stated_noise(study, name) for name in study.observables}
+    noise = {name: Noise.of(study, name) for name in study.observables}
     for series in data.series if data else ():
         name = series.setups.observable
-        noise[name] = stated_noise(study, name)
+        noise[name] = Noise.of(study, name)
         if noise[name].size is None and series.noise_sd is not None:
             median = float(np.median(series.noise_sd))
-            noise[name] = noise[name]._replace(size=median, relative=False)
+            noise[name] = noise[name].with_size(median)
     return noise
 
 
-def _check(
-    study: Study, prior: Prior, noise: Mapping[str, StatedNoise], count: int, done: int
-) -> None:
+def _check(study: Study, prior: Prior, noise: Mapping[str, Noise], count: int, done: int) -> None:
     bayesian = study.calibration.design == "bayesian"
     unstated = [name for name, each in noise.items() if each.size is None]
     if unstated and (bayesian or len(unstated) < len(noise)):
@@ -162,7 +160,7 @@ def _undetermined(pool: Pool, candidates: list[Candidate], done: Array) -> list[
 
 
 def _candidates(
-    pool: Pool, data: LabData | None, noise: Mapping[str, StatedNoise]
+    pool: Pool, data: LabData | None, noise: Mapping[str, Noise]
 ) -> tuple[list[Candidate], Array]:
     """Return experiments all over the lab, and the information of those that are done."""
     candidates = pool.sound(pool.spread(np.random.default_rng([pool.study.seed, 7])))
@@ -225,7 +223,7 @@ def _experiment(study: Study, candidate: Candidate) -> Experiment:
 
 
 def _design(
-    study: Study, pool: Pool, data: LabData | None, noise: Mapping[str, StatedNoise], identity: str
+    study: Study, pool: Pool, data: LabData | None, noise: Mapping[str, Noise], identity: str
 ) -> CalibrationDesign:
     run, prior, options, stopped = pool.run, pool.prior, study.calibration, None
     with run.progress.stage("Gradients over the lab"):

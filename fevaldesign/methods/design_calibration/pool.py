@@ -8,15 +8,13 @@ import numpy as np
 
 from fevaldesign.columns import Array, Columns, as_columns, product, row_count, take
 from fevaldesign.lab.data import Setups, evaluate_experiments
-from fevaldesign.lab.noise.stated import StatedNoise
+from fevaldesign.lab.noise.model import Noise
 from fevaldesign.lab.scenarios import cover_lab, cover_line, lab_space
 from fevaldesign.lab.sensors import sensor_scan
 from fevaldesign.methods.calibrate.priors import Prior
-from fevaldesign.methods.design_calibration.noise import (
+from fevaldesign.methods.design_calibration.readings import (
     Readings,
     drifting_in_lab,
-    noise_sizes,
-    relative_floor,
 )
 from fevaldesign.model.run import Run
 from fevaldesign.optimise.space import Point, Space
@@ -60,7 +58,7 @@ class Pool:
     """Evaluates each experiment once. One at which the model fails has no gradient."""
 
     def __init__(
-        self, study: Study, run: Run, prior: Prior, rule: Rule, noise: Mapping[str, StatedNoise]
+        self, study: Study, run: Run, prior: Prior, rule: Rule, noise: Mapping[str, Noise]
     ) -> None:
         self.study, self.run, self.prior, self.rule, self.noise = study, run, prior, rule, noise
         self.cheap = not study.model.costly
@@ -69,8 +67,8 @@ class Pool:
         self._gradients: dict[Candidate, Array | None] = {}
         #: The size of each sound experiment's reading, on average over the samples.
         self.sizes: dict[Candidate, float] = {}
-        #: By observable, the least size that a relative noise is a share of.
-        self.floors: dict[str, float] = {}
+        #: By observable, the noise with the detection limit that the lab calls for.
+        self.noise_in_lab: dict[str, Noise] = {}
         drifts = {name: drifting_in_lab(study, name) for name in noise if noise[name].correlated}
         self.drifts = {name: drift for name, drift in drifts.items() if drift is not None}
         #: Why the first experiment that failed did so.
@@ -99,9 +97,10 @@ class Pool:
         )
         limit = getattr(study.observables.get(observable), "detection_limit", None)
         # The first experiments are spread over the whole lab, and so show whether it reaches zero.
-        floor = self.floors.setdefault(observable, limit or relative_floor(found.values))
+        if observable not in self.noise_in_lab:
+            self.noise_in_lab[observable] = self.noise[observable].in_lab(found.values, limit)
         with np.errstate(over="ignore", invalid="ignore"):
-            noises = noise_sizes(self.noise[observable], found.values, floor)
+            noises = self.noise_in_lab[observable].deviations(found.values)
             gradients = found.gradients / noises[..., None]
             sizes = self.rule.weights @ np.abs(found.values)
         sound = (np.abs(gradients) < _LARGEST_GRADIENT).all(axis=(0, 2))

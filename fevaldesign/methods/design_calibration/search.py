@@ -9,8 +9,8 @@ from fevaldesign.methods.design_calibration.criteria import Criterion
 from fevaldesign.methods.design_calibration.criteria.alphabetical import ACriterion, DCriterion
 from fevaldesign.methods.design_calibration.exchange import exchange, fill
 from fevaldesign.methods.design_calibration.lines import Line
-from fevaldesign.methods.design_calibration.noise import Readings
 from fevaldesign.methods.design_calibration.pool import Candidate, Pool
+from fevaldesign.methods.design_calibration.readings import Readings
 from fevaldesign.optimise.driver import minimise
 from fevaldesign.optimise.history import Objective
 from fevaldesign.optimise.space import Point, Space

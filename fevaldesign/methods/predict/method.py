@@ -8,7 +8,7 @@ import numpy as np
 from fevaldesign.errors import InputError
 from fevaldesign.lab.data import LabData
 from fevaldesign.lab.data_files import Data, load_lab_data
-from fevaldesign.lab.noise.stated import as_stored
+from fevaldesign.lab.noise.model import as_stored
 from fevaldesign.methods.predict import cautions, diagnosis
 from fevaldesign.methods.predict.advice import advise
 from fevaldesign.methods.predict.back_test import back_test, is_explained

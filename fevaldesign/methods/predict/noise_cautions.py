@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from fevaldesign.lab.noise.advice import Assumed, pattern_warnings
+from fevaldesign.lab.noise.model import Noise, overruled_by_column, spell_noise
 from fevaldesign.lab.noise.patterns import Patterns, Residuals, patterns_of
-from fevaldesign.lab.noise.stated import overruled_by_column, spell_noise, stated_noise
 from fevaldesign.lab.noise.sweeps import correlated_sweeps, no_sweep_warnings
 from fevaldesign.model_error.evidence import Evidence
 from fevaldesign.model_error.noise import instrument_noise
@@ -31,14 +31,14 @@ def _pattern_warnings(evidence: Evidence, index: int, noise: float | Relative) -
     if left.std() < _LEAST_ERROR or (known.stated and residuals.std() < _LEAST_SHARE * level):
         return []
     name, by_row = series.setups.observable, series.noise_sd is not None
-    stated = stated_noise(study, name, instrument_first=True)
+    stated = Noise.of(study, name)
     found = Residuals(series.setups, evidence.scales[index].model, residuals, trend)
     patterns = patterns_of(found, len(evidence.series), constant=not (relative or by_row))
     if not (known.stated or stated.relative):  # the kind of noise is inferred
         patterns = Patterns(runs=patterns.runs)
     sweeps = correlated_sweeps(study, series.setups)
     share = float(np.std(left / sweep.deviations(relative=True)))
-    assumed = Assumed(name, stated, by_row, sweeps.axis if sweeps else None, share)
+    assumed = Assumed(Noise.of_readings(study, series), sweeps.axis if sweeps else None, share)
     return pattern_warnings(patterns, assumed, "the interval")
 
 
@@ -61,6 +61,6 @@ def noise_warnings(
             )
         if index not in evidence.drifts:
             notes += _pattern_warnings(evidence, index, noise)
-            if stated_noise(study, name).correlated:
+            if Noise.of(study, name).correlated:
                 notes += no_sweep_warnings(study, series.setups)
     return notes

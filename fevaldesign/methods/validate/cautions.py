@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from fevaldesign.lab.data import name_of
-from fevaldesign.lab.noise.stated import for_observable
+from fevaldesign.lab.noise.model import for_observable
 from fevaldesign.methods.validate import metrics
 from fevaldesign.methods.validate.results import JudgedExperiment
 from fevaldesign.sensitivity.distances import FAIR, POOR

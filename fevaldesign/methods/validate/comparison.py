@@ -10,7 +10,7 @@ from scipy import special
 from fevaldesign.columns import Array, take
 from fevaldesign.lab.data import Series, blocks, evaluate_experiments
 from fevaldesign.lab.distances import Distances
-from fevaldesign.lab.noise.stated import for_observable
+from fevaldesign.lab.noise.model import for_observable
 from fevaldesign.lab.trajectories import BAND, Trajectory, trajectories
 from fevaldesign.methods.validate import metrics
 from fevaldesign.methods.validate.metrics import Interval

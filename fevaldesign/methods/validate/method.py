@@ -10,7 +10,7 @@ from fevaldesign.errors import ComputationError, InputError
 from fevaldesign.lab.data import LabData, Setups, evaluate_experiments
 from fevaldesign.lab.data_files import Data, load_lab_data
 from fevaldesign.lab.distances import Distances, experiment_distances
-from fevaldesign.lab.noise.stated import for_observable
+from fevaldesign.lab.noise.model import for_observable
 from fevaldesign.lab.trajectories import BAND
 from fevaldesign.methods.result import provenance
 from fevaldesign.methods.validate import cautions, pooling

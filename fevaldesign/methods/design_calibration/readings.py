@@ -1,4 +1,4 @@
-"""The noise that a design allows for: its size at each experiment, and its correlation."""
+"""The readings that a design chooses from, and how their noise is correlated."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -8,16 +8,11 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from fevaldesign.columns import Array
-from fevaldesign.lab.noise.relative import reaches_zero
-from fevaldesign.lab.noise.stated import StatedNoise
 from fevaldesign.lab.noise.sweeps import drift_axes
 from fevaldesign.lab.sensors import sensor_scan
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse
 
-#: Where readings reach zero, a relative noise stops falling at this share of the largest. A design
-#: would otherwise spend all its readings on a zero, which it takes to have no noise.
-FAINTEST = 1e-3
 #: A length of correlation that the study does not state is taken as this share of the range.
 ASSUMED_LENGTH = 0.1
 #: Readings belong to separate runs once another setting differs by a few times this share of its
@@ -27,23 +22,6 @@ _SAME_RUN = 0.005
 _WHITE = 1e-6
 #: In lengths of correlation, so far apart that nothing is left of it.
 _UNRELATED = 100.0
-
-
-def relative_floor(values: Array) -> float:
-    """Return the least size that a relative noise is a share of, given values all over the lab."""
-    values = values[np.isfinite(values)]
-    if not values.any():
-        return 1.0
-    return FAINTEST * float(np.abs(values).max()) if reaches_zero(values) else 0.0
-
-
-def noise_sizes(noise: StatedNoise, values: Array, floor: float) -> Array:
-    """Return the noise of readings with these values. One that is not stated has a level of 1."""
-    sizes = np.ones(values.shape)
-    if noise.relative:
-        sizes = np.maximum(np.abs(values), floor)
-        sizes[sizes == 0] = np.inf  # beside a lab that is nowhere zero, this is an underflow
-    return (noise.level or 1.0) * sizes
 
 
 class Drifting(NamedTuple):
