@@ -3,6 +3,7 @@
 from fevaldesign.pde import versions  # noqa: F401  (imports DOLFINx, or refuses it)
 
 # isort: split
+from fevaldesign.pde.context.lifetime import defer_destructors
 from fevaldesign.pde.materials import by_region
 from fevaldesign.pde.mesh.meshes import read_mesh
 from fevaldesign.pde.model import UFLModel
@@ -23,6 +24,8 @@ from fevaldesign.pde.symbolic.jit import use_shared_cache
 # This patches FFCx for the whole process. It cannot wait for the first model: a script may call
 # fem.form before it builds one, and many ranks or jobs may run that script at once.
 use_shared_cache()
+# Likewise, a script may make and drop a solver before it builds a model.
+defer_destructors()
 
 __all__ = [
     "AtTime",

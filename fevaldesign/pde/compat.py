@@ -20,8 +20,11 @@ import dolfinx.cpp.fem
 import dolfinx.cpp.mesh
 import dolfinx.fem.forms
 import dolfinx.fem.petsc
+import dolfinx.io
 import dolfinx.jit
+import dolfinx.la
 import dolfinx.mesh
+import dolfinx.nls.petsc
 import ffcx.codegeneration.jit
 import ffcx.element_interface
 import numpy as np
@@ -45,6 +48,8 @@ _BEFORE_0_10, _BEFORE_0_11 = RELEASE < (0, 10), RELEASE < (0, 11)
 Compiled = tuple[list[object], ModuleType, tuple[str | None, str | None]]
 #: FFCx's ``compile_forms`` or ``compile_expressions``: ``(sources, options, cache_dir, ...)``.
 Compiler = Callable[..., Compiled]
+#: Takes a method, and returns what replaces it.
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 #: Where DOLFINx has FFCx keep compiled forms, unless the user chooses a folder.
 DOLFINX_CACHE = dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cache_dir"][0]
@@ -482,3 +487,45 @@ def slepc() -> Any:
     except ImportError:
         raise InputError("An Eigenproblem needs slepc4py. Install it beside petsc4py.") from None
     return SLEPc
+
+
+# Collective destructors
+
+#: Files that close in a C++ destructor. The writers need a build with ADIOS2, and Fides needs 0.9.
+_FILES: tuple[Any, ...] = tuple(
+    getattr(dolfinx.io, name)
+    for name in ("XDMFFile", "VTXWriter", "FidesWriter")
+    if hasattr(dolfinx.io, name)
+)
+
+
+def patch_collective_classes(
+    *, creating: Decorator, solving: Decorator, opening: Decorator
+) -> None:
+    """Wrap methods of the DOLFINx classes whose destructors are collective, for the whole process.
+
+    Args:
+        creating: For each solver's constructor, and for the first use of a vector's ``petsc_vec``.
+        solving: For each solver's ``solve``.
+        opening: For each file's constructor, whose first argument is ``comm``.
+    """
+    petsc: Any = dolfinx.fem.petsc
+    newton: Any = dolfinx.nls.petsc.NewtonSolver
+    for solver in (petsc.LinearProblem, petsc.NonlinearProblem, newton):
+        if hasattr(solver, "solve"):  # the NonlinearProblem of 0.9 holds only forms
+            solver.__init__, solver.solve = creating(solver.__init__), solving(solver.solve)
+    for file in _FILES:
+        file.__init__ = opening(file.__init__)
+    vector: Any = dolfinx.la.Vector
+    create = creating(vector.petsc_vec.fget)
+    vector.petsc_vec = property(
+        lambda self: create(self) if self._petsc_x is None else self._petsc_x, doc=create.__doc__
+    )
+
+
+def empty_cpp_object(thing: Any) -> None:
+    """Do now the collective work of an object's C++ destructor, if it has any. Collective."""
+    if isinstance(thing, _FILES):
+        thing.close()
+    elif isinstance(thing, dolfinx.nls.petsc.NewtonSolver):
+        thing.krylov_solver.reset()

@@ -35,7 +35,7 @@ def models_dropped_in_a_loop():
         assert evaluate(model, "total", {"k": 1})[0] > 0
         if turn % (3 + 4 * WORLD.rank) == 0:
             gc.collect()
-    assert len(lifetime._dropped) < 10
+    assert len(lifetime.registry.dropped) < 10
     model.close()
     with pytest.raises(InputError, match="closed"):
         evaluate(model, "total", {"k": 1})

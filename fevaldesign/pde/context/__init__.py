@@ -10,6 +10,7 @@
 - `state`: the point, the time level and the batch that are being evaluated.
 - `resources`: caches, counters and PETSc objects.
 - `shared`: the `Context` that hands the last three to blocks, solvers and functionals.
+- `lifetime`: when a dropped model, and the solvers and files of its script, are freed.
 """
 
 from fevaldesign.pde.context.parallel import Layout

@@ -57,6 +57,7 @@ class Resources:
 
     Attributes:
         mesh: That of the first unknown.
+        spaces: Those of the computed Functions.
         solutions: Solutions and tangents, by the inputs that they depend on.
         adjoints: The coefficients of stored adjoints.
         expressions: Compiled expressions.
@@ -66,6 +67,7 @@ class Resources:
 
     def __init__(self, variables: Variables, memory: float) -> None:
         self.mesh = mesh = variables.computed[0].function_space.mesh
+        self.spaces = [function.function_space for function in variables.computed]
         self.meshes, self.originals = Meshes(mesh), Originals(variables)
         for function in variables.computed:
             self.meshes.read_by(function)
