@@ -10,12 +10,13 @@ export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1
 
 .PHONY: help setup demo test lint bench pictures test-install image test-image test-slurm pins
-.PHONY: test-debian test-lowest
+.PHONY: test-quick test-debian test-lowest
 
 help:
-	@echo "make demo    design the river experiment for both QoIs, on $(RANKS) ranks"
-	@echo "make test    run the tests"
-	@echo "make docs    build the manual into site/"
+	@echo "make demo        design the river experiment for both QoIs, on $(RANKS) ranks"
+	@echo "make test        run the tests"
+	@echo "make test-quick  run a few tests of every folder, in under three minutes"
+	@echo "make docs        build the manual into site/"
 	@echo "docs/install.md lists the other targets."
 
 setup:
@@ -30,6 +31,9 @@ demo: setup
 
 test: setup
 	$(BIN)/python -m pytest -n $(WORKERS) --dist worksteal $(ARGS)
+
+test-quick: setup
+	$(BIN)/python -m pytest -n $(WORKERS) --dist worksteal @tests/quick.txt $(ARGS)
 
 lint: setup
 	$(BIN)/ruff check .
