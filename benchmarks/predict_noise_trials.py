@@ -74,7 +74,7 @@ def trial(case: Case, seed: int) -> tuple[bool, float]:
     )
     data = read_lab_data(study, {"load": LOADS} | case.readings(rng, reality(LOADS)))
     with running(study.model, progress=False) as run:
-        lower, upper = carry(study, data, run)[1].qoi.interval  # predict, without its back-test
+        lower, upper = carry(study, data, fd.ErrorPrior(), run)[1].qoi.interval  # no back-test
     truth = reality(PREDICTED)
     return lower < truth < upper, (upper - lower) / truth
 

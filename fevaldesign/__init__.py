@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from fevaldesign.model.outside.series import Series
     from fevaldesign.model.outside.simulator import Simulator
     from fevaldesign.model.outside.umbridge import UMBridgeModel
+    from fevaldesign.model_error.prior import ErrorPrior
     from fevaldesign.study import Study
 
     __version__: str
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
 #: The module that defines each public name.
 _HOMES = {
     "ComputationError": "errors",
+    "ErrorPrior": "model_error.prior",
     "Evaluation": "model.base",
     "Field": "model.base",
     "FunctionModel": "model.function",
@@ -69,6 +71,7 @@ _HOMES = {
 }
 __all__ = [
     "ComputationError",
+    "ErrorPrior",
     "Evaluation",
     "Field",
     "FunctionModel",

@@ -39,20 +39,25 @@ def _data(problem: Problem, experiments: list[Experiment], rng: np.random.Genera
     return {name: [row[name] for row in rows] for name in rows[0]}
 
 
-def _carried(problem: Problem, experiments: list[Experiment], rng: np.random.Generator) -> Answer:
+def _carried(problem: Problem, readings: dict) -> Answer:
     """Return the interval of `predict`, without the cost of its back-test and its advice."""
     study = problem.study
-    data = read_lab_data(study, _data(problem, experiments, rng))
+    data = read_lab_data(study, readings)
     with running(study.model, progress=False) as run:
-        _, found = carry(study, data, run)
+        _, found = carry(study, data, fd.ErrorPrior(), run)
     return Answer(found.probability, found.qoi.interval)
 
 
-def designed(problem: Problem, rng: np.random.Generator) -> Answer:
+def designed_data(problem: Problem, rng: np.random.Generator) -> dict:
+    """Return readings of the experiments of `design_prediction`, without its forecast."""
     with running(problem.study.model, progress=False) as run:
-        found = plan(problem.study, run, random_numbers(problem.study))
+        found = plan(problem.study, fd.ErrorPrior(), run, random_numbers(problem.study))
     chosen = found.experiments(found.repeats)
-    return _carried(problem, [(each.scenario, each.at, each.repeats) for each in chosen], rng)
+    return _data(problem, [(each.scenario, each.at, each.repeats) for each in chosen], rng)
+
+
+def designed(problem: Problem, rng: np.random.Generator) -> Answer:
+    return _carried(problem, designed_data(problem, rng))
 
 
 def designed_with_forecast(problem: Problem, rng: np.random.Generator) -> Answer:
@@ -85,7 +90,7 @@ def at_random(problem: Problem, rng: np.random.Generator) -> Answer:
         at = {name: float(rng.choice(column)) for name, column in sensors.items()}
         if _model_value(study, observable, scenario, at) > 0:
             chosen.append((scenario, at, REPEATS))
-    return _carried(problem, chosen, rng)
+    return _carried(problem, _data(problem, chosen, rng))
 
 
 def _ladder(problem: Problem) -> tuple[list[Experiment], np.ndarray]:
@@ -103,7 +108,7 @@ def _ladder(problem: Problem) -> tuple[list[Experiment], np.ndarray]:
 
 
 def ladder(problem: Problem, rng: np.random.Generator) -> Answer:
-    return _carried(problem, _ladder(problem)[0], rng)
+    return _carried(problem, _data(problem, _ladder(problem)[0], rng))
 
 
 def _discrepancies(problem: Problem, experiments: list[Experiment], rng) -> np.ndarray:

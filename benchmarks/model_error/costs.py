@@ -52,12 +52,13 @@ def note_solves(model: fd.Model) -> set:
         def call(output, points, **options):
             columns = [points[key] for key in sorted(points)]
             columns += [options["factors"]] if "factors" in options else []
-            solves.update((name, *point) for point in np.column_stack(columns).tolist())
+            flaws = tuple(factors.tobytes() for _, factors in options.get("flaws", {}).values())
+            solves.update((name, flaws, *point) for point in np.column_stack(columns).tolist())
             return method(output, points, **options)
 
         setattr(model, name, call)
 
-    for name in ["evaluate_pairs", "evaluate_scaled", "state_sensitivity"]:
+    for name in ["evaluate_pairs", "evaluate_scaled", "evaluate_flawed", "state_sensitivity"]:
         watch(name)
     return solves
 

@@ -1,7 +1,6 @@
-"""The five families on which the prior was tuned, and one with a threshold.
+"""Five families, one with a threshold, and two with a wrong coefficient.
 
-Their physics, ranges and seeds are those of the project's first sketch of the method, so that the
-figures can be compared with its own.
+The prior is fitted on some of their seeds, and judged on others.
 """
 
 from typing import ClassVar
@@ -177,3 +176,19 @@ class Yield(Beam):
 
     def reality(self, x, flaw):
         return self.solve(x, flaw, sound)
+
+
+class WrongCoefficient:
+    """Makes a family's flaw a constant factor."""
+
+    def draw_flaw(self, rng):
+        factor = np.exp(rng.choice([-1, 1]) * np.exp(rng.uniform(np.log(0.02), np.log(1.6))))
+        return lambda state: np.full_like(state, factor)
+
+
+class MisreadSlab(WrongCoefficient, Slab):
+    pass
+
+
+class MisreadReactor(WrongCoefficient, Reactor):
+    pass

@@ -1,4 +1,4 @@
-"""Three families that were written after the prior was fixed, and had no part in tuning it."""
+"""Three more families. The prior is fitted on the buffer with no suspect, and on no other."""
 
 from typing import ClassVar
 

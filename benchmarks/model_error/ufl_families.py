@@ -1,4 +1,4 @@
-"""Two families of UFL models, steady and transient, written after the prior was fixed."""
+"""Two families of UFL models, steady and transient, which have no part in fitting the prior."""
 
 from fevaldesign import pde
 

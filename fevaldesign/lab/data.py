@@ -104,6 +104,15 @@ class Series:
         """The mean reading of each experiment."""
         return np.bincount(self.experiment, self.values) / self.counts
 
+    def without(self, readings: Any) -> tuple["Series", np.ndarray]:
+        """Leave out some readings. Return the rest, and the experiments that these still have."""
+        kept = np.ones(len(self.values), bool)
+        kept[readings] = False
+        experiments, experiment = np.unique(self.experiment[kept], return_inverse=True)
+        noise_sd = None if self.noise_sd is None else self.noise_sd[kept]
+        arrays = self.values[kept], experiment, self.rows[kept], self.order[kept], noise_sd
+        return Series(self.setups.take(experiments), *arrays), experiments
+
     def by_experiment(self, column: np.ndarray) -> list[np.ndarray]:
         """Split a column with an entry for each reading into the repeats of each experiment."""
         return [column[rows] for rows in split(self.experiment)]

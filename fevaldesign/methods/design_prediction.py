@@ -11,17 +11,24 @@ import numpy as np
 from fevaldesign.columns import row_count
 from fevaldesign.errors import ComputationError
 from fevaldesign.lab.data import PlannedExperiment
-from fevaldesign.lab.noise.advice import separate_runs_warnings
+from fevaldesign.lab.noise.advice import separate_runs_warnings, two_sizes_warnings
+from fevaldesign.lab.noise.model import Noise, spell_noise
+from fevaldesign.lab.noise.neighbours import ASSUMED_NOISE
 from fevaldesign.methods.result import Result, provenance
 from fevaldesign.model.run import Run, running
 from fevaldesign.model_error import candidates as lab
+from fevaldesign.model_error.belief import Belief, Gaussians
 from fevaldesign.model_error.candidates import Candidates
-from fevaldesign.model_error.evidence import Subject, linearise_qoi, subject_for_planning
-from fevaldesign.model_error.flaws import FlawPrior
 from fevaldesign.model_error.forecast import FORECAST_PARTICLES, Forecast, Forecaster
-from fevaldesign.model_error.noise import instrument_noise
-from fevaldesign.model_error.planning import PLANNING_PARTICLES, USUAL_REPEATS, Belief, Planner
+from fevaldesign.model_error.frame import make_frame
+from fevaldesign.model_error.linearisation import linearise_qoi
+from fevaldesign.model_error.planning import PLANNING_PARTICLES, USUAL_REPEATS, Planner
+from fevaldesign.model_error.predicted_qoi import PredictedQoi, predicted_qoi
+from fevaldesign.model_error.prior import ErrorPrior, NamedPrior, checked
 from fevaldesign.model_error.question import ask
+from fevaldesign.model_error.screening import terms_at_means
+from fevaldesign.model_error.statistical_model import StatisticalModel, error_terms
+from fevaldesign.model_error.terms.noise import NoiseTerm
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse, require, require_lab
 from fevaldesign.study.study import fingerprint
@@ -55,6 +62,7 @@ class PredictionDesign(Result):
     #: How many scenarios and experiments the design chose from.
     scenarios_tried: int
     experiments_tried: int
+    prior: NamedPrior
 
     @property
     def forecast(self) -> Forecast:
@@ -68,7 +76,8 @@ class PredictionDesign(Result):
 class Plan(NamedTuple):
     """A design, with what it was chosen from."""
 
-    subject: Subject
+    qoi: PredictedQoi
+    model: StatisticalModel
     candidates: Candidates
     #: The repeats of each chosen candidate, by its index.
     repeats: dict[int, int]
@@ -81,37 +90,36 @@ class Plan(NamedTuple):
         return [PlannedExperiment(**fields(index), repeats=n) for index, n in repeats.items()]
 
 
-def _belief(subject: Subject, count: int, rng: np.random.Generator, tilts: bool) -> Belief:
-    prior = FlawPrior(subject.terms, subject.frame, subject.qoi)
-    return Belief.before_data(prior.flaws(rng.standard_normal((count, prior.dimension))), tilts)
+def _belief(model: StatisticalModel, count: int, rng: np.random.Generator) -> Belief:
+    return Belief(model, rng.standard_normal((count, model.dimension)))
 
 
-def plan(study: Study, run: Run, rng: np.random.Generator) -> Plan:
+def plan(study: Study, prior: ErrorPrior, run: Run, rng: np.random.Generator) -> Plan:
     """Choose the experiments. Collective."""
-    options, warnings = study.model_error, []
-    stated = {name: instrument_noise(study, name) for name in study.observables}
-    noises = {name: noise or lab.ASSUMED_NOISE for name, noise in stated.items()}
-    if unstated := [name for name, noise in stated.items() if noise is None]:
+    options, noises = study.model_error, lab.lab_noises(study, {})
+    warnings = two_sizes_warnings(study, noises)
+    if unstated := [name for name in noises if Noise.of(study, name).size is None]:
         warnings.append(
             f"No noise is stated for {', '.join(unstated)}, so the design and its forecast assume "
-            f"{lab.ASSUMED_NOISE.fraction:.0%} of the reading. Set noise_sd under [observables]."
+            f"{spell_noise(ASSUMED_NOISE)} of the reading. Set noise_sd under [observables]."
         )
     count = lab.costly_scenarios(study) if study.model.costly else lab.CHEAP_SCENARIOS
     scenarios = lab.lab_scenarios(study, options.scenarios or count, rng)
     with run.progress.stage("Sensitivities over the lab"):
-        qoi = linearise_qoi(study, run)
-        usable, failure = lab.survey(study, run, scenarios, noises)
+        terms = terms_at_means(study)
+        at_means = linearise_qoi(study, run, terms)
+        usable, failure = lab.survey(study, run, terms, scenarios, noises)
         _require_some(study, bool(usable), failure)
-        subject = subject_for_planning(study, run, qoi, usable)
+        frame = make_frame(study, at_means, usable)
+        qoi = predicted_qoi(study, run, at_means, frame, usable, most_trials=1)
     if failure is not None:
         warnings.append(f"The model fails in part of the lab, which was left out: {failure}.")
 
     with run.progress.stage("Search for the experiments"):
-        candidates = lab.as_candidates(subject, usable, noises)
-        belief = _belief(subject, PLANNING_PARTICLES, rng, tilts=True)
-        planner = Planner(
-            belief.of(subject.qoi), belief.of(candidates.quantities), candidates.variances
-        )
+        candidates = lab.as_candidates(qoi, usable, noises)
+        model = StatisticalModel(error_terms(qoi, terms.parameters.at_means, NoiseTerm([])), prior)
+        belief = _belief(model, PLANNING_PARTICLES, rng)
+        planner = Planner(Gaussians(belief, candidates.quantities + qoi.quantities))
         every, each = np.arange(len(candidates)), options.repeats or USUAL_REPEATS
         design = planner.choose(options.experiments, each, every)
         repeats = {index: each * times for index, times in Counter(design).items()}
@@ -119,7 +127,7 @@ def plan(study: Study, run: Run, rng: np.random.Generator) -> Plan:
             repeats = planner.share_readings(design, each * len(design))
         longer = planner.extend(design, len(design) + _FURTHER, each, every)
     further = {index: each for index in longer if index not in repeats}
-    return Plan(subject, candidates, repeats, further, row_count(scenarios), warnings)
+    return Plan(qoi, model, candidates, repeats, further, row_count(scenarios), warnings)
 
 
 def _require_some(study: Study, has_usable: bool, failure: str | None) -> None:
@@ -139,16 +147,18 @@ def random_numbers(study: Study) -> np.random.Generator:
     return np.random.default_rng([study.seed, _STREAM])
 
 
-def _design(study: Study, run: Run, study_hash: str) -> PredictionDesign:
+def _design(study: Study, prior: ErrorPrior, run: Run, study_hash: str) -> PredictionDesign:
     rng = random_numbers(study)
-    found = plan(study, run, rng)
-    subject, warnings = found.subject, found.warnings
+    found = plan(study, prior, run, rng)
+    qoi, warnings = found.qoi, found.warnings
     with run.progress.stage("Forecast"):
-        question = ask(study, run, subject.scale)
-        belief = _belief(subject, FORECAST_PARTICLES, rng, tilts=False)
-        forecaster = Forecaster(belief, subject.qoi, question, rng)
+        question = ask(study, run, qoi.scale)
+        belief = _belief(found.model, FORECAST_PARTICLES, rng)
+        forecaster = Forecaster(belief, qoi.quantities, question, rng)
         steps = list((found.repeats | found.further).items())
-        forecasts = [forecaster(found.candidates, dict(steps[:n])) for n in range(len(steps) + 1)]
+        forecasts = [
+            forecaster(found.candidates.quantities, dict(steps[:n])) for n in range(len(steps) + 1)
+        ]
     experiments = found.experiments(found.repeats)
     warnings += separate_runs_warnings(study, (each.observable for each in experiments))
     chance = forecasts[len(found.repeats)].chance_to_decide
@@ -169,12 +179,14 @@ def _design(study: Study, run: Run, study_hash: str) -> PredictionDesign:
         confidence=question.confidence,
         scenarios_tried=found.scenarios_tried,
         experiments_tried=len(found.candidates),
+        prior=prior.named(),
     )
 
 
 def design_prediction(
     study: Study,
     *,
+    prior: ErrorPrior | None = None,
     comm: Any = None,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -183,14 +195,15 @@ def design_prediction(
     """Choose the experiments whose data will let `predict` give the narrowest interval.
 
     Collective on ``comm``, all ranks by default. With a ``checkpoint`` folder, a run that a signal
-    or ``max_time`` (in seconds) has stopped goes on when it is called again.
+    or ``max_time`` (in seconds) has stopped goes on when it is called again. ``prior`` is as for
+    `predict`.
 
     Raises:
         Stopped: The run was stopped. There is no partial result.
     """
     require(study, _COMMAND, "qoi", "prediction", "lab", "observables")
     require_lab(study, _COMMAND)
-    identity = fingerprint(study)
+    prior, identity = checked(prior), fingerprint(study)
     with running(
         study.model,
         comm=comm,
@@ -200,4 +213,4 @@ def design_prediction(
         method=PredictionDesign.file_stem,
         identity=identity,
     ) as run:
-        return _design(study, run, identity)
+        return _design(study, prior, run, identity)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from fevaldesign.columns import Array, Columns, label_rows, row_count, split, take
 from fevaldesign.errors import InputError
 from fevaldesign.model.findings import Findings
-from fevaldesign.model.suspects import StateSensitivity
+from fevaldesign.model.suspects import FactorTable, StateSensitivity
 
 
 class _ValuesAndGradients(NamedTuple):
@@ -69,7 +69,7 @@ class Model(ABC):
     costly: bool = True
 
     #: The names of the terms that the user doubts. A model that has some also gives
-    #: `evaluate_scaled` and `state_sensitivity`.
+    #: `evaluate_scaled` and `state_sensitivity`, and should give `evaluate_flawed`.
     suspects: tuple[str, ...] = ()
 
     @property
@@ -132,6 +132,16 @@ class Model(ABC):
     ) -> Array:
         """Return the value of point ``i`` at sensor ``i``, with a suspect set to ``factors[i]``."""
         raise InputError(f"the model has the suspect '{suspect}', so it needs evaluate_scaled.")
+
+    def evaluate_flawed(
+        self, output: str, points: Columns, *, sensors: Columns, flaws: Mapping[str, FactorTable]
+    ) -> Array:
+        """Return the value of point ``i`` at sensor ``i``, with factors that follow the states.
+
+        ``flaws`` has a pair of arrays ``states, factors`` for some of the suspects. The factor is
+        linear between those states, and constant beyond them.
+        """
+        raise NotImplementedError("the model has no evaluate_flawed")
 
     def state_sensitivity(
         self, output: str, points: Columns, *, sensors: Columns, suspect: str, knots: int

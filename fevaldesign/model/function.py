@@ -17,10 +17,11 @@ from fevaldesign.model.function_suspects import (
     flawed_suspect,
     sensitivity_by_differences,
     sound_suspect,
+    tabulated_flaw,
     uniform_flaw,
 )
 from fevaldesign.model.independence import Independence
-from fevaldesign.model.suspects import StateSensitivity
+from fevaldesign.model.suspects import FactorTable, StateSensitivity
 from fevaldesign.runtime import mpi
 from fevaldesign.runtime.hashing import digest_object
 
@@ -150,7 +151,14 @@ class FunctionModel(Model):
         self, output: str, points: Columns, *, sensors: Columns, suspect: str, factors: Array
     ) -> Array:
         count, table = self._table(output, points, sensors)
-        return self._flawed_values(output, table, count, suspect, uniform_flaw(factors))
+        return self._flawed_values(output, table, count, {suspect: uniform_flaw(factors)})
+
+    def evaluate_flawed(
+        self, output: str, points: Columns, *, sensors: Columns, flaws: Mapping[str, FactorTable]
+    ) -> Array:
+        count, table = self._table(output, points, sensors)
+        tabulated = {name: tabulated_flaw(*flaw) for name, flaw in flaws.items()}
+        return self._flawed_values(output, table, count, tabulated)
 
     def state_sensitivity(
         self, output: str, points: Columns, *, sensors: Columns, suspect: str, knots: int
@@ -158,7 +166,10 @@ class FunctionModel(Model):
         count, table = self._table(output, points, sensors)
         if suspect not in self._arguments[output]:
             return StateSensitivity(*np.zeros((2, count, knots)))
-        values_with = functools.partial(self._flawed_values, output, table, count, suspect)
+
+        def values_with(flaw: Flaw) -> Array:
+            return self._flawed_values(output, table, count, {suspect: flaw})
+
         return sensitivity_by_differences(values_with, count, knots, self._differencing.precision)
 
     def _table(self, output: str, points: Columns, sensors: Columns) -> tuple[int, Columns]:
@@ -168,14 +179,14 @@ class FunctionModel(Model):
         return row_count(given), table
 
     def _flawed_values(
-        self, output: str, table: Columns, count: int, suspect: str, flaw: Flaw
+        self, output: str, table: Columns, count: int, flaws: Mapping[str, Flaw]
     ) -> Array:
         function, suspects = self._functions[output], self._sound_suspects(output)
         batches = [np.arange(count)] if self.vectorised else np.arange(count)[:, None]
         parts = []
         for rows in batches:
-            if suspect in suspects:
-                suspects[suspect] = flawed_suspect(suspect, flaw, rows, self.vectorised)
+            for name in suspects.keys() & flaws.keys():
+                suspects[name] = flawed_suspect(name, flaws[name], rows, self.vectorised)
             with np.errstate(all="ignore"):  # NaN is reported by the caller
                 results = self._calls(functools.partial(function, **suspects), take(table, rows))
             parts.append(one_for_each(output, results[0], len(rows)))

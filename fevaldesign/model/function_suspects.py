@@ -48,6 +48,11 @@ def uniform_flaw(factors: Array) -> Flaw:
     return lambda rows, states: factors[rows, None] * np.ones_like(states)
 
 
+def tabulated_flaw(knots: Array, factors: Array) -> Flaw:
+    """Return the flaw of a `FactorTable`, which is the same for all rows."""
+    return lambda rows, states: np.interp(states, knots, factors)
+
+
 def _heights(noise: Array) -> Array:
     """Return the hat that balances a relative noise against truncation, or the usual one."""
     balanced = np.minimum(_HAT_PER_ROOT * np.cbrt(np.nan_to_num(noise)), _HIGHEST_HAT)

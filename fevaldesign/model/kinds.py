@@ -1,13 +1,14 @@
 """The kinds of request: which of a model's methods answers one, and with what numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from fevaldesign.columns import Array, Columns
 from fevaldesign.model.base import Evaluation, Model
-from fevaldesign.model.suspects import StateSensitivity
+from fevaldesign.model.suspects import FactorTable, StateSensitivity
+from fevaldesign.runtime.hashing import digest_object
 
 
 class Kind:
@@ -15,6 +16,8 @@ class Kind:
 
     #: The names of any numbers that follow each gradient. They are part of a checkpoint's keys.
     extras: tuple[str, ...] = ()
+    #: Joins the output's name in those keys, if the numbers depend on more than the request shows.
+    tag = ""
 
     def call(
         self, model: Model, output: str, points: Columns, sensors: Columns, wrt: Sequence[str]
@@ -89,4 +92,19 @@ class Scaled(Kind):
             model.evaluate_scaled(
                 output, inputs, sensors=sensors, suspect=self.suspect, factors=factors
             )
+        )
+
+
+class Flawed(Kind):
+    """The values of pairs with some suspects at factors that depend on their states."""
+
+    def __init__(self, flaws: Mapping[str, FactorTable]) -> None:
+        self._flaws = flaws
+        self.tag = f" with the flaws {digest_object({n: list(f) for n, f in flaws.items()})}"
+
+    def call_pairs(
+        self, model: Model, output: str, points: Columns, sensors: Columns, wrt: Sequence[str]
+    ) -> Evaluation:
+        return _values_alone(
+            model.evaluate_flawed(output, points, sensors=sensors, flaws=self._flaws)
         )

@@ -76,7 +76,8 @@ class Request:
 
     def checkpoint_keys(self, tasks: Sequence[Rows]) -> list[bytes]:
         """Return a key for each set of rows. Checkpoints hold these, so they must not change."""
-        names = (self.output, list(self.points), list(self.sensors), self.after_value, self.paired)
+        output = self.output + self.kind.tag
+        names = (output, list(self.points), list(self.sensors), self.after_value, self.paired)
         shared = hashlib.blake2b(repr(names).encode(), digest_size=KEY_BYTES)
         if not self.paired:
             for column in self.sensors.values():

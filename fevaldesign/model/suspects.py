@@ -28,6 +28,14 @@ class StateSensitivity(NamedTuple):
     weights: Array
 
 
+class FactorTable(NamedTuple):
+    """A suspect's factor against its state: linear between the rows, and constant beyond them."""
+
+    #: In increasing order.
+    states: Array
+    factors: Array
+
+
 def knots_between(lowest: Array | float, highest: Array | float, count: int) -> Array:
     """Return ``count`` knots along a new last axis.
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,31 +18,28 @@ from fevaldesign.columns import (
     take,
 )
 from fevaldesign.lab.data import Setups
+from fevaldesign.lab.noise.model import FAINTEST, Noise
+from fevaldesign.lab.noise.neighbours import ASSUMED_NOISE
 from fevaldesign.lab.scenarios import cover_lab, lab_space
 from fevaldesign.lab.sensors import sensor_scan
 from fevaldesign.model.run import Run
-from fevaldesign.model_error.evidence import Subject, spread_out
 from fevaldesign.model_error.linearisation import Linearisation, linearise
+from fevaldesign.model_error.model_terms import ModelTerms
+from fevaldesign.model_error.pooling import NOISIEST, spread_out
+from fevaldesign.model_error.predicted_qoi import PredictedQoi
 from fevaldesign.model_error.quantities import Quantities
-from fevaldesign.model_error.terms import term_derivatives
 from fevaldesign.optimise.space import Space
 from fevaldesign.study import Study
-from fevaldesign.study.values import Relative
 
 #: The scenarios that are tried where each costs no solve.
 CHEAP_SCENARIOS = 48
 #: Those where each does: a base, and more for each control that can move.
 _COSTLY_BASE, _COSTLY_PER_CONTROL = 6, 4
-#: The noise that a design assumes of an instrument that states none.
-ASSUMED_NOISE = Relative(0.01)
 #: The sensors that are tried at a scenario: where they share its solve, where each is a row of a
 #: cheap call, and where each is a slow call.
 _SHARED_SENSORS, _CHEAP_SENSORS, _SLOW_SENSORS = 1000, 96, 6
 #: About as many experiments are kept for the search, those that differ most.
 _KEPT = 800
-#: With a proportional noise and no detection limit, a reading below this share of the largest at
-#: its scenario is taken to be too faint. No instrument is precise to a share of nothing.
-_FAINTEST = 1e-3
 #: The rungs of a ladder, as shares of the way from the lab's nearest scenario to its far side.
 _RUNGS = (0.0, 1.0, 0.25, 0.5)
 #: With more controls than this, the corners of the lab are too many to list.
@@ -56,12 +53,11 @@ class Candidates:
     """Experiments on several observables, one after another."""
 
     setups: list[Setups]
+    #: As readings, with the noise of one each.
     quantities: Quantities
-    #: The variance of one reading's error.
-    variances: Array
 
     def __len__(self) -> int:
-        return len(self.variances)
+        return len(self.quantities)
 
     def fields(self, index: int) -> dict:
         """Return one as the fields of an `Experiment`."""
@@ -144,26 +140,22 @@ def _sensors(study: Study, observable: str) -> Columns:
     return take(columns, np.sort(spread_out(places, most)))
 
 
-def _usable(study: Study, found: Linearisation, noise: float | Relative, kept: int) -> np.ndarray:
+def _usable(study: Study, found: Linearisation, noise: Noise, kept: int) -> np.ndarray:
     """Return the rows that the instrument can read, and of those the ``kept`` most different."""
     limit = study.observables[found.setups.observable].detection_limit
-    derivatives = np.hstack([term_derivatives(study, found), found.values[:, None]])
+    derivatives = np.hstack([found.derivatives, found.values[:, None]])
     chosen = []
     for rows in split(label_rows(found.setups.scenario, len(found))):
         rows = rows[found.sound[rows]]
         size = np.abs(found.values[rows])
-        faintest = _FAINTEST * size.max(initial=0) if isinstance(noise, Relative) else 0
+        faintest = FAINTEST * size.max(initial=0) if noise.relative else 0
         rows = rows[
             (size >= (faintest if limit is None else limit)) & derivatives[rows].any(axis=1)
         ]
         if len(rows) > kept:
-            size = np.abs(found.values[rows])
-            noises = (
-                noise.fraction * size if isinstance(noise, Relative) else np.full(len(rows), noise)
-            )
             # Sensors differ by what they feel over their noise, most of all state by state.
             felt = np.hstack([derivatives[rows], found.weights[rows].reshape(len(rows), -1)])
-            felt /= np.maximum(noises, 1e-300)[:, None]
+            felt /= noise.deviations(found.values[rows])[:, None]
             felt /= np.maximum(np.abs(felt).max(axis=0), 1e-300)
             likeness = np.abs(_cosines(found, rows))
             rows = rows[np.sort(spread_out(felt, kept, int(likeness.argmax())))]
@@ -175,11 +167,20 @@ def _cosines(found: Linearisation, rows: np.ndarray) -> Array:
     """Return the cosine between each gradient and the QoI's, with every input on one footing."""
     qoi = np.nan_to_num(found.qoi_gradients[rows])
     own = found.gradients[rows] / np.where(qoi != 0, qoi, np.inf)
-    return own.sum(axis=1) / np.maximum(np.linalg.norm(own, axis=1), 1e-300)
+    return own.sum(axis=1) / np.maximum(np.hypot.reduce(own, axis=1, initial=0), 1e-300)
+
+
+def lab_noises(study: Study, inferred: Mapping[str, Noise]) -> dict[str, Noise]:
+    """Return the noise of each of the lab's observables: inferred, or stated, or else assumed."""
+    stated = {name: Noise.of(study, name) for name in study.observables}
+    return {
+        name: inferred.get(name) or noise.with_size(noise.size or ASSUMED_NOISE)
+        for name, noise in stated.items()
+    }
 
 
 def survey(
-    study: Study, run: Run, scenarios: Columns, noises: Mapping[str, float | Relative]
+    study: Study, run: Run, terms: ModelTerms, scenarios: Columns, noises: Mapping[str, Noise]
 ) -> tuple[list[Linearisation], str | None]:
     """Evaluate the lab's sensors at some scenarios. Collective.
 
@@ -191,7 +192,7 @@ def survey(
     for observable, noise in noises.items():
         table = product(scenarios, _sensors(study, observable))
         at = {name: table.pop(name) for name in list(table) if name not in scenarios}
-        found = linearise(study, run, Setups(observable, table, at))
+        found = linearise(study, run, Setups(observable, table, at), terms)
         failure = failure or found.failure
         rows = _usable(study, found, noise, kept)
         if len(rows):
@@ -201,16 +202,17 @@ def survey(
 
 
 def as_candidates(
-    subject: Subject, usable: Sequence[Linearisation], noises: Mapping[str, float | Relative]
+    qoi: PredictedQoi, usable: Sequence[Linearisation], noises: Mapping[str, Noise]
 ) -> Candidates:
-    quantities, scales = subject.describe(usable)
+    """Describe some experiments. The frame of ``qoi`` must have their sensors."""
+    quantities, scales = qoi.describe(usable)
     variances = []
     for found, scale in zip(usable, scales, strict=True):
-        noise, amplitude = noises[found.setups.observable], np.abs(scale.amplitude)
-        if isinstance(noise, Relative):
-            variances.append(
-                (noise.fraction * np.maximum(np.abs(found.values) / amplitude, 1)) ** 2
-            )
-        else:
-            variances.append((noise / amplitude) ** 2)
-    return Candidates([found.setups for found in usable], quantities, np.concatenate(variances))
+        # A relative noise is not counted on to vanish where a signal passes through zero.
+        sizes = np.maximum(np.abs(found.values), np.abs(scale.amplitude))
+        deviations = noises[found.setups.observable].deviations(sizes)
+        variances.append(
+            (deviations / np.maximum(np.abs(scale.amplitude), deviations / NOISIEST)) ** 2
+        )
+    noise = np.pad(np.concatenate(variances)[:, None], [(0, 0), (0, 2)])
+    return Candidates([found.setups for found in usable], replace(quantities, noise=noise))

@@ -1,4 +1,4 @@
-"""What some experiments should gain, found by doing them on paper many times."""
+"""What some experiments should gain: a Monte Carlo preposterior analysis."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,11 +7,10 @@ import numpy as np
 from scipy import special
 
 from fevaldesign.columns import Array
-from fevaldesign.model_error.candidates import Candidates
-from fevaldesign.model_error.planning import STRAYING, Belief
+from fevaldesign.model_error.belief import Belief, Gaussians, noisy_root
+from fevaldesign.model_error.model_terms import log_factor
 from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.question import Question
-from fevaldesign.model_error.terms import log_factor
 from fevaldesign.records import Record
 
 #: The particles that each imagined outcome is weighed by, and the number of those outcomes. A
@@ -37,50 +36,35 @@ class Forecaster:
     def __init__(
         self, belief: Belief, qoi: Quantities, question: Question, rng: np.random.Generator
     ) -> None:
-        self._belief, self._question = belief, question
-        self._qoi = belief.of(qoi)
-        count, _, width = self._qoi.root.shape
+        self._belief, self._qoi, self._question = belief, qoi, question
+        count = belief.conditional.count
         self._outcomes = min(OUTCOMES, count // 4)
         # The same random numbers serve every design, so that their forecasts can be compared.
-        self._truths = rng.standard_normal((self._outcomes, width, 1))
-        self._qoi_scores = rng.standard_normal(count - self._outcomes)
-        self._noise_seed = int(rng.integers(2**32))
+        self._qoi_variates = rng.standard_normal(count - self._outcomes)
+        self._seed = int(rng.integers(2**32))
 
-    def __call__(self, candidates: Candidates, repeats: Mapping[int, int]) -> Forecast:
+    def __call__(self, candidates: Quantities, repeats: Mapping[int, int]) -> Forecast:
         """Return the forecast for a design: the repeats of some candidates, by their index."""
-        rest = slice(self._outcomes, None)
-        qoi_root = self._qoi.root[rest, 0]
-        shifts = np.zeros((len(qoi_root), self._outcomes))
-        log_weights, variance = np.zeros_like(shifts), (qoi_root**2).sum(axis=1)
-        if repeats:
-            mean, root = self._belief.of(candidates.quantities.take(list(repeats)))
-            noise = candidates.variances[list(repeats)] / list(repeats.values())
-            own = noise + STRAYING**2 * ((root**2).sum(axis=2) + mean**2)
-            outcomes = self._imagine(mean, root, own)
-            covariance = root[rest] @ root[rest].swapaxes(1, 2)
-            lower = np.linalg.cholesky(covariance + own[rest, :, None] * np.eye(len(repeats)))
-            whitening = np.linalg.inv(lower)
-            surprises = whitening @ (outcomes.T - mean[rest, :, None])
-            with_qoi = whitening @ root[rest] @ qoi_root[..., None]
-            log_weights = -np.einsum("peo,peo->po", surprises, surprises) / 2
-            log_weights -= np.log(lower.diagonal(axis1=1, axis2=2)).sum(axis=1, keepdims=True)
-            shifts = (with_qoi.swapaxes(1, 2) @ surprises)[:, 0]
-            variance = np.maximum(variance - (with_qoi**2).sum(axis=(1, 2)), 0)
-        changes = shifts + (np.sqrt(variance) * self._qoi_scores)[:, None]
+        first, rest, count = slice(self._outcomes), slice(self._outcomes, None), len(repeats)
+        errors = Gaussians(self._belief, candidates.take(list(repeats)) + self._qoi)
+        covariance = errors.covariances(np.arange(count + 1))
+        noise = errors.noise[:, :-1] / list(repeats.values())
+        lower = noisy_root(covariance[:, :-1, :-1], noise)
+        variates = np.random.default_rng(self._seed).standard_normal((count, self._outcomes))
+        outcomes = errors.mean[first, :-1] + (lower[first] @ variates.T[..., None])[..., 0]
+
+        whitening = np.linalg.inv(lower[rest])
+        surprises = whitening @ (outcomes.T - errors.mean[rest, :-1, None])
+        log_weights = -np.einsum("peo,peo->po", surprises, surprises) / 2
+        log_weights -= np.log(lower[rest].diagonal(axis1=1, axis2=2)).sum(axis=1, keepdims=True)
+        with_qoi = whitening @ covariance[rest, :-1, -1:]
+        variance = np.maximum(covariance[rest, -1, -1] - (with_qoi**2).sum(axis=(1, 2)), 0)
+        changes = (with_qoi.swapaxes(1, 2) @ surprises)[:, 0]
+        changes += (np.sqrt(variance) * self._qoi_variates)[:, None]
         if self._question.scale.logarithmic[0]:  # it grows more slowly than its tangent says
             changes = log_factor(changes)
-        errors = self._qoi.mean[rest] + changes
-        return self._summarise(len(repeats), errors.T, special.softmax(log_weights.T, axis=1))
-
-    def _imagine(self, mean: Array, root: Array, variances: Array) -> Array:
-        """Return the errors that the experiments would show, of shape (outcomes, experiments)."""
-        first = slice(self._outcomes)
-        noise = np.random.default_rng(self._noise_seed).standard_normal(
-            (mean.shape[1], self._outcomes)
-        )
-        return (
-            mean[first] + (root[first] @ self._truths)[..., 0] + np.sqrt(variances[first]) * noise.T
-        )
+        of_qoi = errors.mean[rest, -1:] + changes
+        return self._summarise(count, of_qoi.T, special.softmax(log_weights.T, axis=1))
 
     def _summarise(self, experiments: int, errors: Array, weights: Array) -> Forecast:
         question = self._question

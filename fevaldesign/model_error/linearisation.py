@@ -1,18 +1,21 @@
-"""The model's values and sensitivities for some quantities, at the parameters' means."""
+"""The model's values and sensitivities for some quantities, at one value of the parameters."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from fevaldesign.columns import Array, Columns, label_rows, row_count, take
+from fevaldesign.columns import Array, Columns, as_columns, label_rows, row_count, take
+from fevaldesign.errors import ComputationError, describe
 from fevaldesign.lab.data import Setups
 from fevaldesign.model.calls import describe_failure
 from fevaldesign.model.kinds import WithStates
 from fevaldesign.model.request import Outcome
 from fevaldesign.model.run import Run
+from fevaldesign.model_error.model_terms import ModelTerms
 from fevaldesign.study import Study
-from fevaldesign.study.distributions import centres
+from fevaldesign.study.names import refuse
 
 #: Knots over each quantity's range of states. With 13, a fourth power is interpolated to 2%.
 _CHEAP_KNOTS, _COSTLY_KNOTS = 21, 13
@@ -23,8 +26,10 @@ class Linearisation:
     """Quantities of one output. Every array has a row for each, with NaN where the model fails."""
 
     setups: Setups
+    #: Their `ModelTerms.reference` is where the model was evaluated.
+    terms: ModelTerms
     values: Array
-    #: With respect to the study's inputs.
+    #: With respect to the study's inputs: the controls, then the parameters.
     gradients: Array
     #: The fields of a `StateSensitivity`, each of shape (rows, suspects, knots).
     states: Array
@@ -44,14 +49,26 @@ class Linearisation:
         total = self.values + self.gradients.sum(axis=1) + self.weights.sum(axis=(1, 2))
         return np.isfinite(total)
 
+    def by_parameter(self, gradients: Array) -> Array:
+        """Return the parameters' columns of some gradients."""
+        return gradients[:, gradients.shape[1] - len(self.terms.units) :]
+
+    @property
+    def derivatives(self) -> Array:
+        """``d value / d lam`` for each parameter and suspect, of shape (rows, terms - 1)."""
+        by_parameter = self.by_parameter(self.gradients) * self.terms.units
+        return np.hstack([by_parameter, self.weights.sum(axis=2)])
+
     def take(self, rows: Any) -> "Linearisation":
-        arrays = {name: a[rows] for name, a in vars(self).items() if isinstance(a, np.ndarray)}
-        return Linearisation(self.setups.take(rows), **arrays, failure=self.failure)
+        arrays: dict[str, Any] = {
+            name: array[rows] for name, array in vars(self).items() if isinstance(array, np.ndarray)
+        }
+        return replace(self, setups=self.setups.take(rows), **arrays)
 
 
-def points_of(study: Study, setups: Setups) -> dict[str, Array]:
+def points_of(study: Study, setups: Setups, parameters: Mapping[str, float]) -> dict[str, Array]:
     """Return the inputs of some quantities. A control that they leave out is the prediction's."""
-    usual = {**study.prediction, **centres(study.parameters)}
+    usual = {**study.prediction, **parameters}
     return {name: np.full(len(setups), value) for name, value in usual.items()} | {
         **setups.scenario
     }
@@ -63,9 +80,9 @@ def qoi_at(study: Study, scenarios: Columns) -> Setups:
     return Setups(study.qoi, scenarios, {})
 
 
-def linearise(study: Study, run: Run, setups: Setups) -> Linearisation:
+def linearise(study: Study, run: Run, setups: Setups, terms: ModelTerms) -> Linearisation:
     """Evaluate some quantities with their gradients and sensitivities over states. Collective."""
-    model, points = run.model, points_of(study, setups)
+    model, points = run.model, points_of(study, setups, terms.reference)
     kind = WithStates(model.suspects, _COSTLY_KNOTS if model.costly else _CHEAP_KNOTS)
     found = run.evaluate_pairs(
         setups.observable,
@@ -83,6 +100,7 @@ def linearise(study: Study, run: Run, setups: Setups) -> Linearisation:
     states, weights = kind.sensitivities(found.extras)
     return Linearisation(
         setups,
+        terms,
         values=found.values[:, 0],
         gradients=found.gradients[:, 0],
         states=states,
@@ -103,3 +121,18 @@ def _qoi_beside(study: Study, run: Run, points: Columns) -> Outcome:
         study.qoi, distinct, sensors={}, wrt=study.inputs, on_failure="isolate"
     )
     return Outcome(found.values[labels], found.gradients[labels], {})
+
+
+def linearise_qoi(study: Study, run: Run, terms: ModelTerms) -> Linearisation:
+    """Evaluate the QoI at the prediction, or refuse one that gives nothing to go on. Collective."""
+    qoi = linearise(study, run, qoi_at(study, as_columns([study.prediction])), terms)
+    if qoi.failure is not None:
+        raise ComputationError(f"{study.origin.name}: prediction: {qoi.failure}.")
+    if not (qoi.values.any() or qoi.gradients.any() or qoi.weights.any()):
+        raise refuse(
+            study,
+            "qoi",
+            f"'{study.qoi}' and its gradient are zero at the prediction "
+            f"({describe(study.prediction)}), so its error has no scale. Choose another QoI.",
+        )
+    return qoi

@@ -1,93 +1,108 @@
-"""Draws of the flaws given the data, and of the errors that they cause in any quantity."""
+"""Draws of every error term given the data, for any quantity."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from fevaldesign.columns import Array
-from fevaldesign.model_error import particles
-from fevaldesign.model_error.flaws import WEIGHTS
-from fevaldesign.model_error.likelihood import Likelihood, respond
+from fevaldesign.model_error import smc
+from fevaldesign.model_error.likelihood import Likelihood, find_mode
 from fevaldesign.model_error.quantities import Quantities
+from fevaldesign.model_error.terms.base import ErrorTerm, ProcessTerm
 
-#: Draws of ``(z, w)`` for each particle. They cost little beside the particle's own fit.
-DRAWS = 8
+#: Draws of the latent variables for each particle. They cost little beside its own fit.
+DRAWS = 4
 #: The Gauss-Newton iterations that take a draw from the tangent model to the true responses.
-_ITERATIONS = 3
+_ITERATIONS = 2
 
 
-def _parts(weights: Array) -> list[Array]:
-    """Split weights into the first flaw's, the second's, and the linear ones."""
-    return np.split(weights, [WEIGHTS, 2 * WEIGHTS], axis=1)
+def _root(covariance: Array) -> Array:
+    """Return a Cholesky factor, also where a term is absent from some particles or rows."""
+    deviations = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
+    deviations = np.where(deviations > 1e-100, deviations, np.inf)
+    correlations = covariance / deviations[:, :, None] / deviations[:, None, :]
+    diagonal = np.arange(covariance.shape[1])
+    correlations[:, diagonal, diagonal] = 1 + 1e-9
+    return np.where(np.isinf(deviations), 1e-100, deviations)[..., None] * np.linalg.cholesky(
+        correlations
+    )
 
 
 class Posterior:
-    """Equally weighted particles, each with some draws of its Gaussian weights.
+    """Equally weighted particles, each with some draws of all that is latent.
 
     A draw is one from the prior, corrected for what it would have made of the data (Matheron's
-    rule): ``v + J^T S^-1 (e - J v - noise)``, with the Jacobian ``J`` and the covariance ``S``.
-    Two flaws can trade off over a range in which their responses bend, so each draw is then
+    rule). Terms can trade off over a range in which their responses bend, so each draw is
     linearised about itself (randomised maximum likelihood).
 
-    Methods return arrays of shape (particles, quantities, draws).
+    Attributes:
+        latent: The parametric terms' variables, of shape (draws, particles, variables).
     """
 
-    def __init__(self, likelihood: Likelihood, scores: Array, rng: np.random.Generator) -> None:
-        self.likelihood, self.scores = likelihood, scores
-        self.fit = fit = likelihood.fit(scores)
-        jacobian = fit.jacobian(fit.mode)
-        count, experiments, width = jacobian.shape
-        from_prior = rng.standard_normal((count, width, DRAWS))
-        noise = fit.own_errors(rng.standard_normal((count, experiments, DRAWS)))
-        surprise = fit.mode.targets[..., None] - jacobian @ from_prior - noise
-        correction = jacobian.swapaxes(1, 2) @ np.linalg.solve(fit.mode.covariance, surprise)
-        on_tangent = from_prior + correction
-        draws = [
-            self._refined(from_prior[..., [draw]], noise[..., draw], on_tangent[..., [draw]])
-            for draw in range(DRAWS)
-        ]
-        *self._flaw_weights, self._linear_weights = _parts(np.concatenate(draws, axis=2))
-
-    def _refined(self, from_prior: Array, noise: Array, on_tangent: Array) -> Array:
-        """Return one draw of the weights for each particle, of shape (particles, weights, 1)."""
-        fit = self.fit
-
-        def lam_of(weights: Array) -> list[Array]:
-            pairs = zip(fit.bases, _parts(weights)[:2], strict=True)
-            return [(basis @ own)[..., 0] for basis, own in pairs]
-
-        linear = (fit.linear @ _parts(from_prior)[2])[..., 0]
-        errors = self.likelihood.observations.errors - noise - linear
-        mode = fit.explanation.mode(errors, lam_of(from_prior), lam_of(on_tangent), _ITERATIONS)
-        refined = from_prior + fit.jacobian(mode).swapaxes(1, 2) @ mode.solved[..., None]
-        converged = (mode.unexplained**2 / fit.variances).mean(axis=1) < 1
-        return np.where(converged[:, None, None], refined, on_tangent)
+    def __init__(self, likelihood: Likelihood, particles: Array, rng: np.random.Generator) -> None:
+        self.likelihood, self.particles = likelihood, particles
+        self.conditional = conditional = likelihood.model.given(particles)
+        self.fit = fit = likelihood.fit(conditional)
+        quantities, errors, _ = likelihood.data
+        shape = (len(particles), len(errors) + 1, DRAWS)
+        #: For each process, its prior draw: standard normals at the data, and one for elsewhere.
+        self._normals = {term: rng.standard_normal(shape) for term in conditional.processes}
+        self._roots = {
+            term: _root(conditional.covariance(quantities, [term])) for term in self._normals
+        }
+        left = errors[:, None] - sum(self._roots[t] @ self._normals[t][:, :-1] for t in self._roots)
+        means = rng.standard_normal((DRAWS, *conditional.start.shape))
+        mode = fit.mode
+        surprise = (
+            left + (mode.targets - errors)[..., None] - mode.jacobian @ means.transpose(1, 2, 0)
+        )
+        self._solved = np.linalg.solve(mode.covariance, surprise)
+        self.latent = means + (mode.jacobian.swapaxes(1, 2) @ self._solved).transpose(2, 0, 1)
+        variances = fit.processes.diagonal(axis1=1, axis2=2)
+        for draw, mean in enumerate(means):
+            own = find_mode(
+                fit.effect, fit.processes, left[..., draw], mean, self.latent[draw], _ITERATIONS
+            )
+            converged = (own.remainder**2 / variances).mean(axis=1) < 1
+            self.latent[draw, converged] = own.latent[converged]
+            self._solved[converged, :, draw] = own.solved[converged]
 
     @classmethod
     def sampled(cls, likelihood: Likelihood, count: int, rng: np.random.Generator) -> "Posterior":
-        scores = particles.sample(likelihood, likelihood.dimension, count, rng)
-        return cls(likelihood, scores, rng)
+        return cls(likelihood, smc.sample(likelihood, likelihood.model.dimension, count, rng), rng)
 
-    def lam(self, quantities: Quantities) -> list[Array]:
-        """Return the ``lam`` that some quantities feel, for the first flaw and for the second."""
-        pairs = zip(self.fit.flaws, self._flaw_weights, strict=True)
-        return [flaw.basis(quantities) @ weights for flaw, weights in pairs]
+    def _process(self, term: ProcessTerm, quantities: Quantities) -> Array:
+        """Return draws of one process. Those of different quantities are right one at a time."""
+        data = self.likelihood.data.quantities
+        joined, old = data + quantities, np.arange(len(data))
+        new = np.arange(len(data), len(joined))
+        cross = self.conditional.kernel(joined, old[:, None], new, [term])
+        shared = np.linalg.solve(self._roots[term], cross).swapaxes(1, 2)
+        own = self.conditional.kernel(joined, new, new, [term]) - (shared**2).sum(axis=2)
+        root = np.concatenate([shared, np.sqrt(np.maximum(own, 0))[..., None]], axis=2)
+        return root @ self._normals[term] + cross.swapaxes(1, 2) @ self._solved
 
-    def effects(self, quantities: Quantities) -> list[Array]:
-        """Return the error that each of the two flaws causes."""
-        effects = []
-        for flaw, lam in zip(self.fit.flaws, self.lam(quantities), strict=True):
-            draws = [respond(flaw, quantities, lam[..., draw])[0] for draw in range(DRAWS)]
-            effects.append(np.stack(draws, axis=-1))
-        return effects
+    def errors(self, quantities: Quantities, terms: Sequence[ErrorTerm] | None = None) -> Array:
+        """Return the errors that some terms cause, of shape (particles, quantities, draws).
 
-    def errors(self, quantities: Quantities) -> Array:
-        """Return the errors that the flaws and the parameters cause together."""
-        first, second = self.effects(quantities)
-        return first + second + quantities.stated @ self._linear_weights[:, :-1]
+        By default they are the terms of the true value.
+        """
+        conditional = self.conditional
+        if terms is None:
+            terms = [term for term in conditional.values if term.in_truth]
+        effect = conditional.effect(quantities, terms)
+        total = np.stack([effect(latent)[0] for latent in self.latent], axis=-1)
+        for term in conditional.processes:
+            if term in terms:
+                total += self._process(term, quantities)
+        return total
 
-    def readings(self, quantities: Quantities, variances: Array, rng: np.random.Generator) -> Array:
-        """Return the errors that experiments would show, given each one's variance of noise."""
-        errors, fit = self.errors(quantities), self.fit
-        straying = self.likelihood.straying(fit.slack, fit.erratic, errors.mean(axis=2), quantities)
-        shared = straying[..., None] * self._linear_weights[:, -1:]
-        own = np.sqrt(variances + straying**2)[..., None] * rng.standard_normal(errors.shape)
-        return errors + shared + own
+    def noise_variances(self) -> Array:
+        """Return the variance of each pool's noise, of shape (particles, pools)."""
+        pools = self.likelihood.data.quantities
+        terms = [term for term in self.conditional.processes if term.averages_out]
+        return self.conditional.kernel(pools, np.arange(len(pools)), np.arange(len(pools)), terms)
+
+    def readings(self, quantities: Quantities) -> Array:
+        """Return the errors that experiments would show, in the same shape."""
+        return self.errors(quantities, list(self.conditional.values))

@@ -1,7 +1,8 @@
 """All that inference needs to know of some quantities, free of units."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,11 @@ import numpy as np
 from fevaldesign.columns import Array
 from fevaldesign.model_error import responses
 from fevaldesign.model_error.frame import Frame
-from fevaldesign.model_error.linearisation import Linearisation, points_of
+from fevaldesign.model_error.linearisation import Linearisation
+from fevaldesign.model_error.model_terms import log_factor
 from fevaldesign.model_error.responses import Trials
 from fevaldesign.model_error.scales import Scale
-from fevaldesign.model_error.terms import parameter_units, term_derivatives
 from fevaldesign.study import Study
-from fevaldesign.study.distributions import Samples, spread
 
 #: The states at which a flaw is evaluated, for a whole set of quantities.
 _GRID_POINTS = 32
@@ -31,43 +31,83 @@ _SIGNAL_RANGE = 6.0
 
 @dataclass(frozen=True, eq=False)
 class Quantities:
-    """Every array has a row for each quantity, and errors are on each one's own `Scale`."""
+    """Errors are on each quantity's own `Scale`. Arrays have a row for each, bar the last two."""
 
-    #: ``d error / d lam`` at zero, for each term.
+    #: ``d error / d lam`` at zero, for each of the `ModelTerms`.
     slopes: Array
-    #: The error on `responses.LAM`, of shape (rows, terms, entries).
-    responses: Array
-    #: A root of the errors' covariance under the parameters' stated distributions.
-    stated: Array
+    #: The error at each ``lam``, of shape (rows, terms - 1, trials).
+    trials: Array
+    #: 1 for a logarithmic scale, and 0 for a linear one.
+    logarithmic: Array
     controls: Array
     #: The logarithm of the QoI's sensitivity at this scenario over that at the prediction.
     signal: Array
     #: Coordinates that say how the sensor differs from the QoI, which has zeros.
     sensor: Array
+    #: How unlike the QoI's its gradient is, from 0 for the QoI itself to 1.
+    mismatch: Array
     #: Shape (rows, suspects, points): ``density @ lam(grid)`` is the ``lam`` that a row feels.
     density: Array
-    #: The states, of shape (suspects, points). This alone has no row for each quantity.
+    #: Of a reading, the variance of its noise in three parts: known, for a unit of absolute noise,
+    #: and for a unit of relative noise. They are zero for a true value.
+    noise: Array
+    #: Of a reading in the data, the index of its observable and of its pool. Otherwise -1.
+    observable: np.ndarray
+    pool: np.ndarray
+    #: The states, of shape (suspects, points).
     grid: Array
+    #: The trials' ``lam``, of shape (terms - 1, trials).
+    lam: Array
 
     def __len__(self) -> int:
         return len(self.slopes)
 
-    def _by_row(self) -> dict[str, Array]:
-        return {name: array for name, array in vars(self).items() if name != "grid"}
+    @cached_property
+    def responses(self) -> Array:
+        """The errors on `responses.LAM`, of shape (rows, terms, entries)."""
+        tables = np.empty((*self.slopes.shape, len(responses.LAM)))
+        for term, lam in enumerate(self.lam):
+            tables[:, term] = responses.tabulate(lam, self.trials[:, term], self.slopes[:, term])
+        logs = responses.LOG_FACTORS
+        tables[:, -1] = np.where(self.logarithmic[:, None] > 0.5, logs, np.expm1(logs))
+        return tables
+
+    def respond(self, terms: np.ndarray | int, lam: Array) -> tuple[Array, Array]:
+        """Return the errors when some terms are wrong by ``lam``, and ``d error / d lam``.
+
+        The arguments broadcast with each other, and along their last axis with the rows.
+        """
+        which = np.arange(len(self)) * self.slopes.shape[1] + terms
+        return responses.look_up(self.responses, which, lam)
+
+    def _by_row(self) -> dict[str, Any]:
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)[:-2]}
 
     def take(self, rows: Any) -> "Quantities":
         return replace(self, **{name: array[rows] for name, array in self._by_row().items()})
 
-    def averaged(self, weights: Array) -> "Quantities":
-        """Return weighted means of the rows, one for each row of ``weights``."""
-        means = {name: np.tensordot(weights, a, axes=1) for name, a in self._by_row().items()}
+    def pooled(self, weights: Any, members: np.ndarray) -> "Quantities":
+        """Return weighted means of the rows.
+
+        Args:
+            weights: A sparse array of shape (pools, rows), whose rows sum to 1.
+            members: One row of each pool.
+        """
+        means = {
+            name: (weights @ array.reshape(len(self), -1)).reshape(len(members), *array.shape[1:])
+            for name, array in self._by_row().items()
+        }
+        means["noise"] = weights.power(2) @ self.noise
+        means["observable"], means["pool"] = self.observable[members], np.arange(len(members))
         return replace(self, **means)
 
     def __add__(self, other: "Quantities") -> "Quantities":
         """Join two sets that were made on one grid."""
         assert self.grid is other.grid
         theirs = other._by_row()
-        rows = {name: np.concatenate([a, theirs[name]]) for name, a in self._by_row().items()}
+        rows: dict[str, Any] = {
+            name: np.concatenate([array, theirs[name]]) for name, array in self._by_row().items()
+        }
         return replace(self, **rows)
 
 
@@ -100,30 +140,15 @@ def _on_grid(states: Array, weights: Array, grid: Array) -> Array:
     return result
 
 
-def parameter_root(study: Study) -> Array:
-    """Return a root of the parameters' covariance, with no column of zeros."""
-    entries = list(study.parameters.values())
-    correlation = np.eye(len(entries))
-    for i, first in enumerate(entries):
-        for j, second in enumerate(entries[:i]):
-            joint = isinstance(first, Samples) and isinstance(second, Samples)
-            if joint and first.source == second.source and first.std() * second.std() > 0:
-                pair = np.corrcoef(first.values, second.values)[0, 1]
-                correlation[i, j] = correlation[j, i] = pair
-    eigenvalues, vectors = np.linalg.eigh(correlation)
-    spreads = np.array([spread(entry) for entry in entries])
-    root = spreads[:, None] * vectors * np.sqrt(np.maximum(eigenvalues, 0))
-    return root[:, root.any(axis=0)]
-
-
-def _mismatch(study: Study, frame: Frame, found: Linearisation) -> Array:
+def _mismatch(frame: Frame, found: Linearisation) -> Array:
     """Return how unlike the QoI at its own scenario each quantity responds to the inputs, to 1."""
-    spans = [axis.upper - axis.lower for axis in frame.controls.values()]
-    units = np.concatenate([spans, parameter_units(study)])
+    units = np.concatenate([frame.spans, found.terms.units])
 
     def direction(gradients: Array) -> Array:
         scaled = gradients * units
-        return scaled / np.maximum(np.linalg.norm(scaled, axis=1, keepdims=True), 1e-300)
+        return scaled / np.maximum(
+            np.hypot.reduce(scaled, axis=1, keepdims=True, initial=0), 1e-300
+        )
 
     own, qoi = direction(found.gradients), direction(found.qoi_gradients)
     own *= np.where((own * qoi).sum(axis=1, keepdims=True) < 0, -1, 1)
@@ -132,11 +157,11 @@ def _mismatch(study: Study, frame: Frame, found: Linearisation) -> Array:
     return np.minimum(np.nan_to_num(mismatch, nan=1.0), 1.0)
 
 
-def _signal(study: Study, found: Linearisation, qoi: Linearisation) -> Array:
+def _signal(found: Linearisation, qoi: Linearisation) -> Array:
     """Compare the QoI's sensitivity to the parameters, or else its value, with the prediction's."""
 
     def strength(each: Linearisation) -> Array:
-        by_parameter = each.qoi_gradients[:, len(study.controls) :] * parameter_units(study)
+        by_parameter = each.by_parameter(each.qoi_gradients) * each.terms.units
         return np.linalg.norm(by_parameter, axis=1)
 
     here, there = strength(found), strength(qoi)
@@ -146,46 +171,63 @@ def _signal(study: Study, found: Linearisation, qoi: Linearisation) -> Array:
         return np.clip(np.nan_to_num(np.log(here / there)), -_SIGNAL_RANGE, _SIGNAL_RANGE)
 
 
-def quantities_of(
-    study: Study,
-    found: Linearisation,
-    scale: Scale,
-    trials: Trials | None,
-    *,
-    qoi: Linearisation,
-    frame: Frame,
-    grid: Array,
-) -> Quantities:
-    """Describe the rows of a linearisation. Without ``trials``, their responses are typical."""
-    count, parameters = len(found), len(study.parameters)
-    derivatives = term_derivatives(study, found) / scale.amplitude[:, None]
-    slopes = np.column_stack([derivatives, np.ones(count)])
-    tables = responses.typical_response(slopes)
-    if trials is not None:
-        for term, (lam, values) in enumerate(zip(*trials, strict=True)):
-            tables[:, term] = responses.tabulate(lam, scale.error(values), slopes[:, term])
-        tables[~scale.logarithmic, -1] = np.expm1(responses.LOG_FACTORS)
+@dataclass(frozen=True, eq=False)
+class Footing:
+    """What all quantities are described against, so that they can be joined and compared."""
 
-    density = np.zeros((count, *grid.shape))
-    for suspect, states in enumerate(grid):
-        term = parameters + suspect
-        weights = found.weights[:, suspect] / scale.amplitude[:, None]
-        gross = np.abs(weights).sum(axis=1)
-        cancelled = np.abs(slopes[:, term]) < _CANCELLED * gross
-        slopes[cancelled, term] = gross[cancelled]
-        tables[cancelled, term] = responses.typical_response(gross[cancelled])
-        shares = weights / np.where(gross > 0, slopes[:, term], 1)[:, None]
-        density[:, suspect] = _on_grid(found.states[:, suspect], shares, states)
+    study: Study
+    #: The QoI at the prediction.
+    qoi: Linearisation
+    frame: Frame
+    #: As in `Quantities`.
+    grid: Array
+    lam: Array
 
-    points = points_of(study, found.setups)
-    by_parameter = found.gradients[:, len(study.controls) :] / scale.amplitude[:, None]
-    return Quantities(
-        slopes=slopes,
-        responses=tables,
-        stated=by_parameter @ parameter_root(study),
-        controls=np.column_stack([np.empty((count, 0)), *(points[c] for c in study.controls)]),
-        signal=_signal(study, found, qoi),
-        sensor=frame.sensor_positions(found.setups) * _mismatch(study, frame, found)[:, None],
-        density=density,
-        grid=grid,
-    )
+    def describe(self, found: Linearisation, scale: Scale, trials: Trials | None) -> Quantities:
+        """Describe the true values of some rows. Without ``trials``, responses are typical."""
+        count, first_suspect = len(found), len(self.study.parameters)
+        slopes = np.column_stack([found.derivatives / scale.amplitude[:, None], np.ones(count)])
+        if trials is None:
+            errors = log_factor(slopes[:, :-1, None] * self.lam)
+        else:
+            errors = np.empty_like(trials.values)
+            for term in range(len(self.lam)):
+                errors[:, term] = scale.error(trials.values[:, term].T).T
+
+        density = np.zeros((count, *self.grid.shape))
+        for suspect, states in enumerate(self.grid):
+            term = first_suspect + suspect
+            weights = found.weights[:, suspect] / scale.amplitude[:, None]
+            gross = np.abs(weights).sum(axis=1)
+            cancelled = np.abs(slopes[:, term]) < _CANCELLED * gross
+            slopes[cancelled, term] = gross[cancelled]
+            errors[cancelled, term] = log_factor(gross[cancelled, None] * self.lam[term])
+            shares = weights / np.where(gross > 0, slopes[:, term], 1)[:, None]
+            density[:, suspect] = _on_grid(found.states[:, suspect], shares, states)
+
+        controls = np.empty((count, len(self.study.prediction)))
+        for index, (name, predicted) in enumerate(self.study.prediction.items()):
+            controls[:, index] = found.setups.scenario.get(name, predicted)
+        return Quantities(
+            slopes=slopes,
+            trials=errors,
+            logarithmic=scale.logarithmic.astype(float),
+            controls=controls,
+            signal=_signal(found, self.qoi),
+            sensor=self.sensor_coordinates(found),
+            mismatch=_mismatch(self.frame, found) * (found.setups.observable != self.study.qoi),
+            density=density,
+            noise=np.zeros((count, 3)),
+            observable=np.full(count, -1),
+            pool=np.full(count, -1),
+            grid=self.grid,
+            lam=self.lam,
+        )
+
+    def sensor_coordinates(self, found: Linearisation) -> Array:
+        """Return `Quantities.sensor` of some rows."""
+        return self.frame.sensor_positions(found.setups) * _mismatch(self.frame, found)[:, None]
+
+    def positions(self, quantities: Quantities) -> Array:
+        """Return coordinates of some quantities, in which the QoI lies at the origin."""
+        return np.hstack([self.frame.coordinates(quantities.controls)[1], quantities.sensor])

@@ -1,7 +1,7 @@
-"""Each quantity's error as a function of ``lam``, for flaws that are too large to linearise.
+"""Each quantity's error as a function of ``lam``, for changes that are too large to linearise.
 
-The model is run at a few uniform flaws of each term. The curve through them is tabulated on `LAM`,
-so that inference needs no further run.
+The model is run with each term wrong by a few uniform factors, the *trials*. The curve through them
+is tabulated on `LAM`, so that inference needs no further run.
 """
 
 from typing import NamedTuple
@@ -10,11 +10,12 @@ import numpy as np
 import scipy  # its interpolate loads on first use
 
 from fevaldesign.columns import Array, take
-from fevaldesign.lab.data import Setups
+from fevaldesign.lab.data import blocks
+from fevaldesign.model.calls import describe_failure
 from fevaldesign.model.kinds import GRADIENTS, Scaled
 from fevaldesign.model.run import Run
-from fevaldesign.model_error.linearisation import points_of
-from fevaldesign.model_error.terms import Term, flawed_parameter, log_factor
+from fevaldesign.model_error.linearisation import Linearisation, points_of
+from fevaldesign.model_error.model_terms import ModelTerms, lam_of, log_factor
 from fevaldesign.study import Study
 
 #: The table's entries are even in ``asinh(log factor / _FINEST)``: dense near zero, and out to a
@@ -22,64 +23,102 @@ from fevaldesign.study import Study
 _FINEST, _REACH, _ENTRIES = 0.05, 6.0, 241
 _STEP = 2 * _REACH / (_ENTRIES - 1)
 LOG_FACTORS = _FINEST * np.sinh(np.linspace(-_REACH, _REACH, _ENTRIES))
-LAM = np.sign(LOG_FACTORS) * np.expm1(np.abs(LOG_FACTORS))
-#: The trial flaws on each side of zero, for a cheap model.
-_CHEAP_TRIALS = 8
+LAM = lam_of(LOG_FACTORS)
+#: The trials on each side of zero, for a cheap model.
+_CHEAP_TRIALS = 10
 #: A costly model spends about this many solves on each scenario, for all terms and both sides,
 #: with between one and three trials a side.
 _COSTLY_SOLVES, _MOST_COSTLY_TRIALS = 14, 3
-#: The trials span flaws from these, by their linearised effect on the QoI.
+#: The trials span these linearised effects.
 _CHEAP_SPAN, _COSTLY_SPAN = (0.1, 10.0), (0.5, 4.0)
+#: Those of a parameter that cannot be flawed span these standard deviations of its distribution.
+_STATED_SPAN = (1.0, 3.5)
 #: The logarithm of a secant is softened below this share of the largest one, to let it pass zero.
 _SOFTENING = 0.1
 
 
-class Trials(NamedTuple):
-    """The values of some quantities under uniform flaws, NaN where the model fails."""
+class FailedTrial(NamedTuple):
+    """The mildest trial of a term at which the model failed."""
 
-    lam: Array  #: shape (terms, trials): the negative ones, then the positive, increasing
-    values: Array  #: shape (terms, trials, rows)
+    term: int
+    lam: float
+    message: str
+
+
+class Trials(NamedTuple):
+    """The values of some quantities with each parameter and suspect wrong in turn."""
+
+    #: Of shape (rows, terms - 1, trials), with NaN where the model fails.
+    values: Array
+    failures: list[FailedTrial]
 
     def keep_sign(self, model_values: Array) -> np.ndarray:
         """Say which quantities never take the other sign."""
-        return ~(self.values * model_values < 0).any(axis=(0, 1))
+        return ~(self.values * np.sign(model_values)[:, None, None] < 0).any(axis=(1, 2))
 
 
-def trial_flaws(qoi_slopes: Array, costly: bool, most: int = _MOST_COSTLY_TRIALS) -> Array:
-    """Return the ``lam`` to try for each parameter and suspect, given the QoI's slopes.
+def trial_flaws(
+    terms: ModelTerms,
+    slopes: Array,
+    is_flawed: np.ndarray,
+    costly: bool,
+    most: int = _MOST_COSTLY_TRIALS,
+) -> Array:
+    """Return the ``lam`` to try, of shape (terms - 1, trials), in increasing order.
 
-    A term that the QoI hardly feels must be far wrong to matter, so its trials reach further.
+    Args:
+        slopes: Each term's typical and its largest ``|d error / d lam|``, of shape (2, terms - 1).
+            A term that is hardly felt must be far wrong to matter, so its trials reach further.
+        is_flawed: Whether each term may have a flaw. If not, it keeps to its distribution.
+        most: The most trials on each side, for a costly model.
     """
     count, (small, large) = _CHEAP_TRIALS, _CHEAP_SPAN
     if costly:
-        count = int(np.clip(_COSTLY_SOLVES // (2 * max(len(qoi_slopes), 1)), 1, most))
-        small, large = _COSTLY_SPAN
-    slopes = np.maximum(np.abs(qoi_slopes), large / LAM[-1])
-    side = np.geomspace(large / slopes, small / np.maximum(slopes, 1), count, axis=1)
-    if count == 1:
-        side = 1 / slopes[:, None]
+        count = int(np.clip(_COSTLY_SOLVES // (2 * max(len(is_flawed), 1)), 1, most))
+        small, large = _COSTLY_SPAN if count > 1 else (1.0, 1.0)
+    typical, largest = np.maximum(slopes, large / LAM[-1])
+    ends = np.array([small / np.maximum(largest, 1), large / typical])
+    variates = np.array(_STATED_SPAN)[:, None, None] * [[-1], [1]]
+    stated = np.abs(terms.lam_at(terms.parameters.quantiles(variates)[0])[0]).max(axis=1)
+    for index in terms.parameters.uncertain:
+        if not is_flawed[index]:
+            ends[:, index] = np.minimum(stated[:, index], [LAM[-1] / 2, LAM[-1]])
+    side = np.geomspace(ends[1], ends[0], count, axis=1)
     return np.hstack([-side, side[:, ::-1]])
 
 
-def run_trials(study: Study, run: Run, setups: Setups, terms: list[Term], lam: Array) -> Trials:
-    """Evaluate some quantities with each parameter and suspect wrong in turn. Collective."""
-    count, trials = len(setups), lam.shape[1]
-    rows = np.tile(np.arange(count), trials)
-    points, sensors = take(points_of(study, setups), rows), take(setups.at, rows)
-    values = np.empty((len(lam), trials, count))
-    for index, (term, flaws) in enumerate(zip(terms, lam, strict=False)):
-        kind = GRADIENTS
+def run_trials(
+    study: Study, run: Run, found: Linearisation, lam: Array, tried: np.ndarray
+) -> Trials:
+    """Evaluate some quantities at each ``lam`` of the terms that are ``tried``. Collective."""
+    setups, terms, count = found.setups, found.terms, len(found)
+    values = np.broadcast_to(found.values[:, None, None], (count, *lam.shape)).copy()
+    at_reference, failures = points_of(study, setups, terms.reference), []
+    for index in np.flatnonzero(tried).tolist():
+        term, failed = terms.all[index], []
         if term.kind == "parameter":
-            changed = {term.name: flawed_parameter(study, term.name, flaws).repeat(count)}
+            kind, name, changed = GRADIENTS, term.name, terms.flawed_parameter(index, lam[index])
         else:
-            kind = Scaled(term.name)
-            changed = {kind.column: np.exp(log_factor(flaws)).repeat(count)}
-        found = run.evaluate_pairs(
-            setups.observable, points | changed, sensors=sensors, on_failure="isolate", kind=kind
-        )
-        values[index] = found.values.reshape(trials, count)
+            kind = scaled = Scaled(term.name)
+            name, changed = scaled.column, np.exp(log_factor(lam[index]))
+        for trials in blocks(lam.shape[1], count * (1 + len(at_reference))):
+            rows = np.tile(np.arange(count), len(trials))
+            points = take(at_reference, rows) | {name: changed[trials].repeat(count)}
+            sensors = take(setups.at, rows)
+            outcome = run.evaluate_pairs(
+                setups.observable, points, sensors=sensors, on_failure="isolate", kind=kind
+            )
+            values[:, index, trials] = outcome.values.reshape(-1, count).T
+            if len(bad := np.flatnonzero(~np.isfinite(outcome.values[:, 0]))):
+                flaws = lam[index, trials[bad // count]]
+                mildest = int(bad[np.abs(flaws).argmin()])
+                where = take({**points, **sensors}, [mildest])
+                message = describe_failure(setups.observable, where, outcome.of_row(mildest))
+                failed.append(FailedTrial(index, flaws[np.abs(flaws).argmin()], message))
+        failures += sorted(failed, key=lambda each: abs(each.lam))[:1]
         run.progress.advance()
-    return Trials(lam, np.where(np.isfinite(values), values, np.nan))
+    values[~np.isfinite(values)] = np.nan
+    return Trials(values, failures)
 
 
 def tabulate(lam: Array, errors: Array, slopes: Array) -> Array:
@@ -87,39 +126,39 @@ def tabulate(lam: Array, errors: Array, slopes: Array) -> Array:
 
     With ``d`` the logarithm of the factor, the secant ``error / d`` is constant for a power law
     and exponential for a linear response. So its logarithm is what is interpolated. Beyond the
-    last trial that the model could run, the error goes on along the last chord.
+    last trial the error goes on along the last chord. Beyond one that failed, it stays as it is.
 
     Args:
         lam: One term's trials.
-        errors: The errors there, of shape (trials, rows).
+        errors: The errors there, of shape (rows, trials).
         slopes: ``d error / d lam`` at zero, for each row.
     """
     middle = len(lam) // 2
     nodes = np.insert(log_factor(lam), middle, 0.0)
-    errors = np.insert(errors, middle, 0.0, axis=0)
-    for step in (-1, 1):
-        chord = slopes
+    errors = np.insert(errors.T, middle, 0.0, axis=0)
+    limits = np.zeros((2, len(slopes)))
+    for limit, step in zip(limits, (-1, 1), strict=True):
+        has_run = np.ones(len(slopes), bool)
         for node in range(middle + step, middle + step * (middle + 1), step):
-            width = nodes[node] - nodes[node - step]
-            continued = errors[node - step] + chord * width
-            errors[node] = np.where(np.isnan(errors[node]), continued, errors[node])
-            chord = (errors[node] - errors[node - step]) / width
+            has_run &= ~np.isnan(errors[node])
+            # Past a failure, the last secant only gives the interpolation its end.
+            before = node - step
+            secant = slopes if before == middle else errors[before] / nodes[before]
+            errors[node] = np.where(has_run, errors[node], secant * nodes[node])
+            limit[has_run | (before == middle)] = nodes[node]
+        limit[has_run] = step * np.inf
     secants = errors / np.where(nodes == 0, 1, nodes)[:, None]
     secants[middle] = slopes
     softening = _SOFTENING * np.abs(secants[middle - 1 : middle + 2]).max(axis=0)
-    softening = np.where(slopes != 0, np.minimum(softening, np.abs(slopes)), softening)
     softening[softening == 0] = 1
     inside = np.clip(LOG_FACTORS, nodes[0], nodes[-1])
     curve = scipy.interpolate.PchipInterpolator(nodes, np.arcsinh(secants / softening))(inside)
     table = softening * np.sinh(curve) * inside[:, None]
     chords = np.diff(errors, axis=0) / np.diff(nodes)[:, None]
     beyond = (LOG_FACTORS - inside)[:, None]
-    return (table + beyond * np.where(beyond < 0, chords[0], chords[-1])).T
-
-
-def typical_response(slopes: Array) -> Array:
-    """Return ``log_factor(slope lam)`` on `LAM`, for quantities that were not tried."""
-    return log_factor(slopes[..., None] * LAM)
+    table += beyond * np.where(beyond < 0, chords[0], chords[-1])
+    first, last = np.searchsorted(LOG_FACTORS, limits)
+    return np.take_along_axis(table, np.clip(np.arange(_ENTRIES)[:, None], first, last), 0).T
 
 
 def look_up(tables: Array, which: np.ndarray, lam: Array) -> tuple[Array, Array]:

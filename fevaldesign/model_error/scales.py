@@ -10,9 +10,6 @@ import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.model_error.linearisation import Linearisation
-from fevaldesign.model_error.terms import term_derivatives
-from fevaldesign.study import Study
-from fevaldesign.study.axes import Axis
 
 #: A value above this many times all that the inputs move it by is mostly an offset, as a
 #: temperature in kelvin is. Its amplitude is capped there.
@@ -24,6 +21,7 @@ _SIGNED_SHARE = 0.5
 _UNTESTED_SHARE = 0.1
 #: Errors are cut off at this logarithm, to keep a value that underflows finite.
 _LARGEST_LOG = 30.0
+_LARGEST = np.exp(_LARGEST_LOG)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +34,8 @@ class Scale:
     logarithmic: np.ndarray
 
     def error(self, values: Array) -> Array:
-        linear = (values - self.model) / self.amplitude
         with np.errstate(all="ignore"):
+            linear = np.clip((values - self.model) / self.amplitude, -_LARGEST, _LARGEST)
             logarithm = np.clip(np.log(np.maximum(1 + linear, 0)), -_LARGEST_LOG, _LARGEST_LOG)
         return np.where(self.logarithmic, logarithm, linear)
 
@@ -52,24 +50,23 @@ class Scale:
 
 
 def scale_of(
-    study: Study,
     found: Linearisation,
-    ranges: dict[str, Axis],
+    spans: Array,
     keeps_sign: np.ndarray | None = None,
     excess: float = 1.0,
 ) -> Scale:
     """Choose the scale of some quantities.
 
     Args:
-        ranges: How far each control varies.
+        spans: How far each control varies.
         keeps_sign: Whether each keeps its sign under every flaw that was tried, and in the data.
         excess: What the cap on amplitudes is multiplied by, from `excess_of`.
     """
     size = np.abs(found.values)
-    cap = _OFFSET_RATIO * excess * _movement(study, found, ranges)
+    cap = _OFFSET_RATIO * excess * _movement(found, spans)
     is_offset = (cap > 0) & (size > cap)
     share = _UNTESTED_SHARE if keeps_sign is None else _SIGNED_SHARE
-    floor = share * np.linalg.norm(term_derivatives(study, found), axis=1)
+    floor = share * np.hypot.reduce(found.derivatives, axis=1, initial=0)
     logarithmic = ~is_offset & (size > 0) & (False if keeps_sign is None else keeps_sign)
     amplitude = np.select([is_offset, logarithmic], [cap, size], np.maximum(size, floor))
     # A quantity that is zero, and that no term moves, takes the amplitude of its fellows.
@@ -77,19 +74,19 @@ def scale_of(
     return Scale(found.values, np.where(found.values < 0, -amplitude, amplitude), logarithmic)
 
 
-def _movement(study: Study, found: Linearisation, ranges: dict[str, Axis]) -> Array:
+def _movement(found: Linearisation, spans: Array) -> Array:
     """Return how far each quantity moves when every term doubles and every control is swept."""
-    spans = [ranges[name].upper - ranges[name].lower for name in study.controls]
     by_controls = found.gradients[:, : len(spans)] * spans
-    return np.linalg.norm(np.hstack([by_controls, term_derivatives(study, found)]), axis=1)
+    return np.hypot.reduce(np.hstack([by_controls, found.derivatives]), axis=1, initial=0)
 
 
-def excess_of(study: Study, found: Linearisation, ranges: dict[str, Axis], means: Array) -> float:
+def excess_of(found: Linearisation, spans: Array, means: Array) -> float:
     """Return how many times further from the model the readings lie than the inputs move it.
 
     It is at least 1. More shows that what looked like an offset can be wrong too.
     """
-    movement = _movement(study, found, ranges)
+    movement = _movement(found, spans)
     moves = movement > 0
-    ratios = np.abs(means - found.values)[moves] / movement[moves]
+    with np.errstate(over="ignore"):
+        ratios = np.abs(means - found.values)[moves] / movement[moves]
     return max(1.0, float(np.median(ratios))) if moves.any() else 1.0

@@ -21,7 +21,7 @@ from fevaldesign.lab.noise.drift import (
 )
 from fevaldesign.lab.noise.repeats import level_of_means, repeats_of
 from fevaldesign.lab.noise.sweeps import Sweeps
-from fevaldesign.model_error.noise import Noise, known_noise, noise_from_squares
+from fevaldesign.model_error.noise_levels import NoiseLevel
 from fevaldesign.study import Study
 from fevaldesign.study.values import Relative
 
@@ -98,8 +98,8 @@ def _log_evidence(sweep: Sweep, relative: bool, posterior: DriftPosterior) -> fl
 
 
 def drifting_noise(
-    study: Study, sweep: Sweep, sweeps: Sweeps, noise: Noise
-) -> tuple[Noise, Drifts]:
+    study: Study, sweep: Sweep, sweeps: Sweeps, noise: NoiseLevel
+) -> tuple[NoiseLevel, Drifts]:
     """Return the noise and the drifts of an observable, given its noise if it were independent."""
     series, typical = sweep.series, noise.typical()
     relative, level = isinstance(typical, Relative), None
@@ -117,8 +117,8 @@ def drifting_noise(
     relative = max(found, key=lambda kind: _log_evidence(sweep, kind, found[kind]))
     posterior = found[relative]
     if level is not None:
-        noise = replace(known_noise(Relative(level) if relative else level), unit=noise.unit)
+        noise = NoiseLevel.known(Relative(level) if relative else level)
     elif shows_noise:
-        noise = replace(noise_from_squares(posterior.squares, posterior.freedom), unit=noise.unit)
+        noise = NoiseLevel.from_squares(posterior.squares, posterior.freedom)
     noise = replace(noise, proportional=float(relative))
     return noise, Drifts(sweeps, posterior.draws, sweep.deviations(relative))

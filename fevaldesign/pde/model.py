@@ -16,7 +16,7 @@ from fevaldesign.errors import ComputationError, InputError, suggest
 from fevaldesign.model.arguments import as_table
 from fevaldesign.model.base import Evaluation, Field, Model
 from fevaldesign.model.findings import Findings
-from fevaldesign.model.suspects import StateSensitivity
+from fevaldesign.model.suspects import FactorTable, StateSensitivity
 from fevaldesign.pde import symbolic
 from fevaldesign.pde.adjoint import stored_adjoint, sweeps
 from fevaldesign.pde.adjoint.blocks import ModeBlock
@@ -294,6 +294,12 @@ class UFLModel(Model):
     ) -> Array:
         self._check_call(output)
         return self._suspects.scaled_values(output, points, sensors, suspect, factors)
+
+    def evaluate_flawed(
+        self, output: str, points: Columns, *, sensors: Columns, flaws: Mapping[str, FactorTable]
+    ) -> Array:
+        self._check_call(output)
+        return self._suspects.flawed_values(output, points, sensors, flaws)
 
     def state_sensitivity(
         self, output: str, points: Columns, *, sensors: Columns, suspect: str, knots: int

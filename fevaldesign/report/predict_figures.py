@@ -49,9 +49,7 @@ def growth_figure(result: Prediction) -> Picture:
     band, signal, qoi = result.growth.error, result.growth.signal, result.qoi
     figure = new_figure(9, 4.2)
     axes = figure.add_subplot()
-    # The band is about the model at the parameters' means, and the tolerance about its own mean.
-    centre = band.median[-1] - (qoi.median - qoi.model) / signal
-    limits = 100 * (centre + np.array([-1, 1]) * result.tolerance / signal)
+    limits = np.array([-100, 100]) * result.tolerance / signal
     axes.axhspan(*limits, color=_TOLERANCE, alpha=0.15, lw=0, label="tolerance at the prediction")
     axes.axhline(0, color=_GREY, lw=0.8)
     interval = f"inferred error: median and {result.confidence:.0%} interval"

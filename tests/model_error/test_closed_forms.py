@@ -6,19 +6,13 @@ from scipy import stats
 from springs import design, predict, readings, real_stretch, spring
 
 import fevaldesign as fd
-from fevaldesign.model_error import flaws, likelihood
 
 LOADS, NOISE = np.array([1.0, 2, 4, 6]), 0.05
 MEANS, SPREADS = np.array([0.5, -2.0]), np.array([0.1, 0.3])
-
-
-@pytest.fixture
-def no_flaws(monkeypatch):
-    """Shrink the prior to a sound model, which leaves a linear calibration."""
-    monkeypatch.setattr(flaws, "EFFECTS", ((1e-9, 2e-9),) * 2)
-    monkeypatch.setattr(flaws, "FREE_OFFSET", 0)
-    monkeypatch.setattr(likelihood, "SLACK", (1e-9, 2e-9))
-    monkeypatch.setattr(likelihood, "ERRATIC", 0)
+#: A prior with a sound model, which leaves a calibration.
+SOUND = fd.ErrorPrior(
+    suspect_chance=0, flaw_chance=0, discrepancy_chance=0, beside_suspect_chance=0, nugget_chance=0
+)
 
 
 def line(tolerance=0.3, **keys):
@@ -43,17 +37,19 @@ def calibrated(loads, values):
     return stats.norm(goal @ mean, np.sqrt(goal @ covariance @ goal))
 
 
-def test_a_sound_line_has_the_posterior_of_a_linear_regression(no_flaws):
+def test_a_sound_line_has_the_posterior_of_a_linear_regression():
     values = np.array([-1.38, -0.93, 0.22, 1.21])
-    exact, result = calibrated(LOADS, values), predict(line(), {"load": LOADS, "value": values})
+    exact = calibrated(LOADS, values)
+    result = predict(line(), {"load": LOADS, "value": values}, prior=SOUND)
     assert result.qoi.model == pytest.approx(3, abs=1e-3)
     assert result.qoi.median == pytest.approx(exact.mean(), abs=0.04 * exact.std())
     assert result.qoi.interval == pytest.approx(exact.interval(0.9), abs=0.06 * exact.std())
     assert result.probability == pytest.approx(exact.cdf(3.3) - exact.cdf(2.7), abs=0.015)
 
 
-def test_a_sound_line_is_best_read_at_its_ends_and_the_forecast_is_exact(no_flaws):
-    found = design(line(lab={"load": [1, 6]}, model_error={"experiments": 2, "repeats": 1}))
+def test_a_sound_line_is_best_read_at_its_ends_and_the_forecast_is_exact():
+    study = line(lab={"load": [1, 6]}, model_error={"experiments": 2, "repeats": 1})
+    found = design(study, prior=SOUND)
     loads = sorted(each.scenario["load"] for each in found.experiments)
     assert loads == [1, 6]
     exact = np.ptp(calibrated(np.array(loads), np.zeros(2)).interval(0.9))

@@ -4,16 +4,19 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from springs import spring
 
 from fevaldesign.model_error import responses
-from fevaldesign.model_error.terms import log_factor
+from fevaldesign.model_error.model_terms import log_factor
+from fevaldesign.model_error.screening import terms_at_means
 
 
 def tabulated(error, slope, costly, failing=()):
-    (lam,) = responses.trial_flaws(np.array([slope]), costly)
+    terms, slopes = terms_at_means(spring(suspect=False)), np.full((2, 1), abs(slope))
+    (lam,) = responses.trial_flaws(terms, slopes, np.ones(1, bool), costly)
     errors = error(np.exp(log_factor(lam)))
     errors[list(failing)] = np.nan
-    table = responses.tabulate(lam, errors[:, None], np.array([slope]))
+    table = responses.tabulate(lam, errors[None], np.array([slope]))
     return lambda at: responses.look_up(table, np.zeros(len(at), int), at)
 
 
@@ -35,7 +38,10 @@ def test_a_term_beside_another_is_followed_while_it_doubles_the_value(share, cos
     assert (slopes > 0).all()
 
 
-def test_trials_that_fail_are_bridged():
-    lam = np.array([-20, -1, 1, 20])
-    errors, _ = tabulated(lambda factor: -np.log(factor), -1, False, failing=(0, 1, 14, 15))(lam)
-    assert errors == pytest.approx(-log_factor(lam), rel=2e-3)
+def test_no_error_is_made_up_beyond_a_trial_that_fails():
+    """The trials reach 10 and 6 on each side, then 3.6. One that runs past a failure is ignored."""
+    at = tabulated(lambda factor: -np.log(factor), -1, False, failing=(1, 18, 19))
+    errors, slopes = at(np.array([-20, -1, 1, 20]))
+    last = 10 * 0.01 ** (2 / 9)
+    assert errors == pytest.approx(-log_factor(np.array([-last, -1, 1, last])), rel=0.05)
+    assert slopes[[0, 3]].tolist() == [0, 0]

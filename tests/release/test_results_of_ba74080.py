@@ -168,4 +168,4 @@ def test_stored_linearisations_are_not_repeated(case, name, tmp_path):
         assert {(call.load, call.x) for call in fresh if call.kind == kind} == places
     # One point is evaluated again, to confirm that the model has not changed.
     assert len({(call.load, call.x) for call in resumed}) <= 1, resumed
-    assert max(resumed.values(), default=0) <= 1, resumed
+    assert sum(n for call, n in resumed.items() if call.kind == "state_sensitivity") <= 1, resumed

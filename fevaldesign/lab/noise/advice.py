@@ -15,8 +15,8 @@ class Assumed(NamedTuple):
     noise: Noise
     #: The setting along which ``noise = "correlated"`` would drift, if no other is named.
     default_axis: str | None
-    #: The residuals' typical share of the fitted value.
-    share: float
+    #: The relative noise that would leave the residuals, if any would.
+    share: float | None
 
     @property
     def constant(self) -> bool:
@@ -28,7 +28,7 @@ def _funnel_cure(assumed: Assumed, ratio: float) -> str:
         return "Check the column noise_sd."
     if assumed.noise.relative and ratio < 1:
         return 'Set noise = "constant" under [calibration], with no percentage in noise_sd.'
-    if not assumed.constant or ratio < 1:
+    if not assumed.constant or ratio < 1 or assumed.share is None:
         return "Give each row its own noise, in a column noise_sd."
     percentage = f'noise_sd = "{spell_noise(Relative(assumed.share))}"'
     if assumed.noise.correlated:
@@ -47,9 +47,8 @@ def _runs_cure(assumed: Assumed, axis: str, has_funnel: bool) -> str:
     keys = 'noise = "correlated"'
     if axis != assumed.default_axis:
         keys += f' and correlated_along = "{axis}"'
-    if not (assumed.noise.by_row or isinstance(assumed.noise.size, Relative)) and (
-        has_funnel or assumed.noise.relative
-    ):
+    needs_size = not (assumed.noise.by_row or isinstance(assumed.noise.size, Relative))
+    if needs_size and (has_funnel or assumed.noise.relative) and assumed.share is not None:
         keys += f', with noise_sd = "{spell_noise(Relative(assumed.share))}" to have it relative,'
     cure = f"If the noise drifts, set {keys} under [calibration]."
     return f"{cure} Runs may also mean that {wrong_model}."
@@ -82,3 +81,19 @@ def separate_runs_warnings(study: Study, observables: Iterable[str]) -> list[str
         for name in dict.fromkeys(observables)
         if Noise.of(study, name).correlated
     ]
+
+
+def two_sizes_warnings(study: Study, observables: Iterable[str]) -> list[str]:
+    """Warn where [calibration] and the instrument state different sizes of one noise."""
+    notes = []
+    for name in observables:
+        used, own = (
+            Noise.of(study, name).size,
+            getattr(study.observables.get(name), "noise_sd", None),
+        )
+        if used is not None and own is not None and used != own:
+            notes.append(
+                f"calibration.noise_sd gives '{name}' a noise of {spell_noise(used)}, which "
+                f"overrules the {spell_noise(own)} under [observables.{name}]. Remove one of them."
+            )
+    return notes

@@ -120,22 +120,22 @@ def _innovations(found: Residuals, correlation: Correlation) -> Array:
 
 
 def patterns_beyond_drift(
-    found: Residuals, sweeps: Sweeps, correlation: Correlation, tests: int, constant: bool
+    found: Residuals, sweeps: Sweeps, correlation: Correlation, tests: int, curable: bool
 ) -> Patterns:
     """Test residuals whose noise was taken to be correlated. See `patterns_of`."""
     innovations = _innovations(found, correlation)
     runs = sweeps.axis if _runs_strength(innovations, sweeps.labels, tests) else None
-    return Patterns(runs, _funnel(innovations, found.fitted[sweeps.order], tests, constant))
+    return Patterns(runs, _funnel(innovations, found.fitted[sweeps.order], tests, curable))
 
 
-def patterns_of(found: Residuals, tests: int, constant: bool) -> Patterns:
+def patterns_of(found: Residuals, tests: int, curable: bool) -> Patterns:
     """Test residuals whose noise was taken to be independent.
 
     Either pattern can pass for the other, so each is tested with the other taken out.
 
     Args:
         tests: How many observables share the chance of a false alarm.
-        constant: Whether the noise was taken to be of one size.
+        curable: Whether the noise was taken to be of one size, and could be a relative one.
     """
     orderings = _orderings(found.setups, found.fitted)
     runs = _runs(orderings, found.of_means, tests)
@@ -146,8 +146,8 @@ def patterns_of(found: Residuals, tests: int, constant: bool) -> Patterns:
         fitted, errors = found.of_readings
     else:
         fitted, errors = found.fitted, found.of_means / _left_over(found.trend, found.of_means)[1]
-    funnel = _funnel(errors, fitted, tests, constant)
-    if runs is not None and constant and (funnel or 0) > 1:
+    funnel = _funnel(errors, fitted, tests, curable)
+    if runs is not None and curable and (funnel or 0) > 1:
         sizes = rough_sizes(found.fitted)
         left, _ = _left_over(found.trend / sizes[:, None], found.of_means / sizes)
         runs = _runs(orderings, left, tests)

@@ -24,6 +24,8 @@ _TRIED, _HIGHEST = 60, 5.0
 _MOST_EXPERIMENTS = 20_000
 #: Before there is a fit, sizes come from the readings, with this share of their median as a floor.
 _ROUGH_FLOOR = 0.1
+#: Residuals above this share of the values are no relative noise: the values sink into the noise.
+_LARGEST_SHARE = 0.5
 
 
 class Floor(NamedTuple):
@@ -40,6 +42,13 @@ def rough_sizes(values: Array) -> Array:
     """Return what a relative noise is roughly a share of, safe from values near zero."""
     sizes = np.abs(values[values != 0])
     return np.hypot(values, _ROUGH_FLOOR * np.median(sizes) if len(sizes) else 1.0)
+
+
+def share_of(fitted: Array, residuals: Array) -> float | None:
+    """Return the relative noise that would leave some residuals, unless none plausibly would."""
+    with np.errstate(over="ignore"):
+        share = float(np.sqrt(np.mean((residuals / rough_sizes(fitted)) ** 2)))
+    return share if share < _LARGEST_SHARE else None
 
 
 def find_floor(fitted: Array, squares: Array, counts: Array, share: float | None) -> Floor:

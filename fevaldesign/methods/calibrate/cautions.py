@@ -2,12 +2,9 @@
 
 from collections.abc import Iterable
 
-import numpy as np
-
 from fevaldesign.errors import describe
 from fevaldesign.lab.noise.advice import Assumed, pattern_warnings
 from fevaldesign.lab.noise.model import overruled_by_column, spell_noise
-from fevaldesign.lab.noise.relative import rough_sizes
 from fevaldesign.lab.noise.sweeps import correlated_sweeps, no_sweep_warnings
 from fevaldesign.methods.calibrate.fitting import CONVERGED_GAP, Fit
 from fevaldesign.methods.calibrate.goodness import Goodness
@@ -60,17 +57,12 @@ def _nothing_warning(goodness: Goodness) -> str:
 
 
 def _pattern_warnings(study: Study, goodness: Goodness) -> list[str]:
-    weighting, patterns, fitted = goodness.weighting, goodness.patterns, goodness.predicted
+    weighting, patterns = goodness.weighting, goodness.patterns
     series = weighting.series
     if patterns.runs is None and patterns.funnel is None:
         return []
     sweeps = weighting.sweeps or correlated_sweeps(study, series.setups)
-    shares = (series.values - fitted[series.experiment]) / rough_sizes(fitted)[series.experiment]
-    assumed = Assumed(
-        noise=weighting.noise,
-        default_axis=sweeps.axis if sweeps else None,
-        share=float(np.sqrt(np.mean(shares**2))),
-    )
+    assumed = Assumed(weighting.noise, sweeps.axis if sweeps else None, goodness.share)
     return pattern_warnings(patterns, assumed, "the standard errors")
 
 

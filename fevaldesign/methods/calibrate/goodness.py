@@ -13,6 +13,7 @@ from fevaldesign.lab.noise.patterns import (
     patterns_beyond_drift,
     patterns_of,
 )
+from fevaldesign.lab.noise.relative import share_of
 from fevaldesign.methods.calibrate.weighting import Weighting
 
 #: Degrees of freedom are counted in fractions, and fewer than this round to none.
@@ -105,6 +106,12 @@ class Goodness:
         return weighting.series.noise_sd is None and self.size < rounding
 
     @cached_property
+    def share(self) -> float | None:
+        """The relative noise that would leave the residuals, if any would."""
+        fitted = self.predicted[self.weighting.series.experiment]
+        return share_of(fitted, self.weighting.series.values - fitted)
+
+    @cached_property
     def patterns(self) -> Patterns:
         weighting, series = self.weighting, self.weighting.series
         if self.is_noise_free:
@@ -114,9 +121,9 @@ class Goodness:
             fitted = self.predicted[series.experiment]
             of_readings = fitted, (series.values - fitted) / weighting.sizes_of_readings()
         found = Residuals(series.setups, self.predicted, rows[:, -1], rows[:, :-1], of_readings)
-        constant = not weighting.noise.relative and series.noise_sd is None
+        curable = not (weighting.noise.relative or weighting.noise.by_row or self.share is None)
         if weighting.sweeps is None or weighting.correlation is None:
-            return patterns_of(found, self._tests, constant)
+            return patterns_of(found, self._tests, curable)
         return patterns_beyond_drift(
-            found, weighting.sweeps, weighting.correlation, self._tests, constant
+            found, weighting.sweeps, weighting.correlation, self._tests, curable
         )

@@ -1,12 +1,11 @@
 """The Gaussian likelihood of lab data, with a noise for each observable, stated or unknown."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from fevaldesign.columns import Array, Columns, row_count, take
-from fevaldesign.lab.data import LabData, Series, blocks
+from fevaldesign.lab.data import LabData, blocks
 from fevaldesign.methods.calibrate.weighting import Weighting
 from fevaldesign.model.base import Evaluation, Model
 from fevaldesign.model.kinds import Kind
@@ -38,7 +37,7 @@ class Likelihood:
         """Return that of about ``most`` experiments on each observable, taken at random."""
         rng = np.random.default_rng([study.seed, _STREAM])
         kept = [rng.random(len(each.setups)) < most / len(each.setups) for each in self.series]
-        series = [_some_experiments(*pair) for pair in zip(self.series, kept, strict=True)]
+        series = [s.without(~k[s.experiment])[0] for s, k in zip(self.series, kept, strict=True)]
         return Likelihood.of(study, LabData("", series))
 
     def refined(self, study: Study, predicted: list[Array], gradients: list[Array]) -> "Likelihood":
@@ -74,19 +73,6 @@ class Likelihood:
             for each, own in zip(self.weightings, misfits.T, strict=True)
         ]
         return np.nan_to_num(np.column_stack(parts).sum(axis=1), nan=np.inf, posinf=np.inf)
-
-
-def _some_experiments(series: Series, kept: np.ndarray) -> Series:
-    readings = kept[series.experiment]
-    return replace(
-        series,
-        setups=series.setups.take(kept),
-        values=series.values[readings],
-        experiment=(kept.cumsum() - 1)[series.experiment[readings]],
-        rows=series.rows[readings],
-        order=series.order[readings],
-        noise_sd=None if series.noise_sd is None else series.noise_sd[readings],
-    )
 
 
 class Misfits(Kind):

@@ -10,19 +10,20 @@ from fevaldesign.columns import Columns, take
 from fevaldesign.errors import InputError
 from fevaldesign.lab.data import PlannedExperiment
 from fevaldesign.lab.noise.advice import separate_runs_warnings
+from fevaldesign.lab.noise.model import Noise
 from fevaldesign.methods.predict.estimate import Estimate
 from fevaldesign.methods.predict.results import Outlook, WiderLimit
 from fevaldesign.model.run import Run
 from fevaldesign.model_error import candidates as lab
+from fevaldesign.model_error.belief import Belief, Gaussians
 from fevaldesign.model_error.candidates import Candidates
-from fevaldesign.model_error.evidence import Evidence
 from fevaldesign.model_error.forecast import FORECAST_PARTICLES, OUTCOMES, Forecast, Forecaster
+from fevaldesign.model_error.inference import likelihood_of
 from fevaldesign.model_error.linearisation import Linearisation
-from fevaldesign.model_error.noise import instrument_noise
-from fevaldesign.model_error.particles import ISLANDS
-from fevaldesign.model_error.planning import PLANNING_PARTICLES, USUAL_REPEATS, Belief, Planner
+from fevaldesign.model_error.observations import Observations
+from fevaldesign.model_error.planning import PLANNING_PARTICLES, USUAL_REPEATS, Planner
+from fevaldesign.model_error.smc import ISLANDS
 from fevaldesign.study.names import require_lab
-from fevaldesign.study.values import Relative
 
 #: How many experiments are proposed.
 _NEXT = 3
@@ -44,23 +45,23 @@ class Advice(NamedTuple):
 class _Adviser:
     """Designs and forecasts under the posterior."""
 
-    def __init__(self, found: Estimate, rng: np.random.Generator) -> None:
-        likelihood, scores = found.posterior.likelihood, found.posterior.scores
+    def __init__(
+        self, observations: Observations, found: Estimate, rng: np.random.Generator
+    ) -> None:
+        self.qoi, particles = observations.qoi, found.posterior.particles
+        likelihood = likelihood_of(observations, found.posterior.likelihood.model.prior)
         # Outcomes are imagined on one island and weighed on the others, which hold no copy of them.
-        first, others = map(rng.permutation, np.split(scores, [len(scores) // ISLANDS]))
-        imagined = first[:OUTCOMES]
-        for_forecasts = np.vstack([imagined, others[:FORECAST_PARTICLES]])
-        self._qoi = likelihood.subject.qoi
-        self._planning = Belief.after_data(likelihood, others[:PLANNING_PARTICLES], tilts=True)
-        believed = Belief.after_data(likelihood, for_forecasts, tilts=False)
-        self.forecast = Forecaster(believed, self._qoi, found.question, rng)
+        first, others = map(rng.permutation, np.split(particles, [len(particles) // ISLANDS]))
+        self._planning = Belief(likelihood, others[:PLANNING_PARTICLES])
+        believed = Belief(likelihood, np.vstack([first[:OUTCOMES], others[:FORECAST_PARTICLES]]))
+        self._forecaster = Forecaster(believed, self.qoi.quantities, found.question, rng)
+
+    def forecast(self, candidates: Candidates, repeats: Mapping[int, int]) -> Forecast:
+        return self._forecaster(candidates.quantities, repeats)
 
     def choose(self, candidates: Candidates, count: int, repeats: int) -> dict[int, int]:
         """Return the repeats of some candidates, by their index."""
-        belief = self._planning
-        planner = Planner(
-            belief.of(self._qoi), belief.of(candidates.quantities), candidates.variances
-        )
+        planner = Planner(Gaussians(self._planning, candidates.quantities + self.qoi.quantities))
         design = planner.choose(count, repeats, np.arange(len(candidates)))
         return {index: repeats * times for index, times in Counter(design).items()}
 
@@ -68,31 +69,32 @@ class _Adviser:
         return self.forecast(candidates, self.choose(candidates, _BEST_EXPERIMENTS, _BEST_REPEATS))
 
 
-def _scenarios(evidence: Evidence, rng: np.random.Generator) -> Columns:
-    study, count = evidence.subject.study, lab.CHEAP_SCENARIOS
+def _scenarios(observations: Observations, rng: np.random.Generator) -> Columns:
+    study, count = observations.study, lab.CHEAP_SCENARIOS
     if study.model.costly:
-        done = len(np.unique(evidence.observations.quantities.controls, axis=0))
+        done = len(np.unique(observations.quantities.controls, axis=0))
         count = min(_SCENARIOS_PER_DATUM * done, lab.costly_scenarios(study))
     return lab.lab_scenarios(study, count, rng)
 
 
 def _wider_limits(
-    evidence: Evidence,
     run: Run,
     adviser: _Adviser,
     nearest: Columns,
     usable: list[Linearisation],
-    noises: Mapping[str, float | Relative],
+    noises: Mapping[str, Noise],
 ) -> list[WiderLimit]:
     """Let each control in turn reach the prediction, from the lab's nearest scenario."""
-    subject, limits = evidence.subject, []
-    for name, value in subject.study.prediction.items():
-        axis = subject.study.lab[name]
+    qoi, limits = adviser.qoi, []
+    for name, value in qoi.study.prediction.items():
+        axis = qoi.study.lab[name]
         if axis.lower <= value <= axis.upper:
             continue
         bound, limit = ("lower", axis.lower) if value < axis.lower else ("upper", axis.upper)
-        more, _ = lab.survey(subject.study, run, {**nearest, name: np.array([value])}, noises)
-        forecast = adviser.at_best(lab.as_candidates(subject, [*usable, *more], noises))
+        more, _ = lab.survey(
+            qoi.study, run, qoi.terms, {**nearest, name: np.array([value])}, noises
+        )
+        forecast = adviser.at_best(lab.as_candidates(qoi, [*usable, *more], noises))
         limits.append(
             WiderLimit(control=name, bound=bound, limit=limit, widened=value, forecast=forecast)
         )
@@ -102,31 +104,28 @@ def _wider_limits(
 
 
 def advise(
-    evidence: Evidence,
+    observations: Observations,
     run: Run,
     found: Estimate,
-    inferred: Mapping[str, float | Relative],
+    inferred: Mapping[str, Noise],
     rng: np.random.Generator,
 ) -> Advice:
     """Propose the next experiments, given the noise of the observables in the data. Collective."""
-    subject, study = evidence.subject, evidence.subject.study
+    study = observations.study
     if not (study.lab and study.observables):
         return Advice([], None, [])
     try:
         require_lab(study, "the choice of the next experiments")
-        scenarios = _scenarios(evidence, rng)
-        noises = {
-            name: inferred.get(name) or instrument_noise(study, name) or lab.ASSUMED_NOISE
-            for name in study.observables
-        }
-        usable, failure = lab.survey(study, run, scenarios, noises)
+        scenarios, noises = _scenarios(observations, rng), lab.lab_noises(study, inferred)
+        usable, failure = lab.survey(study, run, observations.qoi.terms, scenarios, noises)
     except InputError as error:  # the answer does not depend on the lab's description
         return Advice([], None, [f"No next experiment is proposed. {error}"])
     if not usable:
         reason = failure or "every reading in the lab is zero or below its detection limit"
         return Advice([], None, [f"No next experiment is proposed: {reason}."])
 
-    adviser, candidates = _Adviser(found, rng), lab.as_candidates(subject, usable, noises)
+    adviser = _Adviser(observations.with_sensors_of(usable), found, rng)
+    candidates = lab.as_candidates(adviser.qoi, usable, noises)
     design = adviser.choose(candidates, _NEXT, study.model_error.repeats or USUAL_REPEATS)
     steps = list(design.items())
     forecasts = [adviser.forecast(candidates, dict(steps[: n + 1])) for n in range(len(steps))]
@@ -137,7 +136,7 @@ def advise(
             max(each.chance_to_decide or 0 for each in [at_best, *forecasts]) >= _WORTH_RUNNING
         )
     if not can_decide:
-        limits = _wider_limits(evidence, run, adviser, take(scenarios, [0]), usable, noises)
+        limits = _wider_limits(run, adviser, take(scenarios, [0]), usable, noises)
     outlook = Outlook(
         forecasts=tuple(forecasts), at_best=at_best, lab_can_decide=can_decide, widen=tuple(limits)
     )

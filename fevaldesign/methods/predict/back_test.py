@@ -6,10 +6,14 @@ import numpy as np
 from scipy import stats
 
 from fevaldesign.methods.predict.results import BackTest, HiddenExperiment
-from fevaldesign.model_error.evidence import Evidence, positions, spread_out
-from fevaldesign.model_error.likelihood import Likelihood
+from fevaldesign.model_error.inference import likelihood_of
+from fevaldesign.model_error.observations import Observations
+from fevaldesign.model_error.pooling import spread_out
 from fevaldesign.model_error.posterior import Posterior
+from fevaldesign.model_error.prior import ErrorPrior
 from fevaldesign.model_error.question import Question
+from fevaldesign.model_error.terms.discrepancy import Nugget
+from fevaldesign.model_error.terms.noise import NoiseTerm
 
 #: The share of the experiments that is hidden, and the fewest that are needed to hide any.
 _HIDDEN_SHARE, _FEWEST = 1 / 3, 3
@@ -21,19 +25,22 @@ _BACK_TEST_LEVEL, _MISFIT_LEVEL = 0.05, 1e-3
 
 
 def is_explained(posterior: Posterior) -> bool:
-    """Say whether the data fit a flaw, without errors that are erratic beyond their noise."""
-    fit, likelihood = posterior.fit, posterior.likelihood
-    noise = np.sqrt(likelihood.noise_variances(fit.levels, likelihood.observations).min(axis=1))
-    fits = stats.chi2.sf(fit.misfit, len(likelihood.observations)).mean() >= _MISFIT_LEVEL
-    return bool(fits and (fit.erratic > noise).mean() < 0.5)
+    """Say whether the data fit the model, by a chi-squared test, with no nugget above the noise."""
+    conditional, pools = posterior.conditional, posterior.likelihood.data.quantities
+    rows = np.arange(len(pools))
+    nugget, noise = (
+        np.median(conditional.kernel(pools, rows, rows, list(conditional.of_kind(kind))), axis=1)
+        for kind in (Nugget, NoiseTerm)
+    )
+    fits = stats.chi2.sf(posterior.fit.misfit, len(pools)).mean() >= _MISFIT_LEVEL
+    return bool(fits and (nugget > noise).mean() < 0.5)
 
 
-def _nearest(evidence: Evidence) -> np.ndarray:
+def _nearest(observations: Observations) -> np.ndarray:
     """Say which experiments to hide. Those of one scenario go together, if others are left."""
-    frame = evidence.subject.frame
-    places = positions(frame, evidence.observations.quantities)
+    places = observations.positions
     count = math.floor(_HIDDEN_SHARE * len(places))
-    by_scenario = np.linalg.norm(places[:, : len(frame.varying)], axis=1)
+    by_scenario = np.linalg.norm(places[:, : len(observations.study.prediction)], axis=1)
     hidden = by_scenario <= np.sort(by_scenario)[count - 1]
     if (~hidden).sum() < _FEWEST - 1:
         order = np.lexsort([np.linalg.norm(places, axis=1), by_scenario])
@@ -41,36 +48,35 @@ def _nearest(evidence: Evidence) -> np.ndarray:
     return hidden
 
 
-def back_test(evidence: Evidence, question: Question, rng: np.random.Generator) -> BackTest | None:
+def back_test(
+    observations: Observations, prior: ErrorPrior, question: Question, rng: np.random.Generator
+) -> BackTest | None:
     """Hide the experiments nearest to the prediction, and predict them from the rest."""
-    observations, subject = evidence.observations, evidence.subject
     if len(observations) < _FEWEST:
         return None
-    hidden = _nearest(evidence)
-    likelihood = Likelihood(subject, evidence.pooled(~hidden), evidence.noises)
-    posterior = Posterior.sampled(likelihood, _PARTICLES, rng)
+    hidden = _nearest(observations)
+    posterior = Posterior.sampled(likelihood_of(observations, prior, ~hidden), _PARTICLES, rng)
 
     rows = np.flatnonzero(hidden)
-    places = positions(subject.frame, observations.quantities.take(rows))
+    places = observations.positions[rows]
     nearest = int(np.linalg.norm(places, axis=1).argmin())
     rows = rows[np.sort(spread_out(places, _MOST_PREDICTED, nearest))]
-    tested = observations.take(rows)
-    variances = likelihood.noise_variances(posterior.fit.levels, tested)
-    draws = posterior.readings(tested.quantities, variances, rng)
-    below = (draws < tested.errors[:, None]).mean(axis=(0, 2))
+    tested = observations.quantities.take(rows)
+    draws = posterior.readings(tested)
+    below = (draws < observations.errors[rows, None]).mean(axis=(0, 2))
     p_values = 2 * np.minimum(below, 1 - below)
     quantiles = np.quantile(draws, [*question.levels, 0.5], axis=(0, 2))
 
-    starts = np.cumsum([0, *(len(series.setups) for series in evidence.series)])
+    starts = np.cumsum([0, *(len(each.means) for each in observations.readings)])
     experiments = []
     for place, (row, observable) in enumerate(zip(rows, tested.observable, strict=True)):
-        index = row - starts[observable]
-        errors = np.append(quantiles[:, place], tested.errors[place])
-        *ends, median, mean = evidence.scales[observable].value(errors[:, None])[:, index].tolist()
+        index, readings = row - starts[observable], observations.readings[observable]
+        scale = observations.scales[observable]
+        *ends, median = scale.value(quantiles[:, [place]])[:, index].tolist()
         experiments.append(
             HiddenExperiment(
-                **evidence.series[observable].setups.fields(index),
-                data_mean=mean,
+                **readings.series.setups.fields(index),
+                data_mean=float(readings.means[index]),
                 median=median,
                 interval=(min(ends), max(ends)),
                 p_value=float(p_values[place]),

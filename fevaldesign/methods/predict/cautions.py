@@ -2,18 +2,20 @@
 
 import numpy as np
 
-from fevaldesign.lab.data import name_of
+from fevaldesign.lab.data import LabData, name_of
 from fevaldesign.methods.predict.estimate import Estimate
-from fevaldesign.methods.predict.results import BackTest, Beyond, Culprit
-from fevaldesign.model_error.evidence import Evidence
+from fevaldesign.methods.predict.results import BackTest, Beyond
+from fevaldesign.model_error.inference import Resolved
+from fevaldesign.model_error.model_terms import log_factor
+from fevaldesign.model_error.observations import Observations
+from fevaldesign.model_error.predicted_qoi import PredictedQoi
 
 #: A prediction with this share beyond the data could hide a flaw that sets in out there.
 _FAR_BEYOND = 0.25
 #: Readings that are this many times the model's, or that much smaller, are past any hypothesis.
 _GROSS = 10.0
-#: A flaw moves the states, which the weights do not follow. On the river, that has put a carried
-#: error out by 7% of itself, so an interval narrower than this share of the error is in doubt.
-_FINEST_SHARE = 0.15
+#: The QoI depends on a parameter whose relative sensitivity is above this.
+_MATTERS = 1e-3
 
 
 def hypothesis_warnings(explained: bool, test: BackTest | None) -> list[str]:
@@ -40,12 +42,23 @@ def hypothesis_warnings(explained: bool, test: BackTest | None) -> list[str]:
     return notes
 
 
-def mismatch_warnings(evidence: Evidence) -> list[str]:
+def outlier_warnings(observations: Observations, data: LabData) -> list[str]:
+    return [
+        f"{data.place(series, reading)}: the reading {series.values[reading]:.6g} of "
+        f"'{series.setups.observable}' was left out as an outlier, since its neighbours give about "
+        f"{expected:.4g}. Check its value and its settings. If it is right, add repeats of it: "
+        "readings that agree are kept."
+        for series, (reading, expected) in observations.left_out
+    ]
+
+
+def mismatch_warnings(observations: Observations) -> list[str]:
     """Warn of an observable whose readings are of another size or sign than the model's."""
     notes = []
-    for series, scale in zip(evidence.series, evidence.scales, strict=True):
-        rows = series.experiment
-        ratio = 1 + float(np.median((series.values - scale.model[rows]) / scale.amplitude[rows]))
+    for readings, scale in zip(observations.readings, observations.scales, strict=True):
+        series, rows = readings.series, readings.audible
+        shares = (readings.means - scale.model)[rows] / scale.amplitude[rows]
+        ratio = 1 + float(np.median(shares))
         if not 1 / _GROSS < ratio < _GROSS:
             notes.append(
                 f"The readings of '{series.setups.observable}' are typically {ratio:.2g} times "
@@ -72,18 +85,44 @@ def extrapolation_warnings(beyond: Beyond, verdict: str) -> list[str]:
     return notes
 
 
-def precision_warnings(found: Estimate, beyond: Beyond, culprit: Culprit) -> list[str]:
-    """Warn of an interval that is finer than the treatment of a large flaw in a suspect."""
-    lower, upper = found.qoi.interval
-    error = abs(found.qoi.median - float(found.question.scale.model[0]))
-    is_staged = all(reach.data == reach.prediction for reach in beyond.controls.values())
-    if culprit.kind != "suspect" or is_staged or upper - lower >= _FINEST_SHARE * error:
+def unfelt_warnings(qoi: PredictedQoi) -> list[str]:
+    """Name the parameters that the QoI depends on, and that the data cannot test."""
+    names = [
+        f"'{qoi.terms.all[index].name}'"
+        for index in qoi.terms.indices("parameter")
+        if not qoi.felt[index] and abs(qoi.quantities.slopes[0, index]) > _MATTERS
+    ]
+    if not names:
         return []
     return [
-        "The interval is very narrow beside the error itself. A large flaw also changes the "
-        f"solution, which is followed only roughly, so allow {_FINEST_SHARE / 2 * error:.2g} "
-        "either side of the median at least."
+        f"The QoI depends on {', '.join(names)}, which no experiment feels. The interval takes "
+        "the stated value or distribution on trust. To test it, read an observable that feels it."
     ]
+
+
+def failure_warnings(resolved: Resolved) -> list[str]:
+    """Report the runs with a flaw that failed, and what the inference did without them."""
+    observations, notes = resolved.observations, []
+    terms = observations.qoi.terms
+    for index in sorted({each.term for each in observations.failures}):
+        failed = min(
+            (f for f in observations.failures if f.term == index), key=lambda f: abs(f.lam)
+        )
+        term = terms.all[index]
+        where = f"multiplied by {np.exp(log_factor(np.array(failed.lam))):.3g}"
+        if term.kind == "parameter":
+            where = f"at {terms.flawed_parameter(index, np.array(failed.lam)):.4g}"
+        notes.append(
+            f"The model failed with '{term.name}' {where}, so the interval leaves out errors of "
+            f"'{term.name}' that large. If they are possible, make the model run there: "
+            f"{failed.message}."
+        )
+    if resolved.failure is not None:
+        notes.append(
+            "The model could not be solved with the inferred flaw, so the interval does not "
+            f"follow how the flaw moves the states, and may be too narrow: {resolved.failure}."
+        )
+    return notes
 
 
 def monte_carlo_warnings(found: Estimate) -> list[str]:

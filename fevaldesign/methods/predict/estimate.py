@@ -6,11 +6,12 @@ import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.methods.predict.results import MonteCarlo, TrueValue
-from fevaldesign.model_error.evidence import Evidence
-from fevaldesign.model_error.likelihood import Likelihood
-from fevaldesign.model_error.particles import ISLANDS
+from fevaldesign.model_error.inference import likelihood_of
+from fevaldesign.model_error.observations import Observations
 from fevaldesign.model_error.posterior import Posterior
+from fevaldesign.model_error.prior import ErrorPrior
 from fevaldesign.model_error.question import Question
+from fevaldesign.model_error.smc import ISLANDS
 
 #: The particles of a first attempt, and of a second if that was not precise enough.
 _PARTICLES = (2048, 8192)
@@ -49,33 +50,35 @@ def _standard_error(by_island: Array) -> Array:
     return by_island.std(axis=-1, ddof=1) / np.sqrt(ISLANDS)
 
 
-def _summarise(posterior: Posterior, question: Question) -> Estimate:
-    subject = posterior.likelihood.subject
-    values = question.values(posterior.errors(subject.qoi)).reshape(ISLANDS, -1)
+def _summarise(observations: Observations, posterior: Posterior, question: Question) -> Estimate:
+    qoi_errors = posterior.errors(observations.qoi.quantities)
+    values = question.values(qoi_errors).reshape(ISLANDS, -1)
     lower, upper, median = np.quantile(values, [*question.levels, 0.5]).tolist()
     lower_error, upper_error = _standard_error(np.quantile(values, question.levels, axis=1))
     probabilities = np.mean(question.within(values), axis=1)
     qoi = TrueValue(
-        name=subject.linearisation.setups.observable,
+        name=observations.qoi_at_means.setups.observable,
         model=question.model_mean,
         median=median,
         interval=(lower, upper),
         values=values.ravel(),
     )
     errors = MonteCarlo(
-        particles=len(posterior.scores),
+        particles=len(posterior.particles),
         probability=float(_standard_error(probabilities)),
         interval=(float(lower_error), float(upper_error)),
     )
     return Estimate(posterior, question, qoi, float(probabilities.mean()), errors)
 
 
-def estimate(evidence: Evidence, question: Question, rng: np.random.Generator) -> Estimate:
+def estimate(
+    observations: Observations, prior: ErrorPrior, question: Question, rng: np.random.Generator
+) -> Estimate:
     """Sample the posterior. Unless the study sets their number, add particles if that matters."""
-    likelihood = Likelihood(evidence.subject, evidence.pooled(), evidence.noises)
-    asked = evidence.subject.study.model_error.particles
+    likelihood = likelihood_of(observations, prior)
+    asked = observations.study.model_error.particles
     for count in [asked] if asked else _PARTICLES:
-        found = _summarise(Posterior.sampled(likelihood, count, rng), question)
+        found = _summarise(observations, Posterior.sampled(likelihood, count, rng), question)
         if not (found.is_rough or found.verdict_is_close):
             break
     return found

@@ -8,73 +8,88 @@ import numpy as np
 from fevaldesign.errors import InputError
 from fevaldesign.lab.data import LabData
 from fevaldesign.lab.data_files import Data, load_lab_data
-from fevaldesign.lab.noise.model import as_stored
+from fevaldesign.lab.noise.model import Noise, as_stored
 from fevaldesign.methods.predict import cautions, diagnosis
 from fevaldesign.methods.predict.advice import advise
 from fevaldesign.methods.predict.back_test import back_test, is_explained
 from fevaldesign.methods.predict.estimate import Estimate, estimate
 from fevaldesign.methods.predict.noise_cautions import noise_warnings
+from fevaldesign.methods.predict.path import growth_of, trace_path
+from fevaldesign.methods.predict.reach import beyond_the_data
 from fevaldesign.methods.predict.results import Prediction
 from fevaldesign.methods.result import provenance
 from fevaldesign.model.run import Run, running
-from fevaldesign.model_error.evidence import Evidence, gather
+from fevaldesign.model_error.inference import Resolved, with_flaws_solved
+from fevaldesign.model_error.observations import Observations, observe
+from fevaldesign.model_error.posterior import Posterior
+from fevaldesign.model_error.prior import ErrorPrior, checked
 from fevaldesign.model_error.question import ask
+from fevaldesign.model_error.terms.noise import NoiseTerm
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse, require
 from fevaldesign.study.study import fingerprint
 from fevaldesign.study.values import Relative
 
-#: Each experiment holds a table of responses for each term, so their number is limited.
+#: Each experiment holds the trials of every term, so their number is limited.
 MAX_EXPERIMENTS = 20_000
 #: Set these random numbers apart from others that come from the study's seed.
 _ESTIMATE_STREAM, _BACK_TEST_STREAM, _ADVICE_STREAM = 10, 11, 12
 
 
-def carry(study: Study, data: LabData, run: Run) -> tuple[Evidence, Estimate]:
+def carry(study: Study, data: LabData, prior: ErrorPrior, run: Run) -> tuple[Resolved, Estimate]:
     """Carry the error in the data to the prediction. Collective."""
     with run.progress.stage("Responses of the experiments to flaws"):
-        evidence = gather(study, run, data)
-        question = ask(study, run, evidence.subject.scale)
+        observations = observe(study, run, data)
+        question = ask(study, run, observations.qoi.scale)
     with run.progress.stage("Inference of the flaw"):
         rng = np.random.default_rng([study.seed, _ESTIMATE_STREAM])
-        return evidence, estimate(evidence, question, rng)
+        resolved = with_flaws_solved(observations, prior, run, rng)
+        return resolved, estimate(resolved.observations, prior, question, rng)
 
 
-def _inferred_noises(evidence: Evidence, found: Estimate) -> dict[str, float | Relative]:
-    """Return the median noise of each observable in the data, of the likelier kind."""
-    noises: dict[str, float | Relative] = {}
-    for series, known, (absolute, relative) in zip(
-        evidence.series, evidence.noises, found.posterior.fit.levels, strict=True
-    ):
-        name = series.setups.observable
+def _inferred_noises(observations: Observations, posterior: Posterior) -> dict[str, Noise]:
+    """Return the median noise of each observable in the data, of the likelier kind.
+
+    Where the rows give their own, its size is their median.
+    """
+    noises, (term,) = {}, posterior.conditional.of_kind(NoiseTerm)
+    levels = term.levels(posterior.conditional.values[term])
+    for readings, (absolute, relative) in zip(observations.readings, levels, strict=True):
+        size: float | Relative
         if (relative > 0).mean() >= 0.5:
-            noises[name] = Relative(float(np.median(relative[relative > 0])))
+            size = Relative(float(np.median(relative[relative > 0])))
         else:
-            noises[name] = known.unit * float(np.median(absolute[absolute > 0]))
+            size = readings.unit_of_noise * float(np.median(absolute[absolute > 0]))
+        noises[readings.noise.observable] = readings.noise.with_size(size)
     return noises
 
 
-def _predict(study: Study, data: LabData, run: Run, study_hash: str) -> Prediction:
-    evidence, found = carry(study, data, run)
-    posterior, question = found.posterior, found.question
-    verdict, noises = question.verdict(found.probability), _inferred_noises(evidence, found)
+def _predict(
+    study: Study, data: LabData, prior: ErrorPrior, run: Run, study_hash: str
+) -> Prediction:
+    resolved, found = carry(study, data, prior, run)
+    observations, posterior, question = resolved.observations, found.posterior, found.question
+    verdict, noises = question.verdict(found.probability), _inferred_noises(observations, posterior)
     with run.progress.stage("Back-test"):
         explained = is_explained(posterior)
-        test = back_test(evidence, question, np.random.default_rng([study.seed, _BACK_TEST_STREAM]))
+        rng = np.random.default_rng([study.seed, _BACK_TEST_STREAM])
+        test = back_test(observations, prior, question, rng)
     with run.progress.stage("Path to the prediction"):
-        path = diagnosis.trace_path(evidence, run)
-        culprits, flaw = diagnosis.blame(posterior, path, question)
-        beyond = diagnosis.beyond_the_data(evidence)
+        path = trace_path(observations, run)
+        culprits, flaw = diagnosis.culprits_of(observations, posterior, path, question)
+        beyond = beyond_the_data(observations)
     with run.progress.stage("Search for the next experiments"):
         rng = np.random.default_rng([study.seed, _ADVICE_STREAM])
-        advice = advise(evidence, run, found, noises, rng)
+        advice = advise(observations, run, found, noises, rng)
     warnings = [
-        *cautions.mismatch_warnings(evidence),
+        *cautions.outlier_warnings(observations, data),
+        *cautions.mismatch_warnings(observations),
         *cautions.hypothesis_warnings(explained, test),
         *cautions.extrapolation_warnings(beyond, verdict),
-        *cautions.precision_warnings(found, beyond, culprits[0]),
+        *cautions.unfelt_warnings(observations.qoi),
+        *cautions.failure_warnings(resolved),
         *cautions.monte_carlo_warnings(found),
-        *noise_warnings(evidence, data.source, noises),
+        *noise_warnings(observations, data.source, noises),
         *advice.warnings,
         *data.warnings,
     ]
@@ -91,14 +106,17 @@ def _predict(study: Study, data: LabData, run: Run, study_hash: str) -> Predicti
         flaw_seen=diagnosis.flaw_seen(posterior),
         culprits=tuple(culprits),
         flaw=flaw,
-        growth=diagnosis.growth_of(posterior, path, question),
+        growth=growth_of(observations, found, path),
         beyond=beyond,
         next=tuple(advice.next),
         outlook=advice.outlook,
         explained=explained,
         back_test=test,
-        noise_sd={name: as_stored(noise) for name, noise in noises.items()},
-        experiments=tuple(diagnosis.seen_experiments(evidence, posterior, path)),
+        noise_sd={name: as_stored(noise.size or 0.0) for name, noise in noises.items()},
+        experiments=tuple(diagnosis.seen_experiments(observations, noises, path)),
+        outliers=tuple(diagnosis.outliers_of(observations)),
+        prior=prior.named(),
+        solves_with_flaw=resolved.solves,
         monte_carlo=found.monte_carlo,
         data_hash=data.digest,
         notes=tuple(data.notes),
@@ -109,6 +127,7 @@ def predict(
     study: Study,
     data: Data,
     *,
+    prior: ErrorPrior | None = None,
     comm: Any = None,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -117,7 +136,8 @@ def predict(
     """Say how wrong the prediction is, from lab data given as for `validate`.
 
     Collective on ``comm``, all ranks by default. With a ``checkpoint`` folder, a run that a signal
-    or ``max_time`` (in seconds) has stopped goes on when it is called again.
+    or ``max_time`` (in seconds) has stopped goes on when it is called again. A ``prior``
+    replaces the one that was fitted to real model errors.
 
     Raises:
         Stopped: The run was stopped. There is no partial result.
@@ -151,7 +171,7 @@ def predict(
             f"{lab_data.source}: it has more than {MAX_EXPERIMENTS:,} different experiments. Thin "
             "them out."
         )
-    identity = fingerprint(study)
+    prior, identity = checked(prior), fingerprint(study)
     with running(
         study.model,
         comm=comm,
@@ -161,4 +181,4 @@ def predict(
         method=Prediction.file_stem,
         identity=identity,
     ) as run:
-        return _predict(study, lab_data, run, identity)
+        return _predict(study, lab_data, prior, run, identity)

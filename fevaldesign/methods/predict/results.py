@@ -7,6 +7,7 @@ from fevaldesign.columns import Array
 from fevaldesign.lab.data import Experiment, PlannedExperiment
 from fevaldesign.methods.result import Result
 from fevaldesign.model_error.forecast import Forecast
+from fevaldesign.model_error.prior import NamedPrior
 from fevaldesign.model_error.question import Verdict
 from fevaldesign.records import Record, for_figures
 
@@ -31,7 +32,7 @@ class Culprit(Record):
     term: str
     #: "parameter", "suspect" or "output".
     kind: str
-    #: That this term holds the larger flaw.
+    #: That this term causes the largest error.
     probability: float
 
 
@@ -70,11 +71,22 @@ class SeenExperiment(Experiment):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class Outlier(Experiment):
+    """A reading that was left out, as a gross error."""
+
+    #: Its row in the file or in its sheet.
+    row: int
+    value: float
+    #: What its neighbours say that it should have read.
+    expected: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Growth(Record):
     """The QoI's error on a straight path from the lab, at 0, to the prediction, at 1."""
 
     start: Mapping[str, float]
-    #: As a share of the model's signal.
+    #: As a share of the model's signal. At the prediction it is measured from ``qoi.model``.
     error: Band
     #: That signal at the prediction: the size of the model's value, unless that is mostly an
     #: offset or can pass through zero.
@@ -182,6 +194,10 @@ class Prediction(Result):
     #: By observable, the noise of one reading: a number, or a text such as "1.2%".
     noise_sd: Mapping[str, float | str]
     experiments: tuple[SeenExperiment, ...]
+    outliers: tuple[Outlier, ...]
+    prior: NamedPrior
+    #: How often each scenario was solved again, with the flaw that was inferred in the suspects.
+    solves_with_flaw: int
     monte_carlo: MonteCarlo
     data_hash: str
     notes: tuple[str, ...] = for_figures(())

@@ -1,15 +1,14 @@
-"""A model's equations and outputs again, with each suspect as one more input.
+"""A model's equations and outputs again, with the suspects' factors given by further inputs.
 
 The copy has blocks, matrices and an evaluation state of its own, so that nothing that it assembles
 is taken for the model's. It shares the Functions, which every sweep fills before it reads them, and
-the store of solutions, where a solution that a suspect reaches has its factor in its key.
+the store of solutions, where a solution that a suspect reaches has those inputs in its key.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 import ufl
-from dolfinx import fem
 from ufl.classes import Expr
 
 from fevaldesign.pde import symbolic
@@ -20,35 +19,31 @@ from fevaldesign.pde.assembly.differentiable import Arrays
 from fevaldesign.pde.context import Context
 from fevaldesign.pde.context.graph import GraphBuilder
 from fevaldesign.pde.context.state import EvaluationState
-from fevaldesign.pde.context.variables import Input, Variables
+from fevaldesign.pde.context.variables import Variables
 from fevaldesign.pde.functionals.base import Functional
 from fevaldesign.pde.functionals.bound_output import BoundOutput
-from fevaldesign.pde.suspect import with_factors
-
-
-def factor_name(suspect: str) -> str:
-    """Return the name of the input that stands for a suspect."""
-    return f"the factor on '{suspect}'"
+from fevaldesign.pde.perturbation.factors import Factor
+from fevaldesign.pde.suspect import Suspected
 
 
 class ScaledModel:
-    """The tape and the outputs with uniform factors. Collective.
+    """The tape and the outputs with factors in place of the suspects. Collective.
 
     Args:
         original: The model's own tape.
         system: Its equations.
-        suspects: The names of all the model's suspects.
+        factors: One for each of the model's suspects, by its name.
         first_guesses: What the computed Functions held when the model was built.
     """
 
     def __init__(
-        self, original: Tape, system: System, suspects: Sequence[str], first_guesses: Arrays
+        self, original: Tape, system: System, factors: Mapping[str, Factor], first_guesses: Arrays
     ) -> None:
         resources, variables = original.context.resources, original.context.variables
-        self._factors = {name: fem.Constant(resources.mesh, 1.0) for name in suspects}
-        inputs = {factor_name(name): Input(held, ()) for name, held in self._factors.items()}
+        self.factors = factors
+        inputs = {name: held for each in factors.values() for name, held in each.inputs.items()}
         variables = replace(variables, inputs={**variables.inputs, **inputs})
-        system = _scaled_system(system, variables, self._factors)
+        system = _scaled_system(system, variables, factors)
         resources.originals.keep(first_guesses)
         for function, values in first_guesses.items():
             function.x.array[:] = values  # where a new block finds its first guess
@@ -64,11 +59,17 @@ class ScaledModel:
         return self._outputs[original]
 
     def _scaled(self, functional: Functional) -> Functional:
-        item = functional.prepared if functional.suspected is None else functional.suspected.item
-        return functional.restated(self.tape.context, with_factors(item, self._factors))
+        suspected = functional.suspected
+        item = functional.prepared if suspected is None else _with(self.factors, suspected)
+        return functional.restated(self.tape.context, item)
 
 
-def _scaled_system(system: System, variables: Variables, factors: Mapping[str, Expr]) -> System:
+def _with(factors: Mapping[str, Factor], suspected: Suspected) -> ufl.Form | Expr:
+    values = {each: factors[each.name].of(state) for each, state in suspected.states.items()}
+    return symbolic.substitute(suspected.item, values)
+
+
+def _scaled_system(system: System, variables: Variables, factors: Mapping[str, Factor]) -> System:
     scaled = {equation: _scaled_equation(equation, factors) for equation in system.equations}
     steady, loop = [scaled[equation] for equation in system.steady], system.loop
     builder = GraphBuilder(variables)
@@ -81,10 +82,10 @@ def _scaled_system(system: System, variables: Variables, factors: Mapping[str, E
     return replace(system, steady=steady, loop=loop, graph=builder.build())
 
 
-def _scaled_equation(equation: Equation, factors: Mapping[str, Expr]) -> Equation:
+def _scaled_equation(equation: Equation, factors: Mapping[str, Factor]) -> Equation:
     if not isinstance(equation, VariationalEquation) or equation.suspected is None:
         return equation
-    residual, unknowns = with_factors(equation.suspected.item, factors), equation.functions
+    residual, unknowns = _with(factors, equation.suspected), equation.functions
     assert isinstance(residual, ufl.Form)
     return replace(
         equation,

@@ -6,7 +6,7 @@ import numpy as np
 
 from fevaldesign.columns import Array, Columns, label_rows, row, row_count, split, take
 from fevaldesign.errors import ComputationError, InputError, suggest
-from fevaldesign.model.suspects import StateSensitivity
+from fevaldesign.model.suspects import FactorTable, StateSensitivity
 from fevaldesign.pde.adjoint import sweeps
 from fevaldesign.pde.adjoint.calls import at_point, columns_for
 from fevaldesign.pde.adjoint.system import System
@@ -14,7 +14,8 @@ from fevaldesign.pde.adjoint.tape import Tape
 from fevaldesign.pde.assembly.differentiable import Indices
 from fevaldesign.pde.context import digest
 from fevaldesign.pde.functionals.bound_output import BoundOutput
-from fevaldesign.pde.perturbation.scaled import ScaledModel, factor_name
+from fevaldesign.pde.perturbation.factors import Factor
+from fevaldesign.pde.perturbation.scaled import ScaledModel
 from fevaldesign.pde.perturbation.sensitivity import OutputSensitivity
 from fevaldesign.runtime.hashing import digest_repr
 
@@ -37,7 +38,8 @@ class Suspects:
         names = [suspect.name for each in suspected if each for suspect in each.states]
         self.names = tuple(dict.fromkeys(names))
         self._first_guesses = {f: f.x.array.copy() for f in tape.functions if self.names}
-        self._scaled: ScaledModel | None = None
+        #: By the number of knots in their factors.
+        self._scaled: dict[int, ScaledModel] = {}
         self._sensitivities: dict[tuple[str, str], OutputSensitivity] = {}
 
     def _require(self, suspect: str) -> None:
@@ -49,18 +51,51 @@ class Suspects:
         self, output: str, points: Columns, sensors: Columns, suspect: str, factors: Array
     ) -> Array:
         """Do as `Model.evaluate_scaled`."""
-        self._require(suspect)
-        if self._scaled is None:
-            with self._tape.context.resources.originals:
-                self._scaled = ScaledModel(
-                    self._tape, self._system, self.names, self._first_guesses
-                )
-        tape, bound = self._scaled.tape, self._scaled.output(self._outputs[output])
         count = _pair_count(points, sensors) if points or sensors else len(factors)
         if np.shape(factors) != (count,):
             raise InputError(f"'factors' needs one number for each of the {count} rows.")
-        scales = {factor_name(name): np.ones(count) for name in self.names}
-        scales[factor_name(suspect)] = factors
+        uniform = np.zeros(1), np.asarray(factors, float)[:, None]
+        return self._values_with({suspect: uniform}, output, points, sensors, count)
+
+    def flawed_values(
+        self, output: str, points: Columns, sensors: Columns, flaws: Mapping[str, FactorTable]
+    ) -> Array:
+        """Do as `Model.evaluate_flawed`."""
+        count, tables = _pair_count(points, sensors), {}
+        for name, (states, factors) in flaws.items():
+            if np.shape(states) != np.shape(factors) or not (np.diff(states) > 0).all():
+                raise InputError(
+                    f"The flaw of '{name}' needs rising states, and a factor for each."
+                )
+            tables[name] = np.asarray(states, float), np.tile(factors, (count, 1))
+        return self._values_with(tables, output, points, sensors, count)
+
+    def _with_knots(self, knots: int) -> ScaledModel:
+        if knots not in self._scaled:
+            resources = self._tape.context.resources
+            factors = {name: Factor(resources.mesh, name, knots) for name in self.names}
+            with resources.originals:
+                self._scaled[knots] = ScaledModel(
+                    self._tape, self._system, factors, self._first_guesses
+                )
+        return self._scaled[knots]
+
+    def _values_with(
+        self,
+        tables: Mapping[str, tuple[Array, Array]],
+        output: str,
+        points: Columns,
+        sensors: Columns,
+        count: int,
+    ) -> Array:
+        """Evaluate pairs. ``tables`` has some suspects' states, and each row's factors there."""
+        for suspect in tables:
+            self._require(suspect)
+        scaled = self._with_knots(max((len(states) for states, _ in tables.values()), default=1))
+        tape, bound = scaled.tape, scaled.output(self._outputs[output])
+        scales: dict[str, Array] = {}
+        for name, factor in scaled.factors.items():
+            scales |= factor.values(*tables.get(name, (np.zeros(1), np.ones((count, 1)))))
         points = columns_for(output, bound.inputs, {**points, **scales})
         sensors = columns_for(output, bound.sensor_names, sensors)
         values = np.zeros(count)
@@ -108,7 +143,7 @@ class Suspects:
     def clear(self) -> None:
         """Drop what has been made for earlier calls."""
         self._sensitivities.clear()
-        self._scaled = None
+        self._scaled.clear()
 
 
 def _begin_pairs(tape: Tape, points: Columns, count: int) -> list[Indices]:

@@ -6,7 +6,7 @@ from noise_cases import correlations, drifting, notes
 import fevaldesign as fd
 from fevaldesign.lab.data_files import read_lab_data
 from fevaldesign.model.run import running
-from fevaldesign.model_error.evidence import gather
+from fevaldesign.model_error.observations import observe
 
 T = np.linspace(1, 10, 120)
 
@@ -53,11 +53,11 @@ def test_the_pools_have_the_covariance_of_the_dense_matrix():
     values = T * (1 + 0.01 * drifting(np.random.default_rng(0), T, 2.0))
     data = read_lab_data(study, {"load": 2, "t": T, "value": values})
     with running(study.model, progress=False) as run:
-        evidence = gather(study, run, data)
-    few = evidence.pooled(slice(None, None, 10))
+        observations = observe(study, run, data)
+    few = observations.pooled(slice(None, None, 10))
     assert few.correlations[0] == pytest.approx(correlations(T[::10], 2.0))
-    pools = evidence.pooled()
-    sizes = 1 / pools.per_relative  # on a logarithmic scale, the number of each one's members
+    pools = observations.pooled()
+    sizes = 1 / pools.quantities.noise[:, 2]  # on a logarithmic scale, the number of each one's members
     covariance = pools.correlations[0] / np.sqrt(np.outer(sizes, sizes))
     assert sizes @ covariance @ sizes == pytest.approx(correlations(T, 2.0).sum())
 
@@ -84,10 +84,10 @@ def test_an_unstated_drift_is_inferred_with_its_kind_and_size(relative):
     values = 1.03 * T + 0.02 * noise * (T if relative else 1)
     data = read_lab_data(study, {"load": 2, "t": T, "value": values})
     with running(study.model, progress=False) as run:
-        evidence = gather(study, run, data)
-    typical = evidence.noises[0].typical()
+        observations = observe(study, run, data)
+    typical = observations.levels[0].typical()
     assert (typical.fraction if relative else typical) == pytest.approx(0.02, rel=0.35)
-    assert 0.1 < np.median([drift.length for drift in evidence.drifts[0].draws]) < 0.5
+    assert 0.1 < np.median([drift.length for drift in observations.drifts[0].draws]) < 0.5
 
 
 def test_exact_data_in_a_study_with_no_controls(tmp_path):

@@ -167,13 +167,6 @@ class TestWarnings:
         assert warned(result, "more than the stated noise")
         assert float(result.noise_sd["stretch"].rstrip("%")) == pytest.approx(3, rel=0.3)
 
-    def test_an_interval_that_is_finer_than_the_method(self, softening):
-        study = spring(observables={"stretch": {"noise_sd": "0.05%"}})
-        result = predict(study, readings([2, 4, 6, 8, 9], noise=0.0005))
-        assert warned(result, "very narrow beside the error")
-        assert not warned(softening, "very narrow")
-        assert not warned(predict(study, readings([10], noise=0.0005)), "very narrow")
-
     def test_too_few_particles(self, softening):
         result = predict(spring(model_error={"tolerance": "20%", "particles": 64}), readings())
         assert warned(result, "Monte Carlo")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fevaldesign.model_error.particles import sample
+from fevaldesign.model_error.smc import sample
 
 
 @pytest.mark.parametrize(("reading", "noise"), [(0.5, 1.0), (1.5, 0.2), (-2.0, 0.02)])

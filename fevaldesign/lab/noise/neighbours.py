@@ -1,0 +1,182 @@
+"""What each reading's neighbours say of it: the rough size of the noise, and gross errors.
+
+Both rest on leave-one-out residuals of a local linear regression on the settings, applied to the
+difference between the readings and a model. So the model need not be right, only smooth in its
+error.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import spatial, special
+
+from fevaldesign.columns import Array
+from fevaldesign.lab.data import Series
+from fevaldesign.lab.noise.model import Noise
+from fevaldesign.lab.noise.relative import reaches_zero
+from fevaldesign.study.values import Relative
+
+#: Fewer readings than this cannot judge each other.
+_FEWEST = 4
+#: The noise that is assumed where nothing shows it.
+ASSUMED_NOISE = Relative(0.01)
+#: An estimated noise is at least this share of the readings, so that exact data have one.
+_LEAST_NOISE = 1e-5
+#: The standard deviation of a normal distribution, over the median of its absolute values.
+_PER_MEDIAN = 1.4826
+#: The scatter about a reading is that of this many neighbours.
+_LOCAL = 40
+#: The chance that normal noise alone gives a data set a gross error.
+_FALSE_ALARM = 1e-4
+#: A real error may change by this logarithm over the range of the settings, on top of its trend.
+_LIPSCHITZ = 2.0
+#: Gross errors are rare: at most one in this many readings, and this many in all.
+_RARITY, _MOST = 20, 20
+
+
+class GrossError(NamedTuple):
+    #: Its index among the readings of the series.
+    reading: int
+    #: What its neighbours say that it should have read.
+    expected: float
+
+
+class _Neighbourhoods:
+    """The weights by which each reading is predicted from its nearest neighbours."""
+
+    def __init__(self, series: Series) -> None:
+        count = len(series.values)
+        # Ranks suit any spacing, and keep a mistyped setting from hiding all the others.
+        ranks = [np.unique(x, return_inverse=True)[1] for x in series.setups.settings.values()]
+        axes = [rank[series.experiment] / rank.max() for rank in ranks if rank.any()]
+        places = np.reshape(axes, (len(axes), count)).T
+        # A last coordinate sets repeats a little apart, which a k-d tree needs.
+        self._apart = np.column_stack([places, np.linspace(0, 1e-9, count)])
+        self._tree = spatial.KDTree(self._apart)
+        self.nearest = self.around(slice(None), 2 + 2 * max(len(axes), 1))
+        offsets = places[self.nearest] - places[:, None]
+        distances = np.linalg.norm(offsets, axis=2)
+        radius = distances.max(axis=1, keepdims=True) + 1e-9
+        basis = np.concatenate([np.ones((*distances.shape, 1)), offsets / radius[..., None]], 2)
+        weighted = basis / ((distances / radius) ** 2 + 1e-3)[..., None]
+        ridge = np.diag([0.0] + [1e-3] * len(axes))
+        normal = weighted.swapaxes(1, 2) @ basis + ridge
+        self._weights = np.linalg.solve(normal, weighted.swapaxes(1, 2))[:, 0]
+        #: How far the prediction reaches, as a share of the settings' ranges.
+        self.reach = (np.abs(self._weights) * distances).sum(axis=1)
+        #: A residual's standard deviation over that of a reading.
+        self.inflation = np.sqrt(1 + (self._weights**2).sum(axis=1))
+
+    def around(self, readings: slice | list[int], count: int) -> np.ndarray:
+        """Return the nearest other readings to each of some."""
+        ranks = np.arange(2, min(count + 1, len(self._apart)) + 1)
+        return self._tree.query(self._apart[readings], ranks)[1]
+
+    def residuals(self, errors: Array) -> Array:
+        return errors - (self._weights * errors[self.nearest]).sum(axis=1)
+
+
+def _signal_floor(model: Array) -> Array:
+    """Return the size below which a value has no relative error."""
+    if reaches_zero(model):
+        return np.full(len(model), 0.1 * np.quantile(np.abs(model), 0.9) or 1.0)
+    return 1e-3 * np.abs(model)
+
+
+def rough_noise(series: Series, model: Array) -> float | Relative:
+    """Estimate the noise of a reading, as a constant or as a share, whichever is likelier.
+
+    In sparse data the curvature of the model's error adds to it.
+
+    Args:
+        model: The model's value for each experiment.
+    """
+    if len(series.values) < _FEWEST:
+        return ASSUMED_NOISE
+    around, model = _Neighbourhoods(series), model[series.experiment]
+    signal = np.maximum(np.hypot(model, _signal_floor(model)), 1e-60 * np.abs(model).max())
+    ratio = float(np.median(np.abs(series.values) / signal)) or 1.0
+    levels, deviances = [], []
+    for sizes in (np.ones(len(model)), ratio * signal):
+        residuals = np.abs(around.residuals((series.values - model) / sizes)) / around.inflation
+        least = _LEAST_NOISE * float(np.median(ratio * signal / sizes))
+        levels.append(level := max(float(np.median(residuals)), least))
+        # Cauchy's likelihood, which a gross error does not sway.
+        deviances.append((np.log(level * sizes) + np.log1p((residuals / level) ** 2)).sum())
+    if deviances[0] < deviances[1]:
+        return _PER_MEDIAN * levels[0]
+    return Relative(_PER_MEDIAN * levels[1])
+
+
+class _Screen:
+    """The errors of some readings on a scale that is logarithmic away from zero."""
+
+    def __init__(self, series: Series, model: Array, noise: Noise) -> None:
+        self.around, model = _Neighbourhoods(series), model[series.experiment]
+        own = 1.0 if series.noise_sd is None else series.noise_sd
+        deviations = own * (noise.level or 0.0) * noise.sizes(model)
+        self._floor = np.hypot(_signal_floor(model), 0 if noise.relative else 3 * deviations)
+        self._floor = np.maximum(self._floor, 1e-60 * np.abs(series.values).max())
+        self._model = np.arcsinh(model / self._floor)
+        self.errors = np.arcsinh(series.values / self._floor) - self._model
+        self.residuals = self.around.residuals(self.errors)
+        self.noise = deviations / np.hypot(model, self._floor)
+        count = min(len(model), _LOCAL)
+        self._critical = -special.stdtrit(max(count - 2, 1), _FALSE_ALARM / len(model))
+
+    def expected(self, reading: int) -> float:
+        error = self.errors[reading] - self.residuals[reading]
+        return float(self._floor[reading] * np.sinh(self._model[reading] + error))
+
+    def scatter(self, readings: np.ndarray | slice) -> float:
+        standardised = np.abs(self.residuals[readings]) / self.around.inflation[readings]
+        return _PER_MEDIAN * float(np.median(standardised))
+
+    def excess(self, scatter: float) -> Array:
+        """Return each residual over the most that the noise and a real error would explain."""
+        noise = np.maximum(np.maximum(self.noise, scatter), _LEAST_NOISE)
+        allowed = self._critical * noise * self.around.inflation + _LIPSCHITZ * self.around.reach
+        return np.abs(self.residuals) / allowed
+
+
+def _worst(series: Series, model: Array, noise: Noise) -> GrossError | None:
+    """Return the reading that stands out most, if its neighbours agree once it is left out."""
+    screen = _Screen(series, model, noise)
+    excess = screen.excess(0.0)
+    if excess.max() <= 1:
+        return None
+    # A wrong reading spoils its neighbours' residuals too, but it alone is far from their median.
+    suspects = np.flatnonzero(excess > max(excess.max() / 2, 1))
+    medians = np.median(screen.errors[screen.around.nearest[suspects]], axis=1)
+    worst = int(suspects[np.abs(screen.errors[suspects] - medians).argmax()])
+
+    rest, experiments = series.without([worst])
+    cured = _Screen(rest, model[experiments], noise)
+    local = screen.around.around([worst], _LOCAL)[0]
+    local -= local > worst
+    scatter = cured.scatter(local)
+    nearest = local[: screen.around.nearest.shape[1]]
+    if screen.excess(scatter)[worst] <= 1 or cured.excess(scatter)[nearest].max() > 1:
+        return None
+    return GrossError(worst, screen.expected(worst))
+
+
+def gross_errors(series: Series, model: Array, noise: Noise) -> list[GrossError]:
+    """Return the readings that neither the noise nor a smooth error of the model explains.
+
+    This is a Hampel test, one reading at a time. Neighbours that depart together are no gross
+    errors, and a reading with no close neighbour must be far out to count as one.
+
+    Args:
+        model: The model's value for each experiment.
+        noise: With a stated or an estimated size.
+    """
+    found: list[GrossError] = []
+    kept = np.arange(len(series.values))
+    while len(kept) >= _FEWEST and len(found) < min(1 + len(series.values) // _RARITY, _MOST):
+        rest, experiments = series.without([each.reading for each in found])
+        if (worst := _worst(rest, model[experiments], noise)) is None:
+            break
+        found.append(worst._replace(reading=int(kept[worst.reading])))
+        kept = np.delete(kept, worst.reading)
+    return sorted(found)

@@ -1,0 +1,96 @@
+"""The QoI's error along a path from the lab to the prediction."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fevaldesign.columns import Array
+from fevaldesign.methods.predict.estimate import Estimate
+from fevaldesign.methods.predict.results import Band, Growth
+from fevaldesign.model.run import Run
+from fevaldesign.model_error.linearisation import Linearisation, linearise, qoi_at
+from fevaldesign.model_error.observations import Observations
+from fevaldesign.model_error.predicted_qoi import PredictedQoi
+from fevaldesign.model_error.quantities import Quantities
+from fevaldesign.model_error.question import Question
+from fevaldesign.model_error.responses import LAM
+from fevaldesign.model_error.scales import scale_of
+
+#: The scenarios on the path to the prediction, the prediction itself aside.
+_CHEAP_PATH, _COSTLY_PATH = 16, 4
+
+
+class Path(NamedTuple):
+    """The QoI at scenarios from the lab to the prediction, which is the last."""
+
+    start: Mapping[str, float]
+    at: Array
+    quantities: Quantities
+    #: The model at the reference less that at the parameters' means, and the amplitude at the
+    #: reference, short of the prediction. Both are shares of the amplitude at the means.
+    shifts: Array
+    ratios: Array
+    #: Where each experiment lies along the path.
+    experiments: Array
+
+
+def _like_the_qoi(qoi: PredictedQoi, found: Linearisation) -> Quantities:
+    """Give the QoI at other scenarios its own responses, stretched to their slopes."""
+    quantities, own = qoi.describe([found])[0], qoi.quantities
+    trials = quantities.trials.copy()
+    for term in np.flatnonzero(own.slopes[0, :-1]):
+        stretched = np.outer(quantities.slopes[:, term] / own.slopes[0, term], own.lam[term])
+        trials[:, term] = np.interp(stretched, LAM, own.responses[0, term])
+    return replace(quantities, trials=trials, logarithmic=own.logarithmic.repeat(len(found)))
+
+
+def trace_path(observations: Observations, run: Run) -> Path:
+    """Start from the experiment that lies farthest in the direction of all of them. Collective."""
+    study, qoi, controls = observations.study, observations.qoi, observations.quantities.controls
+    places = qoi.frame.coordinates(controls)[1]
+    farthest = int((places @ places.mean(axis=0) + 1e-3 * (places**2).sum(axis=1)).argmax())
+    start = dict(zip(study.prediction, controls[farthest].tolist(), strict=True))
+    length = places[farthest] @ places[farthest]
+    along = 1 - places @ places[farthest] / (length or 1.0)
+    only_the_end = Path(start, np.ones(1), qoi.quantities, np.empty(0), np.empty(0), along)
+    if length == 0:  # the lab has staged the prediction itself
+        return only_the_end
+    at = np.linspace(0, 1, _COSTLY_PATH if study.model.costly else _CHEAP_PATH, endpoint=False)
+    scenarios = {}
+    for name, end in study.prediction.items():
+        first = start[name]
+        scenarios[name] = (
+            first * (end / first) ** at if first * end > 0 else first + (end - first) * at
+        )
+    at_means = found = linearise(study, run, qoi_at(study, scenarios), qoi.terms)
+    if observations.qoi_at_means.terms is not qoi.terms:
+        at_means = linearise(study, run, found.setups, observations.qoi_at_means.terms)
+    if not (sound := found.sound & at_means.sound).any():
+        return only_the_end
+    scale, of_means = (scale_of(each.take(sound), qoi.frame.spans) for each in (found, at_means))
+    quantities = _like_the_qoi(qoi, found.take(sound)) + qoi.quantities
+    at = 1 - qoi.frame.coordinates(quantities.controls)[1] @ places[farthest] / length
+    shifts, ratios = [scale.model - of_means.model, scale.amplitude] / np.abs(of_means.amplitude)
+    return Path(start, at, quantities, shifts, ratios, along)
+
+
+def band(at: Array, draws: Array, question: Question) -> Band:
+    """Summarise draws of shape (draws, points)."""
+    lower, upper, median = np.quantile(draws, [*question.levels, 0.5], axis=0)
+    return Band(at=at, median=median, lower=lower, upper=upper)
+
+
+def growth_of(observations: Observations, found: Estimate, path: Path) -> Growth:
+    """Return the error along the path. At its end it is the answer's own, from ``qoi.model``."""
+    question, qoi, at_means = found.question, observations.qoi, observations.qoi_at_means
+    errors = found.posterior.errors(path.quantities).swapaxes(1, 2).reshape(-1, len(path.at))
+    values = question.values(errors)
+    nominal, signal = at_means.values[0], abs(qoi.scale.amplitude[0])
+    if qoi.scale.amplitude[0] == qoi.scale.model[0] and question.model_mean * nominal > 0:
+        signal = abs(question.model_mean)
+    shares = (values[:, :-1] - qoi.scale.model) / qoi.scale.amplitude * path.ratios + path.shifts
+    shares += (nominal - question.model_mean) / signal
+    shares = np.column_stack([shares, (values[:, -1] - question.model_mean) / signal])
+    return Growth(start=path.start, error=band(path.at, shares, question), signal=float(signal))

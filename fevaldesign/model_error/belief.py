@@ -1,0 +1,74 @@
+"""The statistical model linearised about each particle's mode, which is what a design works on."""
+
+import numpy as np
+
+from fevaldesign.columns import Array
+from fevaldesign.model_error.likelihood import Likelihood
+from fevaldesign.model_error.quantities import Quantities
+from fevaldesign.model_error.statistical_model import StatisticalModel
+
+#: Added to a diagonal, as a share of it, against the rounding that conditioning leaves.
+_JITTER = 1e-8
+
+
+class Belief:
+    """What is believed of any errors: a normal distribution for each of some particles.
+
+    Args:
+        source: The model before there are data, or else their likelihood.
+    """
+
+    def __init__(self, source: StatisticalModel | Likelihood, particles: Array) -> None:
+        self.data = self.fit = None
+        if isinstance(source, StatisticalModel):
+            self.conditional = source.given(particles)
+        else:
+            self.conditional, self.data = source.model.given(particles), source.data.quantities
+            self.fit = source.fit(self.conditional)
+            self.whitening = np.linalg.inv(np.linalg.cholesky(self.fit.mode.covariance))
+
+
+class Gaussians:
+    """The errors of some quantities under a belief. Arrays start with an axis for the particles.
+
+    Attributes:
+        mean: Of shape (particles, quantities).
+        noise: The variance of the terms that repeats average out, for one reading of each.
+    """
+
+    def __init__(self, belief: Belief, quantities: Quantities) -> None:
+        self._conditional = conditional = belief.conditional
+        self._quantities, rows = quantities, np.arange(len(quantities))
+        self._lasting = [term for term in conditional.processes if not term.averages_out]
+        noise = [term for term in conditional.processes if term.averages_out]
+        self.noise = conditional.kernel(quantities, rows, rows, noise)
+        latent = conditional.start if belief.fit is None else belief.fit.mode.latent
+        self.mean, self._jacobian = conditional.effect(quantities)(latent)
+        #: The data take ``explained @ explained.T`` from the covariance.
+        self._explained = np.empty((*self.mean.shape, 0))
+        if belief.fit is not None and belief.data is not None:
+            mode, old = belief.fit.mode, np.arange(len(belief.data))
+            cross = conditional.kernel(belief.data + quantities, len(old) + rows[:, None], old)
+            self.mean += (cross @ mode.solved[..., None])[..., 0]
+            cross += self._jacobian @ mode.jacobian.swapaxes(1, 2)
+            self._explained = cross @ belief.whitening.swapaxes(1, 2)
+
+    def variances(self) -> Array:
+        """Return the variance of each error without its noise."""
+        rows = np.arange(len(self._quantities))
+        own = self._conditional.kernel(self._quantities, rows, rows, self._lasting)
+        own += (self._jacobian**2).sum(axis=2)
+        return np.maximum(own - (self._explained**2).sum(axis=2), 0)
+
+    def covariances(self, columns: np.ndarray) -> Array:
+        """Return those of all errors with some, of shape (particles, quantities, columns)."""
+        rows = np.arange(len(self._quantities))[:, None]
+        own = self._conditional.kernel(self._quantities, rows, columns, self._lasting)
+        own += self._jacobian @ self._jacobian[:, columns].swapaxes(1, 2)
+        return own - self._explained @ self._explained[:, columns].swapaxes(1, 2)
+
+
+def noisy_root(covariance: Array, noise: Array) -> Array:
+    """Return the Cholesky factor of some errors' covariance with their variances of noise."""
+    own = noise + _JITTER * covariance.diagonal(axis1=1, axis2=2)
+    return np.linalg.cholesky(covariance + own[..., None] * np.eye(noise.shape[1]))

@@ -1,0 +1,56 @@
+"""From the observations to the posterior of the statistical model."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fevaldesign.model.run import Run
+from fevaldesign.model_error.likelihood import Likelihood
+from fevaldesign.model_error.observations import Observations
+from fevaldesign.model_error.posterior import Posterior
+from fevaldesign.model_error.prior import ErrorPrior
+from fevaldesign.model_error.resolving import solve_again
+from fevaldesign.model_error.statistical_model import StatisticalModel, error_terms
+from fevaldesign.model_error.terms.noise import NoiseTerm
+
+#: The flaw is inferred and solved with at most this often, each time from so many particles.
+_MOST_SOLVES, _PILOT_PARTICLES = 3, 512
+#: That ends once no defect changes by more than this share of a pool's noise.
+_SETTLED = 0.5
+
+
+def likelihood_of(
+    observations: Observations, prior: ErrorPrior, rows: Any = slice(None)
+) -> Likelihood:
+    """Return the likelihood of some experiments, by default all."""
+    pools = observations.pooled(rows)
+    noise = NoiseTerm(observations.levels, pools.correlations)
+    terms = error_terms(observations.qoi, observations.start, noise)
+    return Likelihood(StatisticalModel(terms, prior), pools)
+
+
+class Resolved(NamedTuple):
+    observations: Observations
+    #: How often each scenario was solved with an inferred flaw, and why that failed, if it did.
+    solves: int
+    failure: str | None
+
+
+def with_flaws_solved(
+    observations: Observations, prior: ErrorPrior, run: Run, rng: np.random.Generator
+) -> Resolved:
+    """Infer the suspects' flaws and solve with them by turns, until they agree. Collective."""
+    resolved, before = Resolved(observations, 0, None), np.zeros(len(observations) + 1)
+    while observations.study.model.suspects and resolved.solves < _MOST_SOLVES:
+        likelihood = likelihood_of(resolved.observations, prior)
+        correction = solve_again(
+            observations, run, Posterior.sampled(likelihood, _PILOT_PARTICLES, rng)
+        )
+        if correction is None:
+            break
+        resolved = Resolved(correction.observations, resolved.solves + 1, correction.failure)
+        changes = (correction.defects - before)[:-1] ** 2 / observations.variances
+        if correction.failure or changes.sum() < _SETTLED**2 * len(likelihood.data.errors):
+            break
+        before = correction.defects
+    return resolved

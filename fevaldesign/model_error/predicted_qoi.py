@@ -1,0 +1,116 @@
+"""The QoI at the prediction, with the footing on which any other quantity is set beside it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fevaldesign.columns import Array
+from fevaldesign.model.run import Run
+from fevaldesign.model_error import responses
+from fevaldesign.model_error.frame import Frame
+from fevaldesign.model_error.linearisation import Linearisation
+from fevaldesign.model_error.model_terms import ModelTerms
+from fevaldesign.model_error.quantities import Footing, Quantities, state_grid
+from fevaldesign.model_error.responses import FailedTrial, Trials
+from fevaldesign.model_error.scales import Scale, scale_of
+from fevaldesign.study import Study
+
+#: The lab does not feel a term if even the largest flaw in it moves no reading by 1%.
+_UNFELT = 0.01 / responses.LAM[-1]
+
+
+@dataclass(frozen=True, eq=False)
+class PredictedQoi:
+    """The QoI at the prediction, and how it and the lab feel each term of the model."""
+
+    footing: Footing
+    scale: Scale
+    quantities: Quantities
+    #: For each of the `ModelTerms`, a typical ``|d error / d lam|``. It gives a flaw its size.
+    sensitivities: Array
+    #: For each, whether any experiment feels it.
+    felt: np.ndarray
+    #: For each but the output, whether the model is run with it changed.
+    tried: np.ndarray
+    failures: list[FailedTrial]
+
+    @property
+    def study(self) -> Study:
+        return self.footing.study
+
+    @property
+    def terms(self) -> ModelTerms:
+        return self.footing.qoi.terms
+
+    @property
+    def frame(self) -> Frame:
+        return self.footing.frame
+
+    def run_trials(self, run: Run, found: Linearisation) -> Trials:
+        """Return the trials of further quantities. Collective."""
+        return responses.run_trials(self.study, run, found, self.footing.lam, self.tried)
+
+    def describe(self, others: Sequence[Linearisation]) -> tuple[Quantities, list[Scale]]:
+        """Return further quantities as one set, with typical responses, and the scales of each."""
+        scales = [scale_of(found, self.frame.spans) for found in others]
+        first, *rest = map(self.footing.describe, others, scales, [None] * len(others))
+        return sum(rest, first), scales
+
+    def with_sensors_of(self, others: Sequence[Linearisation]) -> "PredictedQoi":
+        """Return this with the frame's sensor coordinates extended to further experiments."""
+        frame = self.frame.with_sensors_of(self.study, [found.setups for found in others])
+        footing = replace(self.footing, frame=frame)
+        sensor = footing.sensor_coordinates(footing.qoi)
+        return replace(self, footing=footing, quantities=replace(self.quantities, sensor=sensor))
+
+
+def predicted_qoi(
+    study: Study,
+    run: Run,
+    qoi: Linearisation,
+    frame: Frame,
+    experiments: Sequence[Linearisation],
+    *,
+    excess: float = 1.0,
+    most_trials: int = 3,
+) -> PredictedQoi:
+    """Run the QoI's trials, sized by how it and some experiments feel each term. Collective.
+
+    Args:
+        experiments: Done or possible, and with a signal above their noise.
+        excess: As for `scale_of`.
+        most_trials: On each side of zero, for a costly model.
+    """
+    terms = qoi.terms
+    own, *of_lab = (
+        np.abs(found.derivatives / scale_of(found, frame.spans, excess=excess).amplitude[:, None])
+        for found in [qoi, *experiments]
+    )
+    lab = np.vstack(of_lab)
+    typical, largest = np.maximum(own[0], np.median(lab, axis=0)), np.maximum(own[0], lab.max(0))
+    felt = lab.max(axis=0) > _UNFELT
+    is_flawed = felt.copy()
+    is_flawed[terms.indices("suspect")] = True
+    tried = is_flawed.copy()
+    tried[terms.parameters.uncertain] = True
+    lam = responses.trial_flaws(
+        terms, np.array([typical, largest]), is_flawed, study.model.costly, most_trials
+    )
+    footing = Footing(study, qoi, frame, state_grid([qoi, *experiments]), lam)
+    trials = responses.run_trials(study, run, qoi, lam, tried)
+    scale = scale_of(qoi, frame.spans, trials.keep_sign(qoi.values), excess)
+    quantities = footing.describe(qoi, scale, trials)
+    # Near a maximum the slope vanishes, and the secant is what shows that a flaw matters.
+    secants = np.nan_to_num(np.abs(quantities.trials[0] / lam)).max(axis=1, initial=0)
+    at_maximum = secants > 10 * typical
+    sensitivities = np.maximum(np.where(at_maximum, secants, typical), _UNFELT)
+    return PredictedQoi(
+        footing,
+        scale,
+        quantities,
+        np.append(sensitivities, 1),
+        np.append(felt, True),
+        tried,
+        trials.failures,
+    )

@@ -1,0 +1,94 @@
+"""The reference: the parameters' values about which the model is expanded.
+
+It is their means, unless the data move them to where the model's tangent no longer holds, as across
+a resonance. Then it is a rough maximum of their posterior, found by Gauss-Newton iteration. It only
+places the expansion, and is no estimate: the inference starts from the stated distributions.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fevaldesign.columns import Array
+from fevaldesign.lab.data import evaluate_experiments
+from fevaldesign.model.run import Run
+from fevaldesign.model_error.linearisation import Linearisation
+from fevaldesign.model_error.parameters import Parameters
+
+#: The most evaluations of all experiments.
+_CHEAP_EVALUATIONS, _COSTLY_EVALUATIONS = 30, 4
+#: The reference stays within this many standard deviations. Anything further is a flaw.
+_FARTHEST = 4.0
+#: Residuals beyond this many standard deviations count less, as in Huber's loss.
+_HUBER = 2.0
+
+
+class Target(NamedTuple):
+    """One observable's experiments, with an entry in each array for each."""
+
+    at_means: Linearisation
+    means: Array
+    standard_errors: Array
+    #: What an error of the model is a share of.
+    amplitudes: Array
+
+
+def _loss(residuals: Array, latent: Array) -> float:
+    size = np.abs(residuals)
+    return float(
+        np.where(size < _HUBER, size**2, _HUBER * (2 * size - _HUBER)).sum() + latent @ latent
+    )
+
+
+def find_reference(
+    run: Run, parameters: Parameters, targets: Sequence[Target]
+) -> tuple[dict[str, float], Array] | None:
+    """Return the reference and its latent variables, or None if the means will do. Collective."""
+    if not len(parameters.uncertain):
+        return None
+    means, standard_errors, amplitudes = (
+        np.concatenate([each[field] for each in targets]) for field in (1, 2, 3)
+    )
+    values = np.concatenate([each.at_means.values for each in targets])
+    gradients = np.vstack([t.at_means.by_parameter(t.at_means.gradients) for t in targets])
+    latent, reference, damping = parameters.at_means, None, 1.0
+    at = np.array(list(targets[0].at_means.terms.reference.values()))
+
+    def evaluate(point: Array, wrt: Sequence[str]) -> tuple[Array, Array]:
+        columns = dict(zip(parameters.names, point[:, None], strict=True))
+        found = [
+            evaluate_experiments(run, each.at_means.setups, columns, wrt=wrt, strict=False)
+            for each in targets
+        ]
+        return np.concatenate([f.values[0] for f in found]), np.vstack(
+            [f.gradients[0] for f in found]
+        )
+
+    for _ in range(_COSTLY_EVALUATIONS if run.model.costly else _CHEAP_EVALUATIONS):
+        # What is left unexplained counts as further noise, so that a flaw pulls only so far.
+        with np.errstate(over="ignore"):
+            beyond_noise = np.maximum(np.abs(means - values) - standard_errors, 0) / amplitudes
+        deviations = np.hypot(standard_errors, np.median(beyond_noise) * amplitudes)
+        residuals = (means - values) / deviations
+        weights = _HUBER / np.maximum(np.abs(residuals), _HUBER)
+        jacobian = (
+            (gradients * parameters.values(latent)[1]) @ parameters.root / deviations[:, None]
+        )
+        normal = jacobian.T * weights @ jacobian + np.eye(len(latent))
+        step = np.linalg.lstsq(normal, jacobian.T @ (weights * residuals) - latent)[0]
+        moved = np.clip(latent + damping * step, -_FARTHEST, _FARTHEST)
+        point = parameters.values(moved)[0]
+        reached = evaluate(point, ())[0]
+        remainder = (reached - values - gradients @ (point - at)) / deviations
+        if np.hypot.reduce(remainder) < 1 and damping == 1:
+            break
+        slopes = np.full(1, np.nan)
+        if _loss((means - reached) / deviations, moved) < _loss(residuals, latent):
+            slopes = evaluate(point, parameters.names)[1]
+        if np.isfinite(slopes).all():
+            latent, at, values, gradients, damping = moved, point, reached, slopes, 1.0
+            reference = dict(zip(parameters.names, point.tolist(), strict=True)), latent
+        else:
+            damping /= 3
+    return reference

@@ -1,0 +1,152 @@
+"""The data set beside the model: its reference is found, and gross errors are left out."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fevaldesign.columns import Array
+from fevaldesign.errors import ComputationError
+from fevaldesign.lab.data import LabData, Series
+from fevaldesign.lab.noise.model import Noise
+from fevaldesign.lab.noise.neighbours import GrossError, gross_errors, rough_noise
+from fevaldesign.lab.noise.repeats import Repeats, repeats_of
+from fevaldesign.model.run import Run
+from fevaldesign.model_error.frame import make_frame
+from fevaldesign.model_error.linearisation import Linearisation, linearise, linearise_qoi
+from fevaldesign.model_error.model_terms import ModelTerms
+from fevaldesign.model_error.noise_levels import NoiseLevel, level_of
+from fevaldesign.model_error.parameters import Parameters
+from fevaldesign.model_error.reference import Target, find_reference
+from fevaldesign.model_error.scales import scale_of
+from fevaldesign.study import Study
+from fevaldesign.study.distributions import centres
+from fevaldesign.study.values import Relative
+
+
+class LeftOut(NamedTuple):
+    """A reading that was taken for a gross error."""
+
+    #: The observable's readings, with this one still among them.
+    series: Series
+    error: GrossError
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """One observable's readings beside the model. Arrays have an entry for each experiment."""
+
+    series: Series
+    noise: Noise
+    #: The model at the parameters' means, and at the reference.
+    at_means: Linearisation
+    linearisation: Linearisation
+
+    @cached_property
+    def repeats(self) -> Repeats:
+        return repeats_of(self.series)
+
+    @property
+    def means(self) -> Array:
+        return self.repeats.means
+
+    @cached_property
+    def level(self) -> NoiseLevel:
+        return level_of(self.noise, self.series, self.linearisation.values)
+
+    @cached_property
+    def typical_noise(self) -> Noise:
+        """The noise at the median of its level."""
+        return self.noise.with_size(self.level.typical()).fitted(self.means, self.repeats)
+
+    @property
+    def rough_noise(self) -> Noise:
+        """The noise as it is stated, or as estimated in a way that a gross error does not sway."""
+        stated = self.noise.size
+        return self.noise.with_size(stated or rough_noise(self.series, self.linearisation.values))
+
+    @property
+    def unit_of_noise(self) -> float:
+        """What a level of noise multiplies in a typical reading: 1, or the rows' own noise."""
+        return 1.0 if self.series.noise_sd is None else float(np.median(self.series.noise_sd))
+
+    def relative_sizes(self, values: Array) -> Array:
+        """Return what a relative noise would be a share of."""
+        return self.noise.with_size(Relative(1.0)).fitted(self.means, self.repeats).sizes(values)
+
+    @cached_property
+    def standard_errors(self) -> Array:
+        return self.typical_noise.deviations(self.means) / np.sqrt(self.repeats.weights)
+
+    @property
+    def audible(self) -> np.ndarray:
+        """Say which experiments the model puts above their noise. If none, all count."""
+        above = np.abs(self.linearisation.values) > self.standard_errors
+        return above if above.any() else ~above
+
+    def without(self, errors: list[GrossError]) -> "Readings":
+        series, experiments = self.series.without([each.reading for each in errors])
+        at_means = self.at_means.take(experiments)
+        return Readings(series, self.noise, at_means, at_means)
+
+
+class Screened(NamedTuple):
+    qoi_at_means: Linearisation
+    readings: list[Readings]
+    #: The parameters' latent variables at the reference.
+    start: Array
+    left_out: list[LeftOut]
+
+
+def _linearised(
+    study: Study, run: Run, data: LabData, series: Series, terms: ModelTerms
+) -> Linearisation:
+    found = linearise(study, run, series.setups, terms)
+    if found.failure is not None:
+        reading = int((series.experiment == found.sound.argmin()).argmax())
+        raise ComputationError(f"{data.place(series, reading)}: {found.failure}.")
+    return found
+
+
+def _about_reference(
+    study: Study, run: Run, data: LabData, qoi: Linearisation, readings: list[Readings]
+) -> tuple[list[Readings], Array]:
+    """Return the readings with the model at their reference, and its latent variables."""
+    parameters = qoi.terms.parameters
+    spans = make_frame(study, qoi, [each.at_means for each in readings]).spans
+    targets = [
+        Target(
+            r.at_means, r.means, r.standard_errors, np.abs(scale_of(r.at_means, spans).amplitude)
+        )
+        for r in readings
+    ]
+    if (reference := find_reference(run, parameters, targets)) is None:
+        return readings, parameters.at_means
+    terms = ModelTerms(study, parameters, reference[0])
+    moved = [
+        replace(each, linearisation=_linearised(study, run, data, each.series, terms))
+        for each in readings
+    ]
+    return moved, reference[1]
+
+
+def terms_at_means(study: Study) -> ModelTerms:
+    return ModelTerms(study, Parameters(study), centres(study.parameters))
+
+
+def screen(study: Study, run: Run, data: LabData) -> Screened:
+    """Evaluate the model for all the data, and keep those that are no gross errors. Collective."""
+    qoi = linearise_qoi(study, run, terms_at_means(study))
+    readings = []
+    for series in data.series:
+        at_means = _linearised(study, run, data, series, qoi.terms)
+        readings.append(Readings(series, Noise.of_readings(study, series), at_means, at_means))
+    readings, start = _about_reference(study, run, data, qoi, readings)
+    errors = [gross_errors(r.series, r.linearisation.values, r.rough_noise) for r in readings]
+    pairs = list(zip(readings, errors, strict=True))
+    left_out = [LeftOut(each.series, error) for each, own in pairs for error in own]
+    if left_out:  # all is done again, so that nothing depends on them
+        kept = [each.without(own) for each, own in pairs]
+        readings, start = _about_reference(study, run, data, qoi, kept)
+    return Screened(qoi, readings, start, left_out)

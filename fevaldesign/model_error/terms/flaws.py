@@ -1,0 +1,150 @@
+"""Flaws: factors on one term of the model, which vary from quantity to quantity.
+
+A neglected effect's relative size is a dimensionless group, and so a power law ``g``. A flaw is
+
+    lam = size (offset z_0 + g (z_1 + roughness sum_k z_k f_k)),
+
+where the ``z`` are the latent variables, ``g`` is 1 where the QoI feels it, and the smooth ``f``
+let the law depart from a power. Or else the flaw is the constant ``size z_0``, as for a wrong
+coefficient. The error that ``lam`` causes comes from the tabulated responses.
+"""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from fevaldesign.columns import Array
+from fevaldesign.model_error.predicted_qoi import PredictedQoi
+from fevaldesign.model_error.quantities import Quantities
+from fevaldesign.model_error.terms.base import Effect, Hyperparameters, ParametricTerm
+from fevaldesign.model_error.terms.laws import Bernoulli, Law, LogNormal, Normal, Uniform
+
+#: No flaw is more than this many times what the QoI feels, which keeps matrices well conditioned.
+_MOST_GROWTH = 400.0
+#: The QoI's highest state is the highest at which it has this share of its largest weight.
+_FELT = 0.01
+#: The quantiles of a state's origin, as a share of its range. It is mostly the lowest state or a
+#: little below, but may lie inside, as for a stress of either sign, or at the top.
+_ORIGINS = ([0, 0.3, 0.5, 0.9, 0.96, 1], [-0.5, -0.02, 0, 0, 1, 1])
+#: How fast a flaw departs from its power law, in radians for a factor of e.
+_FREQUENCY = 0.6
+#: The latent variables that every flaw has: the offset, the growth and two departures.
+_SHARED = 4
+
+
+class Flaw(ParametricTerm):
+    """What the two kinds of flaw share. A ``chance`` is that of its being there at all."""
+
+    def __init__(self, qoi: PredictedQoi, chance: str, own: dict[str, Law]) -> None:
+        self._qoi = qoi
+        self.laws = own | {
+            "present": Bernoulli(chance),
+            "is_constant": Bernoulli("constant_chance"),
+            "size": LogNormal("flaw_size", "size_spread"),
+            "offset": LogNormal("offset_size", "size_spread"),
+            "roughness": LogNormal("roughness", "shape_spread"),
+        }
+
+    @abstractmethod
+    def model_term(self, values: Hyperparameters) -> np.ndarray:
+        """Return each particle's flawed term, by its index among the `ModelTerms`."""
+
+    @abstractmethod
+    def basis(self, values: Hyperparameters, quantities: Quantities) -> Array:
+        """Return ``B`` of ``lam = B z``, in the shape (particles, quantities, latent variables)."""
+
+    def _basis(self, values: Hyperparameters, growth: Array, logs: Array, *more: Array) -> Array:
+        """Return `basis` from ``g``, the logarithm of its power law, and any further ``f``."""
+        size = values["present"] * values["size"] / self._qoi.sensitivities[self.model_term(values)]
+        phases = (_FREQUENCY * logs[..., None]).astype(np.float32)  # whose sine is much faster
+        departures = np.concatenate([np.sin(phases), 1 - np.cos(phases), *more], axis=2)
+        basis = np.empty((*growth.shape, 2 + departures.shape[2]))
+        basis[..., 0], basis[..., 1] = values["offset"][:, None], growth
+        basis[..., 2:] = (values["roughness"][:, None] * growth)[..., None] * departures
+        basis[values["is_constant"] > 0] = np.eye(basis.shape[2])[0]
+        return size[:, None, None] * basis
+
+    def effect(self, values: Hyperparameters, quantities: Quantities) -> Effect:
+        basis, term = self.basis(values, quantities), self.model_term(values)[:, None]
+
+        def at(latent: Array) -> tuple[Array, Array]:
+            errors, slopes = quantities.respond(term, (basis @ latent[..., None])[..., 0])
+            return errors, slopes[..., None] * basis
+
+        return at
+
+
+class SuspectFlaw(Flaw):
+    """A flaw in one suspect. Its growth is a power of the state, or the part above a threshold."""
+
+    def __init__(self, qoi: PredictedQoi, suspect: int) -> None:
+        own = {
+            "exponent": Normal("state_exponent", "exponent_spread"),
+            "origin": Uniform(),
+            "has_threshold": Bernoulli("threshold_chance"),
+            "threshold": Uniform(),
+        }
+        super().__init__(qoi, "suspect_chance", own)
+        self.suspect, self.index = suspect, qoi.terms.indices("suspect")[suspect]
+        self.grid, self.start = qoi.quantities.grid[suspect], np.zeros(_SHARED)
+
+    def model_term(self, values: Hyperparameters) -> np.ndarray:
+        return np.full(len(values["size"]), self.index)
+
+    def over_states(self, values: Hyperparameters, states: Array) -> Array:
+        """Return `basis` for quantities that each feel one of some states alone."""
+        weights = np.abs(self._qoi.quantities.density[0, self.suspect])
+        weights = weights if weights.any() else np.ones(len(weights))
+        origins, felt = np.interp(values["origin"], *_ORIGINS), np.flatnonzero(weights)
+        logs = self._qoi.frame.state_logs(self.suspect, np.append(self.grid[felt], states), origins)
+        logs *= values["exponent"][:, None]
+        weights = weights[felt] / weights.sum()
+        logs -= logs[:, np.flatnonzero(weights >= _FELT * weights.max())].max(1, keepdims=True)
+        threshold = 0.9 * values["has_threshold"] * values["threshold"]
+        growth = np.maximum(np.exp(np.minimum(logs, np.log(_MOST_GROWTH))) - threshold[:, None], 0)
+        of_qoi = growth[:, : len(felt)] @ weights
+        growth = np.minimum(growth[:, len(felt) :] / of_qoi[:, None], _MOST_GROWTH)
+        return self._basis(values, growth, logs[:, len(felt) :])
+
+    def basis(self, values: Hyperparameters, quantities: Quantities) -> Array:
+        return quantities.density[:, self.suspect] @ self.over_states(values, self.grid)
+
+
+class ParameterFlaw(Flaw):
+    """A flaw in the output, or in one of the parameters that the lab feels.
+
+    Its growth is a product of powers: of the controls or their exponentials, of the QoI's signal,
+    and of how unlike the QoI a sensor is.
+    """
+
+    def __init__(self, qoi: PredictedQoi) -> None:
+        controls = len(qoi.frame.controls)
+        own = {
+            "term": Uniform(),
+            "axis": Uniform(),
+            "exponents": Law(shape=(controls,)),
+            "steepness": LogNormal("steepness", "shape_spread"),
+            "signal": Normal("signal_exponent", "exponent_spread"),
+            "sensor": Normal("sensor_exponent", "sensor_spread"),
+        }
+        chance = "beside_suspect_chance" if qoi.study.model.suspects else "flaw_chance"
+        super().__init__(qoi, chance, own)
+        felt = [index for index in qoi.terms.indices("parameter") if qoi.felt[index]]
+        self._terms = np.array([*felt, len(qoi.terms) - 1])
+        self.start = np.zeros(_SHARED + controls + qoi.quantities.sensor.shape[1])
+
+    def model_term(self, values: Hyperparameters) -> np.ndarray:
+        count = len(self._terms)
+        return self._terms[np.minimum((values["term"] * count).astype(int), count - 1)]
+
+    def basis(self, values: Hyperparameters, quantities: Quantities) -> Array:
+        frame = self._qoi.frame
+        # A control that spans less than a factor of e has its origin elsewhere than at zero.
+        x = frame.coordinates(quantities.controls) * np.maximum(frame.log_spans, 1)
+        x = x[frame.axes(values["axis"])]
+        logs = values["steepness"][:, None] * (x @ values["exponents"][..., None])[..., 0]
+        logs += np.outer(np.maximum(values["signal"], 0), quantities.signal)
+        logs += np.outer(values["sensor"], quantities.mismatch)
+        growth = np.exp(np.minimum(logs, np.log(_MOST_GROWTH)))
+        sensor = np.broadcast_to(quantities.sensor, (len(logs), *quantities.sensor.shape))
+        return self._basis(values, growth, logs, _FREQUENCY * x, sensor)

@@ -1,0 +1,43 @@
+"""Factors on a suspect in UFL, whose numbers are inputs, so that one form serves any of them."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.classes import Expr
+
+from fevaldesign.columns import Array
+from fevaldesign.pde.context.variables import Input
+
+
+class Factor:
+    """A factor that is linear in the state between some knots, and constant beyond them.
+
+    It is ``first + sum_k slope_k clip(state - knot_k, 0, width_k)``. With one knot it is uniform,
+    and so leaves a linear problem linear.
+
+    Attributes:
+        inputs: Its numbers, by names that no user's input has.
+    """
+
+    def __init__(self, mesh: Mesh, suspect: str, knots: int) -> None:
+        self._numbers = fem.Constant(mesh, np.eye(3 * knots - 2)[0])
+        self.inputs = {
+            f"number {index} of the factor on '{suspect}'": Input(self._numbers, (index,))
+            for index in range(3 * knots - 2)
+        }
+
+    def of(self, state: Expr) -> Expr:
+        factor = self._numbers[0]
+        for index in range(1, len(self.inputs), 3):
+            knot, width, slope = (self._numbers[index + part] for part in range(3))
+            factor += slope * ufl.max_value(0, ufl.min_value(state - knot, width))
+        return factor
+
+    def values(self, states: Array, factors: Array) -> dict[str, Array]:
+        """Return the inputs for factors of shape (rows, knots). Missing knots add nothing."""
+        numbers = np.zeros((len(self.inputs), len(factors)))
+        numbers[0], widths, end = factors[:, 0], np.diff(states)[:, None], 3 * len(states) - 2
+        numbers[1:end:3], numbers[2:end:3] = states[:-1, None], widths
+        numbers[3:end:3] = np.diff(factors).T / widths
+        return dict(zip(self.inputs, numbers, strict=True))
