@@ -37,18 +37,22 @@ class Group(NamedTuple):
 FIVE = [f"families.{name}" for name in ("Projectile", "Slab", "Fin", "Reactor", "Beam")]
 LATER = [f"later_families.{name}" for name in ("Tank", "Battery", "Buffer")]
 FORMS = [f"ufl_families.{name}" for name in ("Membrane", "Wetting")]
+MISREAD = ["families.MisreadSlab", "families.MisreadReactor"]
 USUAL = [c.nearest, c.calibration, c.regression]
-HUNDRED, FORTY = range(2000, 2100), range(2000, 2040)
+HUNDRED, FORTY = range(3000, 3100), range(3000, 3040)
 GROUPS = {
     "suspect": Group(FIVE, "right", [c.at_random, c.ladder, c.designed], HUNDRED),
     "none": Group(FIVE, None, [*USUAL, c.at_random, c.ladder, c.designed], HUNDRED),
     "paper-method": Group(FIVE, None, [c.paper], FORTY),
     "paper": Group([None], None, [*USUAL, c.designed], range(240)),
     "wrong": Group(FIVE, "wrong", [c.designed], FORTY),
-    "flawless": Group(FIVE, None, [c.designed], range(2000, 2020), flawless=True),
-    "flawless-suspect": Group(FIVE, "right", [c.designed], range(2000, 2020), flawless=True),
+    "flawless": Group(FIVE, None, [c.designed], FORTY, flawless=True),
+    "flawless-suspect": Group(FIVE, "right", [c.designed], FORTY, flawless=True),
     "yield": Group(["families.Yield"], None, [c.nearest, c.designed], HUNDRED),
     "yield-suspect": Group(["families.Yield"], "right", [c.designed], HUNDRED),
+    "misread": Group(MISREAD, None, [c.designed], FORTY),
+    "misread-suspect": Group(MISREAD, "right", [c.designed], FORTY),
+    "buffer": Group(["later_families.Buffer"], None, [c.designed], HUNDRED),
     "later": Group(LATER, None, [*USUAL, c.designed_with_forecast], FORTY),
     "later-suspect": Group(LATER, "right", [c.designed], FORTY),
     "ufl": Group(FORMS, None, [*USUAL, c.designed], FORTY),
@@ -64,7 +68,7 @@ class Trial(NamedTuple):
     answers: list[c.Answer]
 
 
-def _draw(group: Group, family: str | None, seed: int) -> tuple[str, Problem]:
+def draw(group: Group, family: str | None, seed: int) -> tuple[str, Problem]:
     if family is None:
         return ("projectile", "thermal")[seed % 2], as_problem(seed)
     module, name = family.split(".")
@@ -75,7 +79,7 @@ def _draw(group: Group, family: str | None, seed: int) -> tuple[str, Problem]:
 
 def trial(task: tuple[Group, str | None, int]) -> Trial:
     group, _, seed = task
-    name, problem = _draw(*task)
+    name, problem = draw(*task)
     answers = [method(problem, np.random.default_rng([seed, 1])) for method in group.methods]
     return Trial(name, problem.adequate, problem.true_qoi, answers)
 

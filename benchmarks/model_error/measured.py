@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from sweeps import sweep_study
 
 import fevaldesign as fd
 
@@ -86,10 +85,21 @@ def rubber(folder: Path) -> Iterator[Split]:
         yield Split(law, stretch, stress, lab, [last + 2, last + 4])
 
 
+def sweep_study(law: Callable, prediction: float) -> fd.Study:
+    """Return the study of a law of one control ``x``, whose coefficient is known to 1%."""
+    return fd.Study(
+        model=fd.FunctionModel({"y": lambda x, c: c * law(x)}),
+        qoi="y",
+        parameters={"c": {"distribution": "normal", "mean": 1, "sd": 0.01}},
+        prediction={"x": prediction},
+        model_error={"tolerance": "5%"},
+    )
+
+
 def case(split: Split, row: int) -> dict[str, float]:
     """Return errors and widths in the logarithm, and whether the interval held."""
     x, y, truth = split.x[split.lab], split.y[split.lab], split.y[row]
-    study = sweep_study(split.law, float(split.x[row]), seed=0)
+    study = sweep_study(split.law, float(split.x[row]))
     result = fd.predict(study, {"x": x, "value": y}, progress=False)
     errors = np.log(np.maximum(result.qoi.values / truth, 1e-3))
     errors += np.random.default_rng(0).normal(0, split.scatter, len(errors))

@@ -1,12 +1,18 @@
 """Carrying the error seen in the lab to the prediction. See docs/theory-model-error.md.
 
-A *quantity* is an output at one scenario and sensor: the QoI, or what an experiment reads. A *term*
-is what may be wrong: a parameter, a suspect or the output itself. A *flaw* makes one term wrong by
-a factor that varies from quantity to quantity.
+A *quantity* is an output at one scenario and sensor: the QoI, or what an experiment reads. A *model
+term* is what may be wrong: a parameter, a suspect or the output itself. An *error term* is one
+summand of the statistical model, such as a flaw in a model term, or the noise.
 
-- `linearisation` and `responses` run the model. Nothing after them does.
-- `scales`, `frame` and `quantities` put what they found on a footing that is free of units.
-- `flaws` and `noise` are the prior, `likelihood` weighs it, and `particles` samples the posterior.
-- `sweep_noise` infers a correlated noise from dense data, before they are pooled.
-- `candidates`, `planning` and `forecast` choose experiments, and say what they should gain.
+Start at `statistical_model`, which lists the error terms. They are in ``terms/``, and `prior` has
+their numbers.
+
+- From the model and the data to `observations`: `linearisation` and `responses` run the model,
+  about the parameters' `reference`. `screening` leaves out gross errors. `scales`, `frame`,
+  `quantities` and `predicted_qoi` make the result free of units, and `pooling` bounds its size.
+  `noise_levels` and `sweep_noise` say what is known of the noise.
+- `inference`: `likelihood` weighs particles, `smc` samples them, and `posterior` draws errors.
+  `resolving` solves the model again with the flaw that was inferred.
+- Design: `belief` linearises the statistical model, `planning` chooses among the `candidates`, and
+  `forecast` says what they should gain.
 """

@@ -48,7 +48,9 @@ def with_flaws_solved(
         )
         if correction is None:
             break
-        resolved = Resolved(correction.observations, resolved.solves + 1, correction.failure)
+        resolved = Resolved(
+            correction.observations, resolved.solves + (not correction.failure), correction.failure
+        )
         changes = (correction.defects - before)[:-1] ** 2 / observations.variances
         if correction.failure or changes.sum() < _SETTLED**2 * len(likelihood.data.errors):
             break

@@ -18,6 +18,8 @@ from fevaldesign.study import Study
 
 #: The lab does not feel a term if even the largest flaw in it moves no reading by 1%.
 _UNFELT = 0.01 / responses.LAM[-1]
+#: The lab can test a term in full if it feels it by this share of its sensitivity.
+_WELL_FELT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +31,8 @@ class PredictedQoi:
     quantities: Quantities
     #: For each of the `ModelTerms`, a typical ``|d error / d lam|``. It gives a flaw its size.
     sensitivities: Array
-    #: For each, whether any experiment feels it.
-    felt: np.ndarray
+    #: For each, how well the experiments can test it: from 0, if none feels it, to 1.
+    testable: Array
     #: For each but the output, whether the model is run with it changed.
     tried: np.ndarray
     failures: list[FailedTrial]
@@ -105,12 +107,13 @@ def predicted_qoi(
     secants = np.nan_to_num(np.abs(quantities.trials[0] / lam)).max(axis=1, initial=0)
     at_maximum = secants > 10 * typical
     sensitivities = np.maximum(np.where(at_maximum, secants, typical), _UNFELT)
+    testable = felt * np.minimum(lab.max(axis=0) / (_WELL_FELT * sensitivities), 1)
     return PredictedQoi(
         footing,
         scale,
         quantities,
         np.append(sensitivities, 1),
-        np.append(felt, True),
+        np.append(testable, 1),
         tried,
         trials.failures,
     )

@@ -28,6 +28,10 @@ class NamedPrior(Record):
     name: str
     numbers: Mapping[str, float]
 
+    @property
+    def is_fitted(self) -> bool:
+        return self.numbers == _SHIPPED
+
 
 @dataclass(frozen=True, kw_only=True)
 class ErrorPrior:

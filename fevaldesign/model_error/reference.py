@@ -41,6 +41,19 @@ def _loss(residuals: Array, latent: Array) -> float:
     )
 
 
+def _is_linear(values: Array, changes: Array, reached: Array, deviations: Array) -> bool:
+    """Say whether the parameters' first-order changes predict the values that a step reached.
+
+    Their sum and their product must both do so, since errors add on either kind of `Scale`.
+    """
+    with np.errstate(all="ignore"):
+        product = values * np.prod(1 + changes / values[:, None], axis=1)
+        predicted = np.array(
+            [values + changes.sum(axis=1), np.where(values == 0, reached, product)]
+        )
+        return bool((np.hypot.reduce((reached - predicted) / deviations, axis=1) < 1).all())
+
+
 def find_reference(
     run: Run, parameters: Parameters, targets: Sequence[Target]
 ) -> tuple[dict[str, float], Array] | None:
@@ -65,11 +78,14 @@ def find_reference(
             [f.gradients[0] for f in found]
         )
 
-    for _ in range(_COSTLY_EVALUATIONS if run.model.costly else _CHEAP_EVALUATIONS):
-        # What is left unexplained counts as further noise, so that a flaw pulls only so far.
+    def deviations_about(values: Array) -> Array:
+        """What is left unexplained counts as further noise, so that a flaw pulls only so far."""
         with np.errstate(over="ignore"):
             beyond_noise = np.maximum(np.abs(means - values) - standard_errors, 0) / amplitudes
-        deviations = np.hypot(standard_errors, np.median(beyond_noise) * amplitudes)
+        return np.hypot(standard_errors, np.median(beyond_noise) * amplitudes)
+
+    for _ in range(_COSTLY_EVALUATIONS if run.model.costly else _CHEAP_EVALUATIONS):
+        deviations = deviations_about(values)
         residuals = (means - values) / deviations
         weights = _HUBER / np.maximum(np.abs(residuals), _HUBER)
         jacobian = (
@@ -80,8 +96,11 @@ def find_reference(
         moved = np.clip(latent + damping * step, -_FARTHEST, _FARTHEST)
         point = parameters.values(moved)[0]
         reached = evaluate(point, ())[0]
-        remainder = (reached - values - gradients @ (point - at)) / deviations
-        if np.hypot.reduce(remainder) < 1 and damping == 1:
+        changes, nearer = (
+            gradients * (point - at),
+            np.minimum(deviations, deviations_about(reached)),
+        )
+        if damping == 1 and _is_linear(values, changes, reached, nearer):
             break
         slopes = np.full(1, np.nan)
         if _loss((means - reached) / deviations, moved) < _loss(residuals, latent):

@@ -25,8 +25,11 @@ from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.scales import Scale
 from fevaldesign.model_error.terms.flaws import SuspectFlaw
 
-#: A flaw is solved with if it has at least this probability, and causes so large an error.
-_LIKELY, _LEAST_ERROR = 0.2, 0.005
+#: The model is solved with a flaw that causes at least this error.
+_LEAST_ERROR = 0.005
+#: A flaw is taken to be as large as it is in this share of the particles, so that those which
+#: explain the data in another way do not dilute it.
+_LIKELY = 0.1
 #: The flawed solution may leave the sound one's states. Its table goes on by these shares of them.
 _MARGINS = np.array([0.1, 0.3, 0.7])
 #: Newton's iterations on a table, for the ``lam`` that gives an error.
@@ -48,15 +51,19 @@ class _InferredFlaw(NamedTuple):
 
 
 def _median_flaws(posterior: Posterior) -> dict[SuspectFlaw, _InferredFlaw]:
-    """Return the median of each likely flaw, among the particles that have it."""
+    """Return the median of each flaw, among the draws in which the data feel it much."""
     conditional, flaws = posterior.conditional, {}
     for flaw in conditional.of_kind(SuspectFlaw):
         values, grid = conditional.values[flaw], flaw.grid
-        present, margins = values["present"] > 0, np.ptp(grid) * _MARGINS
-        if present.mean() >= _LIKELY and np.ptp(grid) > 0:
+        effects = np.linalg.norm(
+            posterior.errors(posterior.likelihood.data.quantities, [flaw]), axis=1
+        )
+        chosen = np.quantile(effects, 1 - _LIKELY) / 2 < effects.T
+        if chosen.mean() >= _LIKELY and np.ptp(grid) > 0:
+            margins = np.ptp(grid) * _MARGINS
             states = np.unique([*grid, *(grid[0] - margins), *(grid[-1] + margins)])
             latent = posterior.latent[..., conditional.places[flaw], None]
-            lam = np.median((flaw.over_states(values, states) @ latent)[:, present, :, 0], (0, 1))
+            lam = np.median((flaw.over_states(values, states) @ latent)[chosen, :, 0], axis=0)
             table = FactorTable(states, np.exp(log_factor(lam)))
             flaws[flaw] = _InferredFlaw(table, np.interp(grid, states, lam))
     return flaws

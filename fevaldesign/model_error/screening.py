@@ -10,7 +10,7 @@ from fevaldesign.columns import Array
 from fevaldesign.errors import ComputationError
 from fevaldesign.lab.data import LabData, Series
 from fevaldesign.lab.noise.model import Noise
-from fevaldesign.lab.noise.neighbours import GrossError, gross_errors, rough_noise
+from fevaldesign.lab.noise.neighbours import GrossError, gross_errors
 from fevaldesign.lab.noise.repeats import Repeats, repeats_of
 from fevaldesign.model.run import Run
 from fevaldesign.model_error.frame import make_frame
@@ -60,11 +60,9 @@ class Readings:
         """The noise at the median of its level."""
         return self.noise.with_size(self.level.typical()).fitted(self.means, self.repeats)
 
-    @property
-    def rough_noise(self) -> Noise:
-        """The noise as it is stated, or as estimated in a way that a gross error does not sway."""
-        stated = self.noise.size
-        return self.noise.with_size(stated or rough_noise(self.series, self.linearisation.values))
+    def gross_errors(self) -> list[GrossError]:
+        model = np.column_stack([self.linearisation.values, self.linearisation.derivatives])
+        return gross_errors(self.series, model, self.noise)
 
     @property
     def unit_of_noise(self) -> float:
@@ -143,7 +141,7 @@ def screen(study: Study, run: Run, data: LabData) -> Screened:
         at_means = _linearised(study, run, data, series, qoi.terms)
         readings.append(Readings(series, Noise.of_readings(study, series), at_means, at_means))
     readings, start = _about_reference(study, run, data, qoi, readings)
-    errors = [gross_errors(r.series, r.linearisation.values, r.rough_noise) for r in readings]
+    errors = [each.gross_errors() for each in readings]
     pairs = list(zip(readings, errors, strict=True))
     left_out = [LeftOut(each.series, error) for each, own in pairs for error in own]
     if left_out:  # all is done again, so that nothing depends on them

@@ -1,4 +1,4 @@
-"""Sequential Monte Carlo, from a standard normal prior to a posterior.
+"""Sequential Monte Carlo with adaptive tempering, from a standard normal prior to a posterior.
 
 The likelihood is raised to a power that grows from 0 to 1. At each step the particles are
 resampled by their weights, and moved by Metropolis steps that leave the prior unchanged
@@ -13,13 +13,13 @@ from scipy import optimize, special
 from fevaldesign.columns import Array
 
 ISLANDS = 4
-#: Each step goes as far as keeps this share of the particles effective.
-_KEPT = 0.3
+#: Each step of tempering goes as far as keeps this effective sample size, as a share.
+_LEAST_ESS = 0.3
 _MOVES = 2
 #: The most steps. Precise data of many experiments take about ten.
 _MOST_STEPS = 40
-#: A proposal changes each score with one of these chances, by one of these strides. Few scores by
-#: a long stride switch a hypothesis, and many by a short one follow a ridge.
+#: A proposal changes each variate with one of these chances, by one of these strides. Few by a
+#: long stride switch a hypothesis, and many by a short one follow a ridge.
 _PROPOSALS = np.array([(0.06, 1.0), (0.15, 0.6), (0.4, 0.3), (1.0, 0.1)])
 #: The most particles that are weighed at once, which bounds the memory.
 _BATCH = 2048
@@ -35,7 +35,7 @@ def _next_step(log_likelihoods: Array, left: float) -> float:
     """Return by how much to raise the power, when ``left`` remains up to 1."""
 
     def surplus(log_step: float) -> float:
-        return _effective_share(np.exp(log_step) * log_likelihoods) - _KEPT
+        return _effective_share(np.exp(log_step) * log_likelihoods) - _LEAST_ESS
 
     smallest = np.log(1e-12 * left)
     if surplus(np.log(left)) >= 0:
@@ -55,11 +55,11 @@ def _resample(log_weights: Array, rng: np.random.Generator) -> np.ndarray:
     return np.concatenate(survivors)
 
 
-def _propose(scores: Array, rng: np.random.Generator) -> Array:
-    chances, strides = _PROPOSALS[rng.integers(len(_PROPOSALS), size=len(scores))].T
-    moved = np.sqrt(1 - strides**2)[:, None] * scores
-    moved += strides[:, None] * rng.standard_normal(scores.shape)
-    return np.where(rng.random(scores.shape) < chances[:, None], moved, scores)
+def _propose(particles: Array, rng: np.random.Generator) -> Array:
+    chances, strides = _PROPOSALS[rng.integers(len(_PROPOSALS), size=len(particles))].T
+    moved = np.sqrt(1 - strides**2)[:, None] * particles
+    moved += strides[:, None] * rng.standard_normal(particles.shape)
+    return np.where(rng.random(particles.shape) < chances[:, None], moved, particles)
 
 
 def sample(
@@ -67,25 +67,25 @@ def sample(
 ) -> Array:
     """Return about ``count`` equally weighted particles of the posterior, island after island."""
 
-    def weigh(scores: Array) -> Array:
-        batches = np.array_split(scores, -(-len(scores) // _BATCH))
+    def weigh(particles: Array) -> Array:
+        batches = np.array_split(particles, -(-len(particles) // _BATCH))
         # A finite floor, so that a power of zero still gives a weight.
         return np.maximum(np.concatenate([log_likelihood(batch) for batch in batches]), -1e30)
 
-    scores = rng.standard_normal((count - count % ISLANDS, dimension))
-    logs, power = weigh(scores), 0.0
+    particles = rng.standard_normal((count - count % ISLANDS, dimension))
+    logs, power = weigh(particles), 0.0
     for steps_left in range(_MOST_STEPS, 0, -1):
         by_island = logs.reshape(ISLANDS, -1)
         step = _next_step(by_island, 1 - power) if steps_left > 1 else 1 - power
         is_last = step == 1 - power
         power += step
         survivors = _resample(step * by_island, rng)
-        scores, logs = scores[survivors], logs[survivors]
+        particles, logs = particles[survivors], logs[survivors]
         if is_last:
             break
         for _ in range(_MOVES):
-            proposed = _propose(scores, rng)
+            proposed = _propose(particles, rng)
             proposed_logs = weigh(proposed)
             accepted = -rng.standard_exponential(len(logs)) < power * (proposed_logs - logs)
-            scores[accepted], logs[accepted] = proposed[accepted], proposed_logs[accepted]
-    return scores
+            particles[accepted], logs[accepted] = proposed[accepted], proposed_logs[accepted]
+    return particles

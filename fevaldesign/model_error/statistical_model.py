@@ -1,6 +1,6 @@
 """The one statistical model, which inference, the back-test and the design all read.
 
-    reading  = model + parameters' doubt + effect of the flaws + discrepancy + nugget + noise
+    reading  = model + parameters' doubt + refit + flaws + discrepancy + nugget + noise
     true QoI = the same, without the noise
 
 Each summand is an `ErrorTerm`, on the quantity's own `Scale`. A new source of error is a new module

@@ -5,7 +5,7 @@ import numpy as np
 from fevaldesign.lab.data import name_of
 from fevaldesign.methods.design_prediction import PredictionDesign
 from fevaldesign.report.model_error import (
-    ASSUMPTIONS,
+    assumptions,
     forecast_in_words,
     of_qoi,
     plan_table,
@@ -84,5 +84,5 @@ def sections(result: PredictionDesign) -> list[Section]:
         Section("What the experiments should gain", [_gains(result)]),
         Section("Experiments", [planned, chosen_from]),
         Section("If the budget grows", further),
-        ASSUMPTIONS,
+        assumptions(result.prior),
     ]

@@ -9,30 +9,37 @@ from fevaldesign.study import Study, labels
 
 if TYPE_CHECKING:  # the reports of other commands need none of that package
     from fevaldesign.model_error.forecast import Forecast
+    from fevaldesign.model_error.prior import NamedPrior
 
 #: For the reports of the commands that judge the model in the lab alone.
 POINTER = (
     "Agreement in the lab is not agreement at the prediction. To learn how wrong the prediction "
     "is, use 'fevaldesign design-prediction' and 'fevaldesign predict'."
 )
-ASSUMPTIONS = Section(
-    "What the interval assumes",
-    [
-        "One or two terms of the model are wrong: a parameter, a suspect or the output itself. "
-        "Each is wrong by a factor that is roughly a constant plus a power law, of the controls or "
-        "of the suspect's local state.",
-        "The same law holds in the lab and at the prediction. A flaw that sets in at a threshold "
-        "is allowed for, as the less likely case. No data below the threshold can show it, and a "
-        "new regime beyond the lab is the usual reason why the interval misses.",
-        "A suspect starts with three chances in four of being the culprit. Where the data cannot "
-        "tell it from another term, a wrong suspect gives a wrong interval.",
-        "Before any data, a flaw is about as likely to change the QoI by 1% as by 10% or 100%. "
-        "Where the data say little, the interval is mostly this assumption.",
-        "The readings have normal noise of the kind that the study names, and no bias, and the "
-        "controls are set exactly. Each parameter has one true value in the lab and at the "
-        "prediction.",
-    ],
-)
+
+
+def assumptions(prior: "NamedPrior") -> Section:
+    numbers = [[name, f"{value:g}"] for name, value in prior.numbers.items()]
+    origin = "that was fitted to real model errors" if prior.is_fitted else "that the caller gave"
+    return Section(
+        "What the interval assumes",
+        [
+            "The model's error is the sum of flaws and a smooth discrepancy. A flaw is a factor "
+            "on a suspect, a parameter or the output: a constant, or roughly a power law of the "
+            "suspect's local state or of the controls.",
+            "The same laws hold in the lab and at the prediction. A suspect's flaw may set in at a "
+            "threshold, and the discrepancy may grow. No data below a threshold can show it, and a "
+            "new regime beyond the lab is the usual reason why the interval misses.",
+            "A suspect is the likeliest culprit from the start. Where the data cannot tell it from "
+            "another term, a wrong suspect can give a wrong interval.",
+            "The readings have normal noise of the kind that the study names, and no bias, and the "
+            "controls are set exactly. Each parameter has one true value in the lab and at the "
+            "prediction. One that is given as a bare number may have been fitted to these data.",
+            f"Where the data say little, the interval is mostly the prior. It is '{prior.name}', "
+            f"the one {origin}.",
+            Table(["Number of the prior", "Value"], numbers),
+        ],
+    )
 
 
 def rounded(value: float, digits: int = 3) -> str:

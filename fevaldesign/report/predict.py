@@ -8,7 +8,7 @@ from fevaldesign.lab.data import name_of
 from fevaldesign.methods.predict.results import Outlook, Prediction
 from fevaldesign.report import data_figures as shared
 from fevaldesign.report.model_error import (
-    ASSUMPTIONS,
+    assumptions,
     chance,
     forecast_in_words,
     limit_cells,
@@ -109,7 +109,7 @@ def _flaw(result: Prediction) -> list[Block]:
     rows = [[each.term, each.kind, chance(each.probability)] for each in result.culprits]
     return [
         _culprit(result),
-        Table(["Term", "Kind", "Probability that it holds the larger flaw"], rows),
+        Table(["Term", "Kind", "Probability that it errs most"], rows),
         flaw_figure(result),
     ]
 
@@ -189,6 +189,17 @@ def _noise(study: Study, observable: str, noise: float | str) -> str:
     return noise if isinstance(noise, str) else labels.with_unit(study, observable, noise, ".3g")
 
 
+def _outliers(result: Prediction) -> list[Block]:
+    if not result.outliers:
+        return []
+    rows = [
+        [e.row, e.scenario, labels.label(result.study, e.observable), e.at, e.value, e.expected]
+        for e in result.outliers
+    ]
+    header = ["Row", "Scenario", "Observable", "At", "Reading", "By its neighbours"]
+    return ["These readings were left out as outliers.", Table(header, rows)]
+
+
 def _experiments(result: Prediction) -> list[Block]:
     rows = [
         [
@@ -209,6 +220,7 @@ def _experiments(result: Prediction) -> list[Block]:
     return [
         Table(header, rows),
         *shared.cut_short(len(result.experiments)),
+        *_outliers(result),
         f"The noise of one reading is {noises}. A discrepancy is a share of the model's value. If "
         "that value is mostly an offset, or a flaw could take it through zero, it is a share of "
         "what the inputs move the value by.",
@@ -223,6 +235,6 @@ def sections(result: Prediction) -> list[Section]:
         Section("Next experiments", _next(result)),
         Section("Back-test", _back_test(result)),
         Section("The data", _experiments(result)),
-        ASSUMPTIONS,
+        assumptions(result.prior),
         Section("How the data were read", result.notes),
     ]

@@ -182,6 +182,21 @@ def test_a_uniform_factor_gives_the_flawed_models_values(build, output):
     np.testing.assert_allclose(scaled(build(Doubted), output, 1.3), expected, rtol=1e-9)
 
 
+def tabulated(model, output, knots):
+    points, sensors = pairs(model, output, POINT)
+    flaws = {"doubt": (knots, 1 + 0.2 * SHAPE)}
+    return model.evaluate_flawed(output, points, sensors=sensors, flaws=flaws)
+
+
+@each_case
+def test_a_tabulated_factor_gives_the_flawed_models_values(build, output):
+    model = build(Doubted)
+    before, knots = plain(model, output).values, sensitivity(model, output).states[0]
+    expected = flawed(build, output, knots, e=0.2)
+    np.testing.assert_allclose(tabulated(model, output, knots), expected, rtol=1e-7)
+    np.testing.assert_allclose(plain(model, output).values, before, rtol=1e-9)
+
+
 @each_case
 def test_weights_sum_to_the_derivative_for_a_uniform_factor(build, output):
     model, step = build(Doubted), 1e-5
@@ -379,6 +394,8 @@ def test_bad_calls_are_refused_and_failures_name_the_point():
     with pytest.raises(ComputationError, match="the factor on 'doubt' = 0"):
         scaled(model, "end", 0.0)
     assert np.isfinite(scaled(model, "end", 2.0)).all()
+    with pytest.raises(InputError, match="needs rising states"):
+        tabulated(model, "end", np.zeros(KNOTS))
     with pytest.raises(ComputationError, match=r"k = 1\.3.*state of the suspect is not finite"):
         sensitivity(bar(lambda u, x, k: ufl.ln(x - 0.5)), "end")
 
@@ -454,6 +471,9 @@ if __name__ == "__main__":
             np.testing.assert_allclose(taylor_rates(build, output, found), 2, atol=0.1)
             np.testing.assert_allclose(found, expected, atol=1e-10)
         np.testing.assert_allclose(scaled(model, output, 1.3), scaled(serial, output, 1.3))
+        np.testing.assert_allclose(
+            *(tabulated(m, output, found.states[0]) for m in (model, serial))
+        )
     with pytest.raises(ComputationError, match="not finite"):  # in one cell, so on one rank
         sensitivity(bar(lambda u, x, k: ufl.ln(x - 0.1), comm=WORLD), "end")
     print("done")

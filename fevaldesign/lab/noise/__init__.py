@@ -3,5 +3,6 @@
 - `model` has `Noise`, the one object through which every command reads it.
 - `repeats` and `relative` give the size of each experiment's noise.
 - `sweeps` orders experiments along a setting, and `drift` infers how their noise is correlated.
+- `neighbours` finds gross errors, and the rough size of a noise that nothing states.
 - `patterns` tests residuals for a kind of noise that was not allowed for, and `advice` words it.
 """

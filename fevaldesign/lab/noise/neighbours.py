@@ -30,6 +30,10 @@ _LOCAL = 40
 _FALSE_ALARM = 1e-4
 #: A real error may change by this logarithm over the range of the settings, on top of its trend.
 _LIPSCHITZ = 2.0
+#: It may also be as rough as the effect of changing any of the model's terms by this share.
+_TERM_ERROR = 0.1
+#: Within this many standard deviations of zero, readings are compared on a linear scale.
+_LINEAR = 5.0
 #: Gross errors are rare: at most one in this many readings, and this many in all.
 _RARITY, _MOST = 20, 20
 
@@ -73,7 +77,8 @@ class _Neighbourhoods:
         return self._tree.query(self._apart[readings], ranks)[1]
 
     def residuals(self, errors: Array) -> Array:
-        return errors - (self._weights * errors[self.nearest]).sum(axis=1)
+        """Return those of an array with a row for each reading."""
+        return errors - np.einsum("rn,rn...->r...", self._weights, errors[self.nearest])
 
 
 def _signal_floor(model: Array) -> Array:
@@ -109,20 +114,27 @@ def rough_noise(series: Series, model: Array) -> float | Relative:
 
 
 class _Screen:
-    """The errors of some readings on a scale that is logarithmic away from zero."""
+    """The errors of some readings on a scale that is logarithmic away from zero.
+
+    The arguments are those of `gross_errors`, and the noise has a size.
+    """
 
     def __init__(self, series: Series, model: Array, noise: Noise) -> None:
-        self.around, model = _Neighbourhoods(series), model[series.experiment]
+        self.around = _Neighbourhoods(series)
+        model, derivatives = model[series.experiment, 0], model[series.experiment, 1:]
         own = 1.0 if series.noise_sd is None else series.noise_sd
         deviations = own * (noise.level or 0.0) * noise.sizes(model)
-        self._floor = np.hypot(_signal_floor(model), 0 if noise.relative else 3 * deviations)
+        self._floor = np.hypot(_signal_floor(model), _LINEAR * deviations)
         self._floor = np.maximum(self._floor, 1e-60 * np.abs(series.values).max())
         self._model = np.arcsinh(model / self._floor)
         self.errors = np.arcsinh(series.values / self._floor) - self._model
         self.residuals = self.around.residuals(self.errors)
         self.noise = deviations / np.hypot(model, self._floor)
-        count = min(len(model), _LOCAL)
-        self._critical = -special.stdtrit(max(count - 2, 1), _FALSE_ALARM / len(model))
+        slopes = self.around.residuals(derivatives / np.hypot(model, self._floor)[:, None])
+        roughness = _TERM_ERROR * np.abs(slopes).max(axis=1, initial=0)
+        self._real = _LIPSCHITZ * self.around.reach + roughness
+        freedom, level = min(len(model), _LOCAL) - 2, _FALSE_ALARM / len(model)
+        self._normal, self._student = -special.ndtri(level), -special.stdtrit(freedom, level)
 
     def expected(self, reading: int) -> float:
         error = self.errors[reading] - self.residuals[reading]
@@ -135,23 +147,28 @@ class _Screen:
     def excess(self, scatter: float) -> Array:
         """Return each residual over the most that the noise and a real error would explain."""
         noise = np.maximum(np.maximum(self.noise, scatter), _LEAST_NOISE)
-        allowed = self._critical * noise * self.around.inflation + _LIPSCHITZ * self.around.reach
-        return np.abs(self.residuals) / allowed
+        noise = noise * self.around.inflation
+        # Few readings leave the scatter in doubt, but that excuses no more than a factor of e.
+        by_noise = np.maximum(self._normal * noise, np.minimum(self._student * noise, 1))
+        return np.abs(self.residuals) / np.hypot(by_noise, self._real)
 
 
 def _worst(series: Series, model: Array, noise: Noise) -> GrossError | None:
     """Return the reading that stands out most, if its neighbours agree once it is left out."""
-    screen = _Screen(series, model, noise)
-    excess = screen.excess(0.0)
-    if excess.max() <= 1:
+    sized = noise.with_size(noise.size or rough_noise(series, model[:, 0]))
+    screen = _Screen(series, model, sized)
+    if not (excess := screen.excess(0.0)).any():
         return None
     # A wrong reading spoils its neighbours' residuals too, but it alone is far from their median.
-    suspects = np.flatnonzero(excess > max(excess.max() / 2, 1))
+    suspects = np.flatnonzero(excess > excess.max() / 2)
     medians = np.median(screen.errors[screen.around.nearest[suspects]], axis=1)
     worst = int(suspects[np.abs(screen.errors[suspects] - medians).argmax()])
 
     rest, experiments = series.without([worst])
-    cured = _Screen(rest, model[experiments], noise)
+    if noise.size is None:  # among few readings, the wrong one has swayed the estimate
+        sized = noise.with_size(rough_noise(rest, model[experiments, 0]))
+        screen = _Screen(series, model, sized)
+    cured = _Screen(rest, model[experiments], sized)
     local = screen.around.around([worst], _LOCAL)[0]
     local -= local > worst
     scatter = cured.scatter(local)
@@ -168,8 +185,8 @@ def gross_errors(series: Series, model: Array, noise: Noise) -> list[GrossError]
     errors, and a reading with no close neighbour must be far out to count as one.
 
     Args:
-        model: The model's value for each experiment.
-        noise: With a stated or an estimated size.
+        model: For each experiment, the model's value, and then its derivatives with respect to a
+            relative change of each of its terms.
     """
     found: list[GrossError] = []
     kept = np.arange(len(series.values))

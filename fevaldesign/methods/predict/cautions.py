@@ -16,6 +16,8 @@ _FAR_BEYOND = 0.25
 _GROSS = 10.0
 #: The QoI depends on a parameter whose relative sensitivity is above this.
 _MATTERS = 1e-3
+#: The lab does not test a parameter whose `PredictedQoi.testable` is below this.
+_UNTESTED = 0.1
 
 
 def hypothesis_warnings(explained: bool, test: BackTest | None) -> list[str]:
@@ -90,13 +92,14 @@ def unfelt_warnings(qoi: PredictedQoi) -> list[str]:
     names = [
         f"'{qoi.terms.all[index].name}'"
         for index in qoi.terms.indices("parameter")
-        if not qoi.felt[index] and abs(qoi.quantities.slopes[0, index]) > _MATTERS
+        if qoi.testable[index] < _UNTESTED and abs(qoi.quantities.slopes[0, index]) > _MATTERS
     ]
     if not names:
         return []
     return [
-        f"The QoI depends on {', '.join(names)}, which no experiment feels. The interval takes "
-        "the stated value or distribution on trust. To test it, read an observable that feels it."
+        f"The QoI depends on {', '.join(names)}, which no experiment feels clearly. The interval "
+        "takes the stated value or distribution on trust. To test it, read an observable that "
+        "feels it."
     ]
 
 

@@ -111,7 +111,11 @@ class SuspectFlaw(Flaw):
 
 
 class ParameterFlaw(Flaw):
-    """A flaw in the output, or in one of the parameters that the lab feels.
+    """A flaw in the output, or in one parameter.
+
+    Each has an equal chance, but keeps only the share of it by which the lab can test it. Data that
+    show no flaw would otherwise push all belief onto the parameters that they cannot see, against
+    their stated distributions.
 
     Its growth is a product of powers: of the controls or their exponentials, of the QoI's signal,
     and of how unlike the QoI a sensor is.
@@ -129,13 +133,12 @@ class ParameterFlaw(Flaw):
         }
         chance = "beside_suspect_chance" if qoi.study.model.suspects else "flaw_chance"
         super().__init__(qoi, chance, own)
-        felt = [index for index in qoi.terms.indices("parameter") if qoi.felt[index]]
-        self._terms = np.array([*felt, len(qoi.terms) - 1])
+        odds = qoi.testable * [term.kind != "suspect" for term in qoi.terms.all]
+        self._cumulative = odds.cumsum() / np.count_nonzero(odds)
         self.start = np.zeros(_SHARED + controls + qoi.quantities.sensor.shape[1])
 
     def model_term(self, values: Hyperparameters) -> np.ndarray:
-        count = len(self._terms)
-        return self._terms[np.minimum((values["term"] * count).astype(int), count - 1)]
+        return np.searchsorted(self._cumulative[:-1], values["term"], side="right")
 
     def basis(self, values: Hyperparameters, quantities: Quantities) -> Array:
         frame = self._qoi.frame
@@ -147,4 +150,5 @@ class ParameterFlaw(Flaw):
         logs += np.outer(values["sensor"], quantities.mismatch)
         growth = np.exp(np.minimum(logs, np.log(_MOST_GROWTH)))
         sensor = np.broadcast_to(quantities.sensor, (len(logs), *quantities.sensor.shape))
-        return self._basis(values, growth, logs, _FREQUENCY * x, sensor)
+        is_flawed = values["term"] <= self._cumulative[-1]
+        return is_flawed[:, None, None] * self._basis(values, growth, logs, _FREQUENCY * x, sensor)

@@ -18,7 +18,7 @@ class Refit(ParameterChange):
     """A normal ``lam`` for each parameter that has no distribution, and that the lab feels."""
 
     def __init__(self, qoi: PredictedQoi) -> None:
-        felt = [index for index in qoi.terms.indices("parameter") if qoi.felt[index]]
+        felt = [index for index in qoi.terms.indices("parameter") if qoi.testable[index]]
         self.indices = np.setdiff1d(felt, qoi.terms.parameters.uncertain).astype(int)
         self._sensitivities = qoi.sensitivities[self.indices]
         self.start, self._root = np.zeros(len(self.indices)), np.eye(len(self.indices))

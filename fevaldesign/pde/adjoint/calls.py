@@ -1,6 +1,6 @@
 """What every call of a model shares: its tables of inputs, and the wording of its failures."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 
 import numpy as np
@@ -25,14 +25,18 @@ def failure(output: str, point: Mapping[str, float], cause: Exception | str) -> 
 
 
 @contextmanager
-def at_point(tape: Tape, output: str, point: Mapping[str, float]) -> Iterator[None]:
+def at_point(
+    tape: Tape, output: str, point: Mapping[str, float], unnamed: Collection[str] = ()
+) -> Iterator[None]:
     """Move a tape to a point for a block of code, and name that point in any failure.
 
-    The user's Constants and Functions are put back at the end.
+    The user's Constants and Functions are put back at the end. A failure leaves out the inputs that
+    are ``unnamed``.
     """
     try:
         with tape.context.resources.originals, np.errstate(all="ignore"):
             tape.context.state.set_point(point)
             yield
     except ComputationError as error:
-        raise failure(output, point, error) from None
+        named = {name: value for name, value in point.items() if name not in unnamed}
+        raise failure(output, named, error) from None

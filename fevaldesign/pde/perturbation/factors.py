@@ -22,10 +22,9 @@ class Factor:
 
     def __init__(self, mesh: Mesh, suspect: str, knots: int) -> None:
         self._numbers = fem.Constant(mesh, np.eye(3 * knots - 2)[0])
-        self.inputs = {
-            f"number {index} of the factor on '{suspect}'": Input(self._numbers, (index,))
-            for index in range(3 * knots - 2)
-        }
+        names = [f"number {index} of the table of '{suspect}'" for index in range(3 * knots - 2)]
+        names = names if knots > 1 else [f"the factor on '{suspect}'"]
+        self.inputs = {name: Input(self._numbers, (index,)) for index, name in enumerate(names)}
 
     def of(self, state: Expr) -> Expr:
         factor = self._numbers[0]

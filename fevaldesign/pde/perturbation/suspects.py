@@ -98,9 +98,9 @@ class Suspects:
             scales |= factor.values(*tables.get(name, (np.zeros(1), np.ones((count, 1)))))
         points = columns_for(output, bound.inputs, {**points, **scales})
         sensors = columns_for(output, bound.sensor_names, sensors)
-        values = np.zeros(count)
+        values, of_tables = np.zeros(count), scales if len(scales) > len(self.names) else ()
         for rows in _begin_pairs(tape, points, count):
-            with at_point(tape, output, row(points, rows[0])):
+            with at_point(tape, output, row(points, rows[0]), unnamed=of_tables):
                 values[rows] = sweeps.evaluate_tlm(tape, bound.at(take(sensors, rows)), ())[0]
                 if not np.isfinite(values[rows]).all():
                     raise ComputationError("its value is not finite")

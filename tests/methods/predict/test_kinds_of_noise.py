@@ -57,7 +57,9 @@ def test_the_pools_have_the_covariance_of_the_dense_matrix():
     few = observations.pooled(slice(None, None, 10))
     assert few.correlations[0] == pytest.approx(correlations(T[::10], 2.0))
     pools = observations.pooled()
-    sizes = 1 / pools.quantities.noise[:, 2]  # on a logarithmic scale, the number of each one's members
+    sizes = (
+        1 / pools.quantities.noise[:, 2]
+    )  # on a logarithmic scale, the number of each one's members
     covariance = pools.correlations[0] / np.sqrt(np.outer(sizes, sizes))
     assert sizes @ covariance @ sizes == pytest.approx(correlations(T, 2.0).sum())
 
