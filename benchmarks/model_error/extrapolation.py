@@ -100,7 +100,8 @@ def main() -> None:
             print(f"{sum(warned)} of {len(warned)} {word} came with a warning.")
         worst = sorted(own, key=lambda pair: -pair[1][-1].judged["score"])[:4]
         print(
-            "The worst scores:", {name: round(each[-1].judged["score"], 1) for name, each in worst}
+            "The worst scores:",
+            {name: round(float(each[-1].judged["score"]), 1) for name, each in worst},
         )
     COVERAGE_FILE.write_text(json.dumps(coverage) + "\n")
 

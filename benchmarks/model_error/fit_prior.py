@@ -6,7 +6,9 @@ It rewrites fevaldesign/model_error/prior.json, and fold_priors.json beside this
 prior for each fold of the real sets, fitted without that fold.
 
 Each round samples every problem's posterior under the present prior. `reweighting` then finds a
-better prior by weighing those particles again, with no further inference.
+better prior by weighing those particles again, with no further inference. The rounds' results are
+averaged, against their Monte Carlo error. The first round starts from the prior that ships, so after
+a large change run the script twice.
 """
 
 import argparse
@@ -22,7 +24,7 @@ import contenders
 import numpy as np
 from evidence import FIVE, MISREAD, Group, draw
 from real_errors import FOLDS, module_in, real_cases
-from reweighting import Aim, Sample, fitted, sample_of
+from reweighting import Aim, Sample, averaged, fitted, sample_of
 
 import fevaldesign as fd
 from fevaldesign.lab.data_files import read_lab_data
@@ -46,16 +48,16 @@ TUNING = {
     "misread": Group(MISREAD, None, [], range(16)),
     "misread-suspect": Group(MISREAD, "right", [], range(16, 32)),
 }
-#: A real split counts twice as much as a made-up problem.
+#: A real split counts twice as much as a made-up problem. The hardest groups aim a little lower,
+#: since 90% on them would widen all intervals much. For that reason the buffer has no aim.
 AIMS = {
     "computed": Aim(1.0, holds=0.9),
-    "measured": Aim(1.0, holds=0.9),
+    "measured": Aim(1.0, holds=0.88),
     "suspect": Aim(0.5, holds=0.9),
     "none": Aim(0.5, holds=0.9),
-    "wrong": Aim(0.5, holds=0.9),
-    "buffer": Aim(0.5, holds=0.9),
-    "flawless": Aim(0.5, passes=0.75),
-    "flawless-suspect": Aim(0.5, passes=0.75),
+    "wrong": Aim(0.5, holds=0.88),
+    "flawless": Aim(0.5, passes=0.72),
+    "flawless-suspect": Aim(0.5, passes=0.72),
 }
 OTHERS = Aim(0.5)
 
@@ -118,15 +120,13 @@ def main() -> None:
     aims = {task.group: AIMS.get(task.group, OTHERS) for task in tasks + made_up}
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
         tasks += pool.map(with_readings, made_up, chunksize=8)
+        rounds = []
         for seed in range(options.rounds):
-            sampled_under = prior
             samples = list(pool.map(partial(sampled, folder, prior, seed), tasks, chunksize=4))
-            prior = fitted(samples, sampled_under, aims)
-            print(f"Round {seed + 1}: {numbers(prior)}", flush=True)
-    folds = [
-        fitted([each for each in samples if each.fold != fold], sampled_under, aims)
-        for fold in range(FOLDS)
-    ]
+            parts = [[each for each in samples if each.fold != fold] for fold in range(FOLDS)]
+            rounds.append([fitted(part, prior, aims) for part in [samples, *parts]])
+            prior, *folds = map(averaged, zip(*rounds, strict=True))
+            print(f"Round {seed + 1}: {numbers(rounds[-1][0])}", flush=True)
     SHIPPED_FILE.write_text(json.dumps(numbers(prior), indent=2) + "\n")
     FOLD_FILE.write_text(json.dumps(list(map(numbers, folds)), indent=2) + "\n")
 

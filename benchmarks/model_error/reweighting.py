@@ -4,7 +4,9 @@ Every fitted law is an exponential family, so a particle's weight needs only thr
 hyperparameters for each law. The prior that is found minimises the sum of
 
 - the logarithmic score of the hidden truths, given the labs' data;
-- a share of that of the labs' data, without which the overall size of the errors is hardly fixed;
+- their 90% interval score, capped, since the logarithm hardly minds a tail that is far too long;
+- a share of the logarithmic score of the labs' data. Without it the fit drifts to errors that
+  are either absent or huge, which suits the flawless problems and no real one;
 - the squared shortfall of each group from its `Aim`;
 - a ridge penalty towards round numbers.
 """
@@ -22,10 +24,13 @@ from fevaldesign.model_error.prior import SIGNED
 from fevaldesign.model_error.statistical_model import Conditional
 from fevaldesign.model_error.terms.laws import Bernoulli, Law, LogNormal, Normal
 
-#: The weights of the last three parts of the objective.
-MARGINAL, SHORTFALL, RIDGE = 0.1, 30.0, 1.5
+#: The weights of the objective's parts after the first, and the cap on an interval score.
+INTERVAL, MARGINAL, SHORTFALL, RIDGE = 1.5, 0.1, 150.0, 3.0
+CAP = 15.0
+#: The errors, in the logarithm, at which each predictive distribution is tabulated.
+ERRORS = 0.004 * np.sinh(np.linspace(-7.7, 7.7, 31))
 #: A round moves each number by at most this many of its steps, or the weights would degenerate.
-TRUST = 0.6
+TRUST = 0.8
 #: For each number, the ridge's centre, and a step in its logit, its logarithm or itself.
 ROUND_NUMBERS = {
     "suspect_chance": (0.8, 1.5),
@@ -70,8 +75,8 @@ class Sample(NamedTuple):
     fold: int
     #: For each law, the count, sum and sum of squares of its variables, shape (particles, 3).
     sums: dict[Law, np.ndarray]
-    #: Each particle's density at the truth, and its chances of a QoI below the truth and within
-    #: the tolerance, shape (3, particles).
+    #: Each particle's density at the truth, and its chances of a QoI within the tolerance and of an
+    #: error below each of the `ERRORS`, shape (2 + errors, particles).
     outcomes: np.ndarray
 
 
@@ -103,8 +108,8 @@ def sample_of(
     floor = 1.5e-4 / (median**2 + (third - first) ** 2 + 0.05**2)
     outcomes = [
         floor + np.exp(-((errors / bandwidth) ** 2) / 2) / bandwidth,
-        special.ndtr(-errors / max(scatter, 1e-6)),
         np.abs(values / model - 1) <= TOLERANCE,
+        *special.ndtr((ERRORS[:, None, None] - errors) / max(scatter, 1e-6)),
     ]
     return Sample(group, fold, sums, np.mean(outcomes, axis=2, dtype=np.float32))
 
@@ -129,6 +134,10 @@ def _prior_at(steps: np.ndarray) -> fd.ErrorPrior:
         bounded = special.expit(x) if name.endswith("_chance") else np.exp(x)
         numbers[name] = float(x if name in SIGNED else bounded)
     return fd.ErrorPrior(**numbers)
+
+
+def averaged(priors: Sequence[fd.ErrorPrior]) -> fd.ErrorPrior:
+    return _prior_at(np.mean([_steps_of(each) for each in priors], axis=0))
 
 
 def natural_parameters(laws: Sequence[Law], prior: fd.ErrorPrior) -> np.ndarray:
@@ -158,20 +167,25 @@ def _above(chances: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
 def _loss(
     means: np.ndarray, groups: np.ndarray, aims: Mapping[str, Aim]
 ) -> tuple[float, np.ndarray]:
-    """Return the score and the shortfalls, and their gradient by the problems' mean outcomes."""
-    loss, gradient = 0.0, np.zeros(means.shape)
-    inside = np.subtract(_above(means[:, 1], 0.05), _above(means[:, 1], 0.95))
+    """Return the scores and the shortfalls, and their gradient by the problems' mean outcomes."""
+    weights, gradient = np.array([aims[group].weight for group in groups]), np.zeros(means.shape)
+    gradient[:, 0] = -weights / means[:, 0]
+    # The interval score is the integral of 1 over the interval, and of 20 from there to the truth.
+    past_lower, past_upper = (np.array(_above(means[:, 2:], level)) for level in (0.05, 0.95))
+    inside, widths, above = past_lower - past_upper, np.gradient(ERRORS), np.heaviside(ERRORS, 0.5)
+    integrand = widths * (inside + 20 * ((1 - above) * past_upper - above * past_lower))
+    capped = np.tanh((integrand[0].sum(axis=1) + 20 * widths @ above) / CAP)
+    gradient[:, 2:] = (INTERVAL * weights * (1 - capped**2))[:, None] * integrand[1]
+    loss = weights @ (INTERVAL * CAP * capped - np.log(means[:, 0]))
+
+    middle, passes = len(ERRORS) // 2, np.array(_above(means[:, 1], 0.9))
     for group, aim in aims.items():
         own = groups == group
-        loss -= aim.weight * np.log(means[own, 0]).sum()
-        gradient[own, 0] = -aim.weight / means[own, 0]
-        for column, least, (met, slope) in [
-            (1, aim.holds, inside),
-            (2, aim.passes, _above(means[:, 2], 0.9)),
-        ]:
-            shortfall = max(least - met[own].mean(), 0)
+        wishes = [(2 + middle, aim.holds, inside[:, own, middle]), (1, aim.passes, passes[:, own])]
+        for column, least, (met, slope) in wishes:
+            shortfall = max(least - met.mean(), 0)
             loss += SHORTFALL * aim.weight * own.sum() * shortfall**2
-            gradient[own, column] = -2 * SHORTFALL * aim.weight * shortfall * slope[own]
+            gradient[own, column] -= 2 * SHORTFALL * aim.weight * shortfall * slope
     return loss, gradient
 
 
@@ -193,10 +207,10 @@ def fitted(
     def objective(steps: np.ndarray) -> tuple[float, np.ndarray]:
         logs = (sums @ change(steps).astype(np.float32)).astype(float)
         weights = special.softmax(logs, axis=1)
-        means = np.einsum("sop,sp->so", outcomes, weights)
+        means = (outcomes @ weights[..., None].astype(np.float32))[..., 0].astype(float)
         loss, by_mean = _loss(means, groups, aims)
         loss += RIDGE * steps @ steps - marginal @ special.logsumexp(logs, axis=1)
-        pulls = np.einsum("so,sop->sp", by_mean, outcomes)
+        pulls = (by_mean[:, None].astype(np.float32) @ outcomes)[:, 0]
         pulls -= ((by_mean * means).sum(axis=1) + marginal)[:, None]
         by_natural = (weights * pulls).astype(np.float32).ravel() @ sums.reshape(-1, sums.shape[2])
         return loss, by_natural @ optimize.approx_fprime(steps, change, 1e-6) + 2 * RIDGE * steps
@@ -205,5 +219,5 @@ def fitted(
     bounds = optimize.Bounds(start - TRUST, start + TRUST)
     found = optimize.minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds)
     if held := np.array(list(ROUND_NUMBERS))[np.isclose(np.abs(found.x - start), TRUST)].tolist():
-        print(f"Held back by the trust region, so another round is needed: {', '.join(held)}")
+        print(f"Held back by the trust region: {', '.join(held)}")
     return _prior_at(found.x)

@@ -33,6 +33,7 @@ PICTURES = {
     "metrics": theory.metrics,
     "calibration": theory.calibration,
     "growth": theory.growth,
+    "coverage": theory.coverage,
 }
 
 

@@ -1,5 +1,8 @@
 """The pictures of the theory pages, from small models that a reader can check by hand."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 from scipy import stats
 
@@ -12,6 +15,7 @@ from fevaldesign.report.sensor_figures import scan
 from fevaldesign.sensitivity.distances import FAIR, POOR, size
 
 BLUE, ORANGE, GREEN, PINK = COLOURS[:4]
+COVERAGE_FILE = Path(__file__).parents[2] / "benchmarks/model_error/coverage.json"
 
 
 def _ellipse(matrix: Array) -> Array:
@@ -193,4 +197,20 @@ def growth() -> bytes:
         axes.set(title=title, xlabel="load", ylabel="the model's error [%]")
         axes.set(xlim=(0, 12), ylim=(0, 24))
         axes.set_xticks([0, 2, 4, 6, 8, 10], [0, 2, 4, 6, 8, "10: prediction"])
+    return picture(figure, "").png
+
+
+def coverage() -> bytes:
+    """The figures that benchmarks/model_error/extrapolation.py last wrote."""
+    found = json.loads(COVERAGE_FILE.read_text())
+    levels, figure = 100 * np.array(found.pop("levels")), new_figure(9, 3.9)
+    styles = {"predict": (BLUE, "o"), "Gaussian process": (ORANGE, "s"), "Regression": (GREEN, "^")}
+    for axes, (kind, methods) in zip(figure.subplots(1, 2), found.items(), strict=True):
+        axes.plot([0, 100], [0, 100], color="0.5", ls="--", lw=1, label="as claimed")
+        for name, (colour, marker) in styles.items():
+            held = 100 * np.array(methods[name])
+            axes.plot(levels, held, color=colour, marker=marker, ms=4, label=name)
+        axes.set(title=f"{kind} realities", xlim=(0, 100), ylim=(0, 100))
+        axes.set(xlabel="the interval's level [%]", ylabel="how often it holds [%]")
+    figure.axes[0].legend(loc="upper left")
     return picture(figure, "").png
