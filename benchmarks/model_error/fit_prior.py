@@ -7,8 +7,8 @@ prior for each fold of the real sets, fitted without that fold.
 
 Each round samples every problem's posterior under the present prior. `reweighting` then finds a
 better prior by weighing those particles again, with no further inference. The rounds' results are
-averaged, against their Monte Carlo error. The first round starts from the prior that ships, so after
-a large change run the script twice.
+averaged, against their Monte Carlo error. The first round starts from the prior that ships, so
+after a large change run the script twice.
 """
 
 import argparse
