@@ -48,15 +48,16 @@ TUNING = {
     "misread": Group(MISREAD, None, [], range(16)),
     "misread-suspect": Group(MISREAD, "right", [], range(16, 32)),
 }
-#: A real split counts twice as much as a made-up problem. The hardest groups aim a little lower,
-#: since 90% on them would widen all intervals much. For that reason the buffer has no aim.
+#: A real split counts twice as much as a made-up problem, but for two groups that pull against each
+#: other. A prior does worse on new problems than on its own, so each aim is above what is wanted.
 AIMS = {
     "computed": Aim(1.0, holds=0.9),
-    "measured": Aim(1.0, holds=0.88),
+    "measured": Aim(1.0, holds=0.91),
     "suspect": Aim(0.5, holds=0.9),
     "none": Aim(0.5, holds=0.9),
     "wrong": Aim(0.5, holds=0.88),
-    "flawless": Aim(0.5, passes=0.72),
+    "buffer": Aim(1.0, holds=0.87),
+    "flawless": Aim(1.0, passes=0.72),
     "flawless-suspect": Aim(0.5, passes=0.72),
 }
 OTHERS = Aim(0.5)
@@ -127,8 +128,8 @@ def main() -> None:
             rounds.append([fitted(part, prior, aims) for part in [samples, *parts]])
             prior, *folds = map(averaged, zip(*rounds, strict=True))
             print(f"Round {seed + 1}: {numbers(rounds[-1][0])}", flush=True)
-    SHIPPED_FILE.write_text(json.dumps(numbers(prior), indent=2) + "\n")
-    FOLD_FILE.write_text(json.dumps(list(map(numbers, folds)), indent=2) + "\n")
+            SHIPPED_FILE.write_text(json.dumps(numbers(prior), indent=2) + "\n")
+            FOLD_FILE.write_text(json.dumps(list(map(numbers, folds)), indent=2) + "\n")
 
 
 if __name__ == "__main__":
