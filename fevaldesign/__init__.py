@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from fevaldesign.methods.predict import predict
     from fevaldesign.methods.rank import rank
     from fevaldesign.methods.validate import validate
+    from fevaldesign.methods.verify import verify
     from fevaldesign.model.base import Evaluation, Field, Model
     from fevaldesign.model.function import FunctionModel
     from fevaldesign.model.outside.series import Series
@@ -68,6 +69,7 @@ _HOMES = {
     "rank": "methods.rank",
     "save": "files.results",
     "validate": "methods.validate",
+    "verify": "methods.verify",
 }
 __all__ = [
     "ComputationError",
@@ -95,6 +97,7 @@ __all__ = [
     "rank",
     "save",
     "validate",
+    "verify",
 ]
 
 

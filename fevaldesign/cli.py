@@ -191,6 +191,7 @@ def check(
     _say("The gradients pass the Taylor test.")
 
 
+register("verify", "Estimate the mesh's error.", table="optional data", resumable=True)
 register(
     "design_prediction",
     "Find the experiments that show how wrong the prediction is.",

@@ -111,9 +111,16 @@ def test_the_page_on_outside_programs_shows_the_demo_and_that_runs(tmp_path):
 
 
 def test_the_example_of_a_suspect():
-    (code,), names = blocks("docs/model-error.md", "python"), {}
-    exec(code, names)
+    names = {}
+    for code in blocks("docs/model-error.md", "python"):
+        exec(code, names)
     assert all(abs(each.discrepancy) < 0.05 for each in names["result"].experiments)
+
+
+def test_the_example_of_refinement():
+    (code,) = blocks("docs/mesh-error.md", "python")
+    assert "\nassert " in code
+    exec(code, {})
 
 
 def test_a_subclass_of_model_from_a_study_file(tmp_path):

@@ -38,8 +38,7 @@ def _with_fields(result: Result, stage: Path, comm: Any) -> Result:
             point = {**scenario, **centres(result.study.parameters)}
             with mpi.together(model.comm):
                 (stage / "fields").mkdir(exist_ok=True)
-                fields[name] = model.fields(point)
-                model.write_fields(point, stage / "fields" / name)
+                fields[name] = result.write_fields(point, stage / "fields" / name)
                 sensors[name] = [
                     place
                     for each in result.planned_experiments()

@@ -1,13 +1,13 @@
 """The method ``check``: is the model its script's, are the gradients right, is the mesh fine?"""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fevaldesign.columns import Array, Columns, as_columns, row, row_count, take
+from fevaldesign.columns import Columns, as_columns, row, row_count, take
 from fevaldesign.errors import ComputationError, describe
 from fevaldesign.lab.scenarios import lab_space
 from fevaldesign.lab.sensors import sensor_scan
@@ -22,10 +22,12 @@ from fevaldesign.sensitivity.taylor import TaylorTest, step_sizes, taylor_test
 from fevaldesign.study import Study
 from fevaldesign.study.distributions import centres
 from fevaldesign.study.names import require, require_sensors, sensor_names
+from fevaldesign.verification.hierarchy import Hierarchy
+from fevaldesign.verification.richardson import extrapolate
 
 #: How many of an observable's sensors are tested. They share their code, so a few show a slip.
 _SENSORS = 12
-#: A gradient that moves by more than this share on a finer mesh is not good enough to design with.
+#: An error of a value, or a change of its gradient, above this share calls for a finer mesh.
 MESH_LIMIT = 0.01
 #: The quantiles between which random parameters lie, clear of the tails, where models fail.
 _QUANTILES = (0.2, 0.8)
@@ -43,6 +45,8 @@ class Check(Result):
     doubts: Mapping[str, str]
     #: By output, how far the gradient moves on a finer mesh, if the model offers one.
     mesh_change: Mapping[str, float]
+    #: And the discretisation error of its value that this suggests. Both are shares.
+    mesh_error: Mapping[str, float] = field(default_factory=dict)
     #: The inputs that the model's script gave, if it has one, and the outputs there.
     own_inputs: Mapping[str, float] = field(default_factory=dict)
     own_values: tuple[OwnValue, ...] = ()
@@ -96,46 +100,63 @@ def _jumps(
     return doubts, notes
 
 
-def _moves(
-    study: Study, runs: Sequence[Run], output: str, point: Mapping[str, float], sensors: Columns
-) -> list[Array]:
-    """Return the gradient's relative change by input, in the study's units and by input size.
+class _MeshChanges(NamedTuple):
+    """How far one output moves on a finer mesh, at one point, as shares that are free of units."""
 
-    For the input ``i`` it is ``|coarse_i - fine_i| / |fine|``, with norms over the sensors, and in
-    the denominator over the inputs too.
-    """
-    coarse, fine = (
-        run.evaluate(output, as_columns([point]), sensors=sensors, wrt=study.inputs).gradients[0]
-        for run in runs
+    #: The estimated error of its values, over their size or that of their scaled gradients.
+    value: float
+    #: The change of its gradient, with each input scaled by its size.
+    gradient: float
+    #: The input that has most of that change.
+    input: str
+    point: Mapping[str, float]
+
+
+def _mesh_changes(
+    study: Study, meshes: Hierarchy, output: str, point: Mapping[str, float], sensors: Columns
+) -> _MeshChanges | None:
+    """Compare an output with the first refinement, at those of its sensors that exist there."""
+    points = as_columns([point] * row_count(sensors))
+    fine = meshes.evaluate(output, points, sensors, study.inputs)
+    if not (kept := np.isfinite(fine.values[0])).any():
+        return None
+    coarse = meshes.levels[0].run.evaluate(
+        output, as_columns([point]), sensors=take(sensors, kept), wrt=study.inputs
     )
-    return [
-        np.linalg.norm((coarse - fine) * scale, axis=0) / (np.linalg.norm(fine * scale) or 1)
-        for scale in (1, step_sizes(study, point))
-    ]
+    limit = extrapolate(np.vstack([coarse.values, fine.values[:, kept]]), meshes.spacings).values
+    scaled = np.array([coarse.gradients[0], fine.gradients[0, kept]]) * step_sizes(study, point)
+    moves, size = np.linalg.norm(scaled[0] - scaled[1], axis=0), np.linalg.norm(scaled[1])
+    error = np.linalg.norm(limit - coarse.values[0]) / (max(np.linalg.norm(limit), size) or 1)
+    change = np.linalg.norm(moves) / (size or 1)
+    return _MeshChanges(float(error), float(change), study.inputs[moves.argmax()], point)
 
 
-def _mesh_change(
+def _mesh_findings(
     study: Study, run: Run, outputs: Mapping[str, Columns], points: Sequence[Mapping[str, float]]
-) -> tuple[dict[str, float], list[str]]:
-    """Return how far each output's gradient moves on a finer mesh, and warnings of large moves."""
-    with mpi.together(run.comm):
-        finer = study.model.refined()
-    if finer is None:
-        return {}, []
-    runs = run, Run(finer, run.comm, run.progress)
-    worst: dict[str, tuple[float, str]] = {}
-    for point, (output, sensors) in itertools.product(points, outputs.items()):
-        kept = take(sensors, finer.accepts(output, sensors)) if sensors else sensors
-        for move in _moves(study, runs, output, point, kept) if row_count(kept) else ():
-            where = f"most of all for '{study.inputs[move.argmax()]}', at {describe(point)}"
-            worst[output] = max(worst.get(output, (0.0, "")), (float(np.linalg.norm(move)), where))
-    notes = [
-        f"The gradient of '{output}' moves by {change:.1%} on a finer mesh, {where}. Refine the "
-        "mesh before you design."
-        for output, (change, where) in worst.items()
-        if change > MESH_LIMIT
-    ]
-    return {output: change for output, (change, _) in worst.items()}, notes
+) -> tuple[dict[str, float], dict[str, float], list[str]]:
+    """Return `Check.mesh_error`, `Check.mesh_change`, and warnings of those that are large."""
+    meshes = Hierarchy(study, run, least=1, exactly=1)
+    errors, changes, notes = {}, {}, []
+    for output, sensors in outputs.items() if len(meshes.levels) > 1 else ():
+        every = [
+            c for point in points if (c := _mesh_changes(study, meshes, output, point, sensors))
+        ]
+        if not every:
+            continue
+        of_value, of_gradient = (max(every, key=attrgetter(key)) for key in ("value", "gradient"))
+        errors[output], changes[output] = of_value.value, of_gradient.gradient
+        if errors[output] > MESH_LIMIT:
+            notes.append(
+                f"The mesh's error of '{output}' is about {errors[output]:.1%}, at "
+                f"{describe(of_value.point)}. 'fevaldesign verify' estimates it more closely."
+            )
+        if changes[output] > MESH_LIMIT:
+            notes.append(
+                f"The gradient of '{output}' moves by {changes[output]:.1%} on a finer mesh, most "
+                f"of all for '{of_gradient.input}', at {describe(of_gradient.point)}. Refine the "
+                "mesh before you design."
+            )
+    return errors, changes, [*meshes.warnings, *notes]
 
 
 def check(study: Study, *, comm: Any = None, progress: bool = True) -> Check:
@@ -171,7 +192,7 @@ def check(study: Study, *, comm: Any = None, progress: bool = True) -> Check:
             findings = study.model.examine(outputs)
             doubts = {**findings.doubts, **doubts}
         with run.progress.stage("Finer mesh"):
-            changes, mesh_notes = _mesh_change(study, run, outputs, points)
+            errors, changes, mesh_notes = _mesh_findings(study, run, outputs, points)
         return Check(
             provenance=provenance(study, run.comm.size),
             warnings=(*doubts.values(), *notes, *jump_notes, *findings.notes, *mesh_notes),
@@ -180,6 +201,7 @@ def check(study: Study, *, comm: Any = None, progress: bool = True) -> Check:
             doubts=doubts,
             tests=tuple(tests),
             mesh_change=changes,
+            mesh_error=errors,
             own_inputs=findings.inputs,
             own_values=findings.values,
             matches_script=findings.matches_script,

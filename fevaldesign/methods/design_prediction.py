@@ -32,6 +32,8 @@ from fevaldesign.model_error.terms.noise import NoiseTerm
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse, require, require_lab
 from fevaldesign.study.study import fingerprint
+from fevaldesign.verification.estimator import Estimator
+from fevaldesign.verification.results import MeshOfQoi
 
 _COMMAND = "design-prediction"
 #: The forecast goes on for this many experiments beyond those that were asked for.
@@ -63,6 +65,7 @@ class PredictionDesign(Result):
     scenarios_tried: int
     experiments_tried: int
     prior: NamedPrior
+    mesh: MeshOfQoi
 
     @property
     def forecast(self) -> Forecast:
@@ -108,10 +111,12 @@ def plan(study: Study, prior: ErrorPrior, run: Run, rng: np.random.Generator) ->
     with run.progress.stage("Sensitivities over the lab"):
         terms = terms_at_means(study)
         at_means = linearise_qoi(study, run, terms)
-        usable, failure = lab.survey(study, run, terms, scenarios, noises)
+        estimator = Estimator.for_study(study, run)
+        usable, failure = lab.survey(study, run, estimator, terms, scenarios, noises)
         _require_some(study, bool(usable), failure)
         frame = make_frame(study, at_means, usable)
-        qoi = predicted_qoi(study, run, at_means, frame, usable, most_trials=1)
+        qoi = predicted_qoi(study, run, at_means, frame, usable, estimator, most_trials=1)
+    warnings += qoi.mesh_warnings()
     if failure is not None:
         warnings.append(f"The model fails in part of the lab, which was left out: {failure}.")
 
@@ -180,6 +185,7 @@ def _design(study: Study, prior: ErrorPrior, run: Run, study_hash: str) -> Predi
         scenarios_tried=found.scenarios_tried,
         experiments_tried=len(found.candidates),
         prior=prior.named(),
+        mesh=MeshOfQoi(**qoi.mesh_fields()),
     )
 
 

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib import metadata
+from pathlib import Path
 from typing import Any, ClassVar
 
 from fevaldesign.columns import Array
@@ -78,6 +79,12 @@ class Result(Record):
     def shown_scenarios(self) -> dict[str, Mapping[str, float]]:
         """Return the scenarios whose fields are worth showing, by a name fit for a file."""
         return {}
+
+    def write_fields(self, point: Mapping[str, float], stem: Path) -> list[Field]:
+        """Write what is shown of a point for ParaView, and return it for the figures."""
+        fields = self.study.model.fields(point)
+        self.study.model.write_fields(point, stem)
+        return fields
 
     def planned_experiments(self) -> list[PlannedExperiment]:
         """Return what the result asks of the lab, which the data sheet lists."""

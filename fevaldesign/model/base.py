@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from fevaldesign.columns import Array, Columns, label_rows, row_count, split, take
 from fevaldesign.errors import InputError
+from fevaldesign.model.discretisation import Discretisation
 from fevaldesign.model.findings import Findings
 from fevaldesign.model.suspects import FactorTable, StateSensitivity
 
@@ -71,6 +72,8 @@ class Model(ABC):
     #: The names of the terms that the user doubts. A model that has some also gives
     #: `evaluate_scaled` and `state_sensitivity`, and should give `evaluate_flawed`.
     suspects: tuple[str, ...] = ()
+    #: What `refined` calls, in the models that take the argument ``refine``.
+    _refine: Callable[[], "Model"] | None = None
 
     @property
     @abstractmethod
@@ -205,7 +208,11 @@ class Model(ABC):
         return ""
 
     def refined(self) -> "Model | None":
-        """Return the same model on a finer mesh, if it offers one."""
+        """Return the same model with its cells and time steps halved, if it offers that."""
+        return None if self._refine is None else self._refine()
+
+    def _discretisation(self) -> Discretisation | None:
+        """Return the mesh of a finite element model."""
         return None
 
     def fields(self, point: Mapping[str, float]) -> list[Field]:

@@ -12,6 +12,7 @@ from fevaldesign.errors import InputError, suggest
 from fevaldesign.model.arguments import as_table, one_for_each, signature
 from fevaldesign.model.base import Evaluation, Model
 from fevaldesign.model.differences import Differencing, differentiate
+from fevaldesign.model.discretisation import checked_refine
 from fevaldesign.model.function_suspects import (
     Flaw,
     flawed_suspect,
@@ -56,6 +57,8 @@ class FunctionModel(Model):
             default, differences find it out.
         steps: For any input, the step of its differences, in its own unit.
         comm: The MPI ranks that make each call together, for functions that are collective.
+        refine: A function of no arguments that builds the same model with its cells and time steps
+            halved, if the functions have any.
 
     >>> model = FunctionModel({"area": lambda width, height: width * height})
     >>> point = {"width": np.array([3.0]), "height": np.array([2.0])}
@@ -73,6 +76,7 @@ class FunctionModel(Model):
         precision: float | None = None,
         steps: Mapping[str, float] | None = None,
         comm: Any = None,
+        refine: Callable[[], Model] | None = None,
     ) -> None:
         if not isinstance(functions, Mapping) or not functions:
             raise InputError('FunctionModel takes functions by name, as in {"level": level}.')
@@ -85,7 +89,7 @@ class FunctionModel(Model):
         self.suspects = _checked_suspects(suspects, self._arguments)
         inputs = dict.fromkeys(name for output in functions for name in self.arguments(output))
         self._differencing = Differencing.stated(precision, steps, inputs)
-        self.comm = comm
+        self.comm, self._refine = comm, checked_refine(refine)
         self._guards: dict[str, Independence] = {}
         # Taken now, since functions may count their calls or fill a cache later.
         self._fingerprint = digest_object(

@@ -108,3 +108,16 @@ class Flawed(Kind):
         return _values_alone(
             model.evaluate_flawed(output, points, sensors=sensors, flaws=self._flaws)
         )
+
+
+class ResidualErrors(Kind):
+    """The discretisation errors of pairs, by dual-weighted residuals, in place of their values."""
+
+    tag = " by dual-weighted residuals"
+
+    def call_pairs(
+        self, model: Model, output: str, points: Columns, sensors: Columns, wrt: Sequence[str]
+    ) -> Evaluation:
+        discretisation = model._discretisation()
+        assert discretisation is not None
+        return _values_alone(discretisation.residual_errors(output, points, sensors))

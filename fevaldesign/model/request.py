@@ -74,9 +74,12 @@ class Request:
     def row_count(self) -> int:
         return row_count(self.row_columns)
 
-    def checkpoint_keys(self, tasks: Sequence[Rows]) -> list[bytes]:
-        """Return a key for each set of rows. Checkpoints hold these, so they must not change."""
-        output = self.output + self.kind.tag
+    def checkpoint_keys(self, tasks: Sequence[Rows], tag: str = "") -> list[bytes]:
+        """Return a key for each set of rows. Checkpoints hold these, so they must not change.
+
+        A ``tag`` sets apart the requests to another model than the study's.
+        """
+        output = self.output + self.kind.tag + tag
         names = (output, list(self.points), list(self.sensors), self.after_value, self.paired)
         shared = hashlib.blake2b(repr(names).encode(), digest_size=KEY_BYTES)
         if not self.paired:

@@ -13,7 +13,7 @@
 """
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -70,6 +70,7 @@ class Run:
         journal: Where results are recorded and replayed from. By default, nowhere.
         stop: When to stop. By default, there is no time limit.
         runs: Those of the model, if it is an outside program.
+        open_runs: Returns those of any other model, which last as long as this run.
     """
 
     def __init__(
@@ -81,6 +82,7 @@ class Run:
         journal: Journal | None = None,
         stop: Stop | None = None,
         runs: SharedRuns | None = None,
+        open_runs: Callable[[Model], SharedRuns | None] = lambda _: None,
     ) -> None:
         self.model = model
         self.comm = comm
@@ -88,7 +90,8 @@ class Run:
         self._groups = Groups(comm, model.comm)
         self._journal = journal or Journal(comm)
         self._stop = stop or Stop()
-        self._runs = runs
+        self._runs, self._open_runs = runs, open_runs
+        self._tag = ""
         self._replay_is_confirmed = self._journal.resumed_from is None
         #: The outputs that one rank has been seen to evaluate on its own.
         self._solitary: set[str] = set()
@@ -103,6 +106,17 @@ class Run:
     def interrupted(self) -> Stopped | None:
         """The stop that has kept an evaluation from being made, if one has."""
         return self._stop.raised
+
+    def of_another(self, model: Model, tag: str) -> "Run":
+        """Return a run of another model, with the same checkpoint and the same stop.
+
+        The ``tag`` joins the keys of its records, and so must change if that model does.
+        """
+        shared: dict[str, Any] = {"journal": self._journal, "stop": self._stop}
+        runs, open_runs = self._open_runs(model), self._open_runs
+        other = Run(model, self.comm, self.progress, runs=runs, open_runs=open_runs, **shared)
+        other._tag, other._replay_is_confirmed = tag, True
+        return other
 
     def announce(self, what: str, gradients: int, wrt: Sequence[str]) -> None:
         """Tell the user of a simulator what a stage of at most so many gradients may cost."""
@@ -149,7 +163,9 @@ class Run:
         plan = make_plan(request, schedule, self.model.costly, self.groups)
         # Keys name records and keep ranks in step. Hashing is slow beside a cheap model.
         needs_keys = self.comm.size > 1 or self._journal.has_file
-        keys = request.checkpoint_keys(plan.tasks) if needs_keys else [b""] * len(plan.tasks)
+        keys = [b""] * len(plan.tasks)
+        if needs_keys:
+            keys = request.checkpoint_keys(plan.tasks, self._tag)
         found = PartialOutcome(request)
 
         replayed = self._replay(plan, keys, found)
@@ -311,11 +327,16 @@ def running(
             stack.enter_context(signals.listening())
             identity = comm.bcast(identity)
             path = checkpoint_path(Path(checkpoint), method, identity)
-        runs: SharedRuns | None = model._shared_runs(comm, display)
-        if runs is not None:
-            stack.enter_context(runs.opened(path))
+
+        def open_runs(of: Model) -> SharedRuns | None:
+            runs: SharedRuns | None = of._shared_runs(comm, display)
+            if runs is not None:
+                stack.enter_context(runs.opened(path))
+            return runs
+
+        runs = open_runs(model)
         if path is not None:
             journal = stack.enter_context(open_journal(comm, path, identity, display))
-        run = Run(model, comm, display, journal=journal, stop=stop, runs=runs)
+        run = Run(model, comm, display, journal=journal, stop=stop, runs=runs, open_runs=open_runs)
         stack.callback(_current.reset, _current.set(run))
         yield run

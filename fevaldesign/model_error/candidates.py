@@ -23,13 +23,14 @@ from fevaldesign.lab.noise.neighbours import ASSUMED_NOISE
 from fevaldesign.lab.scenarios import cover_lab, lab_space
 from fevaldesign.lab.sensors import sensor_scan
 from fevaldesign.model.run import Run
-from fevaldesign.model_error.linearisation import Linearisation, linearise
+from fevaldesign.model_error.linearisation import Linearisation, linearise, with_mesh_errors
 from fevaldesign.model_error.model_terms import ModelTerms
 from fevaldesign.model_error.pooling import NOISIEST, spread_out
 from fevaldesign.model_error.predicted_qoi import PredictedQoi
 from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.optimise.space import Space
 from fevaldesign.study import Study
+from fevaldesign.verification.estimator import Estimator
 
 #: The scenarios that are tried where each costs no solve.
 CHEAP_SCENARIOS = 48
@@ -126,11 +127,16 @@ def _last_allowed(study: Study, allowed: Array, refused: Array) -> Array:
 
 
 def _sensors(study: Study, observable: str) -> Columns:
-    """Return as many of an observable's sensors as can be afforded, spread over all of them."""
-    columns = sensor_scan(study, observable).columns
+    """Return as many of an observable's sensors as can be afforded."""
     most = _SLOW_SENSORS if study.model.costly else _CHEAP_SENSORS
     if study.model.costly and study.model.sensor_parameters(observable):
         most = _SHARED_SENSORS if study.model.candidates(observable) else 3 * _CHEAP_SENSORS
+    return spread_sensors(study, observable, most)
+
+
+def spread_sensors(study: Study, observable: str, most: int) -> Columns:
+    """Return up to ``most`` of an observable's sensors, spread over all of them."""
+    columns = sensor_scan(study, observable).columns
     if row_count(columns) <= most:
         return columns
     places = np.column_stack(list(columns.values()))
@@ -180,7 +186,12 @@ def lab_noises(study: Study, inferred: Mapping[str, Noise]) -> dict[str, Noise]:
 
 
 def survey(
-    study: Study, run: Run, terms: ModelTerms, scenarios: Columns, noises: Mapping[str, Noise]
+    study: Study,
+    run: Run,
+    estimator: Estimator,
+    terms: ModelTerms,
+    scenarios: Columns,
+    noises: Mapping[str, Noise],
 ) -> tuple[list[Linearisation], str | None]:
     """Evaluate the lab's sensors at some scenarios. Collective.
 
@@ -196,7 +207,7 @@ def survey(
         failure = failure or found.failure
         rows = _usable(study, found, noise, kept)
         if len(rows):
-            usable.append(found.take(rows))
+            usable.append(with_mesh_errors(study, estimator, found.take(rows)))
         run.progress.advance()
     return usable, failure
 

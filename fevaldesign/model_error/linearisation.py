@@ -16,6 +16,7 @@ from fevaldesign.model.run import Run
 from fevaldesign.model_error.model_terms import ModelTerms
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse
+from fevaldesign.verification.estimator import Estimates, Estimator
 
 #: Knots over each quantity's range of states. With 13, a fourth power is interpolated to 2%.
 _CHEAP_KNOTS, _COSTLY_KNOTS = 21, 13
@@ -39,6 +40,8 @@ class Linearisation:
     qoi_gradients: Array
     #: Why the first row that failed did so.
     failure: str | None
+    #: The discretisation errors of the values, once `with_mesh_errors` has found some.
+    mesh: Estimates | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -63,7 +66,8 @@ class Linearisation:
         arrays: dict[str, Any] = {
             name: array[rows] for name, array in vars(self).items() if isinstance(array, np.ndarray)
         }
-        return replace(self, setups=self.setups.take(rows), **arrays)
+        mesh = None if self.mesh is None else self.mesh.take(rows)
+        return replace(self, setups=self.setups.take(rows), mesh=mesh, **arrays)
 
 
 def points_of(study: Study, setups: Setups, parameters: Mapping[str, float]) -> dict[str, Array]:
@@ -109,6 +113,14 @@ def linearise(study: Study, run: Run, setups: Setups, terms: ModelTerms) -> Line
         qoi_gradients=qoi.gradients[:, 0],
         failure=failure,
     )
+
+
+def with_mesh_errors(study: Study, estimator: Estimator, rows: Linearisation) -> Linearisation:
+    """Add the discretisation errors of some rows, if there is a way to find them. Collective."""
+    if estimator.method is None:
+        return rows
+    setups, points = rows.setups, points_of(study, rows.setups, rows.terms.reference)
+    return replace(rows, mesh=estimator(setups.observable, points, setups.at, rows.values))
 
 
 def _qoi_beside(study: Study, run: Run, points: Columns) -> Outcome:

@@ -22,6 +22,7 @@ from fevaldesign.model_error.scales import Scale, excess_of, scale_of
 from fevaldesign.model_error.screening import LeftOut, Readings, screen
 from fevaldesign.model_error.sweep_noise import Drifts, Sweep, drifting_noise, smooth_trend
 from fevaldesign.study import Study
+from fevaldesign.verification.estimator import Estimator
 
 
 class Pools(NamedTuple):
@@ -75,7 +76,8 @@ class Observations:
         """Return the errors of one observable, with the smooth trends that they may follow."""
         own, series = self.quantities.observable == index, self.readings[index].series
         trend = smooth_trend(series.setups, self.quantities.slopes[own])
-        return Sweep(series, self.errors[own], trend, *self.quantities.noise[own, 1:].T)
+        errors = self.errors[own] - self.quantities.mesh[own, 0]
+        return Sweep(series, errors, trend, *self.quantities.noise[own, 1:].T)
 
     def pooled(self, rows: Any = slice(None)) -> Pools:
         """Return some of the experiments, with neighbours pooled if they are many."""
@@ -126,6 +128,8 @@ def _with_drifts(observations: Observations) -> Observations:
 def observe(study: Study, run: Run, data: LabData) -> Observations:
     """Run the model at the prediction and at every experiment. Collective."""
     qoi_at_means, readings, start, left_out = screen(study, run, data)
+    estimator = Estimator.for_study(study, run)
+    readings = [each.with_mesh_errors(study, estimator) for each in readings]
     found = [each.linearisation for each in readings]
     at_reference = qoi_at_means
     if found[0].terms is not qoi_at_means.terms:
@@ -136,7 +140,7 @@ def observe(study: Study, run: Run, data: LabData) -> Observations:
     ]
     excess = max(excess_of(some, frame.spans, means) for some, means in audible)
     qoi = predicted_qoi(
-        study, run, at_reference, frame, [some for some, _ in audible], excess=excess
+        study, run, at_reference, frame, [some for some, _ in audible], estimator, excess=excess
     )
 
     scales, parts, failures = [], [], list(qoi.failures)

@@ -25,6 +25,11 @@ _SWEEPS = 2
 _LEAST_REPEATS = 2
 
 
+def loss_of(variances: Array) -> Array:
+    """Return what a design minimises, from the QoI's variances in shape (particles, designs)."""
+    return np.log(variances + GOOD_ENOUGH**2).mean(axis=0)
+
+
 class Planner:
     """Chooses among candidates, given by their index.
 
@@ -60,7 +65,12 @@ class Planner:
             left = left - (qoi_cross**2).sum(axis=(1, 2))
         variance = variance + self._noise[:, among] / repeats
         remaining = np.maximum(left[:, None] - with_qoi**2 / variance, 0)
-        return np.log(remaining + GOOD_ENOUGH**2).mean(axis=0)
+        return loss_of(remaining)
+
+    def best_gain(self, repeats: int) -> float:
+        """Return how far the best single experiment lowers the loss."""
+        losses = self._losses([], repeats, np.arange(self._variance.shape[1]))
+        return float(loss_of(self._qoi_variance) - losses.min())
 
     def _best(self, chosen: Sequence[int], repeats: int, among: np.ndarray) -> int:
         """Return the best addition, which is a new candidate for as long as there is one."""

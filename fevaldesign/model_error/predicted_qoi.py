@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,12 +10,14 @@ from fevaldesign.columns import Array
 from fevaldesign.model.run import Run
 from fevaldesign.model_error import responses
 from fevaldesign.model_error.frame import Frame
-from fevaldesign.model_error.linearisation import Linearisation
+from fevaldesign.model_error.linearisation import Linearisation, with_mesh_errors
 from fevaldesign.model_error.model_terms import ModelTerms
 from fevaldesign.model_error.quantities import Footing, Quantities, state_grid
 from fevaldesign.model_error.responses import FailedTrial, Trials
 from fevaldesign.model_error.scales import Scale, scale_of
 from fevaldesign.study import Study
+from fevaldesign.verification.estimator import Estimator, no_estimates
+from fevaldesign.verification.results import estimate_warnings, fields_of
 
 #: The lab does not feel a term if even the largest flaw in it moves no reading by 1%.
 _UNFELT = 0.01 / responses.LAM[-1]
@@ -36,6 +39,8 @@ class PredictedQoi:
     #: For each but the output, whether the model is run with it changed.
     tried: np.ndarray
     failures: list[FailedTrial]
+    #: Gives the discretisation error of any quantity.
+    estimator: Estimator
 
     @property
     def study(self) -> Study:
@@ -48,6 +53,21 @@ class PredictedQoi:
     @property
     def frame(self) -> Frame:
         return self.footing.frame
+
+    def mesh_fields(self) -> dict[str, Any]:
+        """Return the QoI's discretisation error as the fields of a `MeshOfQoi`."""
+        qoi, estimator = self.footing.qoi, self.estimator
+        estimates = qoi.mesh or no_estimates(qoi.values[:, None])
+        return fields_of(estimates, 0, estimator.method) | {"reason": estimator.reason}
+
+    def mesh_warnings(self, experiments: Sequence[Linearisation] = ()) -> list[str]:
+        """Warn where the mesh's error of the QoI, or of some experiments, cannot be relied on."""
+        return self.estimator.warnings + [
+            warning
+            for rows in [self.footing.qoi, *experiments]
+            if rows.mesh is not None
+            for warning in estimate_warnings(rows.setups, rows.mesh, self.estimator.method)
+        ]
 
     def run_trials(self, run: Run, found: Linearisation) -> Trials:
         """Return the trials of further quantities. Collective."""
@@ -73,6 +93,7 @@ def predicted_qoi(
     qoi: Linearisation,
     frame: Frame,
     experiments: Sequence[Linearisation],
+    estimator: Estimator,
     *,
     excess: float = 1.0,
     most_trials: int = 3,
@@ -84,7 +105,7 @@ def predicted_qoi(
         excess: As for `scale_of`.
         most_trials: On each side of zero, for a costly model.
     """
-    terms = qoi.terms
+    terms, qoi = qoi.terms, with_mesh_errors(study, estimator, qoi)
     own, *of_lab = (
         np.abs(found.derivatives / scale_of(found, frame.spans, excess=excess).amplitude[:, None])
         for found in [qoi, *experiments]
@@ -116,4 +137,5 @@ def predicted_qoi(
         np.append(testable, 1),
         tried,
         trials.failures,
+        estimator,
     )

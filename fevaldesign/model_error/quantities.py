@@ -12,9 +12,11 @@ from fevaldesign.model_error import responses
 from fevaldesign.model_error.frame import Frame
 from fevaldesign.model_error.linearisation import Linearisation
 from fevaldesign.model_error.model_terms import log_factor
+from fevaldesign.model_error.pooling import NOISIEST
 from fevaldesign.model_error.responses import Trials
 from fevaldesign.model_error.scales import Scale
 from fevaldesign.study import Study
+from fevaldesign.verification.estimator import COVERAGE_FACTOR
 
 #: The states at which a flaw is evaluated, for a whole set of quantities.
 _GRID_POINTS = 32
@@ -27,6 +29,10 @@ _LEAST_MISMATCH = 0.25
 _NEGLIGIBLE = 1e-6
 #: The QoI's signal is taken to vary by no more than this logarithm.
 _SIGNAL_RANGE = 6.0
+#: On a logarithmic scale, the mesh's correction stops at this factor. The rest counts as doubt.
+_MOST_CORRECTION = 10.0
+#: Quantities whose coordinates differ by less than this are one.
+_SAME = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +57,8 @@ class Quantities:
     #: Of a reading, the variance of its noise in three parts: known, for a unit of absolute noise,
     #: and for a unit of relative noise. They are zero for a true value.
     noise: Array
+    #: The correction for the mesh, then its standard deviation with that one's sign, and without.
+    mesh: Array
     #: Of a reading in the data, the index of its observable and of its pool. Otherwise -1.
     observable: np.ndarray
     pool: np.ndarray
@@ -171,6 +179,19 @@ def _signal(found: Linearisation, qoi: Linearisation) -> Array:
         return np.clip(np.nan_to_num(np.log(here / there)), -_SIGNAL_RANGE, _SIGNAL_RANGE)
 
 
+def _mesh_errors(rows: Linearisation, scale: Scale) -> Array:
+    """Return `Quantities.mesh`. A row that has no estimate gets zeros."""
+    if rows.mesh is None:
+        return np.zeros((len(rows), 3))
+    converged = rows.values + np.nan_to_num(rows.mesh.errors)
+    ends = np.sort(np.outer([1 / _MOST_CORRECTION, _MOST_CORRECTION], rows.values), axis=0)
+    reached = np.where(scale.logarithmic, converged.clip(*ends), converged)
+    doubts = np.nan_to_num(rows.mesh.uncertainties) / COVERAGE_FACTOR + np.abs(converged - reached)
+    corrections = scale.error(reached)
+    deviations = doubts / np.maximum(scale.derivative(reached), doubts / NOISIEST)
+    return np.column_stack([corrections, np.copysign(deviations, corrections), deviations])
+
+
 @dataclass(frozen=True, eq=False)
 class Footing:
     """What all quantities are described against, so that they can be joined and compared."""
@@ -218,6 +239,7 @@ class Footing:
             mismatch=_mismatch(self.frame, found) * (found.setups.observable != self.study.qoi),
             density=density,
             noise=np.zeros((count, 3)),
+            mesh=_mesh_errors(found, scale),
             observable=np.full(count, -1),
             pool=np.full(count, -1),
             grid=self.grid,
@@ -231,3 +253,8 @@ class Footing:
     def positions(self, quantities: Quantities) -> Array:
         """Return coordinates of some quantities, in which the QoI lies at the origin."""
         return np.hstack([self.frame.coordinates(quantities.controls)[1], quantities.sensor])
+
+    def are_same(self, quantities: Quantities, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """Say whether rows ``i[k]`` and ``j[k]`` are one quantity."""
+        positions = self.positions(quantities)
+        return (np.abs(positions[i] - positions[j]) < _SAME).all(axis=1)

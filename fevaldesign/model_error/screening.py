@@ -14,7 +14,12 @@ from fevaldesign.lab.noise.neighbours import GrossError, gross_errors
 from fevaldesign.lab.noise.repeats import Repeats, repeats_of
 from fevaldesign.model.run import Run
 from fevaldesign.model_error.frame import make_frame
-from fevaldesign.model_error.linearisation import Linearisation, linearise, linearise_qoi
+from fevaldesign.model_error.linearisation import (
+    Linearisation,
+    linearise,
+    linearise_qoi,
+    with_mesh_errors,
+)
 from fevaldesign.model_error.model_terms import ModelTerms
 from fevaldesign.model_error.noise_levels import NoiseLevel, level_of
 from fevaldesign.model_error.parameters import Parameters
@@ -23,6 +28,7 @@ from fevaldesign.model_error.scales import scale_of
 from fevaldesign.study import Study
 from fevaldesign.study.distributions import centres
 from fevaldesign.study.values import Relative
+from fevaldesign.verification.estimator import Estimator
 
 
 class LeftOut(NamedTuple):
@@ -82,6 +88,14 @@ class Readings:
         """Say which experiments the model puts above their noise. If none, all count."""
         above = np.abs(self.linearisation.values) > self.standard_errors
         return above if above.any() else ~above
+
+    def with_mesh_errors(self, study: Study, estimator: Estimator) -> "Readings":
+        """Return these with the discretisation errors at the reference. Collective."""
+        rows = with_mesh_errors(study, estimator, self.linearisation)
+        if rows is self.linearisation:
+            return self
+        at_means = rows if self.at_means is self.linearisation else self.at_means
+        return replace(self, at_means=at_means, linearisation=rows)
 
     def without(self, errors: list[GrossError]) -> "Readings":
         series, experiments = self.series.without([each.reading for each in errors])

@@ -1,6 +1,6 @@
 """The one statistical model, which inference, the back-test and the design all read.
 
-    reading  = model + parameters' doubt + refit + flaws + discrepancy + nugget + noise
+    reading  = model + mesh error + parameters' doubt + refit + flaws + discrepancy + nugget + noise
     true QoI = the same, without the noise
 
 Each summand is an `ErrorTerm`, on the quantity's own `Scale`. A new source of error is a new module
@@ -27,6 +27,7 @@ from fevaldesign.model_error.terms.base import (
 )
 from fevaldesign.model_error.terms.discrepancy import Discrepancy, Nugget
 from fevaldesign.model_error.terms.flaws import ParameterFlaw, SuspectFlaw
+from fevaldesign.model_error.terms.mesh import MeshCorrection, MeshScatter
 from fevaldesign.model_error.terms.noise import NoiseTerm
 from fevaldesign.model_error.terms.parameter_doubt import ParameterDoubt
 from fevaldesign.model_error.terms.refit import Refit
@@ -49,6 +50,7 @@ def error_terms(qoi: PredictedQoi, start: Array, noise: NoiseTerm) -> list[Error
         ParameterFlaw(qoi),
         Discrepancy(qoi),
         Nugget(qoi),
+        *([] if qoi.estimator.method is None else [MeshCorrection(), MeshScatter(qoi)]),
         noise,
     ]
 

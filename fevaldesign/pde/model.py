@@ -15,6 +15,7 @@ from fevaldesign.columns import Array, Columns, as_columns, row, row_count
 from fevaldesign.errors import ComputationError, InputError, suggest
 from fevaldesign.model.arguments import as_table
 from fevaldesign.model.base import Evaluation, Field, Model
+from fevaldesign.model.discretisation import Discretisation, checked_refine
 from fevaldesign.model.findings import Findings
 from fevaldesign.model.suspects import FactorTable, StateSensitivity
 from fevaldesign.pde import symbolic
@@ -35,6 +36,7 @@ from fevaldesign.pde.functionals.fields import at_vertices, default_fields, mapp
 from fevaldesign.pde.outputs import Output
 from fevaldesign.pde.perturbation.suspects import Suspects
 from fevaldesign.pde.problems import AnyProblem, listed
+from fevaldesign.pde.verification.residuals import MeshOfModel
 from fevaldesign.runtime import mpi
 from fevaldesign.runtime.hashing import digest_repr
 
@@ -66,7 +68,8 @@ class UFLModel(Model):
             the coordinates and the inputs. All forms are then read on the mapped domain.
         fields: UFL expressions by name, for figures and ParaView. The default is the unknowns,
             and the modes that an output reads.
-        refine: A function of no arguments that builds the same model on a finer mesh.
+        refine: A function of no arguments that builds the same model with its cells and time steps
+            halved.
         memory: Megabytes, on each rank, for what is kept between evaluations.
         method: ``"adjoint"`` or ``"tangent"`` forces plain solves of that kind.
 
@@ -102,7 +105,7 @@ class UFLModel(Model):
         resources = Resources(variables, MEGABYTE * memory)
         lifetime.watch(self, resources)
         self.comm, self.counts = resources.comm, resources.counts
-        self.method, self._refine = method, refine
+        self.method, self._refine = method, checked_refine(refine)
 
         #: Undoes, at the end of a block, what the model has written into the user's objects.
         self._borrowing = resources.originals
@@ -125,6 +128,7 @@ class UFLModel(Model):
         self._prepared = system.prepared + of_outputs
         self._suspects = Suspects(tape, system, self._outputs)
         self.suspects = self._suspects.names
+        self._mesh = MeshOfModel(tape, system, self._outputs)
         self._port = Port(
             tape,
             system,
@@ -359,8 +363,9 @@ class UFLModel(Model):
             other.close()
         return other._port
 
-    def refined(self) -> Model | None:
-        return None if self._refine is None else self._refine()
+    def _discretisation(self) -> Discretisation:
+        self._check_open()
+        return self._mesh
 
     @contextmanager
     def _solved(self, point: Mapping[str, float]) -> Iterator[None]:

@@ -39,6 +39,9 @@ def check_lines(result: Check) -> list[str]:
         if verdict == "ok" and error and any(abs((t.rate or 2) - 2) > _RATE_SLACK for t in tests):
             finding = f"agrees within its estimated error, {100 * error:.2g}%"
         lines.append(f"{verdict:6} d {output} / d {name}: {finding}")
+    for output, error in result.mesh_error.items():
+        if error <= MESH_LIMIT:
+            lines.append(f"ok     {output}: the mesh's error is about {error:.2%}")
     for output, change in result.mesh_change.items():
         if change <= MESH_LIMIT:
             lines.append(f"ok     d {output}: a finer mesh changes it by {change:.2%}")

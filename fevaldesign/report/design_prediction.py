@@ -4,6 +4,7 @@ import numpy as np
 
 from fevaldesign.lab.data import name_of
 from fevaldesign.methods.design_prediction import PredictionDesign
+from fevaldesign.report.mesh import counted_in_words, error_in_words
 from fevaldesign.report.model_error import (
     assumptions,
     forecast_in_words,
@@ -42,6 +43,7 @@ def answer(result: PredictionDesign) -> list[str]:
         *steps,
         f"Expect {forecast_in_words(study, result.forecast, model)}. With no data the interval is "
         f"{of_qoi(study, rounded(result.forecasts[0].width))} wide.",
+        *([] if result.mesh.reason else [error_in_words(study, name, result.mesh)]),
         "Fill in the data sheet, and give it to 'fevaldesign predict'.",
     ]
 
@@ -84,5 +86,6 @@ def sections(result: PredictionDesign) -> list[Section]:
         Section("What the experiments should gain", [_gains(result)]),
         Section("Experiments", [planned, chosen_from]),
         Section("If the budget grows", further),
+        Section("The mesh", counted_in_words(result.study, result.mesh)),
         assumptions(result.prior),
     ]

@@ -7,6 +7,7 @@ from functools import partial
 from fevaldesign.lab.data import name_of
 from fevaldesign.methods.predict.results import Outlook, Prediction
 from fevaldesign.report import data_figures as shared
+from fevaldesign.report.mesh import counted_in_words, error_in_words
 from fevaldesign.report.model_error import (
     assumptions,
     chance,
@@ -26,6 +27,7 @@ _TERMS = {
     "parameter": "the parameter '{}'",
     "suspect": "the suspect '{}'",
     "output": "the {} itself",
+    "mesh": "the {}",
 }
 
 
@@ -40,7 +42,8 @@ def _digits(result: Prediction) -> int:
 
 def _culprit(result: Prediction) -> str:
     if not result.flaw_seen:
-        return "The data show no flaw beyond the noise and the parameters' uncertainty."
+        mesh = ", the mesh's error" if result.mesh.reason is None else ""
+        return f"The data show no flaw beyond the noise{mesh} and the parameters' uncertainty."
     first = result.culprits[0]
     term = _TERMS[first.kind].format(first.term)
     return f"The likeliest culprit is {term}, with a probability of {chance(first.probability)}."
@@ -67,6 +70,20 @@ def _cannot_decide(study: Study, outlook: Outlook) -> str:
         f"{widened}. All the way there, the chance is "
         f"{chance(wider.forecast.chance_to_decide or 0)}."
     )
+
+
+def _mesh(result: Prediction) -> list[str]:
+    mesh = result.mesh
+    if mesh.reason is not None:  # a model that is cheap to call seldom has a mesh
+        return counted_in_words(result.study, mesh) if result.study.model.costly else []
+    lines = [error_in_words(result.study, result.qoi.name, mesh)]
+    if mesh.refine_first and mesh.probability_if_converged is not None:
+        lines.append(
+            "Refine the mesh first: that would help more than any experiment. On a converged mesh, "
+            "the probability that the model is within the tolerance would be about "
+            f"{chance(mesh.probability_if_converged)}."
+        )
+    return lines
 
 
 def _next_step(result: Prediction) -> list[str]:
@@ -101,6 +118,7 @@ def answer(result: Prediction) -> list[str]:
         f"{of_qoi(result.study, rounded(result.tolerance))} is {chance(result.probability)}. A "
         f"verdict needs {100 * result.confidence:g}% either way.",
         " ".join([_culprit(result), *reaches]),
+        *_mesh(result),
         *_next_step(result),
     ]
 
@@ -231,6 +249,7 @@ def sections(result: Prediction) -> list[Section]:
     return [
         Section("", [growth_figure(result)]),
         Section("The flaw", _flaw(result)),
+        Section("The mesh", counted_in_words(result.study, result.mesh)),
         Section("How far the prediction lies beyond the data", _beyond(result)),
         Section("Next experiments", _next(result)),
         Section("Back-test", _back_test(result)),

@@ -13,6 +13,7 @@ REPORTS = {
     "influence": "influence",
     "design": "design",
     "validation": "validate",
+    "verification": "verify",
     "ranking": "rank",
     "calibration": "calibrate",
     "calibration_design": "design_calibration",

@@ -25,6 +25,7 @@ TERMS = {
     "Flaw": "A factor by which one term of the model is wrong.",
     "Suspect": "A term of the model that its author has marked as doubtful. Its state is the local "
     "value, such as a temperature, on which its flaw may depend.",
+    "Observed order": "The power of the cells' size by which the mesh's error is seen to fall.",
     "Culprit": "The term that holds the larger flaw.",
     "Prior": "What is believed of a parameter before the data, as a distribution.",
     "Posterior": "What is believed of a parameter after the data, as a distribution.",

@@ -88,10 +88,30 @@ def answer(result: Validation) -> list[str]:
     ]
 
 
+def _listed(result: Validation) -> list[JudgedExperiment]:
+    if len(result.experiments) > shared.MOST_ROWS:
+        return _worst_first(result)[: shared.MOST_ROWS]
+    return list(result.experiments)
+
+
+def _comparison_errors(result: Validation) -> list[Block]:
+    rows = []
+    for e in _listed(result):
+        if (c := e.comparison) is not None:
+            numbers = c.error, c.numerical, c.input, c.experimental, c.validation
+            spelt = [None if number is None else f"{number:.3g}" for number in numbers]
+            rows.append([e.scenario, labels.label(result.study, e.observable), e.at, *spelt])
+    header = ["Error E", "Numerical", "Input", "Experimental", "Validation uncertainty"]
+    return [
+        "E is the model's mean less the mean reading. Beside it are standard uncertainties from "
+        "the mesh, the parameters and the noise, and the root of the sum of their squares. The "
+        "error of the physics lies within about two of those of E. An uncertainty that is not "
+        "shown is unknown, and counts as zero. None of this enters the verdict.",
+        Table(["Scenario", "Observable", "At", *header], rows),
+    ]
+
+
 def _table(result: Validation) -> list[Block]:
-    listed = list(result.experiments)
-    if len(listed) > shared.MOST_ROWS:
-        listed = _worst_first(result)[: shared.MOST_ROWS]
     header = ["Scenario", "Observable", "At", "Repeats", "Reliability", "Area", "Passes"]
     rows = [
         [
@@ -104,7 +124,7 @@ def _table(result: Validation) -> list[Block]:
                 for value in (e.distance, e.sensor_distance)
             ),
         ]
-        for e in listed
+        for e in _listed(result)
     ]
     return [
         "The reliability is the probability that a reading and the model differ by less than the "
@@ -172,6 +192,7 @@ def sections(result: Validation) -> list[Section]:
     if drawn := _worst_first(result)[:_DRAWN]:
         found = [
             Section("Experiments", _table(result)),
+            Section("Comparison error, as in ASME V&V 20", _comparison_errors(result)),
             shared.trajectory_section(result.study, result.trajectories, "its parameters"),
             Section("Discrepancies", [_discrepancies(result, drawn), _areas(result.study, drawn)]),
         ]

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, PlainValidator
+from pydantic import Field, PlainValidator, StrictBool
 
 from fevaldesign.errors import suggest
 from fevaldesign.study.tables import StudyTable
@@ -71,3 +71,5 @@ class ModelError(StudyTable):
     repeats: Annotated[Count, Field(le=10_000)] | None = None
     scenarios: Annotated[Count, Field(le=2000)] | None = None
     particles: Annotated[Count, Field(ge=64, le=200_000)] | None = None
+    mesh: StrictBool = True
+    refinements: Annotated[Count, Field(le=8)] | None = None

@@ -40,13 +40,18 @@ class Study(StudyKeys):
         except ValidationError as error:
             source = getattr(keys.get("origin"), "name", tables.Origin().name)
             raise InputError(findings(Study, error, source)) from None
-        middle = {n: axis.nearest((axis.lower + axis.upper) / 2) for n, axis in self.lab.items()}
-        self.model.learn_outputs({**middle, **self.prediction, **centres(self.parameters)})
+        self.model.learn_outputs(typical_point(self))
         names.check(self)
 
     def replace(self, **keys: Any) -> "Study":
         """Return a study with some keys replaced, each one whole."""
         return Study(**{**dict(self), **keys})
+
+
+def typical_point(study: Study) -> dict[str, float]:
+    """Return the prediction, or else the middle of the lab, with the parameters at their means."""
+    middle = {name: axis.nearest((axis.lower + axis.upper) / 2) for name, axis in study.lab.items()}
+    return {**middle, **study.prediction, **centres(study.parameters)}
 
 
 def _stated(entry: Any) -> Any:

@@ -40,6 +40,8 @@ class Advice(NamedTuple):
     next: list[PlannedExperiment]
     outlook: Outlook | None
     warnings: list[str]
+    #: The `Planner.best_gain` of the lab's experiments.
+    best_gain: float = 0.0
 
 
 class _Adviser:
@@ -59,10 +61,12 @@ class _Adviser:
     def forecast(self, candidates: Candidates, repeats: Mapping[int, int]) -> Forecast:
         return self._forecaster(candidates.quantities, repeats)
 
+    def planner(self, candidates: Candidates) -> Planner:
+        return Planner(Gaussians(self._planning, candidates.quantities + self.qoi.quantities))
+
     def choose(self, candidates: Candidates, count: int, repeats: int) -> dict[int, int]:
         """Return the repeats of some candidates, by their index."""
-        planner = Planner(Gaussians(self._planning, candidates.quantities + self.qoi.quantities))
-        design = planner.choose(count, repeats, np.arange(len(candidates)))
+        design = self.planner(candidates).choose(count, repeats, np.arange(len(candidates)))
         return {index: repeats * times for index, times in Counter(design).items()}
 
     def at_best(self, candidates: Candidates) -> Forecast:
@@ -92,7 +96,7 @@ def _wider_limits(
             continue
         bound, limit = ("lower", axis.lower) if value < axis.lower else ("upper", axis.upper)
         more, _ = lab.survey(
-            qoi.study, run, qoi.terms, {**nearest, name: np.array([value])}, noises
+            qoi.study, run, qoi.estimator, qoi.terms, {**nearest, name: np.array([value])}, noises
         )
         forecast = adviser.at_best(lab.as_candidates(qoi, [*usable, *more], noises))
         limits.append(
@@ -111,13 +115,13 @@ def advise(
     rng: np.random.Generator,
 ) -> Advice:
     """Propose the next experiments, given the noise of the observables in the data. Collective."""
-    study = observations.study
+    study, qoi = observations.study, observations.qoi
     if not (study.lab and study.observables):
         return Advice([], None, [])
     try:
         require_lab(study, "the choice of the next experiments")
         scenarios, noises = _scenarios(observations, rng), lab.lab_noises(study, inferred)
-        usable, failure = lab.survey(study, run, observations.qoi.terms, scenarios, noises)
+        usable, failure = lab.survey(study, run, qoi.estimator, qoi.terms, scenarios, noises)
     except InputError as error:  # the answer does not depend on the lab's description
         return Advice([], None, [f"No next experiment is proposed. {error}"])
     if not usable:
@@ -126,7 +130,8 @@ def advise(
 
     adviser = _Adviser(observations.with_sensors_of(usable), found, rng)
     candidates = lab.as_candidates(adviser.qoi, usable, noises)
-    design = adviser.choose(candidates, _NEXT, study.model_error.repeats or USUAL_REPEATS)
+    repeats = study.model_error.repeats or USUAL_REPEATS
+    design = adviser.choose(candidates, _NEXT, repeats)
     steps = list(design.items())
     forecasts = [adviser.forecast(candidates, dict(steps[: n + 1])) for n in range(len(steps))]
     at_best, can_decide, limits = None, True, []
@@ -143,4 +148,5 @@ def advise(
     experiments = [PlannedExperiment(**candidates.fields(i), repeats=n) for i, n in steps]
     is_needed = found.question.verdict(found.probability) == "undecided"
     warnings = separate_runs_warnings(study, (e.observable for e in experiments if is_needed))
-    return Advice(experiments, outlook, warnings)
+    gain = 0.0 if qoi.estimator.method is None else adviser.planner(candidates).best_gain(repeats)
+    return Advice(experiments, outlook, warnings, gain)

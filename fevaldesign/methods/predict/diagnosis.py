@@ -47,38 +47,48 @@ def _changes(
 
 def _discrepancy(posterior: Posterior, quantities: Quantities) -> Array:
     """Return the processes' errors in the same draws. They count as errors of the output."""
-    terms = [term for term in posterior.conditional.processes if term.in_truth]
+    terms = [
+        term for term in posterior.conditional.processes if term.in_truth and not term.is_numerical
+    ]
     return posterior.errors(quantities, terms)[..., 0]
 
 
-def _likeliest_terms(observations: Observations, posterior: Posterior) -> np.ndarray:
-    """Return each particle's term whose change causes the largest errors, in data and QoI."""
+def _squared_errors(observations: Observations, posterior: Posterior) -> Array:
+    """Return how much each term, and last the mesh, errs in the data and the QoI.
+
+    The shape is (particles, terms + 1).
+    """
     quantities = posterior.likelihood.data.quantities + observations.qoi.quantities
     quantities = replace(quantities, pool=np.full(len(quantities), -1))
     particles, terms = np.arange(len(posterior.particles)), len(observations.qoi.terms)
-    errors = np.zeros((len(particles), terms, len(quantities)))
-    errors[:, -1] = _discrepancy(posterior, quantities)
+    errors = np.zeros((len(particles), terms + 1, len(quantities)))
+    errors[:, -2] = _discrepancy(posterior, quantities)
+    if numerical := [term for term in posterior.conditional.values if term.is_numerical]:
+        errors[:, -1] = posterior.errors(quantities, numerical)[..., 0]
     for index, lam, unchanged in _changes(observations, posterior, quantities):
         change = quantities.respond(index, lam)[0] - quantities.respond(index, unchanged)[0]
         errors[particles, index[:, 0]] += change
     # An error counts by what the data can tell of it, and the QoI's as much as the clearest.
     precisions = 1 / np.median(posterior.noise_variances(), axis=0)
-    return (errors**2 @ np.append(precisions, precisions.max())).argmax(axis=1)
+    return errors**2 @ np.append(precisions, precisions.max())
 
 
 def culprits_of(
     observations: Observations, posterior: Posterior, path: Path, question: Question
 ) -> tuple[list[Culprit], InferredFlaw]:
-    """Rank the model's terms by how often each errs most, and give the factor on the first."""
+    """Rank the terms and the mesh by how often each errs most. Give the first term's factor."""
     terms, conditional = observations.qoi.terms.all, posterior.conditional
-    guilty = _likeliest_terms(observations, posterior)
-    chances = np.bincount(guilty, minlength=len(terms)) / len(guilty)
-    order = np.argsort(-chances, kind="stable")
+    squares = _squared_errors(observations, posterior)
+    chances = np.bincount(squares.argmax(axis=1), minlength=len(terms) + 1) / len(squares)
+    named: list[tuple[str, str]] = [(term.name, term.kind) for term in terms]
+    named += [] if observations.qoi.estimator.method is None else [("mesh", "mesh")]
     culprits = [
-        Culprit(term=terms[i].name, kind=terms[i].kind, probability=float(chances[i]))
-        for i in order
+        Culprit(term=name, kind=kind, probability=chance)
+        for (name, kind), chance in zip(named, chances.tolist(), strict=False)
     ]
-    first, at, along = int(order[0]), path.at, "path"
+    culprits.sort(key=lambda culprit: -culprit.probability)
+    guilty = squares[:, :-1].argmax(axis=1)
+    first, at, along = int(np.bincount(guilty).argmax()), path.at, "path"
     if terms[first].kind == "suspect":
         (flaw,) = (each for each in conditional.of_kind(SuspectFlaw) if each.index == first)
         at, along = np.unique(flaw.grid), "state"
@@ -98,7 +108,7 @@ def flaw_seen(posterior: Posterior) -> bool:
     stated = {
         term: {name: value[some] for name, value in values.items()}
         for term, values in conditional.values.items()
-        if isinstance(term, ParameterDoubt) or not term.in_truth
+        if isinstance(term, ParameterDoubt) or term.is_numerical or not term.in_truth
     }
     fit = posterior.likelihood.fit(Conditional(stated, len(posterior.particles[some])))
     return bool(stats.chi2.sf(np.median(fit.misfit), len(fit.mode.targets[0])) < _SEEN)

@@ -13,6 +13,7 @@ from fevaldesign.methods.predict import cautions, diagnosis
 from fevaldesign.methods.predict.advice import advise
 from fevaldesign.methods.predict.back_test import back_test, is_explained
 from fevaldesign.methods.predict.estimate import Estimate, estimate
+from fevaldesign.methods.predict.mesh import mesh_effect
 from fevaldesign.methods.predict.noise_cautions import noise_warnings
 from fevaldesign.methods.predict.path import growth_of, trace_path
 from fevaldesign.methods.predict.reach import beyond_the_data
@@ -84,6 +85,7 @@ def _predict(
     warnings = [
         *cautions.outlier_warnings(observations, data),
         *cautions.mismatch_warnings(observations),
+        *observations.qoi.mesh_warnings([each.linearisation for each in observations.readings]),
         *cautions.hypothesis_warnings(explained, test),
         *cautions.extrapolation_warnings(beyond, verdict),
         *cautions.unfelt_warnings(observations.qoi),
@@ -106,6 +108,7 @@ def _predict(
         flaw_seen=diagnosis.flaw_seen(posterior),
         culprits=tuple(culprits),
         flaw=flaw,
+        mesh=mesh_effect(observations, found, advice.best_gain),
         growth=growth_of(observations, found, path),
         beyond=beyond,
         next=tuple(advice.next),

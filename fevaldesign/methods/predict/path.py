@@ -37,13 +37,14 @@ class Path(NamedTuple):
 
 
 def _like_the_qoi(qoi: PredictedQoi, found: Linearisation) -> Quantities:
-    """Give the QoI at other scenarios its own responses, stretched to their slopes."""
+    """Give the QoI at other scenarios its own mesh error, and its responses, stretched."""
     quantities, own = qoi.describe([found])[0], qoi.quantities
     trials = quantities.trials.copy()
     for term in np.flatnonzero(own.slopes[0, :-1]):
         stretched = np.outer(quantities.slopes[:, term] / own.slopes[0, term], own.lam[term])
         trials[:, term] = np.interp(stretched, LAM, own.responses[0, term])
-    return replace(quantities, trials=trials, logarithmic=own.logarithmic.repeat(len(found)))
+    logarithmic, mesh = (array.repeat(len(found), axis=0) for array in (own.logarithmic, own.mesh))
+    return replace(quantities, trials=trials, logarithmic=logarithmic, mesh=mesh)
 
 
 def trace_path(observations: Observations, run: Run) -> Path:

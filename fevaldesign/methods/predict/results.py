@@ -10,6 +10,7 @@ from fevaldesign.model_error.forecast import Forecast
 from fevaldesign.model_error.prior import NamedPrior
 from fevaldesign.model_error.question import Verdict
 from fevaldesign.records import Record, for_figures
+from fevaldesign.verification.results import MeshOfQoi
 
 Interval = tuple[float, float]
 
@@ -30,7 +31,7 @@ class TrueValue(Record):
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Culprit(Record):
     term: str
-    #: "parameter", "suspect" or "output".
+    #: "parameter", "suspect", "output" or "mesh".
     kind: str
     #: That this term causes the largest error.
     probability: float
@@ -48,7 +49,7 @@ class Band(Record):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class InferredFlaw(Record):
-    """The factor on the likeliest culprit, if it is the culprit."""
+    """The factor on the likeliest culprit but the mesh, if it is the culprit."""
 
     term: str
     #: "state" for a suspect. For any other term it is "path", as for `Growth`.
@@ -165,6 +166,16 @@ class MonteCarlo(Record):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class MeshEffect(MeshOfQoi):
+    """The QoI's discretisation error, and what refining would do to the answer."""
+
+    #: That the true value is within the tolerance of the model on a converged mesh.
+    probability_if_converged: float | None
+    #: Whether refining would change the verdict, or narrow the interval more than any experiment.
+    refine_first: bool
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Prediction(Result):
     """The result of `predict`."""
 
@@ -177,11 +188,12 @@ class Prediction(Result):
     #: That the true value is within the tolerance of ``qoi.model``.
     probability: float
     verdict: Verdict
-    #: Whether the data differ from the model by more than the noise and the parameters explain.
+    #: Whether the data differ from the model by more than noise, parameters and mesh explain.
     flaw_seen: bool
     #: Likeliest first. They mean little unless a flaw was seen.
     culprits: tuple[Culprit, ...]
     flaw: InferredFlaw
+    mesh: MeshEffect
     growth: Growth
     beyond: Beyond
     #: In the order in which they gain most. There are none if the study describes no lab.

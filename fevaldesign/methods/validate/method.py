@@ -13,7 +13,7 @@ from fevaldesign.lab.distances import Distances, experiment_distances
 from fevaldesign.lab.noise.model import for_observable
 from fevaldesign.lab.trajectories import BAND
 from fevaldesign.methods.result import provenance
-from fevaldesign.methods.validate import cautions, pooling
+from fevaldesign.methods.validate import asme, cautions, pooling
 from fevaldesign.methods.validate.comparison import Agreements, judge_series, pool
 from fevaldesign.methods.validate.results import JudgedExperiment, Validation
 from fevaldesign.model.run import Run, running
@@ -23,6 +23,7 @@ from fevaldesign.sensitivity.spectrum import Distribution
 from fevaldesign.sensitivity.target import make_target
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse
+from fevaldesign.verification.estimator import Estimator
 
 #: Each experiment is compared on its own and kept in the result, so their number is limited.
 MAX_EXPERIMENTS = 100_000
@@ -129,14 +130,19 @@ def judge(study: Study, data: LabData, run: Run) -> Validation:
     by_place: dict[tuple[int, int], JudgedExperiment] = {}
     parts: list[list[Agreements]] = []
     curves, distances = [], _distances(study, run, data)
+    with run.progress.stage("Finer meshes"):
+        estimator = Estimator.for_study(study, run)
     with run.progress.stage("Comparison with the data", count):
         for series, own in zip(data.series, distances, strict=True):
             judged, agreements, traced = judge_series(study, run, rule, series, own)
+            judged, of_mesh = asme.compared(study, estimator, series, judged)
+            warnings += of_mesh
             firsts = series.order[np.unique(series.experiment, return_index=True)[1]]
             places = [(first, len(parts)) for first in firsts]  # a wide row has several readings
             by_place.update(zip(places, judged, strict=True))
             parts.append(agreements)
             curves += traced
+    warnings += estimator.warnings
     experiments = tuple(by_place[place] for place in sorted(by_place))
     every = [part for own in parts for part in own]
     pooled = pool(every, options.confidence)

@@ -13,6 +13,22 @@ from fevaldesign.sensitivity.spectrum import Distribution
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class ComparisonError(Record):
+    """ASME V&V 20's comparison error, and its standard uncertainties. None means unknown."""
+
+    #: The model's mean less the mean reading.
+    error: float
+    #: From the mesh, from the parameters, and from the noise.
+    numerical: float | None
+    input: float
+    experimental: float | None
+    #: The root of the sum of their squares.
+    validation: float
+    #: The converged value less the model's, which ``numerical`` allows for.
+    mesh_error: float | None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class JudgedExperiment(PlacedExperiment):
     """The repeats of one experiment, compared with the model."""
 
@@ -29,6 +45,7 @@ class JudgedExperiment(PlacedExperiment):
     model_mean: float
     model_sd: float
     data_mean: float
+    comparison: ComparisonError | None = None
     readings: Array = for_figures()
     #: Evenly spaced quantiles of the model's reading.
     model: Array = for_figures()

@@ -17,6 +17,7 @@ from fevaldesign.model.arguments import as_table, signature
 from fevaldesign.model.base import Evaluation, Model
 from fevaldesign.model.differences import Differencing, differentiate
 from fevaldesign.model.differences.settings import is_positive
+from fevaldesign.model.discretisation import checked_refine
 from fevaldesign.model.outside import outputs as layouts
 from fevaldesign.model.outside.command import CommandRuns
 from fevaldesign.model.outside.runner import Runner
@@ -66,6 +67,8 @@ class Simulator(Model):
             is used. Those that ``run`` reads or starts need not be listed.
         precision: The relative error of the outputs. By default, their digits show it.
         steps: For any input, the step of its differences, in its own unit.
+        refine: A function of no arguments that builds the same model with its cells and time steps
+            halved.
 
     >>> def run(power, loss):
     ...     t = np.linspace(0, 10, 101)
@@ -86,7 +89,9 @@ class Simulator(Model):
         files: Iterable[Place] = (),
         precision: float | None = None,
         steps: Mapping[str, float] | None = None,
+        refine: Callable[[], Model] | None = None,
     ) -> None:
+        self._refine = checked_refine(refine)
         self._has_default = signature(getattr(run, "__name__", "run"), run)
         self._inputs = tuple(self._has_default)
         if not self._inputs:

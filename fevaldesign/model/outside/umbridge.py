@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import ComputationError, InputError, describe, explain, suggest
+from fevaldesign.model.base import Model
 from fevaldesign.model.outside.series import Series
 from fevaldesign.model.outside.simulator import Place, Simulator
 from fevaldesign.runtime.isolation import call_apart
@@ -164,6 +165,7 @@ class UMBridgeModel(Simulator):
         time_limit: float | None = None,
         precision: float | None = None,
         steps: Mapping[str, float] | None = None,
+        refine: Callable[[], Model] | None = None,
     ) -> None:
         names = list(map(str, inputs)) if isinstance(inputs, list | tuple) else [""]
         usable = {each for each in names if each.isidentifier() and not keyword.iskeyword(each)}
@@ -179,6 +181,7 @@ class UMBridgeModel(Simulator):
             time_limit=time_limit,
             precision=precision,
             steps=steps,
+            refine=refine,
         )
 
     def _surroundings(self, run: Callable[..., Any]) -> str:

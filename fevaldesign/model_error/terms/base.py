@@ -30,6 +30,8 @@ class ErrorTerm(ABC):  # noqa: B024 - its two subclasses have the abstract metho
     in_truth = True
     #: Whether repeats of an experiment have independent values of it.
     averages_out = False
+    #: Whether it is an error of the solution, which a model with exact physics has too.
+    is_numerical = False
 
 
 class ParametricTerm(ErrorTerm):

@@ -20,8 +20,6 @@ from fevaldesign.model_error.terms.laws import Bernoulli, LogNormal, Normal, Uni
 _ACROSS = 2.0
 #: The size is nowhere more than this many times that midway to the prediction.
 _MOST_GROWTH = 100.0
-#: Quantities whose coordinates differ by less than this are one.
-_SAME = 1e-6
 
 
 class Discrepancy(ProcessTerm):
@@ -75,6 +73,5 @@ class Nugget(ProcessTerm):
     def kernel(
         self, values: Hyperparameters, quantities: Quantities, i: np.ndarray, j: np.ndarray
     ) -> Array:
-        positions = self._footing.positions(quantities)
-        same = (np.abs(positions[i] - positions[j]) < _SAME).all(axis=1)
+        same = self._footing.are_same(quantities, i, j)
         return np.outer(values["present"] * values["size"] ** 2, same)

@@ -84,7 +84,9 @@ class AssignBlock(Block):
 
     def _pass_back(self, load: Array, sweep: AdjointSweep) -> None:
         """Add ``load @ ∂g/∂m`` to the gradient, and ``load @ ∂g/∂v`` to the load on ``v``."""
-        self.prescribed.evaluate_adj(self._layout.collect(load)[self.prescribed.dofs], sweep)
+        weights = self._layout.collect(load)[self.prescribed.dofs]
+        self.prescribed.evaluate_adj(weights, sweep)
+        sweep.visit(self.functions[0], None, weights)
 
 
 class SolveBlock(Block):
@@ -209,6 +211,7 @@ class SolveBlock(Block):
         solution = self.solver().solve_adjoint(load[None])
         self.residual.evaluate_adj(-solution.adjoints[0], sweep)
         self.prescribed.evaluate_adj(solution.dirichlet_weights[0], sweep)
+        sweep.visit(self.functions[0], solution.adjoints[0], solution.dirichlet_weights[0])
         if self.functions[0] in sweep.partials:
             sweep.gradient -= sweep.partials[self.functions[0]]() @ solution.adjoints[0]
 

@@ -48,6 +48,7 @@ class VariationalEquation(Equation):
     preconditioner: symbolic.Blocks | None
     #: What to say if the residual or the Jacobian is not finite.
     advice: str
+    boundaries: Sequence[dirichlet.Boundary] = field(default=(), kw_only=True)
 
 
 def functions_of(problem: object) -> list[fem.Function]:
@@ -118,6 +119,7 @@ def prepare_problem(
         prepared=[*sides, *data.prepared],
         suspected=preparer.suspected(stated, unknowns),
         frozen_conditions=data.frozen,
+        boundaries=data.boundaries,
         problem=problem,
         residual=residual,
         jacobian=jacobian,

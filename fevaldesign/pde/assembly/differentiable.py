@@ -51,6 +51,12 @@ class AdjointSweep:
         """Say whether a load on a Function can reach the gradient."""
         return function in self._varying
 
+    def visit(self, function: fem.Function, adjoint: Array | None, reactions: Array) -> None:
+        """See a block's adjoint, if it solves, and the weights on the values that it prescribes.
+
+        The block is known by its first Function. This is for a subclass to use.
+        """
+
     def add_load(self, function: fem.Function, load: Array) -> None:
         """Add to the adjoint load on a Function."""
         self.loads[function] = self.loads[function] + load if function in self.loads else load

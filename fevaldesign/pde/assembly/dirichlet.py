@@ -22,14 +22,33 @@ from fevaldesign.pde.suspect import refuse_suspects
 Condition = Dirichlet | fem.DirichletBC
 
 
+class Boundary(NamedTuple):
+    """One condition, whole, even where a later one overrules it."""
+
+    #: The number of its unknown, and the sub-space and the unrolled entries on which it holds.
+    block: int
+    space: fem.FunctionSpace
+    dofs: Indices
+    #: Prepared UFL, or else a condition whose values are fixed.
+    value: Expr | fem.DirichletBC
+
+
 class DirichletData(NamedTuple):
     """The Dirichlet conditions of one problem."""
 
     prescribed: nodal.Prescribed
-    #: The prepared values of the conditions that the model evaluates, last condition first.
-    prepared: list[Expr]
-    #: The DOLFINx conditions whose values were read once, since the model does not change them.
-    frozen: list[fem.DirichletBC]
+    #: In the user's order.
+    boundaries: list[Boundary]
+
+    @property
+    def prepared(self) -> list[Expr]:
+        """The values of the conditions that the model evaluates, last condition first."""
+        return [each.value for each in self.boundaries[::-1] if isinstance(each.value, Expr)]
+
+    @property
+    def frozen(self) -> list[fem.DirichletBC]:
+        """The DOLFINx conditions whose values were read once, since the model keeps them."""
+        return [each.value for each in self.boundaries[::-1] if not isinstance(each.value, Expr)]
 
 
 def gather(
@@ -49,16 +68,15 @@ def gather(
         clocks: The Constants, besides the inputs, that change between solves of this problem.
     """
     variables = preparer.variables
-    changing = [*(held.constant for held in variables.inputs.values()), *clocks]
+    changing = [*(each.constant for each in variables.inputs.values()), *clocks]
     unfixed = [nodal.owned_dofs(space) for space in unknowns.spaces]
     pieces: list[nodal.Piece] = []
-    prepared: list[Expr] = []
-    frozen: list[fem.DirichletBC] = []
+    boundaries: list[Boundary] = []
     for number, condition in reversed(list(enumerate(conditions, 1))):
         what = f"Dirichlet condition {number}"
         block, space = _space_of(unknowns.spaces, condition, what)
         whole, free, offset = unknowns.spaces[block], unfixed[block], unknowns.offsets[block]
-        dofs = _dofs_of(space, condition)
+        held = dofs = _dofs_of(space, condition)
         if isinstance(condition, Dirichlet) and not anywhere(resources.comm, len(dofs)):
             raise InputError(f"{what} holds on no degree of freedom. Check its facets.")
         wanted = np.zeros_like(free)
@@ -73,22 +91,22 @@ def gather(
         elif hasattr(condition.g, "x") and (
             (source := variables.computed_behind(condition.g)) is not None
         ):
-            prepared.append(preparer.prepare(source))
+            boundaries.append(Boundary(block, space, held, preparer.prepare(source)))
             entries = _source_entries(condition, source, len(free))[dofs]
             pieces.append(nodal.Piece(dofs + offset, nodal.CopiedEntries(source, entries)))
             continue
         else:
             refuse_suspects(condition.g, what)
-            frozen.append(condition)
+            boundaries.append(Boundary(block, space, held, condition))
             values = np.zeros(len(free))
             condition.set(values)
             pieces.append(nodal.Piece(dofs + offset, FixedVector(values[dofs])))
             continue
         value = preparer.prepare(value)
-        prepared.append(value)
+        boundaries.append(Boundary(block, space, held, value))
         found = nodal.interpolate_pieces(resources, variables, whole, space, value, wanted)
         pieces += [piece._replace(dofs=piece.dofs + offset) for piece in found]
-    return DirichletData(nodal.Prescribed(pieces), prepared, frozen)
+    return DirichletData(nodal.Prescribed(pieces), boundaries[::-1])
 
 
 def _space_of(

@@ -8,13 +8,11 @@ import basix
 import numpy as np
 from dolfinx import geometry
 from dolfinx.mesh import Mesh
-from mpi4py import MPI
 
 from fevaldesign.columns import Array
-from fevaldesign.pde import compat
 from fevaldesign.pde.assembly.differentiable import Indices, Mask
 from fevaldesign.pde.assembly.points import coordinate_element, geometry_basis, node_coordinates
-from fevaldesign.pde.context import digest
+from fevaldesign.pde.context.parallel import total
 
 #: How far outside a cell a point may lie, as a fraction of the cell's size, so that a sensor on
 #: the boundary is not lost to rounding.
@@ -36,13 +34,14 @@ class Located(NamedTuple):
     """Where some points are."""
 
     found: Mask  #: whether each point is in the mesh, the same on every rank
-    rows: Indices  #: the points that this rank answers for
+    rows: Indices  #: the points in this rank's cells, once for each cell that holds them
     cells: Indices  #: the cell of each of those
     reference: Array  #: their reference coordinates, shape (rows, dimension)
+    shares: Array  #: for each row, one over the number of cells, on all ranks, that hold its point
 
 
 class CellLocator:
-    """Finds the cell of a point. Where cells meet, all partitions of a mesh choose the same one."""
+    """Finds the cells of a point: one, or all that meet there."""
 
     def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
@@ -64,14 +63,8 @@ class CellLocator:
         rows, cells = np.repeat(np.arange(len(points)), np.diff(boxes.offsets)), boxes.array
         reference, inside = _pull_back(mesh, points[rows], cells)
         rows, cells, reference = rows[inside], cells[inside], reference[inside]
-        # Of the cells that hold a point, take the one whose coordinates have the lowest digest.
-        labels = (digest.of_nodes(mesh, compat.cell_nodes(mesh)[cells]) >> 2).astype(np.int64)
-        nowhere = np.iinfo(np.int64).max
-        lowest = np.full(len(points), nowhere)
-        np.minimum.at(lowest, rows, labels)
-        mesh.comm.Allreduce(MPI.IN_PLACE, lowest, MPI.MIN)
-        mine = labels == lowest[rows]
-        return Located(lowest < nowhere, rows[mine], cells[mine], reference[mine])
+        counts = total(mesh.comm, np.bincount(rows, minlength=len(points)))
+        return Located(counts > 0, rows, cells, reference, 1 / counts[rows])
 
 
 class Locators(dict[Mesh, CellLocator]):

@@ -132,3 +132,6 @@ class Resources:
         self.adjoints.clear()
         self._layouts.clear()
         self.expressions.clear()
+
+    #: So that the resources of one model can `own` those of a copy.
+    destroy = close

@@ -9,9 +9,9 @@ from ufl.classes import Expr
 from fevaldesign.columns import Array, Columns
 from fevaldesign.errors import InputError
 from fevaldesign.pde import compat, symbolic
-from fevaldesign.pde.assembly.differentiable import AdjointSweep, Arrays, FixedVector, Indices, Mask
+from fevaldesign.pde.assembly.differentiable import AdjointSweep, Arrays, FixedVector, Mask
 from fevaldesign.pde.assembly.expressions import ExpressionAtPoints, ScalarExpression
-from fevaldesign.pde.assembly.locate import Locators
+from fevaldesign.pde.assembly.locate import Located, Locators
 from fevaldesign.pde.assembly.points import CellPoints
 from fevaldesign.pde.context import Context
 from fevaldesign.pde.context.variables import Names
@@ -23,7 +23,10 @@ NON_AFFINE_DEGREE = 2
 
 
 class PointValues(Functional):
-    """A prepared scalar expression, at the point that each sensor gives."""
+    """A prepared scalar expression, at the point that each sensor gives.
+
+    Where cells meet it is the mean of theirs, as in nodal averaging, since a gradient jumps there.
+    """
 
     prepared: Expr
 
@@ -81,7 +84,7 @@ class PointValues(Functional):
                 self._context.resources, self._mesh, located.cells, located.reference, self._degree
             )
             local = ExpressionAtPoints(self._expression, in_cells)
-            self._latest = _AtSensors(points, located.rows, local)
+            self._latest = _AtSensors(points, located, local)
         return self._latest
 
     def is_affine(self, unknown: fem.Function) -> bool:
@@ -92,20 +95,21 @@ class PointValues(Functional):
         at_point = self.at({})
         self._context.resources.originals.keep([unknown])
         unknown.x.array[:] = 0
-        load = at_point.local.load(unknown, np.ones(len(at_point.rows)))
+        load = at_point.local.load(unknown, at_point.shares)
         return AffineForm(load=FixedVector(load), offset=FixedVector(at_point.value()))
 
 
 class _AtSensors:
-    """Values at ``points``: ``local`` in the ``rows`` that this rank answers for, else zero."""
+    """Values at ``points``: this rank's share of them, from the ``local`` ones in its cells."""
 
-    def __init__(self, points: Array, rows: Indices, local: ExpressionAtPoints) -> None:
-        self.points, self.rows, self.local = points, rows, local
+    def __init__(self, points: Array, located: Located, local: ExpressionAtPoints) -> None:
+        self.points, self.local = points, local
+        self.rows, self.shares = located.rows, located.shares
         self.terminals = local.terminals
 
     def _padded(self, local: Array) -> Array:
         result = np.zeros((*local.shape[:-1], len(self.points)))
-        result[..., self.rows] = local
+        np.add.at(result.T, self.rows, (self.shares * local).T)
         return result
 
     def value(self) -> Array:
@@ -115,4 +119,4 @@ class _AtSensors:
         return self._padded(self.local.evaluate_tlm(names, tangents))
 
     def evaluate_adj(self, weights: Array, sweep: AdjointSweep) -> None:
-        self.local.evaluate_adj(weights[self.rows], sweep)
+        self.local.evaluate_adj(self.shares * weights[self.rows], sweep)

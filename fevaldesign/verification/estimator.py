@@ -1,0 +1,150 @@
+"""The discretisation error of any quantities, by whichever route the model allows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from fevaldesign.columns import Array, Columns, as_columns
+from fevaldesign.errors import ComputationError, InputError, Stopped, explain
+from fevaldesign.lab.data import Setups, evaluate_experiments
+from fevaldesign.model.calls import describe_failure
+from fevaldesign.model.kinds import ResidualErrors
+from fevaldesign.model.run import Run
+from fevaldesign.runtime import mpi
+from fevaldesign.study import Study
+from fevaldesign.verification.hierarchy import Hierarchy, require_memory
+from fevaldesign.verification.richardson import extrapolate
+
+Method = Literal["refinement", "adjoint"]
+#: The saturation assumption of a hierarchical estimate: one more degree at least halves the error.
+#: What is left is then at most this many times the estimate.
+_UNSEEN_BY_ADJOINT = 1.0
+#: An uncertainty is the half-width of a 95% band, and so this many standard deviations.
+COVERAGE_FACTOR = 2.0
+NO_ROUTE = (
+    "The model offers no finer version of itself. If it has a mesh or a time step, give it "
+    "'refine', a function that builds it with both halved."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """Arrays have an entry for each quantity, and hold NaN where there is no estimate."""
+
+    #: Of shape (quantities, meshes), starting with the model's own.
+    solutions: Array
+    #: The converged value less the model's.
+    errors: Array
+    #: The other fields of `richardson.Limit`.
+    uncertainties: Array
+    orders: Array
+    convergence: np.ndarray
+
+    def take(self, rows: Any) -> "Estimates":
+        return replace(self, **{name: array[rows] for name, array in vars(self).items()})
+
+
+def no_estimates(solutions: Array) -> Estimates:
+    """Return blank estimates for solutions of shape (quantities, meshes)."""
+    errors, uncertainties, orders = np.full((3, len(solutions)), np.nan)
+    convergence = np.full(len(solutions), "unknown", dtype=object)
+    return Estimates(solutions, errors, uncertainties, orders, convergence)
+
+
+def from_solutions(solutions: Array, spacings: Array) -> Estimates:
+    """Extrapolate each row of ``solutions`` from the meshes on which it is not NaN."""
+    estimates, counts = no_estimates(solutions), np.isfinite(solutions).cumprod(axis=1).sum(axis=1)
+    size = np.abs(solutions[np.isfinite(solutions)]).max(initial=0)
+    for count in np.unique(counts[counts > 1]):
+        rows = counts == count
+        limit = extrapolate(solutions[rows, :count].T, spacings[:count], size)
+        estimates.errors[rows] = limit.values - solutions[rows, 0]
+        estimates.uncertainties[rows], estimates.orders[rows] = limit.uncertainties, limit.orders
+        estimates.convergence[rows] = limit.convergence
+    return estimates
+
+
+class Estimator:
+    """Estimates by refinement, or else by the adjoint. Building it and calling it are collective.
+
+    Args:
+        least: How often to refine even a large model, unless the study sets that.
+        is_on: False takes the discrete model as it stands.
+
+    Attributes:
+        method: None if there is no estimate.
+        reason: Then why, with the cure.
+    """
+
+    def __init__(self, study: Study, run: Run, least: int, *, is_on: bool = True) -> None:
+        self._run, self._warnings = run, list[str]()
+        self.hierarchy = Hierarchy(study, run, least, study.model_error.refinements if is_on else 0)
+        self.method: Method | None = "refinement" if len(self.hierarchy.levels) > 1 else None
+        self.reason: str | None = None
+        discretisation = run.model._discretisation()
+        if not is_on:
+            self.reason = "The study sets mesh = false."
+        elif self.method is None and discretisation is None:
+            self.reason = next(iter(self.hierarchy.warnings), NO_ROUTE)
+        elif self.method is None and discretisation is not None:
+            try:
+                with mpi.together(run.comm):
+                    resolution = discretisation.enriched_resolution()
+                require_memory(run, resolution)
+                self.method = "adjoint"
+            except Stopped:
+                raise
+            except Exception as error:  # the rest of the answer does not need this
+                self.reason = f"The adjoint cannot estimate it: {explain(error).rstrip('.')}."
+                self._warnings.append(f"The mesh's error is not counted. {self.reason}")
+
+    @classmethod
+    def for_study(cls, study: Study, run: Run) -> "Estimator":
+        """Return the estimator of a command in which the mesh is one source of error of many."""
+        return cls(study, run, least=1, is_on=study.model_error.mesh)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What has kept an estimate from being made, or from being whole, so far."""
+        return [*self.hierarchy.warnings, *self._warnings]
+
+    def __call__(self, output: str, points: Columns, sensors: Columns, values: Array) -> Estimates:
+        """Estimate the error of the model's ``values``, each for point ``i`` at sensor ``i``."""
+        if self.method == "refinement":
+            finer = self.hierarchy.evaluate(output, points, sensors).values
+            return from_solutions(np.vstack([values, finer]).T, self.hierarchy.spacings)
+        estimates = no_estimates(values[:, None])
+        if self.method == "adjoint":
+            estimates.errors[:] = self._by_adjoint(output, points, sensors)
+            estimates.uncertainties[:] = _UNSEEN_BY_ADJOINT * np.abs(estimates.errors)
+        return estimates
+
+    def at(
+        self, setups: Setups, parameters: Mapping[str, float], *, strict: bool = True
+    ) -> Estimates:
+        """Evaluate some experiments, and estimate their errors.
+
+        Unless ``strict``, one at which the model fails has no estimate, and raises no error.
+        """
+        sample = as_columns([parameters])
+        values = evaluate_experiments(self._run, setups, sample, strict=strict).values[0]
+        return self(setups.observable, *setups.paired_with(sample), values)
+
+    def _by_adjoint(self, output: str, points: Columns, sensors: Columns) -> Array | float:
+        lead = f"The adjoint could not estimate the mesh's error of '{output}'"
+        try:
+            outcome = self._run.evaluate_pairs(
+                output, points, sensors=sensors, on_failure="isolate", kind=ResidualErrors()
+            )
+        except (InputError, ComputationError, MemoryError) as error:
+            self._warnings.append(f"{lead}: {explain(error).rstrip('.')}.")
+            return np.nan
+        if not np.isfinite(outcome.values).all():
+            reason = describe_failure(output, {**points, **sensors}, outcome).rstrip(".")
+            self._warnings.append(
+                f"{lead}: {reason}. Give the model 'refine'. If it is exact as it stands, as a "
+                "truss is, set mesh = false under [model_error]."
+            )
+        return outcome.values[:, 0]
