@@ -20,8 +20,8 @@ study = fd.load_study(Path(__file__).with_name("mixing.toml"))
 # 1. Choose the experiments.
 design = fd.design_prediction(study)
 
-# 2. Do them, on a river whose diffusivity is multiplied by 1 + 0.5 speed^2.
-reality = river(mixing_growth=0.5)
+# 2. Do them, on a river whose diffusivity is multiplied by 1 + 0.5 speed^2, with a finer mesh.
+reality = river(mixing_growth=0.5).refined()
 rng = np.random.default_rng(0)
 
 

@@ -21,8 +21,8 @@ study = fd.load_study(Path(__file__).with_name("conductivity.toml"))
 # 1. Choose the experiments.
 design = fd.design_prediction(study)
 
-# 2. Do them, on a slab whose conductivity rises by 0.05% a kelvin.
-reality = slab(MPI.COMM_SELF, conductivity_slope=5e-4)
+# 2. Do them, on a slab whose conductivity rises by 0.05% a kelvin, with a far finer mesh.
+reality = slab(MPI.COMM_SELF, cells=64, steps=400, conductivity_slope=5e-4)
 material = {"k": 0.0505, "rhoCp": 396_000}
 rng = np.random.default_rng(0)
 
