@@ -63,23 +63,41 @@ def note_solves(model: fd.Model) -> set:
     return solves
 
 
-def solves_of_predict(path: Path) -> str:
-    """Run `predict` on the designed experiments, with readings 5% above the model's."""
-    study, rows = fd.load_study(path), []
-    experiments = fd.design_prediction(study, progress=False).experiments
+def designed_data(study: fd.Study) -> tuple[dict, int]:
+    """Return the designed experiments, read 5% above the model, and their number of scenarios."""
+    rows, experiments = [], fd.design_prediction(study, progress=False).experiments
     for each in experiments:
         point = as_columns([{**each.scenario, **centres(study.parameters)}])
         found = study.model.evaluate(each.observable, point, sensors=as_columns([each.at]))
         rows.append({**each.scenario, **each.at, "value": 1.05 * found.values.item()})
+    return as_columns(rows), len({tuple(each.scenario.values()) for each in experiments})
+
+
+def predict_seconds(path: Path, data: dict, counts_mesh: bool) -> float:
+    """Time `predict` with the building of its model, whose forms and meshes are in the cache."""
+    start, study = time.perf_counter(), fd.load_study(path)
+    study = study.replace(model_error={**dict(study.model_error), "mesh": counts_mesh})
+    fd.predict(study, data, progress=False)
+    return time.perf_counter() - start
+
+
+def costs_of_predict(path: Path) -> list[str]:
+    """Return the solves on the model's own mesh, and the time with the mesh's term over without."""
+    study = fd.load_study(path)
+    data, scenarios = designed_data(study)
     solves = note_solves(study.model)
-    fd.predict(study, as_columns(rows), progress=False)
-    scenarios = len({tuple(each.scenario.values()) for each in experiments})
-    return f"{len(solves) / scenarios:.1f} ({len(solves)} for {scenarios})"
+    fd.predict(study, data, progress=False)
+    counted, without = (predict_seconds(path, data, counts_mesh) for counts_mesh in (True, False))
+    return [
+        f"{len(solves) / scenarios:.1f} ({len(solves)} for {scenarios})",
+        f"{counted / without:.2f} ({counted:.1f} s against {without:.1f} s)",
+    ]
 
 
 if __name__ == "__main__":
-    print("| Demo | Solves a scenario | Commands | Functions alone |\n|---|---|---|---|")
+    print("| Demo | Solves a scenario | With the mesh | Commands | Functions alone |")
+    print("|---" * 5 + "|")
     for name, times in STUDIES.items():
-        solves = solves_of_predict(DEMOS / name)  # which also compiles the forms
-        ratios = [compare(way, DEMOS / name, times) for way in (command_seconds, function_seconds)]
-        print(f"| {name} | {solves} | {' | '.join(ratios)} |", flush=True)
+        cells = costs_of_predict(DEMOS / name)  # which also compiles the forms
+        cells += [compare(way, DEMOS / name, times) for way in (command_seconds, function_seconds)]
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)

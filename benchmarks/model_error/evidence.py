@@ -39,24 +39,24 @@ LATER = [f"later_families.{name}" for name in ("Tank", "Battery", "Buffer")]
 FORMS = [f"ufl_families.{name}" for name in ("Membrane", "Wetting")]
 MISREAD = ["families.MisreadSlab", "families.MisreadReactor"]
 USUAL = [c.nearest, c.calibration, c.regression]
-HUNDRED, FORTY = range(3000, 3100), range(3000, 3040)
+HUNDRED, SIXTY, FORTY, TWENTY = (range(3000, 3000 + count) for count in (100, 60, 40, 20))
 GROUPS = {
-    "suspect": Group(FIVE, "right", [c.at_random, c.ladder, c.designed], HUNDRED),
-    "none": Group(FIVE, None, [*USUAL, c.at_random, c.ladder, c.designed], HUNDRED),
+    "suspect": Group(FIVE, "right", [c.at_random, c.ladder, c.designed], SIXTY),
+    "none": Group(FIVE, None, [*USUAL, c.at_random, c.ladder, c.designed], SIXTY),
     "paper-method": Group(FIVE, None, [c.paper], FORTY),
     "paper": Group([None], None, [*USUAL, c.designed], range(240)),
     "wrong": Group(FIVE, "wrong", [c.designed], FORTY),
     "flawless": Group(FIVE, None, [c.designed], FORTY, flawless=True),
-    "flawless-suspect": Group(FIVE, "right", [c.designed], FORTY, flawless=True),
-    "yield": Group(["families.Yield"], None, [c.nearest, c.designed], HUNDRED),
-    "yield-suspect": Group(["families.Yield"], "right", [c.designed], HUNDRED),
+    "flawless-suspect": Group(FIVE, "right", [c.designed], TWENTY, flawless=True),
+    "yield": Group(["families.Yield"], None, [c.nearest, c.designed], SIXTY),
+    "yield-suspect": Group(["families.Yield"], "right", [c.designed], SIXTY),
     "misread": Group(MISREAD, None, [c.designed], FORTY),
     "misread-suspect": Group(MISREAD, "right", [c.designed], FORTY),
     "buffer": Group(["later_families.Buffer"], None, [c.designed], HUNDRED),
     "later": Group(LATER, None, [*USUAL, c.designed_with_forecast], FORTY),
     "later-suspect": Group(LATER, "right", [c.designed], FORTY),
-    "ufl": Group(FORMS, None, [*USUAL, c.designed], FORTY),
-    "ufl-suspect": Group(FORMS, "right", [c.designed], FORTY),
+    "ufl": Group(FORMS, None, [*USUAL, c.designed], TWENTY),
+    "ufl-suspect": Group(FORMS, "right", [c.designed], TWENTY),
 }
 _families = {}
 

@@ -14,7 +14,13 @@ Point = dict[str, float]
 #: Takes the local state, and returns the factor on the suspect.
 Factor = Callable[[np.ndarray], np.ndarray]
 EXPERIMENTS, REPEATS = 5, 6
-SETTINGS = {"tolerance": f"{TOLERANCE:%}", "experiments": EXPERIMENTS, "repeats": REPEATS}
+#: A family's reality is solved on the model's own mesh, so there is no mesh error to count.
+SETTINGS = {
+    "tolerance": f"{TOLERANCE:%}",
+    "experiments": EXPERIMENTS,
+    "repeats": REPEATS,
+    "mesh": False,
+}
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ def main() -> None:
     options = parser.parse_args()
     study = fd.load_study(DEMOS / "river/mixing.toml")
     study = study.replace(observables={"cell_mean": {"noise_sd": f"{NOISE:.0%}"}})
-    reality = river(mixing_growth=0.5)
+    reality = river(mixing_growth=0.5).refined()
 
     def true_value(output: str, scenario: dict, at: dict) -> float:
         point = as_columns([{**scenario, **study.parameters}])
