@@ -105,7 +105,7 @@ def _heat(n: int) -> dict:
     return {"problems": loop, "inputs": {"load": load}, "outputs": {"J": u * ufl.dx}}
 
 
-def _l_shape(n: int, degree: int) -> dict:
+def _l_shape(n: int, degree: int, as_energy: bool = False) -> dict:
     """``-Δu = 1`` on three quarters of ``(-1, 1)²``, with a singular gradient at the corner."""
     square = mesh.create_rectangle(COMM, [[-1, -1], [1, 1]], [2 * n, 2 * n])
     cells = np.arange(square.topology.index_map(2).size_local, dtype=np.int32)
@@ -116,7 +116,8 @@ def _l_shape(n: int, degree: int) -> dict:
     u, v = fem.Function(space), ufl.TestFunction(space)
     residual = (ufl.dot(ufl.grad(u), ufl.grad(v)) - load * v) * ufl.dx
     problem = pde.Problem(residual, u, [pde.Dirichlet(0, facets=_everywhere)])
-    return {"problems": problem, "inputs": {"load": load}, "outputs": {"J": u * ufl.dx}}
+    density = ufl.dot(ufl.grad(u), ufl.grad(u)) if as_energy else u  # their integrals are equal
+    return {"problems": problem, "inputs": {"load": load}, "outputs": {"J": density * ufl.dx}}
 
 
 class Known(NamedTuple):
@@ -149,6 +150,6 @@ PROBLEMS = {
     "Elastic cylinder": Known(_cylinder, 1 / 12 + 2 / 3),
     "Stokes": Known(_stokes, 3 * np.pi**2 / 8),
     "Time loop": Known(_heat, 2 / np.pi * np.exp(-0.2 * np.pi**2), is_steady=False),
-    "L-shape, linear": Known(lambda n: _l_shape(n, 1), _L_SHAPE),
+    "L-shape, linear": Known(lambda n: _l_shape(n, 1, as_energy=True), _L_SHAPE),
     "L-shape, quadratic": Known(lambda n: _l_shape(n, 2), _L_SHAPE),
 }

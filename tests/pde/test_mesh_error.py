@@ -166,6 +166,25 @@ def test_the_cells_shares_add_up_and_are_largest_at_the_hump():
     assert np.abs(shares.x.array[far]).sum() < 0.02 * np.abs(shares.x.array).sum()
 
 
+@pytest.mark.parametrize("is_interpolated", [False, True])
+def test_an_energy_has_an_error_though_its_first_order_vanishes(is_interpolated):
+    """``u = x (1 - x)`` has the energy 1/3, of which four linear elements miss ``h² / 3``."""
+    domain = mesh.create_unit_interval(SERIAL, 4)
+    space, load = fem.functionspace(domain, ("Lagrange", 1)), fem.Constant(domain, 1.0)
+    u, v = fem.Function(space), ufl.TestFunction(space)
+    residual = (u.dx(0) * v.dx(0) - 2 * load * v) * ufl.dx
+    problems, density = [pde.Problem(residual, u, [pde.Dirichlet(0, facets=everywhere)])], None
+    if is_interpolated:
+        density = fem.Function(fem.functionspace(domain, ("DG", 1)))
+        problems.append(pde.Interpolation(density, u.dx(0) ** 2))
+    energy = (density if is_interpolated else u.dx(0) ** 2) * ufl.dx
+    model = pde.UFLModel(problems, inputs={"load": load}, outputs={"J": energy})
+    assert verified(model).qoi.error == pytest.approx(1 / 48)
+    if not is_interpolated:
+        shares = model._discretisation().cell_shares("J", {"load": 1.0})
+        assert shares.x.array == pytest.approx([1 / 192] * 4)
+
+
 @pytest.mark.parametrize("refine", ["false", "true"])
 def test_a_mesh_that_is_split_over_two_ranks_gives_the_same_estimate(tmp_path, refine):
     (tmp_path / "model.py").write_text("import dolfinx\nfrom test_mesh_error import diffusion\n")

@@ -8,6 +8,10 @@ values ``g`` there. With that space's Jacobian ``A`` at ``u``, and the adjoint `
 where ``w`` is the adjoint's reaction on the boundary. The same number is ``dJ/du @ e`` for the
 Newton step ``A e = -F(u)``. One such step serves all sensors, so the errors come from it, and the
 adjoint is solved to say which cells they come from.
+
+The first order alone misses the whole error of an energy, for which ``dJ/du @ e`` is zero by
+Galerkin orthogonality. So the estimate is ``J(u + e) - J(u)``, and the adjoint is taken at
+``u + e / 2``, which gives the same for any quadratic ``J``.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -35,7 +39,7 @@ from fevaldesign.pde.functionals.bound_output import BoundOutput
 from fevaldesign.pde.functionals.fields import at_vertices
 from fevaldesign.pde.verification.enrichment import Enrichment, interpolate
 
-#: The error is swept as the derivative for a name that no input has.
+#: The adjoint is swept for a name that no input has.
 _ERROR: Names = ("the discretisation error",)
 _SHARE = "error_share"
 
@@ -46,30 +50,30 @@ def _boundary_defect(block: Block) -> Array:
 
 
 class _EnrichedTape(Tape):
-    """Holds the model's own solution in the higher spaces. Its tangent is the Newton step ``e``."""
+    """Takes one Newton step in the higher spaces, from the model's own solution.
+
+    Attributes:
+        is_halfway: Whether the Functions end at ``u + e / 2``, and not at ``u + e``.
+    """
 
     def __init__(self, enrichment: Enrichment) -> None:
         super().__init__(*enrichment.prepared())
         self.lower = {higher: own for own, higher in enrichment.functions.items()}
+        self.is_halfway = False
 
     def recompute(self, blocks: Sequence[Block]) -> None:
+        starts = []
         for block in blocks:
             for function in block.functions:
                 interpolate(function, self.lower[function])
-
-    def evaluate_tlm(self, blocks: Sequence[Block], names: Names) -> Arrays:
-        steps: Arrays = {}
-        for block in blocks if names else ():
-            values = block.prescribed.evaluate_tlm(names, steps) + _boundary_defect(block)
+            starts.append(block.unknowns.values())
             if isinstance(block, SolveBlock):
-                loads = block.residual.evaluate_tlm(names, steps) + block.residual.value()
-                step = block.solver().solve(-loads, values)
+                loads, defect = -block.residual.value()[None], _boundary_defect(block)[None]
+                block.unknowns.assign(starts[-1] + block.solver().solve(loads, defect)[0])
             else:
-                step = np.zeros((1, block.unknowns.layout.local))
-                step[:, block.prescribed.dofs] = values
-                block.unknowns.layout.share(step)
-            steps |= block.unknowns.split(step)
-        return steps
+                block.recompute()
+        for block, start in zip(blocks, starts, strict=True) if self.is_halfway else ():
+            block.unknowns.assign((start + block.unknowns.values()) / 2)
 
 
 class _LocalisingSweep(AdjointSweep):
@@ -101,7 +105,7 @@ class _LocalisingSweep(AdjointSweep):
             parts = [self._filtered(*pair) for pair in block.unknowns.split(adjoint).items()]
             shares -= block.unknowns.join(parts) * block.residual.value()
         shares[block.prescribed.dofs] += reactions * _boundary_defect(block)
-        self.shares |= block.unknowns.split(shares)
+        self.shares |= block.unknowns.split(2 * shares)  # halfway, half of each residual is left
 
 
 def _owned_dofs(space: fem.FunctionSpace) -> np.ndarray:
@@ -164,9 +168,12 @@ class MeshOfModel:
         return self._enriched_outputs[output]
 
     @contextmanager
-    def _solved(self, output: str, point: Mapping[str, float], sensors: Columns) -> Iterator[Array]:
+    def _solved(
+        self, output: str, point: Mapping[str, float], sensors: Columns, *, is_halfway: bool = False
+    ) -> Iterator[Array]:
         """Solve the model, and yield an output's values. The solution lasts for the block."""
         self._tape.context.resources.solutions.begin(0)
+        self._enriched.is_halfway = is_halfway
         with at_point(self._tape, output, point):
             self._enriched.context.state.set_point(point)
             yield sweeps.evaluate_tlm(self._tape, self._outputs[output].at(sensors), ())[0]
@@ -180,14 +187,14 @@ class MeshOfModel:
             at = take(sensors, rows)
             with self._solved(output, row(points, rows[0]), at) as values:
                 # The output's own quadrature is finer there, which counts its error too.
-                higher = sweeps.evaluate_tlm(self._enriched, enriched.at(at), _ERROR)
-                errors[rows] = higher.sum(axis=0) - values
+                errors[rows] = sweeps.evaluate_tlm(self._enriched, enriched.at(at), ())[0] - values
         return errors
 
     def cell_shares(self, output: str, point: Mapping[str, float]) -> fem.Function:
         """Return each cell's share of the error of an output that has no sensor parameter."""
         tape, sweep = self._enriched, _LocalisingSweep(self._enriched)
-        with self._solved(output, {name: point[name] for name in self._outputs[output].inputs}, {}):
+        inputs = {name: point[name] for name in self._outputs[output].inputs}
+        with self._solved(output, inputs, {}, is_halfway=True):
             sweeps.evaluate_adj(tape, self._enriched_output(output).at({}), _ERROR, lambda: sweep)
         shares = fem.Function(tape.context.resources.cell_space(self._mesh), name=_SHARE)
         for function, load in sweep.shares.items():
