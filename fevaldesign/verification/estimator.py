@@ -108,13 +108,14 @@ class Estimator:
     @property
     def warnings(self) -> list[str]:
         """What has kept an estimate from being made, or from being whole, so far."""
-        return [*self.hierarchy.warnings, *self._warnings]
+        return list(dict.fromkeys([*self.hierarchy.warnings, *self._warnings]))
 
     def __call__(self, output: str, points: Columns, sensors: Columns, values: Array) -> Estimates:
         """Estimate the error of the model's ``values``, each for point ``i`` at sensor ``i``."""
         if self.method == "refinement":
             finer = self.hierarchy.evaluate(output, points, sensors).values
-            return from_solutions(np.vstack([values, finer]).T, self.hierarchy.spacings)
+            solutions = self._without_repeats(output, np.vstack([values, finer]))
+            return from_solutions(solutions.T, self.hierarchy.spacings)
         estimates = no_estimates(values[:, None])
         if self.method == "adjoint":
             estimates.errors[:] = self._by_adjoint(output, points, sensors)
@@ -131,6 +132,22 @@ class Estimator:
         sample = as_columns([parameters])
         values = evaluate_experiments(self._run, setups, sample, strict=strict).values[0]
         return self(setups.observable, *setups.paired_with(sample), values)
+
+    def _without_repeats(self, output: str, solutions: Array) -> Array:
+        """Blank the meshes that only repeat the one before, which would pass for convergence.
+
+        Only a model that does not state its size needs this. Two meshes are always kept.
+        """
+        repeats = (solutions[1:] == solutions[:-1]).all(axis=1)
+        if self.hierarchy.levels[0].resolution is None and solutions.any() and repeats.any():
+            first = int(repeats.argmax()) + 1
+            solutions[max(first, 2) :] = np.nan
+            self._warnings.append(
+                f"Refinement {first} gives exactly the same values of '{output}' as the mesh "
+                "before it. Unless they have converged to the last digit, have each call of "
+                "'refine' halve the cells and the time steps of the model that it belongs to."
+            )
+        return solutions
 
     def _by_adjoint(self, output: str, points: Columns, sensors: Columns) -> Array | float:
         lead = f"The adjoint could not estimate the mesh's error of '{output}'"

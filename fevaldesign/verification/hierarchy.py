@@ -114,15 +114,14 @@ class Hierarchy:
                 f"'refine' gave {type(finer).__name__}, not a model. Have it return one"
             )
         own = _resolution(finer)
-        ratio, fingerprint = _ratio(resolution, own), finer.fingerprint()
-        if ratio == 1 or (own is None and fingerprint and fingerprint == run.model.fingerprint()):
+        if (ratio := _ratio(resolution, own)) == 1 or finer is run.model:
             raise InputError(
                 "'refine' gave a model that is no finer. Have each call halve the cells and the "
                 "time steps of the model that it belongs to"
             )
         if own is not None:
             require_memory(run, own)
-        tag = f" on refinement {len(self.levels)}, {run.comm.bcast(fingerprint)}"
+        tag = f" on refinement {len(self.levels)}, {run.comm.bcast(finer.fingerprint())}"
         return Level(run.of_another(finer, tag), own, spacing / ratio)
 
     def _leave_out(self, number: int, cause: Exception | str) -> None:

@@ -6,6 +6,8 @@ import math
 import numpy as np
 import pytest
 from helpers import command
+from scipy.sparse import identity
+from scipy.sparse.linalg import splu
 
 import fevaldesign as fd
 
@@ -127,6 +129,31 @@ def test_a_model_with_no_finer_version_is_refused_with_the_cure():
         fd.FunctionModel({"y": lambda x: x}, refine=euler(2))
 
 
+def test_a_refinement_that_repeats_its_mesh_is_no_sign_of_convergence():
+    def stuck(steps):
+        functions = {"left": lambda time, rate: (1 - rate * time / steps) ** steps}
+        return fd.FunctionModel(functions, refine=lambda: stuck(20))
+
+    result = fd.verify(decay(stuck(10)), progress=False)
+    assert result.qoi.convergence == "unknown"
+    assert abs(result.qoi.extrapolated - math.exp(-2)) < result.qoi.uncertainty
+    assert result.warnings[0].startswith("Refinement 2 gives exactly the same values of 'left'")
+
+
+def test_a_finer_model_may_differ_only_in_what_no_fingerprint_can_read():
+    def opaque(steps):
+        factors = splu(identity(steps, format="csc"))
+
+        def left(time, rate):
+            return (1 - rate * time / factors.shape[0]) ** factors.shape[0]
+
+        return fd.FunctionModel({"left": left}, refine=lambda: opaque(2 * steps))
+
+    result = fd.verify(decay(opaque(20)), progress=False)
+    assert result.qoi.extrapolated == pytest.approx(math.exp(-2), rel=1e-3)
+    assert not result.warnings
+
+
 def too_large():
     raise MemoryError("Unable to allocate 80 GiB")
 
@@ -136,7 +163,6 @@ def too_large():
     [
         (too_large, "80 GiB"),
         (lambda: 3, "gave int, not a model"),
-        (lambda: euler(20, refine=False), "no finer"),
         (lambda: fd.FunctionModel({"other": lambda time: time}), "no output 'left'"),
         (lambda: fd.FunctionModel({"left": lambda time: np.nan * time}), "NaN"),
     ],
