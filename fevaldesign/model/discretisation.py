@@ -9,8 +9,8 @@ from fevaldesign.columns import Array, Columns
 from fevaldesign.errors import InputError
 
 #: The peak memory of a solve in bytes: for each unknown, and for ``unknowns ** (4 / 3)``, which is
-#: how the factors of a nested dissection grow in three dimensions. Taylor-Hood and quadratic
-#: elasticity take about this much, and scalar linear elements a third.
+#: how the factors of a nested dissection grow in three dimensions. They lie above what
+#: benchmarks/mesh_error/memory.py measures.
 _BYTES_PER_UNKNOWN, _BYTES_OF_FILL = 4000.0, 400.0
 #: The overhead of one time step, as the number of unknowns that take as long to solve for.
 _STEP_OVERHEAD = 200
@@ -41,10 +41,9 @@ class Resolution:
 
     @property
     def bytes_to_solve(self) -> float:
-        fills = self.is_factorised and self.dimension == 3
-        return _BYTES_PER_UNKNOWN * self.unknowns + fills * _BYTES_OF_FILL * self.unknowns ** (
-            4 / 3
-        )
+        """The peak memory to expect, over all ranks."""
+        fill = self.unknowns ** (4 / 3) if self.is_factorised and self.dimension == 3 else 0
+        return _BYTES_PER_UNKNOWN * self.unknowns + _BYTES_OF_FILL * fill
 
 
 class Discretisation(Protocol):
