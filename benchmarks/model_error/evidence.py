@@ -39,7 +39,7 @@ LATER = [f"later_families.{name}" for name in ("Tank", "Battery", "Buffer")]
 FORMS = [f"ufl_families.{name}" for name in ("Membrane", "Wetting")]
 MISREAD = ["families.MisreadSlab", "families.MisreadReactor"]
 USUAL = [c.nearest, c.calibration, c.regression]
-HUNDRED, SIXTY, FORTY, TWENTY = (range(3000, 3000 + count) for count in (100, 60, 40, 20))
+HUNDRED, SIXTY, FORTY, TWENTY = (range(4000, 4000 + count) for count in (100, 60, 40, 20))
 GROUPS = {
     "suspect": Group(FIVE, "right", [c.at_random, c.ladder, c.designed], SIXTY),
     "none": Group(FIVE, None, [*USUAL, c.at_random, c.ladder, c.designed], SIXTY),
