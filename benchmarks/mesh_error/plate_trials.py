@@ -98,9 +98,8 @@ def main() -> None:
     options = parser.parse_args()
     seeds = range(options.first, options.first + options.draws)
     draws = {softening: realities(softening, seeds) for softening in {s for _, s in CASES}}
-    print(
-        "| Cells | Softening | mesh | Holds | Median width | Material blamed |\n" + "|---" * 6 + "|"
-    )
+    print("| Cells | Softening | mesh | Median width | Holds | Flaw seen | Material blamed |")
+    print("|---" * 7 + "|")
     for n, softening in CASES:
         for counts_mesh in True, False:
             study, outcomes = study_of(n, counts_mesh), []
@@ -108,10 +107,12 @@ def main() -> None:
                 result = fd.predict(study, data, progress=False)
                 lower, upper = result.qoi.interval
                 is_blamed = result.flaw_seen and result.culprits[0].term == "material"
-                outcomes.append([lower <= truth <= upper, (upper - lower) / truth, is_blamed])
-            held, widths, blamed = np.transpose(outcomes)
-            cells = [n, softening, counts_mesh, int(held.sum()), f"{np.median(widths):.2%}"]
-            print(f"| {' | '.join(map(str, cells))} | {blamed.sum():.0f} |", flush=True)
+                holds = lower <= truth <= upper
+                outcomes.append([(upper - lower) / truth, holds, result.flaw_seen, is_blamed])
+            widths, *events = np.transpose(outcomes)
+            counts = np.sum(events, axis=1, dtype=int)
+            cells = [n, softening, counts_mesh, f"{np.median(widths):.2%}", *counts]
+            print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
 if __name__ == "__main__":

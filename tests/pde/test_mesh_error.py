@@ -323,6 +323,10 @@ def test_a_coarse_plate_is_blamed_on_its_mesh_and_a_real_flaw_is_still_found():
         flawed = fd.predict(study, softer, progress=False)
         assert flawed.flaw_seen and flawed.culprits[0].kind != "mesh"
         assert flawed.qoi.interval[0] > 1.05 * peak
+    # A flaw that is smaller than the mesh's error is not put down to the mesh.
+    slight = softer | {"value": readings * (1 + exact / 80_000)}
+    flawed = fd.predict(study, slight, progress=False)
+    assert flawed.flaw_seen and flawed.culprits[0].kind != "mesh"
 
 
 def test_the_figures_of_check_do_not_depend_on_units():

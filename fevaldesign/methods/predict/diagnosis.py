@@ -53,10 +53,11 @@ def _discrepancy(posterior: Posterior, quantities: Quantities) -> Array:
     return posterior.errors(quantities, terms)[..., 0]
 
 
-def _squared_errors(observations: Observations, posterior: Posterior) -> Array:
+def _squared_errors(observations: Observations, posterior: Posterior, is_seen: bool) -> Array:
     """Return how much each term, and last the mesh, errs in the data and the QoI.
 
-    The shape is (particles, terms + 1).
+    The shape is (particles, terms + 1). A flaw that ``is_seen`` lies beyond the mesh's correction,
+    so the mesh then counts only by how far that correction is off.
     """
     quantities = posterior.likelihood.data.quantities + observations.qoi.quantities
     quantities = replace(quantities, pool=np.full(len(quantities), -1))
@@ -65,6 +66,7 @@ def _squared_errors(observations: Observations, posterior: Posterior) -> Array:
     errors[:, -2] = _discrepancy(posterior, quantities)
     if numerical := [term for term in posterior.conditional.values if term.is_numerical]:
         errors[:, -1] = posterior.errors(quantities, numerical)[..., 0]
+        errors[:, -1] -= is_seen * quantities.mesh[:, 0]
     for index, lam, unchanged in _changes(observations, posterior, quantities):
         change = quantities.respond(index, lam)[0] - quantities.respond(index, unchanged)[0]
         errors[particles, index[:, 0]] += change
@@ -74,11 +76,11 @@ def _squared_errors(observations: Observations, posterior: Posterior) -> Array:
 
 
 def culprits_of(
-    observations: Observations, posterior: Posterior, path: Path, question: Question
+    observations: Observations, posterior: Posterior, path: Path, question: Question, is_seen: bool
 ) -> tuple[list[Culprit], InferredFlaw]:
     """Rank the terms and the mesh by how often each errs most. Give the first term's factor."""
     terms, conditional = observations.qoi.terms.all, posterior.conditional
-    squares = _squared_errors(observations, posterior)
+    squares = _squared_errors(observations, posterior, is_seen)
     chances = np.bincount(squares.argmax(axis=1), minlength=len(terms) + 1) / len(squares)
     named: list[tuple[str, str]] = [(term.name, term.kind) for term in terms]
     named += [] if observations.qoi.estimator.method is None else [("mesh", "mesh")]

@@ -77,7 +77,8 @@ def _predict(
         test = back_test(observations, prior, question, rng)
     with run.progress.stage("Path to the prediction"):
         path = trace_path(observations, run)
-        culprits, flaw = diagnosis.culprits_of(observations, posterior, path, question)
+        is_seen = diagnosis.flaw_seen(posterior)
+        culprits, flaw = diagnosis.culprits_of(observations, posterior, path, question, is_seen)
         beyond = beyond_the_data(observations)
     with run.progress.stage("Search for the next experiments"):
         rng = np.random.default_rng([study.seed, _ADVICE_STREAM])
@@ -105,7 +106,7 @@ def _predict(
         confidence=question.confidence,
         probability=found.probability,
         verdict=verdict,
-        flaw_seen=diagnosis.flaw_seen(posterior),
+        flaw_seen=is_seen,
         culprits=tuple(culprits),
         flaw=flaw,
         mesh=mesh_effect(observations, found, advice.best_gain),
