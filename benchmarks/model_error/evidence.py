@@ -35,7 +35,7 @@ class Group(NamedTuple):
 
 
 FIVE = [f"families.{name}" for name in ("Projectile", "Slab", "Fin", "Reactor", "Beam")]
-LATER = [f"later_families.{name}" for name in ("Tank", "Battery", "Buffer")]
+LATER = [f"later_families.{name}" for name in ("Tank", "Battery")]
 FORMS = [f"ufl_families.{name}" for name in ("Membrane", "Wetting")]
 MISREAD = ["families.MisreadSlab", "families.MisreadReactor"]
 USUAL = [c.nearest, c.calibration, c.regression]
