@@ -38,25 +38,29 @@ FIVE = [f"families.{name}" for name in ("Projectile", "Slab", "Fin", "Reactor", 
 LATER = [f"later_families.{name}" for name in ("Tank", "Battery")]
 FORMS = [f"ufl_families.{name}" for name in ("Membrane", "Wetting")]
 MISREAD = ["families.MisreadSlab", "families.MisreadReactor"]
+STEEP = ["families.SteepSlab", "families.SteepReactor"]
 USUAL = [c.nearest, c.calibration, c.regression]
 HUNDRED, SIXTY, FORTY, TWENTY = (range(4000, 4000 + count) for count in (100, 60, 40, 20))
+#: Problems with a suspect have seeds of their own.
+SIXTY_MORE, FORTY_MORE, TWENTY_MORE = (range(5000, 5000 + count) for count in (60, 40, 20))
 GROUPS = {
-    "suspect": Group(FIVE, "right", [c.at_random, c.ladder, c.designed], SIXTY),
+    "suspect": Group(FIVE, "right", [c.at_random, c.ladder, c.designed], SIXTY_MORE),
     "none": Group(FIVE, None, [*USUAL, c.at_random, c.ladder, c.designed], SIXTY),
     "paper-method": Group(FIVE, None, [c.paper], FORTY),
     "paper": Group([None], None, [*USUAL, c.designed], range(240)),
-    "wrong": Group(FIVE, "wrong", [c.designed], FORTY),
+    "wrong": Group(FIVE, "wrong", [c.designed], FORTY_MORE),
     "flawless": Group(FIVE, None, [c.designed], FORTY, flawless=True),
-    "flawless-suspect": Group(FIVE, "right", [c.designed], TWENTY, flawless=True),
+    "flawless-suspect": Group(FIVE, "right", [c.designed], TWENTY_MORE, flawless=True),
     "yield": Group(["families.Yield"], None, [c.nearest, c.designed], SIXTY),
-    "yield-suspect": Group(["families.Yield"], "right", [c.designed], SIXTY),
+    "yield-suspect": Group(["families.Yield"], "right", [c.designed], SIXTY_MORE),
     "misread": Group(MISREAD, None, [c.designed], FORTY),
-    "misread-suspect": Group(MISREAD, "right", [c.designed], FORTY),
+    "misread-suspect": Group(MISREAD, "right", [c.designed], FORTY_MORE),
+    "steep-suspect": Group(STEEP, "right", [c.designed], FORTY_MORE),
     "buffer": Group(["later_families.Buffer"], None, [c.designed], HUNDRED),
     "later": Group(LATER, None, [*USUAL, c.designed_with_forecast], FORTY),
-    "later-suspect": Group(LATER, "right", [c.designed], FORTY),
+    "later-suspect": Group(LATER, "right", [c.designed], FORTY_MORE),
     "ufl": Group(FORMS, None, [*USUAL, c.designed], TWENTY),
-    "ufl-suspect": Group(FORMS, "right", [c.designed], TWENTY),
+    "ufl-suspect": Group(FORMS, "right", [c.designed], TWENTY_MORE),
 }
 _families = {}
 

@@ -178,6 +178,26 @@ class Yield(Beam):
         return self.solve(x, flaw, sound)
 
 
+class PowerLaw:
+    """Makes a family's flaw a power of its state, with an exponent from 1 to 3."""
+
+    #: The range of the state at which the term is doubled or halved.
+    doubled_at: ClassVar[tuple[float, float]]
+
+    def draw_flaw(self, rng):
+        knee, power = np.exp(rng.uniform(*np.log(self.doubled_at))), rng.uniform(1, 3)
+        sign = rng.choice([-1, 1])
+        return lambda state: (1 + np.minimum((state / knee) ** power, 4)) ** sign
+
+
+class SteepSlab(PowerLaw, Slab):
+    doubled_at = (500, 5000)
+
+
+class SteepReactor(PowerLaw, Reactor):
+    doubled_at = (5, 100)
+
+
 class WrongCoefficient:
     """Makes a family's flaw a constant factor."""
 

@@ -1,9 +1,10 @@
 """Fit the prior of `predict` to real model errors and to the benchmark's families.
 
-    python benchmarks/model_error/fit_prior.py FOLDER [--rounds 4] [--workers 2]
+    python benchmarks/model_error/fit_prior.py FOLDER [--rounds 4] [--workers 2] [--suspects]
 
 It rewrites fevaldesign/model_error/prior.json, and fold_priors.json beside this file, which has one
-prior for each fold of the real sets, fitted without that fold.
+prior for each fold of the real sets, fitted without that fold. With --suspects, only the numbers
+of suspects are fitted, which leaves the answer for every model without one as it is.
 
 Each round samples every problem's posterior under the present prior. `reweighting` then finds a
 better prior by weighing those particles again, with no further inference. The rounds' results are
@@ -22,7 +23,7 @@ from typing import NamedTuple
 
 import contenders
 import numpy as np
-from evidence import FIVE, MISREAD, Group, draw
+from evidence import FIVE, MISREAD, STEEP, Group, draw
 from real_errors import FOLDS, module_in, real_cases
 from reweighting import Aim, Sample, averaged, fitted, sample_of
 
@@ -47,7 +48,16 @@ TUNING = {
     "yield": Group(["families.Yield"], "right", [], range(40)),
     "misread": Group(MISREAD, None, [], range(16)),
     "misread-suspect": Group(MISREAD, "right", [], range(16, 32)),
+    "steep-suspect": Group(STEEP, "right", [], range(50)),
 }
+#: These act only in a model that has a suspect, and no real set has one.
+OF_SUSPECTS = [
+    "suspect_chance",
+    "beside_suspect_chance",
+    "threshold_chance",
+    "state_exponent",
+    "state_spread",
+]
 #: A real split counts twice as much as a made-up problem, but for two groups that pull against each
 #: other. A prior does worse on new problems than on its own, so each aim is above what is wanted.
 AIMS = {
@@ -55,7 +65,7 @@ AIMS = {
     "measured": Aim(1.0, holds=0.91),
     "suspect": Aim(0.5, holds=0.9),
     "none": Aim(0.5, holds=0.9),
-    "wrong": Aim(0.5, holds=0.88),
+    "wrong": Aim(0.5, holds=0.87),
     "buffer": Aim(1.0, holds=0.87),
     "flawless": Aim(1.0, passes=0.72),
     "flawless-suspect": Aim(0.5, passes=0.72),
@@ -112,20 +122,29 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--rounds", type=int, default=4)
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--suspects", action="store_true")
     options = parser.parse_args()
     folder, prior = options.folder.resolve(), fd.ErrorPrior()
     tasks = [Task(case.kind, index) for index, case in enumerate(real_cases(folder))]
     made_up = [
         Task(n, s, f) for n, group in TUNING.items() for f in group.families for s in group.seeds
     ]
+    if options.suspects:
+        tasks, made_up = [], [task for task in made_up if TUNING[task.group].suspect]
+    earlier = json.loads(FOLD_FILE.read_text())
     aims = {task.group: AIMS.get(task.group, OTHERS) for task in tasks + made_up}
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
         tasks += pool.map(with_readings, made_up, chunksize=8)
         rounds = []
         for seed in range(options.rounds):
             samples = list(pool.map(partial(sampled, folder, prior, seed), tasks, chunksize=4))
-            parts = [[each for each in samples if each.fold != fold] for fold in range(FOLDS)]
-            rounds.append([fitted(part, prior, aims) for part in [samples, *parts]])
+            if options.suspects:
+                best = fitted(samples, prior, aims, OF_SUSPECTS)
+                moved = {name: getattr(best, name) for name in OF_SUSPECTS}
+                rounds.append([best, *(fd.ErrorPrior(**each | moved) for each in earlier)])
+            else:
+                parts = [[each for each in samples if each.fold != fold] for fold in range(FOLDS)]
+                rounds.append([fitted(part, prior, aims) for part in [samples, *parts]])
             prior, *folds = map(averaged, zip(*rounds, strict=True))
             print(f"Round {seed + 1}: {numbers(rounds[-1][0])}", flush=True)
             SHIPPED_FILE.write_text(json.dumps(numbers(prior), indent=2) + "\n")

@@ -11,7 +11,7 @@ hyperparameters for each law. The prior that is found minimises the sum of
 - a ridge penalty towards round numbers.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import NamedTuple
 
@@ -53,7 +53,8 @@ ROUND_NUMBERS = {
     "state_exponent": (1.3, 0.6),
     "signal_exponent": (0.0, 0.6),
     "sensor_exponent": (0.0, 0.6),
-    "exponent_spread": (0.5, 0.4),
+    "state_spread": (0.7, 0.4),
+    "signal_spread": (0.5, 0.4),
     "sensor_spread": (0.5, 0.4),
     "growth": (2.0, 2.5),
     "growth_spread": (3.0, 0.4),
@@ -190,9 +191,15 @@ def _loss(
 
 
 def fitted(
-    samples: Sequence[Sample], sampled_under: fd.ErrorPrior, aims: Mapping[str, Aim]
+    samples: Sequence[Sample],
+    sampled_under: fd.ErrorPrior,
+    aims: Mapping[str, Aim],
+    free: Collection[str] = tuple(ROUND_NUMBERS),
 ) -> fd.ErrorPrior:
-    """Return the best prior near the one that the samples were drawn under."""
+    """Return the best prior near the one that the samples were drawn under.
+
+    Only the numbers that are named in ``free`` move.
+    """
     laws = list(dict.fromkeys(law for each in samples for law in each.sums))
     outcomes = np.array([each.outcomes for each in samples])
     absent = np.zeros((outcomes.shape[2], 3), np.float32)
@@ -216,7 +223,8 @@ def fitted(
         return loss, by_natural @ optimize.approx_fprime(steps, change, 1e-6) + 2 * RIDGE * steps
 
     start = _steps_of(sampled_under)
-    bounds = optimize.Bounds(start - TRUST, start + TRUST)
+    reach = TRUST * np.isin(list(ROUND_NUMBERS), list(free))
+    bounds = optimize.Bounds(start - reach, start + reach)
     found = optimize.minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds)
     if held := np.array(list(ROUND_NUMBERS))[np.isclose(np.abs(found.x - start), TRUST)].tolist():
         print(f"Held back by the trust region: {', '.join(held)}")

@@ -59,11 +59,12 @@ class ErrorPrior:
         length: The median correlation length of the discrepancy, in units of the controls' range.
         shape_spread: The standard deviation of the logarithm of those three.
         state_exponent: The mean exponent of a suspect's state.
+        state_spread: Its standard deviation.
         signal_exponent: The mean exponent of the QoI's signal. A negative draw counts as zero.
+        signal_spread: Its standard deviation.
         sensor_exponent: The mean logarithm of the error that a sensor unlike the QoI feels, over
             the QoI's.
-        exponent_spread: The standard deviation of the first two exponents.
-        sensor_spread: That of the third.
+        sensor_spread: Its standard deviation.
         growth: The mean logarithm of the discrepancy's growth over the controls' range, towards
             the prediction.
         growth_spread: Its standard deviation.
@@ -90,9 +91,10 @@ class ErrorPrior:
     length: float = _SHIPPED["length"]
     shape_spread: float = _SHIPPED["shape_spread"]
     state_exponent: float = _SHIPPED["state_exponent"]
+    state_spread: float = _SHIPPED["state_spread"]
     signal_exponent: float = _SHIPPED["signal_exponent"]
+    signal_spread: float = _SHIPPED["signal_spread"]
     sensor_exponent: float = _SHIPPED["sensor_exponent"]
-    exponent_spread: float = _SHIPPED["exponent_spread"]
     sensor_spread: float = _SHIPPED["sensor_spread"]
     growth: float = _SHIPPED["growth"]
     growth_spread: float = _SHIPPED["growth_spread"]

@@ -23,6 +23,11 @@ def square(x, k):
     return k * x**2
 
 
+def refinable(cells=4):
+    outputs = {NAME: lambda x, k: square(x, k) * (1 + cells**-2)}
+    return fd.FunctionModel(outputs, refine=lambda: refinable(2 * cells))
+
+
 STUDY = fd.Study(
     model=fd.FunctionModel({NAME: square}),
     qoi=NAME,
@@ -37,6 +42,7 @@ STUDY = fd.Study(
 RESULTS = {
     "influence": lambda: fd.influence(STUDY, progress=False),
     "design": lambda: fd.design(STUDY, progress=False),
+    "verification": lambda: fd.verify(STUDY.replace(model=refinable()), progress=False),
     "validation": lambda: fd.validate(STUDY, DATA, progress=False),
     "ranking": lambda: fd.rank(STUDY, {"x": [1, 2]}, progress=False),
     "calibration": lambda: fd.calibrate(STUDY, DATA, progress=False),

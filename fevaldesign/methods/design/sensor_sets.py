@@ -114,7 +114,7 @@ def sensor_sets(study: Study, maps: Sequence[SensorMap], matrix: Array) -> list[
     members = [(each, index) for each, rows in zip(maps, usable, strict=True) for index in rows]
     matrices = np.vstack([m.scores.matrices[rows] for m, rows in zip(maps, usable, strict=True)])
     search = _SetSearch(matrices - unit_trace(matrix), _places(study, maps, usable), study.norm)
-    width = max(1, min(_BEAM, _EXHAUSTIVE // max(len(members), 1)))
+    width = max(_SWAPPED, min(_BEAM, _EXHAUSTIVE // max(len(members), 1)))
     found: list[SensorSet] = []
     beam = np.empty((1, 0), dtype=int)
     for count in range(1, min(study.sensors.count, len(members)) + 1):

@@ -79,7 +79,7 @@ class SuspectFlaw(Flaw):
 
     def __init__(self, qoi: PredictedQoi, suspect: int) -> None:
         own = {
-            "exponent": Normal("state_exponent", "exponent_spread"),
+            "exponent": Normal("state_exponent", "state_spread"),
             "origin": Uniform(),
             "has_threshold": Bernoulli("threshold_chance"),
             "threshold": Uniform(),
@@ -128,7 +128,7 @@ class ParameterFlaw(Flaw):
             "axis": Uniform(),
             "exponents": Law(shape=(controls,)),
             "steepness": LogNormal("steepness", "shape_spread"),
-            "signal": Normal("signal_exponent", "exponent_spread"),
+            "signal": Normal("signal_exponent", "signal_spread"),
             "sensor": Normal("sensor_exponent", "sensor_spread"),
         }
         chance = "beside_suspect_chance" if qoi.study.model.suspects else "flaw_chance"
