@@ -73,7 +73,9 @@ def test_the_better_instrument_is_chosen():
     functions = {name: lambda load, stiffness: load / stiffness for name in ("qoi", "fine", "poor")}
     instruments = {"poor": {"noise_sd": "20%"}, "fine": {"noise_sd": "0.5%"}}
     found = design(spring(model=fd.FunctionModel(functions), qoi="qoi", observables=instruments))
-    assert {each.observable for each in found.experiments} == {"fine"}
+    # The poor one may come last, as a second opinion on the fine one's own discrepancy.
+    assert [each.observable for each in found.experiments[:3]] == ["fine"] * 3
+    assert sum(each.observable == "poor" for each in found.experiments) <= 1
 
 
 def test_a_lab_with_one_setting_gets_all_the_repeats():

@@ -104,7 +104,9 @@ class SuspectFlaw(Flaw):
         growth = np.maximum(np.exp(np.minimum(logs, np.log(_MOST_GROWTH))) - threshold[:, None], 0)
         of_qoi = growth[:, : len(felt)] @ weights
         growth = np.minimum(growth[:, len(felt) :] / of_qoi[:, None], _MOST_GROWTH)
-        return self._basis(values, growth, logs[:, len(felt) :])
+        # Below a threshold the term is sound, so such a flaw has no constant part.
+        offset = values["offset"] * (1 - values["has_threshold"])
+        return self._basis({**values, "offset": offset}, growth, logs[:, len(felt) :])
 
     def basis(self, values: Hyperparameters, quantities: Quantities) -> Array:
         return quantities.density[:, self.suspect] @ self.over_states(values, self.grid)
