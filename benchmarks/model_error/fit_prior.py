@@ -59,11 +59,13 @@ OF_SUSPECTS = [
     "state_spread",
 ]
 #: A real split counts twice as much as a made-up problem, but for two groups that pull against each
-#: other. A prior does worse on new problems than on its own, so each aim is above what is wanted.
+#: other, and for right suspects, which are taken to be the rule. A prior does worse on new problems
+#: than on its own, so each aim is above what is wanted.
 AIMS = {
     "computed": Aim(1.0, holds=0.9),
     "measured": Aim(1.0, holds=0.91),
-    "suspect": Aim(0.5, holds=0.9),
+    "suspect": Aim(1.0, holds=0.9),
+    "steep-suspect": Aim(1.0, holds=0.9),
     "none": Aim(0.5, holds=0.9),
     "wrong": Aim(0.5, holds=0.87),
     "buffer": Aim(1.0, holds=0.87),
