@@ -36,7 +36,10 @@ app = typer.Typer(
 )
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")]
-Data = Annotated[Path, typer.Argument(metavar="DATA", help="The lab's data (CSV, TSV or xlsx).")]
+Data = Annotated[
+    list[Path],
+    typer.Argument(metavar="DATA", help="The lab's data, in one file or more (CSV, TSV or xlsx)."),
+]
 DataSoFar = Annotated[
     Path | None, typer.Argument(metavar="[DATA]", help="The experiments that are already done.")
 ]
@@ -54,6 +57,7 @@ MaxTime = Annotated[
 Fresh = Annotated[bool, typer.Option("--fresh", help="Discard this study's checkpoint first.")]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Show no progress.")]
 HERE = Path()
+NO_FILES: list[Path] = []
 
 
 def _say(*lines: str) -> None:
@@ -64,7 +68,7 @@ def _say(*lines: str) -> None:
 def _apply(
     method: Callable[..., "Result"],
     study: StudyFile,
-    data: Data = HERE,
+    data: Data = NO_FILES,
     experiments: Experiments = HERE,
     out: Out = HERE,
     ranks_per_model: Ranks = None,
@@ -80,7 +84,8 @@ def _apply(
 
     start, comm = time.time(), mpi.world()
     takes = inspect.signature(method).parameters
-    tables = {"data": data, "experiments": experiments}
+    is_one = isinstance(data, list) and len(data) == 1
+    tables = {"data": data[0] if is_one else data, "experiments": experiments}
     arguments: dict[str, Any] = {name: path for name, path in tables.items() if name in takes}
     resumable = "checkpoint" in takes
     with signals.listening() if resumable else nullcontext(), claimed(out, comm):

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fevaldesign.errors import InputError
-from fevaldesign.lab.data import PlannedExperiment
+from fevaldesign.lab.data import PlannedExperiment, PlannedOnSpecimens
 from fevaldesign.lab.tables.body import read_table
 from fevaldesign.lab.tables.names import split_unit
 from fevaldesign.study import Study, labels
-from fevaldesign.study.data_format import OBSERVABLE, UNIT, VALUE
+from fevaldesign.study.data_format import OBSERVABLE, SPECIMEN, UNIT, VALUE
 
 
 def _as_text(name: str) -> str:
@@ -32,7 +32,9 @@ def blank_sheet(study: Study, experiments: Sequence[PlannedExperiment]) -> str:
     last = [UNIT, VALUE] if by_row else [f"{VALUE} [{unit}]" for unit in units if unit] or [VALUE]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*(_as_text(labels.label(study, name)) for name in names), OBSERVABLE, *last])
+    is_labelled = isinstance(experiments[0], PlannedOnSpecimens) and SPECIMEN not in names
+    header = [*(_as_text(labels.label(study, name)) for name in names), OBSERVABLE, *last]
+    writer.writerow([SPECIMEN] * is_labelled + header)
     for experiment in experiments:
         settings = {**experiment.scenario, **experiment.at}
         cells = [repr(float(settings[name])) if name in settings else "" for name in names]
@@ -40,7 +42,10 @@ def blank_sheet(study: Study, experiments: Sequence[PlannedExperiment]) -> str:
         if by_row:
             unit = labels.unit_of(study, experiment.observable)
             cells.append(f"[{unit}]" if unit and _as_text(unit) != unit else unit)
-        writer.writerows([[*cells, ""]] * experiment.repeats)
+        if is_labelled and isinstance(experiment, PlannedOnSpecimens):
+            writer.writerows([label, *cells, ""] for label in experiment.specimens)
+        else:
+            writer.writerows([[*cells, ""]] * experiment.repeats)
     # Without the mark, Excel reads UTF-8 as the local code page.
     return text.getvalue() if text.getvalue().isascii() else "\ufeff" + text.getvalue()
 

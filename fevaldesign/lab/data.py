@@ -38,6 +38,14 @@ class PlannedExperiment(Experiment):
     repeats: int
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PlannedOnSpecimens(PlannedExperiment):
+    """A planned experiment in a study whose specimens differ."""
+
+    #: For each repeat, the label of the specimen to read.
+    specimens: tuple[str, ...]
+
+
 def name_of(experiment: Experiment, study: Study | None = None) -> str:
     """Spell an experiment as ``altitude at t = 2 (m = 1, l = 0.1)``.
 
@@ -56,15 +64,19 @@ class Setups:
     observable: str
     scenario: Columns
     at: Columns
+    #: The number of rows if there is no setting, as when several specimens are simply weighed.
+    without_settings: int = 1
 
     def __len__(self) -> int:
-        return row_count(self.settings)
+        return row_count(self.settings) if self.settings else self.without_settings
 
     @property
     def settings(self) -> dict[str, Array]:
         return {**self.scenario, **self.at}
 
     def take(self, rows: Any) -> "Setups":
+        if not self.settings:
+            return replace(self, without_settings=np.arange(len(self))[rows].size)
         return replace(self, scenario=take(self.scenario, rows), at=take(self.at, rows))
 
     def fields(self, index: int) -> dict[str, Any]:
@@ -93,6 +105,14 @@ class Series:
     order: np.ndarray
     #: For each reading, its own noise in the model's unit, if the table gives it for all of them.
     noise_sd: Array | None = None
+    #: For each reading, its specimen's label, if some parameter scatters. The repeats of an
+    #: experiment are then those of one specimen, and ``setups`` has a row for each specimen.
+    specimens: np.ndarray | None = None
+
+    @property
+    def specimen_of_experiments(self) -> np.ndarray:
+        assert self.specimens is not None
+        return self.specimens[np.unique(self.experiment, return_index=True)[1]]
 
     @property
     def counts(self) -> np.ndarray:
@@ -109,9 +129,9 @@ class Series:
         kept = np.ones(len(self.values), bool)
         kept[readings] = False
         experiments, experiment = np.unique(self.experiment[kept], return_inverse=True)
-        noise_sd = None if self.noise_sd is None else self.noise_sd[kept]
-        arrays = self.values[kept], experiment, self.rows[kept], self.order[kept], noise_sd
-        return Series(self.setups.take(experiments), *arrays), experiments
+        noise_sd, specimens = (a if a is None else a[kept] for a in (self.noise_sd, self.specimens))
+        arrays = self.values[kept], experiment, self.rows[kept], self.order[kept]
+        return Series(self.setups.take(experiments), *arrays, noise_sd, specimens), experiments
 
     def by_experiment(self, column: np.ndarray) -> list[np.ndarray]:
         """Split a column with an entry for each reading into the repeats of each experiment."""
@@ -129,6 +149,8 @@ class LabData:
     names: dict[int, str] = field(default_factory=dict)
     #: For each sheet that was read, the place of its first row, and its name in messages.
     tables: list[tuple[int, str]] = field(default_factory=list)
+    #: By the path of each file that was read, the SHA-256 of its bytes.
+    files: dict[str, str] = field(default_factory=dict)
 
     def place(self, series: Series, reading: int) -> str:
         """Return the file, the sheet and the row of a reading, to lead a message."""
@@ -142,6 +164,7 @@ class LabData:
             [
                 (s.setups.observable, s.setups.settings, s.experiment, s.values)
                 + (() if s.noise_sd is None else (s.noise_sd,))
+                + (() if s.specimens is None else (s.specimens.tolist(),))
                 for s in self.series
             ]
         )

@@ -1,5 +1,6 @@
 """Lab data and tables of experiments, from a file or from columns in memory."""
 
+import hashlib
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,7 +17,7 @@ from fevaldesign.lab.reader.conversions import Converter
 from fevaldesign.lab.reader.layout import Request
 from fevaldesign.lab.reader.readings import Part, Reader
 from fevaldesign.lab.reader.starts import Found, table_in_memory, tables_in_file
-from fevaldesign.lab.tables.grids import MAX_ROWS
+from fevaldesign.lab.tables.grids import MAX_ROWS, read_bytes
 from fevaldesign.lab.tables.names import quoted
 from fevaldesign.lab.tables.table import too_many_rows
 from fevaldesign.model.function import FunctionModel
@@ -25,8 +26,8 @@ from fevaldesign.study import Study
 from fevaldesign.study.data_format import NOISE, OBSERVABLE, VALUE, Between, Condition, DataFormat
 from fevaldesign.study.names import arguments
 
-#: A path, or columns by name.
-Data = str | os.PathLike[str] | Mapping[str, Any]
+#: A path, several paths, or columns by name.
+Data = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | Mapping[str, Any]
 
 
 def _is_sensor(study: Study, observable: str, name: str) -> bool:
@@ -51,17 +52,22 @@ def _series(study: Study, source: str, parts: Sequence[Part], rows: np.ndarray) 
         return np.concatenate(list(columns))[order]
 
     settings = {name: joined(part.settings[name] for part in parts) for name in parts[0].settings}
-    experiment = label_rows(settings, len(order))
+    experiment, specimens = label_rows(settings, len(order)), None
+    if parts[0].specimens is not None:
+        specimens = joined(part.specimens for part in parts)
+        keys: Any = {"settings": experiment, "specimen": specimens}
+        experiment = label_rows(keys, len(order))
     distinct = take(settings, np.unique(experiment, return_index=True)[1])
     at = {name: column for name, column in distinct.items() if _is_sensor(study, observable, name)}
     scenario = {name: column for name, column in distinct.items() if name not in at}
     return Series(
-        Setups(observable, scenario, at),
+        Setups(observable, scenario, at, int(experiment.max()) + 1),
         joined(part.values for part in parts),
         experiment,
         rows[places[order]],
         places[order],
         joined(part.noise_sd for part in parts) if NOISE in given[0] else None,
+        specimens,
     )
 
 
@@ -124,6 +130,21 @@ def _gather(study: Study, source: str, tables: Iterable[Found]) -> LabData:
     )
 
 
+def _from_files(request: Request, paths: Sequence[Path]) -> LabData:
+    files: dict[str, str] = {}
+    for path in paths:
+        # A pipe can be read only once, and has no lasting bytes to hash.
+        digest = hashlib.sha256(read_bytes(path)).hexdigest() if path.is_file() else ""
+        if twins := [name for name, other in files.items() if digest and other == digest]:
+            raise InputError(
+                f"{path}: it is the same as {twins[0]}, so its readings would count twice. Give "
+                "only one of them."
+            )
+        files[str(path)] = digest
+    tables = (found for path in paths for found in tables_in_file(request, path))
+    return replace(_gather(request.study, " and ".join(files), tables), files=files)
+
+
 def read_lab_data(
     study: Study,
     data: Any,
@@ -131,14 +152,16 @@ def read_lab_data(
     values: bool | None = True,
     distances: bool = True,
     noise: bool = True,
+    specimens: bool = False,
 ) -> LabData:
-    """Read a path or a mapping of columns. It is not collective, so one rank can do it alone.
+    """Read paths or a mapping of columns. It is not collective, so one rank can do it alone.
 
     Args:
         values: Whether the rows hold readings. A table of experiments needs none, and gives NaN.
             With None, readings are read if the table has a column for them.
         distances: Whether the controls that only the QoI takes are needed too.
         noise: Whether a column of each row's noise is read. If not, it is warned of.
+        specimens: Whether readings are told apart by their specimen, if some parameter scatters.
     """
     for name in (OBSERVABLE, VALUE):
         if name in arguments(study) and name not in study.parameters:
@@ -147,9 +170,10 @@ def read_lab_data(
                 "data sheet. Rename that argument."
             )
     qoi = [study.qoi] if distances and study.qoi and study.prediction else []
-    request = Request(study, study.data, values, noise, qoi)
-    if isinstance(data, str | os.PathLike):
-        return _gather(study, str(Path(data)), tables_in_file(request, Path(data)))
+    request = Request(study, study.data, values, noise, qoi, specimens and bool(study.scatter))
+    paths = list(data) if isinstance(data, list | tuple) else [data]
+    if paths and all(isinstance(path, str | os.PathLike) for path in paths):
+        return _from_files(request, list(map(Path, paths)))
     source = "experiments" if values is False else "data"
     return _gather(study, source, [table_in_memory(request, data, source)])
 

@@ -80,8 +80,8 @@ def _curve(study: Study, setups: Setups, axis: str) -> Setups | None:
     if span is not None and span.values is not None and len(span.values) <= _MOST_VALUES:
         grid = np.union1d(span.values, x)  # the model may mean nothing between them
     table = product(take(setups.settings, [0]), {axis: grid})
-    parts = ({name: table[name] for name in names} for names in (setups.scenario, setups.at))
-    curve = Setups(setups.observable, *parts)
+    scenario, at = ({name: table[name] for name in names} for names in (setups.scenario, setups.at))
+    curve = Setups(setups.observable, scenario, at)
     return curve.take(model.accepts(setups.observable, curve.at)) if curve.at else curve
 
 

@@ -16,6 +16,7 @@ from fevaldesign.model.run import current_run
 from fevaldesign.records import Record, for_figures, plain
 from fevaldesign.runtime import display
 from fevaldesign.study.study import Study, fingerprint
+from fevaldesign.study.unused import unused_parts
 
 FORMAT = 1
 
@@ -70,6 +71,7 @@ class Result(Record):
     def __post_init__(self) -> None:
         model, run = self.study.model, current_run()
         notes = [*self.study.origin.warnings, *model.doubts().values(), *model.cautions()]
+        notes += unused_parts(self.study, getattr(self, "file_stem", ""))
         if run is not None:
             object.__setattr__(self, "derivative_errors", run.accuracy.typical_errors())
             notes += run.accuracy.warnings()

@@ -13,6 +13,7 @@ from fevaldesign.study.values import expect_keys, is_number, number
 
 #: The columns of lab data that are not named after an input or an output.
 VALUE, OBSERVABLE, NOISE, UNIT, NAME = "value", "observable", "noise_sd", "unit", "name"
+SPECIMEN = "specimen"
 
 #: One column, several that hold repeats, or one for each observable. "" stands for none.
 ColumnEntry = str | tuple[str, ...] | dict[str, str]

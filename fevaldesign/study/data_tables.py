@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, PlainValidator, StrictBool
 
 from fevaldesign.errors import suggest
-from fevaldesign.study.tables import StudyTable
+from fevaldesign.study.tables import Limit, StudyTable
 from fevaldesign.study.values import (
     MAX_SAMPLES,
     Count,
@@ -66,9 +66,12 @@ class Calibration(StudyTable):
 
 class ModelError(StudyTable):
     tolerance: SizeOrPercentage | None = None
+    limit: Limit | None = None
     confidence: Annotated[Number, Field(gt=0.5, le=0.999)] = 0.9
     experiments: Annotated[Count, Field(le=30)] = 5
     repeats: Annotated[Count, Field(le=10_000)] | None = None
+    #: The most that a design may ask for.
+    specimens: Count | None = None
     scenarios: Annotated[Count, Field(le=2000)] | None = None
     particles: Annotated[Count, Field(ge=64, le=200_000)] | None = None
     mesh: StrictBool = True

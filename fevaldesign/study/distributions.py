@@ -1,8 +1,9 @@
 """What is known of a parameter: its value, its distribution, or samples of it."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ import scipy  # its stats load on first use
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import spell, suggest
-from fevaldesign.study.values import MAX_SAMPLES, expect_keys, is_number, number
+from fevaldesign.study.scatter import Scatter, parse_scatter
+from fevaldesign.study.values import MAX_SAMPLES, Relative, expect_keys, is_number, number
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +21,8 @@ class Samples:
 
     values: Array
     source: str = ""
+    scatter: Scatter | None = None
+    citation: str = ""
 
     def mean(self) -> float:
         return float(self.values.mean())
@@ -35,14 +39,30 @@ class _RandomVariable:
         self.mean, self.support, self.logpdf = variable.mean, variable.support, variable.logpdf
 
 
-#: A known value (float), `Samples`, or a frozen SciPy distribution.
+class _Value(float):
+    """A known value that can take attributes."""
+
+
+#: A known value (float), `Samples`, or a frozen SciPy distribution. Any of them may have the
+#: attributes that `annotated` sets.
 Parameter = Any
+#: The keys of a parameter's table that say nothing of its distribution.
+ANNOTATIONS = ("scatter", "scatter_distribution", "source")
+
+
+def annotated(parameter: Parameter, scatter: Scatter | None, citation: str) -> Parameter:
+    """Return a copy with its scatter between specimens, and a text on where it comes from."""
+    if isinstance(parameter, Samples):
+        return replace(parameter, scatter=scatter, citation=citation)
+    copied: Any = _Value(parameter) if isinstance(parameter, float) else copy.copy(parameter)
+    copied.scatter, copied.citation = scatter, citation
+    return copied
 
 
 def centre(parameter: Parameter) -> float:
     """Return a parameter's mean, or its median where it has no mean."""
     if isinstance(parameter, float):
-        return parameter
+        return float(parameter)
     mean = float(parameter.mean())
     return mean if math.isfinite(mean) else float(parameter.ppf(0.5))
 
@@ -62,7 +82,7 @@ def spread(parameter: Parameter) -> float:
 def summarise(parameter: Parameter) -> Any:
     """Return plain data that tell one parameter's distribution from another's."""
     if isinstance(parameter, float):
-        return parameter
+        return float(parameter)
     if isinstance(parameter, Samples):
         return parameter.values
     return [f"{value:.10g}" for value in parameter.ppf(np.linspace(0.001, 0.998, 41))]
@@ -126,13 +146,41 @@ def _samples(values: Any) -> Samples:
 
 
 def _from_table(table: Mapping[str, Any]) -> Parameter:
-    keys = dict(table)
+    parameter = _distribution({key: table[key] for key in table if key not in ANNOTATIONS})
+    if not table.keys() & ANNOTATIONS:
+        return parameter
+    citation, scatter = table.get("source", ""), None
+    if not isinstance(citation, str):
+        raise ValueError(f"source: {citation!r:.60} is not text. Write it in quotes.")
+    if "scatter" in table:
+        is_lognormal = getattr(getattr(parameter, "dist", None), "name", "") == "lognorm"
+        usual = "lognormal" if is_lognormal else "normal"
+        scatter = parse_scatter(
+            table["scatter"], table.get("scatter_distribution", usual), _from_table
+        )
+        if centre(parameter) == 0 and (scatter.lognormal or isinstance(scatter.size, Relative)):
+            raise ValueError(
+                "scatter: the mean is zero, so it can be neither a percentage nor lognormal. Give "
+                "a number."
+            )
+    elif "scatter_distribution" in table:
+        raise ValueError("scatter_distribution needs a scatter. Give one, or remove it.")
+    return annotated(parameter, scatter, citation)
+
+
+def _distribution(keys: dict[str, Any]) -> Parameter:
     names = [*_FAMILIES, "samples"]
+    if "value" in keys and "distribution" not in keys:
+        expect_keys(keys, ["value"], ANNOTATIONS)
+        return parse_parameter(keys["value"])
     if "distribution" not in keys:
         near = [key for key in keys if suggest(key, ["distribution"]).startswith("Did")]
         if near:
             raise ValueError(f"unknown key '{near[0]}'. Did you mean 'distribution'?")
-        raise ValueError(f"the key 'distribution' is missing. Choose from: {', '.join(names)}.")
+        raise ValueError(
+            f"the key 'distribution' is missing. Choose from: {', '.join(names)}. Or give a known "
+            "number as value."
+        )
     name = str(keys.pop("distribution"))
     family = name.strip().lower().replace(" ", "_").replace("-", "_")
     if family == "samples":
@@ -145,7 +193,7 @@ def _from_table(table: Mapping[str, Any]) -> Parameter:
     build, required, optional = _FAMILIES[family]
     if family == "lognormal" and keys.keys() & {"log_mean", "log_sd"}:
         build, required = _lognormal_by_log, ["log_mean", "log_sd"]
-    expect_keys(keys, required, optional)
+    expect_keys(keys, required, [*optional, *ANNOTATIONS])
     for key, value in keys.items():
         try:
             keys[key] = number(value)
@@ -156,7 +204,7 @@ def _from_table(table: Mapping[str, Any]) -> Parameter:
 
 def parse_parameter(entry: Any) -> Parameter:
     """Read a number, a distribution's table, a SciPy distribution or an array of samples."""
-    if isinstance(entry, Samples):
+    if isinstance(entry, Samples | _Value):
         return entry
     if isinstance(entry, Mapping):
         return _from_table(entry)
@@ -191,6 +239,8 @@ def parse_tolerance(entry: Any) -> Tolerance:
     """Read a standard deviation, ``{relative}``, or the distribution of the error."""
     if isinstance(entry, Tolerance):
         return entry
+    if isinstance(entry, Mapping) and "scatter" in entry:
+        raise ValueError("only a parameter has a scatter. Remove it here.")
     relative = isinstance(entry, Mapping) and "relative" in entry
     if relative:
         expect_keys(entry, ["relative"])

@@ -16,6 +16,7 @@ from fevaldesign.study.distributions import (
     parse_parameter,
     parse_tolerance,
 )
+from fevaldesign.study.scatter import Scatter, scatters
 from fevaldesign.study.units import parse_unit
 from fevaldesign.study.values import Number, Whole, number, positive
 
@@ -63,6 +64,11 @@ class StudyKeys(tables.StudyTable):
     units: dict[str, Annotated[str, PlainValidator(parse_unit)]] = Field({})
     #: The file that the study came from, for messages, and a digest of its model's source.
     origin: tables.Origin = Field(tables.Origin(), exclude=True)
+
+    @property
+    def scatter(self) -> dict[str, Scatter]:
+        """That of each parameter which differs between specimens."""
+        return scatters(self.parameters)
 
     @property
     def controls(self) -> tuple[str, ...]:

@@ -3,9 +3,10 @@
 from collections.abc import Collection, Iterable
 
 from fevaldesign.errors import InputError, suggest
-from fevaldesign.study.data_format import NAME, NOISE, OBSERVABLE, UNIT, VALUE
+from fevaldesign.study.data_format import NAME, NOISE, OBSERVABLE, SPECIMEN, UNIT, VALUE
 from fevaldesign.study.distributions import Samples
 from fevaldesign.study.keys import StudyKeys
+from fevaldesign.study.tables import FurtherPrediction, Limit
 
 
 def refuse(study: StudyKeys, key: str, message: str) -> InputError:
@@ -48,6 +49,19 @@ def sensor_names(study: StudyKeys, observable: str) -> tuple[str, ...]:
     unset = set(study.model.optional_arguments(observable)) - set(table.names if table else ())
     arguments = study.model.arguments(observable)
     return tuple(name for name in arguments if name not in study.inputs and name not in unset)
+
+
+def further_predictions(study: StudyKeys) -> dict[str, FurtherPrediction]:
+    """Return those of the campaign by name. The main prediction has its QoI's."""
+    named: dict[str, FurtherPrediction] = {}
+    for number, further in enumerate(study.campaign.predictions, 2):
+        name = further.name or further.qoi or study.qoi or ""
+        is_taken = name in named or name == study.qoi
+        if is_taken and further.name:
+            key = f"campaign.predictions[{number - 1}].name"
+            raise refuse(study, key, f"'{name}' names another prediction too. Choose a new name.")
+        named[f"{name} {number}" if is_taken else name] = further
+    return named
 
 
 def require_lab(study: StudyKeys, command: str) -> None:
@@ -103,6 +117,16 @@ def _check_qoi(study: StudyKeys, key: str, qoi: str) -> None:
         raise refuse(study, key, f"'{qoi}' takes '{name}', which the study does not set. {cure}")
 
 
+def _check_limit(study: StudyKeys, key: str, limit: Limit | None) -> None:
+    if limit is not None and limit.share is None and study.scatter:
+        raise refuse(
+            study,
+            f"{key}.limit",
+            f"{', '.join(study.scatter)} scatter(s) between specimens, so say what share of them "
+            "must meet the limit, as in share = 0.99.",
+        )
+
+
 def _check_samples(study: StudyKeys) -> None:
     first: dict[str, tuple[str, int]] = {}
     for name, parameter in study.parameters.items():
@@ -120,7 +144,7 @@ def _check_samples(study: StudyKeys) -> None:
 def _check_columns(study: StudyKeys) -> None:
     outputs, columns = study.model.outputs, study.data.columns
     settings = [name for name in arguments(study) if name not in study.parameters]
-    known = [VALUE, *settings, *outputs, OBSERVABLE, NOISE, UNIT, NAME]
+    known = [VALUE, *settings, *outputs, OBSERVABLE, NOISE, UNIT, NAME, SPECIMEN]
     for name, entry in columns.items():
         key = f"data.columns.{name}"
         if name in study.parameters and name not in known:
@@ -160,11 +184,13 @@ def check(study: StudyKeys) -> None:
         if name in study.parameters:
             raise refuse(study, f"parameters.{name}", "it is also a control. Keep one of the two.")
     _check_samples(study)
+    _check_limit(study, "model_error", study.model_error.limit)
     if study.qoi is not None:
         _check_qoi(study, "qoi", study.qoi)
     for index, further in enumerate(study.campaign.predictions):
         key = f"campaign.predictions[{index + 1}]"
         _among(study, f"{key}.scenario", further.scenario, study.controls, "a control")
+        _check_limit(study, key, further.limit)
         if further.qoi is not None:
             _check_qoi(study, f"{key}.qoi", further.qoi)
 

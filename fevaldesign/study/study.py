@@ -1,5 +1,7 @@
 """The study itself."""
 
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 from pydantic import ValidationError
@@ -35,13 +37,31 @@ class Study(StudyKeys):
     """
 
     def __init__(self, **keys: Any) -> None:
+        given = keys.get("observables")
+        entries = given.items() if isinstance(given, Mapping) else ()
+        named: dict[str, Any] = {
+            name: table
+            for name, table in entries
+            if isinstance(table, Mapping) and "bias_sd" in table
+        }
+        if named:
+            # The key means a sensor parameter if the model has one of that name.
+            self._read(keys | {"observables": {}})
+            for name in named.keys() & set(self.model.outputs):
+                if "bias_sd" in set(self.model.arguments(name)) - set(self.inputs):
+                    with suppress(ValidationError):  # it is reported below
+                        named[name] = tables.ObservableTakingBiasSd(**named[name])
+            keys["observables"] = {**keys["observables"], **named}
+        self._read(keys)
+        names.check(self)
+
+    def _read(self, keys: dict[str, Any]) -> None:
         try:
             super().__init__(**keys)
         except ValidationError as error:
             source = getattr(keys.get("origin"), "name", tables.Origin().name)
             raise InputError(findings(Study, error, source)) from None
         self.model.learn_outputs(typical_point(self))
-        names.check(self)
 
     def replace(self, **keys: Any) -> "Study":
         """Return a study with some keys replaced, each one whole."""
@@ -83,9 +103,12 @@ def keys_digest(study: Study) -> str:
     """Return a digest of a study's keys. Checkpoints are found by it, so it must not change."""
     sources = [p.source for p in study.parameters.values() if isinstance(p, Samples)]
     parameters = {name: summarise(entry) for name, entry in study.parameters.items()}
-    return digest_object(
-        [_stated(study), parameters, [sources.index(source) for source in sources]]
-    )
+    parts = [_stated(study), parameters, [sources.index(source) for source in sources]]
+    scatter = {
+        name: [_stated(each.size), each.lognormal, each.prior and summarise(each.prior)]
+        for name, each in study.scatter.items()
+    }
+    return digest_object([*parts, scatter] if scatter else parts)
 
 
 def fingerprint(study: Study) -> str:

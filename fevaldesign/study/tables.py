@@ -1,9 +1,11 @@
 """The tables of a study that hold options."""
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     ConfigDict,
     Field,
@@ -30,6 +32,8 @@ AxisEntry = Annotated[Axis, PlainValidator(parse_axis)]
 Norm = Literal["spectral", "frobenius"]
 #: The usual limit of detection, in standard deviations of the noise.
 _DETECTION_SDS = 3
+#: The tails of a limit are followed to six standard deviations.
+_LARGEST_SHARE = 0.999999999
 
 
 class StudyTable(BaseModel):
@@ -54,6 +58,8 @@ class Observable(StudyTable):
 
     candidates: tuple[dict[str, Number], ...] | None = Field(None, min_length=1)
     noise_sd: SizeOrPercentage | None = None
+    #: Of one unknown error, which all its readings share.
+    bias_sd: SizeOrPercentage | None = None
     detection_limit: NotNegative | None = None
 
     @property
@@ -86,6 +92,12 @@ class Observable(StudyTable):
         return self
 
 
+class ObservableTakingBiasSd(Observable):
+    """One whose model has a sensor parameter called ``bias_sd``, which that key then sets."""
+
+    bias_sd: None = Field(None, validation_alias="no bias_sd")
+
+
 class Sampling(StudyTable):
     method: Literal["auto", "gauss", "sobol", "latin_hypercube", "monte_carlo"] = "auto"
     samples: Annotated[Count, Field(le=MAX_SAMPLES)] | None = None
@@ -109,12 +121,50 @@ class Sensors(StudyTable):
     spacing: Annotated[float | dict[str, float], PlainValidator(_spacing)] = 0.0
 
 
+def _share(share: float) -> float:
+    if not 0 < share <= _LARGEST_SHARE:
+        raise ValueError(
+            f"{share:g} is no share between 0 and {_LARGEST_SHARE!r}. Write one such as 0.99."
+        )
+    return share
+
+
+class Limit(StudyTable):
+    """The requirement that a share of the specimens keeps the QoI within bounds."""
+
+    below: Number | None = None
+    above: Number | None = None
+    #: The least share of the specimens that must meet it.
+    share: Annotated[Number, AfterValidator(_share)] | None = None
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the largest value that meet it."""
+        lower = -math.inf if self.above is None else self.above
+        return lower, math.inf if self.below is None else self.below
+
+    @model_validator(mode="after")
+    def _leaves_room(self) -> "Limit":
+        if self.below is None and self.above is None:
+            raise ValueError("it has no bound. Give below, above or both.")
+        if self.bounds[0] >= self.bounds[1]:
+            raise ValueError("no value is both above the one bound and below the other. Swap them.")
+        return self
+
+
 class FurtherPrediction(StudyTable):
     """A QoI and a scenario, each the main prediction's where it is left out."""
 
     name: str | None = None
     qoi: str | None = None
     scenario: dict[str, Number] = Field(default_factory=dict)
+    #: With either of these, `predict` answers for it too.
+    tolerance: SizeOrPercentage | None = None
+    limit: Limit | None = None
+
+    @property
+    def has_requirement(self) -> bool:
+        return self.tolerance is not None or self.limit is not None
 
 
 class Campaign(StudyTable):

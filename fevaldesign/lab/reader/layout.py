@@ -9,7 +9,7 @@ from fevaldesign.lab.data import observable_names
 from fevaldesign.lab.tables.names import Names, loose, places_of, quoted, split_unit, tidy
 from fevaldesign.lab.tables.table import locate
 from fevaldesign.study import Study, labels
-from fevaldesign.study.data_format import NAME, NOISE, OBSERVABLE, UNIT, VALUE, DataFormat
+from fevaldesign.study.data_format import NAME, NOISE, OBSERVABLE, SPECIMEN, UNIT, VALUE, DataFormat
 from fevaldesign.study.names import arguments, sensor_names
 
 
@@ -25,6 +25,8 @@ class Request:
     noise: bool
     #: The QoI, if the controls that only it takes are needed.
     qoi: Collection[str]
+    #: Whether the method tells specimens apart.
+    specimens: bool = False
 
     @property
     def outputs(self) -> list[str]:
@@ -37,6 +39,7 @@ class Request:
         """The names of the columns of a table with one reading in each row."""
         own = [NAME] if not self.values else []
         own += [NOISE] if self.noise and self.values is not False else []
+        own += [SPECIMEN] if self.specimens and SPECIMEN not in self.study.model.outputs else []
         return list(dict.fromkeys([*arguments(self.study), OBSERVABLE, VALUE, *own]))
 
     def mapped(self) -> Iterator[tuple[str, str, str]]:
@@ -125,7 +128,7 @@ def _column_called(source: str, header: Sequence[str], text: str) -> tuple[int |
 def _place_mapped(request: Request, source: str, layout: Layout) -> None:
     for name, observable, text in request.mapped():
         holds_readings = name == VALUE or name in request.outputs
-        if not text or (name in (NOISE, NAME) and name not in request.plain_names):
+        if not text or (name in (NOISE, NAME, SPECIMEN) and name not in request.plain_names):
             continue
         column, unit = _column_called(source, layout.header, text)
         if column is None:
@@ -258,7 +261,7 @@ def lacking(request: Request, layout: Layout) -> list[str]:
 def is_data_sheet(study: Study, header: Sequence[str]) -> bool:
     """Say whether a header is that of a sheet which a design of this study wrote."""
     names = {tidy(split_unit(cell)[0]) for cell in header if cell != ""}
-    own = {*map(tidy, arguments(study)), OBSERVABLE, UNIT, VALUE, NOISE}
+    own = {*map(tidy, arguments(study)), OBSERVABLE, UNIT, VALUE, NOISE, SPECIMEN}
     # A sheet shows its units. A table without them may rely on [data] to give others.
     lacks_unit = any(labels.unit_of(study, tidy(cell)) for cell in header)
     if VALUE in map(tidy, header) and UNIT not in names:

@@ -1,5 +1,6 @@
 """The rows of one table as readings, in the model's units."""
 
+import re
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from fevaldesign.lab.tables.body import listed
 from fevaldesign.lab.tables.filters import Filter
 from fevaldesign.lab.tables.names import Names, bare_unit, quoted, unit_in
 from fevaldesign.lab.tables.numerals import numeral
-from fevaldesign.study.data_format import NAME, NOISE, OBSERVABLE, UNIT, VALUE
+from fevaldesign.study.data_format import NAME, NOISE, OBSERVABLE, SPECIMEN, UNIT, VALUE
 from fevaldesign.study.names import arguments
 
 #: A column with more different texts than this, for one observable, is not one of units.
@@ -35,12 +36,18 @@ class Part:
     settings: dict[str, Array]
     values: Array
     noise_sd: Array | None = None
+    specimens: np.ndarray | None = None
 
 
 def _on_one_line(cell: Any) -> str:
     """Return a name on one line, without characters that would drive a terminal."""
     text = " ".join(unicodedata.normalize("NFC", str(cell)).split())
     return "".join(letter for letter in text if unicodedata.category(letter) != "Cc")
+
+
+def _label(text: str) -> str:
+    """Return a specimen's label. A whole number is the same from a workbook and from text."""
+    return re.sub(r"^(\d+)\.0$", r"\1", _on_one_line(text))
 
 
 class Reader:
@@ -114,7 +121,16 @@ class Reader:
         self._used[column] = name
         needed = np.zeros(len(self.table), bool)
         needed[places] = True
-        return self.table.numbers(name, column, self._numeric, needed)[places]
+        try:
+            return self.table.numbers(name, column, self._numeric, needed)[places]
+        except InputError as error:
+            if name != SPECIMEN:
+                raise
+            raise InputError(
+                f"{error} The model takes '{SPECIMEN}', so it must be a number. To label specimens "
+                "with any text, take that argument out of the model, and give each parameter that "
+                'differs between them scatter = "infer".'
+            ) from None
 
     def _finite(self, name: str, values: Array, places: np.ndarray) -> Array:
         if not (finite := np.isfinite(values)).all():
@@ -198,6 +214,30 @@ class Reader:
             )
         return self._finite(NOISE, noise, part.places)
 
+    def _specimens(self, name: str, column: int, places: np.ndarray) -> np.ndarray:
+        """Return the label of each reading's specimen.
+
+        Where no column gives it, each column of repeats is one specimen, or else each row.
+        """
+        table, labelled = self.table, self.layout.places.get(SPECIMEN)
+        if labelled is not None and SPECIMEN not in self.study.parameters:
+            self._used[labelled] = SPECIMEN
+            texts, codes = table.columns[labelled].texts
+            labels = np.array(list(map(_label, texts)))[codes[places]]
+            if (blank := labels == "").any():
+                message = f"'{SPECIMEN}' is empty. Label every row, and unmerge any merged cells."
+                raise table.refuse(places[blank.argmax()], message)
+            return labels
+        by_column = sum(other == name for other, _ in self.layout.readings) > 1
+        self.warnings.append(
+            f"{table.source} has no column '{SPECIMEN}', so each "
+            f"{'column of readings' if by_column else 'row'} is taken for a specimen of its own. "
+            "If a specimen was read more than once, that overstates what is known: add the column."
+        )
+        if by_column:
+            return np.full(len(places), _on_one_line(table.header[column]))
+        return np.array([f"{table.source}: row {row}" for row in table.rows[places]])
+
     def _part(self, name: str, column: int, observable: str, places: np.ndarray) -> Part:
         settings = self._settings(observable, places)
         part = Part(observable, places, settings, self._numbers(name, column, places))
@@ -207,6 +247,8 @@ class Reader:
             part.values[rows] = way(part.values[rows])
         self._finite(name, part.values, places)
         part.noise_sd = self._noise(part, units)
+        if self.request.specimens:
+            part.specimens = self._specimens(name, column, places)
         return part
 
     def _readings(self) -> Iterator[Part]:

@@ -38,7 +38,7 @@ from fevaldesign.sensitivity.rules import Rule
 from fevaldesign.sensitivity.spectrum import Spectrum
 from fevaldesign.sensitivity.target import Target, choose_rule, make_target
 from fevaldesign.study import Study
-from fevaldesign.study.names import refuse, require, require_lab
+from fevaldesign.study.names import further_predictions, require, require_lab
 from fevaldesign.study.study import fingerprint
 from fevaldesign.study.values import absolute
 
@@ -47,12 +47,7 @@ def _targets(study: Study, run: Run, rule: Rule) -> dict[str, Target]:
     """Return the predictions by name, the main one first."""
     main = make_target(study, run, rule)
     targets = {main.qoi: main}
-    for number, further in enumerate(study.campaign.predictions, 2):
-        name = further.name or further.qoi or main.qoi
-        if name in targets and further.name:
-            key = f"campaign.predictions[{number - 1}].name"
-            raise refuse(study, key, f"'{name}' names another prediction too. Choose a new name.")
-        name = f"{name} {number}" if name in targets else name
+    for name, further in further_predictions(study).items():
         targets[name] = make_target(study, run, rule, qoi=further.qoi, scenario=further.scenario)
     return targets
 
