@@ -117,8 +117,9 @@ def test_the_example_of_a_suspect():
     assert all(abs(each.discrepancy) < 0.05 for each in names["result"].experiments)
 
 
-def test_the_example_of_refinement():
-    (code,) = blocks("docs/mesh-error.md", "python")
+@pytest.mark.parametrize("page", ["mesh-error.md", "limits.md"])
+def test_the_example_in_a_guide(page):
+    (code,) = blocks(f"docs/{page}", "python")
     assert "\nassert " in code
     exec(code, {})
 

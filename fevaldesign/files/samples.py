@@ -2,9 +2,10 @@
 
 import json
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from fevaldesign.study.units import conversion
 class SampleColumn(NamedTuple):
     values: Array
     unit: str = ""
+    #: The keys of the scatter between specimens that a calibration found with them.
+    scatter: Mapping[str, Any] = MappingProxyType({})
 
     def in_unit(self, target: str | None) -> Array | None:
         """Return the samples in the model's unit, or None if their own cannot be checked."""
@@ -36,7 +39,13 @@ class SampleColumn(NamedTuple):
         return None if way is None else way(self.values)
 
 
-def _from_calibration(path: Path) -> dict[str, Array]:
+def _scatter_keys(found: Mapping[str, Any]) -> dict[str, Any]:
+    from fevaldesign.model_error.specimens.components import FoundScatter  # slow, and seldom used
+
+    return FoundScatter(**found).as_keys()
+
+
+def _from_calibration(path: Path) -> dict[str, SampleColumn]:
     try:
         result = json.loads(read_text(path, read_bytes(path)))
         if result["format"] > FORMAT:
@@ -51,6 +60,7 @@ def _from_calibration(path: Path) -> dict[str, Array]:
         samples = {name: np.array(values, float) for name, values in result["samples"].items()}
         if not np.isfinite(np.stack(list(samples.values()), axis=1).sum(axis=(0, 1))):
             raise ValueError
+        scatter = {name: _scatter_keys(found) for name, found in result.get("scatter", {}).items()}
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
@@ -58,7 +68,7 @@ def _from_calibration(path: Path) -> dict[str, Array]:
             f"{path}: it is not a calibration.json, or it is damaged. Name the file that "
             "'fevaldesign calibrate' wrote, or a table with a column for each parameter."
         ) from None
-    return samples
+    return {name: SampleColumn(v, scatter=scatter.get(name, {})) for name, v in samples.items()}
 
 
 def _from_table(path: Path, names: Collection[str] | None) -> dict[str, SampleColumn]:
@@ -100,7 +110,7 @@ def sample_columns(path: Path, names: Collection[str] | None) -> dict[str, Sampl
         return _from_table(path, names)
     samples = _from_calibration(path)
     _require(str(path), names or (), samples, list(samples))
-    return {name: SampleColumn(samples[name]) for name in names or samples}
+    return {name: samples[name] for name in names or samples}
 
 
 def read_samples(

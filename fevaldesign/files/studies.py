@@ -14,7 +14,7 @@ from fevaldesign.lab.tables.encodings import decode
 from fevaldesign.runtime import mpi, signals
 from fevaldesign.runtime.stop import raise_if_signalled
 from fevaldesign.study import Study
-from fevaldesign.study.distributions import Samples
+from fevaldesign.study.distributions import ANNOTATIONS, Samples
 from fevaldesign.study.messages import unknown_key
 from fevaldesign.study.tables import Origin
 from fevaldesign.study.values import expect_keys
@@ -63,7 +63,7 @@ def _read(path: Path) -> dict[str, Any]:
         ) from None
 
 
-def _sample_files(path: Path, keys: dict[str, Any]) -> tuple[dict[str, Samples], list[str]]:
+def _sample_files(path: Path, keys: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
     """Read the parameters that name a file of samples. Return them, and warnings of their units."""
     parameters, stated = keys.get("parameters"), keys.get("units")
     units = {name: str(unit) for name, unit in stated.items()} if isinstance(stated, dict) else {}
@@ -71,7 +71,7 @@ def _sample_files(path: Path, keys: dict[str, Any]) -> tuple[dict[str, Samples],
     for name, entry in parameters.items() if isinstance(parameters, dict) else ():
         if isinstance(entry, dict) and "file" in entry:
             try:
-                expect_keys(entry, ["distribution", "file"], ["column"])
+                expect_keys(entry, ["distribution", "file"], ["column", *ANNOTATIONS])
                 if entry["distribution"] != "samples":
                     raise ValueError('only distribution = "samples" takes a file.')
             except ValueError as error:
@@ -85,7 +85,11 @@ def _sample_files(path: Path, keys: dict[str, Any]) -> tuple[dict[str, Samples],
             table = sample_columns(file, list(dict.fromkeys(columns.values())))
             for key, column in columns.items():
                 values = table[column].in_unit(units.get(key))
-                found[key] = Samples(table[column].values if values is None else values, str(file))
+                samples = Samples(table[column].values if values is None else values, str(file))
+                own = {
+                    name: e for name, e in keys["parameters"][key].items() if name in ANNOTATIONS
+                }
+                found[key] = {"value": samples, **table[column].scatter, **own}
                 if values is None:
                     warnings.append(
                         f"The unit {table[column].unit!r:.60} of the samples of '{key}' in "

@@ -22,13 +22,20 @@ from fevaldesign.model_error.candidates import Candidates
 from fevaldesign.model_error.forecast import FORECAST_PARTICLES, Forecast, Forecaster
 from fevaldesign.model_error.frame import make_frame
 from fevaldesign.model_error.linearisation import linearise_qoi
-from fevaldesign.model_error.planning import PLANNING_PARTICLES, USUAL_REPEATS, Planner
+from fevaldesign.model_error.planning import (
+    PLANNING_PARTICLES,
+    USUAL_REPEATS,
+    Planner,
+    least_specimens,
+)
 from fevaldesign.model_error.predicted_qoi import PredictedQoi, predicted_qoi
 from fevaldesign.model_error.prior import ErrorPrior, NamedPrior, checked
-from fevaldesign.model_error.question import ask
+from fevaldesign.model_error.question import ask, tail_of
 from fevaldesign.model_error.screening import terms_at_means
+from fevaldesign.model_error.specimens.population import Population
 from fevaldesign.model_error.statistical_model import StatisticalModel, error_terms
 from fevaldesign.model_error.terms.noise import NoiseTerm
+from fevaldesign.model_error.terms.specimens import ASSUMED_SCATTER, SpecimenDraws
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse, require, require_lab
 from fevaldesign.study.study import fingerprint
@@ -66,6 +73,8 @@ class PredictionDesign(Result):
     experiments_tried: int
     prior: NamedPrior
     mesh: MeshOfQoi
+    #: How many specimens the readings are spread over. None if no parameter scatters.
+    specimens: int | None = None
 
     @property
     def forecast(self) -> Forecast:
@@ -87,10 +96,10 @@ class Plan(NamedTuple):
     further: dict[int, int]
     scenarios_tried: int
     warnings: list[str]
+    specimens: int | None
 
     def experiments(self, repeats: Mapping[int, int]) -> list[PlannedExperiment]:
-        fields = self.candidates.fields
-        return [PlannedExperiment(**fields(index), repeats=n) for index, n in repeats.items()]
+        return self.candidates.planned(repeats, self.specimens)
 
 
 def _belief(model: StatisticalModel, count: int, rng: np.random.Generator) -> Belief:
@@ -105,6 +114,11 @@ def plan(study: Study, prior: ErrorPrior, run: Run, rng: np.random.Generator) ->
         warnings.append(
             f"No noise is stated for {', '.join(unstated)}, so the design and its forecast assume "
             f"{spell_noise(ASSUMED_NOISE)} of the reading. Set noise_sd under [observables]."
+        )
+    if inferred := [name for name, each in study.scatter.items() if each.is_unknown]:
+        warnings.append(
+            f"The scatter of {', '.join(inferred)} is not known yet, so the design and its "
+            f"forecast assume about {ASSUMED_SCATTER:.0%} of the mean, within a factor of four."
         )
     count = lab.costly_scenarios(study) if study.model.costly else lab.CHEAP_SCENARIOS
     scenarios = lab.lab_scenarios(study, options.scenarios or count, rng)
@@ -122,17 +136,21 @@ def plan(study: Study, prior: ErrorPrior, run: Run, rng: np.random.Generator) ->
 
     with run.progress.stage("Search for the experiments"):
         candidates = lab.as_candidates(qoi, usable, noises)
-        model = StatisticalModel(error_terms(qoi, terms.parameters.at_means, NoiseTerm([])), prior)
+        draws = SpecimenDraws.before_data(Population(study), terms, rng) if study.scatter else None
+        summands = error_terms(qoi, terms.parameters.at_means, NoiseTerm([]), draws)
+        model = StatisticalModel(summands, prior)
         belief = _belief(model, PLANNING_PARTICLES, rng)
-        planner = Planner(Gaussians(belief, candidates.quantities + qoi.quantities))
+        planner = Planner(Gaussians(belief, candidates.quantities + qoi.quantities), tail_of(study))
         every, each = np.arange(len(candidates)), options.repeats or USUAL_REPEATS
+        planner = planner.with_specimens(study, options.experiments, each, least_specimens(study))
         design = planner.choose(options.experiments, each, every)
         repeats = {index: each * times for index, times in Counter(design).items()}
-        if options.repeats is None:
+        if options.repeats is None and not study.scatter:
             repeats = planner.share_readings(design, each * len(design))
         longer = planner.extend(design, len(design) + _FURTHER, each, every)
     further = {index: each for index in longer if index not in repeats}
-    return Plan(qoi, model, candidates, repeats, further, row_count(scenarios), warnings)
+    tried = row_count(scenarios)
+    return Plan(qoi, model, candidates, repeats, further, tried, warnings, planner.specimens)
 
 
 def _require_some(study: Study, has_usable: bool, failure: str | None) -> None:
@@ -162,7 +180,8 @@ def _design(study: Study, prior: ErrorPrior, run: Run, study_hash: str) -> Predi
         forecaster = Forecaster(belief, qoi.quantities, question, rng)
         steps = list((found.repeats | found.further).items())
         forecasts = [
-            forecaster(found.candidates.quantities, dict(steps[:n])) for n in range(len(steps) + 1)
+            forecaster(found.candidates.quantities, dict(steps[:n]), found.specimens)
+            for n in range(len(steps) + 1)
         ]
     experiments = found.experiments(found.repeats)
     warnings += separate_runs_warnings(study, (each.observable for each in experiments))
@@ -177,7 +196,7 @@ def _design(study: Study, prior: ErrorPrior, run: Run, study_hash: str) -> Predi
         warnings=tuple(warnings),
         study=study,
         experiments=tuple(experiments),
-        further=tuple(found.experiments(found.further)),
+        further=tuple(found.experiments(dict(steps))[len(experiments) :]),
         forecasts=tuple(forecasts),
         qoi={"name": study.qoi, "model": question.model_mean},
         tolerance=question.tolerance,
@@ -186,6 +205,7 @@ def _design(study: Study, prior: ErrorPrior, run: Run, study_hash: str) -> Predi
         experiments_tried=len(found.candidates),
         prior=prior.named(),
         mesh=MeshOfQoi(**qoi.mesh_fields()),
+        specimens=found.specimens,
     )
 
 

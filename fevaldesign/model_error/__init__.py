@@ -10,9 +10,10 @@ their numbers.
 - From the model and the data to `observations`: `linearisation` and `responses` run the model,
   about the parameters' `reference`. `screening` leaves out gross errors. `scales`, `frame`,
   `quantities` and `predicted_qoi` make the result free of units, and `pooling` bounds its size.
-  `noise_levels` and `sweep_noise` say what is known of the noise.
+  `noise_levels` and `sweep_noise` say what is known of the noise. `settings` has the effects of
+  setting errors, and ``specimens/`` what the differences between specimens show.
 - `inference`: `likelihood` weighs particles, `smc` samples them, and `posterior` draws errors.
-  `resolving` solves the model again with the flaw that was inferred.
+  `resolving` solves the model again with the flaw that was inferred. `budget` splits the doubt.
 - Design: `belief` linearises the statistical model, `planning` chooses among the `candidates`, and
   `forecast` says what they should gain.
 """

@@ -1,11 +1,14 @@
 """The statistical model linearised about each particle's mode, which is what a design works on."""
 
+from functools import cached_property
+
 import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.model_error.likelihood import Likelihood
 from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.statistical_model import StatisticalModel
+from fevaldesign.model_error.terms.specimens import SpecimenTerm
 
 #: Added to a diagonal, as a share of it, against the rounding that conditioning leaves.
 _JITTER = 1e-8
@@ -34,6 +37,7 @@ class Gaussians:
     Attributes:
         mean: Of shape (particles, quantities).
         noise: The variance of the terms that repeats average out, for one reading of each.
+        loadings: Those of `SpecimenTerm`. Their last axis is empty if all specimens are alike.
     """
 
     def __init__(self, belief: Belief, quantities: Quantities) -> None:
@@ -44,6 +48,9 @@ class Gaussians:
         self.noise = conditional.kernel(quantities, rows, rows, noise)
         latent = conditional.start if belief.fit is None else belief.fit.mode.latent
         self.mean, self._jacobian = conditional.effect(quantities)(latent)
+        self.loadings = np.empty((*self.mean.shape, 0))
+        for term in conditional.of_kind(SpecimenTerm):
+            self.loadings = term.loadings(conditional.values[term], quantities)
         #: The data take ``explained @ explained.T`` from the covariance.
         self._explained = np.empty((*self.mean.shape, 0))
         if belief.fit is not None and belief.data is not None:
@@ -52,6 +59,20 @@ class Gaussians:
             self.mean += (cross @ mode.solved[..., None])[..., 0]
             cross += self._jacobian @ mode.jacobian.swapaxes(1, 2)
             self._explained = cross @ belief.whitening.swapaxes(1, 2)
+
+    @cached_property
+    def scatter(self) -> Array:
+        """The standard deviation of the last quantity between specimens, for each particle."""
+        return np.linalg.norm(self.loadings[:, -1], axis=1)
+
+    def scatter_doubt(self, information: Array | float = 0.0) -> Array:
+        """Return the variance of the doubt about `scatter`, of shape (particles, designs).
+
+        Args:
+            information: What further readings would add on its logarithm.
+        """
+        of_log = np.log(np.maximum(self.scatter, 1e-300)).var()
+        return self.scatter[:, None] ** 2 * of_log / (1 + of_log * information)
 
     def variances(self) -> Array:
         """Return the variance of each error without its noise."""

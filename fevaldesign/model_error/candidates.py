@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +17,7 @@ from fevaldesign.columns import (
     split,
     take,
 )
-from fevaldesign.lab.data import Setups
+from fevaldesign.lab.data import PlannedExperiment, PlannedOnSpecimens, Setups
 from fevaldesign.lab.noise.model import FAINTEST, Noise
 from fevaldesign.lab.noise.neighbours import ASSUMED_NOISE
 from fevaldesign.lab.scenarios import cover_lab, lab_space
@@ -27,7 +27,9 @@ from fevaldesign.model_error.linearisation import Linearisation, linearise, with
 from fevaldesign.model_error.model_terms import ModelTerms
 from fevaldesign.model_error.pooling import NOISIEST, spread_out
 from fevaldesign.model_error.predicted_qoi import PredictedQoi
-from fevaldesign.model_error.quantities import Quantities
+from fevaldesign.model_error.quantities import Quantities, bias_of
+from fevaldesign.model_error.settings import with_setting_errors
+from fevaldesign.model_error.specimens import allocation
 from fevaldesign.optimise.space import Space
 from fevaldesign.study import Study
 from fevaldesign.verification.estimator import Estimator
@@ -67,6 +69,22 @@ class Candidates:
                 return setups.fields(index)
             index -= len(setups)
         raise IndexError(index)
+
+    def planned(
+        self, repeats: Mapping[int, int], specimens: int | None, taken: Collection[str] = ()
+    ) -> list[PlannedExperiment]:
+        """Return a design, given as the repeats by index, for the lab.
+
+        Args:
+            specimens, taken: How many the readings are spread over, and labels that are in use.
+        """
+        if specimens is None:
+            return [PlannedExperiment(**self.fields(i), repeats=n) for i, n in repeats.items()]
+        labels = allocation.labels_of(list(repeats.values()), specimens, taken)
+        return [
+            PlannedOnSpecimens(**self.fields(index), repeats=len(own), specimens=own)
+            for index, own in zip(repeats, labels, strict=True)
+        ]
 
 
 def costly_scenarios(study: Study) -> int:
@@ -207,7 +225,8 @@ def survey(
         failure = failure or found.failure
         rows = _usable(study, found, noise, kept)
         if len(rows):
-            usable.append(with_mesh_errors(study, estimator, found.take(rows)))
+            found = with_mesh_errors(study, estimator, found.take(rows))
+            usable.append(with_setting_errors(study, run, found))
         run.progress.advance()
     return usable, failure
 
@@ -217,7 +236,7 @@ def as_candidates(
 ) -> Candidates:
     """Describe some experiments. The frame of ``qoi`` must have their sensors."""
     quantities, scales = qoi.describe(usable)
-    variances = []
+    variances, biases = [], []
     for found, scale in zip(usable, scales, strict=True):
         # A relative noise is not counted on to vanish where a signal passes through zero.
         sizes = np.maximum(np.abs(found.values), np.abs(scale.amplitude))
@@ -225,5 +244,7 @@ def as_candidates(
         variances.append(
             (deviations / np.maximum(np.abs(scale.amplitude), deviations / NOISIEST)) ** 2
         )
+        biases.append(bias_of(qoi.study, found.setups.observable, found.values, scale.amplitude))
     noise = np.pad(np.concatenate(variances)[:, None], [(0, 0), (0, 2)])
-    return Candidates([found.setups for found in usable], replace(quantities, noise=noise))
+    readings = replace(quantities, noise=noise, bias=np.vstack(biases))
+    return Candidates([found.setups for found in usable], readings)

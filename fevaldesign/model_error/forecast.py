@@ -11,6 +11,7 @@ from fevaldesign.model_error.belief import Belief, Gaussians, noisy_root
 from fevaldesign.model_error.model_terms import log_factor
 from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.question import Question
+from fevaldesign.model_error.specimens import allocation
 from fevaldesign.records import Record
 
 #: The particles that each imagined outcome is weighed by, and the number of those outcomes. A
@@ -26,7 +27,8 @@ class Forecast(Record):
     #: The median width of the interval, in the QoI's unit, and its 10% and 90% points.
     width: float
     width_range: tuple[float, float]
-    #: The chance of a verdict other than "undecided". None if the study has no tolerance.
+    #: The chance of a verdict other than "undecided": the limit's if there is one, and otherwise
+    #: the tolerance's. None if the study has neither.
     chance_to_decide: float | None
 
 
@@ -43,12 +45,34 @@ class Forecaster:
         self._qoi_variates = rng.standard_normal(count - self._outcomes)
         self._seed = int(rng.integers(2**32))
 
-    def __call__(self, candidates: Quantities, repeats: Mapping[int, int]) -> Forecast:
-        """Return the forecast for a design: the repeats of some candidates, by their index."""
+    def _by_scatter(self, errors: Gaussians, counts: Array, rng: np.random.Generator) -> Array:
+        """Return the log-likelihood of the scatter that each outcome's specimens would show."""
+        first, rest = slice(self._outcomes), slice(self._outcomes, None)
+        loadings = errors.loadings[first]
+        over_noise = loadings[:, :-1] / np.sqrt(errors.noise[first, :-1, None])
+        information = allocation.information_on_scatter(
+            counts, over_noise[:, :-1], over_noise[:, -1:], loadings[:, -1]
+        )[:, 0].clip(0)
+        logs = np.log(np.maximum(errors.scatter, 1e-300))
+        surprises = (logs[rest, None] - logs[first]) * np.sqrt(information)
+        return -((surprises + rng.standard_normal(self._outcomes)) ** 2) / 2
+
+    def __call__(
+        self, candidates: Quantities, repeats: Mapping[int, int], specimens: int | None = None
+    ) -> Forecast:
+        """Return the forecast for a design: the repeats of some candidates, by their index.
+
+        The readings are spread over so many ``specimens``, if those differ.
+        """
         first, rest, count = slice(self._outcomes), slice(self._outcomes, None), len(repeats)
         errors = Gaussians(self._belief, candidates.take(list(repeats)) + self._qoi)
         covariance = errors.covariances(np.arange(count + 1))
         noise = errors.noise[:, :-1] / list(repeats.values())
+        counts = None
+        if specimens is not None and repeats:
+            counts = allocation.assignment(list(repeats.values()), specimens)
+            shared = errors.loadings[:, :-1] @ errors.loadings[:, :-1].swapaxes(1, 2)
+            covariance[:, :-1, :-1] += shared * allocation.overlaps(counts)
         lower = noisy_root(covariance[:, :-1, :-1], noise)
         variates = np.random.default_rng(self._seed).standard_normal((count, self._outcomes))
         outcomes = errors.mean[first, :-1] + (lower[first] @ variates.T[..., None])[..., 0]
@@ -57,6 +81,8 @@ class Forecaster:
         surprises = whitening @ (outcomes.T - errors.mean[rest, :-1, None])
         log_weights = -np.einsum("peo,peo->po", surprises, surprises) / 2
         log_weights -= np.log(lower[rest].diagonal(axis1=1, axis2=2)).sum(axis=1, keepdims=True)
+        if counts is not None:
+            log_weights += self._by_scatter(errors, counts, np.random.default_rng(self._seed + 1))
         with_qoi = whitening @ covariance[rest, :-1, -1:]
         variance = np.maximum(covariance[rest, -1, -1] - (with_qoi**2).sum(axis=(1, 2)), 0)
         changes = (with_qoi.swapaxes(1, 2) @ surprises)[:, 0]
@@ -64,9 +90,12 @@ class Forecaster:
         if self._question.scale.logarithmic[0]:  # it grows more slowly than its tangent says
             changes = log_factor(changes)
         of_qoi = errors.mean[rest, -1:] + changes
-        return self._summarise(count, of_qoi.T, special.softmax(log_weights.T, axis=1))
+        weights = special.softmax(log_weights.T, axis=1)
+        return self._summarise(count, of_qoi.T, errors.scatter[rest], weights)
 
-    def _summarise(self, experiments: int, errors: Array, weights: Array) -> Forecast:
+    def _summarise(
+        self, experiments: int, errors: Array, scatter: Array, weights: Array
+    ) -> Forecast:
         question = self._question
         values = question.values(errors)
         order = np.argsort(values, axis=1)
@@ -77,8 +106,11 @@ class Forecaster:
         )
         narrow, width, wide = np.quantile(upper - lower, [0.1, 0.5, 0.9]).tolist()
         chance = None
-        if question.tolerance is not None:
-            probabilities = (weights * question.within(values)).sum(axis=1)
+        if question.limit is not None or question.tolerance is not None:
+            passes = (
+                question.meets_limit(errors, scatter) if question.limit else question.within(values)
+            )
+            probabilities = (weights * passes).sum(axis=1)
             chance = float(np.mean([question.verdict(p) != "undecided" for p in probabilities]))
         return Forecast(
             experiments=experiments,

@@ -25,7 +25,7 @@ def likelihood_of(
     """Return the likelihood of some experiments, by default all."""
     pools = observations.pooled(rows)
     noise = NoiseTerm(observations.levels, pools.correlations)
-    terms = error_terms(observations.qoi, observations.start, noise)
+    terms = error_terms(observations.qoi, observations.start, noise, pools.specimens)
     return Likelihood(StatisticalModel(terms, prior), pools)
 
 

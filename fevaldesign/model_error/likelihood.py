@@ -94,7 +94,7 @@ class Likelihood:
         return self.fit(self.model.given(particles)).log_likelihood
 
     def fit(self, conditional: Conditional) -> Fit:
-        quantities, errors, _ = self.data
+        quantities, errors = self.data[:2]
         effect, processes = conditional.effect(quantities), conditional.covariance(quantities)
         mode = find_mode(effect, processes, errors, 0.0, conditional.start, _ITERATIONS)
         misfit = (mode.targets * mode.solved).sum(axis=1)

@@ -42,6 +42,8 @@ class Linearisation:
     failure: str | None
     #: The discretisation errors of the values, once `with_mesh_errors` has found some.
     mesh: Estimates | None = None
+    #: Of readings, ``d value / d error`` for each setting under ``[tolerances]``.
+    by_setting: Array | None = None
 
     def __len__(self) -> int:
         return len(self.values)

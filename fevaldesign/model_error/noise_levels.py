@@ -18,6 +18,9 @@ from fevaldesign.study.values import Relative
 
 #: With no repeats, an unstated level is lognormal about its `rough_noise`, with this deviation.
 _UNKNOWN = 1.0
+#: Where specimens differ, that rough noise is mostly their scatter. The level is then about this
+#: share of it, with this deviation.
+_BESIDE_SCATTER, _UNKNOWN_BESIDE_SCATTER = 0.1, 2.0
 #: Repeats contradict a stated noise if so much scatter has a smaller chance than this.
 _CONTRADICTED = 1e-3
 #: The standard normal variates at which a level's distribution is tabulated.
@@ -59,6 +62,13 @@ class NoiseLevel:
         typical = float(np.median(squares))
         level = _given_squares(typical, freedom)
         return cls(level, level, proportional=0.5, by_drift=np.sqrt(squares / typical))
+
+    @classmethod
+    def from_draws(cls, draws: Array) -> "NoiseLevel":
+        """Return the level that has some draws, each a row of the fields of a `Level`."""
+        kinds = [kind[kind > 0] if kind.any() else np.ones(1) for kind in draws.T]
+        absolute, relative = (np.quantile(kind, special.ndtr(_VARIATES)) for kind in kinds)
+        return cls(absolute, relative, proportional=float((draws[:, 1] > 0).mean()))
 
     @staticmethod
     def drift(variates: Array) -> np.ndarray:
@@ -112,6 +122,8 @@ def level_of(noise: Noise, series: Series, model: Array) -> NoiseLevel:
         rough, typical = rough_noise(series, model), float(np.median(rough_sizes(repeats.means)))
         share = rough.fraction if isinstance(rough, Relative) else rough / typical
         shares = share * np.exp(_UNKNOWN * _VARIATES)
+        if series.specimens is not None:
+            shares = _BESIDE_SCATTER * share * np.exp(_UNKNOWN_BESIDE_SCATTER * _VARIATES)
         levels, chance = (shares * typical, shares), 0.75 if isinstance(rough, Relative) else 0.25
     is_asked = noise.relative and noise.size is None
     return NoiseLevel(*levels, proportional=0.0 if noise.by_row else 1.0 if is_asked else chance)

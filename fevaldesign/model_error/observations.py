@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from fevaldesign.columns import Array
 from fevaldesign.lab.data import LabData
@@ -16,13 +17,20 @@ from fevaldesign.model_error.frame import make_frame
 from fevaldesign.model_error.linearisation import Linearisation, linearise_qoi
 from fevaldesign.model_error.noise_levels import NoiseLevel
 from fevaldesign.model_error.predicted_qoi import PredictedQoi, predicted_qoi
-from fevaldesign.model_error.quantities import Quantities
+from fevaldesign.model_error.quantities import Quantities, bias_of, biased_observables
 from fevaldesign.model_error.responses import FailedTrial
 from fevaldesign.model_error.scales import Scale, excess_of, scale_of
 from fevaldesign.model_error.screening import LeftOut, Readings, screen
+from fevaldesign.model_error.specimens.contrasts import Contrasts, infer_contrasts, specimen_indices
+from fevaldesign.model_error.specimens.mixed_model import Rows
+from fevaldesign.model_error.specimens.population import Population
 from fevaldesign.model_error.sweep_noise import Drifts, Sweep, drifting_noise, smooth_trend
+from fevaldesign.model_error.terms.specimens import SpecimenDraws, deviation_slopes
 from fevaldesign.study import Study
 from fevaldesign.verification.estimator import Estimator
+
+#: Sets the draws of the scatter apart from other random numbers of the study's seed.
+_STREAM = 16
 
 
 class Pools(NamedTuple):
@@ -32,6 +40,8 @@ class Pools(NamedTuple):
     errors: Array
     #: Where a noise drifts, `Drifts.correlations`, of shape (drifts, pools, pools).
     correlations: Array | None = None
+    #: Where specimens differ, what they add to the pools.
+    specimens: SpecimenDraws | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +60,14 @@ class Observations:
     #: Their `pooling.working_errors`, and the variances of those at the typical level of noise.
     errors: Array
     variances: Array
+    #: As in `Screened`.
     left_out: list[LeftOut]
+    kept_in: list[LeftOut]
     failures: list[FailedTrial]
     #: By the index of each observable whose noise is correlated.
     drifts: dict[int, Drifts] = field(default_factory=dict)
+    #: Where specimens differ, what their differences show.
+    contrasts: Contrasts | None = None
 
     def __len__(self) -> int:
         return len(self.errors)
@@ -79,13 +93,20 @@ class Observations:
         errors = self.errors[own] - self.quantities.mesh[own, 0]
         return Sweep(series, errors, trend, *self.quantities.noise[own, 1:].T)
 
+    def pool_labels(self, rows: Any = slice(None)) -> np.ndarray:
+        observable = self.quantities.observable[rows]
+        return pooling.pool_labels(self.positions[rows], observable, bool(self.study.scatter))
+
     def pooled(self, rows: Any = slice(None)) -> Pools:
         """Return some of the experiments, with neighbours pooled if they are many."""
         quantities = self.quantities.take(rows)
-        labels = pooling.pool_labels(self.positions[rows], quantities.observable)
+        labels = self.pool_labels(rows)
         weights = pooling.pool_weights(labels, self.variances[rows])
         pools = quantities.pooled(weights, np.unique(labels, return_index=True)[1])
         errors = weights @ self.errors[rows]
+        if (contrasts := self.contrasts) is not None:
+            draws = SpecimenDraws(contrasts.components.sizes, *contrasts.in_pools(labels, rows))
+            return Pools(pools, errors, specimens=draws)
         if not self.drifts:
             return Pools(pools, errors)
         of_all = np.zeros((len(pools), len(self)))
@@ -98,11 +119,29 @@ class Observations:
         return Pools(pools, errors, correlations)
 
 
-def _errors_of(readings: Readings, scale: Scale, labels: np.ndarray) -> tuple[Array, Array, Array]:
-    """Return one observable's working errors, their `Quantities.noise`, and typical variances."""
+def _expected(study: Study, readings: Readings, scale: Scale, labels: np.ndarray) -> Array:
+    """Return the values about which the errors of one observable are linear in its readings."""
+    noise, means = readings.typical_noise, readings.means
+    of_means = (noise.level or 1.0) / np.sqrt(readings.repeats.weights)
+    bias = biased_observables(study).get(noise.observable)
+    if isinstance(bias, float):
+        sizes = np.maximum(np.abs(scale.model), 1e-100) if noise.relative else 1.0
+        of_means = np.hypot(of_means, bias / sizes)
+    expected = pooling.expected_values(scale, means, of_means, noise.relative, labels)
+    if not study.scatter:
+        return expected
+    # Specimens lie far apart, so each that is clear of zero is its own expansion.
+    is_clear = means * np.sign(scale.model) > pooling.CLEAR * of_means * noise.sizes(means)
+    return np.where(is_clear, means, expected)
+
+
+def _errors_of(
+    study: Study, readings: Readings, scale: Scale, labels: np.ndarray
+) -> tuple[Array, Array, Array, Array]:
+    """Return one observable's working errors, their noise and bias, and typical variances."""
     noise, repeats = readings.typical_noise, readings.repeats
     of_means = (noise.level or 1.0) / np.sqrt(repeats.weights)
-    expected = pooling.expected_values(scale, repeats.means, of_means, noise.relative, labels)
+    expected = _expected(study, readings, scale, labels)
     deviations = np.maximum(of_means * noise.sizes(expected), np.abs(repeats.means - expected))
     derivatives = np.maximum(scale.derivative(expected), deviations / pooling.NOISIEST)
     per_absolute = (np.maximum(derivatives, 1e-100) ** -2.0) / repeats.weights
@@ -111,7 +150,38 @@ def _errors_of(readings: Readings, scale: Scale, labels: np.ndarray) -> tuple[Ar
     return (
         pooling.working_errors(scale, repeats.means, expected, derivatives),
         np.column_stack([np.zeros(len(labels)), per_absolute, per_relative]),
+        bias_of(study, noise.observable, expected, np.copysign(derivatives, scale.amplitude)),
         variances,
+    )
+
+
+def _with_contrasts(observations: Observations, run: Run) -> Observations:
+    """Return the observations with what their specimens' differences show. Collective."""
+    study, quantities, readings = observations.study, observations.quantities, observations.readings
+    series = [each.series for each in readings]
+    rows = Rows(
+        y=observations.errors,
+        fixed=linalg.block_diag(*(observations.sweep(i).trend for i in range(len(readings)))),
+        random=deviation_slopes(Population(study), observations.qoi.terms, quantities),
+        specimen=specimen_indices(series)[1],
+        observable=quantities.observable,
+        variances=quantities.noise[:, 1:],
+    )
+    found, labels = [each.linearisation for each in readings], observations.pool_labels()
+    rng = np.random.default_rng([study.seed, _STREAM])
+    contrasts = infer_contrasts(
+        study, run, series, found, observations.scales, observations.levels, rows, labels, rng
+    )
+    levels = [
+        level if level.stated else NoiseLevel.from_draws(contrasts.components.noise[:, index])
+        for index, level in enumerate(observations.levels)
+    ]
+    return replace(
+        observations,
+        errors=contrasts.rows.y,
+        variances=contrasts.variances(),
+        levels=levels,
+        contrasts=contrasts,
     )
 
 
@@ -127,9 +197,9 @@ def _with_drifts(observations: Observations) -> Observations:
 
 def observe(study: Study, run: Run, data: LabData) -> Observations:
     """Run the model at the prediction and at every experiment. Collective."""
-    qoi_at_means, readings, start, left_out = screen(study, run, data)
+    qoi_at_means, readings, start, left_out, kept_in = screen(study, run, data)
     estimator = Estimator.for_study(study, run)
-    readings = [each.with_mesh_errors(study, estimator) for each in readings]
+    readings = [each.with_errors(study, run, estimator) for each in readings]
     found = [each.linearisation for each in readings]
     at_reference = qoi_at_means
     if found[0].terms is not qoi_at_means.terms:
@@ -157,10 +227,10 @@ def observe(study: Study, run: Run, data: LabData) -> Observations:
     quantities = sum(parts[1:], parts[0])
     labels = pooling.pool_labels(qoi.footing.positions(quantities), quantities.observable)
     by_observable = [
-        _errors_of(each, scale, labels[quantities.observable == index])
+        _errors_of(study, each, scale, labels[quantities.observable == index])
         for index, (each, scale) in enumerate(zip(readings, scales, strict=True))
     ]
-    errors, noise, variances = map(np.concatenate, zip(*by_observable, strict=True))
+    errors, noise, bias, variances = map(np.concatenate, zip(*by_observable, strict=True))
     observations = Observations(
         qoi=qoi,
         qoi_at_means=qoi_at_means,
@@ -168,10 +238,11 @@ def observe(study: Study, run: Run, data: LabData) -> Observations:
         readings=readings,
         scales=scales,
         levels=[each.level for each in readings],
-        quantities=replace(quantities, noise=noise),
+        quantities=replace(quantities, noise=noise, bias=bias),
         errors=errors,
         variances=variances,
         left_out=left_out,
+        kept_in=kept_in,
         failures=failures,
     )
-    return _with_drifts(observations)
+    return _with_contrasts(observations, run) if study.scatter else _with_drifts(observations)

@@ -12,7 +12,7 @@ from fevaldesign.study import Study
 from fevaldesign.study.distributions import Parameter, Samples, centre
 
 #: The normal variates at which each quantile function is tabulated.
-_VARIATES = np.linspace(-8, 8, 321)
+VARIATES = np.linspace(-8, 8, 321)
 
 
 def _skewness(values: Array) -> float:
@@ -27,18 +27,18 @@ def _normalised(samples: Samples) -> tuple[Array, bool]:
     return values, False
 
 
-def _quantile_table(entry: Parameter) -> Array:
-    """Return a parameter at the `_VARIATES`. Samples count as normal or as lognormal."""
+def quantile_table(entry: Parameter) -> Array:
+    """Return a parameter at the `VARIATES`. Samples count as normal or as lognormal."""
     if isinstance(entry, float):
-        return np.full(len(_VARIATES), entry)
+        return np.full(len(VARIATES), entry)
     if isinstance(entry, Samples):
         values, is_logarithm = _normalised(entry)
-        table = values.mean() + values.std() * _VARIATES
+        table = values.mean() + values.std() * VARIATES
         return np.exp(table) if is_logarithm else table
-    tails = special.ndtr(-np.abs(_VARIATES))
-    table = np.where(_VARIATES < 0, entry.ppf(tails), entry.isf(tails))
+    tails = special.ndtr(-np.abs(VARIATES))
+    table = np.where(VARIATES < 0, entry.ppf(tails), entry.isf(tails))
     known = np.isfinite(table)
-    return np.interp(_VARIATES, _VARIATES[known], table[known])
+    return np.interp(VARIATES, VARIATES[known], table[known])
 
 
 def _correlations(entries: list[Parameter]) -> Array:
@@ -63,20 +63,20 @@ class Parameters:
     def __init__(self, study: Study) -> None:
         entries = list(study.parameters.values())
         self.names = list(study.parameters)
-        self._tables = np.reshape([_quantile_table(e) for e in entries], (-1, len(_VARIATES)))
+        self._tables = np.reshape([quantile_table(e) for e in entries], (-1, len(VARIATES)))
         self.uncertain = np.flatnonzero(np.ptp(self._tables, axis=1) > 0)
         eigenvalues, vectors = np.linalg.eigh(_correlations([entries[i] for i in self.uncertain]))
         #: The normal variates are ``root @ latent``. Shape (parameters, latent variables).
         self.root = np.zeros((len(entries), len(self.uncertain)))
         self.root[self.uncertain] = vectors * np.sqrt(np.maximum(eigenvalues, 0)) @ vectors.T
-        means = [np.interp(centre(entries[i]), self._tables[i], _VARIATES) for i in self.uncertain]
+        means = [np.interp(centre(entries[i]), self._tables[i], VARIATES) for i in self.uncertain]
         self.at_means = np.linalg.pinv(self.root[self.uncertain], rcond=1e-3) @ means
 
     def quantiles(self, variates: Array) -> tuple[Array, Array]:
         """Return the values at normal variates of shape (..., parameters), and their slopes."""
-        step = _VARIATES[1] - _VARIATES[0]
-        places = (np.clip(variates, _VARIATES[0], _VARIATES[-1]) - _VARIATES[0]) / step
-        below = np.minimum(places.astype(np.intp), len(_VARIATES) - 2)
+        step = VARIATES[1] - VARIATES[0]
+        places = (np.clip(variates, VARIATES[0], VARIATES[-1]) - VARIATES[0]) / step
+        below = np.minimum(places.astype(np.intp), len(VARIATES) - 2)
         rows = np.arange(len(self._tables))
         low, high = self._tables[rows, below], self._tables[rows, below + 1]
         return low + (high - low) * (places - below), (high - low) / step

@@ -3,8 +3,12 @@
 Each particle is a Gaussian belief about the errors of all quantities. A set of experiments leaves
 the QoI's error with a variance that does not depend on what they will read. The design minimises
 the mean over the particles of its logarithm, which is the information gained about the QoI.
+
+Under a limit, what counts is the quantile of the specimens that must meet it. The doubt about their
+scatter then adds to that variance.
 """
 
+import copy
 from collections import Counter
 from collections.abc import Sequence
 
@@ -12,6 +16,8 @@ import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.model_error.belief import Gaussians, noisy_root
+from fevaldesign.model_error.specimens import allocation
+from fevaldesign.study import Study
 
 #: The particles that a design is averaged over.
 PLANNING_PARTICLES = 192
@@ -23,6 +29,17 @@ USUAL_REPEATS = 6
 _SWEEPS = 2
 #: The fewest repeats that a design gives an experiment, so that its scatter shows the noise.
 _LEAST_REPEATS = 2
+#: The fewest specimens from which a design has a scatter inferred, and the most that it asks for
+#: unless the study allows more.
+_LEAST_SPECIMENS, _MOST_SPECIMENS = 3, 200
+#: It tries this many numbers of them, and takes the least whose interval is within this factor of
+#: the narrowest.
+_NUMBERS_TRIED, _AS_NARROW = 6, 1.03
+
+
+def least_specimens(study: Study) -> int:
+    """Return the fewest specimens that a first design may ask for."""
+    return _LEAST_SPECIMENS if any(each.is_unknown for each in study.scatter.values()) else 1
 
 
 def loss_of(variances: Array) -> Array:
@@ -35,9 +52,15 @@ class Planner:
 
     Args:
         errors: Those of the candidates, and last that of the QoI.
+        tail: By how many standard deviations between specimens the quantile lies off the mean.
+
+    Attributes:
+        specimens: How many the readings are spread over. None if all are alike.
     """
 
-    def __init__(self, errors: Gaussians) -> None:
+    def __init__(self, errors: Gaussians, tail: float = 0.0) -> None:
+        self._tail = tail
+        self.specimens: int | None = None
         self._errors, variances = errors, errors.variances()
         self._variance, self._qoi_variance = variances[:, :-1], variances[:, -1]
         self._noise = errors.noise[:, :-1]
@@ -49,28 +72,76 @@ class Planner:
             self._columns[index] = self._errors.covariances(np.array([index]))[:, :-1, 0]
         return self._columns[index]
 
+    def _on_specimens(
+        self, chosen: np.ndarray, repeats: Sequence[int], among: np.ndarray
+    ) -> tuple[Array | float, ...]:
+        """Return what the specimens add to four variances and covariances.
+
+        They are those of the chosen experiments with each other and with the candidates, those of
+        the candidates, and that of the quantile. The last of the ``repeats`` is a candidate's.
+        """
+        if self.specimens is None:
+            return 0.0, 0.0, 0.0, 0.0
+        counts, loadings = allocation.assignment(repeats, self.specimens), self._errors.loadings
+        overlaps, old, new = allocation.overlaps(counts), loadings[:, chosen], loadings[:, among]
+        doubt: Array | float = 0.0
+        if self._tail:
+            of_old, of_new = (np.sqrt(self._noise[:, rows, None]) for rows in (chosen, among))
+            information = allocation.information_on_scatter(
+                counts, old / of_old, new / of_new, loadings[:, -1]
+            )
+            doubt = self._tail**2 * self._errors.scatter_doubt(information)
+        return (
+            old @ old.swapaxes(1, 2) * overlaps[:-1, :-1],
+            old @ new.swapaxes(1, 2) * overlaps[:-1, -1:],
+            (new**2).sum(axis=2) * overlaps[-1, -1],
+            doubt,
+        )
+
     def _losses(self, design: Sequence[tuple[int, int]], repeats: int, among: np.ndarray) -> Array:
         """Return the QoI's mean log variance with each of some candidates added to a design."""
-        variance, with_qoi = self._variance[:, among], self._with_qoi[:, among]
+        chosen, counts = np.array(design, int).reshape(-1, 2).T
+        of_chosen, between, own, doubt = self._on_specimens(chosen, [*counts, repeats], among)
+        variance, with_qoi = self._variance[:, among] + own, self._with_qoi[:, among]
         left = self._qoi_variance
         if design:
-            chosen, counts = np.array(design).T
             columns = np.stack([self._covariance_with(index) for index in chosen], axis=1)
-            lower = noisy_root(columns[:, :, chosen], self._noise[:, chosen] / counts)
+            lower = noisy_root(columns[:, :, chosen] + of_chosen, self._noise[:, chosen] / counts)
             whitening = np.linalg.inv(lower)
-            cross = whitening @ columns[:, :, among]
+            cross = whitening @ (columns[:, :, among] + between)
             qoi_cross = whitening @ self._with_qoi[:, chosen, None]
             variance = np.maximum(variance - np.einsum("pdc,pdc->pc", cross, cross), 0)
             with_qoi = with_qoi - (qoi_cross.swapaxes(1, 2) @ cross)[:, 0]
             left = left - (qoi_cross**2).sum(axis=(1, 2))
         variance = variance + self._noise[:, among] / repeats
         remaining = np.maximum(left[:, None] - with_qoi**2 / variance, 0)
-        return loss_of(remaining)
+        return loss_of(remaining + doubt)
 
     def best_gain(self, repeats: int) -> float:
         """Return how far the best single experiment lowers the loss."""
         losses = self._losses([], repeats, np.arange(self._variance.shape[1]))
-        return float(loss_of(self._qoi_variance) - losses.min())
+        now = self._qoi_variance[:, None] + self._tail**2 * self._errors.scatter_doubt()
+        return float(loss_of(now).item() - losses.min())
+
+    def with_specimens(self, study: Study, count: int, repeats: int, least: int) -> "Planner":
+        """Return the planner for the number of specimens that suits a design of this size.
+
+        Args:
+            least: The fewest that will do.
+        """
+        if not study.scatter:
+            return self
+        most = min(count * repeats, study.model_error.specimens or _MOST_SPECIMENS)
+        tried = np.append(np.geomspace(least, most, _NUMBERS_TRIED).round(), repeats)
+        planners, losses, every = [], [], np.arange(self._variance.shape[1])
+        for specimens in np.unique(tried.clip(least, most)).astype(int).tolist():
+            planners.append(planner := copy.copy(self))
+            planner.specimens = specimens
+            *design, last = planner.extend([], count, repeats, every)
+            losses.append(
+                planner._losses([(i, repeats) for i in design], repeats, every[[last]])[0]
+            )
+        return planners[np.argmax(np.array(losses) <= min(losses) + 2 * np.log(_AS_NARROW))]
 
     def _best(self, chosen: Sequence[int], repeats: int, among: np.ndarray) -> int:
         """Return the best addition, which is a new candidate for as long as there is one."""

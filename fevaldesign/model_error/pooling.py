@@ -31,13 +31,14 @@ def spread_out(points: Array, count: int, first: int = 0) -> list[int]:
     return chosen
 
 
-def pool_labels(positions: Array, observable: np.ndarray) -> np.ndarray:
+def pool_labels(positions: Array, observable: np.ndarray, recur: bool = False) -> np.ndarray:
     """Number the pool of each experiment.
 
     Experiments share a pool with those of their observable that have the same nearest centre. One
-    that reads the QoI itself, whose position is the origin, stays alone.
+    that reads the QoI itself, whose position is the origin, stays alone. If experiments ``recur``,
+    on several specimens, those at one position always share a pool.
     """
-    if len(positions) <= MOST_POOLS:
+    if len(positions) <= MOST_POOLS and not recur:
         return np.arange(len(positions))
     to_qoi = np.linalg.norm(positions, axis=1)
     groups = np.where(to_qoi == 0, -1 - observable, observable)

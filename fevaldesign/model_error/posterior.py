@@ -43,7 +43,7 @@ class Posterior:
         self.likelihood, self.particles = likelihood, particles
         self.conditional = conditional = likelihood.model.given(particles)
         self.fit = fit = likelihood.fit(conditional)
-        quantities, errors, _ = likelihood.data
+        quantities, errors = likelihood.data[:2]
         shape = (len(particles), len(errors) + 1, DRAWS)
         #: For each process, its prior draw: standard normals at the data, and one for elsewhere.
         self._normals = {term: rng.standard_normal(shape) for term in conditional.processes}

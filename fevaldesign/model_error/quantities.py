@@ -16,6 +16,7 @@ from fevaldesign.model_error.pooling import NOISIEST
 from fevaldesign.model_error.responses import Trials
 from fevaldesign.model_error.scales import Scale
 from fevaldesign.study import Study
+from fevaldesign.study.values import Relative
 from fevaldesign.verification.estimator import COVERAGE_FACTOR
 
 #: The states at which a flaw is evaluated, for a whole set of quantities.
@@ -59,6 +60,12 @@ class Quantities:
     noise: Array
     #: The correction for the mesh, then its standard deviation with that one's sign, and without.
     mesh: Array
+    #: Of a reading, the effect of one standard deviation of each observable's bias, and
+    #: ``d error / d setting error`` for each tolerance. They are zero for a true value.
+    bias: Array
+    by_setting: Array
+    #: The nominal value of each setting that has a tolerance, or zero if the row lacks it.
+    nominal: Array
     #: Of a reading in the data, the index of its observable and of its pool. Otherwise -1.
     observable: np.ndarray
     pool: np.ndarray
@@ -192,6 +199,21 @@ def _mesh_errors(rows: Linearisation, scale: Scale) -> Array:
     return np.column_stack([corrections, np.copysign(deviations, corrections), deviations])
 
 
+def biased_observables(study: Study) -> dict[str, float | Relative]:
+    """Return the ``bias_sd`` of each observable that has one."""
+    return {name: sd for name, table in study.observables.items() if (sd := table.bias_sd)}
+
+
+def bias_of(study: Study, observable: str, values: Array, derivatives: Array) -> Array:
+    """Return `Quantities.bias` of readings, given their values and ``d value / d error``."""
+    biased = biased_observables(study)
+    effects = np.zeros((len(values), len(biased)))
+    if (sd := biased.get(observable)) is not None:
+        changes = sd.fraction * values if isinstance(sd, Relative) else sd
+        effects[:, list(biased).index(observable)] = changes / derivatives
+    return effects.clip(-NOISIEST, NOISIEST)
+
+
 @dataclass(frozen=True, eq=False)
 class Footing:
     """What all quantities are described against, so that they can be joined and compared."""
@@ -229,6 +251,10 @@ class Footing:
         controls = np.empty((count, len(self.study.prediction)))
         for index, (name, predicted) in enumerate(self.study.prediction.items()):
             controls[:, index] = found.setups.scenario.get(name, predicted)
+        nominal = np.zeros((count, len(self.study.tolerances)))
+        for index, name in enumerate(self.study.tolerances):
+            nominal[:, index] = found.setups.settings.get(name, 0)
+        by_setting = np.zeros(nominal.shape) if found.by_setting is None else found.by_setting
         return Quantities(
             slopes=slopes,
             trials=errors,
@@ -240,6 +266,9 @@ class Footing:
             density=density,
             noise=np.zeros((count, 3)),
             mesh=_mesh_errors(found, scale),
+            bias=np.zeros((count, len(biased_observables(self.study)))),
+            by_setting=by_setting / scale.amplitude[:, None],
+            nominal=nominal,
             observable=np.full(count, -1),
             pool=np.full(count, -1),
             grid=self.grid,

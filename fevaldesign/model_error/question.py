@@ -1,9 +1,10 @@
-"""What is asked of the prediction: is the true QoI within the tolerance of the model's mean?"""
+"""What is asked of the prediction: is the model within its tolerance, and is the limit met?"""
 
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from scipy import special
 
 from fevaldesign.columns import Array, as_columns
 from fevaldesign.errors import ComputationError
@@ -14,9 +15,11 @@ from fevaldesign.model_error.scales import Scale
 from fevaldesign.sensitivity.target import choose_rule
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse
+from fevaldesign.study.tables import Limit
 from fevaldesign.study.values import Relative, absolute
 
 Verdict = Literal["adequate", "inadequate", "undecided"]
+LimitVerdict = Literal["met", "not met", "undecided"]
 #: A mean below this share of the QoI's amplitude is zero but for rounding.
 _ZERO = 1e-9
 
@@ -30,6 +33,7 @@ class Question:
     #: In the QoI's unit.
     tolerance: float | None
     confidence: float
+    limit: Limit | None = None
 
     @property
     def levels(self) -> tuple[float, float]:
@@ -49,6 +53,28 @@ class Question:
             return "adequate"
         return "inadequate" if 1 - probability >= self.confidence else "undecided"
 
+    def limit_verdict(self, probability: float) -> LimitVerdict:
+        verdict = self.verdict(probability)
+        return (
+            "undecided" if verdict == "undecided" else "met" if verdict == "adequate" else "not met"
+        )
+
+    def meets_limit(self, errors: Array, scatter: Array) -> np.ndarray:
+        """Say whether enough specimens meet the limit, if their errors are normal about some."""
+        assert self.limit is not None
+        lower, upper = np.sort(self.scale.error(np.array(self.limit.bounds)[:, None])[:, 0])
+        ends = [(end - errors) / np.maximum(scatter, 1e-100) for end in (lower, upper)]
+        return special.ndtr(ends[1]) - special.ndtr(ends[0]) >= (self.limit.share or 0.5)
+
+
+def tail_of(study: Study) -> float:
+    """Return how many standard deviations of normal specimens must lie within the study's limit."""
+    limit = study.model_error.limit
+    if limit is None or limit.share is None:
+        return 0.0
+    is_two_sided = limit.below is not None and limit.above is not None
+    return abs(float(special.ndtri((1 + limit.share) / 2 if is_two_sided else limit.share)))
+
 
 def ask(study: Study, run: Run, scale: Scale) -> Question:
     """Return the study's question, with the QoI's mean over the parameters. Collective."""
@@ -67,4 +93,4 @@ def ask(study: Study, run: Run, scale: Scale) -> Question:
             f"it is a percentage, but the model predicts {study.qoi} = 0. Give a number, in "
             "the QoI's unit.",
         )
-    return Question(scale, mean, tolerance, options.confidence)
+    return Question(scale, mean, tolerance, options.confidence, options.limit)

@@ -55,9 +55,14 @@ def _is_linear(values: Array, changes: Array, reached: Array, deviations: Array)
 
 
 def find_reference(
-    run: Run, parameters: Parameters, targets: Sequence[Target]
+    run: Run, parameters: Parameters, targets: Sequence[Target], must_move: bool
 ) -> tuple[dict[str, float], Array] | None:
-    """Return the reference and its latent variables, or None if the means will do. Collective."""
+    """Return the reference and its latent variables, or None if the means will do. Collective.
+
+    Args:
+        must_move: Whether to take a first step even if the model is linear over it. A scatter is
+            measured against the reference, which must then be near the population's mean.
+    """
     if not len(parameters.uncertain):
         return None
     means, standard_errors, amplitudes = (
@@ -100,7 +105,8 @@ def find_reference(
             gradients * (point - at),
             np.minimum(deviations, deviations_about(reached)),
         )
-        if damping == 1 and _is_linear(values, changes, reached, nearer):
+        may_end = damping == 1 and not (must_move and reference is None)
+        if may_end and _is_linear(values, changes, reached, nearer):
             break
         slopes = np.full(1, np.nan)
         if _loss((means - reached) / deviations, moved) < _loss(residuals, latent):

@@ -25,6 +25,7 @@ from fevaldesign.model_error.noise_levels import NoiseLevel, level_of
 from fevaldesign.model_error.parameters import Parameters
 from fevaldesign.model_error.reference import Target, find_reference
 from fevaldesign.model_error.scales import scale_of
+from fevaldesign.model_error.settings import with_setting_errors
 from fevaldesign.study import Study
 from fevaldesign.study.distributions import centres
 from fevaldesign.study.values import Relative
@@ -32,7 +33,7 @@ from fevaldesign.verification.estimator import Estimator
 
 
 class LeftOut(NamedTuple):
-    """A reading that was taken for a gross error."""
+    """A reading that looks like a gross error."""
 
     #: The observable's readings, with this one still among them.
     series: Series
@@ -89,9 +90,10 @@ class Readings:
         above = np.abs(self.linearisation.values) > self.standard_errors
         return above if above.any() else ~above
 
-    def with_mesh_errors(self, study: Study, estimator: Estimator) -> "Readings":
-        """Return these with the discretisation errors at the reference. Collective."""
+    def with_errors(self, study: Study, run: Run, estimator: Estimator) -> "Readings":
+        """Return these with the errors of the mesh and of the settings. Collective."""
         rows = with_mesh_errors(study, estimator, self.linearisation)
+        rows = with_setting_errors(study, run, rows)
         if rows is self.linearisation:
             return self
         at_means = rows if self.at_means is self.linearisation else self.at_means
@@ -109,6 +111,8 @@ class Screened(NamedTuple):
     #: The parameters' latent variables at the reference.
     start: Array
     left_out: list[LeftOut]
+    #: Where specimens differ, such readings are kept: an odd specimen is what a limit is about.
+    kept_in: list[LeftOut]
 
 
 def _linearised(
@@ -133,7 +137,7 @@ def _about_reference(
         )
         for r in readings
     ]
-    if (reference := find_reference(run, parameters, targets)) is None:
+    if (reference := find_reference(run, parameters, targets, bool(study.scatter))) is None:
         return readings, parameters.at_means
     terms = ModelTerms(study, parameters, reference[0])
     moved = [
@@ -158,7 +162,9 @@ def screen(study: Study, run: Run, data: LabData) -> Screened:
     errors = [each.gross_errors() for each in readings]
     pairs = list(zip(readings, errors, strict=True))
     left_out = [LeftOut(each.series, error) for each, own in pairs for error in own]
+    if study.scatter:
+        return Screened(qoi, readings, start, [], left_out)
     if left_out:  # all is done again, so that nothing depends on them
         kept = [each.without(own) for each, own in pairs]
         readings, start = _about_reference(study, run, data, qoi, kept)
-    return Screened(qoi, readings, start, left_out)
+    return Screened(qoi, readings, start, left_out, [])

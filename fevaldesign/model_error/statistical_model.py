@@ -1,7 +1,9 @@
 """The one statistical model, which inference, the back-test and the design all read.
 
-    reading  = model + mesh error + parameters' doubt + refit + flaws + discrepancy + nugget + noise
-    true QoI = the same, without the noise
+    true value = model + mesh error + parameters' doubt + refit + flaws + discrepancy + nugget
+    reading    = true value + specimen + setting error + sensor bias + noise
+
+The true value is that of the mean specimen.
 
 Each summand is an `ErrorTerm`, on the quantity's own `Scale`. A new source of error is a new module
 in ``terms/``, and one more entry in `error_terms`.
@@ -17,7 +19,8 @@ import numpy as np
 from fevaldesign.columns import Array
 from fevaldesign.model_error.predicted_qoi import PredictedQoi
 from fevaldesign.model_error.prior import ErrorPrior
-from fevaldesign.model_error.quantities import Quantities
+from fevaldesign.model_error.quantities import Quantities, biased_observables
+from fevaldesign.model_error.specimens.population import Population
 from fevaldesign.model_error.terms.base import (
     Effect,
     ErrorTerm,
@@ -31,26 +34,35 @@ from fevaldesign.model_error.terms.mesh import MeshCorrection, MeshScatter
 from fevaldesign.model_error.terms.noise import NoiseTerm
 from fevaldesign.model_error.terms.parameter_doubt import ParameterDoubt
 from fevaldesign.model_error.terms.refit import Refit
+from fevaldesign.model_error.terms.specimens import SpecimenDraws, SpecimenTerm
+from fevaldesign.model_error.terms.systematic import SensorBias, SettingError
 
 #: Added to a covariance's diagonal, as a share of it, against rounding.
 _JITTER = 1e-10
 _Term = TypeVar("_Term")
 
 
-def error_terms(qoi: PredictedQoi, start: Array, noise: NoiseTerm) -> list[ErrorTerm]:
+def error_terms(
+    qoi: PredictedQoi, start: Array, noise: NoiseTerm, specimens: SpecimenDraws | None
+) -> list[ErrorTerm]:
     """Return the summands of the model.
 
     Args:
         start: The parameters' latent variables at the reference.
+        specimens: None if no parameter scatters.
     """
+    study = qoi.study
     return [
         ParameterDoubt(qoi.terms, start),
         Refit(qoi),
-        *(SuspectFlaw(qoi, index) for index in range(len(qoi.study.model.suspects))),
+        *(SuspectFlaw(qoi, index) for index in range(len(study.model.suspects))),
         ParameterFlaw(qoi),
         Discrepancy(qoi),
         Nugget(qoi),
         *([] if qoi.estimator.method is None else [MeshCorrection(), MeshScatter(qoi)]),
+        *([] if specimens is None else [SpecimenTerm(Population(study), qoi.terms, specimens)]),
+        *([SettingError(study)] if study.tolerances else []),
+        *([SensorBias()] if biased_observables(study) else []),
         noise,
     ]
 
@@ -95,14 +107,16 @@ class Conditional:
         return (term for term in self.values if isinstance(term, kind))
 
     def effect(self, quantities: Quantities, terms: Sequence[ErrorTerm] | None = None) -> Effect:
-        """Return the sum of the parametric terms, or of those among ``terms``."""
+        """Return the sum of the parametric terms and the processes' means, or of some terms'."""
+        processes = [term for term in self.processes if terms is None or term in terms]
+        means = sum(term.mean(self.values[term], quantities) for term in processes)
         chosen = [term for term in self.parametric if terms is None or term in terms]
         effects = [
             (term.effect(self.values[term], quantities), self.places[term]) for term in chosen
         ]
 
         def at(latent: Array) -> tuple[Array, Array]:
-            total = np.zeros((self.count, len(quantities)))
+            total = np.zeros((self.count, len(quantities))) + means
             jacobian = np.zeros((*total.shape, latent.shape[1]))
             for effect, place in effects:
                 errors, jacobian[..., place] = effect(latent[:, place])

@@ -49,6 +49,30 @@ def _noise(result: Calibration, name: str) -> str:
     return text
 
 
+def _scatter(result: Calibration) -> str:
+    spelt = []
+    for name, found in result.scatter.items():
+        lower, upper = found.interval
+        origin = f"95% interval {lower:.3g} to {upper:.3g}" if found.inferred else "stated"
+        spelt.append(f"{_sized(result.study, name, found.sd)} for {name} ({origin})")
+    return (
+        f"Those are the population's means, from {counted(len(result.specimens), 'specimen')}. The "
+        f"standard deviation between specimens is {', '.join(spelt)}."
+    )
+
+
+def _specimens(result: Calibration) -> list[Block]:
+    if not result.specimens:
+        return []
+    header = ["Specimen", *(labels.label(result.study, name) for name in result.scatter)]
+    rows = [[label, *values.values()] for label, values in result.specimens.items()]
+    return [
+        "Each specimen's own values. Where its readings say little, they lean towards the means.",
+        Table(header, rows[: shared.MOST_ROWS]),
+        *shared.cut_short(len(rows)),
+    ]
+
+
 def answer(result: Calibration) -> list[str]:
     estimates = []
     for name, value in result.estimate.items():
@@ -63,6 +87,8 @@ def answer(result: Calibration) -> list[str]:
         f"{method} on {counted(result.readings, 'reading')} gives {values}.",
         f"The figures after \u00b1 are {kind}. The noise is {noise}.",
     ]
+    if result.scatter:
+        words.insert(1, _scatter(result))
     if (chain := result.chain) is not None:
         state = "has converged" if chain.converged else "has not converged"
         moves = " with independent proposals" if chain.sampler == "independence" else ""
@@ -73,6 +99,7 @@ def answer(result: Calibration) -> list[str]:
         words.append(
             "To design or validate with this result, give each of these parameters as "
             '{ distribution = "samples", file = "calibration.json" }, with the path from the study.'
+            + (" The scatter comes with them." if result.scatter else "")
         )
     return words
 
@@ -190,6 +217,7 @@ def sections(result: Calibration) -> list[Section]:
     samples = result.samples
     return [
         Section("Estimates", _estimates(result)),
+        Section("The specimens", _specimens(result)),
         Section(
             "Prior and posterior",
             []

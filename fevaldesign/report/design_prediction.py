@@ -9,6 +9,7 @@ from fevaldesign.report.model_error import (
     assumptions,
     forecast_in_words,
     of_qoi,
+    on_specimens,
     plan_table,
     rounded,
 )
@@ -41,6 +42,7 @@ def answer(result: PredictionDesign) -> list[str]:
         f"To learn how wrong the prediction {name} = {labels.with_unit(study, name, model, '.5g')} "
         f"is, run {counted(count, 'experiment')}.",
         *steps,
+        *on_specimens(result.experiments),
         f"Expect {forecast_in_words(study, result.forecast, model)}. With no data the interval is "
         f"{of_qoi(study, rounded(result.forecasts[0].width))} wide.",
         *([] if result.mesh.reason else [error_in_words(study, name, result.mesh)]),
@@ -87,5 +89,5 @@ def sections(result: PredictionDesign) -> list[Section]:
         Section("Experiments", [planned, chosen_from]),
         Section("If the budget grows", further),
         Section("The mesh", counted_in_words(result.study, result.mesh)),
-        assumptions(result.prior),
+        assumptions(result.study, result.prior),
     ]

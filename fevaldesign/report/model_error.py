@@ -3,14 +3,16 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from fevaldesign.lab.data import PlannedExperiment
+from fevaldesign.lab.data import PlannedExperiment, PlannedOnSpecimens
 from fevaldesign.report.page import Section, Table
+from fevaldesign.report.terms import counted
 from fevaldesign.study import Study, labels
 
 if TYPE_CHECKING:  # the reports of other commands need none of that package
     from fevaldesign.model_error.forecast import Forecast
     from fevaldesign.model_error.prior import NamedPrior
 
+_MOST_LABELS = 8
 #: For the reports of the commands that judge the model in the lab alone.
 POINTER = (
     "Agreement in the lab is not agreement at the prediction. To learn how wrong the prediction "
@@ -18,7 +20,31 @@ POINTER = (
 )
 
 
-def assumptions(prior: "NamedPrior") -> Section:
+def _of_readings(study: Study) -> str:
+    biased = [name for name, table in study.observables.items() if table.bias_sd is not None]
+    bias = f"Only {', '.join(biased)} may have a bias" if biased else "They have no bias"
+    settings = "all settings are exact"
+    if study.tolerances:
+        settings = f"all settings but {', '.join(study.tolerances)} are exact"
+    return (
+        f"The readings have normal noise of the kind that the study names. {bias}, and {settings}."
+    )
+
+
+def _of_specimens(study: Study) -> str:
+    if not study.scatter:
+        return (
+            "Each parameter has one true value in the lab and at the prediction. So the interval "
+            "is that of the mean specimen, and does not say how far single specimens scatter."
+        )
+    return (
+        f"Only {', '.join(study.scatter)} may differ between specimens, independently, and as a "
+        "normal or a lognormal distribution says. A few specimens cannot test that far out in its "
+        "tail. Those in the lab are a random sample of those in service, and share one flaw."
+    )
+
+
+def assumptions(study: Study, prior: "NamedPrior") -> Section:
     numbers = [[name, f"{value:g}"] for name, value in prior.numbers.items()]
     origin = "that was fitted to real model errors" if prior.is_fitted else "that the caller gave"
     return Section(
@@ -32,9 +58,9 @@ def assumptions(prior: "NamedPrior") -> Section:
             "new regime beyond the lab is the usual reason why the interval misses.",
             "A suspect is the likeliest culprit from the start. Where the data cannot tell it from "
             "another term, a wrong suspect can give a wrong interval.",
-            "The readings have normal noise of the kind that the study names, and no bias, and the "
-            "controls are set exactly. Each parameter has one true value in the lab and at the "
-            "prediction. One that is given as a bare number may have been fitted to these data.",
+            _of_readings(study),
+            _of_specimens(study),
+            "A parameter that is given as a bare number may have been fitted to these data.",
             f"Where the data say little, the interval is mostly the prior. It is '{prior.name}', "
             f"the one {origin}.",
             Table(["Number of the prior", "Value"], numbers),
@@ -79,14 +105,39 @@ def forecast_in_words(study: Study, forecast: "Forecast", model: float) -> str:
     return f"{text}. The chance of a verdict is {chance(forecast.chance_to_decide)}"
 
 
+def specimens_of(experiment: PlannedExperiment) -> str | None:
+    """Return the labels of the specimens to read, if those differ."""
+    if not isinstance(experiment, PlannedOnSpecimens):
+        return None
+    named = list(dict.fromkeys(experiment.specimens))
+    return ", ".join(named) if len(named) <= _MOST_LABELS else f"{len(named)}, as in the data sheet"
+
+
+def on_specimens(experiments: Sequence[PlannedExperiment], kind: str = "") -> list[str]:
+    """Say how many specimens some experiments take, if those differ."""
+    labelled = [each for each in experiments if isinstance(each, PlannedOnSpecimens)]
+    count = len({label for each in labelled for label in each.specimens})
+    text = f"Take {counted(count, f'{kind}specimen')}. The data sheet says which to read when."
+    return [text] if count else []
+
+
 def plan_table(
     study: Study, experiments: Sequence[PlannedExperiment], forecasts: Sequence["Forecast"]
 ) -> Table:
     """List experiments, each with the forecast for all of them up to it."""
-    header = ["Scenario", "Observable", "At", "Repeats", "Interval width", "Chance of a verdict"]
+    header = [
+        "Scenario",
+        "Observable",
+        "At",
+        "Repeats",
+        "Specimens",
+        "Interval width",
+        "Chance of a verdict",
+    ]
     rows = [
         [
             *(each.scenario, each.observable, each.at, each.repeats),
+            specimens_of(each),
             of_qoi(study, rounded(forecast.width)),
             None if forecast.chance_to_decide is None else chance(forecast.chance_to_decide),
         ]

@@ -90,10 +90,7 @@ Block = str | Table | Picture
 
 @dataclass(frozen=True)
 class Section:
-    """A heading, then paragraphs, tables and pictures in order. All text is escaped.
-
-    A section with no heading opens the page, above the answer.
-    """
+    """A heading, then paragraphs, tables and pictures in order. All text is escaped."""
 
     title: str
     blocks: Sequence[Block]

@@ -1,5 +1,6 @@
 """The report of ``predict``."""
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -7,6 +8,12 @@ from functools import partial
 from fevaldesign.lab.data import name_of
 from fevaldesign.methods.predict.results import Outlook, Prediction
 from fevaldesign.report import data_figures as shared
+from fevaldesign.report.limit import (
+    budget_blocks,
+    budget_in_words,
+    distribution_figure,
+    limit_in_words,
+)
 from fevaldesign.report.mesh import counted_in_words, error_in_words
 from fevaldesign.report.model_error import (
     assumptions,
@@ -14,11 +21,13 @@ from fevaldesign.report.model_error import (
     forecast_in_words,
     limit_cells,
     of_qoi,
+    on_specimens,
     plan_table,
     rounded,
 )
 from fevaldesign.report.page import Block, Section, Table
 from fevaldesign.report.predict_figures import flaw_figure, growth_figure
+from fevaldesign.report.record import parameter_blocks, record_blocks
 from fevaldesign.report.terms import counted
 from fevaldesign.study import Study, labels
 
@@ -77,17 +86,20 @@ def _mesh(result: Prediction) -> list[str]:
     if mesh.reason is not None:  # a model that is cheap to call seldom has a mesh
         return counted_in_words(result.study, mesh) if result.study.model.costly else []
     lines = [error_in_words(result.study, result.qoi.name, mesh)]
+    if result.scatter:
+        lines[0] += " Both are for parameters near the specimens' mean."
+    if mesh.refine_first:
+        lines.append("Refine the mesh first: that would help more than any experiment.")
     if mesh.refine_first and mesh.probability_if_converged is not None:
-        lines.append(
-            "Refine the mesh first: that would help more than any experiment. On a converged mesh, "
-            "the probability that the model is within the tolerance would be about "
-            f"{chance(mesh.probability_if_converged)}."
+        lines[-1] += (
+            " On a converged mesh, the probability that the model is within the tolerance would be "
+            f"about {chance(mesh.probability_if_converged)}."
         )
     return lines
 
 
 def _next_step(result: Prediction) -> list[str]:
-    if result.verdict != "undecided":
+    if not result.is_undecided:
         return []
     if result.outlook is None:
         return ["To be told what to run next, describe the lab under [lab] and [observables]."]
@@ -97,30 +109,58 @@ def _next_step(result: Prediction) -> list[str]:
         f"{name_of(each, result.study)}, {counted(each.repeats, 'time')}" for each in result.next
     )
     expected = forecast_in_words(result.study, result.outlook.forecasts[-1], result.qoi.model)
-    return [f"Next, read {steps}. With those added to these data, expect {expected}."]
+    words = f"Next, read {steps}. With those added to these data, expect {expected}."
+    return [" ".join([words, *on_specimens(result.next, "new ")])]
 
 
-def answer(result: Prediction) -> list[str]:
+def _verdicts(result: Prediction) -> list[str]:
+    """Return the requirements with their verdicts, and the interval."""
     qoi, digits = result.qoi, _digits(result)
     median, upper, model = (
         labels.with_unit(result.study, qoi.name, value, f".{digits}g")
         for value in (qoi.median, qoi.interval[1], qoi.model)
     )
+    whose = " of the mean specimen" if result.scatter else ""
+    interval = (
+        f"The true {qoi.name}{whose} is about {median}, with a {100 * result.confidence:g}% "
+        f"interval of {qoi.interval[0]:.{digits}g} to {upper}. The model says {model}."
+    )
+    if result.tolerance is None or result.probability is None:
+        return [*limit_in_words(result), interval]
+    return [
+        *limit_in_words(result),
+        f"Verdict{' on the model' if result.limit else ''}: {result.verdict}. {interval}",
+        "The probability that the model is within the tolerance of "
+        f"{of_qoi(result.study, rounded(result.tolerance))} is {chance(result.probability)}. A "
+        f"verdict needs {100 * result.confidence:g}% either way.",
+    ]
+
+
+def _heading(name: str, result: Prediction) -> str:
+    where = labels.settings(result.study, result.qoi.scenario)
+    return f"{name}, at {where}" if where else name
+
+
+def _own_answer(result: Prediction) -> list[str]:
     reaches = [
         f"Of the QoI's sensitivity to '{name}', {reach.share:.0%} lies beyond the lab's states."
         for name, reach in result.beyond.suspects.items()
     ]
     return [
-        f"Verdict: {result.verdict}. The true {qoi.name} is about {median}, with a "
-        f"{100 * result.confidence:g}% interval of {qoi.interval[0]:.{digits}g} to {upper}. The "
-        f"model says {model}.",
-        "The probability that the model is within the tolerance of "
-        f"{of_qoi(result.study, rounded(result.tolerance))} is {chance(result.probability)}. A "
-        f"verdict needs {100 * result.confidence:g}% either way.",
+        *_verdicts(result),
         " ".join([_culprit(result), *reaches]),
+        budget_in_words(result),
         *_mesh(result),
         *_next_step(result),
     ]
+
+
+def answer(result: Prediction) -> list[str]:
+    further = [
+        f"For {_heading(name, each)}. {' '.join(_verdicts(each))}"
+        for name, each in result.further.items()
+    ]
+    return [*_own_answer(result), *further]
 
 
 def _flaw(result: Prediction) -> list[Block]:
@@ -224,6 +264,7 @@ def _experiments(result: Prediction) -> list[Block]:
             e.scenario,
             labels.label(result.study, e.observable),
             e.at,
+            e.specimen,
             e.count,
             e.data_mean,
             e.model,
@@ -234,7 +275,16 @@ def _experiments(result: Prediction) -> list[Block]:
     noises = ", ".join(
         f"{_noise(result.study, name, noise)} for {name}" for name, noise in result.noise_sd.items()
     )
-    header = ["Scenario", "Observable", "At", "Repeats", "Mean reading", "Model", "Discrepancy"]
+    header = [
+        "Scenario",
+        "Observable",
+        "At",
+        "Specimen",
+        "Repeats",
+        "Mean reading",
+        "Model",
+        "Discrepancy",
+    ]
     return [
         Table(header, rows),
         *shared.cut_short(len(result.experiments)),
@@ -245,15 +295,28 @@ def _experiments(result: Prediction) -> list[Block]:
     ]
 
 
+def _figures(result: Prediction) -> list[Block]:
+    return [*([distribution_figure(result)] if result.limit else []), growth_figure(result)]
+
+
+def _further(name: str, result: Prediction) -> Section:
+    blocks = [*_own_answer(result), *_figures(result), *budget_blocks(result), *_beyond(result)]
+    return Section(f"Prediction {_heading(name, result)}", blocks)
+
+
 def sections(result: Prediction) -> list[Section]:
     return [
-        Section("", [growth_figure(result)]),
+        Section("The prediction", _figures(result)),
+        Section("The error budget", budget_blocks(result)),
+        Section("The record", record_blocks(result)),
+        Section("The parameters", parameter_blocks(result)),
         Section("The flaw", _flaw(result)),
         Section("The mesh", counted_in_words(result.study, result.mesh)),
         Section("How far the prediction lies beyond the data", _beyond(result)),
+        *itertools.starmap(_further, result.further.items()),
         Section("Next experiments", _next(result)),
         Section("Back-test", _back_test(result)),
         Section("The data", _experiments(result)),
-        assumptions(result.prior),
+        assumptions(result.study, result.prior),
         Section("How the data were read", result.notes),
     ]

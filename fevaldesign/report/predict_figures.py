@@ -49,8 +49,12 @@ def growth_figure(result: Prediction) -> Picture:
     band, signal, qoi = result.growth.error, result.growth.signal, result.qoi
     figure = new_figure(9, 4.2)
     axes = figure.add_subplot()
-    limits = np.array([-100, 100]) * result.tolerance / signal
-    axes.axhspan(*limits, color=_TOLERANCE, alpha=0.15, lw=0, label="tolerance at the prediction")
+    if result.tolerance is not None:
+        limits, label = (
+            np.array([-100, 100]) * result.tolerance / signal,
+            "tolerance at the prediction",
+        )
+        axes.axhspan(*limits, color=_TOLERANCE, alpha=0.15, lw=0, label=label)
     axes.axhline(0, color=_GREY, lw=0.8)
     interval = f"inferred error: median and {result.confidence:.0%} interval"
     axes.fill_between(band.at, 100 * band.lower, 100 * band.upper, color=_BELIEF, alpha=0.2, lw=0)
@@ -60,7 +64,7 @@ def growth_figure(result: Prediction) -> Picture:
         1, last[0], np.abs(last[1:, None] - last[0]), fmt="s", color=_BELIEF, capsize=6, lw=2
     )
     axes.annotate(
-        f"{result.verdict}\n{last[0]:+.1f}%\n({last[1]:+.1f} to {last[2]:+.1f})",
+        f"{result.verdict or 'error'}\n{last[0]:+.1f}%\n({last[1]:+.1f} to {last[2]:+.1f})",
         (1, last[0]),
         xytext=(12, 0),
         textcoords="offset points",
@@ -89,6 +93,8 @@ def growth_figure(result: Prediction) -> Picture:
         "Dots are the lab's readings, with two standard errors, at their place along that path. A "
         "dot may lie off the band, since its sensor and scenario feel the flaw in their own way."
     )
+    if result.scatter:
+        caption += " Each dot is one specimen, and the band is for the mean one."
     if not is_plain:
         caption += (
             " The signal is the part of a value that the inputs move: "

@@ -26,6 +26,9 @@ TERMS = {
     "Suspect": "A term of the model that its author has marked as doubtful. Its state is the local "
     "value, such as a temperature, on which its flaw may depend.",
     "Observed order": "The power of the cells' size by which the mesh's error is seen to fall.",
+    "Specimen": "One part or coupon. Its parameters scatter about the means of the population.",
+    "Quantile": "The value of the QoI that a given share of the specimens stays within.",
+    "Bias": "An error that all readings of one sensor share.",
     "Culprit": "The term that holds the larger flaw.",
     "Prior": "What is believed of a parameter before the data, as a distribution.",
     "Posterior": "What is believed of a parameter after the data, as a distribution.",

@@ -29,7 +29,7 @@ class Level(NamedTuple):
     spacing: float
 
 
-def _resolution(model: Model) -> Resolution | None:
+def resolution_of(model: Model) -> Resolution | None:
     discretisation = model._discretisation()
     return None if discretisation is None else discretisation.resolution
 
@@ -70,7 +70,7 @@ class Hierarchy:
 
     def __init__(self, study: Study, run: Run, least: int, exactly: int | None = None) -> None:
         self._typical_point = typical_point(study)
-        self.levels = [Level(run, _resolution(run.model), 1.0)]
+        self.levels = [Level(run, resolution_of(run.model), 1.0)]
         self.warnings: list[str] = []
         while self._is_worth_refining(least, exactly):
             try:
@@ -113,7 +113,7 @@ class Hierarchy:
             raise InputError(
                 f"'refine' gave {type(finer).__name__}, not a model. Have it return one"
             )
-        own = _resolution(finer)
+        own = resolution_of(finer)
         if (ratio := _ratio(resolution, own)) == 1 or finer is run.model:
             raise InputError(
                 "'refine' gave a model that is no finer. Have each call halve the cells and the "

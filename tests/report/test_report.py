@@ -6,6 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
+import specimens
 from helpers import ROOT
 from studies import design
 
@@ -51,6 +52,16 @@ def test_demo_report_opens_with_the_answer(browser, tmp_path, monkeypatch, capsy
     assert {"QoI", "Influence matrix", "Sensor distance"} <= set(defined)
     assert "Suspect" not in defined
     assert browser.get_log("browser") == []
+
+
+def test_the_record_of_a_limit_fits_a_printed_page(browser, tmp_path):
+    result = specimens.predict(specimens.bars(), specimens.read(specimens.drawn(6), (2, 5)))
+    browser.get(fd.save(result, tmp_path / "out").as_uri())
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": "print"})
+    browser.set_window_size(670, 900)  # A4 within its margins
+    assert browser.find_element("css selector", "h1 + #answer").text.startswith("Limit: ")
+    assert browser.execute_script("return document.documentElement.scrollWidth <= innerWidth")
+    assert browser.execute_script("return document.images.length") == 3
 
 
 @pytest.mark.filterwarnings("error")

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -31,13 +31,19 @@ from fevaldesign.methods.result import Result, provenance
 from fevaldesign.model.run import Run, running
 from fevaldesign.records import for_figures
 from fevaldesign.study import Study
+from fevaldesign.study.distributions import parse_parameter
 from fevaldesign.study.names import refuse
 from fevaldesign.study.study import fingerprint
+
+if TYPE_CHECKING:
+    from fevaldesign.model_error.specimens.components import FoundScatter
 
 #: How many joint samples a result keeps: as many as a cheap model's influence matrix uses.
 _SAMPLES = 4096
 #: As many walks as one figure can show apart.
 _SHOWN_WALKERS = 6
+#: Sets the draws of the scatter apart from other random numbers of the study's seed.
+_SPECIMEN_STREAM = 18
 _NO_DISTRIBUTION = 'A prior would give one: use method = "map" or "mcmc".'
 
 
@@ -68,6 +74,11 @@ class Calibration(Result):
     chain: Chain | None = None
     #: Joint samples: from the chain, or of a normal about the estimate within the prior's bounds.
     samples: Mapping[str, Array] | None
+    #: By parameter, its scatter between specimens, with a 95% interval. ``estimate`` is then the
+    #: population's mean.
+    scatter: Mapping[str, "FoundScatter"] = field(default_factory=dict)
+    #: By label, each specimen's own value of those parameters.
+    specimens: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     #: By observable, two rows: the best fit's value for each reading, and the reading.
     fitted: Mapping[str, Array] = for_figures()
     residuals: Mapping[str, ShownResiduals] = for_figures()
@@ -83,7 +94,13 @@ class Calibration(Result):
             raise InputError("this calibration was stopped. Run it again to finish it.")
         if self.samples is None:
             raise InputError(f"this calibration gives no distribution. {_NO_DISTRIBUTION}")
-        return {**self.study.parameters, **self.samples}
+        calibrated = {**self.study.parameters, **self.samples}
+        source = f"a calibration on {self.readings:,} readings, with the hash {self.data_hash[:16]}"
+        for name in dict.fromkeys([*self.samples, *self.scatter]) if self.scatter else ():
+            scatter = self.scatter[name].as_keys() if name in self.scatter else {}
+            entry = {"value": calibrated[name], "source": source, **scatter}
+            calibrated[name] = parse_parameter(entry)
+        return calibrated
 
 
 def _check_noise(study: Study, likelihood: Likelihood, parameters: int) -> None:
@@ -198,6 +215,36 @@ def estimate(
     )
 
 
+def estimate_population(
+    study: Study, data: LabData, likelihood: Likelihood, run: Run, study_hash: str
+) -> Calibration:
+    """Run the calibration process where specimens differ. Collective."""
+    from fevaldesign.methods.calibrate.mixed_effects import MixedFit  # others need not load these
+    from fevaldesign.methods.calibrate.specimens import fields_of
+
+    method, prior = study.calibration.method, Prior(study, "calibrate")
+    use_prior, rng = (
+        method != "least_squares",
+        np.random.default_rng([study.seed, _SPECIMEN_STREAM]),
+    )
+    with run.progress.stage("Best fit of all specimens as one"):
+        start = best_fits(study, Fitter(run, likelihood, prior, use_prior))[0].vector
+    with run.progress.stage("Fit of each specimen"):
+        fit = MixedFit(run, prior, data.series, use_prior)
+        fit.run(start, rng)
+    fields, warnings = fields_of(study, data, fit, _SAMPLES, rng)
+    return Calibration(
+        provenance=provenance(study, run.comm.size, study_hash),
+        warnings=(*warnings, *(prior.warnings if use_prior else []), *data.warnings),
+        study=study,
+        method=method,
+        data_hash=data.digest,
+        readings=sum(len(series.values) for series in data.series),
+        notes=tuple(data.notes),
+        **fields,
+    )
+
+
 def calibrate(
     study: Study,
     data: Data,
@@ -220,7 +267,7 @@ def calibrate(
     >>> round(result.estimate["stiffness"], 6), round(result.standard_error["stiffness"], 6)
     (2.0, 0.1)
     """
-    lab_data = load_lab_data(study, data, comm, distances=False)
+    lab_data = load_lab_data(study, data, comm, distances=False, specimens=True)
     likelihood, identity = Likelihood.of(study, lab_data), fingerprint(study)
     with running(
         study.model,
@@ -231,4 +278,5 @@ def calibrate(
         method=Calibration.file_stem,
         identity=identity,
     ) as run:
-        return estimate(study, lab_data, likelihood, run, identity)
+        process = estimate_population if study.scatter else estimate
+        return process(study, lab_data, likelihood, run, identity)

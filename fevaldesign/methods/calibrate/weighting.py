@@ -51,7 +51,11 @@ class Weighting:
     @classmethod
     def of(cls, study: Study, series: Series) -> "Weighting":
         noise, repeats = Noise.of_readings(study, series), repeats_of(series)
-        sweeps = correlated_sweeps(study, series.setups) if noise.correlated else None
+        sweeps = (
+            correlated_sweeps(study, series.setups)
+            if noise.correlated and series.specimens is None
+            else None
+        )
         return cls(series, noise, repeats, sweeps, noise.rough_sizes(repeats.means))
 
     @property

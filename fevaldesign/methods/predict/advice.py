@@ -22,6 +22,7 @@ from fevaldesign.model_error.inference import likelihood_of
 from fevaldesign.model_error.linearisation import Linearisation
 from fevaldesign.model_error.observations import Observations
 from fevaldesign.model_error.planning import PLANNING_PARTICLES, USUAL_REPEATS, Planner
+from fevaldesign.model_error.question import tail_of
 from fevaldesign.model_error.smc import ISLANDS
 from fevaldesign.study.names import require_lab
 
@@ -40,8 +41,8 @@ class Advice(NamedTuple):
     next: list[PlannedExperiment]
     outlook: Outlook | None
     warnings: list[str]
-    #: The `Planner.best_gain` of the lab's experiments.
-    best_gain: float = 0.0
+    #: The `Planner.best_gain` of the lab's experiments, if there are any.
+    best_gain: float | None = None
 
 
 class _Adviser:
@@ -58,19 +59,27 @@ class _Adviser:
         believed = Belief(likelihood, np.vstack([first[:OUTCOMES], others[:FORECAST_PARTICLES]]))
         self._forecaster = Forecaster(believed, self.qoi.quantities, found.question, rng)
 
-    def forecast(self, candidates: Candidates, repeats: Mapping[int, int]) -> Forecast:
-        return self._forecaster(candidates.quantities, repeats)
+    def forecast(
+        self, candidates: Candidates, repeats: Mapping[int, int], specimens: int | None
+    ) -> Forecast:
+        return self._forecaster(candidates.quantities, repeats, specimens)
 
-    def planner(self, candidates: Candidates) -> Planner:
-        return Planner(Gaussians(self._planning, candidates.quantities + self.qoi.quantities))
-
-    def choose(self, candidates: Candidates, count: int, repeats: int) -> dict[int, int]:
-        """Return the repeats of some candidates, by their index."""
-        design = self.planner(candidates).choose(count, repeats, np.arange(len(candidates)))
-        return {index: repeats * times for index, times in Counter(design).items()}
+    def planner(self, candidates: Candidates, count: int, repeats: int) -> Planner:
+        """Return that for a design of some size, on new specimens."""
+        errors = Gaussians(self._planning, candidates.quantities + self.qoi.quantities)
+        study = self.qoi.study
+        return Planner(errors, tail_of(study)).with_specimens(study, count, repeats, least=1)
 
     def at_best(self, candidates: Candidates) -> Forecast:
-        return self.forecast(candidates, self.choose(candidates, _BEST_EXPERIMENTS, _BEST_REPEATS))
+        planner = self.planner(candidates, _BEST_EXPERIMENTS, _BEST_REPEATS)
+        design = _choose(planner, candidates, _BEST_EXPERIMENTS, _BEST_REPEATS)
+        return self.forecast(candidates, design, planner.specimens)
+
+
+def _choose(planner: Planner, candidates: Candidates, count: int, repeats: int) -> dict[int, int]:
+    """Return the repeats of some candidates, by their index."""
+    design = planner.choose(count, repeats, np.arange(len(candidates)))
+    return {index: repeats * times for index, times in Counter(design).items()}
 
 
 def _scenarios(observations: Observations, rng: np.random.Generator) -> Columns:
@@ -112,6 +121,7 @@ def advise(
     run: Run,
     found: Estimate,
     inferred: Mapping[str, Noise],
+    is_undecided: bool,
     rng: np.random.Generator,
 ) -> Advice:
     """Propose the next experiments, given the noise of the observables in the data. Collective."""
@@ -131,11 +141,15 @@ def advise(
     adviser = _Adviser(observations.with_sensors_of(usable), found, rng)
     candidates = lab.as_candidates(adviser.qoi, usable, noises)
     repeats = study.model_error.repeats or USUAL_REPEATS
-    design = adviser.choose(candidates, _NEXT, repeats)
+    planner = adviser.planner(candidates, _NEXT, repeats)
+    design = _choose(planner, candidates, _NEXT, repeats)
     steps = list(design.items())
-    forecasts = [adviser.forecast(candidates, dict(steps[: n + 1])) for n in range(len(steps))]
+    forecasts = [
+        adviser.forecast(candidates, dict(steps[: n + 1]), planner.specimens)
+        for n in range(len(steps))
+    ]
     at_best, can_decide, limits = None, True, []
-    if found.question.verdict(found.probability) == "undecided":
+    if is_undecided:
         at_best = adviser.at_best(candidates)
         can_decide = (
             max(each.chance_to_decide or 0 for each in [at_best, *forecasts]) >= _WORTH_RUNNING
@@ -145,8 +159,8 @@ def advise(
     outlook = Outlook(
         forecasts=tuple(forecasts), at_best=at_best, lab_can_decide=can_decide, widen=tuple(limits)
     )
-    experiments = [PlannedExperiment(**candidates.fields(i), repeats=n) for i, n in steps]
-    is_needed = found.question.verdict(found.probability) == "undecided"
-    warnings = separate_runs_warnings(study, (e.observable for e in experiments if is_needed))
-    gain = 0.0 if qoi.estimator.method is None else adviser.planner(candidates).best_gain(repeats)
-    return Advice(experiments, outlook, warnings, gain)
+    labelled = (each.series.specimens for each in observations.readings)
+    taken = {label for labels in labelled if labels is not None for label in labels.tolist()}
+    experiments = candidates.planned(design, planner.specimens, taken)
+    warnings = separate_runs_warnings(study, (e.observable for e in experiments if is_undecided))
+    return Advice(experiments, outlook, warnings, planner.best_gain(repeats))

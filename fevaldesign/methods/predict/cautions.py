@@ -45,7 +45,14 @@ def hypothesis_warnings(explained: bool, test: BackTest | None) -> list[str]:
 
 
 def outlier_warnings(observations: Observations, data: LabData) -> list[str]:
-    return [
+    kept = [
+        f"{data.place(series, reading)}: the reading {series.values[reading]:.6g} of "
+        f"'{series.setups.observable}' lies far from its neighbours, which give about "
+        f"{expected:.4g}. It was kept, since it may be of an odd specimen, but a normal scatter "
+        "does not describe it. Check its value and its settings."
+        for series, (reading, expected) in observations.kept_in
+    ]
+    return kept + [
         f"{data.place(series, reading)}: the reading {series.values[reading]:.6g} of "
         f"'{series.setups.observable}' was left out as an outlier, since its neighbours give about "
         f"{expected:.4g}. Check its value and its settings. If it is right, add repeats of it: "
@@ -70,7 +77,7 @@ def mismatch_warnings(observations: Observations) -> list[str]:
     return notes
 
 
-def extrapolation_warnings(beyond: Beyond, verdict: str) -> list[str]:
+def extrapolation_warnings(beyond: Beyond, passes: bool) -> list[str]:
     """Warn of a threshold, which no data below it can show."""
     notes = [
         f"{reach.share:.0%} of the QoI's sensitivity to '{name}' lies in states that no experiment "
@@ -79,7 +86,7 @@ def extrapolation_warnings(beyond: Beyond, verdict: str) -> list[str]:
         if reach.share > _FAR_BEYOND
     ]
     far = [name for name, reach in beyond.controls.items() if reach.share > _FAR_BEYOND]
-    if verdict == "adequate" and far and not beyond.suspects:
+    if passes and far and not beyond.suspects:
         notes.append(
             f"The prediction lies well beyond the data in {', '.join(far)}. This pass assumes that "
             "no new regime sets in between them. Name a suspect to learn which states were reached."

@@ -47,9 +47,7 @@ def _changes(
 
 def _discrepancy(posterior: Posterior, quantities: Quantities) -> Array:
     """Return the processes' errors in the same draws. They count as errors of the output."""
-    terms = [
-        term for term in posterior.conditional.processes if term.in_truth and not term.is_numerical
-    ]
+    terms = [term for term in posterior.conditional.processes if term.source == "flaws"]
     return posterior.errors(quantities, terms)[..., 0]
 
 
@@ -64,7 +62,7 @@ def _squared_errors(observations: Observations, posterior: Posterior, is_seen: b
     particles, terms = np.arange(len(posterior.particles)), len(observations.qoi.terms)
     errors = np.zeros((len(particles), terms + 1, len(quantities)))
     errors[:, -2] = _discrepancy(posterior, quantities)
-    if numerical := [term for term in posterior.conditional.values if term.is_numerical]:
+    if numerical := [term for term in posterior.conditional.values if term.source == "mesh"]:
         errors[:, -1] = posterior.errors(quantities, numerical)[..., 0]
         errors[:, -1] -= is_seen * quantities.mesh[:, 0]
     for index, lam, unchanged in _changes(observations, posterior, quantities):
@@ -110,7 +108,7 @@ def flaw_seen(posterior: Posterior) -> bool:
     stated = {
         term: {name: value[some] for name, value in values.items()}
         for term, values in conditional.values.items()
-        if isinstance(term, ParameterDoubt) or term.is_numerical or not term.in_truth
+        if isinstance(term, ParameterDoubt) or term.source == "mesh" or not term.in_truth
     }
     fit = posterior.likelihood.fit(Conditional(stated, len(posterior.particles[some])))
     return bool(stats.chi2.sf(np.median(fit.misfit), len(fit.mode.targets[0])) < _SEEN)
@@ -128,6 +126,7 @@ def seen_experiments(
         with np.errstate(over="ignore"):
             errors = deviations / np.sqrt(readings.repeats.weights) / np.abs(scale.amplitude)
             discrepancies = (means - scale.model) / np.abs(scale.amplitude)
+        specimens = None if series.specimens is None else series.specimen_of_experiments.tolist()
         for index, count in enumerate(series.counts):
             seen.append(
                 SeenExperiment(
@@ -138,6 +137,7 @@ def seen_experiments(
                     discrepancy=float(discrepancies[index]),
                     standard_error=float(errors[index]),
                     position=float(path.experiments[len(seen)]),
+                    specimen=specimens and specimens[index],
                 )
             )
     return seen

@@ -10,7 +10,7 @@ from fevaldesign.model_error.inference import likelihood_of
 from fevaldesign.model_error.observations import Observations
 from fevaldesign.model_error.posterior import Posterior
 from fevaldesign.model_error.prior import ErrorPrior
-from fevaldesign.model_error.question import Question
+from fevaldesign.model_error.question import Question, Verdict
 from fevaldesign.model_error.smc import ISLANDS
 
 #: The particles of a first attempt, and of a second if that was not precise enough.
@@ -27,8 +27,13 @@ class Estimate:
     posterior: Posterior
     question: Question
     qoi: TrueValue
-    probability: float
+    #: That the true value is within the tolerance, if there is one.
+    probability: float | None
     monte_carlo: MonteCarlo
+
+    @property
+    def verdict(self) -> Verdict | None:
+        return None if self.probability is None else self.question.verdict(self.probability)
 
     @property
     def is_rough(self) -> bool:
@@ -42,11 +47,17 @@ class Estimate:
     @property
     def verdict_is_close(self) -> bool:
         """Whether the Monte Carlo error could have changed the verdict."""
-        margin, verdict = _MARGIN * self.monte_carlo.probability, self.question.verdict
-        return verdict(self.probability - margin) != verdict(self.probability + margin)
+        probability, error = self.probability, self.monte_carlo.probability
+        return probability is not None and is_close(self.question, probability, error)
 
 
-def _standard_error(by_island: Array) -> Array:
+def is_close(question: Question, probability: float, error: float) -> bool:
+    """Say whether a probability's Monte Carlo error could have changed its verdict."""
+    margin = _MARGIN * error
+    return question.verdict(probability - margin) != question.verdict(probability + margin)
+
+
+def standard_error(by_island: Array) -> Array:
     return by_island.std(axis=-1, ddof=1) / np.sqrt(ISLANDS)
 
 
@@ -54,21 +65,25 @@ def _summarise(observations: Observations, posterior: Posterior, question: Quest
     qoi_errors = posterior.errors(observations.qoi.quantities)
     values = question.values(qoi_errors).reshape(ISLANDS, -1)
     lower, upper, median = np.quantile(values, [*question.levels, 0.5]).tolist()
-    lower_error, upper_error = _standard_error(np.quantile(values, question.levels, axis=1))
-    probabilities = np.mean(question.within(values), axis=1)
+    lower_error, upper_error = standard_error(np.quantile(values, question.levels, axis=1))
+    probability, error = None, 0.0
+    if question.tolerance is not None:
+        probabilities = np.mean(question.within(values), axis=1)
+        probability, error = float(probabilities.mean()), float(standard_error(probabilities))
     qoi = TrueValue(
         name=observations.qoi_at_means.setups.observable,
         model=question.model_mean,
         median=median,
         interval=(lower, upper),
+        scenario=observations.study.prediction,
         values=values.ravel(),
     )
     errors = MonteCarlo(
         particles=len(posterior.particles),
-        probability=float(_standard_error(probabilities)),
+        probability=error,
         interval=(float(lower_error), float(upper_error)),
     )
-    return Estimate(posterior, question, qoi, float(probabilities.mean()), errors)
+    return Estimate(posterior, question, qoi, probability, errors)
 
 
 def estimate(

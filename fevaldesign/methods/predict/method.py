@@ -1,6 +1,8 @@
 """From the lab's data to the true QoI's interval, and all that goes with it."""
 
+import datetime
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,28 +15,33 @@ from fevaldesign.methods.predict import cautions, diagnosis
 from fevaldesign.methods.predict.advice import advise
 from fevaldesign.methods.predict.back_test import back_test, is_explained
 from fevaldesign.methods.predict.estimate import Estimate, estimate
+from fevaldesign.methods.predict.limit import answer_limit
 from fevaldesign.methods.predict.mesh import mesh_effect
 from fevaldesign.methods.predict.noise_cautions import noise_warnings
 from fevaldesign.methods.predict.path import growth_of, trace_path
+from fevaldesign.methods.predict.population import population_draws, uncertain
 from fevaldesign.methods.predict.reach import beyond_the_data
+from fevaldesign.methods.predict.remedies import remedies_of
 from fevaldesign.methods.predict.results import Prediction
 from fevaldesign.methods.result import provenance
 from fevaldesign.model.run import Run, running
+from fevaldesign.model_error.budget import Budget
 from fevaldesign.model_error.inference import Resolved, with_flaws_solved
 from fevaldesign.model_error.observations import Observations, observe
 from fevaldesign.model_error.posterior import Posterior
 from fevaldesign.model_error.prior import ErrorPrior, checked
-from fevaldesign.model_error.question import ask
+from fevaldesign.model_error.question import ask, tail_of
 from fevaldesign.model_error.terms.noise import NoiseTerm
 from fevaldesign.study import Study
-from fevaldesign.study.names import refuse, require
+from fevaldesign.study.names import further_predictions, refuse, require
 from fevaldesign.study.study import fingerprint
 from fevaldesign.study.values import Relative
+from fevaldesign.verification.hierarchy import resolution_of
 
 #: Each experiment holds the trials of every term, so their number is limited.
 MAX_EXPERIMENTS = 20_000
 #: Set these random numbers apart from others that come from the study's seed.
-_ESTIMATE_STREAM, _BACK_TEST_STREAM, _ADVICE_STREAM = 10, 11, 12
+_ESTIMATE_STREAM, _BACK_TEST_STREAM, _ADVICE_STREAM, _LIMIT_STREAM = 10, 11, 12, 17
 
 
 def carry(study: Study, data: LabData, prior: ErrorPrior, run: Run) -> tuple[Resolved, Estimate]:
@@ -70,7 +77,17 @@ def _predict(
 ) -> Prediction:
     resolved, found = carry(study, data, prior, run)
     observations, posterior, question = resolved.observations, found.posterior, found.question
-    verdict, noises = question.verdict(found.probability), _inferred_noises(observations, posterior)
+    noises, contrasts = _inferred_noises(observations, posterior), observations.contrasts
+    population = population_draws(observations.qoi.terms, posterior, question)
+    budget, limit = Budget(posterior, observations.qoi.quantities), None
+    sources = of_target = budget.shares(question.confidence)
+    limit_warnings: list[str] = []
+    if question.limit is not None:
+        with run.progress.stage("Share of the specimens that meet the limit"):
+            of_target = budget.shares(question.confidence, tail_of(study))
+            rng = np.random.default_rng([study.seed, _LIMIT_STREAM])
+            limit, limit_warnings = answer_limit(study, run, found, population, of_target, rng)
+    verdict = limit.verdict if limit else found.verdict
     with run.progress.stage("Back-test"):
         explained = is_explained(posterior)
         rng = np.random.default_rng([study.seed, _BACK_TEST_STREAM])
@@ -82,13 +99,17 @@ def _predict(
         beyond = beyond_the_data(observations)
     with run.progress.stage("Search for the next experiments"):
         rng = np.random.default_rng([study.seed, _ADVICE_STREAM])
-        advice = advise(observations, run, found, noises, rng)
+        advice = advise(observations, run, found, noises, verdict == "undecided", rng)
+    remedies = remedies_of(study, budget, of_target, advice.best_gain)
+    passes = verdict == "met" or found.verdict == "adequate"
     warnings = [
         *cautions.outlier_warnings(observations, data),
         *cautions.mismatch_warnings(observations),
         *observations.qoi.mesh_warnings([each.linearisation for each in observations.readings]),
+        *(contrasts.warnings if contrasts else ()),
+        *limit_warnings,
         *cautions.hypothesis_warnings(explained, test),
-        *cautions.extrapolation_warnings(beyond, verdict),
+        *cautions.extrapolation_warnings(beyond, passes),
         *cautions.unfelt_warnings(observations.qoi),
         *cautions.failure_warnings(resolved),
         *cautions.monte_carlo_warnings(found),
@@ -96,7 +117,6 @@ def _predict(
         *advice.warnings,
         *data.warnings,
     ]
-    assert question.tolerance is not None
     return Prediction(
         provenance=provenance(study, run.comm.size, study_hash),
         warnings=tuple(warnings),
@@ -105,11 +125,15 @@ def _predict(
         tolerance=question.tolerance,
         confidence=question.confidence,
         probability=found.probability,
-        verdict=verdict,
+        verdict=found.verdict,
+        limit=limit,
+        sources=sources,
+        remedies=tuple(remedies),
+        scatter=population.scatter,
         flaw_seen=is_seen,
         culprits=tuple(culprits),
         flaw=flaw,
-        mesh=mesh_effect(observations, found, advice.best_gain),
+        mesh=mesh_effect(observations, found, remedies),
         growth=growth_of(observations, found, path),
         beyond=beyond,
         next=tuple(advice.next),
@@ -124,7 +148,37 @@ def _predict(
         monte_carlo=found.monte_carlo,
         data_hash=data.digest,
         notes=tuple(data.notes),
+        date=datetime.datetime.now(datetime.UTC).date().isoformat(),
+        files=data.files,
+        resolution=resolution_of(study.model),
+        parameters={name: uncertain(means, question) for name, means in population.means.items()},
     )
+
+
+def _further_studies(study: Study) -> dict[str, Study]:
+    """Return, by name, the study of each further prediction that has a requirement."""
+    studies = {}
+    for name, further in further_predictions(study).items():
+        if further.has_requirement:
+            asked = {"tolerance": further.tolerance, "limit": further.limit}
+            studies[name] = study.replace(
+                qoi=further.qoi or study.qoi,
+                prediction=study.prediction | further.scenario,
+                model_error=study.model_error.model_copy(update=asked),
+                campaign={},
+            )
+    return studies
+
+
+def _with_further(main: Prediction, further: dict[str, Prediction]) -> Prediction:
+    """Join the answers. The main one holds every warning."""
+    own = [
+        f"For {name}: {warning}"
+        for name, each in further.items()
+        for warning in each.warnings
+        if warning not in main.warnings
+    ]
+    return replace(main, further=further, warnings=(*main.warnings, *own))
 
 
 def predict(
@@ -137,11 +191,11 @@ def predict(
     checkpoint: str | os.PathLike[str] | None = None,
     max_time: float | None = None,
 ) -> Prediction:
-    """Say how wrong the prediction is, from lab data given as for `validate`.
+    """Say how wrong the prediction is and whether it meets a limit, from lab data.
 
-    Collective on ``comm``, all ranks by default. With a ``checkpoint`` folder, a run that a signal
-    or ``max_time`` (in seconds) has stopped goes on when it is called again. A ``prior``
-    replaces the one that was fitted to real model errors.
+    The data are given as for `validate`. Collective on ``comm``, all ranks by default. With a
+    ``checkpoint`` folder, a run that a signal or ``max_time`` (in seconds) has stopped goes on when
+    it is called again. A ``prior`` replaces the one that was fitted to real model errors.
 
     Raises:
         Stopped: The run was stopped. There is no partial result.
@@ -162,14 +216,15 @@ def predict(
     (5.0, 6, 'inadequate')
     """
     require(study, "predict", "qoi", "prediction")
-    if study.model_error.tolerance is None:
+    if study.model_error.tolerance is None and study.model_error.limit is None:
         raise refuse(
             study,
             "model_error.tolerance",
             "it is missing, and 'predict' needs it. Under [model_error], give the largest error "
-            'that you accept in the QoI: a number, or a percentage such as "5%".',
+            'that you accept in the QoI: a number, or a percentage such as "5%". Or give a limit, '
+            "as in limit = { below = 900, share = 0.99 }.",
         )
-    lab_data = load_lab_data(study, data, comm)
+    further, lab_data = _further_studies(study), load_lab_data(study, data, comm, specimens=True)
     if sum(len(series.setups) for series in lab_data.series) > MAX_EXPERIMENTS:
         raise InputError(
             f"{lab_data.source}: it has more than {MAX_EXPERIMENTS:,} different experiments. Thin "
@@ -185,4 +240,6 @@ def predict(
         method=Prediction.file_stem,
         identity=identity,
     ) as run:
-        return _predict(study, lab_data, prior, run, identity)
+        main = _predict(study, lab_data, prior, run, identity)
+        answers = {n: _predict(each, lab_data, prior, run, identity) for n, each in further.items()}
+        return _with_further(main, answers)

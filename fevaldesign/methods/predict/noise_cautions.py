@@ -57,9 +57,10 @@ def noise_warnings(
         if given is not None and not observations.levels[index].stated:
             notes.append(
                 f"The repeats of '{name}' scatter by {spell_noise(inferred[name].size or 0.0)}, "
-                f"more than {given} explains. Their own scatter was used."
+                f"more than {given} explains. Their own scatter was used, as noise. If they are of "
+                "different specimens, label those, and give the parameters that differ a scatter."
             )
-        if index not in observations.drifts:
+        if index not in observations.drifts and observations.contrasts is None:
             notes += _pattern_warnings(observations, index, inferred[name])
             if noise.correlated:
                 notes += no_sweep_warnings(study, readings.series.setups)

@@ -1,14 +1,17 @@
 """The result of ``predict``."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Literal
 
 from fevaldesign.columns import Array
 from fevaldesign.lab.data import Experiment, PlannedExperiment
 from fevaldesign.methods.result import Result
+from fevaldesign.model.discretisation import Resolution
 from fevaldesign.model_error.forecast import Forecast
 from fevaldesign.model_error.prior import NamedPrior
-from fevaldesign.model_error.question import Verdict
+from fevaldesign.model_error.question import LimitVerdict, Verdict
+from fevaldesign.model_error.specimens.components import FoundScatter
 from fevaldesign.records import Record, for_figures
 from fevaldesign.verification.results import MeshOfQoi
 
@@ -17,13 +20,14 @@ Interval = tuple[float, float]
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class TrueValue(Record):
-    """The QoI at the prediction: what the model says, and what is to be believed."""
+    """The QoI at the prediction: what the model says, and what is believed of the mean specimen."""
 
     name: str
     #: The model's mean over the parameters.
     model: float
     median: float
     interval: Interval
+    scenario: Mapping[str, float]
     #: Equally likely true values.
     values: Array = for_figures()
 
@@ -69,6 +73,8 @@ class SeenExperiment(Experiment):
     standard_error: float
     #: Where its scenario lies along the path of `Growth`.
     position: float
+    #: The label of the specimen that was read, if some parameter scatters.
+    specimen: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -161,6 +167,7 @@ class MonteCarlo(Record):
     """The standard errors that the finite number of particles leaves."""
 
     particles: int
+    #: Zero if the study has no tolerance.
     probability: float
     interval: Interval
 
@@ -176,18 +183,68 @@ class MeshEffect(MeshOfQoi):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class Uncertain(Record):
+    """A number with its interval, at the study's confidence."""
+
+    median: float
+    interval: Interval
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LimitAnswer(Record):
+    """Whether enough of the specimens meet the limit."""
+
+    #: As in the study.
+    below: float | None
+    above: float | None
+    required_share: float | None
+    #: Of the specimens that meet it.
+    share: Uncertain
+    #: That this share is at least the required one, and the Monte Carlo error of that.
+    probability: float
+    monte_carlo_error: float
+    verdict: LimitVerdict
+    #: The QoI that just the required share stays within. None if the limit has two bounds.
+    quantile: Uncertain | None
+    #: The error budget of that quantile.
+    sources: Mapping[str, float]
+    #: Of the model, for the tails.
+    solves: int
+    #: The share of the specimens whose QoI is below each of some values.
+    distribution: Band = for_figures()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Remedy(Record):
+    """A step that would narrow the interval: the quantile's under a limit, or else the QoI's."""
+
+    #: A converged mesh; sensors with no bias; exact settings; as many specimens again; as many
+    #: repeats again; the best next experiment.
+    action: Literal["mesh", "bias", "settings", "specimens", "repeats", "experiment"]
+    #: By about this share of its width.
+    narrows: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Prediction(Result):
     """The result of `predict`."""
 
     file_stem = "prediction"
 
     qoi: TrueValue
-    #: In the QoI's unit.
-    tolerance: float
+    #: In the QoI's unit. It, ``probability`` and ``verdict`` are None with only a limit.
+    tolerance: float | None
     confidence: float
     #: That the true value is within the tolerance of ``qoi.model``.
-    probability: float
-    verdict: Verdict
+    probability: float | None
+    verdict: Verdict | None
+    limit: LimitAnswer | None
+    #: The error budget: each source's share of the variance of the true value.
+    sources: Mapping[str, float]
+    #: The best first.
+    remedies: tuple[Remedy, ...]
+    #: By parameter.
+    scatter: Mapping[str, FoundScatter]
     #: Whether the data differ from the model by more than noise, parameters and mesh explain.
     flaw_seen: bool
     #: Likeliest first. They mean little unless a flaw was seen.
@@ -212,7 +269,20 @@ class Prediction(Result):
     solves_with_flaw: int
     monte_carlo: MonteCarlo
     data_hash: str
+    #: By name, the answers for those of the campaign's predictions that have a requirement.
+    further: Mapping[str, "Prediction"] = field(default_factory=dict)
     notes: tuple[str, ...] = for_figures(())
+    #: For the record: the day in UTC, each data file's SHA-256 by its path, the size of the mesh,
+    #: and each parameter's mean after the data.
+    date: str = for_figures("")
+    files: Mapping[str, str] = for_figures()
+    resolution: Resolution | None = for_figures()
+    parameters: Mapping[str, Uncertain] = for_figures()
+
+    @property
+    def is_undecided(self) -> bool:
+        """Whether the limit is, or else the tolerance."""
+        return (self.limit.verdict if self.limit else self.verdict) == "undecided"
 
     def planned_experiments(self) -> list[PlannedExperiment]:
-        return list(self.next) if self.verdict == "undecided" else []
+        return list(self.next) if self.is_undecided else []

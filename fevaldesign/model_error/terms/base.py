@@ -7,6 +7,7 @@ for a `ProcessTerm`.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from typing import Literal
 
 import numpy as np
 
@@ -19,6 +20,7 @@ Hyperparameters = Mapping[str, Array]
 #: Takes latent variables of shape (particles, latent). Returns the errors that they cause, of shape
 #: (particles, quantities), and their Jacobian, of shape (particles, quantities, latent).
 Effect = Callable[[Array], tuple[Array, Array]]
+Source = Literal["flaws", "mesh", "parameters", "specimens", "bias", "settings", "noise"]
 
 
 class ErrorTerm(ABC):  # noqa: B024 - its two subclasses have the abstract methods
@@ -30,8 +32,8 @@ class ErrorTerm(ABC):  # noqa: B024 - its two subclasses have the abstract metho
     in_truth = True
     #: Whether repeats of an experiment have independent values of it.
     averages_out = False
-    #: Whether it is an error of the solution, which a model with exact physics has too.
-    is_numerical = False
+    #: Its line in the error budget.
+    source: Source = "flaws"
 
 
 class ParametricTerm(ErrorTerm):
@@ -46,7 +48,11 @@ class ParametricTerm(ErrorTerm):
 
 
 class ProcessTerm(ErrorTerm):
-    """A Gaussian process with a mean of zero."""
+    """A Gaussian process."""
+
+    def mean(self, values: Hyperparameters, quantities: Quantities) -> Array | float:
+        """Return its mean, which broadcasts to the shape (particles, quantities)."""
+        return 0.0
 
     @abstractmethod
     def kernel(

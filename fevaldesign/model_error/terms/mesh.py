@@ -18,7 +18,7 @@ _SHARED = 0.5
 class MeshCorrection(ParametricTerm):
     """The correction, with the shared half of its doubt."""
 
-    is_numerical = True
+    source = "mesh"
     start = np.zeros(1)
 
     def effect(self, values: Hyperparameters, quantities: Quantities) -> Effect:
@@ -30,7 +30,7 @@ class MeshCorrection(ParametricTerm):
 class MeshScatter(ProcessTerm):
     """The half of the doubt that is independent between different quantities."""
 
-    is_numerical = True
+    source = "mesh"
 
     def __init__(self, qoi: PredictedQoi) -> None:
         self._footing = qoi.footing

@@ -21,7 +21,7 @@ class NoiseTerm(ProcessTerm):
         correlations: Those of the data's pools under each drift, where a noise drifts.
     """
 
-    in_truth, averages_out = False, True
+    source, in_truth, averages_out = "noise", False, True
 
     def __init__(self, levels: Sequence[NoiseLevel], correlations: Array | None = None) -> None:
         self._levels, self._correlations = levels, correlations

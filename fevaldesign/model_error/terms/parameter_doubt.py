@@ -16,6 +16,7 @@ class ParameterChange(ParametricTerm):
     The effect is the sum of the tabulated responses to each.
     """
 
+    source = "parameters"
     #: The places of those parameters among the `ModelTerms`.
     indices: np.ndarray
     #: Each has a standard normal variate, and these are ``root @ latent``.

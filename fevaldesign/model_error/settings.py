@@ -1,0 +1,52 @@
+"""How readings change with the errors of their settings."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fevaldesign.columns import Array, take
+from fevaldesign.model.run import Run
+from fevaldesign.model_error.linearisation import Linearisation, points_of
+from fevaldesign.study import Study
+from fevaldesign.study.distributions import centre, spread
+
+
+def _secants(study: Study, run: Run, rows: Linearisation, name: str, steps: Array) -> Array:
+    """Return the change of each value when a sensor parameter moves by its step.
+
+    It is the root mean square of both directions, so that a sensor at a peak has an error too. At
+    an edge only one direction counts.
+    """
+    setups, points = rows.setups, points_of(study, rows.setups, rows.terms.reference)
+    changes = np.full((2, len(rows)), np.nan)
+    for change, sign in zip(changes, (-1, 1), strict=True):
+        moved = {**setups.at, name: setups.at[name] + sign * steps}
+        if len(exist := np.flatnonzero(run.model.accepts(setups.observable, moved))):
+            outcome = run.evaluate_pairs(
+                setups.observable,
+                take(points, exist),
+                sensors=take(moved, exist),
+                on_failure="isolate",
+            )
+            change[exist] = sign * (outcome.values[:, 0] - rows.values[exist])
+    known = np.isfinite(changes)
+    changes[~known] = 0
+    sizes = np.sqrt((changes**2).sum(axis=0) / np.maximum(known.sum(axis=0), 1))
+    return np.copysign(sizes, changes.sum(axis=0))
+
+
+def with_setting_errors(study: Study, run: Run, rows: Linearisation) -> Linearisation:
+    """Add `Linearisation.by_setting` to some readings, if the study has tolerances. Collective."""
+    if not study.tolerances:
+        return rows
+    slopes, settings = np.zeros((len(rows), len(study.tolerances))), rows.setups.settings
+    for index, (name, tolerance) in enumerate(study.tolerances.items()):
+        step = np.hypot(centre(tolerance.error), spread(tolerance.error))
+        if name not in settings or step == 0:
+            continue
+        per_error = settings[name] if tolerance.relative else np.ones(len(rows))
+        if name in study.inputs:
+            slopes[:, index] = rows.gradients[:, study.inputs.index(name)] * per_error
+        else:
+            slopes[:, index] = _secants(study, run, rows, name, step * per_error) / step
+    return replace(rows, by_setting=slopes)

@@ -1,0 +1,1 @@
+"""Scatter between specimens: a mixed-effects model, which `predict` and `calibrate` share."""

@@ -1,0 +1,158 @@
+"""What the differences between specimens say of their scatter, and of the pools' means.
+
+Inference sees only pools, in which those differences are averaged away. So they are used here,
+beforehand, in a mixed-effects model whose fixed effects are the pools' errors, whatever their
+cause. That splits the likelihood exactly: the contrasts within pools, and the means given those.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fevaldesign.columns import Array
+from fevaldesign.lab.data import Series
+from fevaldesign.lab.noise.drift import orthonormal
+from fevaldesign.model.run import Run
+from fevaldesign.model_error.linearisation import Linearisation, points_of
+from fevaldesign.model_error.noise_levels import NoiseLevel
+from fevaldesign.model_error.pooling import pool_weights
+from fevaldesign.model_error.scales import Scale
+from fevaldesign.model_error.specimens.cautions import misfit_warnings, scatter_warnings
+from fevaldesign.model_error.specimens.components import first_guess, infer_components, typical
+from fevaldesign.model_error.specimens.mixed_model import Components, MixedModel, Rows
+from fevaldesign.model_error.specimens.population import Population
+from fevaldesign.study import Study
+
+#: The most solves of every specimen, for a cheap model and for a costly one.
+_CHEAP_SOLVES, _COSTLY_SOLVES = 12, 4
+#: They end once the defects change by less than these shares of the noise and of the scatter.
+_OF_NOISE, _OF_SCATTER = 0.3, 0.01
+#: A trend that varies by less than this share within the pools is constant in them.
+_CONSTANT = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """The data as a mixed-effects model, and the draws of its variance components.
+
+    The fixed effects of ``rows`` are smooth trends. The pools are added to them.
+    """
+
+    rows: Rows
+    components: Components
+    warnings: Sequence[str] = ()
+
+    def variances(self) -> Array:
+        """Return that of each row's noise, at its typical level."""
+        noise = typical(self.components).noise[0, self.rows.observable]
+        return (noise**2 * self.rows.variances).sum(axis=1)
+
+    def model(self, labels: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> MixedModel:
+        """Return that of some rows. The first fixed effects are their pools' means."""
+        rows = Rows(**{name: array[chosen] for name, array in vars(self.rows).items()})
+        weights = pool_weights(labels, self.variances()[chosen])
+        within = rows.fixed - (weights @ rows.fixed)[labels]
+        varies = np.linalg.norm(within, axis=0) > _CONSTANT * np.linalg.norm(rows.fixed, axis=0)
+        trends = orthonormal(within[:, varies]) if varies.any() else within[:, varies]
+        fixed = np.hstack([np.eye(labels.max() + 1)[labels], trends])
+        y = rows.y - (weights @ rows.y)[labels]
+        return MixedModel(replace(rows, y=y, fixed=fixed), self.components.noise.shape[1])
+
+    def in_pools(self, labels: np.ndarray, chosen: np.ndarray | slice) -> tuple[Array, Array]:
+        """Return what the specimens add to the pools' mean errors, given the contrasts.
+
+        That is a mean of shape (draws, pools), and a covariance of shape (draws, pools, pools).
+        """
+        solution, pools = self.model(labels, chosen).solve(self.components), labels.max() + 1
+        covariance = np.linalg.inv(solution.information)
+        covariance -= np.linalg.inv(solution.information_if_alike)
+        values, vectors = np.linalg.eigh(covariance[:, :pools, :pools])
+        rounded_up = vectors * np.maximum(values, 0)[:, None] @ vectors.swapaxes(1, 2)
+        return -solution.fixed[:, :pools], rounded_up
+
+
+def specimen_indices(series: Sequence[Series]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the different labels, and the index among them of each experiment of all series."""
+    labels = np.concatenate([each.specimen_of_experiments for each in series])
+    return np.unique(labels, return_inverse=True)
+
+
+def _effects(
+    study: Study,
+    run: Run,
+    found: Sequence[Linearisation],
+    scales: Sequence[Scale],
+    values: Array,
+) -> Array:
+    """Return the error that each row has if the parameters that scatter take some values."""
+    effects, names = [], list(study.scatter)
+    by_observable = np.split(values, np.cumsum([len(each) for each in found])[:-1])
+    for each, scale, own in zip(found, scales, by_observable, strict=True):
+        setups = each.setups
+        points = points_of(study, setups, each.terms.reference)
+        points |= dict(zip(names, own.T.copy(), strict=True))
+        solved = run.evaluate_pairs(
+            setups.observable, points, sensors=setups.at, on_failure="isolate"
+        ).values[:, 0]
+        is_sound = np.isfinite(solved) & ~(scale.logarithmic & (solved * each.values <= 0))
+        effects.append(np.where(is_sound, scale.error(solved), np.nan))
+    return np.concatenate(effects)
+
+
+def infer_contrasts(
+    study: Study,
+    run: Run,
+    series: Sequence[Series],
+    found: Sequence[Linearisation],
+    scales: Sequence[Scale],
+    levels: Sequence[NoiseLevel],
+    rows: Rows,
+    labels: np.ndarray,
+    rng: np.random.Generator,
+) -> Contrasts:
+    """Infer the variance components, with the model solved for each specimen. Collective.
+
+    A specimen's effect is not linear in its deviations. So the model is solved at their estimates,
+    and what the tangent misses is taken out of the errors, by turns: a defect correction.
+
+    Args:
+        series, found, scales, levels: One for each observable.
+        rows: Their ``fixed`` are smooth trends, and ``labels`` numbers their pools.
+    """
+    population = Population(study)
+    means = population.among(found[0].terms.reference)
+    contrasts = Contrasts(rows, first_guess(population, means, levels))
+
+    def inferred(contrasts: Contrasts, is_rough: bool) -> Contrasts:
+        model, before = contrasts.model(labels), typical(contrasts.components)
+        components = infer_components(study, model, means, levels, rng, before, is_rough)
+        return replace(contrasts, components=components)
+
+    contrasts, defects, change = inferred(contrasts, is_rough=True), np.zeros(len(labels)), np.inf
+    usual, noise = typical(contrasts.components), np.sqrt(contrasts.variances())
+    allowed = np.hypot(_OF_NOISE * noise, _OF_SCATTER * np.abs(rows.random) @ usual.sizes[0])
+    for _ in range(_COSTLY_SOLVES if study.model.costly else _CHEAP_SOLVES):
+        deviations = contrasts.model(labels).deviations(usual)[rows.specimen]
+        values = population.values(means, usual.sizes[0], deviations)
+        better = _effects(study, run, found, scales, values) - (rows.random * deviations).sum(1)
+        step = float(np.sqrt(np.mean(((better - defects) / allowed) ** 2)))
+        if not step < change:  # it diverges, or the model has failed
+            break
+        defects, change = better, step
+        contrasts = replace(contrasts, rows=replace(rows, y=rows.y - defects))
+        if change < 1:
+            break
+    contrasts = inferred(contrasts, is_rough=False)
+
+    sizes = contrasts.components.sizes
+    in_order = contrasts.components.take(np.argsort(sizes**2 @ (rows.random**2).mean(axis=0)))
+    model = contrasts.model(labels)
+    warnings = misfit_warnings(population, model, in_order, model.rows.fixed.shape[1])
+    if change >= 1:
+        warnings.append(
+            "The specimens' own values could not be settled, since the model fails at them or is "
+            "far from linear over their range. The scatter is rough."
+        )
+    warnings += scatter_warnings(study, series, means, in_order)
+    return replace(contrasts, components=in_order, warnings=warnings)
