@@ -20,6 +20,7 @@ PICTURES = {
     "workflow": workflow,
     "prediction": demos.prediction,
     "flaw": demos.flaw,
+    "limit": demos.limit,
     "report": demos.report,
     "river": demos.river,
     "projectile": demos.projectile,

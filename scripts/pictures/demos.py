@@ -20,6 +20,7 @@ from fevaldesign.methods.design.results import Design
 from fevaldesign.methods.predict.results import Prediction
 from fevaldesign.report.fields import draw_field, turn_to
 from fevaldesign.report.layout import legend_above
+from fevaldesign.report.limit import distribution_figure
 from fevaldesign.report.page import COLOURS, STAR, new_figure, picture
 from fevaldesign.report.predict_figures import draw_flaw, growth_figure
 from fevaldesign.report.sensor_figures import draw_map, scan
@@ -37,11 +38,11 @@ def designed(study: str) -> Design:
 
 
 @functools.cache
-def _thermal_prediction() -> Prediction:
+def _thermal_prediction(script: str = "predict.py") -> Prediction:
     sys.path.append(str(DEMOS / "thermal"))
     sys.argv[1:] = []  # the demo would take a picture's name for its folder
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        return runpy.run_path(str(DEMOS / "thermal" / "predict.py"))["result"]
+        return runpy.run_path(str(DEMOS / "thermal" / script))["result"]
 
 
 def _settings(point: Mapping[str, float]) -> str:
@@ -81,6 +82,10 @@ def flaw() -> bytes:
     axes.set_xlabel("state of the conductivity: the temperature [C]")
     legend_above(figure)
     return picture(figure, "").png
+
+
+def limit() -> bytes:
+    return distribution_figure(_thermal_prediction("limit.py")).png
 
 
 def report() -> bytes:
