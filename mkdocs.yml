@@ -52,6 +52,7 @@ nav:
       - river.md
   - Guides:
       - model-error.md
+      - limits.md
       - mesh-error.md
       - design.md
       - real-labs.md
