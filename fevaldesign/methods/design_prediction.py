@@ -229,6 +229,9 @@ def design_prediction(
     """
     require(study, _COMMAND, "qoi", "prediction", "lab", "observables")
     require_lab(study, _COMMAND)
+    if study.model_error.specimens == 1 and least_specimens(study) > 1:
+        message = "one specimen cannot show a scatter. Allow more, or state the scatter."
+        raise refuse(study, "model_error.specimens", message)
     prior, identity = checked(prior), fingerprint(study)
     with running(
         study.model,

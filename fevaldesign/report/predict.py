@@ -69,7 +69,7 @@ def _cannot_decide(study: Study, outlook: Outlook) -> str:
     if wider is None or (wider.forecast.chance_to_decide or 0) <= best:
         return (
             f"{text} No one limit of the lab holds it back. Offer another observable, narrow the "
-            "parameters, or reconsider the tolerance."
+            f"parameters, or reconsider the {'limit' if study.model_error.limit else 'tolerance'}."
         )
     limit, widened = (
         labels.setting_with_unit(study, wider.control, x) for x in (wider.limit, wider.widened)

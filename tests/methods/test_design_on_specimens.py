@@ -91,3 +91,8 @@ def test_the_sheet_names_the_specimens_and_is_read_back(tmp_path):
     assert result.limit.verdict == "undecided"
     new = {label for each in result.planned_experiments() for label in each.specimens}
     assert new and not new & set(compliances)
+
+
+def test_one_specimen_cannot_show_a_scatter():
+    with pytest.raises(fd.InputError, match=r"model_error\.specimens: .* state the scatter"):
+        design(bars(lab=LAB, model_error={"specimens": 1}))

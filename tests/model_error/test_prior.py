@@ -49,7 +49,8 @@ from scipy import special
 from fevaldesign.model_error.statistical_model import StatisticalModel
 study, rng = problem.draw_problem(families.Slab(), 1, "right").study, np.random.default_rng(0)
 first = fd.ErrorPrior()
-other = reweighting._prior_at(reweighting._steps_of(first) + rng.choice([-0.1, 0.1], 24))
+steps = reweighting._steps_of(first)
+other = reweighting._prior_at(steps + rng.choice([-0.1, 0.1], len(steps)))
 with c.running(study.model, progress=False) as run:
     terms = c.plan(study, first, run, rng).model.terms
 def sums(prior):

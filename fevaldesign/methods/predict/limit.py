@@ -1,6 +1,7 @@
 """The share of the specimens that meet the limit, and the verdict on it."""
 
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,13 +11,14 @@ from fevaldesign.methods.predict.path import band
 from fevaldesign.methods.predict.population import PopulationDraws, uncertain
 from fevaldesign.methods.predict.results import LimitAnswer
 from fevaldesign.model.run import Run
+from fevaldesign.model_error.posterior import DRAWS
 from fevaldesign.model_error.smc import ISLANDS
-from fevaldesign.model_error.specimens.tails import follow_tails
+from fevaldesign.model_error.specimens.tails import Tails, follow_tails
 from fevaldesign.study import Study
 from fevaldesign.study.tables import Limit
 
-#: Where specimens differ, every so many draws of the posterior are used: one of each particle.
-_STEP = 4
+#: Stands for the QoI of a specimen at which the model fails, since infinity cannot be interpolated.
+_FAR = 1e200
 #: The values at which the QoI's distribution is drawn, and the shares that they span.
 _SHOWN, _SHOWN_SHARES = 121, np.array([0.001, 0.999])
 #: Failures of the model are warned of above this part of the share that may miss the limit.
@@ -28,7 +30,7 @@ def _in_order(limit: Limit, values: Array, weights: Array) -> Iterable[tuple[Arr
 
     One at which the model fails counts as missing the limit.
     """
-    values = np.nan_to_num(values, nan=-1e300 if limit.below is None else 1e300)
+    values = np.nan_to_num(values, nan=-_FAR if limit.below is None else _FAR)
     order = np.argsort(values, axis=1, kind="stable")
     below = weights[order].cumsum(axis=1) - weights[order] / 2
     return zip(np.take_along_axis(values, order, axis=1), below, strict=True)
@@ -37,83 +39,108 @@ def _in_order(limit: Limit, values: Array, weights: Array) -> Iterable[tuple[Arr
 def _shown_values(limit: Limit, ends: Array) -> Array:
     """Return values that span the limit, and draws of the distribution's two ends."""
     spanned = [np.quantile(ends[:, 0], 0.05), np.quantile(ends[:, 1], 0.95), *limit.bounds]
-    finite = [value for value in spanned if abs(value) < 1e299]
+    finite = [value for value in spanned if abs(value) < _FAR / 1e9]
     margin = 0.05 * (np.ptp(finite) or abs(finite[0]) or 1.0)
     return np.linspace(min(finite) - margin, max(finite) + margin, _SHOWN)
+
+
+class _Draws(NamedTuple):
+    """What each draw of the posterior says of the limit."""
+
+    #: The share that meets it, and the QoI that the required share stays within.
+    shares: Array
+    quantiles: Array
+    #: For some of the draws, the share of the specimens below each of the values ``at``.
+    at: Array
+    curves: Array
+    solves: int
+    warnings: list[str]
+
+
+def _of_alike(limit: Limit, true_values: Array) -> _Draws:
+    (lower, upper), at = limit.bounds, _shown_values(limit, np.column_stack([true_values] * 2))
+    warning = (
+        "No parameter has a scatter, so all specimens are taken as alike, and the limit is "
+        "judged for the mean one. If real specimens differ, give those parameters a scatter."
+    )
+    shares = 1.0 * ((lower <= true_values) & (true_values <= upper))
+    return _Draws(shares, true_values, at, 1.0 * (true_values[::DRAWS, None] <= at), 0, [warning])
+
+
+def _of_specimens(limit: Limit, required: float, tails: Tails) -> _Draws:
+    (lower, upper), weights = limit.bounds, tails.weights
+    levels = [1 - required if limit.below is None else required, *_SHOWN_SHARES]
+    missing, failing, rows = [], [], []
+    for values in tails.values():
+        failing += list(np.isnan(values) @ weights)
+        missing += list(~((lower <= values) & (values <= upper)) @ weights)
+        rows += [np.interp(levels, below, own) for own, below in _in_order(limit, values, weights)]
+    table = np.array(rows)
+    table[np.abs(table) > _FAR / 1e9] *= np.inf
+    at = _shown_values(limit, np.clip(table[:, 1:], -_FAR, _FAR))
+    curves = [
+        np.interp(at, own, below)
+        for values in tails.thinned().values()
+        for own, below in _in_order(limit, values, weights)
+    ]
+    warnings = []
+    if (failed := np.mean(failing)) > _FAILED * (1 - required):
+        warnings.append(
+            f"The model fails for about {100 * failed:.2g}% of the specimens, which are counted as "
+            "missing the limit. If a normal scatter takes a parameter through zero, set "
+            'scatter_distribution = "lognormal".'
+        )
+    shares = np.maximum(1 - np.array(missing), 0)
+    return _Draws(shares, table[:, 0], at, np.array(curves), tails.solves, warnings)
 
 
 def answer_limit(
     study: Study,
     run: Run,
     found: Estimate,
-    draws: PopulationDraws,
+    population: PopulationDraws,
     sources: Mapping[str, float],
     rng: np.random.Generator,
 ) -> tuple[LimitAnswer, list[str]]:
     """Return the answer, and its warnings. Collective."""
     question, limit, true_values = found.question, found.question.limit, found.qoi.values
     assert limit is not None
-    (lower, upper), required, warnings = limit.bounds, limit.share or 0.5, []
+    required = limit.share or 0.5
     if study.scatter:
-        means = {name: values[::_STEP] for name, values in draws.means.items()}
+        some = slice(None, None, DRAWS)  # one of each particle
         tails = follow_tails(
-            *(study, run, means, draws.sizes[::_STEP], true_values[::_STEP]),
+            study,
+            run,
+            {name: means[some] for name, means in population.means.items()},
+            population.sizes[some],
+            true_values[some],
             share=required,
             is_factor=bool(question.scale.logarithmic[0]),
             rng=rng,
         )
-        weights, solves, rows, failed = tails.weights, tails.solves, [], []
-        levels = [1 - required if limit.below is None else required, *_SHOWN_SHARES]
-        for values in tails.values():
-            failed += list(np.isnan(values) @ weights)
-            met = 1 - ~((lower <= values) & (values <= upper)) @ weights
-            in_order = _in_order(limit, values, weights)
-            quantiles = [np.interp(levels, below, ordered) for ordered, below in in_order]
-            rows.append(np.column_stack([met.clip(0), quantiles]))
-        table = np.vstack(rows)
-        shares, quantile, at = table[:, 0], table[:, 1], _shown_values(limit, table[:, 2:])
-        some = tails.thinned()
-        curves = np.array(
-            [
-                np.interp(at, ordered, below)
-                for values in some.values()
-                for ordered, below in _in_order(limit, values, weights)
-            ]
-        )
-        if np.mean(failed) > _FAILED * (1 - required):
-            warnings.append(
-                f"The model fails for about {100 * np.mean(failed):.2g}% of the specimens, which "
-                "are counted as missing the limit. If a normal scatter takes a parameter through "
-                'zero, set scatter_distribution = "lognormal".'
-            )
+        draws = _of_specimens(limit, required, tails)
     else:
-        shares, quantile = 1.0 * ((lower <= true_values) & (true_values <= upper)), true_values
-        at, solves = _shown_values(limit, np.column_stack([true_values] * 2)), 0
-        curves = 1.0 * (true_values[::_STEP, None] <= at)
-        warnings.append(
-            "No parameter has a scatter, so all specimens are taken as alike, and the limit is "
-            "judged for the mean one. If real specimens differ, give those parameters a scatter."
-        )
-    by_island = (shares >= required).reshape(ISLANDS, -1).mean(axis=1)
+        draws = _of_alike(limit, true_values)
+    by_island = (draws.shares >= required).reshape(ISLANDS, -1).mean(axis=1)
     probability, error = float(by_island.mean()), float(standard_error(by_island))
     if is_close(question, probability, error):
-        warnings.append(
+        draws.warnings.append(
             "The probability that the limit is met is so near to changing the verdict that its "
             f"Monte Carlo error, {error:.1g}, could do so. Set particles = "
             f"{4 * found.monte_carlo.particles} under [model_error]."
         )
-    quantile = np.where(np.abs(quantile) < 1e290, quantile, np.copysign(np.inf, quantile))
+    is_one_sided = None in (limit.below, limit.above)
     answer = LimitAnswer(
         below=limit.below,
         above=limit.above,
         required_share=limit.share,
-        share=uncertain(shares, question),
+        share=uncertain(draws.shares, question),
         probability=probability,
         monte_carlo_error=error,
         verdict=question.limit_verdict(probability),
-        quantile=uncertain(quantile, question) if None in (limit.below, limit.above) else None,
+        quantile=uncertain(draws.quantiles, question) if is_one_sided else None,
         sources=sources,
-        solves=solves,
-        distribution=band(at, curves, question),
+        solves=draws.solves,
+        distribution=band(draws.at, draws.curves, question),
     )
-    return answer, warnings
+    return answer, draws.warnings

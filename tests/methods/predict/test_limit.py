@@ -140,3 +140,17 @@ def test_several_predictions_are_each_answered_as_if_alone(tmp_path):
     assert "Prediction &lt;light&gt;, at load = 8" in page and "could not be drawn" not in page
     stored = json.loads((tmp_path / "prediction.json").read_text())
     assert stored["further"]["stretch 3"]["tolerance"] == pytest.approx(0.4)
+
+
+@pytest.mark.parametrize(("factor", "origin"), [(1e-9, 0), (-1, 0), (1, 273.15), (1, -20)])
+def test_the_unit_and_the_sign_of_the_qoi_do_not_matter(factor, origin):
+    def converted(load, compliance):
+        return origin + factor * load * compliance
+
+    compliances, side = drawn(10), "below" if factor > 0 else "above"
+    noise, limit = 0.001 * abs(factor), {side: origin + factor * 23.5, "share": 0.99}
+    study = bars(function=converted, noise=noise, limit=limit)
+    found = predict(study, read(compliances, (2, 6), noise, converted)).limit
+    mean, sd = 10 * compliances.mean(), 10 * compliances.std(ddof=1)
+    expected = stats.nct.cdf((23.5 - mean) / sd * 10**0.5, 9, stats.norm.ppf(0.99) * 10**0.5)
+    assert found.probability == pytest.approx(expected, abs=0.04)
