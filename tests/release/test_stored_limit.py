@@ -47,7 +47,7 @@ def test_the_calibration_stays_and_gives_its_scatter(tmp_path):
     assert_holds(now, {key: before[key] for key in kept}, "calibration")
     (tmp_path / "study.toml").write_text(
         f'model = "{STORED}/model.py:model"\n'
-        f'parameters.compliance = {{ distribution = "samples", file = "{STORED}/calibration.json" }}'
+        f'[parameters.compliance]\ndistribution = "samples"\nfile = "{STORED}/calibration.json"'
     )
     prior = fd.load_study(tmp_path / "study.toml").scatter["compliance"].prior
     assert prior.median() == pytest.approx(before["scatter"]["compliance"]["sd"])

@@ -92,6 +92,8 @@ class Layout:
     unread: list[int] = field(default_factory=list)
     #: By name, a column that data.columns names and the header lacks.
     absent: dict[str, str] = field(default_factory=dict)
+    #: The names among ``places`` whose cells may hold any text, such as "#3".
+    free_text: Collection[str] = (UNIT,)
 
     @property
     def wide(self) -> bool:
@@ -100,7 +102,7 @@ class Layout:
     @property
     def named(self) -> set[int]:
         """The columns that tell a row of data from a comment or a row of units."""
-        places = [column for name, column in self.places.items() if name != UNIT]
+        places = [column for name, column in self.places.items() if name not in self.free_text]
         return {*places, *(column for _, column in self.readings), *self.noise.values()}
 
     @property
@@ -199,7 +201,8 @@ def _place_units(request: Request, layout: Layout) -> None:
 
 def lay_out(request: Request, source: str, header: Sequence[str]) -> Layout:
     """Place the columns of a header. What it lacks is left for `lacking` to find."""
-    layout = Layout(header)
+    is_label = SPECIMEN not in arguments(request.study)
+    layout = Layout(header, free_text=[UNIT, *[SPECIMEN] * is_label])
     _place_mapped(request, source, layout)
     stated_wide = layout.wide
     _place_by_name(request, source, layout)

@@ -21,7 +21,7 @@ from fevaldesign.lab.tables.headers import MAX_PREAMBLE, SAMPLE, Head, Top, trim
 from fevaldesign.lab.tables.names import Names, bare_unit, loose, quoted, split_unit
 from fevaldesign.lab.tables.numerals import numeral
 from fevaldesign.lab.tables.table import DataTable, NamedTwice, table_of
-from fevaldesign.study.data_format import NAME, OBSERVABLE, SPECIMEN, UNIT, VALUE
+from fevaldesign.study.data_format import NAME, OBSERVABLE, UNIT, VALUE
 from fevaldesign.study.units import is_unit
 
 #: What units add to ASCII, by which to tell a file's code page.
@@ -135,7 +135,7 @@ def _no_table(request: Request, path: Path, tops: Sequence[Top]) -> InputError:
 def _with_stated_header(request: Request, path: Path, tops: Sequence[Top]) -> list[Head]:
     header = request.data.header or ()
     layout = _checked_layout(request, f"{path}, with data.header", header, [])
-    text = {layout.places.get(name) for name in (OBSERVABLE, NAME, UNIT, SPECIMEN)}
+    text = {layout.places.get(name) for name in (OBSERVABLE, NAME, UNIT)}
     found = [top.by_width(len(header), layout.named - text) for top in tops]
     heads = [top.headless(first, header) for top, (_, first) in zip(tops, found, strict=True)]
     counts = [count for count, _ in found]

@@ -63,8 +63,9 @@ def _of_alike(limit: Limit, true_values: Array) -> _Draws:
         "No parameter has a scatter, so all specimens are taken as alike, and the limit is "
         "judged for the mean one. If real specimens differ, give those parameters a scatter."
     )
-    shares = 1.0 * ((lower <= true_values) & (true_values <= upper))
-    return _Draws(shares, true_values, at, 1.0 * (true_values[::DRAWS, None] <= at), 0, [warning])
+    shares = ((lower <= true_values) & (true_values <= upper)).astype(float)
+    curves = (true_values[::DRAWS, None] <= at).astype(float)
+    return _Draws(shares, true_values, at, curves, 0, [warning])
 
 
 def _of_specimens(limit: Limit, required: float, tails: Tails) -> _Draws:

@@ -86,3 +86,11 @@ def test_the_labels_may_stand_in_a_column_of_another_name(folder):
     renamed.write_text((folder / "low.csv").read_text().replace("specimen", "Coupon ID"))
     result = predict(bars(data={"columns": {"specimen": "Coupon ID"}}), renamed)
     assert result.data_hash == predict(bars(), folder / "low.csv").data_hash
+
+
+def test_a_label_that_starts_with_a_hash_is_no_comment(folder):
+    (folder / "tags.csv").write_text(
+        "specimen,load,value\n# Monday\n#1,3,6\n#2,3,6.3\n1.10,3,6.2\n"
+    )
+    result = predict(bars(), folder / "tags.csv")
+    assert [each.specimen for each in result.experiments] == ["#1", "#2", "1.10"]
