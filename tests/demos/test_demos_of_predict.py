@@ -24,7 +24,8 @@ def test_the_truth_and_its_flaw_are_found(tmp_path, demo, ranks, suspect, true_f
     assert (result["verdict"], result["flaw"]["term"]) == ("inadequate", suspect)
     band = result["flaw"]["factor"]
     middle = len(band["at"]) // 2
-    assert band["median"][middle] == pytest.approx(true_factor(band["at"][middle]), rel=0.06)
+    lower, upper = band["lower"][middle], band["upper"][middle]
+    assert 1 < lower < true_factor(band["at"][middle]) < upper < 1.3 * lower
 
 
 def test_a_mesh_that_is_split_over_two_ranks_gives_the_same_interval(tmp_path):

@@ -87,7 +87,7 @@ def test_from_the_design_through_its_sheet_to_the_interval(folder):
     assert sheet.read_text() == filled
 
     page = (folder / "out/report.html").read_text()
-    assert page.index("<img") < page.index('id="answer"')
+    assert page.index('id="answer"') < page.index("<img")
     assert "What the interval assumes" in page and "could not be drawn" not in page
 
 
