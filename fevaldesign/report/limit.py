@@ -75,10 +75,8 @@ def limit_in_words(result: Prediction) -> list[str]:
     ]
     if result.scatter:
         lower, upper = map(percent, limit.share.interval)
-        words = (
-            f"The share that meets it is {percent(limit.share.median)}, with a {level} interval "
-            f"of {lower} to {upper}."
-        )
+        interval = f", with a {level} interval of {lower} to {upper}" if lower != upper else ""
+        words = f"The share that meets it is {percent(limit.share.median)}{interval}."
         if limit.quantile is not None:
             side = "above" if limit.below is None else "below"
             words += f" The required share stays {side} {_in_qoi_unit(result, limit.quantile)}."

@@ -11,7 +11,12 @@ from fevaldesign.model_error.posterior import DRAWS, Posterior
 from fevaldesign.model_error.question import Question
 from fevaldesign.model_error.specimens.components import FoundScatter, found_scatter
 from fevaldesign.model_error.terms.parameter_doubt import ParameterChange
-from fevaldesign.model_error.terms.specimens import SpecimenTerm
+from fevaldesign.model_error.terms.specimens import SpecimenTerm, deviation_slopes
+
+#: Deviations that move the pools by less than this share of the most are not told apart.
+_RESOLVED = 0.1
+#: A slope counts as changed by no more than this factor, since it may pass through zero.
+_MOST_RATIO = 5.0
 
 
 class PopulationDraws(NamedTuple):
@@ -27,6 +32,32 @@ def uncertain(draws: Array, question: Question) -> Uncertain:
     """Summarise draws, some of which may be infinite."""
     median, lower, upper = np.quantile(draws, [0.5, *question.levels], method="nearest").tolist()
     return Uncertain(median=median, interval=(lower, upper))
+
+
+def _slope_ratios(
+    terms: ModelTerms, posterior: Posterior, term: SpecimenTerm, means: Array
+) -> Array:
+    """Return the factors on each draw's sizes, of the shape of its ``means``.
+
+    The data show a scatter times the slope of the readings, which was taken at the reference. It
+    belongs at the mean of the specimens that were read, and a flaw or a bias moves that.
+    """
+    population, pools = term.population, posterior.likelihood.data.quantities
+    reference = population.among(terms.reference)
+    sizes = np.median(term.sizes(posterior.conditional.values[term]), axis=0)
+    effects = posterior.errors(pools, [term]).swapaxes(1, 2).reshape(len(means), -1)
+    inverse = np.linalg.pinv(deviation_slopes(population, terms, pools) * sizes, rcond=_RESOLVED)
+    of_sample = population.values(means, np.zeros(len(sizes)), sizes * (effects @ inverse.T))
+
+    def slopes(values: Array) -> Array:
+        every = np.tile(list(terms.reference.values()), (len(values), 1))
+        every[:, population.indices] = values
+        lam, by_value = (each[:, population.indices] for each in terms.lam_at(every))
+        by_lam = pools.respond(population.indices[:, None], lam[..., None])[1]
+        return np.linalg.norm(by_lam, axis=2) * np.abs(by_value * population.by_deviation(values))
+
+    ratios = slopes(reference[None]) / np.maximum(slopes(of_sample), 1e-300)
+    return np.where(population.unknown, ratios.clip(1 / _MOST_RATIO, _MOST_RATIO), 1)
 
 
 def population_draws(
@@ -45,10 +76,8 @@ def population_draws(
         population = term.population
         drawn = np.column_stack([means[name] for name in population.names])
         medians = np.median(drawn, axis=0)
-        # The data show a scatter relative to the reference, which may not be quite their mean.
-        is_scaled = ~terms.shifted[population.indices] & ~population.lognormal & population.unknown
-        factors = np.where(is_scaled, medians / terms.units[population.indices], 1)
-        inferred = factors * term.sizes(conditional.values[term]).repeat(DRAWS, axis=0)
+        inferred = term.sizes(conditional.values[term]).repeat(DRAWS, axis=0)
+        inferred = inferred * _slope_ratios(terms, posterior, term, drawn)
         shown = np.where(population.inferred, inferred, population.stated_sizes(medians))
         sizes = np.where(population.inferred, inferred, population.stated_sizes(drawn))
         scatter = found_scatter(population, medians, shown, question.levels)

@@ -26,7 +26,9 @@ _EFFORT = {False: (256, 41, 161), True: (8, 11, 15)}
 _SECANT = 2.0
 #: The nodes reach this many standard deviations beyond the required share, and at least the second.
 _BEYOND, _LEAST_REACH = 2.0, 4.5
-#: They are even within this many standard deviations, and thin out from there.
+#: The specimens reach this many at least. Beyond the nodes, a line goes on along its tangent.
+_FARTHEST = 6.5
+#: The nodes are even within this many standard deviations, and thin out from there.
 _EVEN = 3.0
 #: The entries of a line's table; the specimens of a draw, on each line and at least.
 _ENTRIES, _PER_LINE, _LEAST_SPECIMENS = 2001, 32, 2048
@@ -65,8 +67,7 @@ class Tails:
 
     def _at(self, lines: np.ndarray | int, places: Array) -> Array:
         steps = (places - self.places[0]) / (self.places[1] - self.places[0])
-        steps = steps.clip(0, len(self.places) - 1)
-        below = np.minimum(steps.astype(np.intp), len(self.places) - 2)
+        below = steps.clip(0, len(self.places) - 2).astype(np.intp)
         low, high = self.tables[lines, below], self.tables[lines, below + 1]
         return low + (high - low) * (steps - below)
 
@@ -154,6 +155,6 @@ def follow_tails(
         centres=centres,
         stretches=stretches,
         is_factor=is_factor,
-        variates=np.linspace(-reach, reach, specimens),
+        variates=max(reach, _FARTHEST) * np.linspace(-1, 1, specimens),
         solves=solves + values.size,
     )

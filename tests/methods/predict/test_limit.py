@@ -154,3 +154,18 @@ def test_the_unit_and_the_sign_of_the_qoi_do_not_matter(factor, origin):
     mean, sd = 10 * compliances.mean(), 10 * compliances.std(ddof=1)
     expected = stats.nct.cdf((23.5 - mean) / sd * 10**0.5, 9, stats.norm.ppf(0.99) * 10**0.5)
     assert found.probability == pytest.approx(expected, abs=0.04)
+
+
+def test_a_lab_at_the_prediction_leaves_the_tolerance_limit_whatever_the_flaw():
+    """A flaw and the mean cannot be told apart there, and need not be."""
+    compliances = drawn(25)
+    found = predict(bars(), read(compliances, (10,)), prior=None).limit.quantile
+    factors = stats.nct.ppf([0.05, 0.95], 24, stats.norm.ppf(0.99) * 5) / 5
+    expected = 10 * (compliances.mean() + factors * compliances.std(ddof=1))
+    assert found.interval == pytest.approx(expected, abs=0.12 * np.ptp(expected))
+
+
+def test_a_share_far_beyond_the_required_one_is_not_overstated():
+    limit = {"below": 1.55, "share": 0.9}
+    found = known(lambda load, k: load * k, limit, k={"value": 1, "scatter": 0.1}).limit
+    assert 1 - found.share.median == pytest.approx(stats.norm.sf(5.5), rel=0.05)
