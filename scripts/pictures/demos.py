@@ -39,7 +39,7 @@ def designed(study: str) -> Design:
 
 @functools.cache
 def _thermal_prediction(script: str = "predict.py") -> Prediction:
-    sys.path.append(str(DEMOS / "thermal"))
+    sys.path.insert(0, str(DEMOS / "thermal"))  # as when the demo is run
     sys.argv[1:] = []  # the demo would take a picture's name for its folder
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         return runpy.run_path(str(DEMOS / "thermal" / script))["result"]

@@ -44,8 +44,11 @@ def _slope_ratios(
     """
     population, pools = term.population, posterior.likelihood.data.quantities
     reference = population.among(terms.reference)
-    sizes = np.median(term.sizes(posterior.conditional.values[term]), axis=0)
-    effects = posterior.errors(pools, [term]).swapaxes(1, 2).reshape(len(means), -1)
+    drawn = posterior.conditional.values[term]
+    sizes = np.median(term.sizes(drawn), axis=0)
+    # The term's own mean comes from the pools' unequal weights, and not from the sample.
+    effects = posterior.errors(pools, [term]) - term.mean(drawn, pools)[..., None]
+    effects = effects.swapaxes(1, 2).reshape(len(means), -1)
     inverse = np.linalg.pinv(deviation_slopes(population, terms, pools) * sizes, rcond=_RESOLVED)
     of_sample = population.values(means, np.zeros(len(sizes)), sizes * (effects @ inverse.T))
 
