@@ -157,6 +157,8 @@ def _predict(
 
 def _further_studies(study: Study) -> dict[str, Study]:
     """Return, by name, the study of each further prediction that has a requirement."""
+    if not any(each.has_requirement for each in study.campaign.predictions):
+        return {}  # such a campaign is for `design` alone, and its names need not be valid here
     studies = {}
     for name, further in further_predictions(study).items():
         if further.has_requirement:

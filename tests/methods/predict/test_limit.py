@@ -169,3 +169,8 @@ def test_a_share_far_beyond_the_required_one_is_not_overstated():
     limit = {"below": 1.55, "share": 0.9}
     found = known(lambda load, k: load * k, limit, k={"value": 1, "scatter": 0.1}).limit
     assert 1 - found.share.median == pytest.approx(stats.norm.sf(5.5), rel=0.05)
+
+
+def test_the_names_of_predictions_that_are_not_answered_do_not_matter():
+    study = bars(campaign={"predictions": [{"name": "twin"}, {"name": "twin"}]})
+    assert predict(study, read(drawn(5))).further == {}
