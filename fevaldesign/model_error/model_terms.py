@@ -46,7 +46,6 @@ class ModelTerms:
     Attributes:
         reference: The parameters' values, at which ``lam`` is zero.
         units: Each parameter's derivative with respect to ``lam`` there.
-        shifted: Whether ``lam`` shifts it, and is no factor on it.
     """
 
     def __init__(self, study: Study, parameters: Parameters, reference: Mapping[str, float]):
@@ -56,9 +55,9 @@ class ModelTerms:
         self.all += [ModelTerm("output", "output")]
         self._values = np.array(list(reference.values()))
         lower, upper = parameters.quantiles(np.array([[-_SIGNED], [_SIGNED]]))[0]
-        self.shifted = (lower * upper <= 0) | (self._values == 0)
+        self._shifted = (lower * upper <= 0) | (self._values == 0)
         spreads = np.array([spread(entry) or 1.0 for entry in study.parameters.values()])
-        self.units = np.where(self.shifted, spreads, self._values)
+        self.units = np.where(self._shifted, spreads, self._values)
 
     def __len__(self) -> int:
         return len(self.all)
@@ -68,7 +67,7 @@ class ModelTerms:
 
     def flawed_parameter(self, index: int, lam: Array) -> Array:
         """Return the values of a parameter that is wrong by ``lam``."""
-        if self.shifted[index]:
+        if self._shifted[index]:
             return self._values[index] + self.units[index] * lam
         return self._values[index] * np.exp(log_factor(lam))
 
@@ -76,5 +75,5 @@ class ModelTerms:
         """Return ``lam`` and ``d lam / d value`` for values whose last axis is the parameters'."""
         factors = np.maximum(values / self.units, _LEAST_FACTOR)
         scaled = np.where(factors >= 1, factors - 1, 1 - 1 / factors)
-        lam = np.where(self.shifted, (values - self._values) / self.units, scaled)
-        return lam, np.where(self.shifted, 1, np.minimum(factors, 1) ** -2.0) / self.units
+        lam = np.where(self._shifted, (values - self._values) / self.units, scaled)
+        return lam, np.where(self._shifted, 1, np.minimum(factors, 1) ** -2.0) / self.units

@@ -17,7 +17,7 @@ from fevaldesign.model_error.frame import make_frame
 from fevaldesign.model_error.linearisation import Linearisation, linearise_qoi
 from fevaldesign.model_error.noise_levels import NoiseLevel
 from fevaldesign.model_error.predicted_qoi import PredictedQoi, predicted_qoi
-from fevaldesign.model_error.quantities import Quantities, bias_of, biased_observables
+from fevaldesign.model_error.quantities import Quantities, bias_of
 from fevaldesign.model_error.responses import FailedTrial
 from fevaldesign.model_error.scales import Scale, excess_of, scale_of
 from fevaldesign.model_error.screening import LeftOut, Readings, screen
@@ -123,7 +123,7 @@ def _expected(study: Study, readings: Readings, scale: Scale, labels: np.ndarray
     """Return the values about which the errors of one observable are linear in its readings."""
     noise, means = readings.typical_noise, readings.means
     of_means = (noise.level or 1.0) / np.sqrt(readings.repeats.weights)
-    bias = biased_observables(study).get(noise.observable)
+    bias = study.biases.get(noise.observable)
     if isinstance(bias, float):
         sizes = np.maximum(np.abs(scale.model), 1e-100) if noise.relative else 1.0
         of_means = np.hypot(of_means, bias / sizes)

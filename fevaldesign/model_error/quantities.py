@@ -199,14 +199,9 @@ def _mesh_errors(rows: Linearisation, scale: Scale) -> Array:
     return np.column_stack([corrections, np.copysign(deviations, corrections), deviations])
 
 
-def biased_observables(study: Study) -> dict[str, float | Relative]:
-    """Return the ``bias_sd`` of each observable that has one."""
-    return {name: sd for name, table in study.observables.items() if (sd := table.bias_sd)}
-
-
 def bias_of(study: Study, observable: str, values: Array, derivatives: Array) -> Array:
     """Return `Quantities.bias` of readings, given their values and ``d value / d error``."""
-    biased = biased_observables(study)
+    biased = study.biases
     effects = np.zeros((len(values), len(biased)))
     if (sd := biased.get(observable)) is not None:
         changes = sd.fraction * values if isinstance(sd, Relative) else sd
@@ -266,7 +261,7 @@ class Footing:
             density=density,
             noise=np.zeros((count, 3)),
             mesh=_mesh_errors(found, scale),
-            bias=np.zeros((count, len(biased_observables(self.study)))),
+            bias=np.zeros((count, len(self.study.biases))),
             by_setting=by_setting / scale.amplitude[:, None],
             nominal=nominal,
             observable=np.full(count, -1),

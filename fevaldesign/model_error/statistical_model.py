@@ -19,7 +19,7 @@ import numpy as np
 from fevaldesign.columns import Array
 from fevaldesign.model_error.predicted_qoi import PredictedQoi
 from fevaldesign.model_error.prior import ErrorPrior
-from fevaldesign.model_error.quantities import Quantities, biased_observables
+from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.specimens.population import Population
 from fevaldesign.model_error.terms.base import (
     Effect,
@@ -62,7 +62,7 @@ def error_terms(
         *([] if qoi.estimator.method is None else [MeshCorrection(), MeshScatter(qoi)]),
         *([] if specimens is None else [SpecimenTerm(Population(study), qoi.terms, specimens)]),
         *([SettingError(study)] if study.tolerances else []),
-        *([SensorBias()] if biased_observables(study) else []),
+        *([SensorBias()] if study.biases else []),
         noise,
     ]
 

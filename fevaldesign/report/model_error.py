@@ -21,7 +21,7 @@ POINTER = (
 
 
 def _of_readings(study: Study) -> str:
-    biased = [name for name, table in study.observables.items() if table.bias_sd is not None]
+    biased = study.biases
     bias = f"Only {', '.join(biased)} may have a bias" if biased else "They have no bias"
     settings = "all settings are exact"
     if study.tolerances:

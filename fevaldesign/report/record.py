@@ -94,7 +94,7 @@ def record_blocks(result: Prediction) -> list[Block]:
     for name in result.noise_sd:
         noise, bias = (
             Noise.of(study, name).size,
-            getattr(study.observables.get(name), "bias_sd", None),
+            study.biases.get(name),
         )
         sizes = [spell_noise(size) if size else "not stated" for size in (noise, bias)]
         rows.append([f"Sensor {labels.label(study, name)}", "noise {}, bias {}".format(*sizes)])

@@ -11,7 +11,7 @@ import scipy  # its stats and interpolate load on first use
 from scipy import linalg, special
 
 from fevaldesign.columns import Array
-from fevaldesign.study.distributions import Parameter, Samples
+from fevaldesign.study.distributions import Parameter, Samples, is_lognormal
 
 #: Independent repeats that a random rule is made of. Their scatter gives its error.
 REPLICATES = 8
@@ -66,7 +66,7 @@ def _quantiles(parameter: Parameter, normal: Array) -> Array:
 
 
 def _gauss_nodes(parameter: Parameter, order: int) -> tuple[Array, Array]:
-    if not np.isfinite(parameter.support()).any() or _is_lognormal(parameter):
+    if not np.isfinite(parameter.support()).any() or is_lognormal(parameter):
         nodes, weights = special.roots_hermitenorm(order)
         return _quantiles(parameter, nodes), weights / weights.sum()
     # Lanczos on a fine discretisation gives the distribution's own Gauss rule.
@@ -82,10 +82,6 @@ def _gauss_nodes(parameter: Parameter, order: int) -> tuple[Array, Array]:
         basis.append(vector / linalg.norm(vector))
     nodes, vectors = linalg.eigh(np.array(basis) * x @ np.array(basis).T)
     return middle + width * nodes, vectors[0] ** 2
-
-
-def _is_lognormal(parameter: Parameter) -> bool:
-    return getattr(getattr(parameter, "dist", None), "name", "") == "lognorm"
 
 
 def gauss(parameters: Mapping[str, Parameter], order: int) -> Rule:
@@ -190,7 +186,7 @@ def interpolated(parameters: Mapping[str, Parameter], rule: Rule, values: Array)
     bases = []
     for name, entry in varying.items():
         nodes, places = _gauss_nodes(entry, rule.order)[0], samples[name]
-        if _is_lognormal(entry):
+        if is_lognormal(entry):
             nodes, places = (np.log(x - entry.support()[0]) for x in (nodes, places))
         basis = scipy.interpolate.BarycentricInterpolator(nodes, np.eye(rule.order), rng=0)
         bases.append(basis(places))

@@ -79,6 +79,10 @@ def spread(parameter: Parameter) -> float:
     return sd if math.isfinite(sd) else float(parameter.ppf(0.84) - parameter.ppf(0.16)) / 2
 
 
+def is_lognormal(parameter: Parameter) -> bool:
+    return getattr(getattr(parameter, "dist", None), "name", "") == "lognorm"
+
+
 def summarise(parameter: Parameter) -> Any:
     """Return plain data that tell one parameter's distribution from another's."""
     if isinstance(parameter, float):
@@ -153,8 +157,7 @@ def _from_table(table: Mapping[str, Any]) -> Parameter:
     if not isinstance(citation, str):
         raise ValueError(f"source: {citation!r:.60} is not text. Write it in quotes.")
     if "scatter" in table:
-        is_lognormal = getattr(getattr(parameter, "dist", None), "name", "") == "lognorm"
-        usual = "lognormal" if is_lognormal else "normal"
+        usual = "lognormal" if is_lognormal(parameter) else "normal"
         scatter = parse_scatter(
             table["scatter"], table.get("scatter_distribution", usual), _from_table
         )

@@ -18,7 +18,7 @@ from fevaldesign.study.distributions import (
 )
 from fevaldesign.study.scatter import Scatter, scatters
 from fevaldesign.study.units import parse_unit
-from fevaldesign.study.values import Number, Whole, number, positive
+from fevaldesign.study.values import Number, Relative, Whole, number, positive
 
 
 def _parse_model(entry: Any) -> Model:
@@ -69,6 +69,11 @@ class StudyKeys(tables.StudyTable):
     def scatter(self) -> dict[str, Scatter]:
         """That of each parameter which differs between specimens."""
         return scatters(self.parameters)
+
+    @property
+    def biases(self) -> dict[str, float | Relative]:
+        """The ``bias_sd`` of each observable that has one."""
+        return {name: sd for name, table in self.observables.items() if (sd := table.bias_sd)}
 
     @property
     def controls(self) -> tuple[str, ...]:

@@ -19,7 +19,7 @@ _OF_READINGS = ("validate", "calibrate", "design-calibration")
 def unused_parts(study: StudyKeys, file_stem: str) -> list[str]:
     """Return a warning for each part of the study that one command does not use."""
     command, further = _COMMANDS.get(file_stem), study.campaign.predictions
-    biased = [name for name, table in study.observables.items() if table.bias_sd is not None]
+    biased = study.biases
     unasked = sum(not each.has_requirement for each in further)
     #: For each part: whether the study has it, the commands that do not use it, and the words.
     parts = [

@@ -135,10 +135,10 @@ class MixedFit:
 
     def _descend(self, point: Point, usual: Components) -> Point:
         """Minimise the penalised sum of squares, by Gauss-Newton steps that are halved at need."""
-        noise, sizes = usual.noise[0, self.observable], usual.sizes[0]
+        sizes = usual.sizes[0]
         self.has_converged = False
         for _ in range(_STEPS):
-            variances = (noise**2 * self.unit_variances(point)).sum(axis=1)
+            variances = usual.noise_variances(self.observable, self.unit_variances(point))
 
             def objective(at: Point, variances: Array = variances) -> float:
                 total = ((self.readings - at.predicted) ** 2 / variances).sum()

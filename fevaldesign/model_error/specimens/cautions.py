@@ -38,7 +38,7 @@ def misfit_warnings(
         for name, own in zip(population.names, squares, strict=True)
         if stats.chi2.sf(own, freedom) < _CONTRADICTED
     ]
-    noise = (usual.noise[0, rows.observable] ** 2 * rows.variances).sum(axis=1)
+    noise = usual.noise_variances(rows.observable, rows.variances)
     allowed = 1 + np.median(_SLIGHT**2 * rows.random**2 @ usual.sizes[0] ** 2 / noise)
     misfits, freedom = model.solve(components).misfit, len(rows.y) - fixed
     if notes or freedom < 1 or stats.chi2.sf(misfits / allowed, freedom).mean() >= _CONTRADICTED:

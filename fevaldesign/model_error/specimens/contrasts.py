@@ -45,8 +45,7 @@ class Contrasts:
 
     def variances(self) -> Array:
         """Return that of each row's noise, at its typical level."""
-        noise = typical(self.components).noise[0, self.rows.observable]
-        return (noise**2 * self.rows.variances).sum(axis=1)
+        return typical(self.components).noise_variances(self.rows.observable, self.rows.variances)
 
     def model(self, labels: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> MixedModel:
         """Return that of some rows. The first fixed effects are their pools' means."""

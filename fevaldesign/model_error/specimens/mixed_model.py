@@ -35,6 +35,10 @@ class Components(NamedTuple):
     def take(self, draws: np.ndarray | slice) -> "Components":
         return Components(self.sizes[draws], self.noise[draws])
 
+    def noise_variances(self, observable: np.ndarray, per_unit: Array) -> Array:
+        """Return each row's variance of noise under one draw. The arguments are as in `Rows`."""
+        return (self.noise[0, observable] ** 2 * per_unit).sum(axis=1)
+
 
 class Solution(NamedTuple):
     """What follows from some `Components`. Arrays start with an axis for them."""
