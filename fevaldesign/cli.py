@@ -38,13 +38,17 @@ app = typer.Typer(
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")]
 Data = Annotated[
     list[Path],
-    typer.Argument(metavar="DATA", help="The lab's data, in one file or more (CSV, TSV or xlsx)."),
+    typer.Argument(
+        metavar="DATA",
+        help="The lab's data, in one file or more (CSV, TSV or xlsx). RIG=FILE says whose one is.",
+    ),
 ]
 DataSoFar = Annotated[
-    Path | None, typer.Argument(metavar="[DATA]", help="The experiments that are already done.")
+    list[Path] | None,
+    typer.Argument(metavar="[DATA]", help="The experiments that are already done."),
 ]
 Experiments = Annotated[
-    Path, typer.Argument(metavar="EXPERIMENTS", help="A table of past experiments.")
+    list[Path], typer.Argument(metavar="EXPERIMENTS", help="Tables of past experiments.")
 ]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
 Ranks = Annotated[
@@ -69,7 +73,7 @@ def _apply(
     method: Callable[..., "Result"],
     study: StudyFile,
     data: Data = NO_FILES,
-    experiments: Experiments = HERE,
+    experiments: Experiments = NO_FILES,
     out: Out = HERE,
     ranks_per_model: Ranks = None,
     max_time: MaxTime = None,
@@ -84,9 +88,11 @@ def _apply(
 
     start, comm = time.time(), mpi.world()
     takes = inspect.signature(method).parameters
-    is_one = isinstance(data, list) and len(data) == 1
-    tables = {"data": data[0] if is_one else data, "experiments": experiments}
-    arguments: dict[str, Any] = {name: path for name, path in tables.items() if name in takes}
+    arguments: dict[str, Any] = {
+        name: (paths[0] if len(paths) == 1 else paths) if paths else None
+        for name, paths in {"data": data, "experiments": experiments}.items()
+        if name in takes
+    }
     resumable = "checkpoint" in takes
     with signals.listening() if resumable else nullcontext(), claimed(out, comm):
         loaded = fd.load_study(study, ranks_per_model=ranks_per_model)

@@ -52,7 +52,7 @@ def designed_data(problem: Problem, rng: np.random.Generator) -> dict:
     """Return readings of the experiments of `design_prediction`, without its forecast."""
     with running(problem.study.model, progress=False) as run:
         found = plan(problem.study, fd.ErrorPrior(), run, random_numbers(problem.study))
-    chosen = found.experiments(found.repeats)
+    chosen = found.experiments
     return _data(problem, [(each.scenario, each.at, each.repeats) for each in chosen], rng)
 
 

@@ -43,6 +43,7 @@ def _with_fields(result: Result, stage: Path, comm: Any) -> Result:
                     place
                     for each in result.planned_experiments()
                     if fields[name] and name != "prediction" and each.scenario == scenario
+                    if result.study.stages_prediction(each.rig)
                     for place in model.sensor_points(each.observable, point, each.at)
                 ]
     except Exception as error:  # the answer is worth more than its pictures
@@ -71,16 +72,22 @@ def _page(result: Result) -> str:
     return page.render(result)
 
 
-def _write_sheet(result: Result, stage: Path) -> list[str]:
-    """Write the blank sheet under the first name that holds no readings."""
-    if not (result.finished and (planned := result.planned_experiments())):
-        return []
-    name, number = "data_sheet.csv", 1
-    while (stage.parent / name).exists() and holds_readings(stage.parent / name):
-        number += 1
-        name = f"data_sheet_{number}.csv"
-    (stage / name).write_text(blank_sheet(result.study, planned), encoding="utf-8", newline="")
-    return [name]
+def _write_sheets(result: Result, stage: Path) -> list[str]:
+    """Write each rig's blank sheet under the first name that holds no readings."""
+    planned = result.planned_experiments() if result.finished else []
+    names: list[str] = []
+    for rig in dict.fromkeys(each.rig for each in planned):
+        stem = "data_sheet" if rig is None else f"data_sheet_{rig}"
+        name, number = f"{stem}.csv", 1
+        while name in names or (
+            (stage.parent / name).exists() and holds_readings(stage.parent / name)
+        ):
+            number += 1
+            name = f"{stem}_{number}.csv"
+        text = blank_sheet(result.study, [each for each in planned if each.rig == rig])
+        (stage / name).write_text(text, encoding="utf-8", newline="")
+        names.append(name)
+    return names
 
 
 def _keep_earlier(new: Path, earlier: Path) -> None:
@@ -101,7 +108,11 @@ def write(result: Result, folder: Path, comm: Any) -> list[Path]:
         text = json.dumps(result.to_dict(), indent=1, allow_nan=False)
         (stage / name).write_text(text + "\n", encoding="utf-8")
         (stage / REPORT).write_text(_page(result), encoding="utf-8")
-        written = [name, *_write_sheet(result, stage), *(["fields"] if result.shown_fields else [])]
+        written = [
+            name,
+            *_write_sheets(result, stage),
+            *(["fields"] if result.shown_fields else []),
+        ]
         _keep_earlier(stage / name, folder / name)
         publish(stage, last=name)
         return [folder / each for each in [*written, REPORT]]

@@ -20,11 +20,12 @@ def _as_text(name: str) -> str:
 
 
 def blank_sheet(study: Study, experiments: Sequence[PlannedExperiment]) -> str:
-    """Return CSV text with a row for each repeat of each experiment.
+    """Return CSV text with a row for each repeat of each experiment. All are of one rig.
 
     Settings have all their digits. Units stand in the header, and those of the readings in a column
     of their own if they differ from row to row.
     """
+    study = study.on_rig(experiments[0].rig)
     sensors = dict.fromkeys(name for experiment in experiments for name in experiment.at)
     names = [*study.controls, *sensors]
     units = {labels.unit_of(study, experiment.observable) for experiment in experiments}

@@ -4,18 +4,20 @@ import os
 import re
 import tomllib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from fevaldesign.cases import SHIPPED
 from fevaldesign.errors import Error, InputError
 from fevaldesign.files.models import build_model
 from fevaldesign.files.samples import sample_columns
 from fevaldesign.lab.tables.encodings import decode
+from fevaldesign.model.base import Model
 from fevaldesign.runtime import mpi, signals
 from fevaldesign.runtime.stop import raise_if_signalled
 from fevaldesign.study import Study
 from fevaldesign.study.distributions import ANNOTATIONS, Samples
 from fevaldesign.study.messages import unknown_key
+from fevaldesign.study.rigs import Rig
 from fevaldesign.study.tables import Origin
 from fevaldesign.study.values import expect_keys
 
@@ -101,10 +103,68 @@ def _sample_files(path: Path, keys: dict[str, Any]) -> tuple[dict[str, Any], lis
     return found, warnings
 
 
+class _Recipe(NamedTuple):
+    """How a study file names a model."""
+
+    entry: str
+    options: dict[str, Any]
+
+
+def _recipes(path: Path, keys: dict[str, Any]) -> dict[str | None, _Recipe]:
+    """Take out of the keys how to build the prediction's model, under None, and each rig's."""
+    rigs = keys.get("rigs")
+    tables = {None: keys} | (rigs if isinstance(rigs, dict) else {})
+    recipes: dict[str | None, _Recipe] = {}
+    for rig, table in tables.items():
+        if not isinstance(table, dict):  # the study reports that
+            continue
+        lead, place = (f"rigs.{rig}.", ("rigs", rig)) if rig is not None else ("", ())
+        options = table.pop("model_options", {})
+        for key in table:  # before the model is built, which may take long
+            if key not in (Study if rig is None else Rig).model_fields or key == "origin":
+                reason = unknown_key(Study, (*place, key), ["model_options"])
+                raise InputError(f"{path}: {lead}{key}: {reason}")
+        if rig is not None and "model" not in table and not options:
+            continue
+        if not isinstance(entry := table.pop("model", None), str):
+            where = "Above the first [table], write" if rig is None else "Write"
+            raise InputError(
+                f"{path}: {lead}model: it is missing or not text. {where} model = "
+                f'"file.py:name" or a shipped case: {", ".join(SHIPPED)}.'
+            )
+        if not isinstance(options, dict):
+            raise InputError(
+                f"{path}: {lead}model_options: it is not a table. Write [{lead}model_options]."
+            )
+        recipes[rig] = _Recipe(entry, options)
+    return recipes
+
+
+def _build(
+    path: Path, lead: str, recipe: _Recipe, group: Any, ranks: int | None
+) -> tuple[Model, str]:
+    """Return a model that spans so many ``ranks``, and a digest of its source.
+
+    Args:
+        lead: What stands before the key ``model`` in a message.
+    """
+    try:
+        with signals.interruptible(_SHARED_BUILD_GRACE if group.size > 1 else 0):
+            model, source = build_model(*recipe, path.parent, group)
+    except Error as error:
+        raise type(error)(f"{path}: {lead}{error}") from error
+    if ranks not in (None, spans := getattr(model.comm, "size", ranks)):
+        raise InputError(
+            f"{path}: {lead}model: it spans {spans} rank(s), not the {ranks} asked for. "
+            "Name a function that takes 'comm' and makes its mesh on that."
+        )
+    return model, source
+
+
 def load_study(
     path: str | os.PathLike[str], *, comm: Any = None, ranks_per_model: int | None = None
 ) -> Study:
-    """Read a study file and build its model. This runs the Python file that the study names.
+    """Read a study file and build its models. This runs the Python files that the study names.
 
     Collective on ``comm``, all ranks by default. A builder that takes ``comm`` is given a group of
     ``ranks_per_model`` ranks, one by default, over which to spread its mesh.
@@ -112,34 +172,24 @@ def load_study(
     mpi.check_launcher()
     path, comm = Path(path), mpi.world() if comm is None else comm
     keys = mpi.on_root(comm, lambda: _read(path))
-    options = keys.pop("model_options", {})
-    for key in keys:  # before the model is built, which may take long
-        if key not in Study.model_fields or key == "origin":
-            raise InputError(f"{path}: {key}: {unknown_key(Study, (key,), ['model_options'])}")
-    if not isinstance(keys.get("model"), str):
-        raise InputError(
-            f"{path}: model: it is missing or not text. Above the first [table], write model = "
-            f'"file.py:name" or a shipped case: {", ".join(SHIPPED)}.'
-        )
-    if not isinstance(options, dict):
-        raise InputError(f"{path}: model_options: it is not a table. Write [model_options].")
+    recipes = _recipes(path, keys)
     samples, warnings = mpi.on_root(comm, lambda: _sample_files(path, keys))
     if samples:
         keys["parameters"] |= samples
     group = mpi.split(comm, 1 if ranks_per_model is None else ranks_per_model)
     with mpi.together(comm):
-        try:
-            with signals.interruptible(_SHARED_BUILD_GRACE if group.size > 1 else 0):
-                keys["model"], source = build_model(keys["model"], options, path.parent, group)
-        except Error as error:
-            raise type(error)(f"{path}: {error}") from error
-        spans = getattr(keys["model"].comm, "size", ranks_per_model)
-        if ranks_per_model not in (None, spans):
-            raise InputError(
-                f"{path}: model: it spans {spans} rank(s), not the {ranks_per_model} asked for. "
-                "Name a function that takes 'comm' and makes its mesh on that."
-            )
-        origin = Origin(name=str(path), digest=source, warnings=tuple(warnings))
+        built: list[tuple[_Recipe, Model]] = []
+        digest = ""
+        for rig, recipe in recipes.items():
+            # Rigs that name one model with the same options share it.
+            model = next((each for other, each in built if other == recipe), None)
+            if model is None:
+                lead = "" if rig is None else f"rigs.{rig}."
+                model, source = _build(path, lead, recipe, group, ranks_per_model)
+                built.append((recipe, model))
+                digest += source
+            (keys if rig is None else keys["rigs"][rig])["model"] = model
+        origin = Origin(name=str(path), digest=digest, warnings=tuple(warnings))
         study = Study(**keys, origin=origin)
     raise_if_signalled(comm)
     return study

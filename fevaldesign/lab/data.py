@@ -1,6 +1,6 @@
 """Lab data in memory, and what the model says of the same experiments."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -29,6 +29,8 @@ class Experiment(Record):
     scenario: Mapping[str, float]
     observable: str
     at: Mapping[str, float]
+    #: None for the top-level lab.
+    rig: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -51,10 +53,11 @@ def name_of(experiment: Experiment, study: Study | None = None) -> str:
 
     With the study, the settings have their units and the digits that its lab needs.
     """
-    spelt = describe if study is None else partial(labels.settings, study)
+    spelt = describe if study is None else partial(labels.settings, study.on_rig(experiment.rig))
+    rig = "" if experiment.rig is None else f" on the rig {experiment.rig}"
     at = f" at {spelt(experiment.at)}" if experiment.at else ""
     scenario = f" ({spelt(experiment.scenario)})" if experiment.scenario else ""
-    return f"{experiment.observable}{at}{scenario}".strip()
+    return f"{experiment.observable}{at}{rig}{scenario}".strip()
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +69,8 @@ class Setups:
     at: Columns
     #: The number of rows if there is no setting, as when several specimens are simply weighed.
     without_settings: int = 1
+    #: None for the prediction's own model, under the top-level keys.
+    rig: str | None = None
 
     def __len__(self) -> int:
         return row_count(self.settings) if self.settings else self.without_settings
@@ -82,7 +87,7 @@ class Setups:
     def fields(self, index: int) -> dict[str, Any]:
         """Return one row as the fields of an `Experiment`."""
         scenario, at = row(self.scenario, index), row(self.at, index)
-        return {"scenario": scenario, "observable": self.observable, "at": at}
+        return {"scenario": scenario, "observable": self.observable, "at": at, "rig": self.rig}
 
     def paired_with(self, parameters: Columns) -> tuple[dict[str, Array], dict[str, Array]]:
         """Return points and sensors for every pair. Rows of one parameter sample are adjacent."""
@@ -184,6 +189,7 @@ def evaluate_experiments(
     The values have the shape (samples, experiments), and the gradients a last axis for ``wrt``.
     Unless ``strict``, just those pairs at which the model raises hold NaN.
     """
+    run = run.on_rig(setups.rig)
     if len(setups) > _MOST_AT_ONCE and not run.model.costly:
         some = [
             evaluate_experiments(
@@ -224,3 +230,8 @@ def observable_names(study: Study) -> list[str]:
     """Return the study's observables. Without that table, they are the outputs but the QoI."""
     others = [name for name in study.model.outputs if name != study.qoi]
     return list(study.observables) or others or list(study.model.outputs)
+
+
+def is_costly(study: Study, experiments: Iterable[Setups]) -> bool:
+    """Say whether the model of any of some experiments is."""
+    return any(study.on_rig(setups.rig).model.costly for setups in experiments)

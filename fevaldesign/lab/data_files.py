@@ -16,6 +16,7 @@ from fevaldesign.lab.reader.advice import data_lines, nearest, toml
 from fevaldesign.lab.reader.conversions import Converter
 from fevaldesign.lab.reader.layout import Request
 from fevaldesign.lab.reader.readings import Part, Reader
+from fevaldesign.lab.reader.rigs import Requests, tables_of_rigs
 from fevaldesign.lab.reader.starts import Found, table_in_memory, tables_in_file
 from fevaldesign.lab.tables.grids import MAX_ROWS, read_bytes
 from fevaldesign.lab.tables.names import quoted
@@ -23,11 +24,11 @@ from fevaldesign.lab.tables.table import too_many_rows
 from fevaldesign.model.function import FunctionModel
 from fevaldesign.runtime import mpi
 from fevaldesign.study import Study
-from fevaldesign.study.data_format import NOISE, OBSERVABLE, VALUE, Between, Condition, DataFormat
+from fevaldesign.study.data_format import NOISE, OBSERVABLE, VALUE, Between
 from fevaldesign.study.names import arguments
 
-#: A path, several paths, or columns by name.
-Data = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | Mapping[str, Any]
+#: A path or columns by name, or a list of those, or those by the name of their rig.
+Data = str | os.PathLike[str] | Sequence[Any] | Mapping[str, Any]
 
 
 def _is_sensor(study: Study, observable: str, name: str) -> bool:
@@ -36,9 +37,11 @@ def _is_sensor(study: Study, observable: str, name: str) -> bool:
     return name not in study.controls and (isinstance(model, FunctionModel) or name in named)
 
 
-def _series(study: Study, source: str, parts: Sequence[Part], rows: np.ndarray) -> Series:
+def _series(
+    study: Study, rig: str | None, source: str, parts: Sequence[Part], rows: np.ndarray
+) -> Series:
     """Join the readings of one observable from all columns and sheets, in the file's order."""
-    observable = parts[0].observable
+    observable, own = parts[0].observable, study.on_rig(rig)
     given = [{*part.settings, *([] if part.noise_sd is None else [NOISE])} for part in parts]
     if uneven := set.union(*given) - set.intersection(*given):
         raise InputError(
@@ -55,13 +58,15 @@ def _series(study: Study, source: str, parts: Sequence[Part], rows: np.ndarray) 
     experiment, specimens = label_rows(settings, len(order)), None
     if parts[0].specimens is not None:
         specimens = joined(part.specimens for part in parts)
+        if not study.stages_prediction(rig):  # its specimens are other things than any other rig's
+            specimens = np.char.add(f"{rig}: ", specimens)
         keys: Any = {"settings": experiment, "specimen": specimens}
         experiment = label_rows(keys, len(order))
     distinct = take(settings, np.unique(experiment, return_index=True)[1])
-    at = {name: column for name, column in distinct.items() if _is_sensor(study, observable, name)}
+    at = {name: column for name, column in distinct.items() if _is_sensor(own, observable, name)}
     scenario = {name: column for name, column in distinct.items() if name not in at}
     return Series(
-        Setups(observable, scenario, at, int(experiment.max()) + 1),
+        Setups(observable, scenario, at, int(experiment.max()) + 1, rig),
         joined(part.values for part in parts),
         experiment,
         rows[places[order]],
@@ -75,36 +80,38 @@ def _series(study: Study, source: str, parts: Sequence[Part], rows: np.ndarray) 
 class _Matches:
     """What one condition under data.where met in all tables."""
 
-    condition: Condition
+    request: Request
     found: set[Any] = field(default_factory=set)
     #: The column's different cells, as far as a message lists them.
     cells: dict[str, None] = field(default_factory=dict)
 
-    def refuse_unmet(self, source: str, key: str, data: DataFormat) -> None:
-        asked = () if isinstance(self.condition, Between) else self.condition
+    def refuse_unmet(self, source: str, key: str) -> None:
+        where = self.request.data.where
+        asked = () if isinstance(condition := where[key], Between) else condition
         if unmet := [value for value in asked if value not in self.found]:
             mended = tuple(nearest(v, list(self.cells)) if v in unmet else v for v in asked)
             raise InputError(
                 f"{source}: data.where asks for {toml(unmet[0])} in {quoted([key])}, which no row "
                 f"has. That column holds {quoted(self.cells)}. Choose among those, as these lines "
-                f"do:{data_lines(data, where={**data.where, key: mended})}"
+                f"do:{data_lines(self.request, where={**where, key: mended})}"
             )
 
 
 def _gather(study: Study, source: str, tables: Iterable[Found]) -> LabData:
     converter, data = Converter(study, source), LabData(source, [])
-    parts: dict[str, list[Part]] = {}
-    matches: dict[str, _Matches] = {}
+    parts: dict[tuple[str | None, str], list[Part]] = {}
+    matches: dict[tuple[str | None, str], _Matches] = {}
     rows, kept = np.empty(0, int), 0
     for found in tables:
         if len(rows) + len(found.table) > MAX_ROWS:
             raise too_many_rows(source)
-        reader = Reader(found, converter)
+        reader, rig = Reader(found, converter), found.request.study.origin.rig
+        stated = study.on_rig(rig).data
         for part in reader.parts():
             placed = replace(part, places=part.places + len(rows))
-            parts.setdefault(part.observable, []).append(placed)
+            parts.setdefault((rig, part.observable), []).append(placed)
         for key, each in reader.filters.items():
-            met = matches.setdefault(key, _Matches(found.request.data.where[key]))
+            met = matches.setdefault((rig, key), _Matches(replace(found.request, data=stated)))
             met.found |= each.found
             met.cells |= dict.fromkeys(each.examples())
         data.names.update({len(rows) + place: text for place, text in reader.labels().items()})
@@ -112,8 +119,8 @@ def _gather(study: Study, source: str, tables: Iterable[Found]) -> LabData:
         data.warnings.extend(reader.warnings)
         data.notes.extend(reader.notes)
         rows, kept = np.append(rows, found.table.rows), kept + reader.kept.sum()
-    for key, met in matches.items():
-        met.refuse_unmet(source, key, study.data)
+    for (_, key), met in matches.items():
+        met.refuse_unmet(source, key)
     if not parts:
         cause = (
             "every reading is blank. Fill some in"
@@ -121,16 +128,48 @@ def _gather(study: Study, source: str, tables: Iterable[Found]) -> LabData:
             else "no row meets all of data.where. Ask for less"
         )
         raise InputError(f"{source}: {cause}.")
+    read = {rig for rig, _ in parts}
+    unread = [f"'{rig}'" for rig in study.rigs if rig not in read]
+    if unread:
+        data.warnings.append(f"No rows of the rig(s) {', '.join(unread)} were found in {source}.")
     return replace(
         data,
         source=data.tables[0][1] if len(data.tables) == 1 else source,
-        series=[_series(study, source, some, rows) for some in parts.values()],
+        series=[_series(study, rig, source, some, rows) for (rig, _), some in parts.items()],
         warnings=list(dict.fromkeys([*data.warnings, *converter.warnings])),
         notes=list(dict.fromkeys([*data.notes, *converter.notes])),
     )
 
 
-def _from_files(request: Request, paths: Sequence[Path]) -> LabData:
+def _is_table(entry: Any) -> bool:
+    return isinstance(entry, str | os.PathLike | Mapping) or hasattr(entry, "columns")
+
+
+def _listed(data: Any) -> list[Any]:
+    is_list = isinstance(data, list | tuple) and data and all(map(_is_table, data))
+    return list(data) if is_list else [data]
+
+
+def _sources(study: Study, data: Any) -> list[tuple[str | None, Any]]:
+    """Return each `Path` or table in memory, after the rig that it is said to be of, if any."""
+    pairs: list[tuple[str | None, Any]] = [(None, entry) for entry in _listed(data)]
+    if isinstance(data, Mapping) and data and data.keys() <= study.rigs.keys():
+        by_rig = [(rig, entry) for rig, entries in data.items() for entry in _listed(entries)]
+        pairs = by_rig if all(_is_table(entry) for _, entry in by_rig) else pairs
+    sources = []
+    for rig, entry in pairs:
+        if isinstance(entry, str | os.PathLike):
+            name, equals, rest = os.fspath(entry).partition("=")
+            is_labelled = (
+                equals and rig is None and name in study.rigs and not os.path.exists(entry)
+            )
+            rig, entry = (name, Path(rest)) if is_labelled else (rig, Path(entry))
+        sources.append((rig, entry))
+    return sources
+
+
+def _digests(paths: Iterable[Path]) -> dict[str, str]:
+    """Return each file's SHA-256 by its path, or refuse files that repeat each other."""
     files: dict[str, str] = {}
     for path in paths:
         # A pipe can be read only once, and has no lasting bytes to hash.
@@ -141,8 +180,28 @@ def _from_files(request: Request, paths: Sequence[Path]) -> LabData:
                 "only one of them."
             )
         files[str(path)] = digest
-    tables = (found for path in paths for found in tables_in_file(request, path))
-    return replace(_gather(request.study, " and ".join(files), tables), files=files)
+    return files
+
+
+def _tables(requests: Requests, rig: str | None, entry: Any, source: str) -> Iterable[Found]:
+    """Return the tables in a file or in memory, which are of ``rig`` if that is given."""
+
+    def read(request: Request) -> Iterable[Found]:
+        if isinstance(entry, Path):
+            return tables_in_file(request, entry)
+        return [table_in_memory(request, entry, source)]
+
+    if len(requests) == 1:
+        return read(*requests.values())
+    if not isinstance(entry, Path):
+        folder = ""
+    elif entry.exists() and not entry.is_file() and not entry.is_dir() and rig is None:
+        raise InputError(f"{entry}: a pipe cannot be tried for each rig. Write RIG={entry}.")
+    else:
+        folder = str(entry).removesuffix(entry.name)
+    if rig is None:
+        return tables_of_rigs(requests, read, source, folder)
+    return read(replace(requests[rig], of_other_rigs=()))
 
 
 def read_lab_data(
@@ -153,8 +212,9 @@ def read_lab_data(
     distances: bool = True,
     noise: bool = True,
     specimens: bool = False,
+    taken_only: bool = False,
 ) -> LabData:
-    """Read paths or a mapping of columns. It is not collective, so one rank can do it alone.
+    """Read `Data`. It is not collective, so one rank can do it alone.
 
     Args:
         values: Whether the rows hold readings. A table of experiments needs none, and gives NaN.
@@ -162,27 +222,43 @@ def read_lab_data(
         distances: Whether the controls that only the QoI takes are needed too.
         noise: Whether a column of each row's noise is read. If not, it is warned of.
         specimens: Whether readings are told apart by their specimen, if some parameter scatters.
+        taken_only: Whether a control is set aside in the rows of an observable that lacks it.
     """
-    for name in (OBSERVABLE, VALUE):
-        if name in arguments(study) and name not in study.parameters:
-            raise InputError(
-                f"{study.origin.name}: the model takes '{name}', which is also a column of every "
-                "data sheet. Rename that argument."
-            )
-    qoi = [study.qoi] if distances and study.qoi and study.prediction else []
-    request = Request(study, study.data, values, noise, qoi, specimens and bool(study.scatter))
-    paths = list(data) if isinstance(data, list | tuple) else [data]
-    if paths and all(isinstance(path, str | os.PathLike) for path in paths):
-        return _from_files(request, list(map(Path, paths)))
-    source = "experiments" if values is False else "data"
-    return _gather(study, source, [table_in_memory(request, data, source)])
+    requests = {}
+    for name in study.rig_names:
+        rig = study.on_rig(name)
+        for column in (OBSERVABLE, VALUE):
+            if column in arguments(rig) and column not in study.parameters:
+                raise InputError(
+                    f"{study.origin.name}: the model takes '{column}', which is also a column of "
+                    "every data sheet. Rename that argument."
+                )
+        qoi = [rig.qoi] if distances and rig.qoi and rig.prediction else []
+        others = [each for each in study.all_observables if each not in rig.observables]
+        by_specimen, is_one_of_many = specimens and bool(study.scatter), len(study.rig_names) > 1
+        requests[name] = Request(
+            rig, rig.data, values, noise, qoi, by_specimen, taken_only, is_one_of_many, others
+        )
+    sources = _sources(study, data)
+    files = _digests(entry for _, entry in sources if isinstance(entry, Path))
+    in_memory = "experiments" if values is False else "data"
+    names = [
+        str(entry) if isinstance(entry, Path) else f"{in_memory}{f' {n}' * (len(sources) > 1)}"
+        for n, (_, entry) in enumerate(sources, 1)
+    ]
+    tables = (
+        found
+        for (rig, entry), name in zip(sources, names, strict=True)
+        for found in _tables(requests, rig, entry, name)
+    )
+    return replace(_gather(study, " and ".join(dict.fromkeys(names)), tables), files=files)
 
 
 def check_sensors(study: Study, data: LabData) -> None:
     """Refuse a row whose sensor the model does not have. Collective on the model's ranks."""
     for series in data.series:
-        setups = series.setups
-        if setups.at and not (exists := study.model.accepts(setups.observable, setups.at)).all():
+        setups, model = series.setups, study.on_rig(series.setups.rig).model
+        if setups.at and not (exists := model.accepts(setups.observable, setups.at)).all():
             index = int(exists.argmin())
             reading = int((series.experiment == index).argmax())
             raise InputError(

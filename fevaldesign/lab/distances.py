@@ -5,10 +5,12 @@ there, and the study's norm,
 
     scenario distance = |M(x) - M(prediction)| / |M(prediction)|,
     sensor distance   = |S(x, z) / tr S(x, z) - M(x) / tr M(x)|.
+
+`sensitivity.rig_target` has those of a rig that does not stage the prediction.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +21,7 @@ from fevaldesign.lab.data import Experiment, Setups
 from fevaldesign.lab.dead_sensors import dead_sensors
 from fevaldesign.lab.sensors import sensor_scan
 from fevaldesign.sensitivity.distances import sensor_distance
+from fevaldesign.sensitivity.rig_target import shared_target, sharing_warning
 from fevaldesign.sensitivity.sampler import GradientSamples, outer
 from fevaldesign.sensitivity.target import Target
 from fevaldesign.study.names import sensor_names
@@ -102,19 +105,28 @@ def _sensor_distances(
 def experiment_distances(target: Target, setups: Setups) -> Distances:
     """Measure experiments against a prediction. Collective."""
     scenario, sensor = np.full((2, len(setups)), np.nan)
+    reasons: dict[str, str] = {}  # one of each kind
+    shared = None
+    if setups.rig is None or target.study.stages_prediction(setups.rig):
+        target = replace(target, study=target.study.on_rig(setups.rig))
+    else:
+        shared = shared_target(target, setups.rig)
+        reasons["rig"] = sharing_warning(setups.rig, shared)
+        if shared is None:
+            return Distances(scenario, sensor, [reasons["rig"]])
+        target = shared.target
     groups = split(label_rows(setups.scenario, len(setups)))
     reference = _reference(target, setups) if setups.observable else {}
-    reasons: dict[str, str] = {}  # one of each kind
     for rows in groups:
         settings = {**target.scenario, **row(setups.scenario, rows[0])}
         gradients = target.gradients
-        if settings != target.scenario:
+        if shared is None and settings != target.scenario:
             found = target.sampler.gradient_samples(target.qoi, [settings], strict=False)[0]
             if isinstance(found, str):
                 reasons.setdefault("scenario", f"Some experiments have no distance: {found}.")
                 continue
             gradients = found
-        scenario[rows] = target.distance(gradients)
+        scenario[rows] = target.distance(gradients) if shared is None else shared.distance
         if setups.observable:
             sensor[rows], reason = _sensor_distances(
                 target, setups.take(rows), reference, gradients

@@ -6,16 +6,25 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fevaldesign.columns import Array, Columns
+from fevaldesign.columns import Array, Columns, as_columns, label_rows, row_count, take
 from fevaldesign.optimise.space import Point, Space, oversampled
+from fevaldesign.optimise.traversal import spread_out
 from fevaldesign.study import Study
 from fevaldesign.study.axes import Axis
-from fevaldesign.study.names import refuse
+from fevaldesign.study.names import controls_taken, refuse
 
 #: How near to its lower end a line is covered, as a fraction of its length.
 _NEAREST_TO_ZERO = 1e-6
 #: If the constraints leave less than this share of a cover, allowed points are sought at random.
 _LEAST_SHARE = 0.25
+#: The rungs of a ladder, as shares of the way from the lab's nearest scenario to its far side.
+_RUNGS = (0.0, 1.0, 0.25, 0.5)
+#: A ladder goes on with a cover of at least this many scenarios.
+_LEAST_COVER = 48
+#: With more controls than this, the corners of the lab are too many to list.
+_MOST_FOR_CORNERS = 6
+#: The significant digits of a setting.
+_DIGITS = 3
 
 
 def lab_space(study: Study, axes: Mapping[str, Axis] | None = None) -> Space:
@@ -72,3 +81,62 @@ def cover_lab(study: Study, count: int, rng: np.random.Generator) -> Columns:
     if not units:
         raise refuse(study, "constraints", "no lab scenario meets them. Loosen them.")
     return space.columns(np.array(units))
+
+
+def goal_of(study: Study) -> dict[str, float]:
+    """Return the prediction, with a control that the QoI does not take at its largest setting."""
+    taken = controls_taken(study, study.qoi) if study.qoi and study.prediction else ()
+    largest = {name: axis.largest for name, axis in study.lab.items() if name not in taken}
+    return study.prediction | largest
+
+
+def lab_scenarios(study: Study, count: int, rng: np.random.Generator) -> Columns:
+    """Return up to ``count`` allowed scenarios, those likeliest to be of use first.
+
+    They are a ladder away from `goal_of`, the nearest scenario with one control moved to a
+    limit, the corners, and then a cover of the lab.
+    """
+    space, goal = lab_space(study), goal_of(study)
+    cover = cover_lab(study, max(count, _LEAST_COVER), rng)
+    rows = [{name: column[i] for name, column in cover.items()} for i in range(row_count(cover))]
+    covering = np.array([space.unit(row) for row in rows]).reshape(len(rows), len(space))
+    near = space.unit(goal)
+    if not space.allows(space.point(near)):
+        near = _last_allowed(
+            study, covering[np.linalg.norm(covering - near, axis=1).argmin()], near
+        )
+    is_limit = (near == 0) | (near == 1)
+    far = np.where(is_limit, 1 - near, near) if is_limit.any() else (near < 0.5).astype(float)
+    units = [near + rung * (far - near) for rung in _RUNGS]
+    for index, end in itertools.product(range(len(space)), (0.0, 1.0)):
+        units.append(np.where(np.arange(len(space)) == index, end, near))
+    if len(space) <= _MOST_FOR_CORNERS:
+        corners = np.array(list(itertools.product((0.0, 1.0), repeat=len(space))))
+        units += list(corners[np.argsort(np.linalg.norm(corners - near, axis=1), kind="stable")])
+    units = space.allowed_among(space.snap(np.array(units)))
+    if len(space):
+        units += list(covering[spread_out(covering, count)])
+    table = as_columns([_settable(study, space, space.point(unit)) for unit in units or covering])
+    first = np.unique(label_rows(table, row_count(table)), return_index=True)[1]
+    return take(table, first[:count])
+
+
+def _settable(study: Study, space: Space, scenario: dict[str, float]) -> dict[str, float]:
+    """Round the settings that lie inside a range, for the lab's sake, if the constraints allow."""
+    rounded, goal = dict(scenario), goal_of(study)
+    for name, value in scenario.items():
+        axis = study.lab[name]
+        if math.isclose(value, goal[name]):
+            rounded[name] = axis.nearest(goal[name])
+        elif axis.values is None and axis.lower < value < axis.upper:
+            span = axis.upper - axis.lower
+            scale = min(span, abs(value)) if axis.lower * axis.upper >= 0 else span
+            rounded[name] = axis.nearest(round(value, _DIGITS - math.ceil(math.log10(scale))))
+    return rounded if space.allows(rounded) else scenario
+
+
+def _last_allowed(study: Study, allowed: Array, refused: Array) -> Array:
+    """Return the allowed point nearest to a refused one, on the line between them."""
+    space = lab_space(study)
+    line = space.snap(refused + np.linspace(0, 1, 201)[:, None] * (allowed - refused))
+    return (space.allowed_among(line, most=1) or [allowed])[0]

@@ -81,7 +81,7 @@ def _curve(study: Study, setups: Setups, axis: str) -> Setups | None:
         grid = np.union1d(span.values, x)  # the model may mean nothing between them
     table = product(take(setups.settings, [0]), {axis: grid})
     scenario, at = ({name: table[name] for name in names} for names in (setups.scenario, setups.at))
-    curve = Setups(setups.observable, scenario, at)
+    curve = Setups(setups.observable, scenario, at, rig=setups.rig)
     return curve.take(model.accepts(setups.observable, curve.at)) if curve.at else curve
 
 
@@ -94,7 +94,7 @@ def trajectories(
         bands: The band at the experiments themselves, a row for each level.
         samples: Parameter samples, of which any first few are a fair set, to fill it in.
     """
-    setups, found = series.setups, []
+    setups, study, found = series.setups, study.on_rig(series.setups.rig), []
     most_trajectories = _COSTLY_TRAJECTORIES if study.model.costly else _CHEAP_TRAJECTORIES
     most_samples = _COSTLY_SAMPLES if study.model.costly else _CHEAP_SAMPLES
     axis = _axis(study, setups)

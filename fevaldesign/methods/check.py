@@ -1,7 +1,7 @@
 """The method ``check``: is the model its script's, are the gradients right, is the mesh fine?"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ from fevaldesign.sensitivity.taylor import TaylorTest, step_sizes, taylor_test
 from fevaldesign.study import Study
 from fevaldesign.study.distributions import centres
 from fevaldesign.study.names import require, require_sensors, sensor_names
+from fevaldesign.study.sharing import parameters_of
 from fevaldesign.verification.hierarchy import Hierarchy
 from fevaldesign.verification.richardson import extrapolate
 
@@ -52,6 +53,8 @@ class Check(Result):
     own_values: tuple[OwnValue, ...] = ()
     #: Whether the model's solution is the one that its script left. None if that left none.
     matches_script: bool | None = None
+    #: The check of each rig. ``passed`` holds for these too.
+    rigs: Mapping[str, "Check"] = field(default_factory=dict)
 
 
 def _outputs(study: Study, rng: np.random.Generator) -> dict[str, Columns]:
@@ -159,13 +162,7 @@ def _mesh_findings(
     return errors, changes, [*meshes.warnings, *notes]
 
 
-def check(study: Study, *, comm: Any = None, progress: bool = True) -> Check:
-    """Taylor-test the gradient of the QoI and of each observable, input by input.
-
-    The test runs at the prediction and at a random point of the lab. A model that offers a finer
-    mesh is compared with it too, and a ported one with its script. Collective on ``comm``, all
-    ranks by default.
-    """
+def _check(study: Study, comm: Any, progress: bool) -> Check:
     if not study.inputs:
         require(study, "check", "parameters")
     require_sensors(study)
@@ -206,3 +203,32 @@ def check(study: Study, *, comm: Any = None, progress: bool = True) -> Check:
             own_values=findings.values,
             matches_script=findings.matches_script,
         )
+
+
+def _with_own_parameters(study: Study) -> Study:
+    own = {name: study.parameters[name] for name in parameters_of(study, None)}
+    return study.model_copy(update={"parameters": own, "rigs": {}})
+
+
+def check(study: Study, *, comm: Any = None, progress: bool = True) -> Check:
+    """Taylor-test the gradient of the QoI and of each observable, input by input.
+
+    The test runs at the prediction and at a random point of the lab. A model that offers a finer
+    mesh is compared with it too, and a ported one with its script. Each rig is checked in the
+    same way. Collective on ``comm``, all ranks by default.
+    """
+    if not study.rigs:
+        return _check(study, comm, progress)
+    main, *others = (
+        _check(_with_own_parameters(study.on_rig(rig)), comm, progress)
+        for rig in [None, *study.rigs]
+    )
+    rigs = dict(zip(study.rigs, others, strict=True))
+    notes = [f"On the rig {rig}: {note}" for rig, each in rigs.items() for note in each.warnings]
+    return replace(
+        main,
+        provenance=provenance(study, main.provenance.ranks),
+        warnings=(*main.warnings, *notes),
+        passed=all(each.passed for each in [main, *others]),
+        rigs=rigs,
+    )

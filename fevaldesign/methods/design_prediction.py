@@ -1,5 +1,6 @@
 """The method ``design_prediction``: which experiments will say how wrong the prediction is?"""
 
+import itertools
 import os
 from collections import Counter
 from collections.abc import Mapping
@@ -10,15 +11,17 @@ import numpy as np
 
 from fevaldesign.columns import row_count
 from fevaldesign.errors import ComputationError
+from fevaldesign.lab.candidates import Pool
 from fevaldesign.lab.data import PlannedExperiment
 from fevaldesign.lab.noise.advice import separate_runs_warnings, two_sizes_warnings
 from fevaldesign.lab.noise.model import Noise, spell_noise
 from fevaldesign.lab.noise.neighbours import ASSUMED_NOISE
+from fevaldesign.lab.spending import PlannedRun, Spending, run_by_run
 from fevaldesign.methods.result import Result, provenance
 from fevaldesign.model.run import Run, running
 from fevaldesign.model_error import candidates as lab
 from fevaldesign.model_error.belief import Belief, Gaussians
-from fevaldesign.model_error.candidates import Candidates
+from fevaldesign.model_error.candidates import Candidates, Step
 from fevaldesign.model_error.forecast import FORECAST_PARTICLES, Forecast, Forecaster
 from fevaldesign.model_error.frame import make_frame
 from fevaldesign.model_error.linearisation import linearise_qoi
@@ -30,12 +33,15 @@ from fevaldesign.model_error.planning import (
 )
 from fevaldesign.model_error.predicted_qoi import PredictedQoi, predicted_qoi
 from fevaldesign.model_error.prior import ErrorPrior, NamedPrior, checked
+from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.question import ask, tail_of
+from fevaldesign.model_error.run_planning import RunPlanner
 from fevaldesign.model_error.screening import terms_at_means
 from fevaldesign.model_error.specimens.population import Population
 from fevaldesign.model_error.statistical_model import StatisticalModel, error_terms
 from fevaldesign.model_error.terms.noise import NoiseTerm
 from fevaldesign.model_error.terms.specimens import ASSUMED_SCATTER, SpecimenDraws
+from fevaldesign.model_error.untested import UntestedTerm, untested_terms, untested_warnings
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse, require, require_lab
 from fevaldesign.study.study import fingerprint
@@ -52,6 +58,11 @@ _STREAM = 9
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class ForecastForSpending(Spending):
+    forecast: Forecast
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class PredictionDesign(Result):
     """The result of `design_prediction`."""
 
@@ -62,6 +73,7 @@ class PredictionDesign(Result):
     #: What to run next, if the budget grows.
     further: tuple[PlannedExperiment, ...]
     #: After no experiment, after the first, and so on through ``experiments`` and ``further``.
+    #: Under a budget, the readings of one entry of ``spending`` all have the forecast for its end.
     forecasts: tuple[Forecast, ...]
     #: The QoI's ``name``, and the ``model``'s mean of it.
     qoi: Mapping[str, Any]
@@ -75,6 +87,14 @@ class PredictionDesign(Result):
     mesh: MeshOfQoi
     #: How many specimens the readings are spread over. None if no parameter scatters.
     specimens: int | None = None
+    #: What the QoI depends on, and nothing in the lab can test.
+    untested: tuple[UntestedTerm, ...] = ()
+    #: Under a budget, the runs that yield ``experiments``, and their cost.
+    budget: float | None = None
+    cost: float | None = None
+    runs: tuple[PlannedRun, ...] = ()
+    #: What is spent after each of those, and then after some further sums.
+    spending: tuple[ForecastForSpending, ...] = ()
 
     @property
     def forecast(self) -> Forecast:
@@ -82,7 +102,15 @@ class PredictionDesign(Result):
         return self.forecasts[len(self.experiments)]
 
     def planned_experiments(self) -> list[PlannedExperiment]:
-        return list(self.experiments)
+        return run_by_run(self.runs) or list(self.experiments)
+
+
+class Choice(NamedTuple):
+    """The steps of a design and those that could follow, with the quantities that they refer to."""
+
+    steps: list[Step]
+    further: list[Step]
+    quantities: Quantities
 
 
 class Plan(NamedTuple):
@@ -90,25 +118,44 @@ class Plan(NamedTuple):
 
     qoi: PredictedQoi
     model: StatisticalModel
-    candidates: Candidates
-    #: The repeats of each chosen candidate, by its index.
-    repeats: dict[int, int]
-    further: dict[int, int]
+    choice: Choice
     scenarios_tried: int
+    experiments_tried: int
     warnings: list[str]
-    specimens: int | None
 
-    def experiments(self, repeats: Mapping[int, int]) -> list[PlannedExperiment]:
-        return self.candidates.planned(repeats, self.specimens)
+    @property
+    def experiments(self) -> list[PlannedExperiment]:
+        return [each for step in self.choice.steps for each in step.experiments]
 
 
 def _belief(model: StatisticalModel, count: int, rng: np.random.Generator) -> Belief:
     return Belief(model, rng.standard_normal((count, model.dimension)))
 
 
-def plan(study: Study, prior: ErrorPrior, run: Run, rng: np.random.Generator) -> Plan:
-    """Choose the experiments. Collective."""
-    options, noises = study.model_error, lab.lab_noises(study, {})
+def _by_count(qoi: PredictedQoi, candidates: Candidates, belief: Belief) -> Choice:
+    study, options = qoi.study, qoi.study.model_error
+    planner = Planner(Gaussians(belief, candidates.quantities + qoi.quantities), tail_of(study))
+    every, each = np.arange(len(candidates)), options.repeats or USUAL_REPEATS
+    planner = planner.with_specimens(study, options.experiments, each, least_specimens(study))
+    design = planner.choose(options.experiments, each, every)
+    repeats = {index: each * times for index, times in Counter(design).items()}
+    if options.repeats is None and not study.scatter:
+        repeats = planner.share_readings(design, each * len(design))
+    longer = planner.extend(design, len(design) + _FURTHER, each, every)
+    further = {index: each for index in longer if index not in repeats}
+    steps = candidates.steps(repeats | further, planner.specimens)
+    return Choice(steps[: len(repeats)], steps[len(repeats) :], candidates.quantities)
+
+
+def _by_budget(study: Study, planner: RunPlanner, budget: float) -> Choice:
+    if not (design := planner.buyer.choose(budget)):
+        message = "it pays only for rigs that give no usable reading. Raise it."
+        raise refuse(study, "model_error.budget", message)
+    steps = planner.steps([*planner.buyer.in_order(design), *planner.buyer.further(design, budget)])
+    return Choice(steps[: len(design)], steps[len(design) :], planner.quantities)
+
+
+def _assumption_warnings(study: Study, noises: Mapping[str, Noise]) -> list[str]:
     warnings = two_sizes_warnings(study, noises)
     if unstated := [name for name in noises if Noise.of(study, name).size is None]:
         warnings.append(
@@ -120,19 +167,30 @@ def plan(study: Study, prior: ErrorPrior, run: Run, rng: np.random.Generator) ->
             f"The scatter of {', '.join(inferred)} is not known yet, so the design and its "
             f"forecast assume about {ASSUMED_SCATTER:.0%} of the mean, within a factor of four."
         )
-    count = lab.costly_scenarios(study) if study.model.costly else lab.CHEAP_SCENARIOS
-    scenarios = lab.lab_scenarios(study, options.scenarios or count, rng)
+    return warnings
+
+
+def plan(study: Study, prior: ErrorPrior, run: Run, rng: np.random.Generator) -> Plan:
+    """Choose the experiments. Collective."""
+    options, noises, pool = study.model_error, lab.lab_noises(study, {}), Pool(study)
+    warnings = _assumption_warnings(study, noises)
+    scenarios = {
+        rig: pool.scenarios(rig, options.scenarios or pool.usual_scenarios(rig), rng)
+        for rig in pool.rigs
+    }
     with run.progress.stage("Sensitivities over the lab"):
         terms = terms_at_means(study)
         at_means = linearise_qoi(study, run, terms)
         estimator = Estimator.for_study(study, run)
-        usable, failure = lab.survey(study, run, estimator, terms, scenarios, noises)
+        usable, failure = lab.survey(pool, run, estimator, terms, scenarios, noises)
         _require_some(study, bool(usable), failure)
         frame = make_frame(study, at_means, usable)
         qoi = predicted_qoi(study, run, at_means, frame, usable, estimator, most_trials=1)
     warnings += qoi.mesh_warnings()
     if failure is not None:
         warnings.append(f"The model fails in part of the lab, which was left out: {failure}.")
+    if idle := [rig for rig in study.rigs if all(each.setups.rig != rig for each in usable)]:
+        warnings.append(f"No reading of the rig(s) {', '.join(idle)} can be used.")
 
     with run.progress.stage("Search for the experiments"):
         candidates = lab.as_candidates(qoi, usable, noises)
@@ -140,17 +198,13 @@ def plan(study: Study, prior: ErrorPrior, run: Run, rng: np.random.Generator) ->
         summands = error_terms(qoi, terms.parameters.at_means, NoiseTerm([]), draws)
         model = StatisticalModel(summands, prior)
         belief = _belief(model, PLANNING_PARTICLES, rng)
-        planner = Planner(Gaussians(belief, candidates.quantities + qoi.quantities), tail_of(study))
-        every, each = np.arange(len(candidates)), options.repeats or USUAL_REPEATS
-        planner = planner.with_specimens(study, options.experiments, each, least_specimens(study))
-        design = planner.choose(options.experiments, each, every)
-        repeats = {index: each * times for index, times in Counter(design).items()}
-        if options.repeats is None and not study.scatter:
-            repeats = planner.share_readings(design, each * len(design))
-        longer = planner.extend(design, len(design) + _FURTHER, each, every)
-    further = {index: each for index in longer if index not in repeats}
-    tried = row_count(scenarios)
-    return Plan(qoi, model, candidates, repeats, further, tried, warnings, planner.specimens)
+        if options.budget is None:
+            choice = _by_count(qoi, candidates, belief)
+        else:
+            planner = RunPlanner(pool, candidates, noises, belief, qoi.quantities)
+            choice = _by_budget(study, planner, options.budget)
+    tried = sum(map(row_count, scenarios.values()))
+    return Plan(qoi, model, choice, tried, len(candidates), warnings)
 
 
 def _require_some(study: Study, has_usable: bool, failure: str | None) -> None:
@@ -173,39 +227,51 @@ def random_numbers(study: Study) -> np.random.Generator:
 def _design(study: Study, prior: ErrorPrior, run: Run, study_hash: str) -> PredictionDesign:
     rng = random_numbers(study)
     found = plan(study, prior, run, rng)
-    qoi, warnings = found.qoi, found.warnings
+    qoi, experiments, (steps, further, quantities) = found.qoi, found.experiments, found.choice
     with run.progress.stage("Forecast"):
         question = ask(study, run, qoi.scale)
         belief = _belief(found.model, FORECAST_PARTICLES, rng)
         forecaster = Forecaster(belief, qoi.quantities, question, rng)
-        steps = list((found.repeats | found.further).items())
         forecasts = [
-            forecaster(found.candidates.quantities, dict(steps[:n]), found.specimens)
-            for n in range(len(steps) + 1)
+            forecaster(quantities, {}),
+            *forecaster.after_each(quantities, steps + further),
         ]
-    experiments = found.experiments(found.repeats)
-    warnings += separate_runs_warnings(study, (each.observable for each in experiments))
-    chance = forecasts[len(found.repeats)].chance_to_decide
+    ends = itertools.accumulate(len(step.experiments) for step in steps + further)
+    spending = [
+        ForecastForSpending(**vars(step.spending), forecast=forecasts[end])
+        for step, end in zip(steps + further, ends, strict=True)
+        if step.spending is not None
+    ]
+    warnings = [*found.warnings, *untested_warnings(qoi)]
+    if not spending:
+        warnings += separate_runs_warnings(study, (each.observable for each in experiments))
+    chance = forecasts[len(experiments)].chance_to_decide
     if chance is not None and chance < _POOR_CHANCE:
         warnings.append(
             f"These experiments have only a {chance:.0%} chance to decide the question. Bring the "
             "lab's limits nearer to the prediction, name a suspect, or narrow the parameters."
         )
+    assigned = steps[-1].specimens
     return PredictionDesign(
         provenance=provenance(study, run.comm.size, study_hash),
         warnings=tuple(warnings),
         study=study,
         experiments=tuple(experiments),
-        further=tuple(found.experiments(dict(steps))[len(experiments) :]),
+        further=tuple(each for step in further for each in step.experiments),
         forecasts=tuple(forecasts),
         qoi={"name": study.qoi, "model": question.model_mean},
         tolerance=question.tolerance,
         confidence=question.confidence,
         scenarios_tried=found.scenarios_tried,
-        experiments_tried=len(found.candidates),
+        experiments_tried=found.experiments_tried,
         prior=prior.named(),
         mesh=MeshOfQoi(**qoi.mesh_fields()),
-        specimens=found.specimens,
+        specimens=None if assigned is None else int(assigned.any(axis=0).sum()),
+        untested=tuple(untested_terms(qoi)),
+        budget=study.model_error.budget,
+        cost=spending[len(steps) - 1].cost if spending else None,
+        runs=tuple(each for step in steps for each in step.runs),
+        spending=tuple(spending),
     )
 
 
@@ -235,6 +301,7 @@ def design_prediction(
     prior, identity = checked(prior), fingerprint(study)
     with running(
         study.model,
+        rigs=study.rig_models,
         comm=comm,
         progress=progress,
         checkpoint=checkpoint,

@@ -1,7 +1,8 @@
 """The order in which experiments that were already done stand for the prediction."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from fevaldesign.columns import split
@@ -23,6 +24,7 @@ from fevaldesign.sensitivity.spectrum import (
 from fevaldesign.sensitivity.target import make_target
 from fevaldesign.study import Study
 from fevaldesign.study.names import require
+from fevaldesign.study.sharing import shared_parameters
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -46,6 +48,8 @@ class Ranking(Result):
     inputs: tuple[str, ...]
     prediction: Spectrum
     settings: Settings
+    #: What each rig that does not stage the prediction is compared over.
+    shared_inputs: Mapping[str, Sequence[str]] = field(default_factory=dict)
     notes: tuple[str, ...] = for_figures(())
 
 
@@ -94,6 +98,11 @@ def order(study: Study, table: LabData, run: Run) -> Ranking:
         inputs=study.inputs,
         prediction=prediction,
         settings=settings(target),
+        shared_inputs={
+            rig: shared_parameters(study, rig, study.qoi)
+            for rig in study.rigs
+            if not study.stages_prediction(rig)
+        },
         notes=tuple(table.notes),
     )
 
@@ -106,5 +115,5 @@ def rank(study: Study, experiments: Data, *, comm: Any = None, progress: bool = 
     """
     require(study, "rank", "qoi", "prediction")
     table = load_lab_data(study, experiments, comm, values=False)
-    with running(study.model, comm=comm, progress=progress) as run:
+    with running(study.model, rigs=study.rig_models, comm=comm, progress=progress) as run:
         return order(study, table, run)

@@ -43,7 +43,7 @@ def provenance(study: Study, ranks: int, study_hash: str | None = None) -> Prove
         versions=_libraries() | {name: sys.modules[name].__version__ for name in loaded},
         seed=study.seed,
         ranks=ranks,
-        ranks_per_model=getattr(study.model.comm, "size", 1),
+        ranks_per_model=max(getattr(model.comm, "size", 1) for model in study.models),
         study_hash=study_hash or fingerprint(study),
     )
 
@@ -69,8 +69,9 @@ class Result(Record):
     shown_sensors: Mapping[str, Sequence[Array]] = for_figures()
 
     def __post_init__(self) -> None:
-        model, run = self.study.model, current_run()
-        notes = [*self.study.origin.warnings, *model.doubts().values(), *model.cautions()]
+        notes, run = list(self.study.origin.warnings), current_run()
+        for model in self.study.models:
+            notes += [*model.doubts().values(), *model.cautions()]
         notes += unused_parts(self.study, getattr(self, "file_stem", ""))
         if run is not None:
             object.__setattr__(self, "derivative_errors", run.accuracy.typical_errors())

@@ -2,19 +2,19 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fevaldesign.columns import as_columns, product
+from fevaldesign.columns import as_columns
+from fevaldesign.lab.candidates import Pool
 from fevaldesign.lab.data import Experiment, LabData, Setups
 from fevaldesign.lab.data_files import Data, load_lab_data
 from fevaldesign.methods.result import Result, provenance
 from fevaldesign.model.base import Field
 from fevaldesign.model.run import Run, running
-from fevaldesign.model_error.candidates import lab_scenarios, spread_sensors
 from fevaldesign.records import Record
 from fevaldesign.study import Study
 from fevaldesign.study.distributions import centres
@@ -69,6 +69,8 @@ class Verification(Result):
     #: The model's own comes first.
     meshes: tuple[MeshSize, ...]
     data_hash: str | None
+    #: The meshes of each rig that was verified.
+    meshes_of_rigs: Mapping[str, tuple[MeshSize, ...]] = field(default_factory=dict)
 
     def shown_scenarios(self) -> dict[str, Mapping[str, float]]:
         has_shares = self.qoi is not None and self.qoi.method == "adjoint"
@@ -91,17 +93,15 @@ def _experiments(study: Study, data: LabData | None) -> list[Setups]:
     """Return those of the data, or else a few of the lab's."""
     if data is not None:
         return [series.setups for series in data.series]
-    if not study.observables or (study.controls and not study.lab):
+    if not study.rigs and (not study.observables or (study.controls and not study.lab)):
         return []
     require_lab(study, "verify")
-    scenarios = lab_scenarios(study, _SCENARIOS, np.random.default_rng([study.seed, _STREAM]))
-    every = []
-    for observable in study.observables:
-        sensors = spread_sensors(study, observable, _SENSORS)
-        table = product(scenarios, sensors)
-        at = {name: table.pop(name) for name in sensors}
-        every.append(Setups(observable, table, at))
-    return every
+    pool, rng = Pool(study), np.random.default_rng([study.seed, _STREAM])
+    scenarios = {rig: pool.scenarios(rig, _SCENARIOS, rng) for rig in pool.rigs}
+    return [
+        pool.experiments(observable, scenarios[rig], pool.sensors(observable, _SENSORS))
+        for observable, rig in pool.rig_of.items()
+    ]
 
 
 def _verify(
@@ -109,15 +109,22 @@ def _verify(
 ) -> Verification:
     with run.progress.stage("Finer meshes"):
         estimator = Estimator(study, run, _LEAST_REFINEMENTS)
-    if estimator.reason == NO_ROUTE:
+        rigs = {setups.rig: estimator.on_rig(setups.rig) for setups in experiments}
+    if all(each.reason == NO_ROUTE for each in [estimator, *rigs.values()]):
         raise refuse(study, "model", f"there is nothing to verify. {NO_ROUTE}")
-    warnings: list[str] = []
+    warnings = [
+        f"{'The prediction' if rig is None else f'The rig {rig}'} is not verified. {NO_ROUTE}"
+        for rig, each in ({None: estimator} | rigs).items()
+        if each.reason == NO_ROUTE
+    ]
+    experiments = [setups for setups in experiments if rigs[setups.rig].reason != NO_ROUTE]
 
     def estimate(setups: Setups) -> list[dict[str, Any]]:
+        own = estimator.on_rig(setups.rig)
         with run.progress.stage(f"Discretisation error of {setups.observable}"):
-            estimates = estimator.at(setups, centres(study.parameters))
-        warnings.extend(estimate_warnings(setups, estimates, estimator.method))
-        return [fields_of(estimates, index, estimator.method) for index in range(len(setups))]
+            estimates = own.at(setups, centres(study.parameters))
+        warnings.extend(estimate_warnings(setups, estimates, own.method))
+        return [fields_of(estimates, index, own.method) for index in range(len(setups))]
 
     qoi = None
     if study.predicts and study.qoi is not None:
@@ -137,6 +144,11 @@ def _verify(
         experiments=tuple(verified),
         meshes=tuple(map(_size_of, estimator.hierarchy.levels)),
         data_hash=data_hash,
+        meshes_of_rigs={
+            rig: tuple(map(_size_of, each.hierarchy.levels))
+            for rig, each in rigs.items()
+            if rig is not None and each.reason != NO_ROUTE
+        },
     )
 
 
@@ -172,6 +184,7 @@ def verify(
         require(study, "verify", "qoi", "prediction")
     with running(
         study.model,
+        rigs=study.rig_models,
         comm=comm,
         progress=progress,
         checkpoint=checkpoint,

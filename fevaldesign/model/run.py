@@ -13,7 +13,7 @@
 """
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -91,7 +91,9 @@ class Run:
         self._journal = journal or Journal(comm)
         self._stop = stop or Stop()
         self._runs, self._open_runs = runs, open_runs
-        self._tag = ""
+        #: What joins the keys of this run's records: its rig, and in all.
+        self._rig_tag = self._tag = ""
+        self._rigs: dict[str, Run] = {}
         self._replay_is_confirmed = self._journal.resumed_from is None
         #: The outputs that one rank has been seen to evaluate on its own.
         self._solitary: set[str] = set()
@@ -112,11 +114,28 @@ class Run:
 
         The ``tag`` joins the keys of its records, and so must change if that model does.
         """
+        other = self._beside(model)
+        other._rig_tag, other._tag = self._rig_tag, self._rig_tag + tag
+        other._replay_is_confirmed = True
+        return other
+
+    def _beside(self, model: Model) -> "Run":
         shared: dict[str, Any] = {"journal": self._journal, "stop": self._stop}
         runs, open_runs = self._open_runs(model), self._open_runs
-        other = Run(model, self.comm, self.progress, runs=runs, open_runs=open_runs, **shared)
-        other._tag, other._replay_is_confirmed = tag, True
-        return other
+        return Run(model, self.comm, self.progress, runs=runs, open_runs=open_runs, **shared)
+
+    def add_rig(self, rig: str, model: Model) -> None:
+        """Make `on_rig` know a rig's model. Rigs that have one model share its run."""
+        run = next((each for each in [self, *self._rigs.values()] if each.model is model), None)
+        if run is None:
+            run = self._beside(model)
+            run._rig_tag = run._tag = f" on the rig {rig}"
+            run.accuracy = self.accuracy
+        self._rigs[rig] = run._rigs[rig] = run
+
+    def on_rig(self, rig: str | None) -> "Run":
+        """Return the run of a rig's model. None stands for this run's own model."""
+        return self if rig is None else self._rigs[rig]
 
     def announce(self, what: str, gradients: int, wrt: Sequence[str]) -> None:
         """Tell the user of a simulator what a stage of at most so many gradients may cost."""
@@ -303,6 +322,7 @@ def current_run() -> Run | None:
 def running(
     model: Model,
     *,
+    rigs: Mapping[str, Model] | None = None,
     comm: Any = None,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -310,7 +330,7 @@ def running(
     method: str = "",
     identity: str = "",
 ) -> Iterator[Run]:
-    """Open a `Run`. Collective.
+    """Open a `Run`, which reaches the models of some ``rigs`` too. Collective.
 
     With a ``checkpoint`` folder, evaluations go to a file named after ``method`` and the digest
     ``identity``, and signals stop the run cleanly. The file stays until the caller removes it.
@@ -328,15 +348,21 @@ def running(
             identity = comm.bcast(identity)
             path = checkpoint_path(Path(checkpoint), method, identity)
 
-        def open_runs(of: Model) -> SharedRuns | None:
-            runs: SharedRuns | None = of._shared_runs(comm, display)
-            if runs is not None:
-                stack.enter_context(runs.opened(path))
-            return runs
+        opened: dict[int, tuple[Model, SharedRuns | None]] = {}
 
-        runs = open_runs(model)
+        def open_runs(of: Model) -> SharedRuns | None:
+            if id(of) not in opened:
+                runs = of._shared_runs(comm, display)
+                opened[id(of)] = of, runs
+                if runs is not None:
+                    stack.enter_context(runs.opened(path))
+            return opened[id(of)][1]
+
+        runs, *_ = map(open_runs, [model, *(rigs or {}).values()])
         if path is not None:
             journal = stack.enter_context(open_journal(comm, path, identity, display))
         run = Run(model, comm, display, journal=journal, stop=stop, runs=runs, open_runs=open_runs)
+        for rig, of_rig in (rigs or {}).items():
+            run.add_rig(rig, of_rig)
         stack.callback(_current.reset, _current.set(run))
         yield run

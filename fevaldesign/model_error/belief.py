@@ -35,6 +35,7 @@ class Gaussians:
     """The errors of some quantities under a belief. Arrays start with an axis for the particles.
 
     Attributes:
+        articles: Each quantity's `Quantities.article`.
         mean: Of shape (particles, quantities).
         noise: The variance of the terms that repeats average out, for one reading of each.
         loadings: Those of `SpecimenTerm`. Their last axis is empty if all specimens are alike.
@@ -43,6 +44,7 @@ class Gaussians:
     def __init__(self, belief: Belief, quantities: Quantities) -> None:
         self._conditional = conditional = belief.conditional
         self._quantities, rows = quantities, np.arange(len(quantities))
+        self.articles = quantities.article
         self._lasting = [term for term in conditional.processes if not term.averages_out]
         noise = [term for term in conditional.processes if term.averages_out]
         self.noise = conditional.kernel(quantities, rows, rows, noise)
@@ -80,6 +82,14 @@ class Gaussians:
         own = self._conditional.kernel(self._quantities, rows, rows, self._lasting)
         own += (self._jacobian**2).sum(axis=2)
         return np.maximum(own - (self._explained**2).sum(axis=2), 0)
+
+    def within(self, groups: np.ndarray) -> Array:
+        """Return those within groups of rows, of shape (particles, groups, size, size)."""
+        own = self._conditional.kernel(
+            self._quantities, groups[:, :, None], groups[:, None], self._lasting
+        )
+        jacobian, explained = self._jacobian[:, groups], self._explained[:, groups]
+        return own + jacobian @ jacobian.swapaxes(2, 3) - explained @ explained.swapaxes(2, 3)
 
     def covariances(self, columns: np.ndarray) -> Array:
         """Return those of all errors with some, of shape (particles, quantities, columns)."""

@@ -1,13 +1,14 @@
 """What some experiments should gain: a Monte Carlo preposterior analysis."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from fevaldesign.columns import Array
 from fevaldesign.model_error.belief import Belief, Gaussians, noisy_root
+from fevaldesign.model_error.candidates import Step
 from fevaldesign.model_error.model_terms import log_factor
 from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.question import Question
@@ -57,20 +58,24 @@ class Forecaster:
         surprises = (logs[rest, None] - logs[first]) * np.sqrt(information)
         return -((surprises + rng.standard_normal(self._outcomes)) ** 2) / 2
 
+    def after_each(self, candidates: Quantities, steps: Sequence[Step]) -> list[Forecast]:
+        """Return a forecast for each experiment of some steps: that for the end of its step."""
+        every = [(step, self(candidates, step.repeats, step.specimens)) for step in steps]
+        forecasts = [forecast for step, forecast in every for _ in step.experiments]
+        return [replace(each, experiments=number) for number, each in enumerate(forecasts, 1)]
+
     def __call__(
-        self, candidates: Quantities, repeats: Mapping[int, int], specimens: int | None = None
+        self, candidates: Quantities, repeats: Mapping[int, int], counts: Array | None = None
     ) -> Forecast:
         """Return the forecast for a design: the repeats of some candidates, by their index.
 
-        The readings are spread over so many ``specimens``, if those differ.
+        Where specimens differ, ``counts`` is their `allocation.assignment`.
         """
         first, rest, count = slice(self._outcomes), slice(self._outcomes, None), len(repeats)
         errors = Gaussians(self._belief, candidates.take(list(repeats)) + self._qoi)
         covariance = errors.covariances(np.arange(count + 1))
         noise = errors.noise[:, :-1] / list(repeats.values())
-        counts = None
-        if specimens is not None and repeats:
-            counts = allocation.assignment(list(repeats.values()), specimens)
+        if counts is not None:
             shared = errors.loadings[:, :-1] @ errors.loadings[:, :-1].swapaxes(1, 2)
             covariance[:, :-1, :-1] += shared * allocation.overlaps(counts)
         lower = noisy_root(covariance[:, :-1, :-1], noise)

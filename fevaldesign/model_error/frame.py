@@ -2,18 +2,24 @@
 
 Only the ranges that the prediction and the experiments span enter. So the coordinates are free of
 units, and what the lab could have done changes no answer.
+
+A control that an output does not take has no effect on it. So each article has controls of its own,
+and where the QoI does not take one, the largest tested setting stands for the prediction's.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.lab.data import Setups
+from fevaldesign.model_error.articles import Article, article_of
 from fevaldesign.model_error.linearisation import Linearisation
 from fevaldesign.study import Study
 from fevaldesign.study.axes import Axis
+from fevaldesign.study.names import controls_taken
 
 #: With no more than two values of a control, their gap says nothing of its scale. The range is
 #: then at least this share of their size.
@@ -26,22 +32,55 @@ _NEAREST = 1e-4
 _LOGARITHMIC = 2 / 3
 
 
+class Control(NamedTuple):
+    article: Article
+    name: str
+
+
 @dataclass(frozen=True, eq=False)
 class Frame:
     """The ranges that the prediction and some experiments span."""
 
+    #: The predicted part comes first.
+    articles: list[Article]
+    #: Those of the QoI, which come first among all controls.
+    of_qoi: tuple[str, ...]
     prediction: Array
     #: For each control, over the prediction and the experiments, and over the experiments alone.
-    controls: dict[str, Axis]
-    tested: dict[str, Axis]
+    controls: dict[Control, Axis]
+    tested: dict[Control, Axis]
     #: For each suspect, the range of its states.
     states: list[Axis]
-    #: For each observable but the QoI, the ranges of its sensor parameters that vary.
-    sensors: dict[str, dict[str, Axis]]
+    #: For each rig and observable but the QoI, the ranges of its sensor parameters that vary.
+    sensors: dict[tuple[str | None, str], dict[str, Axis]]
 
     @property
     def spans(self) -> Array:
         return np.array([axis.upper - axis.lower for axis in self.controls.values()])
+
+    def spans_of(self, found: Linearisation) -> Array:
+        """Return how far each of `Linearisation.controls` varies, or zero if it has no effect."""
+        spans = dict(zip(self.controls, self.spans, strict=True))
+        return np.array([spans.get(Control(found.article, name), 0.0) for name in found.controls])
+
+    def columns_of(self, articles: Collection[int]) -> np.ndarray:
+        """Return the places, among all controls, of those of some articles, given by index."""
+        own = [self.articles.index(control.article) in articles for control in self.controls]
+        return np.flatnonzero(own)
+
+    def controls_of(self, found: Linearisation) -> Array:
+        """Return the settings of some quantities, of shape (rows, controls).
+
+        An observable of the part that lacks one of the QoI's controls does not show how an error
+        grows along it. It is put at that control's far end.
+        """
+        settings = np.tile(self.prediction, (len(found), 1))
+        for index, ((article, name), axis) in enumerate(self.controls.items()):
+            if article == found.article and name in found.taken:
+                settings[:, index] = found.setups.scenario.get(name, self.prediction[index])
+            elif found.article is None and index < len(self.of_qoi):
+                settings[:, index] = _far_end(axis, self.prediction[index])
+        return settings
 
     def _logs(self, values: Array) -> Array:
         lower, upper = _ends(self.controls)
@@ -91,28 +130,34 @@ class Frame:
         There are such columns for every observable, and those of the others are zero.
         """
         columns = []
-        for observable, axes in self.sensors.items():
-            own = observable == setups.observable
+        for key, axes in self.sensors.items():
+            own = key == (setups.rig, setups.observable)
             columns.append(np.full(len(setups), float(own)))
             for name, axis in axes.items():
                 middle, half = (axis.upper + axis.lower) / 2, (axis.upper - axis.lower) / 2
-                position = setups.at.get(name, middle) if own else middle
+                position = setups.settings.get(name, middle) if own else middle
                 columns.append(np.full(len(setups), (position - middle) / half))
         return np.array(columns).reshape(-1, len(setups)).T
 
-    def with_sensors_of(self, study: Study, experiments: Sequence[Setups]) -> "Frame":
+    def with_sensors_of(self, experiments: Sequence[Linearisation]) -> "Frame":
         """Return this frame with the sensor parameters of further experiments that it lacks."""
         sensors = dict(self.sensors)
-        for setups in experiments:
-            if setups.observable != study.qoi:
-                ranges = {name: Axis(at.min(), at.max()) for name, at in setups.at.items()}
-                varying = {name: axis for name, axis in ranges.items() if not axis.fixed}
-                sensors[setups.observable] = varying | sensors.get(setups.observable, {})
+        for found in experiments:
+            if not found.is_qoi:
+                setups, key = found.setups, (found.setups.rig, found.setups.observable)
+                ranges = {name: Axis(at.min(), at.max()) for name, at in setups.settings.items()}
+                varying = {n: r for n, r in ranges.items() if not (r.fixed or n in found.controls)}
+                sensors[key] = varying | sensors.get(key, {})
         return replace(self, sensors=sensors)
 
 
-def _ends(axes: Mapping[str, Axis]) -> Array:
+def _ends(axes: Mapping[Control, Axis]) -> Array:
     return np.reshape([[axis.lower, axis.upper] for axis in axes.values()], (-1, 2)).T
+
+
+def _far_end(axis: Axis, predicted: float) -> float:
+    is_upper = axis.upper - predicted > (1 + _LEAST_RANGE) * (predicted - axis.lower)
+    return axis.upper if is_upper else axis.lower
 
 
 def _range_of(values: Array) -> Axis:
@@ -123,20 +168,48 @@ def _range_of(values: Array) -> Axis:
     return Axis(lower - margin, upper + margin)
 
 
+def _offered(study: Study) -> tuple[list[Article], dict[Control, Array]]:
+    """Return the lab's articles and the ends of their controls, which the next experiments need."""
+    articles, ends = [], {}
+    for name in study.rig_names:
+        rig = study.on_rig(name)
+        for observable in rig.observables:
+            articles.append(article := article_of(study, name, observable))
+            for control in controls_taken(rig, observable):
+                if (axis := rig.lab.get(control)) is not None:
+                    ends[Control(article, control)] = np.array([axis.lower, axis.upper])
+    return articles, ends
+
+
 def make_frame(study: Study, qoi: Linearisation, experiments: Sequence[Linearisation]) -> Frame:
     """Return the frame of a prediction and some experiments, done or possible."""
     states = []
-    for suspect in range(len(study.model.suspects)):
+    for suspect in range(len(study.suspects)):
         felt = [
             found.states[found.weights[:, suspect].any(axis=1), suspect].ravel()
             for found in [qoi, *experiments]
         ]
         reached = np.concatenate(felt)
         states.append(Axis(reached.min(), reached.max()) if len(reached) else Axis(0.0, 0.0))
-    controls, tested = {}, {}
-    for name, predicted in study.prediction.items():
-        values = np.concatenate([e.setups.scenario.get(name, [predicted]) for e in experiments])
-        controls[name] = _range_of(np.append(values, predicted))
-        tested[name] = Axis(values.min(), values.max())
-    frame = Frame(np.array(list(study.prediction.values())), controls, tested, states, {})
-    return frame.with_sensors_of(study, [found.setups for found in experiments])
+    settings: dict[Control, Array] = {}
+    for found in experiments:
+        for name in found.taken:
+            control = Control(found.article, name)
+            settings[control] = np.append(settings.get(control, []), found.setups.scenario[name])
+    prediction, controls, tested = [], {}, {}
+    for name in qoi.taken:
+        control, predicted = Control(None, name), study.prediction[name]
+        values = settings.get(control, np.empty(0))
+        controls[control] = _range_of(np.append(values, predicted))
+        if any(found.article is None and name not in found.taken for found in experiments):
+            values = np.append(values, _far_end(controls[control], predicted))
+        tested[control] = Axis.of(*([values.min(), values.max()] if len(values) else [predicted]))
+        prediction.append(predicted)
+    offered, ends = _offered(study)
+    for control, values in (ends | settings).items():
+        if control not in controls:
+            controls[control], tested[control] = _range_of(values), Axis(values.min(), values.max())
+            prediction.append(tested[control].largest)
+    articles = list(dict.fromkeys([None, *offered, *(found.article for found in experiments)]))
+    frame = Frame(articles, qoi.taken, np.array(prediction), controls, tested, states, {})
+    return frame.with_sensors_of(experiments)

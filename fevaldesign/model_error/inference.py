@@ -41,7 +41,7 @@ def with_flaws_solved(
 ) -> Resolved:
     """Infer the suspects' flaws and solve with them by turns, until they agree. Collective."""
     resolved, before = Resolved(observations, 0, None), np.zeros(len(observations) + 1)
-    while observations.study.model.suspects and resolved.solves < _MOST_SOLVES:
+    while observations.study.suspects and resolved.solves < _MOST_SOLVES:
         likelihood = likelihood_of(resolved.observations, prior)
         correction = solve_again(
             observations, run, Posterior.sampled(likelihood, _PILOT_PARTICLES, rng)

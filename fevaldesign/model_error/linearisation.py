@@ -1,21 +1,22 @@
 """The model's values and sensitivities for some quantities, at one value of the parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from fevaldesign.columns import Array, Columns, as_columns, label_rows, row_count, take
+from fevaldesign.columns import Array, Columns, as_columns, label_rows, take
 from fevaldesign.errors import ComputationError, describe
 from fevaldesign.lab.data import Setups
 from fevaldesign.model.calls import describe_failure
 from fevaldesign.model.kinds import WithStates
 from fevaldesign.model.request import Outcome
 from fevaldesign.model.run import Run
+from fevaldesign.model_error.articles import Article, article_of
 from fevaldesign.model_error.model_terms import ModelTerms
 from fevaldesign.study import Study
-from fevaldesign.study.names import refuse
+from fevaldesign.study.names import controls_taken, refuse
 from fevaldesign.verification.estimator import Estimates, Estimator
 
 #: Knots over each quantity's range of states. With 13, a fourth power is interpolated to 2%.
@@ -29,13 +30,19 @@ class Linearisation:
     setups: Setups
     #: Their `ModelTerms.reference` is where the model was evaluated.
     terms: ModelTerms
+    article: Article
+    #: The controls of their rig, and those of them that the output takes.
+    controls: tuple[str, ...]
+    taken: tuple[str, ...]
+    #: Whether the output is the QoI, on the predicted part.
+    is_qoi: bool
     values: Array
-    #: With respect to the study's inputs: the controls, then the parameters.
+    #: With respect to the controls, then the parameters.
     gradients: Array
     #: The fields of a `StateSensitivity`, each of shape (rows, suspects, knots).
     states: Array
     weights: Array
-    #: The QoI's value and gradient at the same scenario, for comparison.
+    #: The QoI's value and gradient at the same scenario, as far as it has one, for comparison.
     qoi_values: Array
     qoi_gradients: Array
     #: Why the first row that failed did so.
@@ -74,7 +81,7 @@ class Linearisation:
 
 def points_of(study: Study, setups: Setups, parameters: Mapping[str, float]) -> dict[str, Array]:
     """Return the inputs of some quantities. A control that they leave out is the prediction's."""
-    usual = {**study.prediction, **parameters}
+    usual = {**study.on_rig(setups.rig).prediction, **parameters}
     return {name: np.full(len(setups), value) for name, value in usual.items()} | {
         **setups.scenario
     }
@@ -88,13 +95,13 @@ def qoi_at(study: Study, scenarios: Columns) -> Setups:
 
 def linearise(study: Study, run: Run, setups: Setups, terms: ModelTerms) -> Linearisation:
     """Evaluate some quantities with their gradients and sensitivities over states. Collective."""
-    model, points = run.model, points_of(study, setups, terms.reference)
-    kind = WithStates(model.suspects, _COSTLY_KNOTS if model.costly else _CHEAP_KNOTS)
-    found = run.evaluate_pairs(
+    rig, points = study.on_rig(setups.rig), points_of(study, setups, terms.reference)
+    kind = WithStates(rig.model.suspects, _COSTLY_KNOTS if rig.model.costly else _CHEAP_KNOTS)
+    found = run.on_rig(setups.rig).evaluate_pairs(
         setups.observable,
         points,
         sensors=setups.at,
-        wrt=study.inputs,
+        wrt=rig.inputs,
         on_failure="isolate",
         kind=kind,
     )
@@ -102,11 +109,24 @@ def linearise(study: Study, run: Run, setups: Setups, terms: ModelTerms) -> Line
     failure = None
     if not np.isfinite(found.values + found.gradients.sum(axis=2) + found.extras.sum(axis=2)).all():
         failure = describe_failure(setups.observable, {**points, **setups.at}, found)
-    qoi = found if setups.observable == study.qoi else _qoi_beside(study, run, points)
-    states, weights = kind.sensitivities(found.extras)
+    article = article_of(study, setups.rig, setups.observable)
+    taken = controls_taken(rig, setups.observable)
+    is_qoi = article is None and setups.observable == study.qoi
+    qoi = found
+    if not is_qoi:
+        shared = {name: points[name] for name in taken if article is None}
+        qoi = _qoi_beside(study, run, shared, len(setups), terms, rig.inputs)
+    own = kind.sensitivities(found.extras)
+    states, weights = np.zeros((2, len(setups), len(study.suspects), own.states.shape[2]))
+    places = [study.suspects.index(name) for name in rig.model.suspects]
+    states[:, places], weights[:, places] = own
     return Linearisation(
         setups,
         terms,
+        article=article,
+        controls=rig.controls,
+        taken=taken,
+        is_qoi=is_qoi,
         values=found.values[:, 0],
         gradients=found.gradients[:, 0],
         states=states,
@@ -119,22 +139,35 @@ def linearise(study: Study, run: Run, setups: Setups, terms: ModelTerms) -> Line
 
 def with_mesh_errors(study: Study, estimator: Estimator, rows: Linearisation) -> Linearisation:
     """Add the discretisation errors of some rows, if there is a way to find them. Collective."""
+    estimator = estimator.on_rig(rows.setups.rig)
     if estimator.method is None:
         return rows
     setups, points = rows.setups, points_of(study, rows.setups, rows.terms.reference)
     return replace(rows, mesh=estimator(setups.observable, points, setups.at, rows.values))
 
 
-def _qoi_beside(study: Study, run: Run, points: Columns) -> Outcome:
-    """Return the QoI at each point, from one evaluation for each scenario."""
+def _qoi_beside(
+    study: Study, run: Run, shared: Columns, count: int, terms: ModelTerms, wrt: Sequence[str]
+) -> Outcome:
+    """Return the QoI beside each of ``count`` rows, from one evaluation for each scenario.
+
+    Args:
+        shared: The rows' settings of some of its controls. The others are the prediction's.
+        wrt: The rows' inputs. Where nothing is ``shared``, their controls are not the QoI's.
+    """
     assert study.qoi is not None
-    inputs = {name: points[name] for name in study.inputs}
-    labels = label_rows(inputs, row_count(inputs))
+    usual = {**study.prediction, **terms.reference}
+    inputs = {name: shared.get(name, np.full(count, usual[name])) for name in study.inputs}
+    labels = label_rows(inputs, count)
     distinct = take(inputs, np.unique(labels, return_index=True)[1])
     found = run.evaluate_pairs(
         study.qoi, distinct, sensors={}, wrt=study.inputs, on_failure="isolate"
     )
-    return Outcome(found.values[labels], found.gradients[labels], {})
+    gradients = np.zeros((count, 1, len(wrt)))
+    for index, name in enumerate(wrt):
+        if name in study.parameters or (shared and name in study.controls):
+            gradients[..., index] = found.gradients[labels, :, study.inputs.index(name)]
+    return Outcome(found.values[labels], gradients, {})
 
 
 def linearise_qoi(study: Study, run: Run, terms: ModelTerms) -> Linearisation:

@@ -51,7 +51,7 @@ class ModelTerms:
     def __init__(self, study: Study, parameters: Parameters, reference: Mapping[str, float]):
         self.parameters, self.reference = parameters, reference
         self.all = [ModelTerm(name, "parameter") for name in study.parameters]
-        self.all += [ModelTerm(name, "suspect") for name in study.model.suspects]
+        self.all += [ModelTerm(name, "suspect") for name in study.suspects]
         self.all += [ModelTerm("output", "output")]
         self._values = np.array(list(reference.values()))
         lower, upper = parameters.quantiles(np.array([[-_SIGNED], [_SIGNED]]))[0]

@@ -208,7 +208,7 @@ def observe(study: Study, run: Run, data: LabData) -> Observations:
     audible = [
         (each.linearisation.take(rows := each.audible), each.means[rows]) for each in readings
     ]
-    excess = max(excess_of(some, frame.spans, means) for some, means in audible)
+    excess = max(excess_of(some, frame, means) for some, means in audible)
     qoi = predicted_qoi(
         study, run, at_reference, frame, [some for some, _ in audible], estimator, excess=excess
     )
@@ -220,7 +220,7 @@ def observe(study: Study, run: Run, data: LabData) -> Observations:
         same_sign = each.means * np.sign(own.values) + pooling.CLEAR * each.standard_errors > 0
         is_zero = each.typical_noise.relative & (each.means * np.sign(own.values) <= 0)
         keeps_sign = trials.keep_sign(own.values) & same_sign & ~is_zero
-        scales.append(scale_of(own, frame.spans, keeps_sign, excess))
+        scales.append(scale_of(own, frame, keeps_sign, excess))
         described = qoi.footing.describe(own, scales[-1], trials)
         parts.append(replace(described, observable=np.full(len(own), index)))
         failures += trials.failures

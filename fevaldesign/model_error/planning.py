@@ -14,7 +14,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fevaldesign.columns import Array
+from fevaldesign.columns import Array, split
 from fevaldesign.model_error.belief import Gaussians, noisy_root
 from fevaldesign.model_error.specimens import allocation
 from fevaldesign.study import Study
@@ -55,7 +55,7 @@ class Planner:
         tail: By how many standard deviations between specimens the quantile lies off the mean.
 
     Attributes:
-        specimens: How many the readings are spread over. None if all are alike.
+        specimens: How many the readings of an article are spread over. None if all are alike.
     """
 
     def __init__(self, errors: Gaussians, tail: float = 0.0) -> None:
@@ -82,7 +82,11 @@ class Planner:
         """
         if self.specimens is None:
             return 0.0, 0.0, 0.0, 0.0
-        counts, loadings = allocation.assignment(repeats, self.specimens), self._errors.loadings
+        articles = self._errors.articles[np.append(chosen, among[0])]
+        counts, loadings = (
+            allocation.assignment(repeats, self.specimens, articles),
+            self._errors.loadings,
+        )
         overlaps, old, new = allocation.overlaps(counts), loadings[:, chosen], loadings[:, among]
         doubt: Array | float = 0.0
         if self._tail:
@@ -100,6 +104,12 @@ class Planner:
 
     def _losses(self, design: Sequence[tuple[int, int]], repeats: int, among: np.ndarray) -> Array:
         """Return the QoI's mean log variance with each of some candidates added to a design."""
+        articles = self._errors.articles[among]
+        if self.specimens is not None and np.ptp(articles):  # each has specimens of its own
+            losses = np.empty(len(among))
+            for some in split(articles):
+                losses[some] = self._losses(design, repeats, among[some])
+            return losses
         chosen, counts = np.array(design, int).reshape(-1, 2).T
         of_chosen, between, own, doubt = self._on_specimens(chosen, [*counts, repeats], among)
         variance, with_qoi = self._variance[:, among] + own, self._with_qoi[:, among]

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from fevaldesign.columns import Array
 from fevaldesign.model_error.scales import Scale
+from fevaldesign.optimise.traversal import spread_out
 
 #: Inference costs the cube of the number of experiments, so neighbours are pooled down to this.
 MOST_POOLS = 24
@@ -22,28 +23,21 @@ CLEAR = _WITHIN[-1]
 NOISIEST = 1e6
 
 
-def spread_out(points: Array, count: int, first: int = 0) -> list[int]:
-    """Return up to ``count`` distinct rows, each the farthest from those before it."""
-    chosen, distances = [first], np.linalg.norm(points - points[first], axis=1)
-    while len(chosen) < count and distances.max() > 0:
-        chosen.append(int(distances.argmax()))
-        distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
-    return chosen
-
-
-def pool_labels(positions: Array, observable: np.ndarray, recur: bool = False) -> np.ndarray:
-    """Number the pool of each experiment.
+def pool_labels(
+    positions: Array, observable: np.ndarray, recur: bool = False, most: int = MOST_POOLS
+) -> np.ndarray:
+    """Number the pool of each experiment, so that there are ``most``, or one for each observable.
 
     Experiments share a pool with those of their observable that have the same nearest centre. One
     that reads the QoI itself, whose position is the origin, stays alone. If experiments ``recur``,
     on several specimens, those at one position always share a pool.
     """
-    if len(positions) <= MOST_POOLS and not recur:
+    if len(positions) <= most and not recur:
         return np.arange(len(positions))
     to_qoi = np.linalg.norm(positions, axis=1)
     groups = np.where(to_qoi == 0, -1 - observable, observable)
     points = np.column_stack([positions, (1 + 100 * to_qoi.max()) * groups])
-    centres = spread_out(points, max(MOST_POOLS, len(np.unique(groups))), int(to_qoi.argmin()))
+    centres = spread_out(points, max(most, len(np.unique(groups))), int(to_qoi.argmin()))
     return np.argmin([np.linalg.norm(points - points[centre], axis=1) for centre in centres], 0)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fevaldesign.columns import Array
+from fevaldesign.lab.data import is_costly
 from fevaldesign.model.run import Run
 from fevaldesign.model_error import responses
 from fevaldesign.model_error.frame import Frame
@@ -41,6 +42,8 @@ class PredictedQoi:
     failures: list[FailedTrial]
     #: Gives the discretisation error of any quantity.
     estimator: Estimator
+    #: Whether some experiment reads the predicted part itself.
+    is_read: bool
 
     @property
     def study(self) -> Study:
@@ -66,7 +69,9 @@ class PredictedQoi:
             warning
             for rows in [self.footing.qoi, *experiments]
             if rows.mesh is not None
-            for warning in estimate_warnings(rows.setups, rows.mesh, self.estimator.method)
+            for warning in estimate_warnings(
+                rows.setups, rows.mesh, self.estimator.on_rig(rows.setups.rig).method
+            )
         ]
 
     def run_trials(self, run: Run, found: Linearisation) -> Trials:
@@ -75,13 +80,13 @@ class PredictedQoi:
 
     def describe(self, others: Sequence[Linearisation]) -> tuple[Quantities, list[Scale]]:
         """Return further quantities as one set, with typical responses, and the scales of each."""
-        scales = [scale_of(found, self.frame.spans) for found in others]
+        scales = [scale_of(found, self.frame) for found in others]
         first, *rest = map(self.footing.describe, others, scales, [None] * len(others))
         return sum(rest, first), scales
 
     def with_sensors_of(self, others: Sequence[Linearisation]) -> "PredictedQoi":
         """Return this with the frame's sensor coordinates extended to further experiments."""
-        frame = self.frame.with_sensors_of(self.study, [found.setups for found in others])
+        frame = self.frame.with_sensors_of(others)
         footing = replace(self.footing, frame=frame)
         sensor = footing.sensor_coordinates(footing.qoi)
         return replace(self, footing=footing, quantities=replace(self.quantities, sensor=sensor))
@@ -107,22 +112,24 @@ def predicted_qoi(
     """
     terms, qoi = qoi.terms, with_mesh_errors(study, estimator, qoi)
     own, *of_lab = (
-        np.abs(found.derivatives / scale_of(found, frame.spans, excess=excess).amplitude[:, None])
+        np.abs(found.derivatives / scale_of(found, frame, excess=excess).amplitude[:, None])
         for found in [qoi, *experiments]
     )
     lab = np.vstack(of_lab)
-    typical, largest = np.maximum(own[0], np.median(lab, axis=0)), np.maximum(own[0], lab.max(0))
+    # A term that only one article has would vanish from the median of all.
+    articles = np.concatenate([[frame.articles.index(e.article)] * len(e) for e in experiments])
+    medians = [np.median(lab[articles == index], axis=0) for index in np.unique(articles)]
+    typical, largest = np.max([own[0], *medians], axis=0), np.maximum(own[0], lab.max(0))
     felt = lab.max(axis=0) > _UNFELT
     is_flawed = felt.copy()
     is_flawed[terms.indices("suspect")] = True
     tried = is_flawed.copy()
     tried[terms.parameters.uncertain] = True
-    lam = responses.trial_flaws(
-        terms, np.array([typical, largest]), is_flawed, study.model.costly, most_trials
-    )
+    costly = is_costly(study, (found.setups for found in [qoi, *experiments]))
+    lam = responses.trial_flaws(terms, np.array([typical, largest]), is_flawed, costly, most_trials)
     footing = Footing(study, qoi, frame, state_grid([qoi, *experiments]), lam)
     trials = responses.run_trials(study, run, qoi, lam, tried)
-    scale = scale_of(qoi, frame.spans, trials.keep_sign(qoi.values), excess)
+    scale = scale_of(qoi, frame, trials.keep_sign(qoi.values), excess)
     quantities = footing.describe(qoi, scale, trials)
     # Near a maximum the slope vanishes, and the secant is what shows that a flaw matters.
     secants = np.nan_to_num(np.abs(quantities.trials[0] / lam)).max(axis=1, initial=0)
@@ -138,4 +145,5 @@ def predicted_qoi(
         tried,
         trials.failures,
         estimator,
+        is_read=bool((articles == 0).any()),
     )

@@ -46,6 +46,8 @@ class Quantities:
     trials: Array
     #: 1 for a logarithmic scale, and 0 for a linear one.
     logarithmic: Array
+    #: By its index in the `Frame`, and its settings of all the controls there.
+    article: np.ndarray
     controls: Array
     #: The logarithm of the QoI's sensitivity at this scenario over that at the prediction.
     signal: Array
@@ -114,6 +116,7 @@ class Quantities:
         }
         means["noise"] = weights.power(2) @ self.noise
         means["observable"], means["pool"] = self.observable[members], np.arange(len(members))
+        means["article"] = self.article[members]
         return replace(self, **means)
 
     def __add__(self, other: "Quantities") -> "Quantities":
@@ -157,7 +160,9 @@ def _on_grid(states: Array, weights: Array, grid: Array) -> Array:
 
 def _mismatch(frame: Frame, found: Linearisation) -> Array:
     """Return how unlike the QoI at its own scenario each quantity responds to the inputs, to 1."""
-    units = np.concatenate([frame.spans, found.terms.units])
+    if found.article is not None:
+        return np.ones(len(found))
+    units = np.concatenate([frame.spans_of(found), found.terms.units])
 
     def direction(gradients: Array) -> Array:
         scaled = gradients * units
@@ -243,21 +248,19 @@ class Footing:
             shares = weights / np.where(gross > 0, slopes[:, term], 1)[:, None]
             density[:, suspect] = _on_grid(found.states[:, suspect], shares, states)
 
-        controls = np.empty((count, len(self.study.prediction)))
-        for index, (name, predicted) in enumerate(self.study.prediction.items()):
-            controls[:, index] = found.setups.scenario.get(name, predicted)
-        nominal = np.zeros((count, len(self.study.tolerances)))
-        for index, name in enumerate(self.study.tolerances):
-            nominal[:, index] = found.setups.settings.get(name, 0)
+        nominal = np.zeros((count, len(self.study.all_tolerances)))
+        for index, (rig, name) in enumerate(self.study.all_tolerances):
+            nominal[:, index] = found.setups.settings.get(name, 0) if rig == found.setups.rig else 0
         by_setting = np.zeros(nominal.shape) if found.by_setting is None else found.by_setting
         return Quantities(
             slopes=slopes,
             trials=errors,
             logarithmic=scale.logarithmic.astype(float),
-            controls=controls,
+            article=np.full(count, self.frame.articles.index(found.article)),
+            controls=self.frame.controls_of(found),
             signal=_signal(found, self.qoi),
             sensor=self.sensor_coordinates(found),
-            mismatch=_mismatch(self.frame, found) * (found.setups.observable != self.study.qoi),
+            mismatch=_mismatch(self.frame, found) * (not found.is_qoi),
             density=density,
             noise=np.zeros((count, 3)),
             mesh=_mesh_errors(found, scale),

@@ -89,7 +89,8 @@ def find_reference(
             beyond_noise = np.maximum(np.abs(means - values) - standard_errors, 0) / amplitudes
         return np.hypot(standard_errors, np.median(beyond_noise) * amplitudes)
 
-    for _ in range(_COSTLY_EVALUATIONS if run.model.costly else _CHEAP_EVALUATIONS):
+    costly = any(run.on_rig(each.at_means.setups.rig).model.costly for each in targets)
+    for _ in range(_COSTLY_EVALUATIONS if costly else _CHEAP_EVALUATIONS):
         deviations = deviations_about(values)
         residuals = (means - values) / deviations
         weights = _HUBER / np.maximum(np.abs(residuals), _HUBER)

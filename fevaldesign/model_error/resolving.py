@@ -103,10 +103,12 @@ def _solved_errors(
     scale: Scale,
     flaws: Mapping[str, FactorTable],
 ) -> tuple[Array, str | None]:
-    setups = found.setups
+    setups, run = found.setups, run.on_rig(found.setups.rig)
+    if not (own := {name: table for name, table in flaws.items() if name in run.model.suspects}):
+        return np.zeros(len(found)), None
     points = points_of(observations.study, setups, found.terms.reference)
     outcome = run.evaluate_pairs(
-        setups.observable, points, sensors=setups.at, on_failure="isolate", kind=Flawed(flaws)
+        setups.observable, points, sensors=setups.at, on_failure="isolate", kind=Flawed(own)
     )
     values, failure = outcome.values[:, 0], None
     if not np.isfinite(values).all():
@@ -122,7 +124,7 @@ def solve_again(observations: Observations, run: Run, posterior: Posterior) -> C
     tabulated = np.reshape([each.errors for each in by_tables.values()], (-1, len(quantities)))
     if np.abs(tabulated).max(initial=0) < _LEAST_ERROR:
         return None
-    tables = {qoi.study.model.suspects[flaw.suspect]: each.table for flaw, each in flaws.items()}
+    tables = {qoi.study.suspects[flaw.suspect]: each.table for flaw, each in flaws.items()}
     found = [*(each.linearisation for each in observations.readings), qoi.footing.qoi]
     solved = [
         _solved_errors(observations, run, each, scale, tables)

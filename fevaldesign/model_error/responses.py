@@ -94,8 +94,12 @@ def run_trials(
     setups, terms, count = found.setups, found.terms, len(found)
     values = np.broadcast_to(found.values[:, None, None], (count, *lam.shape)).copy()
     at_reference, failures = points_of(study, setups, terms.reference), []
+    run = run.on_rig(setups.rig)
+    in_model = {*run.model.arguments(setups.observable), *run.model.suspects}
     for index in np.flatnonzero(tried).tolist():
         term, failed = terms.all[index], []
+        if term.name not in in_model:
+            continue
         if term.kind == "parameter":
             kind, name, changed = GRADIENTS, term.name, terms.flawed_parameter(index, lam[index])
         else:

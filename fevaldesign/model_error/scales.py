@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fevaldesign.columns import Array
+from fevaldesign.model_error.frame import Frame
 from fevaldesign.model_error.linearisation import Linearisation
 
 #: A value above this many times all that the inputs move it by is mostly an offset, as a
@@ -51,19 +52,18 @@ class Scale:
 
 def scale_of(
     found: Linearisation,
-    spans: Array,
+    frame: Frame,
     keeps_sign: np.ndarray | None = None,
     excess: float = 1.0,
 ) -> Scale:
     """Choose the scale of some quantities.
 
     Args:
-        spans: How far each control varies.
         keeps_sign: Whether each keeps its sign under every flaw that was tried, and in the data.
         excess: What the cap on amplitudes is multiplied by, from `excess_of`.
     """
     size = np.abs(found.values)
-    cap = _OFFSET_RATIO * excess * _movement(found, spans)
+    cap = _OFFSET_RATIO * excess * _movement(found, frame)
     is_offset = (cap > 0) & (size > cap)
     share = _UNTESTED_SHARE if keeps_sign is None else _SIGNED_SHARE
     floor = share * np.hypot.reduce(found.derivatives, axis=1, initial=0)
@@ -74,18 +74,18 @@ def scale_of(
     return Scale(found.values, np.where(found.values < 0, -amplitude, amplitude), logarithmic)
 
 
-def _movement(found: Linearisation, spans: Array) -> Array:
+def _movement(found: Linearisation, frame: Frame) -> Array:
     """Return how far each quantity moves when every term doubles and every control is swept."""
-    by_controls = found.gradients[:, : len(spans)] * spans
+    by_controls = found.gradients[:, : len(found.controls)] * frame.spans_of(found)
     return np.hypot.reduce(np.hstack([by_controls, found.derivatives]), axis=1, initial=0)
 
 
-def excess_of(found: Linearisation, spans: Array, means: Array) -> float:
+def excess_of(found: Linearisation, frame: Frame, means: Array) -> float:
     """Return how many times further from the model the readings lie than the inputs move it.
 
     It is at least 1. More shows that what looked like an offset can be wrong too.
     """
-    movement = _movement(found, spans)
+    movement = _movement(found, frame)
     moves = movement > 0
     with np.errstate(over="ignore"):
         ratios = np.abs(means - found.values)[moves] / movement[moves]

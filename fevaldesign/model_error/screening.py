@@ -130,10 +130,10 @@ def _about_reference(
 ) -> tuple[list[Readings], Array]:
     """Return the readings with the model at their reference, and its latent variables."""
     parameters = qoi.terms.parameters
-    spans = make_frame(study, qoi, [each.at_means for each in readings]).spans
+    frame = make_frame(study, qoi, [each.at_means for each in readings])
     targets = [
         Target(
-            r.at_means, r.means, r.standard_errors, np.abs(scale_of(r.at_means, spans).amplitude)
+            r.at_means, r.means, r.standard_errors, np.abs(scale_of(r.at_means, frame).amplitude)
         )
         for r in readings
     ]

@@ -37,16 +37,17 @@ def _secants(study: Study, run: Run, rows: Linearisation, name: str, steps: Arra
 
 def with_setting_errors(study: Study, run: Run, rows: Linearisation) -> Linearisation:
     """Add `Linearisation.by_setting` to some readings, if the study has tolerances. Collective."""
-    if not study.tolerances:
+    if not (tolerances := study.all_tolerances):
         return rows
-    slopes, settings = np.zeros((len(rows), len(study.tolerances))), rows.setups.settings
-    for index, (name, tolerance) in enumerate(study.tolerances.items()):
+    slopes, settings = np.zeros((len(rows), len(tolerances))), rows.setups.settings
+    run = run.on_rig(rows.setups.rig)
+    for index, ((rig, name), tolerance) in enumerate(tolerances.items()):
         step = np.hypot(centre(tolerance.error), spread(tolerance.error))
-        if name not in settings or step == 0:
+        if rig != rows.setups.rig or name not in settings or step == 0:
             continue
         per_error = settings[name] if tolerance.relative else np.ones(len(rows))
-        if name in study.inputs:
-            slopes[:, index] = rows.gradients[:, study.inputs.index(name)] * per_error
+        if name in rows.controls:
+            slopes[:, index] = rows.gradients[:, rows.controls.index(name)] * per_error
         else:
             slopes[:, index] = _secants(study, run, rows, name, step * per_error) / step
     return replace(rows, by_setting=slopes)

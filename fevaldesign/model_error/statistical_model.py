@@ -17,6 +17,7 @@ from typing import TypeVar
 import numpy as np
 
 from fevaldesign.columns import Array
+from fevaldesign.model_error.articles import exchangeable
 from fevaldesign.model_error.predicted_qoi import PredictedQoi
 from fevaldesign.model_error.prior import ErrorPrior
 from fevaldesign.model_error.quantities import Quantities
@@ -51,17 +52,17 @@ def error_terms(
         start: The parameters' latent variables at the reference.
         specimens: None if no parameter scatters.
     """
-    study = qoi.study
+    study, groups = qoi.study, exchangeable(qoi.study, qoi.frame.articles)
     return [
         ParameterDoubt(qoi.terms, start),
         Refit(qoi),
-        *(SuspectFlaw(qoi, index) for index in range(len(study.model.suspects))),
-        ParameterFlaw(qoi),
-        Discrepancy(qoi),
+        *(SuspectFlaw(qoi, index) for index in range(len(study.suspects))),
+        *(ParameterFlaw(qoi, articles) for articles in groups),
+        *(Discrepancy(qoi, articles) for articles in groups),
         Nugget(qoi),
-        *([] if qoi.estimator.method is None else [MeshCorrection(), MeshScatter(qoi)]),
+        *([MeshCorrection(), MeshScatter(qoi)] if qoi.estimator.has_estimates else []),
         *([] if specimens is None else [SpecimenTerm(Population(study), qoi.terms, specimens)]),
-        *([SettingError(study)] if study.tolerances else []),
+        *([SettingError(study)] if study.all_tolerances else []),
         *([SensorBias()] if study.biases else []),
         noise,
     ]

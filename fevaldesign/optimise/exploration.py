@@ -12,6 +12,7 @@ from fevaldesign.columns import Array
 from fevaldesign.optimise.history import History, Trial
 from fevaldesign.optimise.interpolant import foresees, interpolant_steps
 from fevaldesign.optimise.space import Mask
+from fevaldesign.optimise.traversal import farthest_first
 
 #: Starts of local runs lie this far apart, so that they are likely to be in different basins.
 START_GAP = 0.15
@@ -63,13 +64,7 @@ def _emptiest_first(history: History, units: list[Array]) -> list[Array]:
     gaps = np.full(len(units), np.inf)
     if history.trials:
         gaps = cdist(units, [trial.unit for trial in history.trials]).min(axis=1)
-    ordered = []
-    for _ in units:
-        index = int(gaps.argmax())
-        ordered.append(units[index])
-        gaps = np.minimum(gaps, cdist(units, [units[index]])[:, 0])
-        gaps[index] = -np.inf
-    return ordered
+    return [units[index] for index, _ in farthest_first(np.array(units), gaps)]
 
 
 def scatter_until_sure(history: History, count: int, rng: np.random.Generator) -> bool:

@@ -45,11 +45,21 @@ def check_lines(result: Check) -> list[str]:
     for output, change in result.mesh_change.items():
         if change <= MESH_LIMIT:
             lines.append(f"ok     d {output}: a finer mesh changes it by {change:.2%}")
-    return lines + [f"Warning: {note}" for note in result.warnings if note not in doubts.values()]
+    told = {
+        f"On the rig {rig}: {note}" for rig, each in result.rigs.items() for note in each.warnings
+    }
+    told |= set(doubts.values())
+    lines += [f"Warning: {note}" for note in result.warnings if note not in told]
+    for rig, each in result.rigs.items():
+        lines += ["", f"On the rig {rig}:", *check_lines(each)]
+    return lines
 
 
 def check_faults(result: Check) -> list[str]:
     """Return why a check failed, with the cure."""
     wrong = {(test.output, test.input): test.describe() for test in result.tests if not test.passed}
     cure = "Look for a slip in the derivative, a kink, or a loose solver tolerance."
-    return [*result.doubts.values(), *wrong.values(), *([cure] if wrong else [])]
+    of_rigs = [
+        f"On the rig {n}: {fault}" for n, rig in result.rigs.items() for fault in check_faults(rig)
+    ]
+    return [*result.doubts.values(), *wrong.values(), *([cure] if wrong else []), *of_rigs]

@@ -16,6 +16,7 @@ from fevaldesign.report.sensor_figures import sensor_figure
 from fevaldesign.report.terms import counted
 from fevaldesign.sensitivity.distances import FAIR, POOR
 from fevaldesign.study import Study, labels
+from fevaldesign.study.rigs import rig_title
 
 TITLE = "Validation experiment"
 _LISTED = 10
@@ -40,7 +41,8 @@ def _sensor_names(study: Study, sensors: Iterable[Sensor]) -> str:
 
 
 def _run_the_lab(study: Study, scenario: Mapping[str, float]) -> str:
-    return f"run the lab at {labels.settings(study, scenario)}" if scenario else "run the lab"
+    run = "run the lab" if study.origin.rig is None else f"run the rig {study.origin.rig}"
+    return f"{run} at {labels.settings(study, scenario)}" if scenario else run
 
 
 def _measure(study: Study, plan: Plan) -> str:
@@ -50,7 +52,12 @@ def _measure(study: Study, plan: Plan) -> str:
 def _quality(study: Study, plan: Plan) -> str:
     at = plan.validation
     text = f"The scenario is a {at.match} match for the prediction (distance {at.distance:.3g})."
-    if at.is_prediction:
+    if plan.shared_inputs is not None:
+        text = (
+            f"The rig shares {_and(plan.shared_inputs)} with the prediction, and is compared over "
+            f"those inputs alone. That makes it a {at.match} match (distance {at.distance:.3g})."
+        )
+    elif at.is_prediction:
         text = "The prediction lies inside the lab, so this is the prediction scenario itself."
     elif at.distance_sd > 0:
         text = (
@@ -90,8 +97,34 @@ def _controls(study: Study, at: ValidationScenario) -> list[str]:
     return [" ".join(sentences)] if sentences else []
 
 
+def _other_rigs(result: Design) -> list[str]:
+    others = [f"the {rig_title(e.rig)} ({e.total_distance:.3g})" for e in result.rigs[1:]]
+    if not others:
+        return []
+    best = result.rigs[0].total_distance
+    return [f"Its two distances add up to {best:.3g}. After it come {_and(others)}."]
+
+
+def _rigs(result: Design) -> list[Block]:
+    rows = [
+        [
+            rig_title(plan.rig),
+            plan.name if result.campaign else None,
+            ", ".join(plan.shared_inputs or ["all"]),
+            plan.validation.scenario,
+            _sensor_names(result.study, plan.recommended),
+            plan.validation.distance,
+            plan.sensor_distance if plan.recommended else None,
+        ]
+        for rig in result.rigs
+        for plan in rig.plans
+    ]
+    header = ["Rig", "For", "Inputs compared", "Scenario", "Sensors", "Scenario distance"]
+    return [Table([*header, "Sensor distance"], rows)] if rows else []
+
+
 def answer(result: Design) -> list[str]:
-    study = result.study
+    study = result.study.on_rig(result.rig)
     lead = "" if result.finished else "UNFINISHED, the best so far. "
     if result.campaign is None:
         at = result.validation
@@ -100,6 +133,7 @@ def answer(result: Design) -> list[str]:
             f"{_run_the_lab(study, at.scenario)}.{_measure(study, result)}",
             _quality(study, result),
             *_controls(study, at),
+            *_other_rigs(result),
             POINTER,
         ]
     campaign, plans = result.campaign, {plan.name: plan for plan in result.plans}
@@ -115,7 +149,7 @@ def answer(result: Design) -> list[str]:
             f"For {plan.name}:{_measure(study, plan)} {_quality(study, plan)}" for plan in served
         ]
         paragraphs += _controls(study, served[0].validation)
-    return [*paragraphs, POINTER]
+    return [*paragraphs, *_other_rigs(result), POINTER]
 
 
 def _profiles(study: Study, at: ValidationScenario) -> Picture:
@@ -143,7 +177,13 @@ def _profiles(study: Study, at: ValidationScenario) -> Picture:
 
 
 def _scenario_blocks(result: Design, plan: Plan) -> list[Block]:
-    at, study = plan.validation, result.study
+    at, study = plan.validation, result.study.on_rig(plan.rig)
+    if plan.shared_inputs is not None:
+        return [
+            "This rig cannot compute the QoI, so its scenario is the one at which its best sensor "
+            "is best. The scenario distance is the share of the QoI's influence matrix, over the "
+            "parameters, that is lost by keeping only those which the rig takes."
+        ]
     rows = []
     for name, value in at.scenario.items():
         axis, remark = study.lab[name], "makes no difference" if name in at.free else ""
@@ -184,7 +224,7 @@ def _with_sd(value: float, sd: float, unit: str = "") -> str:
 def _sensor_blocks(result: Design, plan: Plan) -> list[Block]:
     if not plan.sensors:
         return []
-    study = result.study
+    study = result.study.on_rig(plan.rig)
     field = next(iter((result.shown_fields or {}).get("validation", ())), None)
     figures = [sensor_figure(study, each, plan.recommended, field) for each in plan.maps]
     blocks: list[Block] = [figure for figure in figures if figure is not None]
@@ -225,7 +265,7 @@ def _sensor_blocks(result: Design, plan: Plan) -> list[Block]:
 
 
 def sections(result: Design) -> list[Section]:
-    found = []
+    found = [Section("The rigs, best first", _rigs(result))]
     for plan in result.plans:
         suffix = f" for {plan.name}" if result.campaign else ""
         named = {"prediction": plan.prediction, "experiment": plan.validation}

@@ -8,6 +8,7 @@ from fevaldesign.methods.design_calibration.criteria import criterion_named
 from fevaldesign.methods.design_calibration.method import CalibrationDesign
 from fevaldesign.report import data_figures as shared
 from fevaldesign.report.page import COLOURS, Block, Section, Table, picture
+from fevaldesign.report.spending import money, run_in_words, runs_table, spending_cells
 from fevaldesign.report.terms import counted
 from fevaldesign.study import labels
 from fevaldesign.study.distributions import centre, spread
@@ -32,10 +33,12 @@ def answer(result: CalibrationDesign) -> list[str]:
     study, groups = result.study, _with_repeats(result)
     steps = [
         f"{index}. Read {name_of(e, study)}" + (f", {repeats} times." if repeats > 1 else ".")
-        for index, (e, repeats) in enumerate(groups[:_SPOKEN], 1)
+        for index, (e, repeats) in enumerate(groups, 1)
     ]
-    if len(groups) > _SPOKEN:
-        steps.append(f"The report lists the other {len(groups) - _SPOKEN}.")
+    if result.runs:
+        steps = [f"{n}. Run {run_in_words(study, run)}." for n, run in enumerate(result.runs, 1)]
+    if len(steps) > _SPOKEN:
+        steps[_SPOKEN:] = [f"The report lists the other {len(steps) - _SPOKEN}."]
     errors = ", ".join(
         f"{labels.with_unit(study, name, error, '.3g')} for {name}"
         for name, error in result.standard_error.items()
@@ -46,8 +49,10 @@ def answer(result: CalibrationDesign) -> list[str]:
     if unit and all(noise.relative for noise in noises):
         unit = ", times the relative noise (0.05 for 5%)"
     beside = f", beside the {result.readings_done:,} that are done" if result.readings_done else ""
+    if result.cost is not None and result.budget is not None:
+        beside += f", for {money(result.cost)} of the budget of {money(result.budget)}"
     runs = []
-    if any(noise.correlated for noise in noises):
+    if any(noise.correlated for noise in noises) and not result.runs:
         runs = ["Readings that differ only along the drift are taken to come from one new run."]
     return [
         f"Take {counted(len(result.experiments), 'reading')} to calibrate "
@@ -93,7 +98,7 @@ def _figure(result: CalibrationDesign) -> list[Block]:
 
 def sections(result: CalibrationDesign) -> list[Section]:
     plan = [
-        [e.scenario, labels.label(result.study, e.observable), e.at, repeats]
+        [e.rig, e.scenario, labels.label(result.study, e.observable), e.at, repeats]
         for e, repeats in _with_repeats(result)
     ]
     priors = result.study.parameters
@@ -101,8 +106,12 @@ def sections(result: CalibrationDesign) -> list[Section]:
         [labels.label(result.study, name), centre(priors[name]), spread(priors[name]), error]
         for name, error in result.standard_error.items()
     ]
+    planned = Table(["Rig", "Scenario", "Observable", "At", "Repeats"], plan)
+    sums = [[*spending_cells(each), *each.standard_error.values()] for each in result.spending]
+    header = ["Spent", "Runs", *(f"Standard error of {name}" for name in result.standard_error)]
     return [
-        Section("Experiments", [Table(["Scenario", "Observable", "At", "Repeats"], plan)]),
+        Section("Experiments", [runs_table(result.study, result.runs) if result.runs else planned]),
+        Section("What each sum buys", [Table(header, sums)] if sums else []),
         Section(
             "What they will determine",
             [

@@ -24,8 +24,8 @@ def _of_readings(study: Study) -> str:
     biased = study.biases
     bias = f"Only {', '.join(biased)} may have a bias" if biased else "They have no bias"
     settings = "all settings are exact"
-    if study.tolerances:
-        settings = f"all settings but {', '.join(study.tolerances)} are exact"
+    if inexact := dict.fromkeys(name for _, name in study.all_tolerances):
+        settings = f"all settings but {', '.join(inexact)} are exact"
     return (
         f"The readings have normal noise of the kind that the study names. {bias}, and {settings}."
     )
@@ -44,6 +44,17 @@ def _of_specimens(study: Study) -> str:
     )
 
 
+def _of_rigs(study: Study) -> list[str]:
+    if all(map(study.stages_prediction, study.rigs)):
+        return []
+    return [
+        "A parameter or a suspect of one name is the same thing on every rig and in the part, and "
+        "a suspect's state has one meaning and one unit. Every other error is each model's own. "
+        "Where a rig shares a suspect with the part, their other errors are equally likely, and of "
+        "a like size."
+    ]
+
+
 def assumptions(study: Study, prior: "NamedPrior") -> Section:
     numbers = [[name, f"{value:g}"] for name, value in prior.numbers.items()]
     origin = "that was fitted to real model errors" if prior.is_fitted else "that the caller gave"
@@ -58,6 +69,7 @@ def assumptions(study: Study, prior: "NamedPrior") -> Section:
             "new regime beyond the lab is the usual reason why the interval misses.",
             "A suspect is the likeliest culprit from the start. Where the data cannot tell it from "
             "another term, a wrong suspect can give a wrong interval.",
+            *_of_rigs(study),
             _of_readings(study),
             _of_specimens(study),
             "A parameter that is given as a bare number may have been fitted to these data.",
@@ -105,6 +117,12 @@ def forecast_in_words(study: Study, forecast: "Forecast", model: float) -> str:
     return f"{text}. The chance of a verdict is {chance(forecast.chance_to_decide)}"
 
 
+def forecast_cells(study: Study, forecast: "Forecast") -> list[str | None]:
+    """Return the width and the chance of a verdict, for a row of a table."""
+    decides = forecast.chance_to_decide
+    return [of_qoi(study, rounded(forecast.width)), None if decides is None else chance(decides)]
+
+
 def specimens_of(experiment: PlannedExperiment) -> str | None:
     """Return the labels of the specimens to read, if those differ."""
     if not isinstance(experiment, PlannedOnSpecimens):
@@ -126,6 +144,7 @@ def plan_table(
 ) -> Table:
     """List experiments, each with the forecast for all of them up to it."""
     header = [
+        "Rig",
         "Scenario",
         "Observable",
         "At",
@@ -136,10 +155,9 @@ def plan_table(
     ]
     rows = [
         [
-            *(each.scenario, each.observable, each.at, each.repeats),
+            *(each.rig, each.scenario, each.observable, each.at, each.repeats),
             specimens_of(each),
-            of_qoi(study, rounded(forecast.width)),
-            None if forecast.chance_to_decide is None else chance(forecast.chance_to_decide),
+            *forecast_cells(study, forecast),
         ]
         for each, forecast in zip(experiments, forecasts, strict=True)
     ]

@@ -18,6 +18,7 @@ from fevaldesign.report.mesh import counted_in_words, error_in_words
 from fevaldesign.report.model_error import (
     assumptions,
     chance,
+    forecast_cells,
     forecast_in_words,
     limit_cells,
     of_qoi,
@@ -28,6 +29,8 @@ from fevaldesign.report.model_error import (
 from fevaldesign.report.page import Block, Section, Table
 from fevaldesign.report.predict_figures import flaw_figure, growth_figure
 from fevaldesign.report.record import parameter_blocks, record_blocks
+from fevaldesign.report.rig_figures import rigs_figure, states_figure
+from fevaldesign.report.spending import run_in_words, runs_table
 from fevaldesign.report.terms import counted
 from fevaldesign.study import Study, labels
 
@@ -74,8 +77,9 @@ def _cannot_decide(study: Study, outlook: Outlook) -> str:
     limit, widened = (
         labels.setting_with_unit(study, wider.control, x) for x in (wider.limit, wider.widened)
     )
+    rig = "" if wider.rig is None else f" on the rig {wider.rig}"
     return (
-        f"{text} Widen the {wider.bound} limit of {wider.control}, from {limit} towards "
+        f"{text} Widen the {wider.bound} limit of {wider.control}{rig}, from {limit} towards "
         f"{widened}. All the way there, the chance is "
         f"{chance(wider.forecast.chance_to_decide or 0)}."
     )
@@ -109,7 +113,10 @@ def _next_step(result: Prediction) -> list[str]:
         f"{name_of(each, result.study)}, {counted(each.repeats, 'time')}" for each in result.next
     )
     expected = forecast_in_words(result.study, result.outlook.forecasts[-1], result.qoi.model)
-    words = f"Next, read {steps}. With those added to these data, expect {expected}."
+    if result.next_runs:
+        steps = "; ".join(run_in_words(result.study, run) for run in result.next_runs)
+    lead = "With the same budget again, run" if result.next_runs else "Next, read"
+    words = f"{lead} {steps}. With those added to these data, expect {expected}."
     return [" ".join([words, *on_specimens(result.next, "new ")])]
 
 
@@ -141,14 +148,22 @@ def _heading(name: str, result: Prediction) -> str:
     return f"{name}, at {where}" if where else name
 
 
+def _untested(result: Prediction) -> list[str]:
+    own = "the part's own model, with its joints and boundary conditions"
+    terms = [own if e.kind == "output" else _TERMS[e.kind].format(e.term) for e in result.untested]
+    return [f"No experiment has tested {', or '.join(terms)}."] if terms else []
+
+
 def _own_answer(result: Prediction) -> list[str]:
     reaches = [
         f"Of the QoI's sensitivity to '{name}', {reach.share:.0%} lies beyond the lab's states."
         for name, reach in result.beyond.suspects.items()
+        if name in result.study.model.suspects
     ]
     return [
         *_verdicts(result),
         " ".join([_culprit(result), *reaches]),
+        *_untested(result),
         budget_in_words(result),
         *_mesh(result),
         *_next_step(result),
@@ -190,6 +205,7 @@ def _beyond(result: Prediction) -> list[Block]:
     for name, r in result.beyond.suspects.items():
         rows.append([f"state of {name}", _spell(r.data), _spell(r.prediction), f"{r.share:.0%}"])
     return [
+        *states_figure(result),
         Table(["", "In the data", "At the prediction", "Beyond the data"], rows),
         "For a control, the last column is the share of the way to the prediction that the data do "
         "not cover. For a suspect, it is the share of the QoI's sensitivity in states that no "
@@ -205,15 +221,20 @@ def _next(result: Prediction) -> list[Block]:
         "Each forecast is for these data with its row and all above it.",
         plan_table(result.study, result.next, outlook.forecasts),
     ]
+    if result.next_runs:
+        blocks = [
+            "The same budget again would buy these.",
+            runs_table(result.study, result.next_runs),
+        ]
     if not outlook.lab_can_decide:
         blocks.append(_cannot_decide(result.study, outlook))
     if outlook.widen:
-        header = ["Control", "Limit", "Widened to", "Interval width", "Chance of a verdict"]
+        header = ["Rig", "Control", "Limit", "Widened to", "Interval width", "Chance of a verdict"]
         rows = [
             [
+                w.rig,
                 *limit_cells(result.study, w.control, w.limit, w.widened),
-                of_qoi(result.study, rounded(w.forecast.width)),
-                chance(w.forecast.chance_to_decide or 0),
+                *forecast_cells(result.study, w.forecast),
             ]
             for w in outlook.widen
         ]
@@ -261,6 +282,7 @@ def _outliers(result: Prediction) -> list[Block]:
 def _experiments(result: Prediction) -> list[Block]:
     rows = [
         [
+            e.rig,
             e.scenario,
             labels.label(result.study, e.observable),
             e.at,
@@ -276,6 +298,7 @@ def _experiments(result: Prediction) -> list[Block]:
         f"{_noise(result.study, name, noise)} for {name}" for name, noise in result.noise_sd.items()
     )
     header = [
+        "Rig",
         "Scenario",
         "Observable",
         "At",
@@ -296,7 +319,8 @@ def _experiments(result: Prediction) -> list[Block]:
 
 
 def _figures(result: Prediction) -> list[Block]:
-    return [*([distribution_figure(result)] if result.limit else []), growth_figure(result)]
+    figures = [growth_figure(result), *rigs_figure(result)]
+    return [*([distribution_figure(result)] if result.limit else []), *figures]
 
 
 def _further(name: str, result: Prediction) -> Section:

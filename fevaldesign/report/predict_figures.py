@@ -12,7 +12,7 @@ from fevaldesign.study import labels
 
 _BELIEF, _READINGS, _TOLERANCE, _GREY = COLOURS[0], COLOURS[1], COLOURS[2], COLOURS[6]
 #: More experiments than this are thinned out, and drawn without error bars.
-_MOST_DRAWN = 300
+MOST_DRAWN = 300
 #: A band of factors that spans more than this ratio is drawn on a logarithmic scale.
 _WIDE = 20
 
@@ -71,7 +71,8 @@ def growth_figure(result: Prediction) -> Picture:
         va="center",
         fontweight="bold",
     )
-    seen = result.experiments[:: 1 + len(result.experiments) // _MOST_DRAWN]
+    seen = [each for each in result.experiments if not math.isnan(each.position)]
+    seen = seen[:: 1 + len(seen) // MOST_DRAWN]
     axes.errorbar(
         [each.position for each in seen],
         [100 * each.discrepancy for each in seen],
@@ -80,7 +81,7 @@ def growth_figure(result: Prediction) -> Picture:
         ms=5,
         lw=1,
         color=_READINGS,
-        label="discrepancy of a lab reading",
+        label="discrepancy of a lab reading" if seen else None,
     )
     positions = [0, 1, *(each.position for each in seen)]
     axes.set_xlim(min(positions) - 0.08, max(1.25, max(positions) + 0.05))
@@ -93,7 +94,9 @@ def growth_figure(result: Prediction) -> Picture:
         "Dots are the lab's readings, with two standard errors, at their place along that path. A "
         "dot may lie off the band, since its sensor and scenario feel the flaw in their own way."
     )
-    if result.scatter:
+    if not seen:
+        caption = f"The error of {qoi.name} at the prediction, as the rigs' readings carry it."
+    elif result.scatter:
         caption += " Each dot is one specimen, and the band is for the mean one."
     if not is_plain:
         caption += (

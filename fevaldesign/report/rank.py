@@ -14,7 +14,8 @@ _SPOKEN, _DRAWN = 5, 25
 
 
 def _label(experiment: RankedExperiment) -> str:
-    return experiment.name or f"row {experiment.row}"
+    rig = "" if experiment.rig is None else f" of the {experiment.rig}"
+    return experiment.name or f"row {experiment.row}{rig}"
 
 
 def _distances(e: RankedExperiment) -> str:
@@ -59,10 +60,10 @@ def _bars(result: Ranking) -> Picture:
 
 
 def sections(result: Ranking) -> list[Section]:
-    header = ["Place", "Experiment", "Scenario", "Observable", "At", "Scenario distance"]
+    header = ["Place", "Experiment", "Rig", "Scenario", "Observable", "At", "Scenario distance"]
     rows = [
         [
-            *(place, _label(e), e.scenario, e.observable or None, e.at),
+            *(place, _label(e), e.rig, e.scenario, e.observable or None, e.at),
             *(e.distance, e.sensor_distance, _match(e)),
         ]
         for place, e in enumerate(result.experiments[: shared.MOST_ROWS], 1)

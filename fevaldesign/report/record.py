@@ -9,6 +9,7 @@ from fevaldesign.report.page import Block, Table
 from fevaldesign.report.terms import counted
 from fevaldesign.study import labels
 from fevaldesign.study.distributions import Parameter, Samples, Tolerance, centre, spread
+from fevaldesign.study.sharing import shared_parameters, shared_suspects
 
 #: By SciPy's name.
 _FAMILIES = {"norm": "normal", "lognorm": "lognormal", "truncnorm": "truncated normal"}
@@ -99,7 +100,14 @@ def record_blocks(result: Prediction) -> list[Block]:
         sizes = [spell_noise(size) if size else "not stated" for size in (noise, bias)]
         rows.append([f"Sensor {labels.label(study, name)}", "noise {}, bias {}".format(*sizes)])
     rows += [
-        [f"Setting error of {labels.label(study, name)}", _setting_error(tolerance)]
-        for name, tolerance in study.tolerances.items()
+        [
+            f"Setting error of {labels.label(study, name)}{f' on the rig {rig}' if rig else ''}",
+            _setting_error(tolerance),
+        ]
+        for (rig, name), tolerance in study.all_tolerances.items()
     ]
+    for rig in study.rigs:
+        shared = ", ".join([*shared_parameters(study, rig), *shared_suspects(study, rig)])
+        model = "the prediction's model" if study.stages_prediction(rig) else f"shares {shared}"
+        rows.append([f"Rig {rig}", f"reads {', '.join(study.rigs[rig].observables)}; {model}"])
     return [Table(["Item", "On record"], rows)]

@@ -9,6 +9,7 @@ TERMS = {
     "Parameter": "An input that nature sets, such as a conductivity. It may be uncertain.",
     "Scenario": "A value for every control.",
     "Observable": "An output of the model that the lab can read.",
+    "Rig": "Something that the lab can test, such as a coupon, with a model of its own.",
     "Sensor": "An observable at one place or time.",
     "Influence matrix": "The mean, over the parameters, of an output's gradient times its own "
     "transpose. It says which inputs the output feels, and how strongly.",

@@ -51,7 +51,8 @@ def answer(result: Verification) -> list[str]:
 
 
 def _draw_convergence(axes: Any, result: Verification, estimate: DiscretisationError) -> None:
-    spacings = [mesh.spacing for mesh in result.meshes][: len(estimate.values)]
+    meshes = result.meshes_of_rigs.get(getattr(estimate, "rig", None) or "", result.meshes)
+    spacings = [mesh.spacing for mesh in meshes][: len(estimate.values)]
     axes.plot(spacings, estimate.values, "o-", color=COLOURS[0], label="solved")
     limit, band = (
         np.nan if number is None else number
@@ -69,6 +70,8 @@ def _convergence(result: Verification) -> list[Block]:
     ]
     if result.qoi is not None:
         shown.insert(0, (f"{result.qoi.name} at the prediction", result.qoi.name, result.qoi))
+    if not (shown := [each for each in shown if len(each[2].values) > 1]):
+        return []
     figure, panels = shared.panels(len(shown[:_DRAWN]), 3.0)
     for axes, (title, name, estimate) in zip(panels, shown, strict=False):
         _draw_convergence(axes, result, estimate)
@@ -122,10 +125,14 @@ def _table(result: Verification) -> list[Block]:
 
 
 def sections(result: Verification) -> list[Section]:
-    meshes = [[f"{m.spacing:.3g}", m.cells, m.unknowns, m.time_steps] for m in result.meshes]
+    meshes = [
+        [rig, f"{m.spacing:.3g}", m.cells, m.unknowns, m.time_steps]
+        for rig, own in [(None, result.meshes), *result.meshes_of_rigs.items()]
+        for m in own
+    ]
     return [
-        Section("Convergence", _convergence(result) if result.method == "refinement" else []),
+        Section("Convergence", _convergence(result)),
         Section("Where to refine", _shares(result)),
         Section("Errors", _table(result)),
-        Section("Meshes", [Table(["Spacing", "Cells", "Unknowns", "Time steps"], meshes)]),
+        Section("Meshes", [Table(["Rig", "Spacing", "Cells", "Unknowns", "Time steps"], meshes)]),
     ]

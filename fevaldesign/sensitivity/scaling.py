@@ -1,6 +1,6 @@
 """The scales that make gradients for inputs in different units comparable."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +24,11 @@ class Scaling:
     inputs: tuple[str, ...]
     scales: Array | None
     warnings: tuple[str, ...] = ()
+
+    def over(self, inputs: Sequence[str]) -> "Scaling":
+        """Return that of some of the inputs."""
+        places = [self.inputs.index(name) for name in inputs]
+        return Scaling(tuple(inputs), None if self.scales is None else self.scales[places])
 
     def by_inputs(self, gradients: Array, points: Columns) -> Array:
         """Scale gradients of shape (points, sensors, inputs) by the size of each input."""
@@ -57,7 +62,7 @@ def is_rounding(
         return gradients.sum(axis=-1) <= _ROUNDING
     sizes, spreads = _prediction_sizes(study, scenario), input_spreads(study)
     steps = np.where(_is_parameter(study), sizes + spreads, np.maximum(sizes, spreads))
-    steps[steps == 0] = 1.0
+    steps = np.where(steps == 0, 1.0, steps)[[study.inputs.index(n) for n in scaling.inputs]]
     return gradients @ (steps / scaling.scales) <= _ROUNDING * np.abs(values)
 
 
@@ -79,7 +84,7 @@ def _stand_in(study: Study, name: str) -> tuple[float, str]:
     if name in study.parameters:
         size, source = spread(study.parameters[name]), "its standard deviation"
     else:
-        axis = study.lab.get(name)
+        axis = study.staged_lab.get(name)
         size, source = max(-axis.lower, axis.upper) if axis else 0.0, "its largest lab setting"
     if size == 0:
         raise refuse(

@@ -43,6 +43,6 @@ def input_sizes(
 
 def input_spreads(study: Study) -> Array:
     """Return each control's range in the lab, or zero, and each parameter's standard deviation."""
-    spreads = {name: axis.upper - axis.lower for name, axis in study.lab.items()}
+    spreads = {name: axis.upper - axis.lower for name, axis in study.staged_lab.items()}
     spreads |= {name: spread(parameter) for name, parameter in study.parameters.items()}
     return np.array([spreads.get(name, 0.0) for name in study.inputs])

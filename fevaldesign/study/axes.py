@@ -27,6 +27,11 @@ class Axis:
     def fixed(self) -> bool:
         return self.lower == self.upper
 
+    @property
+    def largest(self) -> float:
+        """The end that lies farther from zero."""
+        return self.lower if -self.lower > self.upper else self.upper
+
     def nearest(self, value: float) -> float:
         """Return the setting that lies closest to a value."""
         if self.values is None:

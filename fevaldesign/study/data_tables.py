@@ -70,6 +70,8 @@ class ModelError(StudyTable):
     confidence: Annotated[Number, Field(gt=0.5, le=0.999)] = 0.9
     experiments: Annotated[Count, Field(le=30)] = 5
     repeats: Annotated[Count, Field(le=10_000)] | None = None
+    #: What a design may spend on runs, in the unit of the rigs' costs.
+    budget: Positive | None = None
     #: The most that a design may ask for.
     specimens: Count | None = None
     scenarios: Annotated[Count, Field(le=2000)] | None = None

@@ -1,33 +1,24 @@
 """The top-level keys of a study, each checked on its own."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import Field, PlainValidator
 
 from fevaldesign.errors import suggest
 from fevaldesign.model.base import Model
 from fevaldesign.study import data_tables, tables
-from fevaldesign.study.constraints import Constraint, parse_constraint
+from fevaldesign.study.axes import Axis
 from fevaldesign.study.data_format import DataFormat
 from fevaldesign.study.distributions import (
     Parameter,
     Tolerance,
     parse_parameter,
-    parse_tolerance,
 )
+from fevaldesign.study.rigs import Constraints, ModelEntry, Rigs, Tolerances
 from fevaldesign.study.scatter import Scatter, scatters
 from fevaldesign.study.units import parse_unit
-from fevaldesign.study.values import Number, Relative, Whole, number, positive
-
-
-def _parse_model(entry: Any) -> Model:
-    if not isinstance(entry, Model):
-        raise ValueError(
-            f"{entry!r:.60} is not a model. Pass a FunctionModel, a UFLModel or another Model, or "
-            "read a study file with load_study."
-        )
-    return entry
+from fevaldesign.study.values import Number, Positive, Relative, Whole, number, positive
 
 
 def _parse_scaling(entry: Any) -> str | dict[str, float]:
@@ -42,17 +33,20 @@ def _parse_scaling(entry: Any) -> str | dict[str, float]:
 class StudyKeys(tables.StudyTable):
     """What a study holds. `Study` adds the check that its names fit each other and the model."""
 
-    model: Annotated[Model, PlainValidator(_parse_model)]
+    model: ModelEntry
     qoi: str | None = None
     seed: Whole = 0
     parameters: dict[str, Annotated[Parameter, PlainValidator(parse_parameter)]] = Field({})
     prediction: dict[str, Number] = Field({})
     lab: dict[str, tables.AxisEntry] = Field({})
-    constraints: tuple[Annotated[Constraint, PlainValidator(parse_constraint)], ...] = ()
+    constraints: Constraints = ()
     observables: dict[str, tables.Observable] = Field({})
+    #: Of one run of ``lab``, with all its readings.
+    cost: Positive | None = None
+    rigs: Rigs = Field({})
     scaling: Annotated[str | dict[str, float], PlainValidator(_parse_scaling)] = "none"
     norm: tables.Norm = "spectral"
-    tolerances: dict[str, Annotated[Tolerance, PlainValidator(parse_tolerance)]] = Field({})
+    tolerances: Tolerances = Field({})
     sampling: tables.Sampling = tables.Sampling()
     search: tables.Search = tables.Search()
     sensors: tables.Sensors = tables.Sensors()
@@ -73,7 +67,7 @@ class StudyKeys(tables.StudyTable):
     @property
     def biases(self) -> dict[str, float | Relative]:
         """The ``bias_sd`` of each observable that has one."""
-        return {name: sd for name, table in self.observables.items() if (sd := table.bias_sd)}
+        return {name: sd for name, table in self.all_observables.items() if (sd := table.bias_sd)}
 
     @property
     def controls(self) -> tuple[str, ...]:
@@ -93,3 +87,67 @@ class StudyKeys(tables.StudyTable):
     def inputs(self) -> tuple[str, ...]:
         """The controls, then the parameters."""
         return (*self.controls, *self.parameters)
+
+    @property
+    def rig_names(self) -> tuple[str | None, ...]:
+        """All that can be tested. None is the rig of the top-level ``lab`` and ``observables``."""
+        has_own = self.lab or self.observables or not self.rigs
+        return (None, *self.rigs) if has_own else tuple(self.rigs)
+
+    @property
+    def rig_models(self) -> dict[str, Model]:
+        """The model of each of ``rigs``."""
+        return {name: rig.model or self.model for name, rig in self.rigs.items()}
+
+    @property
+    def models(self) -> list[Model]:
+        """The prediction's model, then every other one, each once."""
+        return list({id(m): m for m in [self.model, *self.rig_models.values()]}.values())
+
+    @property
+    def suspects(self) -> tuple[str, ...]:
+        """Those of all models."""
+        return tuple(dict.fromkeys(name for model in self.models for name in model.suspects))
+
+    @property
+    def all_observables(self) -> dict[str, tables.Observable]:
+        """Those of all rigs."""
+        every = [self.observables, *(rig.observables for rig in self.rigs.values())]
+        return {name: table for own in every for name, table in own.items()}
+
+    @property
+    def all_tolerances(self) -> dict[tuple[str | None, str], Tolerance]:
+        """Those of all rigs, by the rig and the setting."""
+        every = {None: self.tolerances} | {name: rig.tolerances for name, rig in self.rigs.items()}
+        return {(rig, name): entry for rig, own in every.items() for name, entry in own.items()}
+
+    def stages_prediction(self, rig: str | None) -> bool:
+        """Say whether a rig runs the prediction's model, under the prediction's controls."""
+        if rig is None:
+            return True
+        table = self.rigs[rig]
+        if self.rig_models[rig] is not self.model or table.lab.keys() - self.prediction.keys():
+            return False
+        outputs = table.observables.keys() & set(self.model.outputs)
+        taken = {name for output in outputs for name in self.model.arguments(output)}
+        return not self.prediction or bool(taken & self.prediction.keys())
+
+    @property
+    def staged_lab(self) -> dict[str, Axis]:
+        """What the first rig that `stages_prediction` can set its controls to."""
+        staging = (rig.lab for name, rig in self.rigs.items() if self.stages_prediction(name))
+        return self.lab or next(staging, {})
+
+    def on_rig(self, rig: str | None) -> Self:
+        """Return the study as one rig sees it, with that rig's keys as the top-level ones.
+
+        All parameters stay. The prediction stays only if the rig `stages_prediction`.
+        """
+        if rig is None or rig == self.origin.rig:
+            return self
+        origin = self.origin.model_copy(update={"rig": rig})
+        keys: dict[str, Any] = dict(self.rigs[rig], rigs={}, origin=origin)
+        keys["model"] = self.rig_models[rig]
+        if not self.stages_prediction(rig):
+            keys |= {"qoi": None, "prediction": {}, "campaign": tables.Campaign()}
+        return self.model_copy(update=keys)

@@ -39,10 +39,12 @@ def with_spread(study: StudyKeys, name: str, value: float, sd: float) -> str:
 
 def _resolution(study: StudyKeys, name: str) -> float | None:
     """Return the smallest change of a setting that matters to the lab, if the study shows one."""
-    axes = [study.lab.get(name), *(table.axes.get(name) for table in study.observables.values())]
+    tables = study.all_observables.values()
+    axes = [study.on_rig(rig).lab.get(name) for rig in study.rig_names]
+    axes += [table.axes.get(name) for table in tables]
     spans = [axis.upper - axis.lower for axis in axes if axis is not None]
     steps = [np.diff(axis.values).min() for axis in axes if axis and axis.values and not axis.fixed]
-    for table in study.observables.values():
+    for table in tables:
         if name in table.names and name not in table.axes:
             spans.append(np.ptp([candidate[name] for candidate in table.candidates or ()]))
     changes = [span * _FRACTION_OF_RANGE for span in spans] + [step / 10 for step in steps]

@@ -47,6 +47,8 @@ def _reason(root: type[BaseModel], finding: Mapping[str, Any]) -> str:
         case "literal_error":
             choices = re.findall("'([^']*)'", finding["ctx"]["expected"])
             return f"unknown choice {given!r}. {suggest(str(given), choices)}"
+        case "too_short" if not given:
+            return "it is empty. Fill it in."
         case "dict_type" | "model_type":
             return f"{given!r:.60} is not a table. Write a table of names and values."
         case "tuple_type":
@@ -64,7 +66,8 @@ def findings(root: type[BaseModel], error: ValidationError, source: str) -> str:
         key = "".join(steps).lstrip(".")
         reason = _reason(root, finding)
         last = finding["loc"][-1] if finding["loc"] else None
-        if len(steps) > 1 and last in root.model_fields and finding["type"] == "value_error":
+        is_nested = len(steps) > 1 and steps[0] != ".rigs"
+        if is_nested and last in root.model_fields and finding["type"] == "value_error":
             reason += f" If '{last}' is the study's own key, move it above the first [table]."
         lines.append(f"{source}: {key}: {reason}")
     return "\n".join(lines)

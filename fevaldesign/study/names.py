@@ -3,14 +3,18 @@
 from collections.abc import Collection, Iterable
 
 from fevaldesign.errors import InputError, suggest
+from fevaldesign.model.base import Model
 from fevaldesign.study.data_format import NAME, NOISE, OBSERVABLE, SPECIMEN, UNIT, VALUE
 from fevaldesign.study.distributions import Samples
 from fevaldesign.study.keys import StudyKeys
+from fevaldesign.study.rigs import Rig
 from fevaldesign.study.tables import FurtherPrediction, Limit
 
 
 def refuse(study: StudyKeys, key: str, message: str) -> InputError:
-    """Return the error for a bad key, led by the study's file."""
+    """Return the error for a bad key, led by the study's file, and by its rig if it has one."""
+    if study.origin.rig is not None and key.partition(".")[0] in Rig.model_fields:
+        key = f"rigs.{study.origin.rig}.{key}"
     return InputError(f"{study.origin.name}: {key}: {message}")
 
 
@@ -20,7 +24,7 @@ def require(study: StudyKeys, command: str, *keys: str) -> None:
     A study with no controls needs neither [prediction] nor [lab].
     """
     for key in keys:
-        if getattr(study, key):
+        if getattr(study, key) or (key in Rig.model_fields and None not in study.rig_names):
             continue
         if key in ("prediction", "lab") and study.predicts and not study.controls:
             continue
@@ -41,6 +45,17 @@ def arguments(study: StudyKeys, outputs: Iterable[str] | None = None) -> list[st
     """Return all that some outputs take, or that any output does."""
     outputs = study.model.outputs if outputs is None else outputs
     return list(dict.fromkeys(name for out in outputs for name in study.model.arguments(out)))
+
+
+def all_arguments(study: StudyKeys) -> list[str]:
+    """Return all that any output of any model takes."""
+    rigs = [study, *map(study.on_rig, study.rigs)]
+    return list(dict.fromkeys(name for rig in rigs for name in arguments(rig)))
+
+
+def controls_taken(study: StudyKeys, output: str) -> tuple[str, ...]:
+    """Return the controls that an output takes. The others have no effect on it."""
+    return tuple(name for name in study.controls if name in study.model.arguments(output))
 
 
 def sensor_names(study: StudyKeys, observable: str) -> tuple[str, ...]:
@@ -65,16 +80,17 @@ def further_predictions(study: StudyKeys) -> dict[str, FurtherPrediction]:
 
 
 def require_lab(study: StudyKeys, command: str) -> None:
-    """Refuse a study whose lab leaves a control or a sensor parameter unset."""
-    for name in study.controls:
-        if name not in study.lab:
-            raise refuse(
-                study,
-                f"lab.{name}",
-                f"the control '{name}' is missing from the lab, and '{command}' needs it. Add a "
-                f"range ({name} = [lower, upper]), a fixed number or {{ values = [...] }}.",
-            )
-    require_sensors(study)
+    """Refuse a study in which some rig leaves a control or a sensor parameter unset."""
+    for rig in map(study.on_rig, study.rig_names):
+        for name in rig.controls:
+            if name not in rig.lab:
+                raise refuse(
+                    rig,
+                    f"lab.{name}",
+                    f"the control '{name}' is missing from the lab, and '{command}' needs it. Add "
+                    f"a range ({name} = [lower, upper]), a fixed number or {{ values = [...] }}.",
+                )
+        require_sensors(rig)
 
 
 def require_sensors(study: StudyKeys) -> None:
@@ -83,11 +99,12 @@ def require_sensors(study: StudyKeys) -> None:
         own = study.model.candidates(observable) or {}
         for name in sensor_names(study, observable):
             if name not in table.names and name not in own:
+                where = "here" if study.origin.rig is None else "here or to the rig's lab"
                 raise refuse(
                     study,
                     f"observables.{observable}.{name}",
                     f"'{observable}' takes '{name}', which the study does not set. Add "
-                    f"{name} = [lower, upper] here, or add it to [parameters].",
+                    f"{name} = [lower, upper] {where}, or add it to [parameters].",
                 )
 
 
@@ -168,33 +185,29 @@ def _check_columns(study: StudyKeys) -> None:
         )
 
 
-def check(study: StudyKeys) -> None:
-    """Refuse a misspelt, repeated or misplaced name."""
-    model = study.model
-    inputs = dict.fromkeys(
+def _inputs_of(model: Model) -> list[str]:
+    """Return the arguments that can be controls or parameters."""
+    return [
         name
         for output in model.outputs
         for name in model.arguments(output)
         if name not in model.sensor_parameters(output)
-    )
-    for key in ["prediction", "parameters"]:
-        _among(study, key, getattr(study, key), inputs, "an input of the model")
+    ]
+
+
+def _check_controls(study: StudyKeys) -> None:
+    inputs = dict.fromkeys(_inputs_of(study.model))
     _among(study, "lab", study.lab, study.prediction or inputs, "a control")
     for name in study.controls:
         if name in study.parameters:
-            raise refuse(study, f"parameters.{name}", "it is also a control. Keep one of the two.")
-    _check_samples(study)
-    _check_limit(study, "model_error", study.model_error.limit)
-    if study.qoi is not None:
-        _check_qoi(study, "qoi", study.qoi)
-    for index, further in enumerate(study.campaign.predictions):
-        key = f"campaign.predictions[{index + 1}]"
-        _among(study, f"{key}.scenario", further.scenario, study.controls, "a control")
-        _check_limit(study, key, further.limit)
-        if further.qoi is not None:
-            _check_qoi(study, f"{key}.qoi", further.qoi)
+            of_rig = f" of the rig '{study.origin.rig}'" if study.origin.rig else ""
+            message = f"it is also a control{of_rig}. Keep one of the two."
+            raise refuse(study, f"parameters.{name}", message)
 
-    _among(study, "observables", study.observables, model.outputs, "an output of the model")
+
+def _check_instruments(study: StudyKeys) -> list[str]:
+    """Check one rig's observables and settings, and return its sensor parameters."""
+    _among(study, "observables", study.observables, study.model.outputs, "an output of the model")
     sensors: list[str] = []
     for observable, table in study.observables.items():
         sensor = sensor_names(study, observable)
@@ -206,14 +219,38 @@ def check(study: StudyKeys) -> None:
         _among(study, "constraints", sorted(constraint.names), study.controls, "a control")
     settings = [*study.controls, *sensors]
     _among(study, "tolerances", study.tolerances, settings, "a control or a sensor parameter")
-    _among(study, "units", study.units, [*arguments(study), *model.outputs], "an input or output")
     _check_columns(study)
+    return sensors
+
+
+def check(study: StudyKeys) -> None:
+    """Refuse a misspelt, repeated or misplaced name."""
+    rigs, what = [study, *map(study.on_rig, study.rigs)], "an input of the model"
+    _among(study, "prediction", study.prediction, dict.fromkeys(_inputs_of(study.model)), what)
+    inputs = dict.fromkeys(name for model in study.models for name in _inputs_of(model))
+    _among(study, "parameters", study.parameters, inputs, what)
+    for rig in rigs:
+        _check_controls(rig)
+    _check_samples(study)
+    _check_limit(study, "model_error", study.model_error.limit)
+    if study.qoi is not None:
+        _check_qoi(study, "qoi", study.qoi)
+    for index, further in enumerate(study.campaign.predictions):
+        key = f"campaign.predictions[{index + 1}]"
+        _among(study, f"{key}.scenario", further.scenario, study.controls, "a control")
+        _check_limit(study, key, further.limit)
+        if further.qoi is not None:
+            _check_qoi(study, f"{key}.qoi", further.qoi)
+
+    sensors = [name for rig in rigs for name in _check_instruments(rig)]
+    outputs = dict.fromkeys(name for model in study.models for name in model.outputs)
+    _among(study, "units", study.units, [*all_arguments(study), *outputs], "an input or output")
     for key, entry, names, what in [
         ("scaling", study.scaling, study.inputs, "an input of the study"),
         ("sensors.spacing", study.sensors.spacing, sensors, "a sensor parameter"),
-        ("validation.tolerance", study.validation.tolerance, model.outputs, "an observable"),
-        ("calibration.noise_sd", study.calibration.noise_sd, model.outputs, "an observable"),
-        ("calibration.noise", study.calibration.noise, model.outputs, "an observable"),
+        ("validation.tolerance", study.validation.tolerance, outputs, "an observable"),
+        ("calibration.noise_sd", study.calibration.noise_sd, outputs, "an observable"),
+        ("calibration.noise", study.calibration.noise, outputs, "an observable"),
     ]:
         if isinstance(entry, dict):
             _among(study, key, entry, names, what)

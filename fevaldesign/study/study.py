@@ -20,6 +20,7 @@ from fevaldesign.study.distributions import (
 )
 from fevaldesign.study.keys import StudyKeys
 from fevaldesign.study.messages import findings
+from fevaldesign.study.sharing import check_rigs
 from fevaldesign.study.values import Relative
 
 
@@ -53,7 +54,10 @@ class Study(StudyKeys):
                         named[name] = tables.ObservableTakingBiasSd(**named[name])
             keys["observables"] = {**keys["observables"], **named}
         self._read(keys)
+        for rig in map(self.on_rig, self.rigs):
+            rig.model.learn_outputs(typical_point(rig))
         names.check(self)
+        check_rigs(self)
 
     def _read(self, keys: dict[str, Any]) -> None:
         try:
@@ -113,4 +117,6 @@ def keys_digest(study: Study) -> str:
 
 def fingerprint(study: Study) -> str:
     """Return a digest of all that a result depends on. Collective on the model's ranks."""
-    return digest_object([keys_digest(study), study.origin.digest, study.model.fingerprint()])
+    models = [study.model, *study.rig_models.values()]
+    fingerprints = [model.fingerprint() for model in models]
+    return digest_object([keys_digest(study), study.origin.digest, *fingerprints])

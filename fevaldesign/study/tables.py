@@ -45,6 +45,8 @@ class Origin(StudyTable):
     digest: str = ""
     #: Of the files that were read with the study. Every result repeats them.
     warnings: tuple[str, ...] = ()
+    #: In the study as one rig sees it, that rig's name.
+    rig: str | None = None
 
 
 class Observable(StudyTable):

@@ -19,7 +19,8 @@ _OF_READINGS = ("validate", "calibrate", "design-calibration")
 def unused_parts(study: StudyKeys, file_stem: str) -> list[str]:
     """Return a warning for each part of the study that one command does not use."""
     command, further = _COMMANDS.get(file_stem), study.campaign.predictions
-    biased = study.biases
+    biased, budget = study.biases, study.model_error.budget
+    has_cost = any(study.on_rig(name).cost for name in study.rig_names)
     unasked = sum(not each.has_requirement for each in further)
     #: For each part: whether the study has it, the commands that do not use it, and the words.
     parts = [
@@ -36,7 +37,7 @@ def unused_parts(study: StudyKeys, file_stem: str) -> list[str]:
             "'design-prediction' and 'predict' use it",
         ),
         (
-            study.tolerances,
+            study.all_tolerances,
             ("rank", *_OF_READINGS),
             "[tolerances], and takes every setting as exact. 'design', 'design-prediction' and "
             "'predict' use them",
@@ -52,7 +53,28 @@ def unused_parts(study: StudyKeys, file_stem: str) -> list[str]:
             f"{unasked} of campaign.predictions. Give each a tolerance or a limit of its own",
         ),
         (
-            study.sensors.count > 1 or study.sensors.spacing,
+            budget is None and has_cost,
+            ("design-prediction", "design-calibration"),
+            "the cost of a run, and so may choose the dearest rig. Set budget under [model_error]",
+        ),
+        (
+            len(study.rig_names) > 1 and has_cost,
+            ("design",),
+            "the cost of a run. 'design-prediction' and 'design-calibration' spend a budget",
+        ),
+        (
+            budget and (study.model_error.repeats or study.model_error.specimens),
+            ("design-prediction",),
+            "model_error.repeats or specimens under a budget, which pays for a new specimen in "
+            "each run",
+        ),
+        (
+            budget and study.calibration.experiments,
+            ("design-calibration",),
+            "calibration.experiments, since model_error.budget sets the number of runs",
+        ),
+        (
+            (study.sensors.count > 1 and budget is None) or study.sensors.spacing,
             ("design-prediction",),
             "[sensors], so its sensors may be more, or closer together, than that allows",
         ),

@@ -79,7 +79,9 @@ class Estimator:
     """
 
     def __init__(self, study: Study, run: Run, least: int, *, is_on: bool = True) -> None:
-        self._run, self._warnings = run, list[str]()
+        self._study, self._run, self._least, self._is_on = study, run, least, is_on
+        self._warnings: list[str] = []
+        self._of_rigs: dict[str, Estimator] = {}
         self.hierarchy = Hierarchy(study, run, least, study.model_error.refinements if is_on else 0)
         self.method: Method | None = "refinement" if len(self.hierarchy.levels) > 1 else None
         self.reason: str | None = None
@@ -105,10 +107,25 @@ class Estimator:
         """Return the estimator of a command in which the mesh is one source of error of many."""
         return cls(study, run, least=1, is_on=study.model_error.mesh)
 
+    def on_rig(self, rig: str | None) -> "Estimator":
+        """Return the estimator of a rig's model. The first call for each builds it."""
+        if rig is None or (run := self._run.on_rig(rig)) is self._run:
+            return self
+        if rig not in self._of_rigs:
+            study = self._study.on_rig(rig)
+            self._of_rigs[rig] = Estimator(study, run, self._least, is_on=self._is_on)
+        return self._of_rigs[rig]
+
+    @property
+    def has_estimates(self) -> bool:
+        """Whether there is a method for this model, or for that of some rig so far."""
+        return any(each.method for each in [self, *self._of_rigs.values()])
+
     @property
     def warnings(self) -> list[str]:
         """What has kept an estimate from being made, or from being whole, so far."""
-        return list(dict.fromkeys([*self.hierarchy.warnings, *self._warnings]))
+        of_rigs = [f"On the rig {rig}: {w}" for rig, e in self._of_rigs.items() for w in e.warnings]
+        return list(dict.fromkeys([*self.hierarchy.warnings, *self._warnings, *of_rigs]))
 
     def __call__(self, output: str, points: Columns, sensors: Columns, values: Array) -> Estimates:
         """Estimate the error of the model's ``values``, each for point ``i`` at sensor ``i``."""

@@ -89,7 +89,7 @@ def two_sizes_warnings(study: Study, observables: Iterable[str]) -> list[str]:
     for name in observables:
         used, own = (
             Noise.of(study, name).size,
-            getattr(study.observables.get(name), "noise_sd", None),
+            getattr(study.all_observables.get(name), "noise_sd", None),
         )
         if used is not None and own is not None and used != own:
             notes.append(

@@ -49,7 +49,7 @@ class Noise:
         key, size = "calibration.noise_sd", for_observable(study.calibration.noise_sd, observable)
         if size is None:
             key = f"observables.{observable}.noise_sd"
-            size = getattr(study.observables.get(observable), "noise_sd", None)
+            size = getattr(study.all_observables.get(observable), "noise_sd", None)
         kind = for_observable(study.calibration.noise, observable)
         if kind == "relative" and isinstance(size, float):
             raise refuse(

@@ -9,10 +9,10 @@ from fevaldesign.columns import Array, label_rows
 from fevaldesign.errors import suggest
 from fevaldesign.lab.data import Setups
 from fevaldesign.study import Study
-from fevaldesign.study.names import refuse
+from fevaldesign.study.names import all_arguments, refuse
 
 #: Of several sensor parameters, noise drifts along the one that has such a name.
-_NAMES_OF_TIME = ("t", "time")
+NAMES_OF_TIME = ("t", "time")
 #: A thinned sweep keeps stretches of this many neighbours, so that it shows short correlations too.
 _STRETCH = 16
 
@@ -73,11 +73,9 @@ def drift_axes(study: Study, sensors: Collection[str], controls: Collection[str]
     """
     named, settings = study.calibration.correlated_along, [*sensors, *controls]
     if named is None:
-        times = [name for name in settings if name.lower() in _NAMES_OF_TIME]
+        times = [name for name in settings if name.lower() in NAMES_OF_TIME]
         return times[:1] or list(sensors) or list(controls)
-    model = study.model
-    taken = dict.fromkeys(name for output in model.outputs for name in model.arguments(output))
-    known = [name for name in taken if name not in study.parameters]
+    known = [name for name in all_arguments(study) if name not in study.parameters]
     if named not in known:
         message = f"'{named}' is not a sensor parameter or a control. {suggest(named, known)}"
         raise refuse(study, "calibration.correlated_along", message)

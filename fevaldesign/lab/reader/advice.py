@@ -14,7 +14,7 @@ from fevaldesign.lab.tables.grids import Row
 from fevaldesign.lab.tables.names import Names, loose, quoted, split_unit, tidy
 from fevaldesign.lab.tables.numerals import numeral
 from fevaldesign.study import Study
-from fevaldesign.study.data_format import NOISE, OBSERVABLE, UNIT, VALUE, Between, DataFormat
+from fevaldesign.study.data_format import NOISE, OBSERVABLE, UNIT, VALUE, Between
 from fevaldesign.study.units import conversion
 
 _UNCERTAINTY = re.compile(
@@ -40,14 +40,16 @@ def toml(entry: Any) -> str:
     return "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in text)
 
 
-def data_lines(data: DataFormat, **changes: Any) -> str:
+def data_lines(request: Request, **changes: Any) -> str:
     """Return the whole table [data] with some keys changed, to stand below a message."""
-    keys = {key: entry for key, entry in {**dict(data), **changes}.items() if entry}
+    keys = {key: entry for key, entry in {**dict(request.data), **changes}.items() if entry}
     if "where" in keys:
         keys["where"] = {key: _unwrapped(entry) for key, entry in keys["where"].items()}
     if "sheet" in keys:
         keys["sheet"] = _unwrapped(keys["sheet"])
-    return "\n\n[data]\n" + "\n".join(f"{key} = {toml(entry)}" for key, entry in keys.items())
+    rig = request.study.origin.rig
+    table = "data" if rig is None else f"rigs.{rig if rig.isascii() else toml(rig)}.data"
+    return "\n".join([f"\n\n[{table}]", *(f"{key} = {toml(each)}" for key, each in keys.items())])
 
 
 def _unwrapped(entry: Any) -> Any:
@@ -206,7 +208,7 @@ def no_column(
         columns.pop(VALUE, None)
     return InputError(
         f"{text}Rename them, or say in the study which is which. These lines are a guess, so check "
-        f"each pair:{data_lines(request.data, columns=columns, **more)}"
+        f"each pair:{data_lines(request, columns=columns, **more)}"
     )
 
 
@@ -223,7 +225,7 @@ def no_header(request: Request, source: str, below: Sequence[Row], width: int) -
     text = f"{source}: {text}. Row {below[0][0]} has {width} column(s): {quoted(below[0][1])}. "
     if spare < 0:
         return InputError(f"{text}That is too few for {quoted([*settings, *readings])}. Add some.")
-    lines = data_lines(request.data, header=[*settings, *[""] * spare, *readings], columns={})
+    lines = data_lines(request, header=[*settings, *[""] * spare, *readings], columns={})
     return InputError(
         f'{text}Name them in the study, with "" for a column that is not used. These lines are a '
         f"guess, so put the names in the order of the file:{lines}"

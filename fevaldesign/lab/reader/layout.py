@@ -27,12 +27,24 @@ class Request:
     qoi: Collection[str]
     #: Whether the method tells specimens apart.
     specimens: bool = False
+    #: Whether a column is set aside where the row's observable does not take that control.
+    taken_only: bool = False
+    #: Whether the study has several rigs, so that a name must tell the rig.
+    observables_only: bool = False
+    #: The observables of the study's other rigs, whose rows are passed over.
+    of_other_rigs: Collection[str] = ()
+
+    @property
+    def readable(self) -> list[str]:
+        """The outputs that rows may be of."""
+        names = observable_names(self.study) if self.observables_only else self.study.model.outputs
+        return [name for name in names if name not in self.of_other_rigs]
 
     @property
     def outputs(self) -> list[str]:
         """The outputs that a column may be named after."""
         taken = {*arguments(self.study), VALUE, OBSERVABLE}
-        return [name for name in self.study.model.outputs if name not in taken]
+        return [name for name in self.readable if name not in taken]
 
     @property
     def plain_names(self) -> list[str]:
@@ -245,7 +257,7 @@ def lacking(request: Request, layout: Layout) -> list[str]:
     elif layout.wide:
         observables = [name for name, _ in layout.readings]
     elif OBSERVABLE in layout.places:
-        observables = list(request.study.model.outputs)
+        observables = request.readable
     elif len(observables) > 1 and not readings_absent:
         names.append(OBSERVABLE)
     unset = [

@@ -102,20 +102,23 @@ class Reader:
             yield (names[0] if name == VALUE else name), np.flatnonzero(rows)
             return
         self._used[column] = OBSERVABLE
-        (texts, codes), outputs = self.table.columns[column].texts, Names(self.study.model.outputs)
+        (texts, codes), others = self.table.columns[column].texts, self.request.of_other_rigs
+        outputs, names = Names([*self.request.readable, *others]), [*names, *others]
         present, first = np.unique(codes[rows], return_index=True)
         spellings: dict[str, list[int]] = {}
         for code in present[np.argsort(first)]:
             text = texts[code]
             meant = outputs.meant(text) if text else names
             if len(meant) != 1:
-                what = f"{text!r:.60} is not an output of the model"
+                what = "an observable of any rig" if others else "an output of the model"
+                what = f"{text!r:.60} is not {what}"
                 what = what if text else "'observable' is empty"
                 place = int((rows & (codes == code)).argmax())
                 raise self.table.refuse(place, f"{what}. {suggest(text, names)}")
             spellings.setdefault(meant[0], []).append(code)
         for observable, some in spellings.items():
-            yield observable, np.flatnonzero(rows & np.isin(codes, some))
+            if observable not in others:
+                yield observable, np.flatnonzero(rows & np.isin(codes, some))
 
     def _numbers(self, name: str, column: int, places: np.ndarray) -> Array:
         self._used[column] = name
@@ -143,6 +146,8 @@ class Reader:
         needed = self.request.needed(observable)
         taken = arguments(study, [observable] if observable else [])
         for name in dict.fromkeys([*study.controls, *taken]):
+            if self.request.taken_only and name not in taken:
+                continue
             column = self.layout.places.get(name)
             if name in study.parameters or (column is None and name not in needed):
                 continue
@@ -262,7 +267,7 @@ class Reader:
                 blank = rows & self.table.columns[column].missing
                 if not blank.any() or "\n" in str(error):
                     raise
-                lines = data_lines(self.request.data, skip_blank=True)
+                lines = data_lines(self.request, skip_blank=True)
                 raise InputError(f"{error} To skip all rows that have no reading:{lines}") from None
 
     def _experiments(self) -> Iterator[Part]:

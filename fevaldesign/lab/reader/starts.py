@@ -50,7 +50,7 @@ def _lay_out(request: Request, source: str, header: Sequence[str]) -> Layout:
             keys = {"header": ["" if i in error.places[1:] else c for i, c in enumerate(header)]}
         raise InputError(
             f"{error} The columns found are {quoted(header)}. These lines take the first of the "
-            f"two:{data_lines(request.data, **keys)}"
+            f"two:{data_lines(request, **keys)}"
         ) from None
 
 
@@ -70,7 +70,7 @@ def _checked_layout(
         raise InputError(
             f"{source}: data.where names the column {quoted(unknown[:1])}, which is missing. The "
             f"columns found are {quoted(cells)}. Name one of them, as these lines do:"
-            + data_lines(request.data, where=where, **more)
+            + data_lines(request, where=where, **more)
         )
     if not layout.taken:
         raise InputError(f"{source}: no column has one of the study's names: {quoted(header)}.")
@@ -103,7 +103,7 @@ def _sheets(request: Request, path: Path, tops: list[Top]) -> list[list[Top]]:
             sheets = tuple(dict.fromkeys(nearest(each, titles) for each in request.data.sheet))
             raise InputError(
                 f"{path}: data.sheet names {quoted([name])}, but the sheets are {quoted(titles)}. "
-                f"Name some of those, each once:{data_lines(request.data, sheet=sheets)}"
+                f"Name some of those, each once:{data_lines(request, sheet=sheets)}"
             )
         chosen += places
     return [[tops[place]] for place in chosen]
@@ -207,8 +207,7 @@ def _read_one(request: Request, path: Path, tops: Sequence[Top]) -> Found:
         raise InputError(
             f"{head.grid.source} and {others[0].grid.source} both look like the table. The sheets "
             f"that do are {quoted(titles)}, and the columns found are {quoted(head.header)}. "
-            "Choose one sheet in the study, or a list of several:"
-            + data_lines(request.data, **more)
+            "Choose one sheet in the study, or a list of several:" + data_lines(request, **more)
         )
     table = read_body(head, layout.named, layout.taken)
     table.units |= _replaced_units(request, head)

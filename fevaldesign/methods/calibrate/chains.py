@@ -52,13 +52,13 @@ _CHEAP = _Effort(least_walkers=64, most_steps=20_000, effective_samples=5000)
 _COSTLY = _Effort(least_walkers=8, most_steps=2000, effective_samples=400)
 
 
-def _effort(study: Study) -> _Effort:
-    return _COSTLY if study.model.costly else _CHEAP
+def _effort(fitter: Fitter) -> _Effort:
+    return _CHEAP if fitter.cheap else _COSTLY
 
 
-def chain_size(study: Study, parameters: int) -> tuple[int, int]:
+def chain_size(study: Study, fitter: Fitter) -> tuple[int, int]:
     """Return the number of walkers and the most steps."""
-    options, effort = study.calibration, _effort(study)
+    options, effort, parameters = study.calibration, _effort(fitter), len(fitter.prior)
     walkers = options.walkers or max(effort.least_walkers, _WALKERS_PER_PARAMETER * parameters)
     if walkers < 2 * parameters + 2:
         raise refuse(
@@ -97,9 +97,9 @@ def sample(study: Study, fitter: Fitter, mode: Array, root: Array) -> ChainDraws
     leave no room to start again where they do not.
     """
     is_full_rank = root.shape[1] == len(mode)
-    if not study.model.costly or study.calibration.steps is not None or not is_full_rank:
+    if fitter.cheap or study.calibration.steps is not None or not is_full_rank:
         return _sample_ensemble(study, fitter, mode, root)
-    walkers, most = chain_size(study, len(mode))
+    walkers, most = chain_size(study, fitter)
     sampler = IndependenceSampler(fitter, mode, root, walkers, study.seed)
     with fitter.run.progress.stage("MCMC with independent proposals"):
         sampled = sampler.sample(_COSTLY.effective_samples, most)
@@ -115,7 +115,7 @@ def sample(study: Study, fitter: Fitter, mode: Array, root: Array) -> ChainDraws
 def _sample_ensemble(study: Study, fitter: Fitter, mode: Array, root: Array) -> ChainDraws:
     import emcee  # slow to import, and only needed here
 
-    walkers, most = chain_size(study, len(mode))
+    walkers, most = chain_size(study, fitter)
     failures, progress = 0, fitter.run.progress
     pending: Exception | None = None
 
@@ -156,7 +156,7 @@ def _sample_ensemble(study: Study, fitter: Fitter, mode: Array, root: Array) -> 
             if study.calibration.steps is None and len(draws) >= next_test:
                 sampled, next_test = summary(), next_test * 5 // 4
                 least = min(marginal.effective_samples for marginal in sampled.marginals)
-                if sampled.chain.converged and least >= _effort(study).effective_samples:
+                if sampled.chain.converged and least >= _effort(fitter).effective_samples:
                     return sampled
     return summary()
 

@@ -92,7 +92,7 @@ class Fitter:
 
     def __init__(self, run: Run, likelihood: Likelihood, prior: Prior, use_prior: bool) -> None:
         self.run, self.likelihood, self.prior, self.use_prior = run, likelihood, prior, use_prior
-        self.cheap = not run.model.costly
+        self.cheap = not any(run.on_rig(s.setups.rig).model.costly for s in likelihood.series)
         self.effort = _CHEAP if self.cheap else _COSTLY
         #: The best of all evaluations, for a run that is stopped.
         self.best: Fit | None = None
@@ -119,10 +119,14 @@ class Fitter:
         total[((vectors < self.prior.lower) | (vectors > self.prior.upper)).any(axis=1)] = np.inf
         if not (inside := np.isfinite(total)).any():
             return np.full(len(total), np.inf), 0
-        kind, points = Misfits(self.likelihood), self.prior.columns(vectors[inside])
-        misfits = self.run.evaluate(
-            kind.output, points, sensors=kind.columns, on_failure="isolate", kind=kind
-        ).values
+        points, series = self.prior.columns(vectors[inside]), self.likelihood.series
+        misfits = np.empty((inside.sum(), len(series)))
+        for rig in dict.fromkeys(each.setups.rig for each in series):
+            own = [index for index, each in enumerate(series) if each.setups.rig == rig]
+            kind, run = Misfits(self.likelihood, own), self.run.on_rig(rig)
+            misfits[:, own] = run.evaluate(
+                kind.output, points, sensors=kind.columns, on_failure="isolate", kind=kind
+            ).values
         total[inside] += self.likelihood.deviances(misfits)
         return np.where(inside, total, np.inf), int(np.isnan(misfits).any(axis=1).sum())
 

@@ -80,22 +80,25 @@ class Misfits(Kind):
 
     A Markov chain needs only those. So ranks exchange, and checkpoints hold, one number for each
     walker and observable, however many readings there are.
+
+    Args:
+        observables: Those of one rig, by their index.
     """
 
-    def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood = likelihood
+    def __init__(self, likelihood: Likelihood, observables: Sequence[int]) -> None:
+        self.likelihood, self._observables = likelihood, observables
         #: The output's name, which keeps a checkpoint of other data or weights from being used.
         self.output = f"misfit {likelihood.digest[:16]}"
-        self.columns = {"observable": np.arange(len(likelihood.series), dtype=float)}
+        self.columns = {"observable": np.array(observables, dtype=float)}
 
     def call(
         self, model: Model, output: str, points: Columns, sensors: Columns, wrt: Sequence[str]
     ) -> Evaluation:
-        misfits = np.empty((row_count(points), len(self.likelihood.series)))
-        for index, series in enumerate(self.likelihood.series):
-            setups = series.setups
+        misfits = np.empty((row_count(points), len(self._observables)))
+        for column, index in enumerate(self._observables):
+            setups = self.likelihood.series[index].setups
             for rows in blocks(len(misfits), len(setups) * (len(points) + len(setups.settings))):
                 inputs, at = setups.paired_with(take(points, rows))
                 values = model.evaluate_pairs(setups.observable, inputs, sensors=at).values
-                misfits[rows, index] = self.likelihood.misfit(index, values.reshape(len(rows), -1))
+                misfits[rows, column] = self.likelihood.misfit(index, values.reshape(len(rows), -1))
         return Evaluation(misfits, np.empty((*misfits.shape, 0)))

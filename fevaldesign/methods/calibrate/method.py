@@ -145,7 +145,7 @@ def _spread(study: Study, laplace: Laplace, sampled: ChainDraws | None) -> dict[
 def _curves(study: Study, laplace: Laplace, samples: Any) -> list[Trajectory]:
     run, likelihood = laplace.fitter.run, laplace.fitter.likelihood
     columns = None
-    if samples is not None and not study.model.costly:
+    if samples is not None and laplace.fitter.cheap:
         columns = laplace.fitter.prior.columns(np.column_stack(list(samples.values())))
     curves = []
     for series, bands in zip(likelihood.series, laplace.bands(), strict=True):
@@ -164,7 +164,7 @@ def estimate(
     fitter = Fitter(run, likelihood, prior, use_prior=method != "least_squares")
     _check_noise(study, fitter.likelihood, len(prior))
     if method == "mcmc":
-        chains.chain_size(study, len(prior))  # refuses bad options before any solve
+        chains.chain_size(study, fitter)  # refuses bad options before any solve
     stopped, sampled, fits = None, None, []
     try:
         with run.progress.stage("Best fit"):
@@ -271,6 +271,7 @@ def calibrate(
     likelihood, identity = Likelihood.of(study, lab_data), fingerprint(study)
     with running(
         study.model,
+        rigs=study.rig_models,
         comm=comm,
         progress=progress,
         checkpoint=checkpoint,

@@ -88,7 +88,7 @@ class MixedFit:
             points, sensors = series.setups.paired_with(self.prior.columns(vector[None]))
             points |= dict(zip(population.names, own.T.copy(), strict=True))
             outcomes.append(
-                self._run.evaluate_pairs(
+                self._run.on_rig(series.setups.rig).evaluate_pairs(
                     series.setups.observable, points, sensors=sensors, wrt=wrt, on_failure="isolate"
                 )
             )

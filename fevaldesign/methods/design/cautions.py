@@ -59,8 +59,9 @@ def _sensor_warnings(study: Study, plan: Plan) -> list[str]:
             "No sensor can be used: each one failed, lies below its detection limit, or has a "
             "gradient that is numerical noise. Offer other sensors or a better instrument.",
         ]
-    distance = plan.sensor_sets[-1].distance if plan.sensor_sets else plan.sensors[0].distance
-    notes += _distance_warning("sensor", distance, "Offer other observables or sensors.")
+    notes += _distance_warning(
+        "sensor", plan.sensor_distance, "Offer other observables or sensors."
+    )
     if len(plan.recommended) < study.sensors.count:
         notes.append(
             f"Only {len(plan.recommended)} of the {study.sensors.count} sensors could be placed. "
@@ -74,6 +75,8 @@ def plan_warnings(study: Study, plan: Plan) -> list[str]:
     cure = "Widen the lab's limits."
     if validation.at_bound:
         cure = f"Widen the lab's limits on {' or '.join(validation.at_bound)}."
+    if plan.shared_inputs is not None:
+        cure = "The QoI depends on parameters that this rig does not take."
     notes = _distance_warning("scenario", validation.distance, cure)
     if validation.sampling_error is not None and not validation.is_prediction:
         notes += error_warnings(validation, "the validation scenario")

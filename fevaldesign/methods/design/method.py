@@ -1,46 +1,41 @@
 """The method ``design``: the scenario search, then the sensor search."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fevaldesign.errors import Stopped
-from fevaldesign.lab.sensors import SensorScan, sensor_scan
+from fevaldesign.lab.candidates import Pool
+from fevaldesign.lab.sensors import SensorScan
 from fevaldesign.methods.design import cautions
 from fevaldesign.methods.design.campaign import Group, search_campaign
 from fevaldesign.methods.design.pilot import Pilot, run_pilot
 from fevaldesign.methods.design.results import (
-    Campaign,
     CampaignExperiment,
     Design,
     Plan,
+    RigCampaign,
     ValidationScenario,
 )
+from fevaldesign.methods.design.rig_scenario import search_rig
 from fevaldesign.methods.design.scenario import BestScenario
-from fevaldesign.methods.design.sensor_sets import sensor_sets
-from fevaldesign.methods.design.sensors import (
-    Sensor,
-    SensorMap,
-    map_sensors,
-    ranking,
-    sampling_warnings,
-)
+from fevaldesign.methods.design.sensor_plan import plan_sensors
 from fevaldesign.methods.design.survey import Profile, Widening, bounds_reached, survey, what_to_buy
 from fevaldesign.methods.result import provenance
-from fevaldesign.methods.validate.metrics import repeats_needed
 from fevaldesign.model.run import Run, running
 from fevaldesign.sensitivity import spectrum
+from fevaldesign.sensitivity.rig_target import shared_target, sharing_warning
 from fevaldesign.sensitivity.rules import Rule
 from fevaldesign.sensitivity.spectrum import Spectrum
 from fevaldesign.sensitivity.target import Target, choose_rule, make_target
 from fevaldesign.study import Study
-from fevaldesign.study.names import further_predictions, require, require_lab
+from fevaldesign.study.names import further_predictions, refuse, require, require_lab
+from fevaldesign.study.rigs import rig_title
 from fevaldesign.study.study import fingerprint
-from fevaldesign.study.values import absolute
 
 
 def _targets(study: Study, run: Run, rule: Rule) -> dict[str, Target]:
@@ -101,107 +96,131 @@ def _validations(best: BestScenario) -> tuple[BestScenario, list[ValidationScena
     return best, described
 
 
-def _repeats(study: Study, sensors: Sequence[Sensor]) -> tuple[int | None, list[str]]:
-    """Return the repeats that the neediest sensor asks for, or why there is no such number."""
-    counts = []
-    for sensor in sensors:
-        name, tolerance = sensor.observable, study.validation.tolerance
-        noise = study.observables[name].noise_sd
-        tolerance = tolerance.get(name) if isinstance(tolerance, dict) else tolerance
-        if noise is None:
-            continue
-        if tolerance is None:
-            return None, [
-                f"To learn how many repeats '{name}' needs, give [validation] a tolerance."
-            ]
-        noise, tolerance = absolute(noise, sensor.mean), absolute(tolerance, sensor.mean)
-        limits = study.validation.threshold, study.validation.confidence
-        count = repeats_needed(sensor.sd, noise, tolerance, *limits)
-        if count is None:
-            return None, [
-                f"No number of repeats of '{name}' can give a sure pass, even for a right model: "
-                f"the noise ({noise:.3g}) and the model's own spread ({sensor.sd:.3g}) are too "
-                f"large for the tolerance ({tolerance:.3g}) and the threshold. Calibrate first, "
-                "or use a better instrument."
-            ]
-        counts.append(count)
-    return max(counts, default=None), []
+class _Predictions(NamedTuple):
+    """The main prediction, then the campaign's."""
+
+    names: list[str]
+    targets: list[Target]
+    spectra: list[Spectrum]
+
+    def lead(self, index: int) -> str:
+        """Return what stands before a warning on one of them."""
+        return f"For {self.names[index]}: " if len(self.names) > 1 else ""
 
 
-def _plan(
-    name: str,
-    target: Target,
-    prediction: Spectrum,
-    validation: ValidationScenario,
-    scans: Mapping[str, SensorScan],
-    pilot: Pilot | None,
-) -> tuple[Plan, list[str]]:
-    """Choose the sensors for one prediction at its validation scenario. Returns warnings too."""
-    study, scenario = target.study, validation.scenario
-
-    def mapped(observable: str, scan: SensorScan) -> SensorMap:
-        known = None if pilot is None else pilot.matrices_for(observable, scenario)
-        return map_sensors(target, scenario, validation.matrix, observable, scan, known)
-
-    maps: list[SensorMap] = []
-    with suppress(Stopped):  # a ranking of some observables would mislead, so it is all or none
-        if validation.matrix.any():
-            maps = [mapped(observable, scan) for observable, scan in scans.items()]
-    plan = Plan(
-        name=name,
-        prediction=prediction,
-        validation=validation,
-        sensors=tuple(ranking(maps)),
-        sensor_sets=tuple(sensor_sets(study, maps, validation.matrix)),
-        repeats=None,
-        maps=tuple(maps),
+def _campaign(plans: Sequence[Plan], groups: Iterable[Group]) -> RigCampaign:
+    """Return one rig's plans, of which each of some ``groups`` shares a scenario."""
+    experiments = [
+        CampaignExperiment(
+            scenario=plans[group[0]].validation.scenario,
+            predictions=tuple(plans[i].name for i in group),
+            distance=max(plans[i].validation.distance for i in group),
+        )
+        for group in groups
+    ]
+    return RigCampaign(
+        distance=max(experiment.distance for experiment in experiments),
+        experiments=tuple(experiments),
+        plans=tuple(plans),
+        rig=plans[0].rig,
+        total_distance=max(plan.validation.distance + plan.sensor_distance for plan in plans),
     )
-    repeats, notes = _repeats(study, plan.recommended)
-    with suppress(Stopped):
-        if plan.recommended:
-            notes += sampling_warnings(target, validation, plan.sensors[0])
-    return replace(plan, repeats=repeats), [*cautions.plan_warnings(study, plan), *notes]
 
 
-def _design(study: Study, run: Run, study_hash: str) -> Design:
-    scans = {observable: sensor_scan(study, observable) for observable in study.observables}
-    rule = choose_rule(study, run)
-    pilot = run_pilot(study, run, rule, scans)
-    named = _targets(study, run, rule)
-    names, targets = list(named), list(named.values())
-    predictions = [spectrum.prediction_spectrum(target) for target in targets]
-    remarks = list(map(spectrum.prediction_warnings, targets, predictions))
-    plans, experiments, notes = {}, [], []
-    for group, best in _scenarios(targets, pilot).items():
+def _on_own_model(
+    rig: Study, predictions: _Predictions, scans: Mapping[str, SensorScan], pilot: Pilot | None
+) -> tuple[RigCampaign, list[str]]:
+    """Design for a rig that stages the prediction. Returns warnings too."""
+    names, _, spectra = predictions
+    targets = [replace(target, study=rig) for target in predictions.targets]
+    plans, notes, scenarios = {}, [], _scenarios(targets, pilot)
+    for group, best in scenarios.items():
         best, validations = _validations(best)
         notes += cautions.search_warnings(best)
         for i, validation in zip(group, validations, strict=True):
-            plans[i], own = _plan(names[i], targets[i], predictions[i], validation, scans, pilot)
-            lead = f"For {names[i]}: " if len(targets) > 1 else ""
-            notes += [lead + note for note in own]
-        experiments.append(
-            CampaignExperiment(
-                scenario=best.point,
-                predictions=tuple(names[i] for i in group),
-                distance=max(validation.distance for validation in validations),
-            )
+            plans[i], own = plan_sensors(names[i], targets[i], spectra[i], validation, scans, pilot)
+            notes += [predictions.lead(i) + note for note in own]
+    return _campaign([plans[i] for i in range(len(targets))], scenarios), notes
+
+
+def _on_other_model(
+    pool: Pool, rig: str, predictions: _Predictions, scans: Mapping[str, SensorScan]
+) -> tuple[RigCampaign | None, list[str]]:
+    """Design one scenario for all predictions, over what a rig shares with each, if anything."""
+    every = [shared_target(target, rig) for target in predictions.targets]
+    notes = [predictions.lead(i) + sharing_warning(rig, each) for i, each in enumerate(every)]
+    if len(shared := [each for each in every if each is not None]) < len(every):
+        return None, notes
+    scenario, tried = search_rig(pool, rig, [each.target for each in shared])
+    plans = []
+    for i, (name, whole, prediction) in enumerate(zip(*predictions, strict=True)):
+        target, gradients, distance = shared[i]
+        validation = ValidationScenario(
+            **vars(spectrum.spectrum(whole, scenario, gradients, None)),
+            distance=distance,
+            distance_sd=0.0,
+            nominal_distance=distance,
+            match=cautions.match(distance),
+            free=(),
+            at_bound={},
+            widening=(),
+            is_prediction=False,
+            nearest=None,
+            evaluations=tried,
+            failures=0,
         )
-    campaign = Campaign(
-        distance=max(experiment.distance for experiment in experiments),
-        experiments=tuple(experiments),
-        plans=tuple(plans[i] for i in range(len(targets))),
-    )
+        over_shared = replace(validation, matrix=target.matrix)
+        plan, own = plan_sensors(name, target, prediction, over_shared, scans, None)
+        plans.append(replace(plan, validation=validation))
+        notes += [predictions.lead(i) + note for note in own]
+    return _campaign(plans, [tuple(range(len(plans)))]), notes
+
+
+def _design(study: Study, run: Run, study_hash: str) -> Design:
+    pool, pilot = Pool(study), None
+    scans = {
+        rig: {name: pool.scan(name) for name in own.observables} for rig, own in pool.rigs.items()
+    }
+    rule = choose_rule(study, run)
+    if len(pool.rigs) == 1 and study.stages_prediction(only := study.rig_names[0]):
+        pilot = run_pilot(pool.rigs[only], run, rule, scans[only])
+    named = _targets(study, run, rule)
+    targets = list(named.values())
+    spectra = [spectrum.prediction_spectrum(target) for target in targets]
+    remarks = [
+        note
+        for pair in zip(targets, spectra, strict=True)
+        for note in spectrum.prediction_warnings(*pair)
+    ]
+    predictions, campaigns, notes = _Predictions(list(named), targets, spectra), [], []
+    try:
+        for rig, own in pool.rigs.items():
+            found: tuple[RigCampaign | None, list[str]]
+            if rig is None or study.stages_prediction(rig):
+                found = _on_own_model(own, predictions, scans[rig], pilot)
+            else:
+                found = _on_other_model(pool, rig, predictions, scans[rig])
+            campaigns += [found[0]] if found[0] else []
+            lead = f"On the {rig_title(rig)}: " if len(pool.rigs) > 1 else ""
+            notes += [note if f"'{rig}'" in note else lead + note for note in found[1]]
+    except Stopped:
+        if not campaigns:
+            raise
+    if not campaigns:
+        raise refuse(study, "rigs", f"'design' can compare none of them. {notes[0]}")
+    best, *_ = campaigns = sorted(campaigns, key=lambda each: each.total_distance)
     if run.interrupted is not None:
         notes.insert(0, f"This design is unfinished, and only the best so far: {run.interrupted}")
     return Design(
-        **vars(plans[0]),
+        **vars(best.plans[0]),
         provenance=provenance(study, run.comm.size, study_hash),
         finished=run.interrupted is None,
-        warnings=tuple(dict.fromkeys([*notes, *(note for own in remarks for note in own)])),
+        warnings=(*notes, *remarks),
         study=study,
         inputs=study.inputs,
         settings=spectrum.settings(targets[0]),
-        campaign=campaign if len(targets) > 1 else None,
+        campaign=best if len(targets) > 1 else None,
+        rigs=tuple(campaigns) if study.rigs else (),
     )
 
 
@@ -231,6 +250,7 @@ def design(
     identity = fingerprint(study)
     with running(
         study.model,
+        rigs=study.rig_models,
         comm=comm,
         progress=progress,
         checkpoint=checkpoint,

@@ -1,5 +1,6 @@
 """The result of ``design``."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -52,6 +53,11 @@ class Plan(Record):
     sensor_sets: tuple[SensorSet, ...]
     #: The repeats that a sure verdict needs, if the study gives the noise and the tolerance.
     repeats: int | None
+    #: None for the top-level lab.
+    rig: str | None = None
+    #: On a rig that does not stage the prediction, the inputs that the matrices are compared over.
+    #: The matrix of ``validation`` is then the prediction's, over those alone.
+    shared_inputs: tuple[str, ...] | None = None
     maps: tuple[SensorMap, ...] = for_figures(())
 
     @property
@@ -60,6 +66,13 @@ class Plan(Record):
         if self.sensor_sets:
             return self.sensor_sets[-1].sensors
         return tuple(sensor for sensor in self.sensors[:1] if sensor.status == "usable")
+
+    @property
+    def sensor_distance(self) -> float:
+        """That of the recommended sensors together. It is infinite if there are none."""
+        if self.sensor_sets:
+            return self.sensor_sets[-1].distance
+        return min((sensor.distance for sensor in self.recommended), default=math.inf)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -81,6 +94,15 @@ class Campaign(Record):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class RigCampaign(Campaign):
+    """The best that one rig can do for all predictions."""
+
+    rig: str | None
+    #: The worst sum of a scenario distance and a sensor distance, which orders the rigs.
+    total_distance: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Design(Plan, Result):
     """The result of `design`: the plan for the main prediction, and any campaign."""
 
@@ -89,6 +111,8 @@ class Design(Plan, Result):
     inputs: tuple[str, ...]
     settings: Settings
     campaign: Campaign | None
+    #: If the study has rigs, each one's design, the best first. The other fields are the first's.
+    rigs: tuple[RigCampaign, ...] = ()
 
     @property
     def plans(self) -> tuple[Plan, ...]:
@@ -102,13 +126,17 @@ class Design(Plan, Result):
                 observable=sensor.observable,
                 at=sensor.at,
                 repeats=plan.repeats or _USUAL_REPEATS,
+                rig=plan.rig,
             )
-            for plan in self.plans
+            for plan in [*self.plans, *(plan for each in self.rigs for plan in each.plans)]
             for sensor in plan.recommended
         ]
         return list({repr(experiment): experiment for experiment in wanted}.values())
 
     def shown_scenarios(self) -> dict[str, Mapping[str, float]]:
-        scenarios = {"prediction": self.prediction.scenario, "validation": self.validation.scenario}
+        scenarios = {"prediction": self.prediction.scenario}
+        if self.shared_inputs is not None:  # the experiment is on another model
+            return scenarios
+        scenarios["validation"] = self.validation.scenario
         further = self.campaign.experiments[1:] if self.campaign else ()
         return scenarios | {f"validation_{n}": e.scenario for n, e in enumerate(further, 2)}

@@ -4,6 +4,7 @@ import numpy as np
 
 from fevaldesign.lab.data import LabData
 from fevaldesign.lab.noise.model import FAINTEST, Noise
+from fevaldesign.methods.design_calibration.runs import RunSearch
 from fevaldesign.methods.design_calibration.search import DesignSearch
 from fevaldesign.study import Study, labels
 
@@ -11,7 +12,7 @@ from fevaldesign.study import Study, labels
 _FAINT = 2 * FAINTEST
 
 
-def search_warnings(search: DesignSearch) -> list[str]:
+def search_warnings(search: DesignSearch | RunSearch) -> list[str]:
     if search.unsettled is None:
         return []
     return [
@@ -21,7 +22,7 @@ def search_warnings(search: DesignSearch) -> list[str]:
     ]
 
 
-def noise_warnings(search: DesignSearch) -> list[str]:
+def noise_warnings(search: DesignSearch | RunSearch) -> list[str]:
     """Warn of what the design had to assume of a relative or a correlated noise."""
     pool, notes = search.pool, []
     study = pool.study
@@ -30,7 +31,7 @@ def noise_warnings(search: DesignSearch) -> list[str]:
         if not sizes:
             continue
         largest = max(size for each, size in pool.sizes.items() if each.observable == name)
-        has_limit = study.observables[name].detection_limit is not None
+        has_limit = study.all_observables[name].detection_limit is not None
         if noise.relative and not has_limit and min(sizes) < _FAINT * largest:
             notes.append(
                 f"Under a relative noise the design reads '{name}' where it is only "
@@ -55,7 +56,7 @@ def data_warnings(study: Study, data: LabData, prior_has_samples: bool) -> list[
     for series in data.series:
         name = series.setups.observable
         stated = Noise.of(study, name)
-        if series.noise_sd is not None and stated.size is None and name in study.observables:
+        if series.noise_sd is not None and stated.size is None and name in study.all_observables:
             median = labels.with_unit(study, name, float(np.median(series.noise_sd)), ".3g")
             notes.append(
                 f"No noise is stated for new readings of '{name}', so they are given the median "

@@ -11,11 +11,11 @@ from fevaldesign.lab.noise.drift import Correlation, Drift
 from fevaldesign.lab.noise.model import Noise
 from fevaldesign.lab.noise.repeats import repeats_of
 from fevaldesign.lab.noise.sweeps import correlated_sweeps
-from fevaldesign.methods.design_calibration.pool import Pool
+from fevaldesign.methods.design_calibration.pool import GradientPool
 from fevaldesign.methods.design_calibration.readings import ASSUMED_LENGTH
 
 
-def _correlation(pool: Pool, series: Series) -> Correlation | None:
+def _correlation(pool: GradientPool, series: Series) -> Correlation | None:
     if (sweeps := correlated_sweeps(pool.study, series.setups)) is None:
         return None
     length = pool.study.calibration.correlation_length or ASSUMED_LENGTH * sweeps.spans.max()
@@ -25,7 +25,7 @@ def _correlation(pool: Pool, series: Series) -> Correlation | None:
     return Correlation(sweeps, Drift(length, white=0.0))
 
 
-def _triangles(pool: Pool, data: LabData, series: Series, noise: Noise) -> list[Array]:
+def _triangles(pool: GradientPool, data: LabData, series: Series, noise: Noise) -> list[Array]:
     """Return, for each parameter sample, a few rows that tell as much as one series does."""
     setups, names, triangles = series.setups, pool.prior.names, []
     weights = np.sqrt(repeats_of(series).weights)
@@ -49,7 +49,7 @@ def _triangles(pool: Pool, data: LabData, series: Series, noise: Noise) -> list[
     return triangles
 
 
-def information_done(pool: Pool, data: LabData | None, noise: Mapping[str, Noise]) -> Array:
+def information_done(pool: GradientPool, data: LabData | None, noise: Mapping[str, Noise]) -> Array:
     """Return rows whose sum of squares is the data's information. Collective.
 
     Their shape is (samples, rows, parameters). The new readings are taken in new runs, so their

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize
 
 from fevaldesign.columns import Array
-from fevaldesign.methods.design_calibration.pool import Candidate, Pool
+from fevaldesign.methods.design_calibration.pool import Candidate, GradientPool
 
 #: Neighbours are alike if their gradients differ by less than this share of the largest.
 _ALIKE = 0.35
@@ -37,7 +37,7 @@ class Line:
 
     def __init__(
         self,
-        pool: Pool,
+        pool: GradientPool,
         candidate: Candidate,
         name: str,
         value: Callable[[Candidate], float],

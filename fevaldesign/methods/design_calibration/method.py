@@ -9,16 +9,19 @@ import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import ComputationError, Stopped
+from fevaldesign.lab.candidates import CandidateRun
 from fevaldesign.lab.data import Experiment, LabData, PlannedExperiment, observable_names
 from fevaldesign.lab.data_files import Data, load_lab_data
 from fevaldesign.lab.noise.model import Noise, as_stored
+from fevaldesign.lab.spending import PlannedRun, run_by_run
 from fevaldesign.methods.calibrate.identifiability import Information, spell
 from fevaldesign.methods.calibrate.priors import Prior
 from fevaldesign.methods.design_calibration import cautions
 from fevaldesign.methods.design_calibration.coordinates import FLOOR, Coordinates
 from fevaldesign.methods.design_calibration.criteria import criterion_named
 from fevaldesign.methods.design_calibration.done import information_done
-from fevaldesign.methods.design_calibration.pool import Candidate, Pool
+from fevaldesign.methods.design_calibration.pool import Candidate, GradientPool
+from fevaldesign.methods.design_calibration.runs import ErrorsForSpending, RunSearch, candidate_runs
 from fevaldesign.methods.design_calibration.search import DesignSearch
 from fevaldesign.methods.result import Result, provenance
 from fevaldesign.model.run import Run, running
@@ -76,13 +79,20 @@ class CalibrationDesign(Result):
     #: The readings that were already done, which ``value`` and the errors include.
     readings_done: int = 0
     data_hash: str | None = None
+    #: Under a budget, the runs that yield ``experiments``, and their cost.
+    budget: float | None = None
+    cost: float | None = None
+    runs: tuple[PlannedRun, ...] = ()
+    #: What that buys, and then some further sums.
+    spending: tuple[ErrorsForSpending, ...] = ()
     notes: tuple[str, ...] = for_figures(())
     #: Experiments all over the lab, and the fitted model's standard error there over the noise.
     candidates: tuple[Candidate, ...] = for_figures(())
     fit_errors: Array = for_figures()
 
     def planned_experiments(self) -> list[PlannedExperiment]:
-        return [PlannedExperiment(**vars(each), repeats=1) for each in self.experiments]
+        singly = [PlannedExperiment(**vars(each), repeats=1) for each in self.experiments]
+        return run_by_run(self.runs) or singly
 
 
 def _rule(study: Study, run: Run, prior: Prior) -> rules.Rule:
@@ -91,7 +101,8 @@ def _rule(study: Study, run: Run, prior: Prior) -> rules.Rule:
         return rules.Rule("exact", prior.columns(prior.mean[None]), np.ones(1))
     if study.sampling.samples or study.sampling.method != "auto":
         return choose_rule(study.replace(qoi=None), run)
-    limits = _COSTLY_AVERAGING if study.model.costly else _CHEAP_AVERAGING
+    costly = any(study.on_rig(rig).model.costly for rig in study.rig_names)
+    limits = _COSTLY_AVERAGING if costly else _CHEAP_AVERAGING
     order = min(limits.gauss_order, rules.largest_order(limits.gauss_samples, len(prior)))
     if order >= _LEAST_ORDER and not prior.warnings:
         return rules.gauss(study.parameters, order)
@@ -111,15 +122,16 @@ def _scales(study: Study, prior: Prior) -> Array:
 
 def _observables(study: Study) -> Study:
     """Return the study with a table for each observable, and refuse one that the lab lacks."""
-    if not study.observables:
-        study = study.replace(observables={name: {} for name in observable_names(study)})
+    if not study.observables and None in study.rig_names:
+        names = [name for name in observable_names(study) if name not in study.all_observables]
+        study = study.replace(observables={name: {} for name in names})
     require_lab(study, _COMMAND)
     return study
 
 
 def _noise(study: Study, data: LabData | None) -> dict[str, Noise]:
     """Return the noise of the lab's observables and of the data's. Rows may stand in for it."""
-    noise = {name: Noise.of(study, name) for name in study.observables}
+    noise = {name: Noise.of(study, name) for name in study.all_observables}
     for series in data.series if data else ():
         name = series.setups.observable
         noise[name] = Noise.of(study, name)
@@ -136,6 +148,8 @@ def _check(study: Study, prior: Prior, noise: Mapping[str, Noise], count: int, d
         other = "the prior" if bayesian else "the other observables"
         message = f"'{unstated[0]}' has none, so it cannot be weighed against {other}. State it."
         raise refuse(study, "calibration.noise_sd", message)
+    if study.model_error.budget is not None:  # which sets the count
+        return
     if count + done < len(prior) and not bayesian:
         beside = f" beside the {done} that are done" if done else ""
         raise refuse(
@@ -153,26 +167,32 @@ def _check(study: Study, prior: Prior, noise: Mapping[str, Noise], count: int, d
         )
 
 
-def _undetermined(pool: Pool, candidates: list[Candidate], done: Array) -> list[Array]:
+def _undetermined(pool: GradientPool, candidates: list[Candidate], done: Array) -> list[Array]:
     """Return the directions in the parameters that no candidate feels, nor anything done."""
     sample = pool.rule.weights.argmax()
     return Information(np.vstack([pool.gradients(candidates)[:, sample], done[sample]])).null()
 
 
 def _candidates(
-    pool: Pool, data: LabData | None, noise: Mapping[str, Noise]
-) -> tuple[list[Candidate], Array]:
-    """Return experiments all over the lab, and the information of those that are done."""
-    candidates = pool.sound(pool.spread(np.random.default_rng([pool.study.seed, 7])))
+    pool: GradientPool, data: LabData | None, noise: Mapping[str, Noise]
+) -> tuple[list[Candidate], list[CandidateRun], Array]:
+    """Return experiments all over the lab, any runs that they make, and the data's information."""
+    rng = np.random.default_rng([pool.study.seed, 7])
+    if pool.study.model_error.budget is None:
+        candidates, runs = pool.sound(pool.spread(rng)), list[CandidateRun]()
+    else:
+        candidates, runs = candidate_runs(pool, rng)
     if not candidates:
         raise ComputationError(f"the model fails all over the lab: {pool.failure}.")
     done = information_done(pool, data, noise)
-    if _undetermined(pool, candidates, done):  # perhaps only because they are too coarse
+    if not runs and _undetermined(pool, candidates, done):  # perhaps only as they are too coarse
         candidates = pool.sound([*candidates, *pool.finer(candidates)])
-    return candidates, done
+    return candidates, runs, done
 
 
-def _coordinates(study: Study, pool: Pool, candidates: list[Candidate], done: Array) -> Coordinates:
+def _coordinates(
+    study: Study, pool: GradientPool, candidates: list[Candidate], done: Array
+) -> Coordinates:
     """Return the coordinates to work in, or refuse a lab that cannot identify the parameters."""
     prior, gradients = pool.prior, pool.gradients(candidates)
     bayesian = study.calibration.design == "bayesian"
@@ -191,7 +211,7 @@ def _coordinates(study: Study, pool: Pool, candidates: list[Candidate], done: Ar
     )
 
 
-def _warnings(study: Study, pool: Pool, information: Array, unweighed: bool) -> list[str]:
+def _warnings(study: Study, pool: GradientPool, information: Array, unweighed: bool) -> list[str]:
     notes, options = [], study.calibration
     if pool.failure is not None:
         notes.append(f"The model fails in part of the lab, which was left out: {pool.failure}.")
@@ -216,28 +236,32 @@ def _warnings(study: Study, pool: Pool, information: Array, unweighed: bool) -> 
     return notes + (pool.prior.warnings if options.design == "bayesian" else [])
 
 
-def _experiment(study: Study, candidate: Candidate) -> Experiment:
-    at = dict(candidate.settings)
-    scenario = {name: at.pop(name) for name in study.controls}
-    return Experiment(scenario=scenario, observable=candidate.observable, at=at)
-
-
 def _design(
-    study: Study, pool: Pool, data: LabData | None, noise: Mapping[str, Noise], identity: str
+    study: Study,
+    pool: GradientPool,
+    data: LabData | None,
+    noise: Mapping[str, Noise],
+    identity: str,
 ) -> CalibrationDesign:
     run, prior, options, stopped = pool.run, pool.prior, study.calibration, None
     with run.progress.stage("Gradients over the lab"):
-        candidates, done = _candidates(pool, data, noise)
+        candidates, runs, done = _candidates(pool, data, noise)
     coordinates = _coordinates(study, pool, candidates, done)
-    criterion = criterion_named(options.criterion)(coordinates)
-    search = DesignSearch(pool, criterion, options.experiments or len(prior))
+    criterion, money = criterion_named(options.criterion)(coordinates), dict[str, Any]()
+    search: DesignSearch | RunSearch
     try:
         with run.progress.stage("Search for the experiments"):
-            search.run(candidates)
+            if (budget := study.model_error.budget) is None:
+                search = DesignSearch(pool, criterion, options.experiments or len(prior))
+                search.run(candidates)
+            else:
+                search = RunSearch(pool, criterion, candidates, runs, budget)
+                money = {"runs": search.runs, "spending": search.spending}
+                money |= {"budget": budget, "cost": search.spending[0].cost}
     except Stopped as stop:
         stopped = stop
 
-    information = coordinates.information(pool.independent(search.design))
+    information = search.information
     covariance = coordinates.covariance(information)
     sizes = {name: None if n.size is None else as_stored(n.size) for name, n in noise.items()}
     warnings = [f"This is the best so far: the run was {stopped}"] if stopped else []
@@ -251,7 +275,7 @@ def _design(
         finished=stopped is None,
         warnings=tuple(warnings),
         study=study,
-        experiments=tuple(_experiment(study, candidate) for candidate in sorted(search.design)),
+        experiments=tuple(map(pool.experiment, sorted(search.design))),
         criterion=options.criterion,
         design=options.design,
         value=search.value,
@@ -264,6 +288,7 @@ def _design(
         notes=tuple(data.notes) if data else (),
         candidates=tuple(shown),
         fit_errors=np.sqrt(coordinates.variances(information, pool.gradients(shown))),
+        **money,
     )
 
 
@@ -296,6 +321,7 @@ def design_calibration(
     identity = fingerprint(study)
     with running(
         study.model,
+        rigs=study.rig_models,
         comm=comm,
         progress=progress,
         checkpoint=checkpoint,
@@ -303,6 +329,6 @@ def design_calibration(
         method=CalibrationDesign.file_stem,
         identity=identity,
     ) as run:
-        in_lab = {name: noise[name] for name in lab.observables}
-        pool = Pool(lab, run, prior, _rule(study, run, prior), in_lab)
+        in_lab = {name: noise[name] for name in lab.all_observables}
+        pool = GradientPool(lab, run, prior, _rule(study, run, prior), in_lab)
         return _design(study, pool, done, noise, identity)

@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from fevaldesign.columns import Array, Columns, as_columns, product, row_count, take
-from fevaldesign.lab.data import Setups, evaluate_experiments
+from fevaldesign.lab.candidates import Pool
+from fevaldesign.lab.data import Experiment, Setups, evaluate_experiments
 from fevaldesign.lab.noise.model import Noise
 from fevaldesign.lab.scenarios import cover_lab, cover_line, lab_space
-from fevaldesign.lab.sensors import sensor_scan
 from fevaldesign.methods.calibrate.priors import Prior
 from fevaldesign.methods.design_calibration.readings import (
     Readings,
     drifting_in_lab,
 )
 from fevaldesign.model.run import Run
-from fevaldesign.optimise.space import Point, Space
+from fevaldesign.optimise.space import Space
 from fevaldesign.sensitivity.rules import Rule
 from fevaldesign.study import Study
 from fevaldesign.study.axes import Axis
@@ -49,49 +49,57 @@ class Candidate(NamedTuple):
     settings: tuple[tuple[str, float], ...]
 
 
-def _candidates(observable: str, table: Columns) -> list[Candidate]:
+def as_candidates(observable: str, table: Columns) -> list[Candidate]:
     rows = np.column_stack([np.empty((row_count(table), 0)), *table.values()]).tolist()
     return [Candidate(observable, tuple(zip(table, row, strict=True))) for row in rows]
 
 
-class Pool:
-    """Evaluates each experiment once. One at which the model fails has no gradient."""
+class GradientPool(Pool):
+    """The pool with its gradients, each evaluated once. Where the model fails there is none."""
 
     def __init__(
         self, study: Study, run: Run, prior: Prior, rule: Rule, noise: Mapping[str, Noise]
     ) -> None:
-        self.study, self.run, self.prior, self.rule, self.noise = study, run, prior, rule, noise
-        self.cheap = not study.model.costly
-        self.scenarios = lab_space(study)
-        self._scans = {name: sensor_scan(study, name) for name in noise}
+        super().__init__(study)
+        self.run, self.prior, self.rule, self.noise = run, prior, rule, noise
+        self.cheap = not any(rig.model.costly for rig in self.rigs.values())
+        self._spaces = {name: lab_space(self.rig_for(name)) for name in noise}
         self._gradients: dict[Candidate, Array | None] = {}
         #: The size of each sound experiment's reading, on average over the samples.
         self.sizes: dict[Candidate, float] = {}
         #: By observable, the noise with the detection limit that the lab calls for.
         self.noise_in_lab: dict[str, Noise] = {}
-        drifts = {name: drifting_in_lab(study, name) for name in noise if noise[name].correlated}
+        drifts = {n: drifting_in_lab(self.rig_for(n), n) for n in noise if noise[n].correlated}
         self.drifts = {name: drift for name, drift in drifts.items() if drift is not None}
         #: Why the first experiment that failed did so.
         self.failure: str | None = None
 
-    def slack(self, scenario: Point) -> list[float]:
-        """Return the room that each of the lab's constraints leaves, negative if it is broken."""
-        return list(self.scenarios.slack(scenario))
+    def slack(self, candidate: Candidate) -> list[float]:
+        """Return the room that each of its rig's constraints leaves, negative if it is broken."""
+        return list(self._spaces[candidate.observable].slack(dict(candidate.settings)))
+
+    def experiment(self, candidate: Candidate) -> Experiment:
+        observable, at = candidate.observable, dict(candidate.settings)
+        scenario = {name: at.pop(name) for name in self.rig_for(observable).controls}
+        return Experiment(
+            scenario=scenario, observable=observable, at=at, rig=self.rig_of[observable]
+        )
 
     def axes(self, candidate: Candidate) -> dict[str, Axis]:
         """Return what each setting may move to. A sensor from a list stays where it is."""
-        free = {**self.study.lab, **self._scans[candidate.observable].ranges.axes}
+        free = self.rig_for(candidate.observable).lab | self.scan(candidate.observable).ranges.axes
         return {name: free.get(name) or Axis.of(value) for name, value in candidate.settings}
 
     def _evaluate(self, candidates: list[Candidate]) -> None:
-        study, observable = self.study, candidates[0].observable
+        observable = candidates[0].observable
+        study = self.rig_for(observable)
         at = as_columns([dict(candidate.settings) for candidate in candidates])
         scenario = {name: at.pop(name) for name in study.controls}
         self._gradients |= dict.fromkeys(candidates)
         rows = np.flatnonzero(study.model.accepts(observable, at)) if at else range(len(candidates))
         if not len(rows):
             return
-        setups = Setups(observable, scenario, at).take(np.array(rows))
+        setups = Setups(observable, scenario, at, rig=self.rig_of[observable]).take(np.array(rows))
         found = evaluate_experiments(
             self.run, setups, self.rule.columns, wrt=self.prior.names, strict=False
         )
@@ -132,7 +140,7 @@ class Pool:
         return [each for each in sound if self.allows(each)]
 
     def allows(self, candidate: Candidate) -> bool:
-        return self.scenarios.allows(dict(candidate.settings))
+        return all(room >= 0 for room in self.slack(candidate))
 
     def gradients(self, candidates: Sequence[Candidate]) -> Array:
         """Return those of sound experiments, in the shape (experiments, samples, parameters)."""
@@ -145,14 +153,15 @@ class Pool:
 
     def _sensors(self, observable: str, count: int) -> Columns:
         """Return about ``count`` of an observable's sensors, with the first and the last."""
-        columns = self._scans[observable].columns
+        columns = self.scan(observable).columns
         return take(columns, np.unique(np.linspace(0, row_count(columns) - 1, count).astype(int)))
 
     def _affordable(self, observable: str) -> int:
         """Return how many sensors to try at one scenario."""
-        if self.cheap or self.study.model.sensor_parameters(observable):
+        model = self.rig_for(observable).model
+        if not model.costly or model.sensor_parameters(observable):
             return _MOST_SENSORS
-        return _SLOW_RANGED_SENSORS if len(self._scans[observable].ranges) else _SLOW_LISTED_SENSORS
+        return _SLOW_RANGED_SENSORS if len(self.scan(observable).ranges) else _SLOW_LISTED_SENSORS
 
     def _lines(self, candidate: Candidate) -> list[Candidate]:
         """Return the experiments that differ from one in a single setting."""
@@ -160,31 +169,34 @@ class Pool:
         line = cover_line(_LINE_POINTS)[:, None]
         for name, axis in self.axes(candidate).items():
             values = {} if axis.fixed else Space({name: axis}).columns(line)
-            candidates += _candidates(candidate.observable, product(settings, values))
+            candidates += as_candidates(candidate.observable, product(settings, values))
         return [c for c in candidates if self.allows(c)]
 
     def spread(self, rng: np.random.Generator) -> list[Candidate]:
-        """Return experiments all over the lab and the sensors."""
-        controls = len(self.scenarios)
+        """Return experiments all over the rigs and the sensors."""
+        return [each for rig in self.rigs.values() for each in self._spread(rig, rng)]
+
+    def _spread(self, rig: Study, rng: np.random.Generator) -> list[Candidate]:
+        controls, cheap = len(lab_space(rig)), not rig.model.costly
         total = min(_MOST_SPREAD, max(_FEWEST_SPREAD, _SPREAD_EVALUATIONS // len(self.rule)))
         fewest_scenarios = 4 + 6 * controls  # all that a costly model gets
         # Observables share their scenarios where these cost solves.
-        shared = None if self.cheap else cover_lab(self.study, fewest_scenarios, rng)
+        shared = None if cheap else cover_lab(rig, fewest_scenarios, rng)
         candidates = []
-        for observable, scan in self._scans.items():
+        for observable in rig.observables:
             wanted = _COSTLY_SENSORS
-            if self.cheap:  # as many points along each sensor parameter as along each control
-                parameters = len(scan.columns)
+            if cheap:  # as many points along each sensor parameter as along each control
+                parameters = len(self.scan(observable).columns)
                 wanted = math.ceil(total ** (parameters / max(parameters + controls, 1)))
             wanted = min(max(wanted, _FEWEST_SENSORS), self._affordable(observable))
             sensors = self._sensors(observable, wanted)
             scenarios = shared
             if scenarios is None:
                 count = max(total // row_count(sensors), fewest_scenarios)
-                scenarios = cover_lab(self.study, min(count, _MOST_PER_CONTROL**controls), rng)
-            found = _candidates(observable, product(scenarios, sensors))
+                scenarios = cover_lab(rig, min(count, _MOST_PER_CONTROL**controls), rng)
+            found = as_candidates(observable, product(scenarios, sensors))
             candidates += found
-            if self.cheap:
+            if cheap:
                 candidates += self._lines(found[len(found) // 2])
         return candidates
 
@@ -197,11 +209,12 @@ class Pool:
 
     def around(self, candidate: Candidate) -> list[Candidate]:
         """Return experiments that differ from one in their sensor, or, if cheap, in one setting."""
-        candidates = self._lines(candidate) if self.cheap else []
+        rig = self.rig_for(candidate.observable)
+        candidates = [] if rig.model.costly else self._lines(candidate)
         settings = dict(candidate.settings)
-        scenario = as_columns([{name: settings[name] for name in self.study.controls}])
+        scenario = as_columns([{name: settings[name] for name in rig.controls}])
         wanted = max(_FEWEST_AROUND, _AROUND_EVALUATIONS // len(self.rule))
-        for observable in self._scans:
+        for observable in rig.observables:
             sensors = self._sensors(observable, min(wanted, self._affordable(observable)))
-            candidates += _candidates(observable, product(scenario, sensors))
+            candidates += as_candidates(observable, product(scenario, sensors))
         return candidates

@@ -9,7 +9,7 @@ from fevaldesign.methods.design_calibration.criteria import Criterion
 from fevaldesign.methods.design_calibration.criteria.alphabetical import ACriterion, DCriterion
 from fevaldesign.methods.design_calibration.exchange import exchange, fill
 from fevaldesign.methods.design_calibration.lines import Line
-from fevaldesign.methods.design_calibration.pool import Candidate, Pool
+from fevaldesign.methods.design_calibration.pool import Candidate, GradientPool
 from fevaldesign.methods.design_calibration.readings import Readings
 from fevaldesign.optimise.driver import minimise
 from fevaldesign.optimise.history import Objective
@@ -44,7 +44,7 @@ def _default_evaluations(variables: int, cheap: bool) -> int:
 class DesignSearch:
     """Holds the best design so far, so that a stopped search has an answer."""
 
-    def __init__(self, pool: Pool, criterion: Criterion, count: int) -> None:
+    def __init__(self, pool: GradientPool, criterion: Criterion, count: int) -> None:
         self.pool, self.criterion, self.count = pool, criterion, count
         self.coordinates = criterion.coordinates
         self.rng = np.random.default_rng([pool.study.seed, 8])
@@ -52,6 +52,11 @@ class DesignSearch:
         self.value = np.inf
         #: The share by which the last sweep lowered the criterion, if that did not end the search.
         self.unsettled: float | None = None
+
+    @property
+    def information(self) -> Array:
+        """``M`` of `Coordinates`, for the design."""
+        return self.coordinates.information(self.pool.independent(self.design))
 
     def _offer(self, design: list[Candidate], allowance: float = 0.0) -> None:
         """Keep a design that is better than the best, or worse by less than a share of it."""
@@ -108,11 +113,9 @@ class DesignSearch:
             ]
 
         def slack(point: Point) -> list[float]:
-            return [
-                room for candidate in moved(point) for room in pool.slack(dict(candidate.settings))
-            ]
+            return [room for candidate in moved(point) for room in pool.slack(candidate)]
 
-        space = Space(axes, slack if study.constraints else None)
+        space = Space(axes, slack if slack(start) else None)
         if not space.continuous.any() and (local or not len(space)):
             return
         found = minimise(
@@ -154,7 +157,7 @@ class DesignSearch:
             grazing = (np.abs(unit - 0.5) > 0.5 - _GRAZING) & (unit != unit.round())
             point = space.point(np.where(grazing, unit.round(), unit))
             moved = candidate._replace(settings=tuple((name, point[name]) for name in space.axes))
-            if grazing.any() and self.pool.scenarios.allows(point) and self.pool.sound([moved]):
+            if grazing.any() and self.pool.allows(moved) and self.pool.sound([moved]):
                 self._offer(self._with_replaced(candidate, moved), _SNAP_ALLOWANCE)
 
     def _merge(self) -> None:

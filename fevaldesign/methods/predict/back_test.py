@@ -8,12 +8,12 @@ from scipy import stats
 from fevaldesign.methods.predict.results import BackTest, HiddenExperiment
 from fevaldesign.model_error.inference import likelihood_of
 from fevaldesign.model_error.observations import Observations
-from fevaldesign.model_error.pooling import spread_out
 from fevaldesign.model_error.posterior import Posterior
 from fevaldesign.model_error.prior import ErrorPrior
 from fevaldesign.model_error.question import Question
 from fevaldesign.model_error.terms.discrepancy import Nugget
 from fevaldesign.model_error.terms.noise import NoiseTerm
+from fevaldesign.optimise.traversal import spread_out
 
 #: The share of the experiments that is hidden, and the fewest that are needed to hide any.
 _HIDDEN_SHARE, _FEWEST = 1 / 3, 3
@@ -40,7 +40,7 @@ def _nearest(observations: Observations) -> np.ndarray:
     """Say which experiments to hide. Those of one scenario go together, if others are left."""
     places = observations.positions
     count = math.floor(_HIDDEN_SHARE * len(places))
-    by_scenario = np.linalg.norm(places[:, : len(observations.study.prediction)], axis=1)
+    by_scenario = np.linalg.norm(places[:, : len(observations.qoi.frame.controls)], axis=1)
     hidden = by_scenario <= np.sort(by_scenario)[count - 1]
     if (~hidden).sum() < _FEWEST - 1:
         order = np.lexsort([np.linalg.norm(places, axis=1), by_scenario])

@@ -8,16 +8,11 @@ from fevaldesign.methods.predict.results import BackTest, Beyond
 from fevaldesign.model_error.inference import Resolved
 from fevaldesign.model_error.model_terms import log_factor
 from fevaldesign.model_error.observations import Observations
-from fevaldesign.model_error.predicted_qoi import PredictedQoi
 
 #: A prediction with this share beyond the data could hide a flaw that sets in out there.
 _FAR_BEYOND = 0.25
 #: Readings that are this many times the model's, or that much smaller, are past any hypothesis.
 _GROSS = 10.0
-#: The QoI depends on a parameter whose relative sensitivity is above this.
-_MATTERS = 1e-3
-#: The lab does not test a parameter whose `PredictedQoi.testable` is below this.
-_UNTESTED = 0.1
 
 
 def hypothesis_warnings(explained: bool, test: BackTest | None) -> list[str]:
@@ -81,9 +76,12 @@ def extrapolation_warnings(beyond: Beyond, passes: bool) -> list[str]:
     """Warn of a threshold, which no data below it can show."""
     notes = [
         f"{reach.share:.0%} of the QoI's sensitivity to '{name}' lies in states that no experiment "
-        "reached. A flaw that sets in there, as yield does, cannot be seen in these data."
+        f"reached: it feels {reach.prediction[0]:.3g} to {reach.prediction[1]:.3g}, and "
+        + " and ".join(f"the {rig} {a:.3g} to {b:.3g}" for rig, (a, b) in reach.rigs.items())
+        + ". That widens the interval. A flaw that sets in there, as yield does, cannot be seen in "
+        "these data."
         for name, reach in beyond.suspects.items()
-        if reach.share > _FAR_BEYOND
+        if reach.share > _FAR_BEYOND and reach.rigs
     ]
     far = [name for name, reach in beyond.controls.items() if reach.share > _FAR_BEYOND]
     if passes and far and not beyond.suspects:
@@ -92,22 +90,6 @@ def extrapolation_warnings(beyond: Beyond, passes: bool) -> list[str]:
             "no new regime sets in between them. Name a suspect to learn which states were reached."
         )
     return notes
-
-
-def unfelt_warnings(qoi: PredictedQoi) -> list[str]:
-    """Name the parameters that the QoI depends on, and that the data cannot test."""
-    names = [
-        f"'{qoi.terms.all[index].name}'"
-        for index in qoi.terms.indices("parameter")
-        if qoi.testable[index] < _UNTESTED and abs(qoi.quantities.slopes[0, index]) > _MATTERS
-    ]
-    if not names:
-        return []
-    return [
-        f"The QoI depends on {', '.join(names)}, which no experiment feels clearly. The interval "
-        "takes the stated value or distribution on trust. To test it, read an observable that "
-        "feels it."
-    ]
 
 
 def failure_warnings(resolved: Resolved) -> list[str]:

@@ -81,7 +81,7 @@ def culprits_of(
     squares = _squared_errors(observations, posterior, is_seen)
     chances = np.bincount(squares.argmax(axis=1), minlength=len(terms) + 1) / len(squares)
     named: list[tuple[str, str]] = [(term.name, term.kind) for term in terms]
-    named += [] if observations.qoi.estimator.method is None else [("mesh", "mesh")]
+    named += [("mesh", "mesh")] * any(term.source == "mesh" for term in conditional.values)
     culprits = [
         Culprit(term=name, kind=kind, probability=chance)
         for (name, kind), chance in zip(named, chances.tolist(), strict=False)
@@ -120,7 +120,7 @@ def seen_experiments(
     seen: list[SeenExperiment] = []
     for readings, scale in zip(observations.readings, observations.scales, strict=True):
         if readings.at_means is not readings.linearisation:
-            scale = scale_of(readings.at_means, observations.qoi.frame.spans, scale.logarithmic)
+            scale = scale_of(readings.at_means, observations.qoi.frame, scale.logarithmic)
         series, means, noise = readings.series, readings.means, noises[readings.noise.observable]
         deviations = (noise.level or 0) / readings.unit_of_noise * noise.sizes(means)
         with np.errstate(over="ignore"):

@@ -32,6 +32,7 @@ from fevaldesign.model_error.posterior import Posterior
 from fevaldesign.model_error.prior import ErrorPrior, checked
 from fevaldesign.model_error.question import ask, tail_of
 from fevaldesign.model_error.terms.noise import NoiseTerm
+from fevaldesign.model_error.untested import untested_terms, untested_warnings
 from fevaldesign.study import Study
 from fevaldesign.study.names import further_predictions, refuse, require
 from fevaldesign.study.study import fingerprint
@@ -110,7 +111,7 @@ def _predict(
         *limit_warnings,
         *cautions.hypothesis_warnings(explained, test),
         *cautions.extrapolation_warnings(beyond, passes),
-        *cautions.unfelt_warnings(observations.qoi),
+        *untested_warnings(observations.qoi),
         *cautions.failure_warnings(resolved),
         *cautions.monte_carlo_warnings(found),
         *noise_warnings(observations, data.source, noises),
@@ -136,7 +137,9 @@ def _predict(
         mesh=mesh_effect(observations, found, remedies),
         growth=growth_of(observations, found, path),
         beyond=beyond,
+        untested=tuple(untested_terms(observations.qoi)),
         next=tuple(advice.next),
+        next_runs=tuple(advice.runs),
         outlook=advice.outlook,
         explained=explained,
         back_test=test,
@@ -226,7 +229,8 @@ def predict(
             'that you accept in the QoI: a number, or a percentage such as "5%". Or give a limit, '
             "as in limit = { below = 900, share = 0.99 }.",
         )
-    further, lab_data = _further_studies(study), load_lab_data(study, data, comm, specimens=True)
+    further = _further_studies(study)
+    lab_data = load_lab_data(study, data, comm, distances=False, specimens=True, taken_only=True)
     if sum(len(series.setups) for series in lab_data.series) > MAX_EXPERIMENTS:
         raise InputError(
             f"{lab_data.source}: it has more than {MAX_EXPERIMENTS:,} different experiments. Thin "
@@ -235,6 +239,7 @@ def predict(
     prior, identity = checked(prior), fingerprint(study)
     with running(
         study.model,
+        rigs=study.rig_models,
         comm=comm,
         progress=progress,
         checkpoint=checkpoint,

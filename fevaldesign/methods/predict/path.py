@@ -32,7 +32,7 @@ class Path(NamedTuple):
     #: reference, short of the prediction. Both are shares of the amplitude at the means.
     shifts: Array
     ratios: Array
-    #: Where each experiment lies along the path.
+    #: Where each experiment lies along the path. NaN for those on another article.
     experiments: Array
 
 
@@ -50,13 +50,17 @@ def _like_the_qoi(qoi: PredictedQoi, found: Linearisation) -> Quantities:
 def trace_path(observations: Observations, run: Run) -> Path:
     """Start from the experiment that lies farthest in the direction of all of them. Collective."""
     study, qoi, controls = observations.study, observations.qoi, observations.quantities.controls
-    places = qoi.frame.coordinates(controls)[1]
+    own = slice(len(qoi.frame.of_qoi))
+    places = qoi.frame.coordinates(controls)[1, :, own]  # those of other articles are zero
     farthest = int((places @ places.mean(axis=0) + 1e-3 * (places**2).sum(axis=1)).argmax())
-    start = dict(zip(study.prediction, controls[farthest].tolist(), strict=True))
+    start = study.prediction | dict(
+        zip(qoi.frame.of_qoi, controls[farthest, own].tolist(), strict=True)
+    )
     length = places[farthest] @ places[farthest]
     along = 1 - places @ places[farthest] / (length or 1.0)
+    along[observations.quantities.article > 0] = np.nan
     only_the_end = Path(start, np.ones(1), qoi.quantities, np.empty(0), np.empty(0), along)
-    if length == 0:  # the lab has staged the prediction itself
+    if length == 0:  # the lab has staged the prediction itself, or no scenario of the part
         return only_the_end
     at = np.linspace(0, 1, _COSTLY_PATH if study.model.costly else _CHEAP_PATH, endpoint=False)
     scenarios = {}
@@ -70,9 +74,9 @@ def trace_path(observations: Observations, run: Run) -> Path:
         at_means = linearise(study, run, found.setups, observations.qoi_at_means.terms)
     if not (sound := found.sound & at_means.sound).any():
         return only_the_end
-    scale, of_means = (scale_of(each.take(sound), qoi.frame.spans) for each in (found, at_means))
+    scale, of_means = (scale_of(each.take(sound), qoi.frame) for each in (found, at_means))
     quantities = _like_the_qoi(qoi, found.take(sound)) + qoi.quantities
-    at = 1 - qoi.frame.coordinates(quantities.controls)[1] @ places[farthest] / length
+    at = 1 - qoi.frame.coordinates(quantities.controls)[1, :, own] @ places[farthest] / length
     shifts, ratios = [scale.model - of_means.model, scale.amplitude] / np.abs(of_means.amplitude)
     return Path(start, at, quantities, shifts, ratios, along)
 

@@ -3,8 +3,9 @@
 import numpy as np
 
 from fevaldesign.columns import Array
-from fevaldesign.methods.predict.results import Beyond, Reach
+from fevaldesign.methods.predict.results import Beyond, Reach, ReachOfStates
 from fevaldesign.model_error.observations import Observations
+from fevaldesign.study.rigs import rig_title
 
 #: An experiment reaches the states that hold all but this share of its sensitivity, at each end.
 _FRINGE = 0.005
@@ -19,35 +20,48 @@ def _state_quantiles(states: Array, weights: Array, levels: Array) -> Array:
     return np.interp(levels * below[-1], below, edges)
 
 
-def _reach_of_suspect(observations: Observations, suspect: int) -> Reach:
-    ends = [
-        _state_quantiles(states, weights, np.array([_FRINGE, 1 - _FRINGE]))
-        for found in (each.linearisation for each in observations.readings)
-        for states, weights in zip(found.states[:, suspect], found.weights[:, suspect], strict=True)
-        if weights.any()
-    ]
+def _reach_of_suspect(observations: Observations, suspect: int) -> ReachOfStates:
+    ends: dict[str, list[Array]] = {}
+    for found in (each.linearisation for each in observations.readings):
+        for states, weights in zip(
+            found.states[:, suspect], found.weights[:, suspect], strict=True
+        ):
+            if weights.any():
+                reached = _state_quantiles(states, weights, np.array([_FRINGE, 1 - _FRINGE]))
+                ends.setdefault(rig_title(found.setups.rig), []).append(reached)
+    rigs = {rig: (float(np.min(own)), float(np.max(own))) for rig, own in ends.items()}
     qoi = observations.qoi.footing.qoi
     states, weights = qoi.states[0, suspect], qoi.weights[0, suspect]
     felt = _state_quantiles(states, weights, np.linspace(_FRINGE, 1 - _FRINGE, _PARTS))
-    prediction = float(felt[0]), float(felt[-1])
-    if not ends:
-        return Reach(data=None, prediction=prediction, share=float(weights.any()))
-    lowest, highest = float(np.min(ends)), float(np.max(ends))
-    rounding = 1e-9 * max(highest - lowest, abs(highest))
-    outside = (felt < lowest - rounding) | (felt > highest + rounding)
-    share = float(outside.mean()) if weights.any() else 0.0
-    return Reach(data=(lowest, highest), prediction=prediction, share=share)
+    is_reached, data = np.zeros(_PARTS, bool), None
+    if rigs:
+        data = min(lower for lower, _ in rigs.values()), max(upper for _, upper in rigs.values())
+        rounding = 1e-9 * max(data[1] - data[0], abs(data[1]))
+        is_reached = (felt >= data[0] - rounding) & (felt <= data[1] + rounding)
+    return ReachOfStates(
+        data=data,
+        prediction=(float(felt[0]), float(felt[-1])),
+        share=float((~is_reached).mean()) if weights.any() else 0.0,
+        rigs=rigs,
+        felt=felt if weights.any() else felt[:0],
+    )
+
+
+def _reach_of_control(observations: Observations, name: str) -> Reach:
+    value = observations.study.prediction[name]
+    found = [each.linearisation for each in observations.readings]
+    tested = [e.setups.scenario[name] for e in found if e.article is None and name in e.taken]
+    if not tested:
+        return Reach(data=None, prediction=(value, value), share=1.0)
+    lowest, highest = float(min(map(np.min, tested))), float(max(map(np.max, tested)))
+    gap = max(lowest - value, value - highest, 0.0)
+    share = gap / (gap + highest - lowest) if gap else 0.0
+    return Reach(data=(lowest, highest), prediction=(value, value), share=share)
 
 
 def beyond_the_data(observations: Observations) -> Beyond:
-    study, controls = observations.study, {}
-    columns = observations.quantities.controls.T
-    for (name, value), column in zip(study.prediction.items(), columns, strict=True):
-        lowest, highest = float(column.min()), float(column.max())
-        gap = max(lowest - value, value - highest, 0.0)
-        share = gap / (gap + highest - lowest) if gap else 0.0
-        controls[name] = Reach(data=(lowest, highest), prediction=(value, value), share=share)
-    suspects = {
-        name: _reach_of_suspect(observations, i) for i, name in enumerate(study.model.suspects)
-    }
-    return Beyond(controls=controls, suspects=suspects)
+    names, suspects = observations.qoi.frame.of_qoi, observations.study.suspects
+    return Beyond(
+        controls={name: _reach_of_control(observations, name) for name in names},
+        suspects={name: _reach_of_suspect(observations, i) for i, name in enumerate(suspects)},
+    )

@@ -6,12 +6,14 @@ from typing import Literal
 
 from fevaldesign.columns import Array
 from fevaldesign.lab.data import Experiment, PlannedExperiment
+from fevaldesign.lab.spending import PlannedRun, run_by_run
 from fevaldesign.methods.result import Result
 from fevaldesign.model.discretisation import Resolution
 from fevaldesign.model_error.forecast import Forecast
 from fevaldesign.model_error.prior import NamedPrior
 from fevaldesign.model_error.question import LimitVerdict, Verdict
 from fevaldesign.model_error.specimens.components import FoundScatter
+from fevaldesign.model_error.untested import UntestedTerm
 from fevaldesign.records import Record, for_figures
 from fevaldesign.verification.results import MeshOfQoi
 
@@ -71,7 +73,7 @@ class SeenExperiment(Experiment):
     #: Their difference, and its standard error, as shares of the model's signal.
     discrepancy: float
     standard_error: float
-    #: Where its scenario lies along the path of `Growth`.
+    #: Where its scenario lies along the path of `Growth`. NaN if it is not of the predicted part.
     position: float
     #: The label of the specimen that was read, if some parameter scatters.
     specimen: str | None = None
@@ -104,7 +106,7 @@ class Growth(Record):
 class Reach(Record):
     """The values of a control, or the states of a suspect, in the data and in the prediction."""
 
-    #: None for a suspect that no experiment feels.
+    #: None for a suspect or a control that no experiment feels.
     data: Interval | None
     prediction: Interval
     #: For a suspect, the share of the QoI's sensitivity that lies in states outside ``data``. For a
@@ -113,11 +115,21 @@ class Reach(Record):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class ReachOfStates(Reach):
+    """That of a suspect."""
+
+    #: The states that each rig's experiments reached, if they feel the suspect.
+    rigs: Mapping[str, Interval]
+    #: States that each hold an equal part of the QoI's sensitivity. Empty, if it has none.
+    felt: Array = for_figures()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Beyond(Record):
     """How far the prediction lies beyond the data."""
 
     controls: Mapping[str, Reach]
-    suspects: Mapping[str, Reach]
+    suspects: Mapping[str, ReachOfStates]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -139,13 +151,17 @@ class BackTest(Record):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class WiderLimit(Record):
-    """What the lab could decide if one control could be set as in the prediction."""
+    """What the lab could decide if one control could be set as in the prediction.
+
+    A control that the QoI does not take is tried at twice its largest setting.
+    """
 
     control: str
     bound: str
     limit: float
     widened: float
     forecast: Forecast
+    rig: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -253,8 +269,12 @@ class Prediction(Result):
     mesh: MeshEffect
     growth: Growth
     beyond: Beyond
+    #: What the QoI depends on, and no experiment tests.
+    untested: tuple[UntestedTerm, ...]
     #: In the order in which they gain most. There are none if the study describes no lab.
     next: tuple[PlannedExperiment, ...]
+    #: Under a budget, the runs that yield those.
+    next_runs: tuple[PlannedRun, ...]
     outlook: Outlook | None
     #: Whether some hypothesis explains the data.
     explained: bool
@@ -285,4 +305,4 @@ class Prediction(Result):
         return (self.limit.verdict if self.limit else self.verdict) == "undecided"
 
     def planned_experiments(self) -> list[PlannedExperiment]:
-        return list(self.next) if self.is_undecided else []
+        return (run_by_run(self.next_runs) or list(self.next)) if self.is_undecided else []

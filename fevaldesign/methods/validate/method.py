@@ -7,7 +7,7 @@ import numpy as np
 
 from fevaldesign.columns import as_columns
 from fevaldesign.errors import ComputationError, InputError
-from fevaldesign.lab.data import LabData, Setups, evaluate_experiments
+from fevaldesign.lab.data import LabData, Setups, evaluate_experiments, is_costly
 from fevaldesign.lab.data_files import Data, load_lab_data
 from fevaldesign.lab.distances import Distances, experiment_distances
 from fevaldesign.lab.noise.model import for_observable
@@ -37,11 +37,11 @@ _COSTLY_SAMPLES = 128
 _OWN_SAMPLES_FACTOR = 8
 
 
-def _rule(study: Study, experiments: int) -> Rule:
+def _rule(study: Study, experiments: int, costly: bool) -> Rule:
     """Return equally weighted samples. The few nodes of a Gauss rule give no distribution."""
     if study.validation.samples is not None:
         count = most_own = study.validation.samples
-    elif study.model.costly:
+    elif costly:
         count = most_own = max(_COSTLY_SAMPLES, study.sampling.samples or 0)
     else:
         exponent = math.log2(_CHEAP_EVALUATIONS / experiments)
@@ -108,7 +108,8 @@ def judge(study: Study, data: LabData, run: Run) -> Validation:
     """Run the validation process on data that have been read. Collective."""
     _check(study, data)
     options, count = study.validation, sum(len(series.setups) for series in data.series)
-    rule = _rule(study, count)
+    costly = is_costly(study, (series.setups for series in data.series))
+    rule = _rule(study, count, costly or (study.predicts and study.model.costly))
     qoi = _propagate(study, run, rule) if study.predicts else None
     common: dict[str, Any] = {
         "provenance": provenance(study, run.comm.size),
@@ -135,7 +136,9 @@ def judge(study: Study, data: LabData, run: Run) -> Validation:
     with run.progress.stage("Comparison with the data", count):
         for series, own in zip(data.series, distances, strict=True):
             judged, agreements, traced = judge_series(study, run, rule, series, own)
-            judged, of_mesh = asme.compared(study, estimator, series, judged)
+            judged, of_mesh = asme.compared(
+                study, estimator.on_rig(series.setups.rig), series, judged
+            )
             warnings += of_mesh
             firsts = series.order[np.unique(series.experiment, return_index=True)[1]]
             places = [(first, len(parts)) for first in firsts]  # a wide row has several readings
@@ -186,5 +189,5 @@ def validate(study: Study, data: Data, *, comm: Any = None, progress: bool = Tru
     (0.75, 'invalidated', False)
     """
     lab_data = load_lab_data(study, data, comm, noise=False)
-    with running(study.model, comm=comm, progress=progress) as run:
+    with running(study.model, rigs=study.rig_models, comm=comm, progress=progress) as run:
         return judge(study, lab_data, run)

@@ -6,26 +6,41 @@ With as many as readings, each is read once, and the population is known best.
 """
 
 import itertools
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
 from fevaldesign.columns import Array
 
 
-def assignment(repeats: Sequence[int], specimens: int) -> Array:
-    """Return how often each experiment reads each specimen, of shape (experiments, specimens)."""
-    before = np.cumsum([0, *repeats])[:, None] - np.arange(specimens)
-    return np.diff(np.ceil(before / specimens), axis=0)
+def assignment(repeats: Sequence[int], specimens: int, articles: np.ndarray) -> Array:
+    """Return how often each experiment reads each specimen, of shape (experiments, specimens).
+
+    Each of the experiments' ``articles`` has so many ``specimens`` of its own.
+    """
+    blocks = []
+    for article in dict.fromkeys(articles.tolist()):
+        before = np.cumsum([0, *repeats * (articles == article)])[:, None] - np.arange(specimens)
+        blocks.append(np.diff(np.ceil(before / specimens), axis=0))
+    return np.hstack(blocks)
+
+
+def free_labels(taken: Collection[str]) -> Iterator[str]:
+    """Yield the labels for new specimens."""
+    return (label for n in itertools.count(1) if (label := f"S{n}") not in taken)
 
 
 def labels_of(
-    repeats: Sequence[int], specimens: int, taken: Collection[str] = ()
+    repeats: Sequence[int], specimens: int, articles: np.ndarray, taken: Collection[str] = ()
 ) -> list[tuple[str, ...]]:
     """Return, for each experiment, the label of each repeat's specimen. None is ``taken``."""
-    free = (label for n in itertools.count(1) if (label := f"S{n}") not in taken)
-    in_turn = itertools.cycle(itertools.islice(free, specimens))
-    return [tuple(itertools.islice(in_turn, count)) for count in repeats]
+    free = free_labels(taken)
+    in_turn = {
+        article: itertools.cycle(list(itertools.islice(free, specimens)))
+        for article in dict.fromkeys(articles.tolist())
+    }
+    pairs = zip(articles.tolist(), repeats, strict=True)
+    return [tuple(itertools.islice(in_turn[article], count)) for article, count in pairs]
 
 
 def overlaps(counts: Array) -> Array:

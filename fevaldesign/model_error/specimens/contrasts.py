@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fevaldesign.columns import Array
-from fevaldesign.lab.data import Series
+from fevaldesign.lab.data import Series, is_costly
 from fevaldesign.lab.noise.drift import orthonormal
 from fevaldesign.model.run import Run
 from fevaldesign.model_error.linearisation import Linearisation, points_of
@@ -91,9 +91,11 @@ def _effects(
         setups = each.setups
         points = points_of(study, setups, each.terms.reference)
         points |= dict(zip(names, own.T.copy(), strict=True))
-        solved = run.evaluate_pairs(
-            setups.observable, points, sensors=setups.at, on_failure="isolate"
-        ).values[:, 0]
+        solved = (
+            run.on_rig(setups.rig)
+            .evaluate_pairs(setups.observable, points, sensors=setups.at, on_failure="isolate")
+            .values[:, 0]
+        )
         is_sound = np.isfinite(solved) & ~(scale.logarithmic & (solved * each.values <= 0))
         effects.append(np.where(is_sound, scale.error(solved), np.nan))
     return np.concatenate(effects)
@@ -131,7 +133,8 @@ def infer_contrasts(
     contrasts, defects, change = inferred(contrasts, is_rough=True), np.zeros(len(labels)), np.inf
     usual, noise = typical(contrasts.components), np.sqrt(contrasts.variances())
     allowed = np.hypot(_OF_NOISE * noise, _OF_SCATTER * np.abs(rows.random) @ usual.sizes[0])
-    for _ in range(_COSTLY_SOLVES if study.model.costly else _CHEAP_SOLVES):
+    costly = is_costly(study, (each.setups for each in series))
+    for _ in range(_COSTLY_SOLVES if costly else _CHEAP_SOLVES):
         deviations = contrasts.model(labels).deviations(usual)[rows.specimen]
         values = population.values(means, usual.sizes[0], deviations)
         better = _effects(study, run, found, scales, values) - (rows.random * deviations).sum(1)

@@ -8,9 +8,12 @@ where ``u`` runs along the way from the tested ranges to the prediction, and ``f
 process of unit variance over the controls and the sensors.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fevaldesign.columns import Array
+from fevaldesign.model_error.articles import has_suspects
 from fevaldesign.model_error.predicted_qoi import PredictedQoi
 from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.terms.base import Hyperparameters, ProcessTerm
@@ -23,22 +26,27 @@ _MOST_GROWTH = 100.0
 
 
 class Discrepancy(ProcessTerm):
-    def __init__(self, qoi: PredictedQoi) -> None:
-        self._frame = qoi.frame
-        chance = "beside_suspect_chance" if qoi.study.model.suspects else "discrepancy_chance"
+    """That of some ``articles``, given by index. It is independent between them."""
+
+    def __init__(self, qoi: PredictedQoi, articles: Sequence[int]) -> None:
+        self._frame, self._articles = qoi.frame, articles
+        self._columns = qoi.frame.columns_of(articles)
+        is_beside = has_suspects(qoi.study, qoi.frame.articles[articles[0]])
+        chance = "beside_suspect_chance" if is_beside else "discrepancy_chance"
         self.laws = {
             "present": Bernoulli(chance),
             "size": LogNormal("discrepancy_size", "size_spread"),
             "growth": Normal("growth", "growth_spread"),
             "sensor": Normal("sensor_exponent", "sensor_spread"),
             "axis": Uniform(),
-            "lengths": LogNormal("length", "shape_spread", shape=(1 + len(qoi.frame.controls),)),
+            "lengths": LogNormal("length", "shape_spread", shape=(1 + len(self._columns),)),
         }
 
     def kernel(
         self, values: Hyperparameters, quantities: Quantities, i: np.ndarray, j: np.ndarray
     ) -> Array:
-        x, gaps = self._frame.coordinates(quantities.controls), -self._frame.nearest_tested
+        x = self._frame.coordinates(quantities.controls)[..., self._columns]
+        gaps, article = -self._frame.nearest_tested[:, self._columns], quantities.article
         between_sensors = ((quantities.sensor[i] - quantities.sensor[j]) ** 2).sum(axis=1)
         axes, covariances = (
             self._frame.axes(values["axis"]),
@@ -54,7 +62,7 @@ class Discrepancy(ProcessTerm):
             squares = np.column_stack([(x[axis, i] - x[axis, j]) ** 2, between_sensors])
             r = np.sqrt(3 / lengths**2 @ squares.T)
             covariances[own] = sizes[:, i] * sizes[:, j] * (1 + r) * np.exp(-r)
-        return covariances
+        return covariances * ((article[i] == article[j]) & np.isin(article[i], self._articles))
 
 
 class Nugget(ProcessTerm):

@@ -10,10 +10,12 @@ coefficient. The error that ``lam`` causes comes from the tabulated responses.
 """
 
 from abc import abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
 from fevaldesign.columns import Array
+from fevaldesign.model_error.articles import has_suspects
 from fevaldesign.model_error.predicted_qoi import PredictedQoi
 from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.terms.base import Effect, Hyperparameters, ParametricTerm
@@ -121,10 +123,14 @@ class ParameterFlaw(Flaw):
 
     Its growth is a product of powers: of the controls or their exponentials, of the QoI's signal,
     and of how unlike the QoI a sensor is.
+
+    It acts on some ``articles``, given by index. Each has latent variables of its own, since the
+    controls of one say nothing of another's. Only a parameter's constant error is common to all.
     """
 
-    def __init__(self, qoi: PredictedQoi) -> None:
-        controls = len(qoi.frame.controls)
+    def __init__(self, qoi: PredictedQoi, articles: Sequence[int]) -> None:
+        self._articles, self._columns = articles, qoi.frame.columns_of(articles)
+        controls = len(self._columns)
         own = {
             "term": Uniform(),
             "axis": Uniform(),
@@ -133,11 +139,11 @@ class ParameterFlaw(Flaw):
             "signal": Normal("signal_exponent", "signal_spread"),
             "sensor": Normal("sensor_exponent", "sensor_spread"),
         }
-        chance = "beside_suspect_chance" if qoi.study.model.suspects else "flaw_chance"
-        super().__init__(qoi, chance, own)
+        is_beside = has_suspects(qoi.study, qoi.frame.articles[articles[0]])
+        super().__init__(qoi, "beside_suspect_chance" if is_beside else "flaw_chance", own)
         odds = qoi.testable * [term.kind != "suspect" for term in qoi.terms.all]
         self._cumulative = odds.cumsum() / np.count_nonzero(odds)
-        self.start = np.zeros(_SHARED + controls + qoi.quantities.sensor.shape[1])
+        self.start = np.zeros(_SHARED * len(articles) + controls + qoi.quantities.sensor.shape[1])
 
     def model_term(self, values: Hyperparameters) -> np.ndarray:
         return np.searchsorted(self._cumulative[:-1], values["term"], side="right")
@@ -146,11 +152,21 @@ class ParameterFlaw(Flaw):
         frame = self._qoi.frame
         # A control that spans less than a factor of e has its origin elsewhere than at zero.
         x = frame.coordinates(quantities.controls) * np.maximum(frame.log_spans, 1)
-        x = x[frame.axes(values["axis"])]
+        x = x[..., self._columns][frame.axes(values["axis"])]
         logs = values["steepness"][:, None] * (x @ values["exponents"][..., None])[..., 0]
         logs += np.outer(np.maximum(values["signal"], 0), quantities.signal)
         logs += np.outer(values["sensor"], quantities.mismatch)
         growth = np.exp(np.minimum(logs, np.log(_MOST_GROWTH)))
         sensor = np.broadcast_to(quantities.sensor, (len(logs), *quantities.sensor.shape))
         is_flawed = values["term"] <= self._cumulative[-1]
-        return is_flawed[:, None, None] * self._basis(values, growth, logs, _FREQUENCY * x, sensor)
+        basis = self._basis(values, growth, logs, _FREQUENCY * x, sensor)
+        basis *= np.outer(is_flawed, np.isin(quantities.article, self._articles))[..., None]
+        is_own = np.ones((len(basis), 1, _SHARED), bool)
+        is_own[:, 0, 0] = self.model_term(values) == len(self._qoi.terms) - 1
+        blocks = [basis]
+        for article in self._articles[1:]:
+            blocks.append(
+                basis[..., :_SHARED] * (is_own & (quantities.article == article)[:, None])
+            )
+            basis[..., :_SHARED] -= blocks[-1]
+        return np.concatenate(blocks, axis=2) if len(blocks) > 1 else basis

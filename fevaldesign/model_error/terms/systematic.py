@@ -40,7 +40,7 @@ class SettingError(ProcessTerm):
     source, in_truth = "settings", False
 
     def __init__(self, study: Study) -> None:
-        errors = [tolerance.error for tolerance in study.tolerances.values()]
+        errors = [tolerance.error for tolerance in study.all_tolerances.values()]
         self._means, self._deviations = (np.array(list(map(f, errors))) for f in (centre, spread))
         self.laws = {"sharing": Uniform(shape=(len(errors),))}
 

@@ -1,0 +1,160 @@
+"""The one pool of candidate experiments, on all rigs, that the designs choose from."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fevaldesign.columns import Columns, label_rows, product, row, row_count, split, take
+from fevaldesign.lab.data import Setups
+from fevaldesign.lab.noise.sweeps import NAMES_OF_TIME
+from fevaldesign.lab.scenarios import lab_scenarios, lab_space
+from fevaldesign.lab.sensors import SensorScan, sensor_scan
+from fevaldesign.optimise.traversal import spread_out
+from fevaldesign.study import Study
+
+#: The scenarios that are tried where each costs no solve: for single readings, and for whole runs.
+_CHEAP_SCENARIOS, _CHEAP_RUN_SCENARIOS = 48, 24
+#: Those where each does: a base, and more for each control that can move.
+_COSTLY_BASE, _COSTLY_PER_CONTROL = 6, 4
+#: The sensors that are tried at a scenario: where they share its solve, where each is a row of a
+#: cheap call, and where each is a slow call.
+_SHARED_SENSORS, _CHEAP_SENSORS, _SLOW_SENSORS = 1000, 96, 6
+#: The ways to place a run's sensors that are tried, and the readings along a range of time.
+_PLACINGS, _TIMES = 8, 24
+
+
+class CandidateRun(NamedTuple):
+    """One run of a rig, with all its readings."""
+
+    rig: str | None
+    scenario: Mapping[str, float]
+    cost: float
+    #: Its readings, by their index among some experiments.
+    rows: np.ndarray
+
+
+def _spread_rows(columns: Columns, most: int) -> list[int]:
+    """Return up to ``most`` distinct rows of a table, of which any first few are spread over it."""
+    if not columns:
+        return [0]
+    places = np.column_stack(list(columns.values()))
+    spans = np.ptp(places, axis=0)
+    return spread_out((places - places.min(axis=0)) / np.where(spans, spans, 1), most)
+
+
+class Pool:
+    """What the lab can do. Whatever concerns sensors is collective on their model's ranks.
+
+    Attributes:
+        rigs: The study as each rig sees it, by the rig's name.
+        rig_of: The name of each observable's rig.
+    """
+
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self.rigs = {name: study.on_rig(name) for name in study.rig_names}
+        self.rig_of = {each: name for name, rig in self.rigs.items() for each in rig.observables}
+        self._scans: dict[str, SensorScan] = {}
+
+    def rig_for(self, observable: str) -> Study:
+        return self.rigs[self.rig_of[observable]]
+
+    def scan(self, observable: str) -> SensorScan:
+        """Return all of an observable's sensors."""
+        if observable not in self._scans:
+            self._scans[observable] = sensor_scan(self.rig_for(observable), observable)
+        return self._scans[observable]
+
+    def usual_scenarios(self, rig: str | None) -> int:
+        """Return how many scenarios a rig's model affords."""
+        if self.rigs[rig].model.costly:
+            return _COSTLY_BASE + _COSTLY_PER_CONTROL * len(lab_space(self.rigs[rig]))
+        return _CHEAP_RUN_SCENARIOS if self.study.model_error.budget else _CHEAP_SCENARIOS
+
+    def scenarios(self, rig: str | None, count: int, rng: np.random.Generator) -> Columns:
+        """Return up to ``count`` of a rig's scenarios, those likeliest to be of use first."""
+        return lab_scenarios(self.rigs[rig], count, rng)
+
+    def _usual_sensors(self, observable: str) -> int:
+        model = self.rig_for(observable).model
+        if model.costly and model.sensor_parameters(observable):
+            return _SHARED_SENSORS if model.candidates(observable) else 3 * _CHEAP_SENSORS
+        return _SLOW_SENSORS if model.costly else _CHEAP_SENSORS
+
+    def sensors(self, observable: str, most: int | None = None) -> Columns:
+        """Return up to ``most`` sensors, spread over all: by default, what the model affords."""
+        columns, most = self.scan(observable).columns, most or self._usual_sensors(observable)
+        if row_count(columns) <= most:
+            return columns
+        return take(columns, np.sort(_spread_rows(columns, most)))
+
+    def _places(self, observable: str, sensors: Columns) -> Columns:
+        """Return the sensor parameters that a design chooses: all but time and those in a list."""
+        table = self.rig_for(observable).observables[observable]
+        ranges = {name for name, axis in table.axes.items() if axis.values is None}
+        return {
+            name: column
+            for name, column in sensors.items()
+            if (name in ranges or name not in table.names) and name.lower() not in NAMES_OF_TIME
+        }
+
+    def sensors_for_runs(self, observable: str) -> Columns:
+        """Return a few places, each with all that a run reads there, as far as can be afforded."""
+        scan, most = self.scan(observable), min(self._usual_sensors(observable), _CHEAP_SENSORS)
+        if not scan.columns:
+            return {}
+        places = self._places(observable, scan.columns)
+        labels = label_rows(places, row_count(scan.columns))
+        chosen = _spread_rows(places, min(_PLACINGS * self.study.sensors.count, most))
+        each = max(most // len(chosen), 1)
+        if scan.ranges.axes.keys() - places.keys():
+            each = min(each, _TIMES)
+        rows = []
+        for first in chosen:
+            own = np.flatnonzero(labels == labels[first])
+            rows.append(own[np.sort(_spread_rows(take(scan.columns, own), each))])
+        return take(scan.columns, np.concatenate(rows))
+
+    def experiments(self, observable: str, scenarios: Columns, sensors: Columns) -> Setups:
+        """Return each of some scenarios with each of some sensors."""
+        table = product(scenarios, sensors)
+        at = {name: table.pop(name) for name in sensors}
+        return Setups(observable, table, at, rig=self.rig_of[observable])
+
+    def runs(self, experiments: Sequence[Setups]) -> list[CandidateRun]:
+        """Gather readings into runs, of which each reads every observable of its rig.
+
+        An observable is read at ``sensors.count`` places, so a scenario has a run for each choice.
+        Rows count through all the ``experiments``.
+        """
+        choices: dict[tuple[str | None, tuple[tuple[str, float], ...]], list[list[np.ndarray]]] = {}
+        start = 0
+        for setups in experiments:
+            for rows in split(label_rows(setups.scenario, len(setups))):
+                places = label_rows(
+                    self._places(setups.observable, take(setups.at, rows)), len(rows)
+                )
+                own = [start + rows[some] for some in split(places // self.study.sensors.count)]
+                scenario = tuple(row(setups.scenario, rows[0]).items())
+                choices.setdefault((setups.rig, scenario), []).append(own)
+            start += len(setups)
+        return [
+            CandidateRun(
+                rig,
+                dict(scenario),
+                self.rigs[rig].cost or 1.0,
+                np.concatenate([own[choice % len(own)] for own in every]),
+            )
+            for (rig, scenario), every in choices.items()
+            for choice in range(max(map(len, every)))
+        ]
+
+
+def fields_at(experiments: Sequence[Setups], index: int) -> dict:
+    """Return the fields of an `Experiment`, by an index that counts through all of some."""
+    for setups in experiments:
+        if index < len(setups):
+            return setups.fields(index)
+        index -= len(setups)
+    raise IndexError(index)

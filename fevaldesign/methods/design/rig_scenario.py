@@ -1,0 +1,73 @@
+"""The scenario search on a rig that cannot compute the QoI: where is its best sensor best?"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fevaldesign.columns import Array, as_columns, row, row_count
+from fevaldesign.lab.candidates import Pool
+from fevaldesign.lab.scenarios import lab_space
+from fevaldesign.lab.tolerances import setting_errors
+from fevaldesign.methods.design.sensor_scores import USABLE, Scorer
+from fevaldesign.optimise.driver import minimise
+from fevaldesign.optimise.history import Objective
+from fevaldesign.optimise.space import Point
+from fevaldesign.sensitivity.distances import worst_sensor_distance
+from fevaldesign.sensitivity.target import Target
+
+#: The sensors of each observable that judge a scenario. All are scored at the one that is chosen.
+_SENSORS = 12
+#: The polish's evaluations for each control, for a cheap model and for a costly one.
+_CHEAP_POLISH, _COSTLY_POLISH = 30, 5
+#: Distances that differ by less than this are equal. The larger settings then win.
+_EQUAL = 1e-4
+#: Sets these random numbers apart from others that come from the study's seed.
+_STREAM = 19
+
+
+def search_rig(pool: Pool, rig: str, targets: Sequence[Target]) -> tuple[Point, int]:
+    """Return the scenario with the least worst sensor distance, and how many were tried.
+
+    Collective. The ``targets`` are the predictions as the rig sees them.
+    """
+    study, progress = pool.rigs[rig], targets[0].sampler.run.progress
+    sensors = {name: pool.sensors(name, _SENSORS) for name in study.observables}
+    errors = setting_errors(study, study.controls, costly=study.model.costly)
+
+    def distance(target: Target, scenario: Point) -> float:
+        scores = [
+            Scorer(target, scenario, target.matrix, *pair).scan_scores for pair in sensors.items()
+        ]
+        usable = np.concatenate([each.distance[each.status == USABLE] for each in scores])
+        return float(usable.min(initial=2 * worst_sensor_distance(study.norm)))
+
+    def features(point: Point) -> Array:
+        reached = errors.apply(as_columns([point]))
+        scenarios = [row(reached, index) for index in range(1, len(errors))] or [point]
+        progress.advance()
+        return np.array([[distance(t, each) for each in scenarios] for t in targets]).mean(axis=1)
+
+    table = pool.scenarios(
+        rig, pool.usual_scenarios(rig), np.random.default_rng([study.seed, _STREAM])
+    )
+    points, space = [row(table, index) for index in range(row_count(table))], lab_space(study)
+    with progress.stage(f"Scenario search on the rig {rig}"):
+        values = np.array([features(point).max() for point in points])
+        start = points[int(np.argmax(values <= values.min() + _EQUAL))]
+        if np.ptp(values) < _EQUAL or not space.continuous.any():
+            return start, len(points)
+        most = len(space) * (_COSTLY_POLISH if study.model.costly else _CHEAP_POLISH)
+        polished = minimise(
+            space,
+            Objective(
+                lambda some: list(map(features, some)), np.asarray, costly=study.model.costly
+            ),
+            seed=study.seed,
+            starts=[start],
+            evaluations=study.search.evaluations or most,
+            local=True,
+        )
+    is_better = polished.point is not None and polished.value < values.min() - _EQUAL
+    return (polished.point or start) if is_better else start, len(
+        points
+    ) + polished.history.evaluations
