@@ -6,6 +6,11 @@ the mean over the particles of its logarithm, which is the information gained ab
 
 Under a limit, what counts is the quantile of the specimens that must meet it. The doubt about their
 scatter then adds to that variance.
+
+That loss takes each particle's terms as known. Where a flaw is carried from another article, the
+width rests as much on telling it from that article's own errors, which takes a spread of scenarios.
+Such a design, and any of whole runs, also gains by its information on all errors: the log
+determinant of its covariance over its noise, as in Bayesian D-optimality.
 """
 
 import copy
@@ -23,6 +28,9 @@ from fevaldesign.study import Study
 PLANNING_PARTICLES = 192
 #: No error needs to be known better than this, so particles that reach it stop counting.
 GOOD_ENOUGH = 0.005
+#: The weight of the information on all errors. It was chosen on seeds 0 to 15 of the families in
+#: benchmarks/model_error/rig_families.py, where 0.1 to 1 do about equally well.
+BREADTH = 0.2
 #: The repeats of an experiment, on average, where the study does not set them.
 USUAL_REPEATS = 6
 #: How often every experiment of a design is exchanged for the best in its place.
@@ -102,13 +110,22 @@ class Planner:
             doubt,
         )
 
-    def _losses(self, design: Sequence[tuple[int, int]], repeats: int, among: np.ndarray) -> Array:
-        """Return the QoI's mean log variance with each of some candidates added to a design."""
+    def _losses(
+        self,
+        design: Sequence[tuple[int, int]],
+        repeats: int,
+        among: np.ndarray,
+        breadth: float = 0.0,
+    ) -> Array:
+        """Return the QoI's mean log variance with each of some candidates added to a design.
+
+        With a ``breadth``, so many times the information that each adds is taken off.
+        """
         articles = self._errors.articles[among]
         if self.specimens is not None and np.ptp(articles):  # each has specimens of its own
             losses = np.empty(len(among))
             for some in split(articles):
-                losses[some] = self._losses(design, repeats, among[some])
+                losses[some] = self._losses(design, repeats, among[some], breadth)
             return losses
         chosen, counts = np.array(design, int).reshape(-1, 2).T
         of_chosen, between, own, doubt = self._on_specimens(chosen, [*counts, repeats], among)
@@ -125,7 +142,10 @@ class Planner:
             left = left - (qoi_cross**2).sum(axis=(1, 2))
         variance = variance + self._noise[:, among] / repeats
         remaining = np.maximum(left[:, None] - with_qoi**2 / variance, 0)
-        return loss_of(remaining + doubt)
+        information = (
+            np.log(variance * repeats / self._noise[:, among]).mean(axis=0) if breadth else 0
+        )
+        return loss_of(remaining + doubt) - breadth * information
 
     def best_gain(self, repeats: int) -> float:
         """Return how far the best single experiment lowers the loss."""
@@ -157,7 +177,8 @@ class Planner:
         """Return the best addition, which is a new candidate for as long as there is one."""
         fresh = np.setdiff1d(among, chosen)
         among = fresh if len(fresh) else among
-        losses = self._losses([(index, repeats) for index in chosen], repeats, among)
+        breadth = BREADTH * bool(self._errors.articles.any())
+        losses = self._losses([(index, repeats) for index in chosen], repeats, among, breadth)
         # Rounding must not decide between candidates that are equally good.
         return int(among[np.argmax(losses <= losses.min() + 1e-7)])
 

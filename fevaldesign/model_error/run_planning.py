@@ -8,6 +8,7 @@ import itertools
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -19,7 +20,7 @@ from fevaldesign.lab.spending import Buyer, Design, planned_run
 from fevaldesign.model_error import pooling
 from fevaldesign.model_error.belief import Belief, Gaussians, noisy_root
 from fevaldesign.model_error.candidates import Candidates, Step
-from fevaldesign.model_error.planning import loss_of
+from fevaldesign.model_error.planning import BREADTH, loss_of
 from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.question import tail_of
 from fevaldesign.model_error.specimens import allocation
@@ -49,6 +50,17 @@ def _pooled(
     drifts = np.array([noises[setups.observable].correlated for setups in candidates.setups])
     noise = np.where(drifts[observables[rows][firsts], None], weights @ readings.noise, pools.noise)
     return replace(pools, noise=noise, pool=np.full(len(pools), -1)), members
+
+
+class _Conditioned(NamedTuple):
+    """What a design leaves, for each particle."""
+
+    qoi_variance: Array
+    #: The covariances of some runs' pools with the QoI, and within each run.
+    with_qoi: Array
+    within: Array
+    #: The mean log determinant of the design's covariance over its noise.
+    information: float
 
 
 class _RunLosses:
@@ -86,15 +98,14 @@ class _RunLosses:
             self._columns[run] = self._whitening @ columns @ own
         return self._columns[run]
 
-    def _conditioned(self, design: Design, among: np.ndarray) -> tuple[Array, Array, Array]:
-        """Return the QoI's variance after a design, and `_with_qoi` and `_within` of some runs."""
+    def _conditioned(self, design: Design, among: np.ndarray) -> _Conditioned:
         left, with_qoi, within = (
             self._qoi_variance,
             self._with_qoi[:, among],
             self._within[:, among],
         )
         if not design:
-            return left, with_qoi, within
+            return _Conditioned(left, with_qoi, within, 0.0)
         chosen, size = list(design), self._groups.shape[1]
         shape = len(left), len(chosen) * size, -1
         rows = np.append(chosen, among)
@@ -107,11 +118,9 @@ class _RunLosses:
         )
         with_qoi = with_qoi - (cross @ qoi_cross).reshape(with_qoi.shape)
         cross = cross.reshape(len(left), len(among), size, shape[1])
-        return (
-            left - (qoi_cross**2).sum(axis=(1, 2)),
-            with_qoi,
-            within - cross @ cross.swapaxes(2, 3),
-        )
+        information = -np.log(whitening.diagonal(axis1=1, axis2=2) ** 2 * noise).sum(axis=1).mean()
+        left = left - (qoi_cross**2).sum(axis=(1, 2))
+        return _Conditioned(left, with_qoi, within - cross @ cross.swapaxes(2, 3), information)
 
     def _doubt(self, design: Design, added: Array | float, best: Array | float) -> Array:
         """Return what the scatter adds to the quantile's variance, as `allocation` has it."""
@@ -121,16 +130,20 @@ class _RunLosses:
         return self._tail**2 * self._errors.scatter_doubt(2 * (total - best))
 
     def loss(self, design: Design) -> float:
-        left = self._conditioned(design, np.zeros(1, int))[0]
-        return float(loss_of(np.maximum(left, 0)[:, None] + self._doubt(design, 0.0, 0.0))[0])
+        left, _, _, information = self._conditioned(design, np.zeros(1, int))
+        of_qoi = loss_of(np.maximum(left, 0)[:, None] + self._doubt(design, 0.0, 0.0))
+        return float(of_qoi[0] - BREADTH * information)
 
-    def losses(self, design: Design, among: np.ndarray, counts: np.ndarray) -> Array:
-        left, with_qoi, within = self._conditioned(design, among)
-        variances = within + np.eye(within.shape[2]) / counts[:, None, None]
-        gained = (with_qoi * np.linalg.solve(variances, with_qoi)).sum(axis=(2, 3))
+    def losses(
+        self, design: Design, among: np.ndarray, counts: np.ndarray, breadth: float = BREADTH
+    ) -> Array:
+        left, with_qoi, within, information = self._conditioned(design, among)
+        over_noise = counts[:, None, None] * within + np.eye(within.shape[2])
+        gained = counts * (with_qoi * np.linalg.solve(over_noise, with_qoi)).sum(axis=(2, 3))
         squares = self._reliability[:, among] ** 2
         doubt = self._doubt(design, counts * squares, squares)
-        return loss_of(np.maximum(left[:, None] - gained, 0) + doubt)
+        of_qoi = loss_of(np.maximum(left[:, None] - gained, 0) + doubt)
+        return of_qoi - breadth * (information + np.linalg.slogdet(over_noise)[1].mean(axis=0))
 
 
 class RunPlanner:
@@ -160,7 +173,7 @@ class RunPlanner:
     def best_gain(self) -> float:
         """Return how far the best single run lowers the loss."""
         every, nothing = np.arange(len(self._runs)), Design()
-        losses = self._losses.losses(nothing, every, np.ones(len(every), int))
+        losses = self._losses.losses(nothing, every, np.ones(len(every), int), breadth=0)
         return self._losses.loss(nothing) - float(losses.min())
 
     def steps(self, additions: Sequence[Design], taken: Collection[str] = ()) -> list[Step]:
