@@ -47,6 +47,7 @@ nav:
       - Installing: install.md
       - add-your-own-model.md
       - port-a-time-loop.md
+      - rigs.md
       - demos.md
       - paper.md
       - river.md

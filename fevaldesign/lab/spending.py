@@ -139,10 +139,14 @@ class Buyer:
                 break
         return design
 
+    def greedily(self, budget: float) -> Design:
+        """Return the design of one start alone, which will do where the budget is ample."""
+        return self._filled(Counter(), budget, np.ones(len(self._runs), bool))
+
     def choose(self, budget: float) -> Design:
         """Return the best design that was found. It is empty if no run can be paid for."""
         every, rigs = np.ones(len(self._runs), bool), np.unique(self._rigs[self._costs <= budget])
-        designs = [self._filled(Counter(), budget, every)]
+        designs = [self.greedily(budget)]
         for rig in rigs.tolist() if len(rigs) > 1 else ():
             first = Counter([self._best_of_rig(Counter(), rig, 1)])
             designs.append(self._filled(first, budget, every))

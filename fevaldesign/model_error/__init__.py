@@ -2,7 +2,8 @@
 
 A *quantity* is an output at one scenario and sensor: the QoI, or what an experiment reads. A *model
 term* is what may be wrong: a parameter, a suspect or the output itself. An *error term* is one
-summand of the statistical model, such as a flaw in a model term, or the noise.
+summand of the statistical model, such as a flaw in a model term, or the noise. An *article* is the
+thing that is read: the predicted part, or a rig's coupon.
 
 Start at `statistical_model`, which lists the error terms. They are in ``terms/``, and `prior` has
 their numbers.
@@ -14,6 +15,6 @@ their numbers.
   setting errors, and ``specimens/`` what the differences between specimens show.
 - `inference`: `likelihood` weighs particles, `smc` samples them, and `posterior` draws errors.
   `resolving` solves the model again with the flaw that was inferred. `budget` splits the doubt.
-- Design: `belief` linearises the statistical model, `planning` chooses among the `candidates`, and
-  `forecast` says what they should gain.
+- Design: `belief` linearises the statistical model, `planning` chooses among the `candidates`, or
+  `run_planning` does under a budget, and `forecast` says what they should gain.
 """

@@ -78,7 +78,7 @@ def tail_of(study: Study) -> float:
 
 def ask(study: Study, run: Run, scale: Scale) -> Question:
     """Return the study's question, with the QoI's mean over the parameters. Collective."""
-    rule = choose_rule(study.replace(scaling="none"), run)
+    rule = choose_rule(study.model_copy(update={"scaling": "none"}), run)
     prediction = qoi_at(study, as_columns([study.prediction]))
     try:
         values = evaluate_experiments(run, prediction, rule.columns).values[:, 0]

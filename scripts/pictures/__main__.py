@@ -21,6 +21,7 @@ PICTURES = {
     "prediction": demos.prediction,
     "flaw": demos.flaw,
     "limit": demos.limit,
+    "rigs": demos.rigs,
     "report": demos.report,
     "river": demos.river,
     "projectile": demos.projectile,

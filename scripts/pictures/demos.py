@@ -23,6 +23,7 @@ from fevaldesign.report.layout import legend_above
 from fevaldesign.report.limit import distribution_figure
 from fevaldesign.report.page import COLOURS, STAR, new_figure, picture
 from fevaldesign.report.predict_figures import draw_flaw, growth_figure
+from fevaldesign.report.rig_figures import states_figure
 from fevaldesign.report.sensor_figures import draw_map, scan
 from fevaldesign.study.distributions import centres
 
@@ -86,6 +87,14 @@ def flaw() -> bytes:
 
 def limit() -> bytes:
     return distribution_figure(_thermal_prediction("limit.py")).png
+
+
+def rigs() -> bytes:
+    sys.path.insert(0, str(DEMOS / "rigs"))
+    sys.argv[1:] = []
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        result = runpy.run_path(str(DEMOS / "rigs" / "predict.py"), run_name="__main__")["result"]
+    return states_figure(result)[0].png
 
 
 def report() -> bytes:

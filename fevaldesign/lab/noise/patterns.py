@@ -86,7 +86,9 @@ def _funnel(residuals: Array, values: Array, tests: int, curable: bool) -> float
 def _orderings(setups: Setups, fitted: Array) -> list[Sweeps]:
     """Return the sweeps along each setting, or, of scattered experiments, the fitted values."""
     varying = [name for name, column in setups.settings.items() if np.ptp(column) > 0]
-    found = [each for name in varying if (each := sweeps_along(setups, name)).pairs >= _FEWEST]
+    every = [sweeps_along(setups, name) for name in varying]
+    # Specimens that repeat a setting have no order among them.
+    found = [each for each in every if each.pairs >= _FEWEST and each.gaps.all()]
     if found:
         return found
     order = np.argsort(fitted, kind="stable")

@@ -94,8 +94,11 @@ class _Adviser:
         candidates = lab.as_candidates(qoi, usable, self.noises)
         if (budget := study.model_error.budget) is not None:
             runs = RunPlanner(self.pool, candidates, self.noises, self._planning, qoi.quantities)
-            bought = runs.buyer.choose(budget * (_BEST_BUDGETS if is_large else 1))
-            steps = runs.steps(runs.buyer.in_order(bought), self._taken)
+            if is_large:
+                additions = [runs.buyer.greedily(_BEST_BUDGETS * budget)]
+            else:
+                additions = runs.buyer.in_order(runs.buyer.choose(budget))
+            steps = runs.steps(additions, self._taken)
             return _Proposal(steps, runs.quantities, runs.best_gain())
         count, repeats = _NEXT, study.model_error.repeats or USUAL_REPEATS
         if is_large:

@@ -1,5 +1,7 @@
 """Reasons to treat the interval with care, in words."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fevaldesign.lab.data import LabData, name_of
@@ -8,6 +10,7 @@ from fevaldesign.methods.predict.results import BackTest, Beyond
 from fevaldesign.model_error.inference import Resolved
 from fevaldesign.model_error.model_terms import log_factor
 from fevaldesign.model_error.observations import Observations
+from fevaldesign.model_error.untested import UntestedTerm
 
 #: A prediction with this share beyond the data could hide a flaw that sets in out there.
 _FAR_BEYOND = 0.25
@@ -90,6 +93,18 @@ def extrapolation_warnings(beyond: Beyond, passes: bool) -> list[str]:
             "no new regime sets in between them. Name a suspect to learn which states were reached."
         )
     return notes
+
+
+def unshown_warnings(found: Estimate, untested: Sequence[UntestedTerm]) -> list[str]:
+    """Warn of a verdict against the model that comes from doubt, and not from data."""
+    lower, upper = np.quantile(found.qoi.values, [0.25, 0.75])
+    keeps_doubt = any(each.kind != "parameter" for each in untested)
+    if not (found.verdict == "inadequate" and keeps_doubt and lower < found.qoi.model < upper):
+        return []
+    return [
+        "The verdict 'inadequate' rests on the prior of what was not tested. The model's own value "
+        "lies near the middle of the interval, so the data have not shown it to be wrong."
+    ]
 
 
 def failure_warnings(resolved: Resolved) -> list[str]:

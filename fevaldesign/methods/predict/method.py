@@ -36,6 +36,7 @@ from fevaldesign.model_error.untested import untested_terms, untested_warnings
 from fevaldesign.study import Study
 from fevaldesign.study.names import further_predictions, refuse, require
 from fevaldesign.study.study import fingerprint
+from fevaldesign.study.tables import Campaign
 from fevaldesign.study.values import Relative
 from fevaldesign.verification.hierarchy import resolution_of
 
@@ -103,6 +104,7 @@ def _predict(
         advice = advise(observations, run, found, noises, verdict == "undecided", rng)
     remedies = remedies_of(study, budget, of_target, advice.best_gain)
     passes = verdict == "met" or found.verdict == "adequate"
+    untested = untested_terms(observations.qoi)
     warnings = [
         *cautions.outlier_warnings(observations, data),
         *cautions.mismatch_warnings(observations),
@@ -112,6 +114,7 @@ def _predict(
         *cautions.hypothesis_warnings(explained, test),
         *cautions.extrapolation_warnings(beyond, passes),
         *untested_warnings(observations.qoi),
+        *cautions.unshown_warnings(found, untested),
         *cautions.failure_warnings(resolved),
         *cautions.monte_carlo_warnings(found),
         *noise_warnings(observations, data.source, noises),
@@ -137,7 +140,7 @@ def _predict(
         mesh=mesh_effect(observations, found, remedies),
         growth=growth_of(observations, found, path),
         beyond=beyond,
-        untested=tuple(untested_terms(observations.qoi)),
+        untested=tuple(untested),
         next=tuple(advice.next),
         next_runs=tuple(advice.runs),
         outlook=advice.outlook,
@@ -166,12 +169,14 @@ def _further_studies(study: Study) -> dict[str, Study]:
     for name, further in further_predictions(study).items():
         if further.has_requirement:
             asked = {"tolerance": further.tolerance, "limit": further.limit}
-            studies[name] = study.replace(
-                qoi=further.qoi or study.qoi,
-                prediction=study.prediction | further.scenario,
-                model_error=study.model_error.model_copy(update=asked),
-                campaign={},
-            )
+            keys = {
+                "qoi": further.qoi or study.qoi,
+                "prediction": study.prediction | further.scenario,
+                "model_error": study.model_error.model_copy(update=asked),
+                "campaign": Campaign(),
+            }
+            # It is not checked again, since a rig need share nothing with this one prediction.
+            studies[name] = study.model_copy(update=keys)
     return studies
 
 
