@@ -79,8 +79,23 @@ def spell(value: float, resolution: float | None = None) -> str:
 
 
 def describe(point: Mapping[str, float]) -> str:
-    """Spell named numbers as ``m = 1, l = 0.1``."""
-    return ", ".join(f"{name} = {spell(value)}" for name, value in point.items())
+    """Spell named numbers as ``m = 1, l = 0.1``, and a random field's modes as one."""
+    return ", ".join(
+        f"{name} = {spell(point[name])}"
+        if name in point
+        else f"{name} {'away from' if any(point[mode] for mode in modes) else 'at'} its mean"
+        for name, modes in by_field(point).items()
+    )
+
+
+def by_field(names: Iterable[str]) -> dict[str, list[str]]:
+    """Group ``soil[1]``, ``soil[2]`` and so on under ``soil``. Other names stand alone."""
+    groups: dict[str, list[str]] = {}
+    for name in (names := list(names)):
+        field, bracket, _ = name.rpartition("[")
+        is_mode = bracket and f"{field}[1]" in names and f"{field}[2]" in names
+        groups.setdefault(field if is_mode else name, []).append(name)
+    return groups
 
 
 def explain(error: BaseException) -> str:

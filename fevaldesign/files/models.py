@@ -111,7 +111,8 @@ def build_model(
         raise kind(f"{lead}{error}") from error
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
-        own = [f for f in frames if Path(f.filename).name == Path(entry.rpartition(":")[0]).name]
+        file = (folder / entry.rpartition(":")[0]).resolve()
+        own = [frame for frame in frames if Path(frame.filename).resolve() == file]
         place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
         raise InputError(
             f"model: '{entry}' could not be built: {explain(error)}{place}. Correct the model or "

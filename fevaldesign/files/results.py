@@ -34,6 +34,8 @@ def _with_fields(result: Result, stage: Path, comm: Any) -> Result:
     if model.comm is None or model.comm.bcast(comm.rank) > 0 or not result.finished:
         return result
     try:
+        with mpi.together(model.comm):
+            modes = [model.field_modes(name) for name in model.random_fields]
         for name, scenario in result.shown_scenarios().items():
             point = {**scenario, **centres(result.study.parameters)}
             with mpi.together(model.comm):
@@ -50,7 +52,7 @@ def _with_fields(result: Result, stage: Path, comm: Any) -> Result:
         shutil.rmtree(stage / "fields", ignore_errors=True)
         note = f"The fields could not be written: {explain(error)}"
         return replace(result, warnings=(*result.warnings, note))
-    return replace(result, shown_fields=fields, shown_sensors=sensors)
+    return replace(result, shown_fields=fields, shown_sensors=sensors, shown_modes=modes)
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from fevaldesign.runtime import mpi
 from fevaldesign.sensitivity import rules
 from fevaldesign.sensitivity.jumps import find_jumps
 from fevaldesign.sensitivity.sizes import input_spreads
-from fevaldesign.sensitivity.taylor import TaylorTest, step_sizes, taylor_test
+from fevaldesign.sensitivity.taylor import TaylorTest, step_sizes, taylor_test, tested_inputs
 from fevaldesign.study import Study
 from fevaldesign.study.distributions import centres
 from fevaldesign.study.names import require, require_sensors, sensor_names
@@ -87,11 +87,11 @@ def _jumps(
     study: Study, run: Run, outputs: Mapping[str, Columns], point: Mapping[str, float]
 ) -> tuple[dict[str, str], list[str]]:
     """Return the inputs that an output follows in steps, and a warning for each lone jump."""
-    doubts, notes = {}, []
+    doubts, notes, tested = {}, [], tested_inputs(study)
     inputs = list(zip(study.inputs, step_sizes(study, point), input_spreads(study), strict=True))
     for output, sensors in outputs.items():
         for name, size, spread in inputs:
-            if name in doubts or name not in study.model.arguments(output):
+            if name in doubts or name not in tested.intersection(study.model.arguments(output)):
                 continue
             places, flat = find_jumps(run, output, point, sensors, name, size, spread)
             if places:
@@ -171,7 +171,8 @@ def _check(study: Study, comm: Any, progress: bool) -> Check:
         outputs, points = _outputs(study, rng), _points(study, rng)
         tests: list[TaylorTest] = []
         notes = []
-        with run.progress.stage("Taylor test", len(outputs) * len(points) * len(study.inputs)):
+        count = len(outputs) * len(points) * len(tested_inputs(study))
+        with run.progress.stage("Taylor test", count):
             for point in list(points):
                 for output, sensors in outputs.items():
                     try:

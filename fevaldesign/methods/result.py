@@ -11,10 +11,14 @@ from typing import Any, ClassVar
 
 from fevaldesign.columns import Array
 from fevaldesign.lab.data import PlannedExperiment
+from fevaldesign.methods.peaks import peaks_of
 from fevaldesign.model.base import Field
+from fevaldesign.model.peaks import Peak
+from fevaldesign.model.random_fields import Expansion
 from fevaldesign.model.run import current_run
 from fevaldesign.records import Record, for_figures, plain
 from fevaldesign.runtime import display
+from fevaldesign.study.random_fields import truncation_warnings
 from fevaldesign.study.study import Study, fingerprint
 from fevaldesign.study.unused import unused_parts
 
@@ -62,7 +66,13 @@ class Result(Record):
     warnings: tuple[str, ...] = ()
     #: By output and input, the typical relative error of each derivative that is not exact.
     derivative_errors: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    #: By name, how many modes each random field has, and the share of its variance that they keep.
+    random_fields: Mapping[str, Expansion] = field(default_factory=dict)
+    #: By output, where each maximum occurs: at the prediction, with the parameters at their means.
+    peaks: Mapping[str, Sequence[Peak]] = field(default_factory=dict)
     study: Study = for_figures()
+    #: The modes of the random fields of the prediction's model. Saving fills this in.
+    shown_modes: Sequence[Field] = for_figures(())
     #: The model's fields at each of `shown_scenarios`. Saving fills this in.
     shown_fields: Mapping[str, Sequence[Field]] = for_figures()
     #: Where the planned sensors lie in those fields, by the same names. Saving fills this in too.
@@ -73,7 +83,12 @@ class Result(Record):
         for model in self.study.models:
             notes += [*model.doubts().values(), *model.cautions()]
         notes += unused_parts(self.study, getattr(self, "file_stem", ""))
+        notes += truncation_warnings(self.study)
+        object.__setattr__(self, "random_fields", self.study.random_fields)
         if run is not None:
+            object.__setattr__(self, "peaks", peaks_of(self.study) if self.finished else {})
+            ties = [peak.tie_warning(name) for name, each in self.peaks.items() for peak in each]
+            notes += filter(None, ties)
             object.__setattr__(self, "derivative_errors", run.accuracy.typical_errors())
             notes += run.accuracy.warnings()
         object.__setattr__(self, "warnings", tuple(dict.fromkeys([*notes, *self.warnings])))

@@ -13,6 +13,8 @@ from fevaldesign.columns import Array, Columns, label_rows, row_count, split, ta
 from fevaldesign.errors import InputError
 from fevaldesign.model.discretisation import Discretisation
 from fevaldesign.model.findings import Findings
+from fevaldesign.model.peaks import Peak
+from fevaldesign.model.random_fields import Expansion
 from fevaldesign.model.suspects import FactorTable, StateSensitivity
 
 
@@ -184,6 +186,19 @@ class Model(ABC):
     def needs_solve(self, output: str, changed: Collection[str]) -> bool:
         """Say whether new values of these inputs or sensor parameters cost a new solve."""
         return self.costly
+
+    @property
+    def random_fields(self) -> Mapping[str, Expansion]:
+        """The uncertain fields by name. Their coefficients are among the arguments."""
+        return {}
+
+    def field_modes(self, name: str) -> Field:
+        """Return a random field for each unit coefficient, as the components of one field."""
+        raise InputError(f"the model has the random field '{name}', so it needs field_modes.")
+
+    def peaks(self, output: str, point: Mapping[str, float]) -> list[Peak]:
+        """Return where each maximum in an output occurs, given all that the output takes."""
+        return []
 
     def doubts(self) -> Mapping[str, str]:
         """Return, by input or output, a reason to think that its numbers are wrong.

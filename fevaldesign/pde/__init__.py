@@ -11,15 +11,19 @@ from fevaldesign.pde.outputs import (
     AtTime,
     Flux,
     Formula,
+    Max,
     Mean,
     PointValue,
     RegionMeans,
     SmoothMax,
     TimeIntegral,
+    TimeMax,
 )
 from fevaldesign.pde.problems import Dirichlet, Eigenproblem, Interpolation, Problem, Transient
+from fevaldesign.pde.random_field import RandomField
 from fevaldesign.pde.suspect import Suspect
 from fevaldesign.pde.symbolic.jit import use_shared_cache
+from fevaldesign.pde.table import Table
 
 # This patches FFCx for the whole process. It cannot wait for the first model: a script may call
 # fem.form before it builds one, and many ranks or jobs may run that script at once.
@@ -34,13 +38,17 @@ __all__ = [
     "Flux",
     "Formula",
     "Interpolation",
+    "Max",
     "Mean",
     "PointValue",
     "Problem",
+    "RandomField",
     "RegionMeans",
     "SmoothMax",
     "Suspect",
+    "Table",
     "TimeIntegral",
+    "TimeMax",
     "Transient",
     "UFLModel",
     "by_region",

@@ -128,7 +128,8 @@ def real_space(mesh: Mesh) -> fem.FunctionSpace:
     cpp: Any = dolfinx.cpp
     pieces = fem.functionspace(mesh, ("DG", 0))
     ghosts = np.zeros(int(mesh.comm.rank > 0), dtype=np.int64)
-    indices = cpp.common.IndexMap(mesh.comm, 1 - len(ghosts), ghosts, ghosts.astype(np.int32))
+    owners, tag = ghosts.astype(np.int32), [] if _BEFORE_0_10 else [1]
+    indices = cpp.common.IndexMap(mesh.comm, 1 - len(ghosts), ghosts, owners, *tag)
     of_cells = cpp.graph.AdjacencyList_int32(np.zeros_like(pieces.dofmap.list))
     dofmap = cpp.fem.DofMap(pieces.dofmap.dof_layout, indices, 1, of_cells, 1)
     shape = [()] if _BEFORE_0_10 else []
@@ -228,6 +229,18 @@ def ghosting_partitioner() -> Callable[..., object]:
     cpp: Any = dolfinx.cpp.mesh
     cells_at_a_facet = [] if _BEFORE_0_10 else [2]
     return cpp.create_cell_partitioner(GhostMode.shared_facet, *cells_at_a_facet)
+
+
+def rank_zero_partitioner() -> Callable[..., object]:
+    """Return a partitioner that gives every cell to the first rank."""
+
+    def to_rank_zero(comm: object, parts: int, graph: Any, ghosting: bool) -> object:
+        ranks = np.zeros((graph.num_nodes, 1), dtype=np.int32)
+        return dolfinx.cpp.graph.AdjacencyList_int32(ranks)
+
+    cpp: Any = dolfinx.cpp.mesh
+    cells_at_a_facet = [] if _BEFORE_0_10 else [2]
+    return cpp.create_cell_partitioner(to_rank_zero, GhostMode.none, *cells_at_a_facet)
 
 
 def read_tags(
@@ -336,7 +349,8 @@ def compile_form(form: ufl.Form, comm: MPI.Comm, sub_meshes: Sequence[SubMesh]) 
     if _BEFORE_0_10:
         maps = dict(sub.map_from(form.ufl_domain()) for sub in sub_meshes)
         return compile_with(_with_sorted_entities(form), entity_maps=maps)
-    return compile_with(form, jit_comm=comm, entity_maps=[sub.entity_map for sub in sub_meshes])
+    where = {} if _BEFORE_0_11 else {"jit_comm": comm}
+    return compile_with(form, **where, entity_maps=[sub.entity_map for sub in sub_meshes])
 
 
 def compile_expression(

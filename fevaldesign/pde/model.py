@@ -17,14 +17,18 @@ from fevaldesign.model.arguments import as_table
 from fevaldesign.model.base import Evaluation, Field, Model
 from fevaldesign.model.discretisation import Discretisation, checked_refine
 from fevaldesign.model.findings import Findings
+from fevaldesign.model.peaks import Peak
+from fevaldesign.model.random_fields import Expansion
 from fevaldesign.model.suspects import FactorTable, StateSensitivity
 from fevaldesign.pde import symbolic
 from fevaldesign.pde.adjoint import stored_adjoint, sweeps
 from fevaldesign.pde.adjoint.blocks import ModeBlock
 from fevaldesign.pde.adjoint.calls import at_point, columns_for, failure
+from fevaldesign.pde.adjoint.peaks import find_peaks
 from fevaldesign.pde.adjoint.system import prepare_system, variables_of
 from fevaldesign.pde.adjoint.tape import Tape
 from fevaldesign.pde.assembly.locate import Locators
+from fevaldesign.pde.checks.constraints import guard_constraints
 from fevaldesign.pde.checks.port import Port
 from fevaldesign.pde.context import Context, digest, lifetime
 from fevaldesign.pde.context.preparation import as_expression
@@ -32,7 +36,13 @@ from fevaldesign.pde.context.resources import Resources
 from fevaldesign.pde.context.state import EvaluationState
 from fevaldesign.pde.context.variables import Names
 from fevaldesign.pde.functionals.bound_output import BoundOutput
-from fevaldesign.pde.functionals.fields import at_vertices, default_fields, mapped, write
+from fevaldesign.pde.functionals.fields import (
+    at_vertices,
+    default_fields,
+    mapped,
+    modes_at_vertices,
+    write,
+)
 from fevaldesign.pde.outputs import Output
 from fevaldesign.pde.perturbation.suspects import Suspects
 from fevaldesign.pde.problems import AnyProblem, listed
@@ -44,6 +54,21 @@ from fevaldesign.runtime.hashing import digest_repr
 #: and those of this many samples fit in memory. Moving a sensor then costs no solve.
 FEW_INPUTS, MANY_SAMPLES = 16, 64
 MEGABYTE = 1e6
+_NOT_FINITE = (
+    "Look for an overflow, the root of a negative number, or a pole such as 1 / r on the axis, "
+    "from which a sensor must keep away"
+)
+
+
+@contextmanager
+def _refusing_deep_expressions() -> Iterator[None]:
+    try:
+        yield
+    except RecursionError:
+        raise InputError(
+            "An expression is nested too deeply for UFL, as a sum or a chain of conditionals with "
+            "hundreds of terms is. Write a table of values as pde.Table(x, y)."
+        ) from None
 
 
 class UFLModel(Model):
@@ -57,7 +82,7 @@ class UFLModel(Model):
         problems: A `Problem`, an `Eigenproblem` or a `Transient`, or a list of those and of
             interpolations in the order in which they are solved, with any `Transient` last.
         inputs: The controls and parameters by name, each a scalar ``fem.Constant`` or one entry
-            of a larger one, such as ``traction[2]``.
+            of a larger one, such as ``traction[2]``. A `RandomField` gives one for each mode.
         outputs: The QoIs and observables by name, each a UFL functional or a ready-made output.
         fixed: Every other Function and non-zero Constant in the forms. Listing one says that no
             input went into its values.
@@ -80,6 +105,7 @@ class UFLModel(Model):
         suspects: The name of each `Suspect` in the problems and the outputs.
     """
 
+    @_refusing_deep_expressions()
     def __init__(
         self,
         problems: AnyProblem | Sequence[AnyProblem],
@@ -102,6 +128,7 @@ class UFLModel(Model):
         if not (isinstance(memory, int | float) and memory >= 0):
             raise InputError(f"'memory' is {memory!r}. Give a number of megabytes.")
         variables = variables_of(listed(problems), inputs)
+        of_constraints = guard_constraints(variables.computed)
         resources = Resources(variables, MEGABYTE * memory)
         lifetime.watch(self, resources)
         self.comm, self.counts = resources.comm, resources.counts
@@ -138,6 +165,7 @@ class UFLModel(Model):
             listed(fixed),
             listed(meant),
         )
+        self._port.cautions += of_constraints
         self._build: Callable[[], Model] | None = None
 
         needed = tape.needed_for([t for bound in self._outputs.values() for t in bound.terminals])
@@ -253,7 +281,7 @@ class UFLModel(Model):
         context.state.begin_call()
         # Sensors move while the points stay, so ask for room for every solution and its tangent.
         context.resources.solutions.begin(2 * len(self._tape.functions) * count if sensors else 0)
-        with self._borrowing, np.errstate(all="ignore"):
+        with self._borrowing, np.errstate(all="ignore"), _refusing_deep_expressions():
             if stored is None:
                 results = self._solve_each(output, points, count, sensors, names)
             else:
@@ -264,7 +292,7 @@ class UFLModel(Model):
         if not np.isfinite(results).all():
             index = int(np.isfinite(results).all(axis=(1, 2)).argmin())
             what = "gradient" if np.isfinite(results[index, 0]).all() else "value"
-            raise failure(output, row(points, index), f"its {what} is not finite")
+            raise failure(output, row(points, index), f"its {what} is not finite. {_NOT_FINITE}")
         values[:] = results[:, 0]
         for column, name in enumerate(wrt):
             if name in names:
@@ -332,8 +360,36 @@ class UFLModel(Model):
                 self._tape.identity(),
                 [(name, bound.identity()) for name, bound in self._outputs.items()],
                 *([self._suspects.digest()] if self.suspects else []),
+                *(expansion.digest for expansion in self.random_fields.values()),
             )
         return self._fingerprint
+
+    @property
+    def random_fields(self) -> dict[str, Expansion]:
+        return {name: field.expansion for name, field in self._context.variables.fields.items()}
+
+    def field_modes(self, name: str) -> Field:
+        field = self._context.variables.fields[name]
+        with self._solved({}):
+            return modes_at_vertices(self._context, name, field, self._position)
+
+    def refined(self) -> Model | None:
+        finer = super().refined()
+        if isinstance(finer, UFLModel):
+            for name, field in finer._context.variables.fields.items():
+                field.follow(self._context.variables.fields.get(name, field))
+        return finer
+
+    def peaks(self, output: str, point: Mapping[str, float]) -> list[Peak]:
+        bound = self._bound(output)
+        if not bound.has_maximum:
+            return []
+        self._check_call(output)
+        given = columns_for(output, self.arguments(output), as_columns([point]))
+        sensors = {name: given.pop(name) for name in bound.sensor_names}
+        self._context.resources.solutions.begin(0)
+        with at_point(self._tape, output, row(given, 0)):
+            return list(find_peaks(self._tape, bound, bound.at(sensors), self._position))
 
     def doubts(self) -> dict[str, str]:
         return dict(self._port.doubts)
@@ -373,14 +429,15 @@ class UFLModel(Model):
 
         An input that the point leaves out has the value of its Constant.
         """
-        terminals = frozenset().union(*map(symbolic.reads, self._fields.values()))
+        shown = [*self._fields.values(), *([] if self._position is None else [self._position])]
+        terminals = frozenset().union(*map(symbolic.reads, shown))
         values = {
             name: float(point.get(name, constant.value[entry]))
             for name, (constant, entry) in self._context.variables.inputs.items()
         }
         self._context.resources.solutions.begin(0)
         with at_point(self._tape, "fields", values):
-            sweeps.solve_to_end(self._tape, terminals)
+            sweeps.solve_to(self._tape, terminals)
             yield
 
     def fields(self, point: Mapping[str, float]) -> list[Field]:

@@ -108,7 +108,7 @@ class SmoothMax(Formula):
         expression: A scalar that is positive somewhere. Use ``abs`` for a magnitude.
         measure: Where to look. Without a quadrature degree of its own it gets one of at most 6.
         p: The power.
-        scale: A typical size. It does not change the result, but keeps a high power finite.
+        scale: It does not change the result, and no magnitude needs it.
     """
 
     def __init__(
@@ -120,8 +120,27 @@ class SmoothMax(Formula):
         exact_degree = p * estimate_total_polynomial_degree(symbolic.expand(expression))
         degree = int(min(exact_degree, _SMOOTH_MAX_DEGREE))
         measure = measure.reconstruct(metadata={"quadrature_degree": degree, **measure.metadata()})
-        power = ufl.conditional(ufl.gt(expression, 0), (expression / scale) ** p, 0)
-        super().__init__(lambda a, b: scale * (a / b) ** (1 / p), power * measure, 1 * measure)
+        self.expression, self.measure, self.p = expression, measure, p
+        super().__init__(lambda a, b: scale * (a / b) ** (1 / p), self.power(scale), 1 * measure)
+
+    def power(self, scale: Expr | float) -> ufl.Form:
+        """Return the integral of the positive part, over a scale, to the power ``p``."""
+        value = self.expression
+        return ufl.conditional(ufl.gt(value, 0), (value / scale) ** self.p, 0) * self.measure
+
+
+class Max(Output):
+    """The maximum of a scalar expression, wherever in a cell it lies.
+
+    Args:
+        expression: Use ``abs`` for a magnitude, and ``-Max(-expression)`` for a minimum.
+        measure: Where to look: cells, as in ``dx(1)``, or the boundary, as in ``ds(2)``.
+    """
+
+    def __init__(self, expression: Expr, measure: ufl.Measure = ufl.dx) -> None:
+        self.expression, self.measure = expression, _on_mesh(measure, _scalar(expression, "Max"))
+        if self.measure.integral_type() not in ("cell", "exterior_facet"):
+            raise InputError("Max takes a measure on cells or on the boundary: dx or ds.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,6 +191,17 @@ class AtTime(Output):
 
     output: Output | ufl.Form
     time: float | str = "t"
+
+
+@dataclass(frozen=True, eq=False)
+class TimeMax(Output):
+    """The maximum of an output over the time levels, the initial one included.
+
+    Args:
+        output: A form or an output, such as a `PointValue` or a `Max`.
+    """
+
+    output: Output | ufl.Form
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """The scales that make gradients for inputs in different units comparable."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,17 +24,21 @@ class Scaling:
     inputs: tuple[str, ...]
     scales: Array | None
     warnings: tuple[str, ...] = ()
+    #: The modes of random fields. They are in standard deviations, and have no logarithm.
+    modes: Collection[str] = ()
 
     def over(self, inputs: Sequence[str]) -> "Scaling":
         """Return that of some of the inputs."""
         places = [self.inputs.index(name) for name in inputs]
-        return Scaling(tuple(inputs), None if self.scales is None else self.scales[places])
+        scales = None if self.scales is None else self.scales[places]
+        return Scaling(tuple(inputs), scales, modes=self.modes)
 
     def by_inputs(self, gradients: Array, points: Columns) -> Array:
         """Scale gradients of shape (points, sensors, inputs) by the size of each input."""
         if self.scales is not None:
             return gradients * self.scales
-        return gradients * np.column_stack([points[name] for name in self.inputs])[:, None]
+        sizes = np.column_stack([points[name] for name in self.inputs])
+        return gradients * np.where([name in self.modes for name in self.inputs], 1, sizes)[:, None]
 
     def by_output(self, gradients: Array, values: Array) -> Array:
         """Divide by the output's value, if the derivatives are logarithmic."""
@@ -98,14 +102,15 @@ def _stand_in(study: Study, name: str) -> tuple[float, str]:
 
 def scaling_for(study: Study, scenario: Mapping[str, float]) -> Scaling:
     """Return the study's scaling for a prediction at this scenario."""
-    inputs, option = study.inputs, study.scaling
+    inputs, option, modes = study.inputs, study.scaling, study.modes
     if option == "none":
         return Scaling(inputs, np.ones(len(inputs)))
     if isinstance(option, dict):
-        left = [name for name in inputs if name not in option]
+        left = [name for name in inputs if name not in option and name not in modes]
         notes = [f"The table of scales leaves out {', '.join(left)}, so 1 is used."] if left else []
         return Scaling(inputs, np.array([option.get(name, 1.0) for name in inputs]), tuple(notes))
     sizes = dict(zip(inputs, _prediction_sizes(study, scenario), strict=True))
+    sizes |= {name: 1.0 for name in inputs if name in modes}
     zeros = [name for name in inputs if sizes[name] == 0]
     if option == "log":
         notes = [
@@ -114,7 +119,7 @@ def scaling_for(study: Study, scenario: Mapping[str, float]) -> Scaling:
             "table of scales."
             for name in zeros
         ]
-        return Scaling(inputs, None, tuple(notes))
+        return Scaling(inputs, None, tuple(notes), modes)
     notes = []
     for name in zeros:
         sizes[name], note = _stand_in(study, name)

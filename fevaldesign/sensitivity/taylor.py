@@ -41,6 +41,8 @@ _NEGLIGIBLE_REMAINDER = 1e-12
 _MOST_NOISE = 1e-5
 #: The noise is taken to be up to this many times the gap between two differences.
 _NOISE_MARGIN = 3
+#: How many modes of a random field are tested.
+_MODES = 3
 #: Avoids 0/0 for an output that is zero throughout.
 _TINY = 1e-300
 
@@ -72,6 +74,12 @@ def step_sizes(study: Study, point: Mapping[str, float]) -> Array:
     """Return the size of each input at a point, which finite steps are fractions of."""
     values = [point[name] for name in study.inputs]
     return input_sizes(values, input_spreads(study), negligible=NEGLIGIBLE_FOR_DIFFERENCES)
+
+
+def tested_inputs(study: Study) -> set[str]:
+    """Return the inputs, less most modes of a random field. They share their code."""
+    untested = (each.names(name)[_MODES:] for name, each in study.random_fields.items())
+    return set(study.inputs).difference(*untested)
 
 
 class _Comparison(NamedTuple):
@@ -159,10 +167,12 @@ def taylor_test(
         moved = run.evaluate(output, points, sensors=sensors, on_failure="isolate").values
         return _compare(claim, moved, (places - point[name]) / size)
 
-    tests = []
+    tests, tested = [], tested_inputs(study)
     for name, size, gradient, stated in zip(
         study.inputs, sizes, gradients.T, errors.T, strict=True
     ):
+        if name not in tested:
+            continue
         claim = _Claim(value, gradient, stated.max() * size, reference)
         error, difference, rate, _ = _best_comparison(claim, partial(compare_at, claim, name, size))
         worst = np.abs(gradient - difference).argmax()

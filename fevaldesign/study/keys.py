@@ -7,6 +7,7 @@ from pydantic import Field, PlainValidator
 
 from fevaldesign.errors import suggest
 from fevaldesign.model.base import Model
+from fevaldesign.model.random_fields import Expansion
 from fevaldesign.study import data_tables, tables
 from fevaldesign.study.axes import Axis
 from fevaldesign.study.data_format import DataFormat
@@ -108,6 +109,17 @@ class StudyKeys(tables.StudyTable):
     def suspects(self) -> tuple[str, ...]:
         """Those of all models."""
         return tuple(dict.fromkeys(name for model in self.models for name in model.suspects))
+
+    @property
+    def random_fields(self) -> dict[str, Expansion]:
+        """Those of all models."""
+        return {name: each for model in self.models for name, each in model.random_fields.items()}
+
+    @property
+    def modes(self) -> dict[str, str]:
+        """The parameters that are coefficients of a random field, each with its field's name."""
+        fields = self.random_fields.items()
+        return {mode: name for name, expansion in fields for mode in expansion.names(name)}
 
     @property
     def all_observables(self) -> dict[str, tables.Observable]:

@@ -20,6 +20,7 @@ from fevaldesign.study.distributions import (
 )
 from fevaldesign.study.keys import StudyKeys
 from fevaldesign.study.messages import findings
+from fevaldesign.study.random_fields import field_keys
 from fevaldesign.study.sharing import check_rigs
 from fevaldesign.study.values import Relative
 
@@ -65,6 +66,8 @@ class Study(StudyKeys):
         except ValidationError as error:
             source = getattr(keys.get("origin"), "name", tables.Origin().name)
             raise InputError(findings(Study, error, source)) from None
+        if self.random_fields:
+            super().__init__(**keys | field_keys(self))
         self.model.learn_outputs(typical_point(self))
 
     def replace(self, **keys: Any) -> "Study":

@@ -20,7 +20,7 @@ def design(study, prior=EXACT):
 
 @given(repeats=st.lists(st.integers(1, 9), min_size=1, max_size=5), specimens=st.integers(1, 20))
 def test_the_labels_are_the_assignment(repeats, specimens):
-    labels = allocation.labels_of(repeats, specimens)
+    labels = allocation.labels_of(repeats, specimens, np.zeros(len(repeats), int))
     counts = [[own.count(f"S{n + 1}") for n in range(specimens)] for own in labels]
     assert allocation.assignment(repeats, specimens).tolist() == counts
 

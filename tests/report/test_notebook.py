@@ -102,7 +102,7 @@ def test_the_notebook_goes_from_a_model_to_an_interval(tmp_path, monkeypatch):
     check, plan, result, last = (each for c in notebook.cells for each in c.get("outputs", []))
     assert "The check passed." in check.data["text/html"]
     assert plan.data["text/html"].count("<img") == 1
-    assert result.data["text/html"].count("<img") == 2
+    assert result.data["text/html"].count("<img") == 3
     assert result.data["text/plain"].startswith("Verdict: inadequate.")
     lower, upper, truth = np.array(re.findall(r"\d+\.\d", last.text), dtype=float)
     assert lower < truth < upper < 50

@@ -89,6 +89,8 @@ def detect(tape: Tape, output: BoundOutput) -> "StoredAdjoint | None":
     varying = [block for block in blocks if graph.depends[block.functions[0]]]
     if loop is not None or len(tape.times) > 1 or output.sensor_names or not varying:
         return None
+    if any(block.functions[0] in set(variables.fields.values()) for block in varying):
+        return None  # the coefficients' derivatives would cost a solve for each mode
     last = varying[-1]
     functionals = [functional for part in output.parts for functional in part.functionals]
     if not isinstance(last, SolveBlock) or not last.linear:

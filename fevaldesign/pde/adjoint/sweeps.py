@@ -59,22 +59,22 @@ def evaluate_adj(
     for sensor in range(output.sensor_count):
         chosen = np.arange(output.sensor_count) == sensor
         seeded = [
-            part._replace(weights=np.where(chosen, seed * part.weights, 0))
+            part._replace(weights=np.where(chosen, seed * part.levels_read(), 0))
             for part, seed in zip(output.parts, outer.by_symbol, strict=True)
         ]
         sweep = AdjointSweep(names, varying) if new_sweep is None else new_sweep()
         result[1:, sensor] = _backward(tape.context, run, seeded, sweep)
-    for row, name in enumerate(names, 1):
-        result[row] += outer.by_input.get(name, 0.0)
+    for name in outer.by_input.keys() & names:
+        result[1 + names.index(name)] += outer.by_input[name]
     return result
 
 
-def solve_to_end(tape: Tape, terminals: Collection[Terminal]) -> None:
-    """Give the computed Functions among some terminals their values at the last time."""
+def solve_to(tape: Tape, terminals: Collection[Terminal], level: int = -1) -> None:
+    """Give the computed Functions among some terminals their values at a time level."""
     blocks, loop = tape.needed_for(terminals)
     tape.recompute(blocks)
     if loop is not None:
-        last = loop.times == loop.times[-1]
+        last = loop.times == loop.times[level]
         for _ in loop.forwards(last, loop.trajectory(last, ()), {}):
             pass
 
@@ -121,7 +121,12 @@ def sum_parts(
                 term = part.formula.evaluate_tlm(
                     functionals, context.state.point, names, output.sensor_count
                 )
-                sums[number] += _weighted(part.weights[level], term)
+                if part.history is None:
+                    sums[number] += _weighted(part.weights[level], term)
+                else:
+                    part.history[level] = term[0]
+                    is_highest = part.history[: level + 1].argmax(axis=0) == level
+                    sums[number] = np.where(is_highest, term, sums[number])
     return sums
 
 
@@ -148,7 +153,8 @@ def _backward(
             inner = part.formula.linearise(values, context.state.point)
             for functional, partial in zip(part.functionals, inner.by_symbol, strict=True):
                 functional.evaluate_adj(_weighted(weights, partial), sweep)
-            direct += [_weighted(weights, inner.by_input.get(name, 0.0)).sum() for name in names]
+            for name in inner.by_input.keys() & names:
+                direct[names.index(name)] += _weighted(weights, inner.by_input[name]).sum()
         if loop is not None:
             loop.evaluate_adj(level, sweep)
     for block in reversed(blocks):

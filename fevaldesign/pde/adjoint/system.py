@@ -15,6 +15,7 @@ from fevaldesign.pde.adjoint.equations import (
     functions_of,
     prepare_equation,
 )
+from fevaldesign.pde.adjoint.field_equations import prepare_field
 from fevaldesign.pde.adjoint.loop_equations import (
     LoopEquations,
     loop_functions,
@@ -25,8 +26,9 @@ from fevaldesign.pde.adjoint.mode_equations import prepare_modes
 from fevaldesign.pde.context.graph import DependencyGraph, GraphBuilder
 from fevaldesign.pde.context.preparation import FormPreparer
 from fevaldesign.pde.context.resources import Resources
-from fevaldesign.pde.context.variables import Terminal, Variables, as_input
+from fevaldesign.pde.context.variables import Input, Terminal, Variables, as_input
 from fevaldesign.pde.problems import AnyProblem, Eigenproblem, Problem, Transient, listed
+from fevaldesign.pde.random_field import RandomField
 from fevaldesign.pde.suspect import refuse_suspects
 
 
@@ -71,16 +73,20 @@ def variables_of(problems: Sequence[AnyProblem], inputs: Mapping[str, Expr]) -> 
         clocks = [
             clock for clock in (last.time, last.step) if clock is not None and clock is not False
         ]
-    computed = (*steady, *in_loop)
+    fields = {name: value for name, value in inputs.items() if isinstance(value, RandomField)}
+    computed = (*steady, *in_loop, *fields.values())
     if len(set(computed)) < len(computed):
         raise InputError("Two problems compute the same Function. Give each one its own.")
-    checked = {name: as_input(name, value) for name, value in inputs.items()}
+    checked = {name: as_input(name, value) for name, value in inputs.items() if name not in fields}
+    for name, field in fields.items():
+        for number, mode in enumerate(field.expansion.names(name)):
+            checked[mode] = Input(field.coefficients, (number,))
     for clock in clocks:
         refuse_suspects(clock, "'time' or 'step'")
         is_input = any(held.constant is clock for held in checked.values())
         if not isinstance(clock, fem.Constant) or clock.ufl_shape or is_input:
             raise InputError("'time' and 'step' must be scalar fem.Constants, and not inputs.")
-    return Variables(checked, computed, tuple(clocks), frozenset([*in_loop, *clocks]))
+    return Variables(checked, computed, tuple(clocks), frozenset([*in_loop, *clocks]), fields)
 
 
 def prepare_system(
@@ -104,7 +110,9 @@ def prepare_system(
     mapped = unmapped if geometry is None else unmapped.mapped_by(geometry)
     in_map = frozenset() if mapped.position is None else symbolic.reads(mapped.position)
     builder = GraphBuilder(variables)
-    steady: list[Equation] = []
+    steady = [prepare_field(name, field) for name, field in variables.fields.items()]
+    for equation in steady:
+        builder.add(equation.functions, equation.terminals)
     loop = None
     for problem in problems:
         # The problems that compute a coordinate map stay on the mesh as it is.

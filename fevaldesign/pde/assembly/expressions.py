@@ -7,6 +7,7 @@ from ufl.classes import Expr, Zero
 from fevaldesign.columns import Array
 from fevaldesign.pde import symbolic
 from fevaldesign.pde.assembly.differentiable import AdjointSweep, Arrays, ValueAndDerivatives
+from fevaldesign.pde.assembly.limits import divisors, limits_at
 from fevaldesign.pde.assembly.points import CellPoints
 from fevaldesign.pde.context.variables import Names, Terminal, Variables
 from fevaldesign.pde.symbolic.pointwise import Pointwise
@@ -20,7 +21,10 @@ class ScalarExpression:
         self.terminals: frozenset[Terminal] = symbolic.reads(expression)
         #: The computed Functions that it reads.
         self.functions = variables.computed_in(self.terminals)
-        self._for_inputs: dict[Names, Pointwise] = {(): Pointwise([expression])}
+        self.program = Pointwise([expression])
+        #: The program for what may be zero in a denominator, if there is any such.
+        self.divisors = Pointwise(found) if (found := divisors(variables, expression)) else None
+        self._for_inputs: dict[Names, Pointwise] = {(): self.program}
         self._for_functions: dict[fem.Function, Pointwise] = {}
 
     def with_partials(self, names: Names) -> Pointwise:
@@ -28,7 +32,9 @@ class ScalarExpression:
         if names not in self._for_inputs:
             inputs = [self._variables.inputs.get(name) for name in names]
             partials = [
-                Zero() if held is None else symbolic.diff_constant(self.expression, *held)
+                symbolic.diff_constant(self.expression, *held)
+                if held is not None and held.constant in self.terminals
+                else Zero()
                 for held in inputs
             ]
             self._for_inputs[names] = Pointwise([self.expression, *partials])
@@ -43,30 +49,41 @@ class ScalarExpression:
 
 
 class ExpressionAtPoints:
-    """A scalar expression as a `Differentiable` vector, with an entry for each point."""
+    """A scalar expression as a `Differentiable` vector, with an entry for each point. Collective.
+
+    Where the expression is singular, the entry is its limit.
+    """
 
     def __init__(self, expression: ScalarExpression, points: CellPoints) -> None:
-        self._expression, self._points = expression, points
-        self.terminals = expression.terminals
+        self._expression, self.terminals = expression, expression.terminals
+        program = expression.divisors
+        self._limits = limits_at(points, expression.expression, program) if program else None
+        self._points = self._limits.points if self._limits else points
 
-    def _run(self, program: Pointwise) -> list[Array]:
-        return program([self._points.read(*source) for source in program.sources])
+    def _sampled(self, names: Names) -> ValueAndDerivatives:
+        result = np.empty((1 + len(names), len(self._points.cells)))
+        for row, values in enumerate(self._points.run(self._expression.with_partials(names))):
+            result[row] = values
+        return result
 
     def value_and_partials(self, names: Names) -> ValueAndDerivatives:
         """Return ``f`` above ``∂f/∂m``, with every Function held fixed."""
-        result = np.empty((1 + len(names), len(self._points.cells)))
-        for row, values in enumerate(self._run(self._expression.with_partials(names))):
-            result[row] = values
+        sampled = self._sampled(names)
+        if self._limits is None:
+            return sampled
+        result = self._limits.of(sampled)
+        result[:, self._limits.poles(sampled[0])] = np.nan
         return result
 
     def _jacobian(self, function: fem.Function) -> Array:
         """Return ``∂f/∂u`` for the degrees of freedom of each point's cell, in their shape."""
         shape = self._points.dofs(function.function_space).shape
-        return np.broadcast_to(self._run(self._expression.derivative(function))[0], shape)
+        return np.broadcast_to(self._points.run(self._expression.derivative(function))[0], shape)
 
     def load(self, function: fem.Function, weights: Array) -> Array:
         """Return ``weights @ ∂f/∂u`` for one Function."""
         dofs = self._points.dofs(function.function_space)
+        weights = self._limits.transposed(weights) if self._limits else weights
         terms = self._jacobian(function) * weights
         load = np.bincount(dofs.ravel(), terms.ravel(), len(function.x.array))
         return load.astype(float, copy=False)
@@ -75,12 +92,12 @@ class ExpressionAtPoints:
         return self.value_and_partials(())[0]
 
     def evaluate_tlm(self, names: Names, tangents: Arrays) -> Array:
-        result = self.value_and_partials(names)[1:]
+        result = self._sampled(names)[1:]
         for function in self._expression.functions:
             if function in tangents:
                 in_cells = tangents[function][:, self._points.dofs(function.function_space)]
                 result += np.einsum("ip,dip->dp", self._jacobian(function), in_cells)
-        return result
+        return self._limits.of(result) if self._limits else result
 
     def evaluate_adj(self, weights: Array, sweep: AdjointSweep) -> None:
         sweep.gradient += self.value_and_partials(sweep.names)[1:] @ weights

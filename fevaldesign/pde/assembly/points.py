@@ -16,10 +16,13 @@ from fevaldesign.pde import compat, symbolic
 from fevaldesign.pde.assembly.differentiable import Indices
 from fevaldesign.pde.context.resources import Resources
 from fevaldesign.pde.symbolic import jit
+from fevaldesign.pde.symbolic.pointwise import Pointwise
 
 #: Compiled code gives the values at every node of a cell, of which one point's worth is kept. It
 #: is run on this many cells at a time, to bound the memory that the rest takes.
 CELLS_AT_ONCE = 2048
+#: Added to the degree of interpolation in cells that are not affine, where gradients are rational.
+NON_AFFINE_DEGREE = 2
 
 
 def cell_dofs(space: fem.FunctionSpace, cells: Indices | slice) -> Indices:
@@ -45,6 +48,28 @@ def geometry_basis(mesh: Mesh, order: int, reference: Array) -> Array:
 def node_coordinates(mesh: Mesh, cells: Indices) -> Array:
     """Return the geometry nodes of some cells, shape (cells, nodes, dimension)."""
     return mesh.geometry.x[compat.cell_nodes(mesh)[cells], : mesh.geometry.dim]
+
+
+def nodal_element(mesh: Mesh, degree: int) -> basix.finite_element.FiniteElement:
+    """Return the element with which values are interpolated within a cell."""
+    return basix.create_element(
+        basix.ElementFamily.P,
+        mesh.basix_cell(),
+        degree,
+        basix.LagrangeVariant.gll_warped,
+        discontinuous=True,
+    )
+
+
+def interpolation_degree(mesh: Mesh, expression: Expr) -> int | None:
+    """Return the degree that holds an expression's terminals, or None for a quadrature element."""
+    functions = [t for t in symbolic.reads(expression) if isinstance(t, fem.Function)]
+    elements = [function.ufl_element() for function in functions]
+    if any(element.is_quadrature for element in elements):
+        return None
+    is_affine = compat.domain_of(mesh).is_piecewise_linear_simplex_domain()
+    extra = 0 if is_affine else NON_AFFINE_DEGREE
+    return max([1, *(element.embedded_superdegree for element in elements)]) + extra
 
 
 class CellPoints:
@@ -73,7 +98,7 @@ class CellPoints:
     ) -> None:
         self.cells = cells.astype(np.int32)
         self._resources, self._reference = resources, reference
-        self._mesh = resources.meshes.of(compat.domain_of(mesh))
+        self.mesh = resources.meshes.of(compat.domain_of(mesh))
         self._in_others: dict[Mesh, CellPoints] = {}
         self._nodes, self._weights = nodes, weights
         self._tables: dict[Hashable, Array] = {}
@@ -91,27 +116,31 @@ class CellPoints:
         cls, resources: Resources, mesh: Mesh, cells: Indices, reference: Array, degree: int
     ) -> "CellPoints":
         """Return points anywhere in their cells, exact for polynomials of some degree."""
-        element = basix.create_element(
-            basix.ElementFamily.P,
-            mesh.basix_cell(),
-            degree,
-            basix.LagrangeVariant.gll_warped,
-            discontinuous=True,
-        )
+        element = nodal_element(mesh, degree)
         weights = np.zeros((0, element.dim))
         if len(cells):
             weights = np.asarray(element.tabulate(0, np.ascontiguousarray(reference)))[0, :, :, 0]
         return cls(resources, mesh, cells, reference, np.asarray(element.points), weights)
 
+    def moved_in(self, rows: Indices, shares: Array, degree: int) -> "CellPoints":
+        """Return some of the points, each moved by a share of the way to its cell's middle."""
+        middle, start = np.mean(basix.geometry(self.mesh.basix_cell()), 0), self._reference[rows]
+        moved = start + shares[:, None] * (middle - start)
+        return self.interpolating(self._resources, self.mesh, self.cells[rows], moved, degree)
+
+    def run(self, program: Pointwise) -> list[Array]:
+        """Evaluate a program's expressions at the points."""
+        return program([self.read(*source) for source in program.sources])
+
     def _seen_from(self, domain: ufl.AbstractDomain) -> "CellPoints":
         """Return the same points in the cells of another mesh, which holds this one's."""
         meshes = self._resources.meshes
         mesh = meshes.of(domain)
-        if mesh is self._mesh:
+        if mesh is self.mesh:
             return self
         if mesh not in self._in_others:
-            cells = meshes.entities(self._mesh, mesh)
-            if cells is None or mesh.topology.dim != self._mesh.topology.dim:
+            cells = meshes.entities(self.mesh, mesh)
+            if cells is None or mesh.topology.dim != self.mesh.topology.dim:
                 raise InputError("A cell's size or shape is read on a mesh that lacks that cell.")
             self._in_others[mesh] = CellPoints(
                 self._resources,
@@ -161,7 +190,7 @@ class CellPoints:
 
     def _tabulate(self, key: Hashable, expression: Expr) -> Array:
         """Evaluate an expression, with the points along the last axis."""
-        mesh, compiled = self._mesh, self._resources.expressions
+        mesh, compiled = self.mesh, self._resources.expressions
         if isinstance(expression, ufl.SpatialCoordinate):
             basis = geometry_basis(mesh, 0, self._reference)[0]
             return np.einsum("pn,pnx->xp", basis, node_coordinates(mesh, self.cells), order="C")

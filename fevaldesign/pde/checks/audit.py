@@ -19,6 +19,7 @@ from fevaldesign.pde import compat, script, symbolic
 from fevaldesign.pde.adjoint.loop_equations import LoopEquations
 from fevaldesign.pde.context import Context
 from fevaldesign.pde.materials import Indicator
+from fevaldesign.pde.random_field import RandomField
 from fevaldesign.pde.suspect import Suspect
 
 
@@ -75,6 +76,13 @@ class FixedData:
         terminals = frozenset().union(*map(symbolic.reads, prepared)) - changing
         read = [t for t in symbolic.ordered(terminals) if not isinstance(t, Suspect)]
         self._read = [t for t in read if isinstance(t, fem.Function | fem.Constant)]
+        for field in self._read:
+            if isinstance(field, RandomField) and field not in set(declared):
+                name = script.name_of(field)
+                raise InputError(
+                    f"The RandomField '{name}' is no input, so it would not vary. Add "
+                    f"'{name}': {name} to inputs=. To keep it as it is, pass fixed=[{name}]."
+                )
         # A number passed to dirichletbc becomes a Constant that the user never sees.
         values = [condition.g for condition in conditions]
         values = [value for value in values if _is_function(value) or value in names]

@@ -158,7 +158,7 @@ def _gaps(tape: Tape, left: Left) -> dict[fem.Function, float]:
         doubtful |= {
             f for f, gap in _distances(tape, left).items() if f in left.likely and gap <= DIFFERENT
         }
-    sweeps.solve_to_end(tape, left.names)
+    sweeps.solve_to(tape, left.names)
     gaps = _distances(tape, left)
     return {f: gap for f, gap in gaps.items() if f not in doubtful or gap <= NOTICEABLE}
 
@@ -205,7 +205,7 @@ def _of_script(
         each: each.restated(context, each.prepared, cached=False) for each in output.functionals
     }
     located, last = output.restated(context, anew).at(sensors), len(tape.times) - 1
-    sweeps.solve_to_end(tape, output.terminals)  # sets the clocks
+    sweeps.solve_to(tape, output.terminals)  # sets the clocks
     for function in read:
         function.x.array[:] = left.values[function]
     parts = sweeps.sum_parts(context, located, (), [(last, {})])

@@ -20,6 +20,7 @@ from fevaldesign.errors import InputError
 from fevaldesign.pde import symbolic
 from fevaldesign.pde.context import Context
 from fevaldesign.pde.symbolic.pointwise import Pointwise
+from fevaldesign.pde.symbolic.steps import as_steps
 
 #: Random lines tried for each switch. Only those that happen to cross it tell anything.
 _LINES = 256
@@ -37,6 +38,8 @@ _CONTINUOUS = 1e-3
 _ABOVE_SLOPE, _ABOVE_ROUNDING = 0.1, 1e-11
 #: A jump must show on this many lines, since one can be an accident of rounding.
 _FEWEST_LINES = 2
+#: Each step of a step function is tried, if it has no more than these.
+_MOST_STEPS = 8
 _SWITCHES = (classes.LT, classes.LE, classes.GT, classes.GE)
 
 
@@ -50,12 +53,23 @@ def moving_jumps(
     found: dict[str, str] = {}
     for item in prepared:
         for expression in map(_one_sided, _scalars(item)):
-            for switch in symbolic.nodes(expression):
-                if not isinstance(switch, _SWITCHES):
-                    continue
+            for switch in _switches(expression):
                 names = context.graph.inputs_of(symbolic.reads(switch)) - set(found)
                 if names and _Trial(context, box, times).jumps(expression, switch):
                     found |= {name: _warning(name) for name in context.variables.in_order(names)}
+    return found
+
+
+def _switches(expression: Expr) -> list[Expr]:
+    """Return the comparisons. A step function, which may have thousands, gives its first alone."""
+    found: list[Expr] = []
+    seen, waiting = set(), [expression]
+    while waiting:
+        if (node := waiting.pop()) not in seen:
+            seen.add(node)
+            is_long = (steps := as_steps(node)) is not None and len(steps.edges) > _MOST_STEPS
+            waiting += node.ufl_operands[:1] if is_long else node.ufl_operands
+            found += [node] if isinstance(node, _SWITCHES) else []
     return found
 
 

@@ -17,11 +17,19 @@ from fevaldesign.pde.checks import comparison, slips
 from fevaldesign.pde.checks.audit import FixedData, FixedItem
 from fevaldesign.pde.checks.jumps import moving_jumps
 from fevaldesign.pde.checks.rebuilding import Built, Ingredient, hidden_dependence
+from fevaldesign.pde.context.variables import Input
 from fevaldesign.pde.functionals.bound_output import BoundOutput
 
 _FOLLOW = (
     "Write it in UFL with the input's Constant, or as an Interpolation, a Problem or an "
     "Eigenproblem of the model."
+)
+#: Stands for the time Constant among the names of inputs.
+_TIME = "the time"
+_TIME_CURE = (
+    "A number that Python takes out of that Constant, as np.interp and math.sin do, stays at its "
+    "first value. Use the Constant itself, with UFL's functions or, for a logged history, "
+    "pde.Table(times, values)(t). If nothing more should follow the time, list it in meant=[t]."
 )
 
 
@@ -67,7 +75,9 @@ class Port:
         self._left = comparison.left_by_script(tape, history, self._meant)
         self._is_shipped = script.is_shipped()
         ingredients = list(self._ingredients(system, prepared))
-        self._built = Built(inputs, ingredients, context.resources.mesh)
+        time = system.loop.transient.time if system.loop else None
+        clock = {} if time is None or time in self._meant else {_TIME: Input(time, ())}
+        self._built = Built({**inputs, **clock}, ingredients, context.resources.mesh)
         self.doubts = moving_jumps(context, prepared, tape.times) | self._frozen_inputs(history)
         self.cautions: list[str] = []
         if system.loop is not None:
@@ -78,6 +88,10 @@ class Port:
                 self.doubts |= unset.doubts
                 self.cautions += unset.cautions
             self.cautions += self._frozen_in_time(history)
+            read_by_any = system.loop.terminals.union(*(o.terminals for o in outputs.values()))
+            if clock and time not in read_by_any:
+                lead = "The Transient's time is in no form, condition or output."
+                self.doubts[_TIME] = f"{lead} {_TIME_CURE}"
 
     def _check_inputs(self) -> None:
         seen: dict[object, str] = {}
@@ -206,13 +220,19 @@ class Port:
     def _rebuilt(self, build: Callable[[], "Port"] | None) -> tuple[dict[str, str], list[str]]:
         if build is None or self._is_shipped:
             return {}, []
-        names = [name for name in self.own_inputs if name not in self._meant]
+        names = [name for name in self._built.inputs if name not in self._meant]
         comm = self._tape.context.comm
         try:
             found = hidden_dependence(comm, self._built, lambda: build()._built, names)
         except Error as error:
             return {}, [f"Hidden dependence was not tested, as a second build failed: {error}"]
-        return {
+        starts = {item.label for item in self.fixed.items if item.is_start}
+        frozen = [label for label in found.pop(_TIME, []) if label not in starts]
+        lead = (
+            f"The script was run again with its time changed, and {' and '.join(frozen)} changed."
+        )
+        doubts = {_TIME: f"{lead} {_TIME_CURE}"} if frozen else {}
+        return doubts | {
             name: f"The script was run again with the input '{name}' changed, and "
             f"{' and '.join(labels)} changed with it. The model takes that to be fixed, so it does "
             f"not follow the input, and is missing from the gradient. {_FOLLOW} If it is meant to "

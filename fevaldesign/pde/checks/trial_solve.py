@@ -1,51 +1,42 @@
-"""A tiny Poisson problem that exercises the compiler, MPI and the direct solver."""
-
-from contextlib import ExitStack
+"""A tiny model that exercises the compiler, MPI, the solvers and the adjoint."""
 
 import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import LinearProblem
 from mpi4py import MPI
 
+from fevaldesign import pde
 from fevaldesign.pde import compat
 from fevaldesign.pde.symbolic import jit
-from fevaldesign.runtime import cache, mpi
+from fevaldesign.runtime import cache
 
 
 def largest_error(comm: MPI.Comm) -> float:
     """Solve a problem whose solution the elements hold exactly. Return the error. Collective.
 
-    It is ``-div grad u = -6`` on the unit square, with ``u = 1 + x^2 + 2 y^2``.
+    It is ``-div(k grad u) = -6`` on the unit square, with ``u = (1 + x^2 + 2 y^2) / k``. The error
+    is that of the mean of ``u``, which is ``2 / k``, and of its derivative.
     """
+    alone = dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 1)
+    with jit.compiling(comm):
+        if comm.rank == 0:
+            # An empty folder, so that the compiler runs however warm the cache is.
+            with cache.draft(cache.folder("forms") / "_") as empty:
+                fem.form(1 * ufl.dx(alone), jit_options={"cache_dir": empty})
     mesh = dolfinx.mesh.create_unit_square(comm, 8, 8)
+    compat.real_space(mesh)  # as every Eigenproblem does
     space = fem.functionspace(mesh, ("Lagrange", 2))
-    exact, solution = fem.Function(space), fem.Function(space)
-    exact.interpolate(lambda x: 1 + x[0] ** 2 + 2 * x[1] ** 2)
-    mesh.topology.create_connectivity(1, 2)
-    edge = fem.locate_dofs_topological(space, 1, dolfinx.mesh.exterior_facet_indices(mesh.topology))
-    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    with ExitStack() as held:
-        # An empty folder, so that the compiler runs however warm the cache is.
-        empty = mpi.on_root(
-            comm, lambda: held.enter_context(cache.draft(cache.folder("forms") / "_"))
-        )
-        with jit.compiling(comm):
-            problem = LinearProblem(
-                ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
-                ufl.inner(-6, v) * ufl.dx,
-                bcs=[fem.dirichletbc(exact, edge)],
-                u=solution,
-                petsc_options={
-                    "ksp_type": "preonly",
-                    "pc_type": "lu",
-                    "pc_factor_mat_solver_type": "mumps",
-                    "ksp_error_if_not_converged": True,
-                },
-                jit_options={"cache_dir": empty},
-                **compat.options_prefix("trial_"),
-            )
-    problem.solve()
-    error = np.abs(solution.x.array - exact.x.array).max(initial=0)
-    return float(np.max(comm.allgather(error)))
+    u, v, k = fem.Function(space), ufl.TestFunction(space), fem.Constant(mesh, 1.0)
+    x = ufl.SpatialCoordinate(mesh)
+    edge = pde.Dirichlet((1 + x[0] ** 2 + 2 * x[1] ** 2) / k, facets=lambda x: x[0] > -1)
+    residual = (k * ufl.dot(ufl.grad(u), ufl.grad(v)) + 6 * v) * ufl.dx
+    model = pde.UFLModel(
+        pde.Problem(residual, u, [edge]),
+        inputs={"k": k},
+        outputs={"mean": u * ufl.dx},
+        method="adjoint",
+    )
+    values, gradients = model.evaluate("mean", {"k": np.array([2.0])}, wrt=["k"])
+    model.close()
+    return float(np.abs([values.item() - 1, gradients.item() + 0.5]).max())

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import ufl
@@ -12,6 +12,9 @@ from ufl.classes import Expr, Indexed
 from fevaldesign.errors import InputError
 from fevaldesign.pde import compat, script
 from fevaldesign.pde.suspect import refuse_suspects
+
+if TYPE_CHECKING:
+    from fevaldesign.pde.random_field import RandomField
 
 #: Names of inputs.
 Names = tuple[str, ...]
@@ -37,6 +40,8 @@ class Variables:
     clocks: tuple[fem.Constant, ...]
     #: The Functions and Constants that change from one time level to the next.
     evolving: frozenset[Terminal]
+    #: The random fields by name. They are among the computed Functions, and their modes are inputs.
+    fields: Mapping[str, "RandomField"]
 
     def named_in(self, terminals: Collection[Terminal]) -> frozenset[str]:
         """Return the inputs that are among these terminals."""
@@ -69,7 +74,9 @@ def as_input(name: str, value: Expr) -> Input:
         raise InputError(
             f"The input '{name}' is the Function '{field}', but an input is one number. Make it a "
             f"fem.Constant. For the value in one tagged region, write {field} = "
-            f"pde.by_region(mesh, cell_tags, {{tag: {name}}}, elsewhere=...)."
+            f"pde.by_region(mesh, cell_tags, {{tag: {name}}}, elsewhere=...). For an uncertain "
+            f"field, write {field} = pde.RandomField(mesh, sd=..., length=...), and remove its "
+            "entry from the study."
         )
     if not isinstance(constant, fem.Constant):
         raise InputError(

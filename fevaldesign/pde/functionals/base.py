@@ -51,6 +51,10 @@ class Functional(ABC):
         ``cached`` is False if that UFL may change while the point and the time stay the same.
         """
 
+    def derivative(self, context: Context, prepared: ufl.Form | Expr) -> "Functional":
+        """Return what gives a derivative of the latest value, given that of the UFL. Collective."""
+        return self.restated(context, prepared, cached=False)
+
     def accepts(self, sensors: Columns) -> Mask:
         """Say which sensors exist. Collective."""
         return np.ones(row_count(sensors), dtype=bool)

@@ -5,12 +5,14 @@ time levels ``n``, of a formula of functionals ``f``:
 
     J = φ(P_1, P_2, ..., m),    P = Σ weight[n] ψ(f_1(u[n], m), f_2(u[n], m), ..., m)
 
-A steady model has one level, and each of its parts is one functional.
+For a maximum over time, the weight is 1 at the highest level and 0 at the others. A steady model
+has one level, and each of its parts is one functional.
 """
 
 import copy
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +38,9 @@ from fevaldesign.pde.functionals.base import (
 )
 from fevaldesign.pde.functionals.combination import Combination
 from fevaldesign.pde.functionals.integral import Integral
+from fevaldesign.pde.functionals.maximum import Maximum
 from fevaldesign.pde.functionals.point_values import PointValues
+from fevaldesign.pde.functionals.power_norm import PowerNorm
 from fevaldesign.pde.functionals.regions import RegionIntegrals
 
 #: How far outside the model's interval a time may lie, as a fraction of the interval, so that the
@@ -54,6 +58,8 @@ class Part:
     end: Coordinate
     #: The first time level at which it has a value.
     first_level: int
+    #: Whether it is the maximum over all those levels instead.
+    is_maximum: bool = False
 
     @property
     def bounds(self) -> list[Coordinate]:
@@ -64,6 +70,8 @@ class Part:
         """Return the weight of each time level, shape (levels, sensors)."""
         if len(times) == 1:
             return np.ones((1, row_count(sensors)))
+        if self.is_maximum:
+            return np.outer(np.arange(len(times)) >= self.first_level, np.ones(row_count(sensors)))
         end = sensor_values(self.end, sensors)
         if self.start is None:
             return time_weights.at_time(times, end)
@@ -75,7 +83,16 @@ class PartAtSensors(NamedTuple):
 
     formula: Combination
     functionals: list[Differentiable]
-    weights: Array  #: shape (levels, sensors)
+    #: Shape (levels, sensors). For a maximum, 1 at each level that competes.
+    weights: Array
+    #: For a maximum, the formula's values in the same shape, as the latest forward sweep left them.
+    history: Array | None = None
+
+    def levels_read(self) -> Array:
+        """Return the weights that held in the latest forward sweep."""
+        if self.history is None:
+            return self.weights
+        return np.equal.outer(np.arange(len(self.history)), self.history.argmax(axis=0)) * 1.0
 
 
 class OutputAtSensors(NamedTuple):
@@ -109,11 +126,14 @@ class BoundOutput:
         unstarted: Collection[fem.Function] = (),
     ) -> None:
         variables, self._times = context.variables, times
-        parser = _Parser(context, preparer, locators, times, unstarted)
-        self.formula, self.parts, self.functionals = parser.parse(output)
+        parser = partial(_Parser, context, preparer, locators, times, unstarted)
+        self.formula, self.parts, self.functionals = stated = parser(rescales=True).parse(output)
+        if any(isinstance(functional, PowerNorm) for functional in self.functionals):
+            # Checkpoints are found by what the user wrote, of which the scale is no part.
+            stated = parser(rescales=False).parse(output)
         formulas = [self.formula, *(part.formula for part in self.parts)]
-        self.prepared = [functional.prepared for functional in self.functionals]
-        self.prepared += [formula.expression for formula in formulas]
+        self.prepared = [functional.prepared for functional in stated.functionals]
+        self.prepared += [stated.formula.expression, *(p.formula.expression for p in stated.parts)]
         self.terminals = frozenset[Terminal]().union(
             *(formula.terminals for formula in formulas),
             *(functional.terminals for functional in self.functionals),
@@ -176,7 +196,8 @@ class BoundOutput:
             PartAtSensors(
                 part.formula,
                 [located[functional] for functional in part.functionals],
-                part.weights(self._times, sensors),
+                weights := part.weights(self._times, sensors),
+                np.full(weights.shape, -np.inf) if part.is_maximum else None,
             )
             for part in self.parts
         ]
@@ -184,7 +205,13 @@ class BoundOutput:
 
     def identity(self) -> object:
         """Return what, besides its UFL, decides the output. Collective."""
-        return [f.identity() for f in self.functionals], [(p.start, p.end) for p in self.parts]
+        times = ["maximum" if part.is_maximum else (part.start, part.end) for part in self.parts]
+        return [functional.identity() for functional in self.functionals], times
+
+    @property
+    def has_maximum(self) -> bool:
+        in_space = any(isinstance(functional, Maximum) for functional in self.functionals)
+        return in_space or any(part.is_maximum for part in self.parts)
 
 
 class _Parsed(NamedTuple):
@@ -203,8 +230,10 @@ class _Parser:
         locators: Locators,
         times: Array,
         unstarted: Collection[fem.Function],
+        *,
+        rescales: bool,
     ) -> None:
-        self._unstarted = unstarted
+        self._unstarted, self._rescales = unstarted, rescales
         self._context, self._preparer, self._locators = context, preparer, locators
         self._mesh, self._times = context.resources.mesh, times
         self._functionals: dict[ufl.Constant, Functional] = {}
@@ -233,12 +262,14 @@ class _Parser:
         self._functionals[symbol] = functional
         return symbol
 
-    def _part(self, formula: Expr, start: Coordinate | None, end: Coordinate) -> Expr:
+    def _part(
+        self, formula: Expr, start: Coordinate | None, end: Coordinate, *, is_maximum: bool = False
+    ) -> Expr:
         symbols = self._functionals_in(formula)
         combination = Combination(self._context.variables, formula, symbols)
         functionals = [self._functionals[symbol] for symbol in symbols]
         late = [f for f in self._unstarted if any(f in each.terminals for each in functionals)]
-        part = Part(combination, functionals, start, end, first_level=int(bool(late)))
+        part = Part(combination, functionals, start, end, int(bool(late)), is_maximum)
         for bound in (each for each in part.bounds if not isinstance(each, str)):
             if not _within(self._times, np.array(bound)):
                 raise InputError(f"The time {bound:g} is outside {_interval(self._times)}.")
@@ -269,14 +300,28 @@ class _Parser:
         if isinstance(output, outputs.RegionMeans):
             tags, names = output.regions, output.names
             total = RegionIntegrals(context, preparer, output.expression, tags, names)
-            volume = RegionIntegrals(context, preparer, 1, tags, names)
-            return self._functional(total) / self._functional(volume)
+            volumes = RegionIntegrals(context, preparer, 1, tags, names)
+            return self._functional(total) / self._functional(volumes)
+        if isinstance(output, outputs.Max):
+            expression = preparer.prepare(output.expression)
+            suspected = preparer.suspected([output.expression])
+            return self._functional(Maximum(context, expression, output.measure, suspected))
+        if isinstance(output, outputs.SmoothMax) and self._rescales:
+            power = output.power(scale := fem.Constant(self._mesh, 1.0))
+            suspected = preparer.suspected([power])
+            norm = PowerNorm(context, preparer.prepare(power), scale, output.p, suspected)
+            volume = self._expression(output.parts[1], timed)
+            return self._functional(norm) / volume ** (1 / output.p)
         if isinstance(output, outputs.Formula):
             return _applied(output, [self._expression(part, timed) for part in output.parts])
-        if isinstance(output, outputs.AtTime | outputs.TimeIntegral):
+        if isinstance(output, outputs.AtTime | outputs.TimeIntegral | outputs.TimeMax):
             if timed or len(self._times) == 1:
-                raise InputError("AtTime and TimeIntegral need a Transient, and cannot be nested.")
+                raise InputError(
+                    "TimeMax, AtTime and TimeIntegral need a Transient, and cannot be nested."
+                )
             inner = self._expression(output.output, timed=True)
+            if isinstance(output, outputs.TimeMax):
+                return self._part(inner, None, float(self._times[-1]), is_maximum=True)
             if isinstance(output, outputs.AtTime):
                 return self._part(inner, None, as_coordinate(output.time))
             start = self._times[0] if output.start is None else output.start
@@ -288,10 +333,11 @@ class _Parser:
 def _applied(formula: outputs.Formula, arguments: list[Expr]) -> Expr:
     try:
         return _as_scalar(formula.function(*arguments))
-    except (TypeError, AttributeError) as error:
+    except (TypeError, AttributeError, ValueError) as error:
         raise InputError(
             f"A Formula could not be written in UFL ({error}). It needs one argument for each "
-            "part, and UFL's functions (ufl.sqrt) in place of NumPy's or math's."
+            "part, and UFL's functions (ufl.sqrt) in place of NumPy's or math's. For a peak, use "
+            "pde.Max over space or pde.TimeMax over time."
         ) from None
 
 

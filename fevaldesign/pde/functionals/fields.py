@@ -1,6 +1,7 @@
 """Solutions for figures and for ParaView."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import basix
@@ -20,6 +21,7 @@ from fevaldesign.pde.assembly.locate import Locators
 from fevaldesign.pde.assembly.points import CellPoints
 from fevaldesign.pde.context import Context
 from fevaldesign.pde.functionals.point_values import PointValues
+from fevaldesign.pde.random_field import RandomField
 
 #: Fields are written in Lagrange elements of at most this degree, which keeps the files small.
 HIGHEST_DEGREE = 2
@@ -71,6 +73,21 @@ def at_vertices(context: Context, fields: Mapping[str, Expr], position: Expr | N
         for field in _at_vertices_of(context, mesh, on_mesh, position)
     }
     return [found[name] for name in fields]
+
+
+def modes_at_vertices(
+    context: Context, name: str, field: RandomField, position: Expr | None
+) -> Field:
+    """Sample a random field's basis, with a component for each mode. Collective.
+
+    It overwrites the field, which the caller must restore.
+    """
+    context.resources.originals.keep([field])
+    rows = context.comm.allgather(field.basis)
+    # The value of a piecewise linear Function at a vertex is one entry, so sample their numbers.
+    field.x.array[:] = sum(map(len, rows[: context.comm.rank])) + np.arange(len(field.basis))
+    (numbers,) = at_vertices(context, {name: field}, position)
+    return replace(numbers, values=np.concatenate(rows)[np.rint(numbers.values).astype(int)])
 
 
 def _by_mesh(context: Context, fields: Mapping[str, Expr]) -> dict[Mesh, dict[str, Expr]]:

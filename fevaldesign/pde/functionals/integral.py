@@ -32,7 +32,7 @@ class Integral(Functional):
         self.terminals = self._assembled.terminals
 
     def at(self, sensors: Columns) -> Differentiable:
-        return _Repeated(self._assembled, row_count(sensors))
+        return Repeated(self._assembled, row_count(sensors))
 
     def restated(
         self, context: Context, prepared: ufl.Form | Expr, *, cached: bool = True
@@ -51,10 +51,10 @@ class Integral(Functional):
         )
 
 
-class _Repeated:
+class Repeated:
     """One number, ``count`` times over."""
 
-    def __init__(self, number: Assembled, count: int) -> None:
+    def __init__(self, number: Differentiable, count: int) -> None:
         self._number, self._count = number, count
         self.terminals = number.terminals
 

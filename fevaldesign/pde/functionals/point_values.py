@@ -8,18 +8,15 @@ from ufl.classes import Expr
 
 from fevaldesign.columns import Array, Columns
 from fevaldesign.errors import InputError
-from fevaldesign.pde import compat, symbolic
+from fevaldesign.pde import symbolic
 from fevaldesign.pde.assembly.differentiable import AdjointSweep, Arrays, FixedVector, Mask
 from fevaldesign.pde.assembly.expressions import ExpressionAtPoints, ScalarExpression
 from fevaldesign.pde.assembly.locate import Located, Locators
-from fevaldesign.pde.assembly.points import CellPoints
+from fevaldesign.pde.assembly.points import CellPoints, interpolation_degree
 from fevaldesign.pde.context import Context
 from fevaldesign.pde.context.variables import Names
 from fevaldesign.pde.functionals.base import AffineForm, Coordinate, Functional, sensor_points
 from fevaldesign.pde.suspect import Suspected
-
-#: Added to the degree of interpolation in cells that are not affine, where gradients are rational.
-NON_AFFINE_DEGREE = 2
 
 
 class PointValues(Functional):
@@ -46,12 +43,9 @@ class PointValues(Functional):
         self.sensor_names = tuple(dict.fromkeys(c for c in coordinates if isinstance(c, str)))
         self._expression = ScalarExpression(context.variables, expression)
         self.terminals = self._expression.terminals
-        elements = [t.ufl_element() for t in self.terminals if isinstance(t, fem.Function)]
-        if any(element.is_quadrature for element in elements):
+        if (degree := interpolation_degree(self._mesh, expression)) is None:
             raise InputError("A Function in a quadrature space has no value at a sensor's place.")
-        self._degree = max([1, *(element.embedded_superdegree for element in elements)])
-        if not compat.domain_of(self._mesh).is_piecewise_linear_simplex_domain():
-            self._degree += NON_AFFINE_DEGREE
+        self._degree = degree
         self._latest: _AtSensors | None = None
         if not self.sensor_names:
             self.at({})  # refuses a fixed point outside the mesh now
@@ -89,7 +83,8 @@ class PointValues(Functional):
 
     def is_affine(self, unknown: fem.Function) -> bool:
         alone = not self._context.graph.inputs_of(self.terminals - {unknown})
-        return alone and symbolic.is_affine(self.prepared, unknown)
+        is_regular = self._expression.divisors is None  # or else each value may be a pole
+        return alone and is_regular and symbolic.is_affine(self.prepared, unknown)
 
     def as_affine(self, unknown: fem.Function) -> AffineForm:
         at_point = self.at({})

@@ -152,7 +152,11 @@ def _create_mesh(comm: MPI.Comm, outline: _Outline, arrays: cache.Arrays) -> Mes
     domain = compat.gmsh_io.ufl_mesh(outline.cell_type, outline.gdim, dolfinx.default_real_type)
     cell = dolfinx.mesh.to_type(compat.cell_name(domain.ufl_cell()))
     cells = _in_dolfinx_order(arrays["cells"], cell, outline.tdim)
-    partitioner = compat.ghosting_partitioner() if comm.size > 1 else None
+    partitioner = None
+    if comm.size > 1:
+        # ParMETIS fails, on one rank alone, where no cell has a neighbour.
+        touch = comm.bcast(len(np.unique(cells)) < cells.size)
+        partitioner = compat.ghosting_partitioner() if touch else compat.rank_zero_partitioner()
     x = arrays["x"][:, : outline.gdim]
     return dolfinx.mesh.create_mesh(comm, cells, e=domain, x=x, partitioner=partitioner)
 

@@ -96,7 +96,7 @@ class OutputSensitivity:
     def _functional_derivatives(self) -> dict[Functional, Functional]:
         """``∂f/∂e`` for each functional that holds the suspect."""
         return {
-            f: f.restated(self._context, self._hat.derivative(suspected, self._name), cached=False)
+            f: f.derivative(self._context, self._hat.derivative(suspected, self._name))
             for f, suspected in self._functionals.items()
         }
 

@@ -1,5 +1,7 @@
 """Derivatives of forms and expressions, for Constants and for Functions."""
 
+from collections.abc import Sequence
+
 import ufl
 from dolfinx import fem
 from ufl import classes
@@ -23,10 +25,23 @@ def expand(item: FormOrExpr) -> FormOrExpr:
     This is what "expanded" means throughout the package. No ``ufl.variable`` is left either.
     """
 
-    def unwrap_variable(node: Expr, operands: list[Expr]) -> Expr | None:
+    def rule(node: Expr, operands: list[Expr]) -> Expr | None:
+        if isinstance(node, classes.Power) and operands[1] == ufl.as_ufl(2):
+            return _squared_sech(operands[0])
         return operands[0] if isinstance(node, classes.Variable) else None
 
-    return rewrite(each(item, compat.lower_and_differentiate), unwrap_variable)
+    return rewrite(each(item, compat.lower_and_differentiate), rule)
+
+
+def _squared_sech(base: Expr) -> Expr | None:
+    """Return ``1 - tanh(y)**2`` for UFL's way to write ``sech(y)``, which overflows to NaN."""
+    if not isinstance(base, classes.Division):
+        return None
+    factors: Sequence[Expr] = base.ufl_operands[0].ufl_operands
+    for y in (factor.ufl_operands[0] for factor in factors if isinstance(factor, classes.Cosh)):
+        if base == 2.0 * ufl.cosh(y) / (ufl.cosh(2.0 * y) + 1.0):
+            return 1 - ufl.tanh(y) ** 2
+    return None
 
 
 def at_zero(item: FormOrExpr, function: ufl.Coefficient | ufl.Argument) -> FormOrExpr:

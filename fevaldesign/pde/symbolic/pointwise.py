@@ -11,6 +11,7 @@ from ufl import classes
 from ufl.classes import Expr
 
 from fevaldesign.errors import InputError
+from fevaldesign.pde.symbolic.steps import as_steps
 
 #: The index of one entry of a tensor. A scalar's is empty.
 Component = tuple[int, ...]
@@ -143,6 +144,8 @@ class Pointwise:
             for term in terms:
                 total = self._apply(operator.add, total, term)
             return total
+        if (steps := as_steps(node)) is not None:
+            return self._apply(lambda x: steps.look_up(x), self._visit(steps.argument, (), bound))
         name = type(node).__name__
         if name not in _OPERATIONS:
             raise InputError(

@@ -83,12 +83,15 @@ class Enrichment:
 
     def __init__(self, context: Context, system: System) -> None:
         _require_steady_galerkin(system)
-        self._context, self._system = context, system
+        self._context = context
         self._spaces: dict[Hashable, fem.FunctionSpace] = {}
         self.functions: dict[fem.Function, fem.Function] = {}
-        for equation in system.steady:
+        fields = context.variables.fields.values()
+        self._equations = system.steady[len(fields) :]
+        for equation in self._equations:
             is_solved = isinstance(equation, VariationalEquation)
-            is_data = not (is_solved or context.variables.computed_in(equation.terminals))
+            read = equation.terminals.difference(fields)
+            is_data = not (is_solved or context.variables.computed_in(read))
             for function in equation.functions:
                 space = function.function_space
                 if not (is_data or compat.is_real(space)):
@@ -97,6 +100,7 @@ class Enrichment:
                         self._spaces[key] = fem.functionspace(space.mesh, element)
                     space = self._spaces[key]
                 self.functions[function] = fem.Function(space, name=function.name)
+        self.functions |= {field: field for field in fields}
 
     def restated(self, item: symbolic.FormOrExpr) -> symbolic.FormOrExpr:
         """Return prepared UFL in the higher spaces, with a quadrature to match."""
@@ -151,6 +155,6 @@ class Enrichment:
         """Return the problems of higher degree, with resources that end with the model's."""
         variables = replace(self._context.variables, computed=tuple(self.functions.values()))
         resources = self._context.own(Resources(variables, memory=0))
-        problems = [self._problem(equation) for equation in self._system.steady]
+        problems = [self._problem(equation) for equation in self._equations]
         system = prepare_system(resources, variables, problems, geometry=None)
         return Context(system.graph, EvaluationState(system.graph), resources), system
