@@ -3,6 +3,7 @@
 BIN := .venv/bin
 RANKS ?= 2
 WORKERS ?= 2
+DOLFINX ?= 0.11
 DEMOS := between_docks far_bank
 
 # The ranks and the test workers fill the cores already.
@@ -10,7 +11,7 @@ export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1
 
 .PHONY: help setup demo test lint bench pictures test-install image test-image test-slurm pins
-.PHONY: test-quick test-debian test-lowest
+.PHONY: test-quick test-conda test-debian test-lowest
 
 help:
 	@echo "make demo        design the river experiment for both QoIs, on $(RANKS) ranks"
@@ -68,6 +69,9 @@ test-lowest: setup
 
 test-debian:
 	bash scripts/try-debian.sh $(or $(ARGS),tests/pde tests/cases tests/demos tests/methods/test_doctor.py)
+
+test-conda:
+	bash scripts/try-conda.sh $(DOLFINX) -n $(WORKERS) $(or $(ARGS),tests/pde tests/methods/test_doctor.py)
 
 pictures: setup
 	$(BIN)/python scripts/pictures $(ARGS)

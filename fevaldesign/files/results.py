@@ -14,6 +14,7 @@ from fevaldesign.errors import ComputationError, InputError, explain
 from fevaldesign.files.folder import claimed, new_stage, publish
 from fevaldesign.files.sheets import blank_sheet, holds_readings
 from fevaldesign.methods.check import Check
+from fevaldesign.methods.field_maps import field_maps
 from fevaldesign.methods.result import Result
 from fevaldesign.runtime import mpi
 from fevaldesign.study.distributions import centres
@@ -23,9 +24,9 @@ REPORT = "report.html"
 
 def answer(result: Result) -> list[str]:
     """Return a result in words."""
-    from fevaldesign.report.registry import report_for  # imports Matplotlib, which is slow
+    from fevaldesign.report.registry import answer_of  # imports Matplotlib, which is slow
 
-    return report_for(result).answer(result)
+    return answer_of(result)
 
 
 def _with_fields(result: Result, stage: Path, comm: Any) -> Result:
@@ -35,7 +36,10 @@ def _with_fields(result: Result, stage: Path, comm: Any) -> Result:
         return result
     try:
         with mpi.together(model.comm):
-            modes = [model.field_modes(name) for name in model.random_fields]
+            maps = {
+                name: field_maps(result.study, name, result.mapped_experiments(), result.belief())
+                for name in model.random_fields
+            }
         for name, scenario in result.shown_scenarios().items():
             point = {**scenario, **centres(result.study.parameters)}
             with mpi.together(model.comm):
@@ -52,7 +56,7 @@ def _with_fields(result: Result, stage: Path, comm: Any) -> Result:
         shutil.rmtree(stage / "fields", ignore_errors=True)
         note = f"The fields could not be written: {explain(error)}"
         return replace(result, warnings=(*result.warnings, note))
-    return replace(result, shown_fields=fields, shown_sensors=sensors, shown_modes=modes)
+    return replace(result, shown_fields=fields, shown_sensors=sensors, shown_maps=maps)
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from fevaldesign.lab.tables.grids import read_bytes, read_text
 from fevaldesign.lab.tables.names import tidy, unit_in
 from fevaldesign.lab.tables.table import locate
 from fevaldesign.methods.result import FORMAT
+from fevaldesign.model.random_fields import Expansion
 from fevaldesign.study.units import conversion
 
 
@@ -102,6 +103,15 @@ def _require(source: str, names: Collection[str], found: Collection[str], has: l
     for name in names:
         if name not in found:
             raise InputError(f"{source}: it has no samples of '{name}'. {suggest(name, has)}")
+
+
+def stored_fields(path: Path) -> dict[str, Expansion]:
+    """Return the random fields of a calibration's result. Any other file has none."""
+    try:
+        stored = json.loads(path.read_bytes()) if path.suffix.lower() == ".json" else {}
+        return {name: Expansion(**each) for name, each in stored["random_fields"].items()}
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return {}  # reading its samples reports any fault
 
 
 def sample_columns(path: Path, names: Collection[str] | None) -> dict[str, SampleColumn]:

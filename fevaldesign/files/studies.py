@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 from fevaldesign.cases import SHIPPED
 from fevaldesign.errors import Error, InputError
 from fevaldesign.files.models import build_model
-from fevaldesign.files.samples import sample_columns
+from fevaldesign.files.samples import sample_columns, stored_fields
 from fevaldesign.lab.tables.encodings import decode
 from fevaldesign.model.base import Model
+from fevaldesign.model.random_fields import Expansion
 from fevaldesign.runtime import mpi, signals
 from fevaldesign.runtime.stop import raise_if_signalled
 from fevaldesign.study import Study
@@ -65,8 +66,15 @@ def _read(path: Path) -> dict[str, Any]:
         ) from None
 
 
-def _sample_files(path: Path, keys: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """Read the parameters that name a file of samples. Return them, and warnings of their units."""
+class _Sampled(NamedTuple):
+    parameters: dict[str, Any]
+    warnings: list[str]
+    #: The random fields whose modes are among the parameters, as they were calibrated.
+    fields: dict[str, Expansion]
+
+
+def _sample_files(path: Path, keys: dict[str, Any]) -> _Sampled:
+    """Read the parameters that name a file of samples."""
     parameters, stated = keys.get("parameters"), keys.get("units")
     units = {name: str(unit) for name, unit in stated.items()} if isinstance(stated, dict) else {}
     wanted: dict[Path, dict[str, str]] = {}
@@ -80,17 +88,21 @@ def _sample_files(path: Path, keys: dict[str, Any]) -> tuple[dict[str, Any], lis
                 raise InputError(f"{path}: parameters.{name}: {error}") from None
             file = (path.parent / str(entry["file"])).resolve()
             wanted.setdefault(file, {})[name] = str(entry.get("column", name))
-    found, warnings = {}, []
+    found, warnings, fields = {}, [], {}
     for file, columns in wanted.items():
         key = ", ".join(columns)
         try:
+            for key, column in list(columns.items()):
+                if (field := stored_fields(file).get(column)) is not None:
+                    del columns[key]
+                    columns |= dict(zip(field.names(key), field.names(column), strict=True))
+                    fields[key] = field
             table = sample_columns(file, list(dict.fromkeys(columns.values())))
             for key, column in columns.items():
                 values = table[column].in_unit(units.get(key))
                 samples = Samples(table[column].values if values is None else values, str(file))
-                own = {
-                    name: e for name, e in keys["parameters"][key].items() if name in ANNOTATIONS
-                }
+                entry = keys["parameters"].get(key, {})
+                own = {name: e for name, e in entry.items() if name in ANNOTATIONS}
                 found[key] = {"value": samples, **table[column].scatter, **own}
                 if values is None:
                     warnings.append(
@@ -100,7 +112,7 @@ def _sample_files(path: Path, keys: dict[str, Any]) -> tuple[dict[str, Any], lis
                     )
         except InputError as error:
             raise InputError(f"{path}: parameters.{key}: {error}") from None
-    return found, warnings
+    return _Sampled(found, warnings, fields)
 
 
 class _Recipe(NamedTuple):
@@ -173,8 +185,9 @@ def load_study(
     path, comm = Path(path), mpi.world() if comm is None else comm
     keys = mpi.on_root(comm, lambda: _read(path))
     recipes = _recipes(path, keys)
-    samples, warnings = mpi.on_root(comm, lambda: _sample_files(path, keys))
+    samples, warnings, fields = mpi.on_root(comm, lambda: _sample_files(path, keys))
     if samples:
+        keys["parameters"] = {n: e for n, e in keys["parameters"].items() if n not in fields}
         keys["parameters"] |= samples
     group = mpi.split(comm, 1 if ranks_per_model is None else ranks_per_model)
     with mpi.together(comm):
@@ -191,5 +204,11 @@ def load_study(
             (keys if rig is None else keys["rigs"][rig])["model"] = model
         origin = Origin(name=str(path), digest=digest, warnings=tuple(warnings))
         study = Study(**keys, origin=origin)
+        for name, field in fields.items():
+            if study.random_fields.get(name, field).digest != field.digest:
+                raise InputError(
+                    f"{path}: parameters.{name}: the field was calibrated with another mesh or "
+                    "covariance, so its modes meant something else. Calibrate it again."
+                )
     raise_if_signalled(comm)
     return study

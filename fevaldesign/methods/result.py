@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from fevaldesign.columns import Array
-from fevaldesign.lab.data import PlannedExperiment
+from fevaldesign.lab.data import Experiment, PlannedExperiment
+from fevaldesign.methods.field_maps import Belief, FieldMaps
 from fevaldesign.methods.peaks import peaks_of
 from fevaldesign.model.base import Field
 from fevaldesign.model.peaks import Peak
@@ -71,8 +72,8 @@ class Result(Record):
     #: By output, where each maximum occurs: at the prediction, with the parameters at their means.
     peaks: Mapping[str, Sequence[Peak]] = field(default_factory=dict)
     study: Study = for_figures()
-    #: The modes of the random fields of the prediction's model. Saving fills this in.
-    shown_modes: Sequence[Field] = for_figures(())
+    #: By name, maps of the random fields of the prediction's model. Saving fills this in.
+    shown_maps: Mapping[str, FieldMaps] = for_figures()
     #: The model's fields at each of `shown_scenarios`. Saving fills this in.
     shown_fields: Mapping[str, Sequence[Field]] = for_figures()
     #: Where the planned sensors lie in those fields, by the same names. Saving fills this in too.
@@ -107,6 +108,14 @@ class Result(Record):
     def planned_experiments(self) -> list[PlannedExperiment]:
         """Return what the result asks of the lab, which the data sheet lists."""
         return []
+
+    def mapped_experiments(self) -> Sequence[Experiment]:
+        """Return the experiments whose sensitivity to a random field is shown."""
+        return self.planned_experiments()
+
+    def belief(self) -> Belief | None:
+        """Return what is known of the parameters after the data, if the result says."""
+        return None
 
     def to_dict(self) -> dict[str, Any]:
         """Return the contents of the JSON file."""

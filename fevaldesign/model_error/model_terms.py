@@ -23,7 +23,8 @@ _LEAST_FACTOR = 1e-6
 
 class ModelTerm(NamedTuple):
     name: str
-    kind: Literal["parameter", "suspect", "output"]
+    #: A random field's mode keeps to its distribution, has no flaw, and acts linearly.
+    kind: Literal["parameter", "mode", "suspect", "output"]
 
 
 def log_factor(lam: Array) -> Array:
@@ -50,12 +51,14 @@ class ModelTerms:
 
     def __init__(self, study: Study, parameters: Parameters, reference: Mapping[str, float]):
         self.parameters, self.reference = parameters, reference
-        self.all = [ModelTerm(name, "parameter") for name in study.parameters]
+        modes = study.modes
+        self.all = [ModelTerm(n, "mode" if n in modes else "parameter") for n in study.parameters]
         self.all += [ModelTerm(name, "suspect") for name in study.suspects]
         self.all += [ModelTerm("output", "output")]
         self._values = np.array(list(reference.values()))
         lower, upper = parameters.quantiles(np.array([[-_SIGNED], [_SIGNED]]))[0]
         self._shifted = (lower * upper <= 0) | (self._values == 0)
+        self._shifted[self.indices("mode")] = True
         spreads = np.array([spread(entry) or 1.0 for entry in study.parameters.values()])
         self.units = np.where(self._shifted, spreads, self._values)
 

@@ -121,10 +121,12 @@ def predicted_qoi(
     medians = [np.median(lab[articles == index], axis=0) for index in np.unique(articles)]
     typical, largest = np.max([own[0], *medians], axis=0), np.maximum(own[0], lab.max(0))
     felt = lab.max(axis=0) > _UNFELT
+    felt[terms.indices("mode")] = False
     is_flawed = felt.copy()
     is_flawed[terms.indices("suspect")] = True
     tried = is_flawed.copy()
     tried[terms.parameters.uncertain] = True
+    tried[terms.indices("mode")] = False
     costly = is_costly(study, (found.setups for found in [qoi, *experiments]))
     lam = responses.trial_flaws(terms, np.array([typical, largest]), is_flawed, costly, most_trials)
     footing = Footing(study, qoi, frame, state_grid([qoi, *experiments]), lam)

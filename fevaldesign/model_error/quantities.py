@@ -38,7 +38,7 @@ _SAME = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Quantities:
-    """Errors are on each quantity's own `Scale`. Arrays have a row for each, bar the last two."""
+    """Errors are on each quantity's own `Scale`. Arrays have a row for each, bar the last three."""
 
     #: ``d error / d lam`` at zero, for each of the `ModelTerms`.
     slopes: Array
@@ -75,6 +75,8 @@ class Quantities:
     grid: Array
     #: The trials' ``lam``, of shape (terms - 1, trials).
     lam: Array
+    #: The terms that have no trials, and whose errors are in proportion to ``lam``.
+    linear: Sequence[int]
 
     def __len__(self) -> int:
         return len(self.slopes)
@@ -84,7 +86,11 @@ class Quantities:
         """The errors on `responses.LAM`, of shape (rows, terms, entries)."""
         tables = np.empty((*self.slopes.shape, len(responses.LAM)))
         for term, lam in enumerate(self.lam):
-            tables[:, term] = responses.tabulate(lam, self.trials[:, term], self.slopes[:, term])
+            slopes = self.slopes[:, term]
+            if term in self.linear:
+                tables[:, term] = np.outer(slopes, responses.LAM)
+            else:
+                tables[:, term] = responses.tabulate(lam, self.trials[:, term], slopes)
         logs = responses.LOG_FACTORS
         tables[:, -1] = np.where(self.logarithmic[:, None] > 0.5, logs, np.expm1(logs))
         return tables
@@ -98,7 +104,7 @@ class Quantities:
         return responses.look_up(self.responses, which, lam)
 
     def _by_row(self) -> dict[str, Any]:
-        return {entry.name: getattr(self, entry.name) for entry in fields(self)[:-2]}
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)[:-3]}
 
     def take(self, rows: Any) -> "Quantities":
         return replace(self, **{name: array[rows] for name, array in self._by_row().items()})
@@ -271,6 +277,7 @@ class Footing:
             pool=np.full(count, -1),
             grid=self.grid,
             lam=self.lam,
+            linear=found.terms.indices("mode"),
         )
 
     def sensor_coordinates(self, found: Linearisation) -> Array:

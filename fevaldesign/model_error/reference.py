@@ -16,7 +16,8 @@ from fevaldesign.model.run import Run
 from fevaldesign.model_error.linearisation import Linearisation
 from fevaldesign.model_error.parameters import Parameters
 
-#: The most evaluations of all experiments.
+#: The most evaluations of all experiments. A random field gets the first, since its effect is known
+#: by its tangent at the reference alone.
 _CHEAP_EVALUATIONS, _COSTLY_EVALUATIONS = 30, 4
 #: The reference stays within this many standard deviations. Anything further is a flaw.
 _FARTHEST = 4.0
@@ -90,7 +91,8 @@ def find_reference(
         return np.hypot(standard_errors, np.median(beyond_noise) * amplitudes)
 
     costly = any(run.on_rig(each.at_means.setups.rig).model.costly for each in targets)
-    for _ in range(_COSTLY_EVALUATIONS if costly else _CHEAP_EVALUATIONS):
+    has_modes = bool(targets[0].at_means.terms.indices("mode"))
+    for _ in range(_COSTLY_EVALUATIONS if costly and not has_modes else _CHEAP_EVALUATIONS):
         deviations = deviations_about(values)
         residuals = (means - values) / deviations
         weights = _HUBER / np.maximum(np.abs(residuals), _HUBER)

@@ -74,7 +74,8 @@ def trial_flaws(
     """
     count, (small, large) = _CHEAP_TRIALS, _CHEAP_SPAN
     if costly:
-        count = int(np.clip(_COSTLY_SOLVES // (2 * max(len(is_flawed), 1)), 1, most))
+        tried = len(is_flawed) - len(terms.indices("mode"))
+        count = int(np.clip(_COSTLY_SOLVES // (2 * max(tried, 1)), 1, most))
         small, large = _COSTLY_SPAN if count > 1 else (1.0, 1.0)
     typical, largest = np.maximum(slopes, large / LAM[-1])
     ends = np.array([small / np.maximum(largest, 1), large / typical])

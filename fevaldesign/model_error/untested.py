@@ -21,6 +21,7 @@ class UntestedTerm(Record):
 
 def untested_terms(qoi: PredictedQoi) -> list[UntestedTerm]:
     is_untested = (qoi.testable < _UNTESTED) & (abs(qoi.quantities.slopes[0]) > _MATTERS)
+    is_untested[qoi.terms.indices("mode")] = False  # data never fix a field everywhere
     is_untested[-1] = not qoi.is_read
     pairs = zip(qoi.terms.all, is_untested, strict=True)
     return [UntestedTerm(term=term.name, kind=term.kind) for term, untested in pairs if untested]

@@ -239,7 +239,7 @@ def rank_zero_partitioner() -> Callable[..., object]:
         return dolfinx.cpp.graph.AdjacencyList_int32(ranks)
 
     cpp: Any = dolfinx.cpp.mesh
-    cells_at_a_facet = [] if _BEFORE_0_10 else [2]
+    cells_at_a_facet = [] if _BEFORE_0_11 else [2]
     return cpp.create_cell_partitioner(to_rank_zero, GhostMode.none, *cells_at_a_facet)
 
 

@@ -46,6 +46,7 @@ from fevaldesign.pde.functionals.fields import (
 from fevaldesign.pde.outputs import Output
 from fevaldesign.pde.perturbation.suspects import Suspects
 from fevaldesign.pde.problems import AnyProblem, listed
+from fevaldesign.pde.random_field import random_fields_in
 from fevaldesign.pde.verification.residuals import MeshOfModel
 from fevaldesign.runtime import mpi
 from fevaldesign.runtime.hashing import digest_repr
@@ -128,6 +129,7 @@ class UFLModel(Model):
         if not (isinstance(memory, int | float) and memory >= 0):
             raise InputError(f"'memory' is {memory!r}. Give a number of megabytes.")
         variables = variables_of(listed(problems), inputs)
+        self._random_fields = random_fields_in(inputs)
         of_constraints = guard_constraints(variables.computed)
         resources = Resources(variables, MEGABYTE * memory)
         lifetime.watch(self, resources)
@@ -366,18 +368,18 @@ class UFLModel(Model):
 
     @property
     def random_fields(self) -> dict[str, Expansion]:
-        return {name: field.expansion for name, field in self._context.variables.fields.items()}
+        return {name: field.expansion for name, field in self._random_fields.items()}
 
     def field_modes(self, name: str) -> Field:
-        field = self._context.variables.fields[name]
+        field = self._random_fields[name]
         with self._solved({}):
             return modes_at_vertices(self._context, name, field, self._position)
 
     def refined(self) -> Model | None:
         finer = super().refined()
         if isinstance(finer, UFLModel):
-            for name, field in finer._context.variables.fields.items():
-                field.follow(self._context.variables.fields.get(name, field))
+            for name, field in finer._random_fields.items():
+                field.follow(self._random_fields.get(name, field))
         return finer
 
     def peaks(self, output: str, point: Mapping[str, float]) -> list[Peak]:

@@ -1,6 +1,6 @@
 """An uncertain field as an input of a model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 
 import numpy as np
@@ -102,6 +102,10 @@ class RandomField(fem.Function):
         """Assign a random field, the same on any number of ranks. Return its coefficients."""
         self.assign(np.random.default_rng(seed).standard_normal(self.basis.shape[1]))
         return self.coefficients.value.copy()
+
+
+def random_fields_in(inputs: Mapping[str, object]) -> dict[str, RandomField]:
+    return {name: value for name, value in inputs.items() if isinstance(value, RandomField)}
 
 
 def _checked_lengths(

@@ -11,6 +11,7 @@ from fevaldesign.errors import spell
 from fevaldesign.methods.calibrate.method import Calibration
 from fevaldesign.report import data_figures as shared
 from fevaldesign.report.page import COLOURS, Block, Picture, Section, Table, picture
+from fevaldesign.report.random_fields import of_modes, random_fields_section, without_modes
 from fevaldesign.report.terms import counted
 from fevaldesign.study import Study, labels
 from fevaldesign.study.distributions import Samples, centre, spread
@@ -75,17 +76,18 @@ def _specimens(result: Calibration) -> list[Block]:
 
 def answer(result: Calibration) -> list[str]:
     estimates = []
-    for name, value in result.estimate.items():
+    for name, value in without_modes(result.study, result.estimate).items():
         error = result.standard_error[name]
         spelt = _sized(result.study, name, error)
         estimates.append(f"{name} = {_value(value, error)} \u00b1 {spelt}")
-    values = ", ".join(estimates)
+    values = ", ".join([*estimates, *(f"the field {name}" for name in result.random_fields)])
     kind = "standard errors" if result.chain is None else "the posterior's standard deviations"
     method = _METHODS["map" if result.method == "mcmc" and not result.chain else result.method]
     noise = "; ".join(_noise(result, name) for name in result.noise_sd)
     words = [
         f"{method} on {counted(result.readings, 'reading')} gives {values}.",
-        f"The figures after \u00b1 are {kind}. The noise is {noise}.",
+        (f"The figures after \u00b1 are {kind}. " if estimates else "") + f"The noise is {noise}.",
+        *of_modes(result.study, result.standard_error),
     ]
     if result.scatter:
         words.insert(1, _scatter(result))
@@ -106,16 +108,18 @@ def answer(result: Calibration) -> list[str]:
 
 def _estimates(result: Calibration) -> list[Block]:
     header, rows = ["Parameter", "Estimate", "Standard error", "Prior mean", "Prior sd"], []
-    for name, value in result.estimate.items():
+    for name, value in without_modes(result.study, result.estimate).items():
         prior, error = result.study.parameters[name], result.standard_error[name]
         label = labels.label(result.study, name)
         rows.append([label, _value(value, error), _error(error), centre(prior), spread(prior)])
-    blocks: list[Block] = [Table(header, rows)]
-    errors = np.array(list(result.standard_error.values()))
+    blocks: list[Block] = [Table(header, rows)] if rows else []
+    own = without_modes(result.study, result.standard_error)
+    errors, kept = np.array(list(own.values())), np.isin(list(result.estimate), list(own))
     if 1 < len(errors) <= shared.MOST_PANELS and np.isfinite(errors).all() and errors.all():
-        pairs = zip(result.estimate, result.covariance / np.outer(errors, errors), strict=True)
+        correlations = result.covariance[np.ix_(kept, kept)] / np.outer(errors, errors)
+        pairs = zip(own, correlations, strict=True)
         rows = [[name, *(f"{entry:.3f}" for entry in row)] for name, row in pairs]
-        blocks.append(Table(["Correlation", *result.estimate], rows))
+        blocks.append(Table(["Correlation", *own], rows))
     return blocks
 
 
@@ -191,6 +195,7 @@ def _chain(result: Calibration) -> list[Block]:
     chain, posterior, walks = result.chain, result.posterior, result.walks
     if chain is None or posterior is None or walks is None:
         return []
+    shown = [*without_modes(result.study, posterior), *list(result.study.modes)[:1]]
     header = ["Parameter", "2.5%", "Median", "97.5%", "Monte Carlo error", "Effective samples"]
     rows = [
         [
@@ -199,6 +204,7 @@ def _chain(result: Calibration) -> list[Block]:
             *(f"{m.autocorrelation_time:.1f}", f"{m.r_hat:.3f}"),
         ]
         for name, m in posterior.items()
+        if name in shown
     ]
     figure, every = shared.panels(min(len(posterior), shared.MOST_PANELS), 2.2)
     steps = np.arange(0, len(walks), -(-len(walks) // 1000))
@@ -214,15 +220,14 @@ def _chain(result: Calibration) -> list[Block]:
 
 
 def sections(result: Calibration) -> list[Section]:
-    samples = result.samples
+    samples = without_modes(result.study, result.samples or {})
     return [
         Section("Estimates", _estimates(result)),
+        random_fields_section(result),
         Section("The specimens", _specimens(result)),
         Section(
             "Prior and posterior",
-            []
-            if samples is None
-            else [_densities(result, samples), *_pairs(result.study, samples)],
+            [_densities(result, samples), *_pairs(result.study, samples)] if samples else [],
         ),
         shared.trajectory_section(
             result.study, result.trajectories, "the calibrated parameters, without noise"

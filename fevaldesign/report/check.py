@@ -2,6 +2,7 @@
 
 from fevaldesign.errors import describe
 from fevaldesign.methods.check import MESH_LIMIT, Check
+from fevaldesign.report.registry import model_in_words
 
 #: If a derivative passes at a rate this far from 2, noise has set the rate, which says nothing.
 _RATE_SLACK = 0.25
@@ -45,6 +46,7 @@ def check_lines(result: Check) -> list[str]:
     for output, change in result.mesh_change.items():
         if change <= MESH_LIMIT:
             lines.append(f"ok     d {output}: a finer mesh changes it by {change:.2%}")
+    lines += model_in_words(result)
     told = {
         f"On the rig {rig}: {note}" for rig, each in result.rigs.items() for note in each.warnings
     }

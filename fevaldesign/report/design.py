@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from fevaldesign.errors import by_field
 from fevaldesign.methods.design.results import Design, Plan, ValidationScenario
 from fevaldesign.methods.design.sensors import Sensor
 from fevaldesign.report import spectra
@@ -12,6 +13,7 @@ from fevaldesign.report.eigenpairs import eigenpairs
 from fevaldesign.report.fields import fields_section
 from fevaldesign.report.model_error import POINTER, limit_cells
 from fevaldesign.report.page import COLOURS, Block, Picture, Section, Table, new_figure, picture
+from fevaldesign.report.random_fields import random_fields_section
 from fevaldesign.report.sensor_figures import sensor_figure
 from fevaldesign.report.terms import counted
 from fevaldesign.sensitivity.distances import FAIR, POOR
@@ -53,8 +55,9 @@ def _quality(study: Study, plan: Plan) -> str:
     at = plan.validation
     text = f"The scenario is a {at.match} match for the prediction (distance {at.distance:.3g})."
     if plan.shared_inputs is not None:
+        shared = _and(by_field(plan.shared_inputs))
         text = (
-            f"The rig shares {_and(plan.shared_inputs)} with the prediction, and is compared over "
+            f"The rig shares {shared} with the prediction, and is compared over "
             f"those inputs alone. That makes it a {at.match} match (distance {at.distance:.3g})."
         )
     elif at.is_prediction:
@@ -110,7 +113,7 @@ def _rigs(result: Design) -> list[Block]:
         [
             rig_title(plan.rig),
             plan.name if result.campaign else None,
-            ", ".join(plan.shared_inputs or ["all"]),
+            ", ".join(by_field(plan.shared_inputs or ["all"])),
             plan.validation.scenario,
             _sensor_names(result.study, plan.recommended),
             plan.validation.distance,
@@ -279,4 +282,5 @@ def sections(result: Design) -> list[Section]:
             Section(f"Sensors{suffix}", _sensor_blocks(result, plan)),
             Section(f"Influence matrices{suffix}", matrices),
         ]
+    found.append(random_fields_section(result))
     return [*found, fields_section(result.shown_fields, result.shown_sensors)]

@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from fevaldesign.errors import by_field
 from fevaldesign.lab.data import Experiment, name_of
 from fevaldesign.lab.noise.model import Noise
 from fevaldesign.methods.design_calibration.criteria import criterion_named
 from fevaldesign.methods.design_calibration.method import CalibrationDesign
 from fevaldesign.report import data_figures as shared
 from fevaldesign.report.page import COLOURS, Block, Section, Table, picture
+from fevaldesign.report.random_fields import of_modes, random_fields_section, without_modes
 from fevaldesign.report.spending import money, run_in_words, runs_table, spending_cells
 from fevaldesign.report.terms import counted
 from fevaldesign.study import labels
@@ -41,7 +43,7 @@ def answer(result: CalibrationDesign) -> list[str]:
         steps[_SPOKEN:] = [f"The report lists the other {len(steps) - _SPOKEN}."]
     errors = ", ".join(
         f"{labels.with_unit(study, name, error, '.3g')} for {name}"
-        for name, error in result.standard_error.items()
+        for name, error in without_modes(result.study, result.standard_error).items()
     )
     criterion = criterion_named(result.criterion)
     unit = ", for each unit of noise" if None in result.noise_sd.values() else ""
@@ -56,10 +58,11 @@ def answer(result: CalibrationDesign) -> list[str]:
         runs = ["Readings that differ only along the drift are taken to come from one new run."]
     return [
         f"Take {counted(len(result.experiments), 'reading')} to calibrate "
-        f"{', '.join(result.standard_error)}{beside}.",
+        f"{', '.join(by_field(result.standard_error))}{beside}.",
         *steps,
         f"They minimise {criterion.description} (criterion {result.criterion}), "
-        f"{_DESIGNS[result.design]}. Expect standard errors of {errors}{unit}.",
+        f"{_DESIGNS[result.design]}." + (errors and f" Expect standard errors of {errors}{unit}."),
+        *of_modes(study, result.standard_error),
         *runs,
         "This is the best design that the search found. It does not prove that none is better.",
     ]
@@ -104,18 +107,23 @@ def sections(result: CalibrationDesign) -> list[Section]:
     priors = result.study.parameters
     errors = [
         [labels.label(result.study, name), centre(priors[name]), spread(priors[name]), error]
-        for name, error in result.standard_error.items()
+        for name, error in without_modes(result.study, result.standard_error).items()
     ]
     planned = Table(["Rig", "Scenario", "Observable", "At", "Repeats"], plan)
-    sums = [[*spending_cells(each), *each.standard_error.values()] for each in result.spending]
-    header = ["Spent", "Runs", *(f"Standard error of {name}" for name in result.standard_error)]
+    own = without_modes(result.study, result.standard_error)
+    sums = [
+        [*spending_cells(e), *(e.standard_error[name] for name in own)] for e in result.spending
+    ]
+    header = ["Spent", "Runs", *(f"Standard error of {name}" for name in own)]
+    expected = Table(["Parameter", "Prior mean", "Prior sd", "Expected standard error"], errors)
     return [
         Section("Experiments", [runs_table(result.study, result.runs) if result.runs else planned]),
+        random_fields_section(result),
         Section("What each sum buys", [Table(header, sums)] if sums else []),
         Section(
             "What they will determine",
             [
-                Table(["Parameter", "Prior mean", "Prior sd", "Expected standard error"], errors),
+                *([expected] if errors else []),
                 "The design takes the model to be right. It puts few readings where they tell "
                 "most of the parameters, and so may not show a wrong model: validation does that.",
                 *_figure(result),

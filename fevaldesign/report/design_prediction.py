@@ -24,6 +24,7 @@ from fevaldesign.report.page import (
     new_figure,
     picture,
 )
+from fevaldesign.report.random_fields import random_fields_section
 from fevaldesign.report.spending import money, run_in_words, runs_table, spending_cells
 from fevaldesign.report.terms import counted
 from fevaldesign.study import labels
@@ -133,6 +134,7 @@ def sections(result: PredictionDesign) -> list[Section]:
     return [
         Section("What the experiments should gain", [_gains(result)]),
         *(_runs(result) if result.runs else _experiments(result)),
+        random_fields_section(result),
         Section("The mesh", counted_in_words(result.study, result.mesh)),
         assumptions(result.study, result.prior),
     ]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 
+from fevaldesign.errors import by_field
 from fevaldesign.report.layout import legend_above
 from fevaldesign.report.page import COLOURS, Picture, logarithmic, new_figure, picture
 from fevaldesign.sensitivity.distances import size
@@ -91,10 +92,14 @@ def _eigenvector(
     axes: Any, index: int, inputs: Sequence[str], spectra: Mapping[str, Spectrum], norm: str
 ) -> None:
     reference = next(iter(spectra.values())).eigenvectors[index]
+    groups = {name: np.isin(inputs, own) for name, own in by_field(inputs).items()}
+    inputs = list(groups)
     places, width = np.arange(len(inputs)), 0.8 / len(spectra)
     for number, at in enumerate(spectra.values()):
         vector = at.eigenvectors[index]
         aligned = vector if vector @ reference >= 0 else -vector
+        parts = [aligned[group] for group in groups.values()]
+        aligned = np.array([part[0] if len(part) == 1 else np.linalg.norm(part) for part in parts])
         offset = (number - (len(spectra) - 1) / 2) * width
         is_unsure = at.eigenvalues[index] < error_level(at, norm)
         axes.bar(
@@ -121,6 +126,8 @@ def eigenpairs(
         _eigenvector(panel, index, inputs, spectra, settings.norm)
     if any(at.eigenvalues[shown - 1] < error_level(at, settings.norm) for at in spectra.values()):
         sentences.append("Pale bars belong to an eigenvalue in the shade.")
+    if len(by_field(inputs)) < len(inputs):
+        sentences.append("The bar of a random field is the norm over all its modes.")
     lead = (
         "Eigenvalues and leading eigenvectors of the influence matrix. An eigenvector is a mix of "
         "inputs, and its eigenvalue is the QoI's mean squared slope along that mix."

@@ -3,7 +3,7 @@
 from fevaldesign.methods.check import Check
 from fevaldesign.methods.result import Result
 from fevaldesign.report.check import check_faults, check_lines
-from fevaldesign.report.registry import report_for
+from fevaldesign.report.registry import answer_of
 
 
 def _check_text(result: Check) -> list[str]:
@@ -16,7 +16,7 @@ def as_text(result: Result) -> str:
     if isinstance(result, Check):
         return "\n".join(_check_text(result))
     warnings = [f"Warning: {note}" for note in result.warnings]
-    return "\n".join([*report_for(result).answer(result), *warnings])
+    return "\n".join([*answer_of(result), *warnings])
 
 
 def as_html(result: Result) -> str:

@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from fevaldesign.errors import explain
 from fevaldesign.methods.result import Result
 from fevaldesign.report.layout import lay_out
-from fevaldesign.report.registry import report_for
+from fevaldesign.report.registry import answer_of, report_for
 from fevaldesign.report.terms import terms_in
 from fevaldesign.study import Study, labels
 
@@ -173,7 +173,7 @@ def fill(template: str, result: Result, **values: Any) -> str:
 def render(result: Result, template: str = "page.html") -> str:
     """Return a result's report: the answer in words, the warnings and the sections."""
     report = report_for(result)
-    answer, sections = report.answer(result), []
+    answer, sections = answer_of(result), []
     try:
         with drawing():
             sections = [section for section in report.sections(result) if section.blocks]

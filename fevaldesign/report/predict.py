@@ -28,6 +28,7 @@ from fevaldesign.report.model_error import (
 )
 from fevaldesign.report.page import Block, Section, Table
 from fevaldesign.report.predict_figures import flaw_figure, growth_figure
+from fevaldesign.report.random_fields import random_fields_section
 from fevaldesign.report.record import parameter_blocks, record_blocks
 from fevaldesign.report.rig_figures import rigs_figure, states_figure
 from fevaldesign.report.spending import run_in_words, runs_table
@@ -332,6 +333,7 @@ def sections(result: Prediction) -> list[Section]:
     return [
         Section("The prediction", _figures(result)),
         Section("The error budget", budget_blocks(result)),
+        random_fields_section(result),
         Section("The record", record_blocks(result)),
         Section("The parameters", parameter_blocks(result)),
         Section("The flaw", _flaw(result)),

@@ -6,6 +6,7 @@ from fevaldesign.lab.noise.model import Noise, spell_noise
 from fevaldesign.methods.predict.results import Prediction, Uncertain
 from fevaldesign.report.model_error import rounded
 from fevaldesign.report.page import Block, Table
+from fevaldesign.report.random_fields import without_modes
 from fevaldesign.report.terms import counted
 from fevaldesign.study import labels
 from fevaldesign.study.distributions import Parameter, Samples, Tolerance, centre, spread
@@ -53,14 +54,15 @@ def parameter_blocks(result: Prediction) -> list[Block]:
             _scatter(result, name),
             _source(parameter),
         ]
-        for name, parameter in result.study.parameters.items()
+        for name, parameter in without_modes(result.study, result.study.parameters).items()
     ]
     header = ["Parameter", "As stated", "After the data", "Scatter between specimens", "Source"]
     note = (
         "The stated distribution is the doubt about the population's mean. A flaw may act on a "
         "parameter besides, so its value after the data is no calibration."
     )
-    return [Table(header, rows), note] if rows else ["The study has no parameters."]
+    besides = " besides its random fields" if result.random_fields else ""
+    return [Table(header, rows), note] if rows else [f"The study has no parameters{besides}."]
 
 
 def _setting_error(tolerance: Tolerance) -> str:

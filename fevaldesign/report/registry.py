@@ -20,6 +20,25 @@ REPORTS = {
 }
 
 
+def answer_of(result: Result) -> list[str]:
+    """Return a result in words: its own answer, then its maxima and its random fields."""
+    return [*report_for(result).answer(result), *model_in_words(result)]
+
+
+def model_in_words(result: Result) -> list[str]:
+    """Say where the outputs' maxima occur, and what the random fields keep."""
+    return [
+        f"The maximum in {output} is {peak.value:.6g} at {peak.where()}, with the parameters at "
+        "their means."
+        for output, peaks in result.peaks.items()
+        for peak in peaks
+    ] + [
+        f"The random field {name} keeps {each.variance_share:.1%} of its variance in "
+        f"{each.modes} mode(s)."
+        for name, each in result.random_fields.items()
+    ]
+
+
 def report_for(result: Result) -> ModuleType:
     """Return a result's own report, or else one that lists its fields."""
     return importlib.import_module(f"fevaldesign.report.{REPORTS.get(result.file_stem, 'generic')}")

@@ -35,7 +35,10 @@ class Laplace:
         self.has_noise = not (likelihood.unknown & (self.freedom < LEAST_FREEDOM)).any()
         self.noise = likelihood.noise(fit.squares, np.maximum(self.freedom, LEAST_FREEDOM))
         self.jacobian = np.vstack(fitter.linearise(fit, self.noise)[1])
-        alone = Information(self.jacobian)
+        # Under its prior, a random field is no fault for having more modes than the data fix.
+        modes = prior.study.modes if fitter.use_prior else {}
+        is_mode = np.isin(prior.names, list(modes))
+        alone = Information(np.vstack([self.jacobian * ~is_mode, np.eye(len(prior))[is_mode]]))
         self.weak = alone.weak(fit.vector, prior) if self.has_noise else alone.null()
         self._information = self.with_rows(*self._prior_rows)
         if fitter.use_prior and self._information.undetermined.any():

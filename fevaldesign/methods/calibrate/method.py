@@ -27,6 +27,7 @@ from fevaldesign.methods.calibrate.noise_results import (
 )
 from fevaldesign.methods.calibrate.priors import Prior
 from fevaldesign.methods.calibrate.search import best_fits
+from fevaldesign.methods.field_maps import Belief
 from fevaldesign.methods.result import Result, provenance
 from fevaldesign.model.run import Run, running
 from fevaldesign.records import for_figures
@@ -86,6 +87,9 @@ class Calibration(Result):
     walks: Array | None = for_figures()
     trajectories: tuple[Trajectory, ...] = for_figures(())
     notes: tuple[str, ...] = for_figures(())
+
+    def belief(self) -> Belief:
+        return Belief(list(self.estimate), self.covariance, np.array([*self.estimate.values()]))
 
     @property
     def parameters(self) -> dict[str, Any]:

@@ -15,6 +15,8 @@ from fevaldesign.methods.design_calibration.readings import Readings
 #: An exchange tries this many candidates at random, and as many of the best for D and for A. To try
 #: all would cost an eigendecomposition for each.
 _SHORTLIST = 24
+#: Where the gains are exact but for rounding, only those above this share of the best are tried.
+_NEARLY_BEST = 0.999
 #: A smaller relative gain may be rounding, by which equal designs would be swapped for ever.
 _LEAST_GAIN = 1e-9
 #: Bounds on the tries, which let each experiment move a few times.
@@ -68,11 +70,12 @@ def exchange(
         whitened = readings.beyond(design)
         present = np.array([leaving, *sorted(set(design))])
         at_random = rng.integers(len(whitened), size=_SHORTLIST)
-        promising = [
-            np.argsort(-gains, kind="stable")[:_SHORTLIST]
-            for gains in _gains(coordinates, rest, whitened)
-        ]
+        gains = _gains(coordinates, rest, whitened)
+        promising = [np.argsort(-each, kind="stable")[:_SHORTLIST] for each in gains]
         tried = np.concatenate([present, at_random, *promising])
+        if criterion.exact_gain is not None:
+            own = getattr(gains, criterion.exact_gain)[tried]
+            tried = np.array([leaving, *dict.fromkeys(tried[own >= _NEARLY_BEST * own.max()])])
         added = whitened[tried][..., None] * whitened[tried][..., None, :]
         values = criterion.pieces(rest + added).max(axis=-1)
         if values.min() < values[0] * (1 - _LEAST_GAIN):

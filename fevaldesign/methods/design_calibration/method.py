@@ -23,6 +23,7 @@ from fevaldesign.methods.design_calibration.done import information_done
 from fevaldesign.methods.design_calibration.pool import Candidate, GradientPool
 from fevaldesign.methods.design_calibration.runs import ErrorsForSpending, RunSearch, candidate_runs
 from fevaldesign.methods.design_calibration.search import DesignSearch
+from fevaldesign.methods.field_maps import Belief
 from fevaldesign.methods.result import Result, provenance
 from fevaldesign.model.run import Run, running
 from fevaldesign.records import for_figures
@@ -89,6 +90,9 @@ class CalibrationDesign(Result):
     #: Experiments all over the lab, and the fitted model's standard error there over the noise.
     candidates: tuple[Candidate, ...] = for_figures(())
     fit_errors: Array = for_figures()
+
+    def belief(self) -> Belief:
+        return Belief(list(self.standard_error), self.covariance)
 
     def planned_experiments(self) -> list[PlannedExperiment]:
         singly = [PlannedExperiment(**vars(each), repeats=1) for each in self.experiments]

@@ -158,6 +158,7 @@ def _predict(
         files=data.files,
         resolution=resolution_of(study.model),
         parameters={name: uncertain(means, question) for name, means in population.means.items()},
+        of_modes=population.belief(list(study.modes)),
     )
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fevaldesign.columns import Array
+from fevaldesign.methods.field_maps import Belief
 from fevaldesign.methods.predict.results import Uncertain
 from fevaldesign.model_error.model_terms import ModelTerms
 from fevaldesign.model_error.posterior import DRAWS, Posterior
@@ -26,6 +27,11 @@ class PopulationDraws(NamedTuple):
     #: Of shape (draws, parameters that scatter).
     sizes: Array
     scatter: dict[str, FoundScatter]
+
+    def belief(self, names: list[str]) -> Belief | None:
+        """Return the moments of some parameters' means, or None if none are named."""
+        draws = np.array([self.means[name] for name in names])
+        return Belief(names, np.atleast_2d(np.cov(draws)), draws.mean(axis=1)) if names else None
 
 
 def uncertain(draws: Array, question: Question) -> Uncertain:

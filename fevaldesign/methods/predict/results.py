@@ -7,6 +7,7 @@ from typing import Literal
 from fevaldesign.columns import Array
 from fevaldesign.lab.data import Experiment, PlannedExperiment
 from fevaldesign.lab.spending import PlannedRun, run_by_run
+from fevaldesign.methods.field_maps import Belief
 from fevaldesign.methods.result import Result
 from fevaldesign.model.discretisation import Resolution
 from fevaldesign.model_error.forecast import Forecast
@@ -298,6 +299,14 @@ class Prediction(Result):
     files: Mapping[str, str] = for_figures()
     resolution: Resolution | None = for_figures()
     parameters: Mapping[str, Uncertain] = for_figures()
+    #: What is believed of the modes of random fields.
+    of_modes: Belief | None = for_figures()
+
+    def belief(self) -> Belief | None:
+        return self.of_modes
+
+    def mapped_experiments(self) -> tuple[SeenExperiment, ...]:
+        return self.experiments
 
     @property
     def is_undecided(self) -> bool:

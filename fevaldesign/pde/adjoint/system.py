@@ -28,7 +28,7 @@ from fevaldesign.pde.context.preparation import FormPreparer
 from fevaldesign.pde.context.resources import Resources
 from fevaldesign.pde.context.variables import Input, Terminal, Variables, as_input
 from fevaldesign.pde.problems import AnyProblem, Eigenproblem, Problem, Transient, listed
-from fevaldesign.pde.random_field import RandomField
+from fevaldesign.pde.random_field import random_fields_in
 from fevaldesign.pde.suspect import refuse_suspects
 
 
@@ -73,7 +73,7 @@ def variables_of(problems: Sequence[AnyProblem], inputs: Mapping[str, Expr]) -> 
         clocks = [
             clock for clock in (last.time, last.step) if clock is not None and clock is not False
         ]
-    fields = {name: value for name, value in inputs.items() if isinstance(value, RandomField)}
+    fields = random_fields_in(inputs)
     computed = (*steady, *in_loop, *fields.values())
     if len(set(computed)) < len(computed):
         raise InputError("Two problems compute the same Function. Give each one its own.")
@@ -110,7 +110,7 @@ def prepare_system(
     mapped = unmapped if geometry is None else unmapped.mapped_by(geometry)
     in_map = frozenset() if mapped.position is None else symbolic.reads(mapped.position)
     builder = GraphBuilder(variables)
-    steady = [prepare_field(name, field) for name, field in variables.fields.items()]
+    steady = [prepare_field(*each) for each in random_fields_in(variables.fields).items()]
     for equation in steady:
         builder.add(equation.functions, equation.terminals)
     loop = None

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -12,9 +12,6 @@ from ufl.classes import Expr, Indexed
 from fevaldesign.errors import InputError
 from fevaldesign.pde import compat, script
 from fevaldesign.pde.suspect import refuse_suspects
-
-if TYPE_CHECKING:
-    from fevaldesign.pde.random_field import RandomField
 
 #: Names of inputs.
 Names = tuple[str, ...]
@@ -41,7 +38,7 @@ class Variables:
     #: The Functions and Constants that change from one time level to the next.
     evolving: frozenset[Terminal]
     #: The random fields by name. They are among the computed Functions, and their modes are inputs.
-    fields: Mapping[str, "RandomField"]
+    fields: Mapping[str, fem.Function]
 
     def named_in(self, terminals: Collection[Terminal]) -> frozenset[str]:
         """Return the inputs that are among these terminals."""

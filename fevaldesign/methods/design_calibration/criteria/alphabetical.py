@@ -18,6 +18,7 @@ class DCriterion(Criterion):
     """``exp(mean(log det C) / p)``."""
 
     description = "the determinant of the parameters' covariance"
+    exact_gain = "log_determinant"
 
     def __init__(self, coordinates: Coordinates) -> None:
         super().__init__(coordinates)
@@ -34,6 +35,7 @@ class ACriterion(Criterion):
     """``mean(trace(S^-1 C S^-1))``."""
 
     description = "the sum of the parameters' variances"
+    exact_gain = "trace"
     depends_on_units = True
 
     def pieces(self, information: Array) -> Array:

@@ -15,6 +15,9 @@ class Criterion(ABC):
     #: Whether the best design changes with the parameters' units.
     depends_on_units: ClassVar[bool] = False
 
+    #: What a rank-one update gives of its fall exactly: "log_determinant", "trace" or nothing.
+    exact_gain: ClassVar[str | None] = None
+
     def __init__(self, coordinates: Coordinates) -> None:
         self.coordinates = coordinates
 
