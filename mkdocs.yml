@@ -55,6 +55,7 @@ nav:
       - model-error.md
       - limits.md
       - mesh-error.md
+      - random-fields.md
       - design.md
       - real-labs.md
       - validation.md

@@ -226,6 +226,12 @@ def parameters(gradients):
     return {"whole": [whole for whole, _ in runs], "model": [modes.seconds for _, modes in runs]}
 
 
+def random_field():
+    import random_fields
+
+    return random_fields.influence_seconds() | random_fields.expansion()
+
+
 if __name__ == "__main__":
     measured = globals()[sys.argv[1]](*sys.argv[2:])
     if MPI.COMM_WORLD.rank == 0:

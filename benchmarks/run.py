@@ -202,12 +202,33 @@ def processor():
     return next(names, platform.machine())
 
 
+def fields(folder):
+    found = job("random_field")
+    return [
+        row(
+            "An aquifer, 13,741 unknowns, 64 samples: the influence matrix of 200 modes",
+            f"{ms(found['200'])}; of 5 modes, {ms(found['5'])}",
+            found["200"] / found["5"],
+            "x",
+            most=1.3,
+        ),
+        row(
+            "The expansion of 100,352 cells in 200 modes: the arrays' peak",
+            f"{found['peak'] / 1e6:.0f} MB, in {found['seconds']:.1f} s",
+            found["peak"] / found["basis"],
+            "x the modes' own size",
+            most=4,
+        ),
+    ]
+
+
 GROUPS = {
     "peer": beside_peer,
     "samples": samples,
     "larger": larger,
     "elasticity": elasticity,
     "commands": commands,
+    "fields": fields,
     "demos": long_runs.demos,
     "largest": long_runs.largest,
     "chain": long_runs.chain,

@@ -14,8 +14,9 @@ prefix=$PWD/.venv-conda/$version
 if [ ! -e "$prefix/installed" ]; then
     mkdir -p .venv-conda
     sed "s/fenics-dolfinx.*/fenics-dolfinx=$version/" environment.yml >"$prefix.yml"
-    echo "  - dolfinx_mpc" >>"$prefix.yml"  # which a test must see refused
-    "$tool" create --yes --quiet --prefix "$prefix" --file "$prefix.yml"
+    # A test must see dolfinx_mpc refused. It has no build for 0.10 that fits.
+    [ "$version" = 0.10 ] || echo "  - dolfinx_mpc" >>"$prefix.yml"
+    "$tool" create --yes --prefix "$prefix" --file "$prefix.yml"
     "$prefix/bin/pip" install --quiet --editable . h5py hypothesis meshio mpmath pytest pytest-xdist vtk
     touch "$prefix/installed"
 fi

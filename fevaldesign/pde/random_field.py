@@ -62,7 +62,9 @@ class RandomField(fem.Function):
         corners = compat.cell_nodes(domain)[:, : dofs.shape[1]]
         self._points[dofs] = domain.geometry.x[corners, : domain.geometry.dim]
         product = ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx(domain)
-        self._mass = fem.assemble_matrix(jit.form(product, domain.comm)).to_scipy().copy()
+        mass, size = fem.assemble_matrix(jit.form(product, domain.comm)), len(self._points)
+        #: The mass matrix of this rank's own cells.
+        self._mass = mass.to_scipy(ghosted=True)[:size, :size].copy()
         shares = domain.comm.gather(np.c_[self._points, self._mass @ np.ones(len(self._points))])
         found = None
         if domain.comm.rank == 0:

@@ -22,6 +22,7 @@ PICTURES = {
     "flaw": demos.flaw,
     "limit": demos.limit,
     "rigs": demos.rigs,
+    "groundwater": demos.groundwater,
     "report": demos.report,
     "river": demos.river,
     "projectile": demos.projectile,

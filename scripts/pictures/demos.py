@@ -1,5 +1,6 @@
 """Each demo's geometry and answer, and what the reports of two of them show."""
 
+import base64
 import contextlib
 import functools
 import os
@@ -95,6 +96,14 @@ def rigs() -> bytes:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         result = runpy.run_path(str(DEMOS / "rigs" / "predict.py"), run_name="__main__")["result"]
     return states_figure(result)[0].png
+
+
+def groundwater() -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        sys.argv[1:] = ["0", folder]
+        runpy.run_path(str(DEMOS / "groundwater" / "survey.py"), run_name="__main__")
+        text = Path(folder, "wetland", "report.html").read_text()
+    return base64.b64decode(text.partition("Random fields")[2].split("base64,")[1].split('"')[0])
 
 
 def report() -> bytes:

@@ -68,6 +68,7 @@ def _squared_errors(observations: Observations, posterior: Posterior, is_seen: b
     for index, lam, unchanged in _changes(observations, posterior, quantities):
         change = quantities.respond(index, lam)[0] - quantities.respond(index, unchanged)[0]
         errors[particles, index[:, 0]] += change
+    errors[:, observations.qoi.terms.indices("mode")] = 0  # a field's variation is no flaw
     # An error counts by what the data can tell of it, and the QoI's as much as the clearest.
     precisions = 1 / np.median(posterior.noise_variances(), axis=0)
     return errors**2 @ np.append(precisions, precisions.max())
@@ -85,8 +86,10 @@ def culprits_of(
     culprits = [
         Culprit(term=name, kind=kind, probability=chance)
         for (name, kind), chance in zip(named, chances.tolist(), strict=False)
+        if kind != "mode"
     ]
     culprits.sort(key=lambda culprit: -culprit.probability)
+    squares[:, observations.qoi.terms.indices("mode")] = -1
     guilty = squares[:, :-1].argmax(axis=1)
     first, at, along = int(np.bincount(guilty).argmax()), path.at, "path"
     if terms[first].kind == "suspect":

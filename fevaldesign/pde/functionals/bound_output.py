@@ -113,6 +113,7 @@ class BoundOutput:
         formula: ``φ``, with a symbol for each of the `parts`.
         functionals: Those of all the parts.
         prepared: All its UFL: that of the functionals, then the formulas.
+        suspected: For each functional, its UFL as the user wrote it with suspects, or None.
         inputs: The inputs that it depends on, directly or through a solve.
     """
 
@@ -132,6 +133,7 @@ class BoundOutput:
             # Checkpoints are found by what the user wrote, of which the scale is no part.
             stated = parser(rescales=False).parse(output)
         formulas = [self.formula, *(part.formula for part in self.parts)]
+        self.suspected = [functional.suspected for functional in stated.functionals]
         self.prepared = [functional.prepared for functional in stated.functionals]
         self.prepared += [stated.formula.expression, *(p.formula.expression for p in stated.parts)]
         self.terminals = frozenset[Terminal]().union(

@@ -31,10 +31,11 @@ class Suspects:
     def __init__(self, tape: Tape, system: System, outputs: Mapping[str, BoundOutput]) -> None:
         self._tape, self._system, self._outputs = tape, system, outputs
         suspected = [equation.suspected for equation in system.equations]
+        stated = suspected + [each for bound in outputs.values() for each in bound.suspected]
         suspected += [f.suspected for bound in outputs.values() for f in bound.functionals]
         #: For each equation and each functional, its UFL with the suspects left in, or None.
         self._suspected = suspected
-        self.prepared = [item for each in suspected if each for item in each.prepared]
+        self.prepared = [item for each in stated if each for item in each.prepared]
         names = [suspect.name for each in suspected if each for suspect in each.states]
         self.names = tuple(dict.fromkeys(names))
         self._first_guesses = {f: f.x.array.copy() for f in tape.functions if self.names}
