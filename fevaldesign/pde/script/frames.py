@@ -26,7 +26,8 @@ _LIBRARIES = (
 def callers() -> Iterator[FrameType]:
     """Yield the frames of the file that is building the model, innermost first."""
     frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith("fevaldesign.pde"):
+    own = ("fevaldesign.pde", "contextlib")  # the latter is the frame of a decorator
+    while frame and frame.f_globals.get("__name__", "").startswith(own):
         frame = frame.f_back
     file = frame and frame.f_code.co_filename
     while frame and frame.f_code.co_filename == file:
