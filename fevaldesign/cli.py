@@ -109,7 +109,7 @@ def _apply(
         if comm.rank == 0:
             if resumable and result.finished:
                 remove_checkpoint(checkpoint)
-            _say("", *results.answer(result))
+            _say("", *getattr(result, "notes", ()), *results.answer(result))
             _say(*(f"Warning: {note}" for note in result.warnings), "")
             _say(f"Wrote {', '.join(map(str, written[:-1]))}", f"Report: {written[-1].resolve()}")
     if not result.finished:

@@ -13,11 +13,11 @@ from fevaldesign.columns import Array
 from fevaldesign.errors import InputError, suggest
 from fevaldesign.lab.tables.body import read_table
 from fevaldesign.lab.tables.grids import read_bytes, read_text
-from fevaldesign.lab.tables.names import tidy, unit_in
-from fevaldesign.lab.tables.table import locate
+from fevaldesign.lab.tables.names import quoted, tidy, unit_in
+from fevaldesign.lab.tables.table import DataTable, locate
 from fevaldesign.methods.result import FORMAT
 from fevaldesign.model.random_fields import Expansion
-from fevaldesign.study.units import conversion
+from fevaldesign.study.units import conversion, differ
 
 
 class SampleColumn(NamedTuple):
@@ -91,12 +91,21 @@ def _from_table(path: Path, names: Collection[str] | None) -> dict[str, SampleCo
         ]
     columns = locate(table.source, table.header, names)
     _require(table.source, names, columns or (), table.header)
-    return {
-        name: SampleColumn(
-            table.numbers(name, index, columns.values()), unit_in(table.header[index], name)
+    return {name: _column(table, name, index, columns.values()) for name, index in columns.items()}
+
+
+def _column(table: DataTable, name: str, index: int, beside: Collection[int]) -> SampleColumn:
+    values, every = table.numbers(name, index, beside), np.ones(len(table), bool)
+    cells = table.quantities(name, index, beside, every)
+    stated = [u for u in (table.units.get(index), unit_in(table.header[index], name)) if u]
+    if cells.factor != 1 and not stated:
+        return SampleColumn(values)  # fractions that are shown as percentages
+    unit, *others = [*filter(None, [cells.unit]), *stated] or [""]
+    if any(differ(unit, other) for other in others):
+        raise InputError(
+            f"{table.source}: '{name}' has two units, {quoted([unit, *others])}. Keep one."
         )
-        for name, index in columns.items()
-    }
+    return SampleColumn(cells.values, unit)
 
 
 def _require(source: str, names: Collection[str], found: Collection[str], has: list[str]) -> None:

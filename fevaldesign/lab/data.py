@@ -113,6 +113,8 @@ class Series:
     #: For each reading, its specimen's label, if some parameter scatters. The repeats of an
     #: experiment are then those of one specimen, and ``setups`` has a row for each specimen.
     specimens: np.ndarray | None = None
+    #: For each reading, if any is only a bound: -1 if it lies below its value, 1 if above, else 0.
+    censored: np.ndarray | None = None
 
     @property
     def specimen_of_experiments(self) -> np.ndarray:
@@ -134,9 +136,11 @@ class Series:
         kept = np.ones(len(self.values), bool)
         kept[readings] = False
         experiments, experiment = np.unique(self.experiment[kept], return_inverse=True)
-        noise_sd, specimens = (a if a is None else a[kept] for a in (self.noise_sd, self.specimens))
+        rest = [a if a is None else a[kept] for a in (self.noise_sd, self.specimens, self.censored)]
+        if rest[-1] is not None and not rest[-1].any():
+            rest[-1] = None
         arrays = self.values[kept], experiment, self.rows[kept], self.order[kept]
-        return Series(self.setups.take(experiments), *arrays, noise_sd, specimens), experiments
+        return Series(self.setups.take(experiments), *arrays, *rest), experiments
 
     def by_experiment(self, column: np.ndarray) -> list[np.ndarray]:
         """Split a column with an entry for each reading into the repeats of each experiment."""
@@ -170,6 +174,7 @@ class LabData:
                 (s.setups.observable, s.setups.settings, s.experiment, s.values)
                 + (() if s.noise_sd is None else (s.noise_sd,))
                 + (() if s.specimens is None else (s.specimens.tolist(),))
+                + (() if s.censored is None else (s.censored,))
                 for s in self.series
             ]
         )

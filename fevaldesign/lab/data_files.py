@@ -73,6 +73,7 @@ def _series(
         places[order],
         joined(part.noise_sd for part in parts) if NOISE in given[0] else None,
         specimens,
+        censored if (censored := joined(part.censored for part in parts)).any() else None,
     )
 
 

@@ -1,7 +1,8 @@
 """The table [data] of a study, which says how to read the lab's file as it is."""
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -44,8 +45,24 @@ def _text(entry: Any) -> str:
     return str(entry)
 
 
-def _distinct_texts(entry: Any) -> tuple[str, ...]:
-    texts = tuple(map(_text, _as_list(entry)))
+def _column(entry: Any) -> str:
+    """Return a column's name. A place, counted from 1, becomes a text such as "@3"."""
+    if isinstance(entry, int | np.integer) and not isinstance(entry, bool) and entry > 0:
+        return f"@{entry}"
+    if not isinstance(entry, str):
+        raise ValueError(
+            f"{entry!r:.60} is not text. Write the name in quotes, or the column's place, from 1."
+        )
+    return str(entry)
+
+
+def place_in(text: str) -> int | None:
+    """Return the index of the column that a text such as "@3" stands for."""
+    return int(text[1:]) - 1 if re.fullmatch(r"@[1-9][0-9]{0,5}", text) else None
+
+
+def _distinct_texts(entry: Any, read: Callable[[Any], str] = _text) -> tuple[str, ...]:
+    texts = tuple(map(read, _as_list(entry)))
     if len(set(texts)) < len(texts):
         raise ValueError("a name stands twice in the list. Give each once.")
     return texts
@@ -53,8 +70,8 @@ def _distinct_texts(entry: Any) -> tuple[str, ...]:
 
 def _columns(entry: Any) -> ColumnEntry:
     if isinstance(entry, Mapping):
-        return {str(name): _text(column) for name, column in entry.items()}
-    texts = _distinct_texts(entry)
+        return {str(name): _column(column) for name, column in entry.items()}
+    texts = _distinct_texts(entry, _column)
     return texts[0] if len(texts) == 1 else texts
 
 
@@ -113,3 +130,21 @@ class DataFormat(StudyTable):
             if isinstance(entry, dict) and name != NOISE:
                 raise ValueError(f'only {NOISE} takes a table. Write {name} = "its column".')
         return columns
+
+    def renamed(self, old: str, new: str) -> "DataFormat":
+        """Return these keys with another text for one column. A name that has none is given it."""
+
+        def swapped(entry: Any) -> Any:
+            if isinstance(entry, dict):
+                return {key: swapped(each) for key, each in entry.items()}
+            return (
+                tuple(map(swapped, entry))
+                if isinstance(entry, tuple)
+                else {old: new}.get(entry, entry)
+            )
+
+        columns = swapped(self.columns)
+        where = {new if key == old else key: entry for key, entry in self.where.items()}
+        if columns == self.columns and where == self.where:
+            columns = {old: new, **columns}
+        return self.model_copy(update={"columns": columns, "where": where})

@@ -4,10 +4,8 @@ Pint's parser computes whatever arithmetic it is given, so it sees only text of 
 """
 
 import functools
-import itertools
 import math
 import re
-import unicodedata
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -15,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fevaldesign.columns import Array
+from fevaldesign.study.unit_spellings import HOMOGRAPHS, LETTER, in_all_cases, products, respelt
 
 if TYPE_CHECKING:
     import pint
@@ -31,24 +30,9 @@ _MOST_RECASED = 7
 #: The ways to say that a number has no unit.
 NO_UNIT = ("1", "-", "dimensionless")
 
-_SUPERSCRIPTS = str.maketrans("⁺⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "+-0123456789")
-_LETTER = r"[^\W\d_]"
-#: How people write units, and how Pint does.
-_SPELLINGS: list[tuple[str, Any]] = [
-    (r"[\u2212\u2013]", "-"),
-    (r"(?:\bdeg(?:rees?|\.)?|°)\s*([CFK])(?:elsius|ahrenheit)?\b", r"deg\1"),
-    (r"\bNm\b", "N m"),
-    (r"W/mK$", "W/m K"),  # a conductivity, and no millikelvins
-    (r"(?<=m)([23])(?=[A-Z])", r"^\1 "),  # W/m2K
-    (r"(?i)^(sec|(?:milli|micro)?seconds?|minutes?|hours?|days?)$", lambda word: word[0].lower()),
-    (rf"(?<={_LETTER})(-[1-4]|[2-4])(?!\w|\.\d)", r"^\1"),  # m2, s-1
-    (rf"\s*[\u00b7\u22c5\u00d7]\s*|(?<=\w)[.-](?={_LETTER})", " "),  # N.m, N-m
-    (r"^([^/()]+)/\s*([^/()*\s]+(?:\s+[^/()*\s]+)+)$", r"\1/(\2)"),  # W/m K
-    (r"^/", "1/"),
-]
-_FACTOR = re.compile(r"(?:10(?:\^|\*\*)|1[eE])([+-]?\d\d?)(?:\s+|$)")
+_FACTOR = re.compile(r"(?:10(?:\^|\*\*)|1[eE])([+-]?\d\d?)(?:\s+|$|(?=/))")
 _POWER = re.compile(r"(?:\*\*|\^)\s*(?:-?\d\d?(?:\.\d+)?|\(-?\d(?:/\d)?\))(?!\s*(?:\*\*|\^|\d))")
-_NAMES_AND_SIGNS = re.compile(rf"(?:1\s*/)?(?:{_LETTER}\w*+|[%‰°() ]|[*/](?![*/]))+")
+_NAMES_AND_SIGNS = re.compile(rf"(?:1\s*/)?(?:{LETTER}\w*+|[%‰°() ]|[*/](?![*/]))+")
 _POWER_IN_WORDS = re.compile(r"\b(sq|squared?|cubic|cubed)\b")
 
 
@@ -59,22 +43,26 @@ def _registry() -> "pint.UnitRegistry[Any]":
     return pint.UnitRegistry()
 
 
-def _respelt(text: str) -> str:
-    text = text.replace("\u00c2", "")  # what a program that misread UTF-8 puts before ° and µ
-    text = re.sub("[⁺⁻⁰¹²³⁴-⁹]+", lambda found: "^" + found[0].translate(_SUPERSCRIPTS), text)
-    text = unicodedata.normalize("NFKC", re.sub("[\u00ba\u02da]", "°", text)).strip()
-    for pattern, replacement in _SPELLINGS:
-        text = re.sub(pattern, replacement, text)
-    return text
+def _in_small_letters(word: re.Match[str]) -> str:
+    """Return a word without capitals, as in Volts, PSI or Min, unless those tell a prefix.
+
+    Pint joins any prefix to any unit, and would take Min for a million inches.
+    """
+    small, names = word[0].lower(), _registry().parse_unit_name
+    if small == word[0] or any(not prefix for prefix, _, _ in names(word[0])):
+        return word[0]
+    return small if any(small.startswith(prefix) for prefix, _, _ in names(small)) else word[0]
 
 
+@functools.lru_cache(maxsize=1024)
 def _parse(text: str) -> tuple[float, Any] | None:
     """Return a power of ten and Pint's unit, or None if the text is no unit."""
     if len(text) > _MAX_LENGTH:
         return None
-    text, factor = _respelt(text), 1.0
+    text, factor = respelt(text), 1.0
     if power := _FACTOR.match(text):
         text, factor = text[power.end() :] or "1", float(f"1e{power[1]}")
+    text = re.sub("^/", "1/", re.sub(r"\b[A-Za-z]{3,}\b", _in_small_letters, text))
     if text in NO_UNIT:
         return factor, _registry().dimensionless
     if not _NAMES_AND_SIGNS.fullmatch(_POWER.sub(" ", text)) or _POWER_IN_WORDS.search(text):
@@ -95,6 +83,11 @@ def _powers(unit: Any) -> dict[str, Any]:
 
 def is_unit(text: str) -> bool:
     return _parse(text) is not None
+
+
+def is_unit_in_file(text: str) -> bool:
+    """Say whether `conversion` knows a text, for some target."""
+    return text in HOMOGRAPHS or any(map(is_unit, [text, *products(text[:_MAX_LENGTH])]))
 
 
 def parse_unit(entry: Any) -> str:
@@ -176,9 +169,32 @@ def _between(source: Any, target: Any) -> Conversion:
     return Conversion(scale, float(_registry().Quantity(0.0, source).to(target).m))
 
 
+def _meanings(text: str, dimension: Any) -> list[tuple[float, Any]]:
+    """Return what a unit in a file may mean: all meanings of some dimension, or else any one."""
+    plain = [m for each in HOMOGRAPHS.get(text, [text]) if (m := _parse(each))]
+    fitting = [m for m in plain if m[1].dimensionality == dimension]
+    # A word that is a unit by itself, such as mN, is no product.
+    if not fitting and len(text) <= _MAX_LENGTH and not (plain and text.isalpha()):
+        fitting = [m for m in map(_parse, products(text)) if m and m[1].dimensionality == dimension]
+    return fitting or plain[:1]
+
+
+def _way(given: tuple[float, Any], wanted: tuple[float, Any]) -> Conversion:
+    try:
+        found = _between(given[1], wanted[1])
+    except (ArithmeticError, TypeError, AttributeError):  # the bases of Pint's own errors
+        raise ValueError("Pint finds no way between them") from None
+    scale = found.scale * given[0] / wanted[0]
+    if not 0 < abs(scale) < math.inf:
+        raise ValueError("the factor between them is out of range")
+    return Conversion(scale, found.offset / wanted[0])
+
+
 @functools.lru_cache(maxsize=256)
 def conversion(source: str, target: str) -> Conversion | None:
     """Return the way from one unit to another, or None if either is not known.
+
+    Where the source has several meanings, as g or W/(mK) have, the target's dimension chooses.
 
     Raises:
         ValueError: There is no way, or more than one. The message is the reason.
@@ -190,31 +206,49 @@ def conversion(source: str, target: str) -> Conversion | None:
         return Conversion()
     if (wanted := _parse(target)) is None:
         return None
-    if source in ("C", "F", "oC", "oF") and wanted[1].dimensionality == {"[temperature]": 1}:
-        source = f"deg{source[-1]}"  # not coulombs or farads
-    if (given := _parse(source)) is None:
-        return None
-    try:
-        found = _between(given[1], wanted[1])
-    except (ArithmeticError, TypeError, AttributeError):  # the bases of Pint's own errors
-        raise ValueError("Pint finds no way between them") from None
-    scale = found.scale * given[0] / wanted[0]
-    if not 0 < abs(scale) < math.inf:
-        raise ValueError("the factor between them is out of range")
-    return Conversion(scale, found.offset / wanted[0])
+    meanings = _meanings(source, wanted[1].dimensionality)
+    ways = [_way(given, wanted) for given in meanings]
+    if any(not math.isclose(way.scale, ways[0].scale) for way in ways):
+        raise ValueError(f"it may mean {' or '.join(str(unit) for _, unit in meanings)}")
+    return ways[0] if ways else None
 
 
-def in_other_case(source: str, target: str) -> str | None:
-    """Return a unit that an unknown one may be but for its capitals, if that changes the numbers.
+def differ(one: str, other: str) -> bool:
+    """Say whether two units are known to differ."""
+    for source, target in [(one, other), (other, one)]:
+        with suppress(ValueError):
+            way = conversion(source, target)
+            return way is not None and not way.changes_nothing
+    return True
 
-    >>> in_other_case("KPA", "Pa"), in_other_case("KPA", "kPa"), in_other_case("raw", "Pa")
-    ('kPa', None, None)
+
+def converts(source: str, target: str) -> bool:
+    """Say whether a text is a unit with one way to the target."""
+    with suppress(ValueError):
+        return conversion(source, target) is not None
+    return False
+
+
+def changes_numbers(source: str, target: str) -> bool:
+    """Say whether a text is a unit of the target's dimension, and of another size."""
+    return converts(source, target) and differ(source, target)
+
+
+def in_other_case(source: str, target: str) -> list[str]:
+    """Return the units that an unknown one may be but for its capitals, if they change the numbers.
+
+    A writer who mixed small letters and capitals is trusted with the first, which is the prefix.
+
+    >>> [in_other_case(text, "Pa") for text in ["KPA", "Mpa", "mpa", "PA", "raw"]]
+    [['kPa'], ['MPa'], ['mPa', 'MPa'], [], []]
     """
     if source.casefold() == target.casefold() or len(source) > _MOST_RECASED:
-        return None
-    letters = [dict.fromkeys([letter.lower(), letter.upper()]) for letter in source]
-    for text in map("".join, itertools.product(*letters)):
-        with suppress(ValueError):
-            if (way := conversion(text, target)) and not way.changes_nothing:
-                return text
-    return None
+        return []
+    by_way: dict[Conversion | None, str] = {}
+    for text in in_all_cases(source):
+        if changes_numbers(text, target):
+            by_way.setdefault(conversion(text, target), text)
+    units = list(by_way.values())
+    if source.islower() or source.isupper():
+        return units
+    return [text for text in units if text[0] == source[0]] or units

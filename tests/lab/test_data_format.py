@@ -177,7 +177,7 @@ def test_a_file_that_does_not_fit_is_refused(tmp_path, contents, data, message):
         ({"columns": {"hight": "H"}}, "data.columns.hight: .*Did you mean 'height'"),
         ({"columns": {"g": "G"}}, r"data.columns.g: it is under \[parameters\]"),
         ({"columns": {"t": ["a", "b"]}}, "data.columns.t: only readings"),
-        ({"columns": {"t": 1}}, "data.columns.t: 1 is not text"),
+        ({"columns": {"t": 0}}, "data.columns.t: 0 is not text"),
         ({"columns": {"t": {"height": "a"}}}, "data.columns: only noise_sd takes a table"),
         ({"columns": {"value": "a", "height": "b"}}, "data.columns: it gives 'height'"),
         ({"header": "t, value"}, "data.header: .* is not a list"),

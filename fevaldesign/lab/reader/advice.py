@@ -73,6 +73,8 @@ def looks_like_uncertainty(cell: str, readings: Sequence[str] = ()) -> bool:
     [True, True, True, False]
     """
     name, unit = split_unit(cell)
+    if re.match(r"Dev\d+/", cell):  # a channel of National Instruments' hardware
+        return False
     if any(map(_UNCERTAINTY.fullmatch, _words(cell))) or re.search(r"±|\+/?-", cell):
         return True
     if loose(name) in ("weight", "weights"):

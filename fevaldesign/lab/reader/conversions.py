@@ -1,36 +1,78 @@
 """From the units of a table's columns to those of the model."""
 
+import datetime
 import re
-from contextlib import suppress
+
+import numpy as np
 
 from fevaldesign.errors import InputError
-from fevaldesign.lab.reader.advice import toml
+from fevaldesign.lab.reader.advice import data_lines, toml
 from fevaldesign.lab.reader.starts import Found
 from fevaldesign.lab.tables.names import loose, quoted, unit_in
+from fevaldesign.lab.tables.table import Quantities
+from fevaldesign.lab.tables.times import is_clock_reading, time_of
 from fevaldesign.study import Study
 from fevaldesign.study.data_format import NOISE
-from fevaldesign.study.units import NO_UNIT, Conversion, conversion, in_other_case
+from fevaldesign.study.units import (
+    NO_UNIT,
+    Conversion,
+    changes_numbers,
+    conversion,
+    converts,
+    differ,
+    in_other_case,
+    is_unit_in_file,
+)
 
 #: A unit that is not in brackets, as in "Time / ms", "time in ms" or "t_ms".
 _ENDINGS = re.compile(r"(?=[\s_/,]([^\s_/,].{0,20})$)")
+#: Stands in a cure for a unit that only the user knows. It is refused if it is pasted as it is.
+_BLANK = "..."
+#: Cells that show no unit.
+_PLAIN = Quantities(np.empty(0))
 
 
-def unit_of_column(found: Found, column: int, name: str) -> str:
-    """Return the unit that the study, a row of units or the header gives a column, or ""."""
-    cell = found.table.header[column]
-    in_header = unit_in(cell, name)
-    in_row = found.table.units.get(column, "")
+def _named_with(found: Found, column: int, unit: str) -> str:
+    """Return the text by which data.columns gives a column a unit."""
+    cell, header = found.table.header[column], found.table.header
+    is_unique = cell and [loose(each) for each in header].count(loose(cell)) == 1
+    return f"{cell if is_unique else f'@{column + 1}'} [{unit}]"
+
+
+def _lines_with(found: Found, column: int, unit: str) -> str:
+    """Return the table [data] that gives a column a unit, to stand below a message."""
+    layout = found.layout
+    names = {place: name for name, place in [*layout.places.items(), *layout.readings]}
+    old = layout.texts.get(column) or names.get(column, NOISE)
+    data = found.request.data.model_copy(update={"where": {}})
+    return data_lines(
+        found.request, columns=data.renamed(old, _named_with(found, column, unit)).columns
+    )
+
+
+def _ask_for_unit(found: Found, column: int) -> str:
+    return (
+        "Give the unit that its numbers are in behind its name in data.columns, as in "
+        f"{toml(_named_with(found, column, _BLANK))}."
+    )
+
+
+def unit_of_column(found: Found, column: int, name: str, cells: Quantities) -> str:
+    """Return the unit that the study gives a column, or else the file anywhere, or ""."""
+    if cells.is_time:
+        return cells.unit
     if column in found.layout.units:
         return found.layout.units[column]
-    if not in_row or (in_header and in_row in NO_UNIT):
-        return in_header or in_row
-    if in_header and _differ(in_header, in_row):
+    cell = found.table.header[column]
+    stated = [u for u in (cells.unit, found.table.units.get(column), unit_in(cell, name)) if u]
+    if len(stated) > 1:  # a dash, or a word that is no unit, gives way
+        stated = [u for u in stated if u not in NO_UNIT and is_unit_in_file(u)] or stated[:1]
+    if others := [unit for unit in stated[1:] if differ(stated[0], unit)]:
         raise InputError(
             f"{found.table.source}: the column {quoted([cell])} has a second unit, "
-            f"{quoted([in_row])}. Give the right one behind its name in data.columns, as in "
-            f"{toml(f'{cell} [{in_row}]')}."
+            f"{quoted(stated[:1])}, beside {quoted(others[:1])}. {_ask_for_unit(found, column)}"
         )
-    return in_row
+    return stated[0] if stated else ""
 
 
 class Converter:
@@ -42,6 +84,10 @@ class Converter:
         self._warnings: list[str] = []
         #: By name, the units in the file that the study has none to check against.
         self._unchecked: dict[str, list[str]] = {}
+        #: By table and name, the column of each unit that it has come in, with "" for none.
+        self._seen: dict[tuple[str, str], dict[str, int]] = {}
+        #: By name, the timestamp from which the first table counts it.
+        self._origins: dict[str, datetime.datetime] = {}
 
     @property
     def warnings(self) -> list[str]:
@@ -56,22 +102,39 @@ class Converter:
             f"{given}. State the model's units under [units], and they will be converted.",
         ]
 
-    def to_model(self, found: Found, column: int, name: str, unit: str) -> Conversion:
+    def to_model(
+        self, found: Found, column: int, name: str, unit: str, cells: Quantities
+    ) -> Conversion:
         """Return the conversion of a column of settings or readings, which is in ``unit``."""
         target = self.study.units.get(name)
-        if not unit:
-            self._doubt_ending(found, column, name)
-            return Conversion()
+        if cells.is_time:
+            self._check_times(found, column, name, cells)
+        own = cells.unit or found.table.units.get(column, "")
+        if column in found.layout.units and changes_numbers(own, unit):
+            self._warnings.append(
+                f"{found.table.source} gives {quoted([found.table.header[column]])} the unit "
+                f"{quoted([own])}, but data.columns overrules that with {quoted([unit])}. Unless "
+                "the file is wrong, remove the unit from data.columns."
+            )
         if target is None:
-            self._leave_unchecked(found, name, unit)
-            return Conversion()
-        return self._convert(found, column, name, unit, target)
-
-    def of_noise(self, found: Found, column: int, name: str, unit: str, readings: str) -> float:
-        """Return the factor for a column of noise in ``unit``, of readings in the unit given."""
-        cell, target = quoted([found.table.header[column]]), self.study.units.get(name) or readings
+            is_fraction = cells.factor != 1 and not unit_of_column(found, column, name, _PLAIN)
+            if unit:
+                self._leave_unchecked(found, name, "1" if is_fraction else unit)
+            return Conversion(1 / cells.factor if is_fraction else 1.0)
+        self._refuse_partly_stated(found, column, name, unit, target)
         if not unit:
-            self._doubt_ending(found, column, name)
+            self._doubt_unstated(found, column, name)
+            return Conversion()
+        return self._convert(found, column, name, unit, target, cells)
+
+    def of_noise(
+        self, found: Found, column: int, name: str, cells: Quantities, readings: str
+    ) -> float:
+        """Return the factor for a column of noise, of readings in the unit given."""
+        cell, target = quoted([found.table.header[column]]), self.study.units.get(name) or readings
+        if not (unit := unit_of_column(found, column, NOISE, cells)):
+            if not readings:
+                self._doubt_unstated(found, column, name)
             scale = (conversion(readings, target) or Conversion()).scale if readings else 1.0
             if not Conversion(scale).changes_nothing:
                 self._warnings.append(
@@ -88,31 +151,42 @@ class Converter:
         if not target:
             self._leave_unchecked(found, f"{NOISE} of {name}", unit)
             return 1.0
-        return self._convert(found, column, name, unit, target, difference=True).scale
+        return self._convert(found, column, name, unit, target, cells, difference=True).scale
 
     def _convert(
-        self, found: Found, column: int, name: str, unit: str, target: str, difference: bool = False
+        self,
+        found: Found,
+        column: int,
+        name: str,
+        unit: str,
+        target: str,
+        cells: Quantities,
+        difference: bool = False,
     ) -> Conversion:
         cell = found.table.header[column]
         lead = f"the column {quoted([cell])}"
-        cure = (
-            "To give it another unit, write that behind its name in data.columns, as in "
-            f"{toml(f'{cell} [{target}]')}."
-        )
+        is_of_column = unit == unit_of_column(found, column, NOISE if difference else name, cells)
+        cure = _ask_for_unit(found, column) if is_of_column else "Correct it in the rows."
         try:
             way = conversion(unit, target)
         except ValueError as reason:
             raise InputError(
                 f"{found.table.source}: {lead} is in {quoted([unit])}, which cannot be converted "
                 f"to {quoted([target])}, the unit of '{name}': {reason}. Correct units.{name} in "
-                f"the study, or the file. {cure}"
+                f"the study, if that is wrong. {cure}"
             ) from None
         if way is None:
+            if unit == _BLANK:
+                raise InputError(
+                    f"{found.table.source}: write a unit for the dots in data.columns."
+                )
             garbled = "\ufffd" in unit or (found.table.guessed and not unit.isascii())
-            if doubt := "garbled" if garbled else in_other_case(unit, target):
+            if doubts := ["garbled"] if garbled else in_other_case(unit, target):
+                if is_of_column and len(doubts) == 1 and not garbled:
+                    cure = f"If it is, say so:{_lines_with(found, column, doubts[0])}"
                 raise InputError(
                     f"{found.table.source}: the unit {quoted([unit])} of {lead} is not known, and "
-                    f"may be {doubt}. {cure}"
+                    f"may be {' or '.join(doubts)}. {cure}"
                 )
             self._warnings.append(
                 f"The unit {quoted([unit])} of {lead} of {self.source} is not known and cannot be "
@@ -134,7 +208,7 @@ class Converter:
         if unit in earlier:
             return
         for other in earlier:
-            if _differ(unit, other):
+            if differ(unit, other):
                 raise InputError(
                     f"{found.table.source}: '{name}' is given both in {quoted([other])} and in "
                     f"{quoted([unit])}. State the model's unit under [units], and both will be "
@@ -142,31 +216,78 @@ class Converter:
                 )
         earlier.append(unit)
 
-    def _doubt_ending(self, found: Found, column: int, name: str) -> None:
-        """Warn of a column whose name ends in what may be a unit, and not the model's."""
-        cell, target = found.table.header[column], self.study.units.get(name)
-        if target is None or loose(cell) == loose(name):
+    def _refuse_partly_stated(
+        self, found: Found, column: int, name: str, unit: str, target: str
+    ) -> None:
+        """Refuse a table that would be converted in only some of one name's rows or columns."""
+        seen = self._seen.setdefault((found.table.source, name), {})
+        seen.setdefault(unit, column)
+        stated = [each for each in seen if each and changes_numbers(each, target)]
+        if "" not in seen or not stated:
             return
-        for ending in _ENDINGS.findall(cell):
+        cure = "Give the unit in every row."
+        if seen[""] != seen[stated[0]]:
+            cure = f"If all are in that unit, say so:{_lines_with(found, seen[''], stated[0])}"
+        raise InputError(
+            f"{found.table.source}: some readings of '{name}' are in {quoted(stated[:1])}, but "
+            f"others, in the column {quoted([found.table.header[seen['']]])}, have no unit. {cure}"
+        )
+
+    def _doubt_unstated(self, found: Found, column: int, name: str) -> None:
+        """Look for what may be the unit of a column that has none, and is not the model's."""
+        cell, target = found.table.header[column], self.study.units.get(name)
+        if target is None:
+            return
+        loose_units = found.table.loose_units
+        if units := [unit for unit in loose_units if changes_numbers(unit, target)]:
+            cure = _ask_for_unit(found, column)
+            if not any(differ(units[0], other) for other in units):
+                cure = (
+                    f"If it is in {quoted([target])}, as the model is, write that in the brackets "
+                    f"below. If it is in {quoted(units[:1])}:{_lines_with(found, column, units[0])}"
+                )
+            raise InputError(
+                f"{found.table.source}: the column {quoted([cell])} has no unit of its own, but "
+                f"row {loose_units[units[0]]} states {quoted(units[:1])}. {cure}"
+            )
+        for ending in _ENDINGS.findall(cell) if loose(cell) != loose(name) else ():
             ending = ending.removeprefix("in ")
             for unit in dict.fromkeys([ending, ending.replace("_", "/")]):
-                with suppress(ValueError):
-                    if (way := conversion(unit, target)) is None:
-                        continue
-                    if not way.changes_nothing:
-                        self._warnings.append(
-                            f"The column {quoted([cell])} of {self.source} is taken to be in "
-                            f"{quoted([target])}, since only a unit in brackets is converted. If "
-                            f"it is in {quoted([unit])}, name it {toml(f'{cell} [{unit}]')} in "
-                            "data.columns."
-                        )
+                if changes_numbers(unit, target):
+                    self._warnings.append(
+                        f"The column {quoted([cell])} of {self.source} is taken to be in "
+                        f"{quoted([target])}, since only a unit in brackets is converted. If "
+                        f"it is in {quoted([unit])}, name it "
+                        f"{toml(_named_with(found, column, unit))} in data.columns."
+                    )
+                if converts(unit, target):
                     return
 
-
-def _differ(one: str, other: str) -> bool:
-    """Say whether two units are known to differ."""
-    try:
-        way = conversion(one, other)
-    except ValueError:
-        return True
-    return way is not None and not way.changes_nothing
+    def _check_times(self, found: Found, column: int, name: str, cells: Quantities) -> None:
+        """Say from when a column of times counts, and warn where that may not be meant."""
+        source, cell = found.table.source, quoted([found.table.header[column]])
+        row, first = next(
+            pair
+            for pair in zip(found.table.rows, found.table.columns[column], strict=True)
+            if time_of(pair[1]) is not None
+        )
+        if not converts("s", self.study.units.get(name, "1")):
+            raise InputError(
+                f"{source}: row {row}: '{name}' is {str(first)!r:.60}, a date or a time. "
+                "To read it as elapsed time, state the model's unit under [units], as in "
+                f'{name} = "s". If it should be a number, format it so, and type it again.'
+            )
+        cure = "If the model counts from another moment, add a column of elapsed time."
+        if cells.origin is not None:
+            self.notes.append(f"Read {cell} of {source} as the time since {cells.origin}.")
+            starts_late = np.nanmin(cells.values) > 0
+            if self._origins.setdefault(name, cells.origin) != cells.origin or starts_late:
+                self._warnings.append(
+                    f"In {source}, '{name}' counts from that table's earliest timestamp, "
+                    f"{cells.origin}, whether or not its row is used. {cure}"
+                )
+        elif is_clock_reading(first) and cells.values[0] > 0:
+            self._warnings.append(
+                f"The column {cell} of {source} starts at {first}, and is taken as durations. If "
+                "they are times of day, add the date, or a column of elapsed time."
+            )

@@ -7,9 +7,18 @@ from dataclasses import dataclass, field
 from fevaldesign.errors import InputError
 from fevaldesign.lab.data import observable_names
 from fevaldesign.lab.tables.names import Names, loose, places_of, quoted, split_unit, tidy
-from fevaldesign.lab.tables.table import locate
+from fevaldesign.lab.tables.table import NamedTwice, locate
 from fevaldesign.study import Study, labels
-from fevaldesign.study.data_format import NAME, NOISE, OBSERVABLE, SPECIMEN, UNIT, VALUE, DataFormat
+from fevaldesign.study.data_format import (
+    NAME,
+    NOISE,
+    OBSERVABLE,
+    SPECIMEN,
+    UNIT,
+    VALUE,
+    DataFormat,
+    place_in,
+)
 from fevaldesign.study.names import arguments, sensor_names
 
 
@@ -100,6 +109,8 @@ class Layout:
     filters: dict[str, int] = field(default_factory=dict)
     #: By column, a unit that data.columns gives it.
     units: dict[int, str] = field(default_factory=dict)
+    #: By column, what data.columns calls it.
+    texts: dict[int, str] = field(default_factory=dict)
     #: Columns that are named after an output but are not read.
     unread: list[int] = field(default_factory=list)
     #: By name, a column that data.columns names and the header lacks.
@@ -122,29 +133,51 @@ class Layout:
         return {*self.named, *self.places.values(), *self.filters.values()}
 
 
-def _column_called(source: str, header: Sequence[str], text: str) -> tuple[int | None, str]:
-    """Return the column that [data] names, and the unit that the text adds to its name."""
-    found, unit = places_of(text, header), ""
-    if not found:
-        name, unit = split_unit(text)
-        # Only a column's whole name takes a unit, so that a unit in the file is never overruled
-        # by a study that was written for another file.
-        found = [index for index in places_of(name, header) if loose(header[index]) == loose(name)]
+def _columns_called(header: Sequence[str], text: str) -> tuple[list[int], str]:
+    """Return the columns that a text of [data] fits, and the unit that it adds to their name."""
+    if found := places_of(text, header):
+        return found, ""
+    name, unit = split_unit(text)
+    if (place := place_in(name)) is not None:
+        return [place] * (place < len(header)), unit
+    # Only a column's whole name takes a unit, so that a unit in the file is never overruled by a
+    # study that was written for another file.
+    return [i for i in places_of(name, header) if loose(header[i]) == loose(name)], unit
+
+
+def _column_called(
+    source: str, header: Sequence[str], text: str, reading: int | None = None
+) -> tuple[int | None, str]:
+    """Return the one column of `_columns_called`.
+
+    Args:
+        reading: The only column of readings. Where each channel follows a column of its own with
+            this name, as in LabVIEW's files, the one before it is meant.
+    """
+    found, unit = _columns_called(header, text)
+    if reading is not None and reading - 1 in found and not any(i + 1 in found for i in found):
+        found = [reading - 1]
     if len(found) > 1:
-        raise InputError(
+        raise NamedTwice(
             f"{source}: [data] names the column {quoted([text])}, which could be "
-            f"{quoted(header[index] for index in found)}. Spell it in full, or give all columns "
-            "new names with header = [...] under [data]."
+            f"{quoted(header[index] for index in found)}.",
+            text,
+            found,
         )
     return (found[0], unit) if found and text else (None, "")
 
 
 def _place_mapped(request: Request, source: str, layout: Layout) -> None:
-    for name, observable, text in request.mapped():
-        holds_readings = name == VALUE or name in request.outputs
+    of_readings = [VALUE, *request.outputs]
+    for name, observable, text in sorted(request.mapped(), key=lambda m: m[0] not in of_readings):
+        holds_readings = name in of_readings
         if not text or (name in (NOISE, NAME, SPECIMEN) and name not in request.plain_names):
             continue
-        column, unit = _column_called(source, layout.header, text)
+        is_setting = name in arguments(request.study) and len(layout.readings) == 1
+        reading = layout.readings[0][1] if is_setting else None
+        column, unit = _column_called(source, layout.header, text, reading)
+        if column is not None:
+            layout.texts[column] = text
         if column is None:
             if request.values is not False or not (holds_readings or name == UNIT):
                 layout.absent.setdefault(name, text)
@@ -290,7 +323,8 @@ def for_data_sheet(request: Request, header: Sequence[str]) -> DataFormat:
     unfit = {
         name
         for name, _, text in request.mapped()
-        if text and _column_called("the data sheet", header, text)[0] is None
+        if text
+        and (place_in(split_unit(text)[0]) is not None or not _columns_called(header, text)[0])
     }
     return data.model_copy(
         update={

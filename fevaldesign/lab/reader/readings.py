@@ -19,8 +19,10 @@ from fevaldesign.lab.tables.body import listed
 from fevaldesign.lab.tables.filters import Filter
 from fevaldesign.lab.tables.names import Names, bare_unit, quoted, unit_in
 from fevaldesign.lab.tables.numerals import numeral
+from fevaldesign.lab.tables.table import Quantities
 from fevaldesign.study.data_format import NAME, NOISE, OBSERVABLE, SPECIMEN, UNIT, VALUE
 from fevaldesign.study.names import arguments
+from fevaldesign.study.units import Conversion, differ, is_unit_in_file
 
 #: A column with more different texts than this, for one observable, is not one of units.
 _MOST_UNITS = 20
@@ -37,6 +39,8 @@ class Part:
     values: Array
     noise_sd: Array | None = None
     specimens: np.ndarray | None = None
+    #: `Series.censored`.
+    censored: np.ndarray | None = None
 
 
 def _on_one_line(cell: Any) -> str:
@@ -64,6 +68,7 @@ class Reader:
         self._numeric |= {column for _, column in layout.readings if layout.values}
         #: By column, the name that it was read as.
         self._used = {column: key for key, column in layout.filters.items()}
+        self._units_read: dict[int, dict[str, None]] = {}
         if not len(self.table):
             raise InputError(f"{self.table.source}: there is no row below the header. Add some.")
         self.filters = {
@@ -120,12 +125,15 @@ class Reader:
             if observable not in others:
                 yield observable, np.flatnonzero(rows & np.isin(codes, some))
 
-    def _numbers(self, name: str, column: int, places: np.ndarray) -> Array:
+    def _cells(
+        self, name: str, column: int, places: np.ndarray, bounds: bool = False
+    ) -> Quantities:
         self._used[column] = name
         needed = np.zeros(len(self.table), bool)
         needed[places] = True
         try:
-            return self.table.numbers(name, column, self._numeric, needed)[places]
+            cells = self.table.quantities(name, column, self._numeric, needed, bounds)
+            return cells._replace(values=cells.values[places])
         except InputError as error:
             if name != SPECIMEN:
                 raise
@@ -141,6 +149,10 @@ class Reader:
             raise self.table.refuse(places[finite.argmin()], message)
         return values
 
+    def _conversion(self, column: int, name: str, unit: str, cells: Quantities) -> Conversion:
+        self._units_read.setdefault(column, {})[unit] = None
+        return self.converter.to_model(self.found, column, name, unit, cells)
+
     def _settings(self, observable: str, places: np.ndarray) -> dict[str, Array]:
         study, found, settings = self.study, self.found, {}
         needed = self.request.needed(observable)
@@ -152,11 +164,11 @@ class Reader:
             if name in study.parameters or (column is None and name not in needed):
                 continue
             if column is not None:
-                values = self._numbers(name, column, places)
-                way = self.converter.to_model(
-                    found, column, name, unit_of_column(found, column, name)
+                cells = self._cells(name, column, places)
+                way = self._conversion(
+                    column, name, unit_of_column(found, column, name, cells), cells
                 )
-                settings[name] = self._finite(name, way(values), places)
+                settings[name] = self._finite(name, way(cells.values), places)
             elif (only := self.request.fixed(observable, name)) is not None:
                 settings[name] = np.full(len(places), only)
                 self.warnings.append(
@@ -167,12 +179,11 @@ class Reader:
                 raise no_column(self.request, self.table.source, self.layout, found.sample, [name])
         return settings
 
-    def _units(self, observable: str, column: int, places: np.ndarray) -> dict[str, np.ndarray]:
+    def _units(self, observable: str, in_header: str, places: np.ndarray) -> dict[str, np.ndarray]:
         """Return each unit that some readings are in, and which of them are.
 
         It stands in the header, in a column of units, or behind the observable's name in the row.
         """
-        in_header = unit_of_column(self.found, column, observable)
         units, codes = [in_header], np.zeros(len(places), np.intp)
         for name in [name for name in (UNIT, OBSERVABLE) if name in self.layout.places]:
             texts, cells = self.table.columns[self.layout.places[name]].texts
@@ -186,7 +197,12 @@ class Reader:
             pairs, codes = np.unique(codes * len(texts) + cells[places], return_inverse=True)
             stated = [(units[pair // len(texts)], texts[pair % len(texts)]) for pair in pairs]
             for code, (one, other) in enumerate(stated):
-                if one and other and one != other:
+                if (
+                    one
+                    and other
+                    and one != other
+                    and (differ(one, other) or not is_unit_in_file(one))
+                ):
                     message = f"its reading has two units, {quoted([one, other])}. Keep one."
                     raise self.table.refuse(places[(codes == code).argmax()], message)
             units = [one or other for one, other in stated]
@@ -204,8 +220,8 @@ class Reader:
         column = self.layout.noise.get(part.observable, self.layout.noise.get(""))
         if column is None or self.table.columns[column].missing[part.places].all():
             return None
-        noise = self._numbers(NOISE, column, part.places)
-        own = unit_of_column(self.found, column, NOISE)
+        own = self._cells(NOISE, column, part.places)
+        noise = own.values
         for unit, rows in units.items():
             with np.errstate(over="ignore"):
                 noise[rows] *= self.converter.of_noise(
@@ -245,11 +261,16 @@ class Reader:
 
     def _part(self, name: str, column: int, observable: str, places: np.ndarray) -> Part:
         settings = self._settings(observable, places)
-        part = Part(observable, places, settings, self._numbers(name, column, places))
-        units = self._units(observable, column, places)
+        cells = self._cells(name, column, places, bounds=True)
+        part = Part(observable, places, settings, cells.values.copy())
+        part.censored = self.table.columns[column].censored[places]
+        units = self._units(
+            observable, unit_of_column(self.found, column, observable, cells), places
+        )
         for unit, rows in units.items():
-            way = self.converter.to_model(self.found, column, observable, unit)
-            part.values[rows] = way(part.values[rows])
+            part.values[rows] = self._conversion(column, observable, unit, cells)(
+                cells.values[rows]
+            )
         self._finite(name, part.values, places)
         part.noise_sd = self._noise(part, units)
         if self.request.specimens:
@@ -279,7 +300,8 @@ class Reader:
         for name, rows in columns:
             for observable, places in self._observables(name, rows) if rows.any() else ():
                 settings = self._settings(observable, places)
-                yield Part(observable, places, settings, np.full(len(places), np.nan))
+                blank, plain = np.full(len(places), np.nan), np.zeros(len(places), np.int8)
+                yield Part(observable, places, settings, blank, censored=plain)
 
     def parts(self) -> list[Part]:
         """Read the rows that are kept."""
@@ -299,6 +321,13 @@ class Reader:
                 "No number is affected. Save it as CSV (UTF-8) or as .xlsx."
             )
         return labels
+
+    def _spell_column(self, column: int) -> str:
+        cell, name = self.table.header[column], self._used[column]
+        text = name if cell == name else f"{quoted([cell])} as {name}"
+        text += f" (column {column + 1})" * (self.table.header.count(cell) > 1)
+        units = [_on_one_line(unit) for unit in self._units_read.get(column, ()) if unit]
+        return text + f" in {' and '.join(units)}" * bool(units)
 
     def _remark(self, parts: list[Part]) -> None:
         """Say how the columns were read, and which were not."""
@@ -321,7 +350,10 @@ class Reader:
             self.notes.append(
                 f"{source}: data.where kept {self.kept.sum():,} of {len(self.kept):,} rows."
             )
-        if renamed := [f"{quoted([header[i]])} as {n}" for i, n in used.items() if header[i] != n]:
-            self.notes.append(f"Read {', '.join(renamed)}.")
+        rows, columns = self.table.rows, ", ".join(map(self._spell_column, sorted(used)))
+        self.notes.insert(
+            0,
+            f"Read {len(rows):,} row(s) of {source}, {rows[0]} to {rows[-1]}: {columns}.",
+        )
         if extra := [cell for index, cell in enumerate(header) if cell and index not in used]:
-            self.notes.append(f"Columns that play no part in the numbers: {', '.join(extra)}.")
+            self.notes.append(f"Columns that play no part in the numbers: {quoted(extra)}.")

@@ -18,11 +18,11 @@ from fevaldesign.lab.reader.layout import (
 from fevaldesign.lab.tables.body import read_body, refuse_if_empty, rivals
 from fevaldesign.lab.tables.grids import Row, read_grids
 from fevaldesign.lab.tables.headers import MAX_PREAMBLE, SAMPLE, Head, Top, trimmed
-from fevaldesign.lab.tables.names import Names, bare_unit, loose, quoted, split_unit
+from fevaldesign.lab.tables.names import Names, loose, places_of, quoted, split_unit
 from fevaldesign.lab.tables.numerals import numeral
+from fevaldesign.lab.tables.stated_units import is_all_units
 from fevaldesign.lab.tables.table import DataTable, NamedTwice, table_of
 from fevaldesign.study.data_format import NAME, OBSERVABLE, UNIT, VALUE
-from fevaldesign.study.units import is_unit
 
 #: What units add to ASCII, by which to tell a file's code page.
 _SIGNS_OF_UNITS = ["°C", "°F", "[µ", "(µ"]
@@ -43,15 +43,28 @@ def _lay_out(request: Request, source: str, header: Sequence[str]) -> Layout:
     try:
         return lay_out(request, source, header)
     except NamedTwice as error:
-        cells = [header[index] for index in error.places]
-        if len(set(cells)) == len(cells):
-            keys: dict[str, Any] = {"columns": {**request.data.columns, error.name: cells[0]}}
-        else:
-            keys = {"header": ["" if i in error.places[1:] else c for i, c in enumerate(header)]}
         raise InputError(
-            f"{error} The columns found are {quoted(header)}. These lines take the first of the "
-            f"two:{data_lines(request, **keys)}"
+            f"{error} The columns found are {quoted(header)}. These lines choose by place, so "
+            "check that they take the right ones:"
+            + data_lines(request, **_choices(request, header))
         ) from None
+
+
+def _choices(request: Request, header: Sequence[str]) -> dict[str, Any]:
+    """Return the keys of [data] that take the first column of each name that repeats."""
+    while True:
+        try:
+            lay_out(request, "", header)
+        except NamedTwice as error:
+            unit = "" if places_of(error.name, header) else split_unit(error.name)[1]
+            place = f"@{error.places[0] + 1}" + f" [{unit}]" * bool(unit)
+            data = request.data.renamed(error.name, place)
+            if data == request.data:
+                break
+            request = replace(request, data=data)
+        else:
+            break
+    return {"columns": request.data.columns, "where": request.data.where}
 
 
 def _checked_layout(
@@ -173,17 +186,14 @@ def _with_own_header(request: Request, path: Path, tops: Sequence[Top]) -> list[
     raise _no_table(request, path, tops)
 
 
-def _replaced_units(request: Request, head: Head) -> dict[int, str]:
+def _replaced_units(head: Head) -> dict[int, str]:
     """Return the units in a header of the file's own, which data.header replaces."""
     if head.number is not None:
         return {}
     width = len(head.header)
     own = [row for row in head.above[-2:] if len(trimmed(row[1])) <= width <= len(row[1])]
+    own = own[:1] if len(own) == 2 and is_all_units(own[1][1]) else own
     units: dict[int, str] = {}
-    if len(own) == 2 and request.study.units:
-        bare = [bare_unit(cell) for cell in own[1][1][:width]]
-        if all(map(is_unit, filter(None, bare))):
-            units, own = dict(enumerate(bare)), own[:1]
     stated = Names(split_unit(name)[0] for name in head.header if name)
     for number, cells in own[-1:]:
         for index, (cell, name) in enumerate(zip(cells, head.header, strict=False)):
@@ -193,7 +203,7 @@ def _replaced_units(request: Request, head: Head) -> dict[int, str]:
                     f"that data.header calls {quoted([name])}. Put the names in the order of the "
                     "file, or use data.columns."
                 )
-            units[index] = units.get(index) or split_unit(cell)[1]
+            units[index] = split_unit(cell)[1]
     return {index: unit for index, unit in units.items() if not split_unit(head.header[index])[1]}
 
 
@@ -209,8 +219,10 @@ def _read_one(request: Request, path: Path, tops: Sequence[Top]) -> Found:
             f"that do are {quoted(titles)}, and the columns found are {quoted(head.header)}. "
             "Choose one sheet in the study, or a list of several:" + data_lines(request, **more)
         )
+    if head.number is None:
+        next(top for top in tops if top.grid is head.grid).refuse_preamble_among_data(head)
     table = read_body(head, layout.named, layout.taken)
-    table.units |= _replaced_units(request, head)
+    table.units = _replaced_units(head) | table.units
     return Found(request, table, layout, head.below)
 
 

@@ -12,9 +12,23 @@ import numpy as np
 from fevaldesign.errors import InputError
 from fevaldesign.lab.tables.cells import BLOCK, Column
 from fevaldesign.lab.tables.grids import MAX_ROWS, Grid, Row, read_grids
-from fevaldesign.lab.tables.headers import Head, Top, trimmed
-from fevaldesign.lab.tables.names import Names, bare_unit, loose, split_unit
-from fevaldesign.lab.tables.numerals import numeral
+from fevaldesign.lab.tables.headers import (
+    HEADER_ROWS,
+    Head,
+    Top,
+    has_words,
+    is_value,
+    numeric_columns,
+    trimmed,
+)
+from fevaldesign.lab.tables.names import Names, loose, split_unit
+from fevaldesign.lab.tables.stated_units import (
+    is_all_units,
+    is_labelled,
+    known_units,
+    read_preamble,
+    take_units,
+)
 from fevaldesign.lab.tables.table import DataTable, too_many_rows
 
 _NOT_A_UNIT = re.compile(r"[-+.]?\d(?!/|0\^)|#|(nan|n/?a|inf|none|null|\?+)$", re.IGNORECASE)
@@ -32,11 +46,10 @@ def listed(numbers: Sequence[int] | np.ndarray) -> str:
     return ", ".join(map(str, numbers[:10])) + (" and more" if len(numbers) > 10 else "")
 
 
-def _is_unit_row(cells: Sequence[Any], named: Sequence[int]) -> bool:
-    filled = [str(cells[index]) for index in named if cells[index] != ""]
-    if not filled or any(numeral(cell) or _NOT_A_UNIT.match(cell) for cell in filled):
-        return False
-    return len(filled) > 1 or filled[0][0] in "[("
+def _is_wordy(cells: Sequence[Any]) -> bool:
+    """Say whether some cells hold words, and nothing that stands for a number."""
+    filled = [str(cell) for cell in cells if cell != ""]
+    return bool(filled) and not any(is_value(cell) or _NOT_A_UNIT.match(cell) for cell in filled)
 
 
 def _is_comment(cells: Sequence[str], named: Sequence[int]) -> bool:
@@ -56,6 +69,7 @@ class _Body:
         self.table = DataTable(
             grid.source, head.header, columns, np.empty(0, int), grid.delimiter, grid.guessed
         )
+        self.numeric = numeric_columns(head.below)
         self.comments: list[int] = []
         self.first: list[Any] = []
         self.last: deque[list[Any]] = deque(maxlen=_LAST_ROWS)
@@ -64,20 +78,22 @@ class _Body:
         return InputError(f"{self.table.source}: row {number}: {message}")
 
     def _like_data(self, cells: Sequence[Any]) -> bool:
-        """Say whether a row has a number wherever the first rows of data have one."""
-        numeric = [
-            index
-            for index in self.named
-            if any(index < len(row) and numeral(row[index]) for _, row in self.head.below)
-        ]
-        has_numbers = all(index < len(cells) and numeral(cells[index]) for index in numeric)
-        return len(self.named) > 1 and bool(numeric) and has_numbers
+        """Say whether a row has a number or a time wherever the first rows of data have one."""
+        needed = self.numeric.intersection(self.named)
+        has_numbers = all(index < len(cells) and is_value(cells[index]) for index in needed)
+        return (
+            len(self.named) > 1
+            and bool(needed)
+            and has_numbers
+            and not has_words(cells, self.numeric)
+        )
 
     def _preamble(self) -> None:
         """Leave out the rows above the table, but none that may be data without a word."""
         above, table = self.head.above, self.table
         if not above:
             return
+        read_preamble(table, above, self.named)
         span = f"{above[0][0]} to {above[-1][0]}" if len(above) > 1 else f"{above[0][0]}"
         if self.head.number is None:
             table.warnings.append(
@@ -126,7 +142,7 @@ class _Body:
         """Yield the rows of data. This runs a million times, so rare cases cost one test each."""
         table, named = self.table, self.named
         header, delimiter, width = table.header, table.delimiter, len(table.header)
-        may_be_units = self.head.number is not None
+        of_header = self._rest_of_header()
         for number, cells in itertools.islice(self.head.grid.rows(), self.head.start, None):
             if isinstance(cells[0], str) and cells[0][:1] == "#" and _is_comment(cells, named):
                 self.comments.append(number)
@@ -135,19 +151,43 @@ class _Body:
                 cells = self._fitted(number, cells)
             if delimiter and "\n" in (text := "".join(cells)):
                 self._refuse_run_on(number, text, delimiter)
-            if cells == header:
-                continue  # of files that were joined
-            if may_be_units:
-                may_be_units = False
-                if _is_unit_row(cells, named):
-                    self._take_units(number, cells)
-                    continue
+            if cells == header or number in of_header:
+                continue  # the first is of files that were joined
             yield number, cells
 
-    def _take_units(self, number: int, cells: Sequence[Any]) -> None:
-        table = self.table
+    def _rest_of_header(self) -> set[int]:
+        """Read the rows of words between the names and the data, and return their numbers.
+
+        The one with most units gives the columns theirs. A logger adds others, such as "Avg".
+        """
+        table, named, rows = self.table, self.named, list[Row]()
+        for number, cells in self.head.below[:HEADER_ROWS] if self.head.number is not None else ():
+            cells = [*cells, *[""] * (len(table.header) - len(cells))]
+            is_comment = str(cells[0])[:1] == "#" and _is_comment(cells, named)
+            if is_comment and not rows:
+                read_preamble(table, [(number, cells)], ())
+            if is_comment or trimmed(cells) == table.header:
+                continue
+            if not _is_wordy(cells if rows else [cells[index] for index in named]):
+                break
+            rows.append((number, cells))
+        if not rows:
+            return set()
+        number, cells = max(rows, key=lambda row: (is_labelled(row[1]), known_units(row[1])))
+        filled = [cells[i] for i in {*named, *self.numeric} if i < len(cells) and cells[i] != ""]
+        is_one_unit = is_all_units(filled) and not any(map(is_value, cells))
+        if sum(not is_value(cell) for cell in filled) < 2 and not (
+            is_one_unit or is_labelled(cells)
+        ):
+            return set()  # a damaged row of data, which is refused
+        take_units(table, (number, cells), named)
         table.warnings.append(f"{table.source}: row {number} was taken as units, not as data.")
-        table.units = dict(enumerate(map(bare_unit, cells)))
+        if others := [other for other, _ in rows if other != number]:
+            table.warnings.append(
+                f"{table.source}: row(s) {listed(others)} were taken as part of the header, not as "
+                "data."
+            )
+        return {number, *others}
 
     def _summaries(self) -> dict[int, str]:
         """Return the last rows that are labelled as a total, unless the first is too."""

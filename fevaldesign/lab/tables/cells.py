@@ -1,5 +1,6 @@
 """A column of cells, held in little memory and read as numbers a block at a time."""
 
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fevaldesign.columns import Array
-from fevaldesign.lab.tables.numerals import Marks, is_missing, numeral
+from fevaldesign.lab.tables.numerals import Formatted, Marks, is_missing, numeral
 
 #: The rows in a block: enough to hide Python's cost for each, and few enough to stay small.
 BLOCK = 10_000
@@ -27,13 +28,15 @@ class Numerals(NamedTuple):
     marks: Marks
     #: The marks of the numbers that have a second meaning.
     doubtful: frozenset[str]
+    #: Whether some are only bounds, such as <0.3.
+    has_bounds: bool = False
 
 
 def _one_by_one(cells: Sequence[Any]) -> Numerals:
     read = [numeral(cell) for cell in cells]
     values = np.array([np.nan if number is None else number.value for number in read])
     doubtful = frozenset(n.decimal for n in read if n is not None and n.otherwise is not None)
-    return Numerals(values, Marks.of(read), doubtful)
+    return Numerals(values, Marks.of(read), doubtful, any(n and n.censored for n in read))
 
 
 def _all_at_once(block: str) -> Numerals | None:
@@ -99,7 +102,22 @@ class Column:
             np.concatenate([np.empty(0), *(part.values for part in parts)]),
             Marks.joined([part.marks for part in parts]),
             frozenset().union(*(part.doubtful for part in parts)),
+            any(part.has_bounds for part in parts),
         )
+
+    @cached_property
+    def censored(self) -> np.ndarray:
+        """For each cell, `Numeral.censored`."""
+        if not self.numerals.has_bounds:
+            return np.zeros(len(self.numerals.values), np.int8)
+        return np.array([n.censored if n else 0 for n in map(numeral, self)], np.int8)
+
+    def formats(self, rows: np.ndarray) -> set[tuple[str, float]]:
+        """Return each unit and factor that a workbook's formats show in some rows."""
+        if not any(isinstance(block, list) for block in self._blocks):
+            return {("", 1.0)}
+        cells = itertools.compress(self, rows)
+        return {(c.unit, c.factor) if isinstance(c, Formatted) else ("", 1.0) for c in cells}
 
     @cached_property
     def missing(self) -> np.ndarray:

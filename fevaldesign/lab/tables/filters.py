@@ -40,7 +40,8 @@ class Filter:
         return list(dict.fromkeys(map(str, itertools.islice(self.cells, _EXAMPLE_ROWS))))
 
     def _numbers(self) -> np.ndarray:
-        needed = ~np.isnan(self.cells.numerals.values)  # an ambiguous number is refused
+        # An ambiguous number is refused.
+        needed = ~np.isnan(self.cells.numerals.values) & (self.cells.censored == 0)
         return self.table.numbers(self.name, self.column, self.beside, needed)
 
     def _texts(self, wanted: str, spelling: Callable[[str], str]) -> np.ndarray:

@@ -15,6 +15,7 @@ from typing import Any
 
 from fevaldesign.errors import InputError
 from fevaldesign.lab.tables.encodings import decode, wide_encoding
+from fevaldesign.lab.tables.workbooks import Sheet
 
 MAX_BYTES = 100_000_000
 MAX_ROWS = 1_000_000
@@ -128,10 +129,8 @@ def _reading_workbook(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: it is not an .xlsx workbook, or is damaged. {_SAVE}") from None
 
 
-def _sheet_rows(path: Path, sheet: Any) -> Iterator[Row]:
-    with _reading_workbook(path):
-        sheet.reset_dimensions()  # some programs state a size that leaves rows out
-        rows = enumerate(sheet.iter_rows(values_only=True), 1)
+def _sheet_rows(path: Path, sheet: Sheet) -> Iterator[Row]:
+    rows = enumerate(sheet.rows(), 1)
     while True:
         with _reading_workbook(path):
             some = list(itertools.islice(rows, _SHEET_ROWS_AT_ONCE))
@@ -139,9 +138,7 @@ def _sheet_rows(path: Path, sheet: Any) -> Iterator[Row]:
             return
         if some[-1][0] > MAX_LINES:
             raise _too_long(path)
-        for number, values in some:
-            cells = [v.strip() if isinstance(v, str) else v for v in values]
-            cells = ["" if cell is None else cell for cell in cells]
+        for number, cells in some:
             if any(cell != "" for cell in cells):
                 yield number, cells
 
@@ -150,13 +147,14 @@ def _workbook_grids(path: Path, data: bytes) -> list[Grid]:
     import openpyxl  # slow to import, and seldom needed
 
     with _reading_workbook(path):
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MAX_BYTES:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        if sum(part.file_size for part in archive.infolist()) > MAX_BYTES:
             raise _too_large(path)
         sheets = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets
     return [
         Grid(
             f"{path}, sheet {sheet.title!r}" if len(sheets) > 1 else str(path),
-            partial(_sheet_rows, path, sheet),
+            partial(_sheet_rows, path, Sheet(sheet, archive)),
             sheet=sheet.title,
         )
         for sheet in sheets

@@ -1,22 +1,26 @@
 """Where a table starts in its file: at a header of known names, or at rows of numbers."""
 
 import itertools
+from collections import Counter
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from fevaldesign.errors import InputError
 from fevaldesign.lab.tables.grids import CellTooLong, Grid, Row
-from fevaldesign.lab.tables.names import Names
+from fevaldesign.lab.tables.names import Names, quoted
 from fevaldesign.lab.tables.numerals import is_missing, numeral
+from fevaldesign.lab.tables.stated_units import is_all_units
+from fevaldesign.lab.tables.times import time_of
 
 #: The most rows above a header, not counting empty ones.
 MAX_PREAMBLE = 1000
 #: The rows below a header that show what its columns hold.
 SAMPLE = 20
 #: Numbers start this soon below a header, after a row of units and a comment or so.
-_SOON = 4
+HEADER_ROWS = 4
 #: The cells of a row that are searched for names: as many as a spreadsheet has.
 _MOST_COLUMNS = 16_384
 #: Cells enough to judge by, which bounds the search in a file with very long rows.
@@ -33,6 +37,26 @@ def trimmed(cells: Sequence[Any]) -> list[Any]:
 
 def _count_numbers(cells: Sequence[Any]) -> int:
     return sum(numeral(cell) is not None for cell in cells[:_MOST_COLUMNS])
+
+
+def is_value(cell: Any) -> bool:
+    """Say whether a cell holds a number or a time."""
+    return numeral(cell) is not None or time_of(cell) is not None
+
+
+def numeric_columns(rows: Sequence[Row]) -> set[int]:
+    """Return the columns in which most filled cells of some rows hold numbers or times."""
+    votes: Counter[int] = Counter()
+    for _, cells in rows:
+        values = list(map(is_value, cells[:_MOST_COLUMNS]))
+        for index, value in enumerate(values) if any(values) else ():
+            votes[index] += value or -(not is_missing(cells[index]))
+    return {index for index, count in votes.items() if count > 0}
+
+
+def has_words(cells: Sequence[Any], columns: Collection[int]) -> bool:
+    """Say whether a row has text in any of some columns."""
+    return any(not (is_missing(cells[i]) or is_value(cells[i])) for i in columns if i < len(cells))
 
 
 @dataclass(frozen=True)
@@ -114,7 +138,7 @@ class Top:
             major = [i for i, some in meant.items() if any(name not in minor for name in some)]
             numbers = any(
                 numeral(row[column]) is not None
-                for _, row in self._below(index, _SOON)
+                for _, row in self._below(index, HEADER_ROWS)
                 if self.grid.delimiter != " " or len(row) == len(cells)  # or else it is prose
                 for column in major
                 if column < len(row)
@@ -163,34 +187,59 @@ class Top:
         if first == 0 and len(run) > 1 and 2 * counts[0] < counts[1]:
             first = 1  # a header with a number among its names
         if first > 0 and len(self._header_cells(first - 1)) >= width:
-            units = all(str(cell)[:1] in "[(" for cell in self.rows[first - 1][1])
-            return score, self.head(first - 2 if units and first > 1 else first - 1)
+            header = first - 1
+            while header and is_all_units(self.rows[header][1]):
+                if len(self._header_cells(header - 1)) < width:
+                    break
+                header -= 1
+            return score, self.head(header)
         return score, self.headless(first, [""] * width)
 
     def by_width(self, width: int, numeric: Collection[int]) -> tuple[int, int]:
         """Return how many rows fit a header that the file lacks, and the index of the first.
 
+        The table starts at the first row that has numbers where most rows do, in unused columns
+        too. So a line of a preamble, such as ``Drift 0.2 -0.7``, is not taken for data.
+
         Args:
-            numeric: The columns that hold numbers.
+            numeric: The used columns that hold numbers.
         """
 
         def fits(cells: Sequence[Any]) -> bool:
             if not len(trimmed(cells)) <= width <= len(cells):
                 return False
             filled = [cells[column] for column in numeric if not is_missing(cells[column])]
-            return 0 < len(filled) == _count_numbers(filled)
+            return bool(filled) and all(map(is_value, filled))
 
-        def may_be_data(cells: Sequence[Any]) -> bool:
+        def is_damaged(cells: Sequence[Any]) -> bool:
+            if fits(cells) or has_words(cells, every.difference(numeric)):
+                return False
             count = _count_numbers(cells)
             return count == len(trimmed(cells)) or (count > 0 and len(trimmed(cells)) == width)
 
         fitting = [index for index, (_, cells) in enumerate(self.rows) if fits(cells)]
+        every = numeric_columns([self.rows[index] for index in fitting[len(fitting) // 2 :]])
+        fitting = list(itertools.dropwhile(lambda i: has_words(self.rows[i][1], every), fitting))
         if not fitting or fitting[0] > MAX_PREAMBLE:
             return 0, 0
         first = fitting[0]
         # A damaged first row is no title. It joins the table, where it is refused.
         while first and self.rows[first - 1][0] == self.rows[first][0] - 1:
-            if not may_be_data(self.rows[first - 1][1]):
+            if not is_damaged(self.rows[first - 1][1]):
                 break
             first -= 1
         return len(fitting), first
+
+    def refuse_preamble_among_data(self, head: Head) -> None:
+        """Refuse a line of words among a table's first rows, where no header marks its start."""
+        rows, width = self.rows[head.start :], len(head.header)
+        numeric = numeric_columns(rows)
+        last = max((number for number, cells in rows if any(map(is_value, cells))), default=0)
+        for number, cells in rows:
+            is_line = len(trimmed(cells)) < width and not str(cells[0]).startswith("#")
+            if number < last and is_line and has_words(cells, numeric):
+                raise InputError(
+                    f"{self.grid.source}: row {number}: {quoted(trimmed(cells), 3)} stands among "
+                    f"the numbers that start in row {rows[0][0]}. If those above it are a "
+                    "preamble, delete them. Otherwise delete this row."
+                )

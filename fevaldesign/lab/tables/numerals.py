@@ -9,12 +9,15 @@ from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
 
+import numpy as np
+
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 _SIGNS |= {code + 0xFEE0: chr(code) for code in range(0x2B, 0x3A)}  # full-width digits and marks
 _SHAPE = re.compile(r"([+-]?)([0-9.,][0-9.,'\s]*?)(?:[eEdD]([+-]?[0-9]+))?")
 _GROUPED = re.compile(r"([1-9][0-9]{0,2}([.,'\s])[0-9]{3}(?:\2[0-9]{3})*)(?:([.,])([0-9]*))?")
 _PLAIN = re.compile(r"([0-9]*)(?:([.,])([0-9]*))?")
-_MISSING = re.compile(r"|nan|na|<na>|#?n/a|\?+|[-\u2013\u2014]+", re.IGNORECASE)
+_BOUND = re.compile(r"(?:([<\u2264\u2266\uff1c])|[>\u2265\u2267\uff1e])=?\s*(?=[^<>])")
+_MISSING = re.compile(r"|nan|nat?|<na>|#?n/a|\?+|[-\u2013\u2014]+", re.IGNORECASE)
 
 
 class Numeral(NamedTuple):
@@ -25,10 +28,22 @@ class Numeral(NamedTuple):
     thousands: str = ""
     #: Its value if what was taken as the decimal mark separates thousands.
     otherwise: float | None = None
+    #: -1 for a cell such as <0.3, and 1 for one such as >100.
+    censored: int = 0
+
+
+class Formatted(float):
+    """A workbook's number whose format shows a unit. It shows as ``factor`` times the number."""
+
+    unit: str
+    factor: float
 
 
 @functools.lru_cache(maxsize=4096)
 def _from_text(text: str) -> Numeral | None:
+    if bound := _BOUND.match(text):
+        limit = _from_text(text[bound.end() :])
+        return limit and limit._replace(censored=-1 if bound[1] else 1)
     shape = _SHAPE.fullmatch(text.translate(_SIGNS).removeprefix("'").strip())
     if shape is None:
         return None
@@ -50,7 +65,7 @@ def numeral(cell: Any) -> Numeral | None:
     found = None
     if isinstance(cell, str):
         found = _from_text(cell) if len(cell) < 400 else None
-    elif isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
+    elif isinstance(cell, Real | Decimal) and not isinstance(cell, bool | np.timedelta64):
         with suppress(OverflowError):
             found = Numeral(float(cell))
     return found if found is not None and math.isfinite(found.value) else None

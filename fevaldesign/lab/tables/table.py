@@ -1,9 +1,10 @@
 """A table that has been read: its header, its columns, and their numbers."""
 
 import datetime
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,13 +14,17 @@ from fevaldesign.lab.tables.cells import BLOCK, Column
 from fevaldesign.lab.tables.grids import MAX_ROWS, Row
 from fevaldesign.lab.tables.names import Names, tidy
 from fevaldesign.lab.tables.numerals import Marks, is_decimal, numeral
+from fevaldesign.lab.tables.times import elapsed, time_of
+from fevaldesign.lab.tables.workbooks import NOT_COMPUTED
+from fevaldesign.study.units import Conversion
 
 
 class NamedTwice(InputError):
     """Several columns of a header spell one name."""
 
-    name: str
-    places: list[int]
+    def __init__(self, message: str, name: str = "", places: Sequence[int] = ()) -> None:
+        super().__init__(message)
+        self.name, self.places = name, places
 
 
 def locate(source: str, header: Sequence[str], names: Collection[str]) -> dict[str, int]:
@@ -40,13 +45,26 @@ def locate(source: str, header: Sequence[str], names: Collection[str]) -> dict[s
             exact = [i for i in indices if tidy(header[i]).startswith(tidy(name))]
             places[name] = indices = exact or indices
         if len(indices) > 1:
-            error = NamedTwice(
+            raise NamedTwice(
                 f"{source}: columns {indices[0] + 1} and {indices[1] + 1} of the header are both "
-                f"named '{name}'. Rename or remove one."
+                f"named '{name}'. Rename or remove one.",
+                name,
+                indices,
             )
-            error.name, error.places = name, indices
-            raise error
     return {name: indices[0] for name, indices in places.items()}
+
+
+class Quantities(NamedTuple):
+    """A column's numbers, as its cells show them."""
+
+    values: Array
+    #: The unit that the cells themselves show, or "".
+    unit: str = ""
+    #: The numbers that a workbook holds are those shown over this.
+    factor: float = 1.0
+    is_time: bool = False
+    #: The timestamp from which the time is counted.
+    origin: datetime.datetime | None = None
 
 
 @dataclass
@@ -64,6 +82,8 @@ class DataTable:
     guessed: bool = False
     #: By column, the units in a row of their own.
     units: dict[int, str] = field(default_factory=dict)
+    #: What may be units that the file states for no one column, each with its row.
+    loose_units: dict[str, int] = field(default_factory=dict)
     #: Of rows that were left out and may be data.
     warnings: list[str] = field(default_factory=list)
     #: Of the title above the header.
@@ -98,16 +118,22 @@ class DataTable:
         ]
 
     def numbers(
-        self, name: str, column: int, beside: Collection[int], needed: np.ndarray | None = None
+        self,
+        name: str,
+        column: int,
+        beside: Collection[int],
+        needed: np.ndarray | None = None,
+        bounds: bool = False,
     ) -> Array:
         """Read a column of numbers, which messages call ``name``.
 
         Args:
             beside: The table's columns of numbers, which may show what its decimal mark is.
             needed: The rows that must hold a number, by default all. Others may give anything.
+            bounds: Whether a cell such as <0.3 gives its limit, and is not refused.
         """
         cells = self.columns[column]
-        values, marks, doubtful = cells.numerals
+        values, marks, doubtful, has_bounds = cells.numerals
         everywhere = Marks.joined([self.columns[other].numerals.marks for other in beside])
         decimal = {mark: is_decimal(mark, marks, everywhere, self.delimiter) for mark in doubtful}
         if not all(decimal.values()):
@@ -115,10 +141,41 @@ class DataTable:
             for index, number in enumerate(map(numeral, cells)):
                 if number and number.otherwise is not None and not decimal[number.decimal]:
                     values[index] = np.nan if decimal[number.decimal] is None else number.otherwise
+        if has_bounds and not bounds:
+            values = np.where(cells.censored, np.nan, values)
         wrong = np.isnan(values) if needed is None else np.isnan(values) & needed
         if wrong.any():
             raise self._no_number(name, cells, wrong)
         return values
+
+    def quantities(
+        self,
+        name: str,
+        column: int,
+        beside: Collection[int],
+        needed: np.ndarray,
+        bounds: bool = False,
+    ) -> Quantities:
+        """Read a column as `numbers` does, or as times, with the unit that its cells show."""
+        cells = self.columns[column]
+        if time_of(cells[int(needed.argmax())]) is not None:
+            seconds, origin = elapsed(list(cells))
+            if not (wrong := needed & np.isnan(seconds)).any():
+                return Quantities(seconds, "s", is_time=True, origin=origin)
+            if numeral(cell := cells[int(wrong.argmax())]) is None:
+                raise self.refuse(
+                    int(wrong.argmax()),
+                    f"'{name}' is {str(cell)[:60]!r}, which is no time like those above it. Write "
+                    "them all alike, or delete the row.",
+                )
+        values = self.numbers(name, column, beside, needed, bounds)
+        (unit, factor), *others = sorted(cells.formats(needed))
+        if others:
+            raise InputError(
+                f"{self.source}: only some cells of '{name}' are formatted to show "
+                f"{others[-1][0]!r}, so their unit is in doubt. Give them all one format."
+            )
+        return Quantities(values if factor == 1 else Conversion(factor)(values), unit, factor)
 
     def _no_number(self, name: str, cells: Column, wrong: np.ndarray) -> InputError:
         index = int(wrong.argmax())
@@ -129,7 +186,13 @@ class DataTable:
             hint = "" if self.delimiter else " Unmerge cells, and save formulas from a spreadsheet."
             cure = "Fill it in, or delete the row if there is no such reading."
             return self.refuse(index, f"'{name}' is empty{more}. {cure}{hint}")
-        if (number := numeral(cell)) is not None:
+        if isinstance(cell, str) and cell == NOT_COMPUTED:
+            return self.refuse(
+                index,
+                f"'{name}' is a formula that was never computed. Open the workbook in a "
+                "spreadsheet, recalculate all of it, and save it.",
+            )
+        if (number := numeral(cell)) is not None and number.otherwise is not None:
             return self.refuse(
                 index,
                 f"'{name}' is '{cell}', which is ambiguous: it could be {number.value:g} or "
@@ -142,8 +205,16 @@ class DataTable:
         return self.refuse(
             index,
             f"'{name}' is {str(cell)[:60]!r}, which is not a finite number. Write the number "
-            "alone, or delete the row if it holds no reading.",
+            "alone, or delete the row if it holds no reading." + _hint(str(cell)),
         )
+
+
+def _hint(text: str) -> str:
+    if re.search(r"\d:\d\d|\d/\d+/\d", text):
+        return " Write a timestamp as 2024-05-02 08:10:00, and a duration as 0:10:00."
+    if re.match(r"(?i)[<>]\s*[a-z]|(n\.?d\.?|bdl|lod|loq)$", text):
+        return " Write a reading below a detection limit with that limit, as in <0.3."
+    return ""
 
 
 def too_many_rows(source: str) -> InputError:
@@ -154,8 +225,9 @@ def _as_array(column: Any) -> np.ndarray:
     if isinstance(column, np.ma.MaskedArray):
         return np.array(column.tolist(), dtype=object)  # None where it is masked
     kind = getattr(getattr(column, "dtype", None), "kind", "O")
-    if isinstance(column, np.ndarray) and kind in "mM":
-        return column.astype(str).astype(object)  # a time may otherwise pass for an integer
+    if kind in "mM":  # NumPy would make integers of some times
+        times = np.asarray(column)
+        return np.fromiter(times.flat, object, times.size).reshape(times.shape)
     return np.asarray(column) if kind in "fiu" else np.asarray(column, dtype=object)
 
 
