@@ -16,6 +16,8 @@ from dolfinx import fem, mesh
 from mpi4py import MPI
 from ufl import div, dot, dx, grad, inner
 
+from fevaldesign.pde import compat
+
 SENSORS = {
     "x": [0.5, 0.31, 1.0],
     "y": [0.5, 0.77, 0.25],
@@ -291,7 +293,8 @@ def one_cell(comm):
     element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
     cells = np.array([[0, 1, 2]] if comm.rank == 0 else [], dtype=np.int64).reshape(-1, 3)
     points = np.array([[0, 0], [2, 0], [0, 2]] if comm.rank == 0 else [], float).reshape(-1, 2)
-    domain = mesh.create_mesh(comm, cells, e=element, x=points)
+    partitioner = compat.rank_zero_partitioner()  # ParMETIS cannot split one cell
+    domain = mesh.create_mesh(comm, cells, e=element, x=points, partitioner=partitioner)
     space, x = fem.functionspace(domain, ("Lagrange", 2)), ufl.SpatialCoordinate(domain)
     u, w, v = fem.Function(space), fem.Function(space), ufl.TestFunction(space)
     inputs = constants(domain, k=0.6, edge=1.3)

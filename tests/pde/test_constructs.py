@@ -87,8 +87,8 @@ def frozen(t):
 
 
 def test_a_number_taken_out_of_the_time_is_noticed():
-    assert "pde.Table" in wall(frozen).doubts()["the time"]
-    assert not wall(frozen, meant=lambda t: [t]).doubts()
+    assert "pde.Table" in wall(frozen).cautions()[0]
+    assert not wall(frozen, meant=lambda t: [t]).cautions()
     for face, passes in [(frozen, False), (pde.Table([0, 2], [20, 30]), True)]:
         model = wall(face, source=ufl.sin)  # the time is in a form too
         model.note_builder(lambda face=face: wall(face, source=ufl.sin))

@@ -199,7 +199,9 @@ def nothing_accumulates():
     for _ in range(3):
         scripts_dropped_with_their_models()
         free.append(free_communicators())
-    assert free[2] >= free[1], free
+    for _ in range(3 * len(SOLVERS + FILES)):  # as many meshes, of which 0.10 itself leaks one each
+        mesh.create_unit_interval(WORLD, 8)
+    assert free[1] - free[2] <= max(free[2] - free_communicators(), 0), free
 
 
 def a_loop_holds_one_factorisation():

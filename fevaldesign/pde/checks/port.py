@@ -91,7 +91,7 @@ class Port:
             read_by_any = system.loop.terminals.union(*(o.terminals for o in outputs.values()))
             if clock and time not in read_by_any:
                 lead = "The Transient's time is in no form, condition or output."
-                self.doubts[_TIME] = f"{lead} {_TIME_CURE}"
+                self.cautions.append(f"{lead} {_TIME_CURE}")
 
     def _check_inputs(self) -> None:
         seen: dict[object, str] = {}
