@@ -3,7 +3,7 @@
 The methods are deterministic, so a resumed run asks for the same evaluations in the same order
 and finds them here. The file is one line of JSON, then records. A record is a 16-byte key, the
 payload's length and the CRC-32 of key and payload (little-endian, 64 and 32 bits), then the
-payload.
+payload. A record with no payload withdraws the earlier ones of its key.
 """
 
 import json
@@ -85,6 +85,8 @@ class Checkpoint:
                 if length > size - file.tell() or zlib.crc32(key + file.read(length)) != crc:
                     break
                 self._index[key] = (end + _HEAD.size, length)
+                if not length:
+                    del self._index[key]
                 end = file.tell()
         return end
 

@@ -1,6 +1,6 @@
 """The record of a run's results and their replay: a checkpoint file, as all ranks see it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fevaldesign.columns import Array
-from fevaldesign.errors import ComputationError
+from fevaldesign.errors import ComputationError, Stopped
 from fevaldesign.runtime import mpi
 from fevaldesign.runtime.checkpoint import Checkpoint
 from fevaldesign.runtime.progress import Progress
@@ -22,6 +22,10 @@ class Entry(NamedTuple):
     numbers: Array
     #: Why some of the numbers are NaN, or empty.
     message: str
+
+    @property
+    def has_failed(self) -> bool:
+        return not np.isfinite(self.numbers).all()
 
     def encode(self) -> bytes:
         return self.numbers.astype(_STORED_FLOAT).tobytes() + self.message.encode()
@@ -51,6 +55,8 @@ class Journal:
         self.resumed_from = resumed_from
         #: Why the file can no longer be written. Only rank 0 knows, and must tell the others.
         self.write_error: str | None = None
+        #: The keys of the failures that this run has recorded or replayed.
+        self._failures: set[bytes] = set()
 
     @property
     def has_file(self) -> bool:
@@ -72,11 +78,13 @@ class Journal:
             return {}
         checkpoint = self._checkpoint
         payloads = self._comm.bcast(None if checkpoint is None else list(map(checkpoint.get, keys)))
-        return {
+        entries = {
             position: Entry.decode(payload, size)
             for position, (payload, size) in enumerate(zip(payloads, sizes, strict=True))
             if payload is not None
         }
+        self._failures.update(keys[place] for place, entry in entries.items() if entry.has_failed)
+        return entries
 
     def record(self, key: bytes, entry: Entry) -> None:
         """Append a result. Not collective, so a failure sets `write_error` and does not raise."""
@@ -86,6 +94,13 @@ class Journal:
             self._checkpoint.put(key, entry.encode())
         except OSError as error:
             self.write_error = _unwritable(self._checkpoint.path, error)
+        if entry.has_failed:
+            self._failures.add(key)
+
+    def withdraw_failures(self) -> None:
+        """Have the next run try every failure again. Not collective."""
+        for key in sorted(self._failures):
+            self.record(key, Entry(np.empty(0), ""))
 
 
 def _unwritable(path: Path, error: OSError) -> str:
@@ -93,6 +108,21 @@ def _unwritable(path: Path, error: OSError) -> str:
         f"{path}: the checkpoint cannot be written ({error.strerror}). Make room or choose another "
         "folder. The same command then goes on from the last record."
     )
+
+
+@contextmanager
+def after_an_error(forget_failures: Callable[[], None]) -> Iterator[None]:
+    """Call a function if an error ends a command, but not if it is only stopped.
+
+    Its cause, such as a missing licence, may be mended by the next run. After a stop, failures are
+    replayed, so that runs which pass their time limit do not use up every job of a chain.
+    """
+    try:
+        yield
+    except Exception as error:
+        if not isinstance(error, Stopped):
+            forget_failures()
+        raise
 
 
 @contextmanager
@@ -115,4 +145,6 @@ def open_journal(comm: Any, path: Path, identity: str, progress: Progress) -> It
         records = mpi.on_root(comm, open_and_count)
         if records:
             progress.say(f"Resuming from {records} records in {path}.")
-        yield Journal(comm, checkpoint, resumed_from=path if records else None)
+        journal = Journal(comm, checkpoint, resumed_from=path if records else None)
+        with after_an_error(journal.withdraw_failures):
+            yield journal

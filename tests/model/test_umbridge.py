@@ -1,12 +1,15 @@
 """`UMBridgeModel`, against a real server on loopback."""
 
+import json
 import math
 import socket
 import subprocess
 import sys
+import threading
 import time
 from collections import Counter
 from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
 import pytest
@@ -24,7 +27,7 @@ from aiohttp import web
 T = np.linspace(0, 100, 11)
 
 class Heater(umbridge.Model):
-    def get_input_sizes(self, config): return [1, 2]
+    def get_input_sizes(self, config): return {1: [1, 2]}[config.get('level', 1)]
     def get_output_sizes(self, config): return [1, len(T)]
     def supports_evaluate(self): return True
     def supports_gradient(self): return self.name in ("gradient", "both")
@@ -59,7 +62,7 @@ class Heater(umbridge.Model):
 # The package would listen on every interface.
 web.run_app = functools.partial(web.run_app, host="127.0.0.1")
 names = ["forward", "gradient", "jacobian", "both"]
-umbridge.serve_models(list(map(Heater, names)), int(sys.argv[1]), max_workers=2)
+umbridge.serve_models(list(map(Heater, names)), int(sys.argv[1]))
 """
 NAMES = {
     "inputs": ["power", "h", "c"],
@@ -155,6 +158,9 @@ def test_an_error_or_a_slow_answer_is_a_failed_point(server):
     [
         ({"name": "forwards"}, "Did you mean 'forward'"),
         ({"inputs": ["power", "h"]}, r"inputs: they name 2.*\[1, 2\]"),
+        ({"config": {"level": 3}}, "config: the model 'forward' .* fails"),
+        ({"config": {"level": object()}}, "config: .* cannot be sent as JSON"),
+        ({"time_limit": -1}, "Give a number of seconds"),
         ({"inputs": ["a", "a", "b"]}, "different Python names"),
         ({"outputs": ["final"]}, r"outputs: they name 1.*\[1, 11\]"),
         ({"outputs": {"probe": ["t"]}}, "outputs: list their names"),
@@ -171,3 +177,40 @@ def test_a_server_that_has_gone_ends_the_job(tmp_path):
     for call in [lambda: model.evaluate("final", POINT), lambda: fd.UMBridgeModel(url, **NAMES)]:
         with pytest.raises(fd.InputError, match="no UM-Bridge server answers"):
             call()
+
+
+@pytest.mark.parametrize("has_folder", [False, True])
+def test_only_the_slow_point_fails_on_a_server_that_makes_one_run_at_a_time(
+    server, tmp_path, has_folder
+):
+    folder, config = tmp_path if has_folder else None, {"level": np.int64(1)}
+    model = fd.UMBridgeModel(server[0], time_limit=1, folder=folder, config=config, **NAMES)
+    with pytest.raises(fd.ComputationError, match="time limit of 1 s"):
+        model.evaluate("final", POINT | {"power": 99})
+    assert model.evaluate("final", POINT).values.item() == pytest.approx(10 * (1 - math.exp(-2)))
+
+
+class Gateway(BaseHTTPRequestHandler):
+    """Answers the handshake, and then as a load balancer does whose server is down."""
+
+    def do_GET(self):
+        self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        self.send_response(self.server.status if self.path == "/Evaluate" else 200)
+        self.end_headers()
+        answer = {"protocolVersion": 1.0, "models": ["forward"], "support": {"Evaluate": True}}
+        self.wfile.write(json.dumps(answer | {"inputSizes": [1], "outputSizes": [1]}).encode())
+
+    do_POST = do_GET
+
+
+@pytest.mark.parametrize("status", [502, 503, 504])
+def test_an_outage_behind_a_gateway_ends_the_job(status):
+    with HTTPServer(("127.0.0.1", 0), Gateway) as gateway:
+        gateway.status = status
+        threading.Thread(target=gateway.serve_forever, args=[0.01], daemon=True).start()
+        model = fd.UMBridgeModel(
+            f"http://127.0.0.1:{gateway.server_port}", inputs=["x"], outputs=["y"]
+        )
+        with pytest.raises(fd.InputError, match=f"no UM-Bridge server answers .status {status}"):
+            model.evaluate("y", {"x": 1})
+        gateway.shutdown()

@@ -19,6 +19,7 @@ from fevaldesign.model.solitude import nudged
 from fevaldesign.runtime import mpi
 from fevaldesign.runtime.checkpoint import runs_path
 from fevaldesign.runtime.collectives import caller_of
+from fevaldesign.runtime.journal import after_an_error
 from fevaldesign.runtime.progress import Progress
 
 #: A request within a stage is announced if it takes this many runs, or this many seconds.
@@ -167,7 +168,8 @@ class CommandRuns:
         self._runs.verdicts.update(verdicts)
         self._runs.store = checkpoint and runs_path(checkpoint).absolute()
         try:
-            yield
+            with after_an_error(self._runs.forget_stored_failures):
+                yield
         finally:
             self._runs.store = None
             self._progress.say(f"The simulator was run {self.count:,} times.")

@@ -8,6 +8,7 @@ A stored run is used only if it would come out the same again:
 """
 
 import os
+import shutil
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
@@ -102,6 +103,12 @@ class Runs:
         self._known = {name: record for name, record in self._known.items() if not record.failure}
         self.failures.clear()
         self.made.clear()
+
+    def forget_stored_failures(self) -> None:
+        """Remove the failed runs from the command's store, so that they are made again."""
+        for name, record in self._known.items():
+            if record.failure and self.store:
+                shutil.rmtree(self.store / name, ignore_errors=True)
 
     def records_in(self, store: Path) -> Iterable[RunRecord]:
         """Yield this simulator's runs in a folder."""

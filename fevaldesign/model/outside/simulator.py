@@ -51,6 +51,12 @@ def _model_file(function: Callable[..., Any]) -> list[Path]:
     return [Path(names["__file__"])] if names.get(SOURCE_DIGESTED) else []
 
 
+def checked_time_limit(seconds: float | None) -> float | None:
+    if seconds is not None and not is_positive(seconds):
+        raise InputError(f"time_limit: it is {seconds!r}. Give a number of seconds.")
+    return seconds
+
+
 class Simulator(Model):
     """A model whose function runs once for each point, and returns all its outputs.
 
@@ -96,8 +102,7 @@ class Simulator(Model):
         self._inputs = tuple(self._has_default)
         if not self._inputs:
             raise InputError("the simulator takes no named argument. Give it one for each input.")
-        if time_limit is not None and not is_positive(time_limit):
-            raise InputError(f"time_limit: it is {time_limit!r}. Give a number of seconds.")
+        checked_time_limit(time_limit)
         if folder is not None and not isinstance(folder, str | os.PathLike):
             raise InputError(f'folder: it is {folder!r}. Give a path, as in folder="runs".')
         self._differencing = Differencing.stated(precision, steps, self._inputs, frugal=True)

@@ -1,23 +1,22 @@
 """A client for models that a UM-Bridge server offers."""
 
 import inspect
+import json
 import keyword
 import math
-import os
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fevaldesign.columns import Array
-from fevaldesign.errors import ComputationError, InputError, describe, explain, suggest
+from fevaldesign.errors import ComputationError, InputError, describe, suggest
 from fevaldesign.model.base import Model
 from fevaldesign.model.outside.series import Series
-from fevaldesign.model.outside.simulator import Place, Simulator
-from fevaldesign.runtime.isolation import call_apart
+from fevaldesign.model.outside.simulator import Place, Simulator, checked_time_limit
+from fevaldesign.model.outside.umbridge_requests import Requests, unreachable
 
 #: Each output's coordinates by name. A number has none.
 _Grids = dict[str, dict[str, Array]]
@@ -43,6 +42,17 @@ def _grids(outputs: Any) -> _Grids:
     return grids
 
 
+def _as_json(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a configuration that JSON can hold, with NumPy's numbers and arrays as plain ones."""
+    try:
+        return json.loads(json.dumps(dict(config), allow_nan=False, default=lambda x: x.tolist()))
+    except (AttributeError, TypeError, ValueError):
+        raise InputError(
+            f"config: {config!r:.200} cannot be sent as JSON. Give a dictionary of finite numbers, "
+            "text, lists and dictionaries."
+        ) from None
+
+
 def _size(grid: Mapping[str, Array]) -> int:
     return math.prod(map(len, grid.values()))
 
@@ -56,10 +66,18 @@ def _locate(sizes: Sequence[int], index: int) -> tuple[int, list[float]]:
 
 
 class _Server:
-    """One model of a server, as a function of named numbers."""
+    """One model of a server, as a function of named numbers. Its attributes name stored runs."""
+
+    __slots__ = ("__dict__", "_requests")  # which keeps the latter out of those names
 
     def __init__(
-        self, url: str, name: str, inputs: Sequence[str], grids: _Grids, config: Mapping[str, Any]
+        self,
+        url: str,
+        name: str,
+        inputs: Sequence[str],
+        grids: _Grids,
+        config: Mapping[str, Any],
+        time_limit: float | None,
     ) -> None:
         try:
             import umbridge
@@ -67,18 +85,26 @@ class _Server:
             raise InputError(
                 "UMBridgeModel needs the package umbridge. Install 'fevaldesign[umbridge]'."
             ) from None
-        self.url, self.config, self.grids = url.rstrip("/"), dict(config), grids
+        self.url, self.config, self.grids = url.rstrip("/"), _as_json(config), grids
         self.inputs = list(inputs)
         try:
             if name not in (offered := umbridge.supported_models(self.url)):
                 raise InputError(f"{url} has no model '{name}'. {suggest(name, offered)}")
             self.client = umbridge.HTTPModel(self.url, name)
-            self.input_sizes = self.client.get_input_sizes(self.config)
-            self.output_sizes = self.client.get_output_sizes(self.config)
         except InputError:
             raise
         except Exception as error:
-            raise self._unreachable(error) from None
+            raise unreachable(self.url, type(error).__name__) from None
+        untimed = Requests(self.url, name, self.config, None)
+        try:
+            self.input_sizes = untimed.post("InputSizes", "inputSizes")
+            self.output_sizes = untimed.post("OutputSizes", "outputSizes")
+        except ComputationError:
+            raise InputError(
+                f"config: the model '{name}' at {self.url} fails when it is asked for its sizes "
+                f"with {self.config!r:.200}. Correct config, or see the server's log."
+            ) from None
+        self._requests = Requests(self.url, name, self.config, time_limit)
         for key, sizes, count in [
             ("inputs", self.input_sizes, len(inputs)),
             ("outputs", self.output_sizes, sum(map(_size, grids.values()))),
@@ -92,29 +118,12 @@ class _Server:
             [inspect.Parameter(each, inspect.Parameter.KEYWORD_ONLY) for each in inputs]
         )
 
-    def _unreachable(self, error: Exception) -> InputError:
-        return InputError(
-            f"{self.url}: no UM-Bridge server answers ({type(error).__name__}). Start it, or "
-            "correct the address, and run the same command again."
-        )
-
     def vectors(self, point: Mapping[str, float]) -> list[list[float]]:
         flat = np.array([point[name] for name in self.inputs])
         return [part.tolist() for part in np.split(flat, np.cumsum(self.input_sizes)[:-1])]
 
-    def ask(self, method: Callable[..., Any], *arguments: Any) -> Any:
-        """Call the server. One that has gone ends the job, since no other point would do."""
-        from requests import ConnectionError  # a dependency of umbridge
-
-        try:
-            return method(*arguments, self.config)
-        except ConnectionError as error:
-            raise self._unreachable(error) from None
-        except ValueError:  # its answer is no JSON
-            raise ComputationError("the server's model raised an error or gave NaN") from None
-
     def __call__(self, **point: float) -> dict[str, float | Series]:
-        flat, start = np.concatenate(self.ask(self.client, self.vectors(point))), 0
+        flat, start = np.concatenate(self._requests.post("Evaluate", input=self.vectors(point))), 0
         outputs: dict[str, float | Series] = {}
         for name, grid in self.grids.items():
             part, start = flat[start : start + _size(grid)], start + _size(grid)
@@ -124,17 +133,17 @@ class _Server:
 
     def row(self, point: Mapping[str, float], entry: int) -> Array:
         """Return the derivatives of one entry of the outputs, for all inputs."""
-        vector, unit = _locate(self.output_sizes, entry)
+        (vector, unit), at = _locate(self.output_sizes, entry), self.vectors(point)
         return np.concatenate([
-            self.ask(self.client.gradient, vector, wrt, self.vectors(point), unit)
+            self._requests.post("Gradient", input=at, outWrt=vector, inWrt=wrt, sens=unit)
             for wrt in range(len(self.input_sizes))
         ])  # fmt: skip
 
     def column(self, point: Mapping[str, float], entry: int) -> Array:
         """Return the derivatives of all outputs, for one entry of the inputs."""
-        vector, unit = _locate(self.input_sizes, entry)
+        (vector, unit), at = _locate(self.input_sizes, entry), self.vectors(point)
         return np.concatenate([
-            self.ask(self.client.apply_jacobian, of, vector, self.vectors(point), unit)
+            self._requests.post("ApplyJacobian", input=at, outWrt=of, inWrt=vector, vec=unit)
             for of in range(len(self.output_sizes))
         ])  # fmt: skip
 
@@ -172,13 +181,14 @@ class UMBridgeModel(Simulator):
         if len(usable) < len(names):
             raise InputError('inputs: list different Python names, as in inputs=["power", "h"].')
         grids = _grids(outputs)
-        self._server = _Server(str(url), name, names, grids, config or {})
+        self._server = _Server(
+            str(url), name, names, grids, config or {}, checked_time_limit(time_limit)
+        )
         self._answers: dict[tuple[str, str, int], Array] = {}
         super().__init__(
             self._server,
             outputs={output: list(grid) for output, grid in grids.items()},
             folder=folder,
-            time_limit=time_limit,
             precision=precision,
             steps=steps,
             refine=refine,
@@ -197,22 +207,14 @@ class UMBridgeModel(Simulator):
 
     def _answer(self, ask: Callable[..., Array], point: Mapping[str, float], entry: int) -> Array:
         """Return a row or a column of the Jacobian, for which the server is asked only once."""
-
-        def task() -> Array | Exception:
-            try:
-                return ask(point, entry)
-            except Exception as error:
-                return error if isinstance(error, InputError) else ComputationError(explain(error))
-
         key = (self._runs.name(point), ask.__name__, entry)
         if key not in self._answers:
-            limit = self._runs.runner.time_limit
-            found = call_apart(task, log=Path(os.devnull), time_limit=limit) if limit else task()
-            if isinstance(found, InputError):
-                raise found
-            if isinstance(found, Exception):
-                raise ComputationError(f"the server gave no gradient at {describe(point)}: {found}")
-            self._answers[key] = found
+            try:
+                self._answers[key] = ask(point, entry)
+            except ComputationError as error:
+                raise ComputationError(
+                    f"the server gave no gradient at {describe(point)}: {error}"
+                ) from None
         return self._answers[key]
 
     def _derivatives(
