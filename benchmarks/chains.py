@@ -201,7 +201,7 @@ if __name__ == "__main__":
     print("|---|---|---|---|---|---|---|")
     with ExitStack() as stack:
         if given.ensemble:
-            stack.enter_context(patch.object(chains, "sample", chains._sample_ensemble))
+            stack.enter_context(patch.object(chains, "_sample_points", chains._sample_ensemble))
         if given.work == "thermal":
             trials = thermal(range(*given.seeds), given.scenarios)
             lines = [table_row(f"Thermal, {given.scenarios} scenario(s)", trials)]

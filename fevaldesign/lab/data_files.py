@@ -12,6 +12,7 @@ import numpy as np
 from fevaldesign.columns import label_rows, row, take
 from fevaldesign.errors import InputError, describe
 from fevaldesign.lab.data import LabData, Series, Setups
+from fevaldesign.lab.noise.screening import require_measured
 from fevaldesign.lab.reader.advice import data_lines, nearest, toml
 from fevaldesign.lab.reader.conversions import Converter
 from fevaldesign.lab.reader.layout import Request
@@ -275,4 +276,6 @@ def load_lab_data(study: Study, data: Data, comm: Any, **options: Any) -> LabDat
     comm = mpi.world() if comm is None else comm
     found = mpi.on_root(comm, lambda: read_lab_data(study, data, **options))
     check_sensors(study, found)
+    if options.get("values", True):
+        require_measured(found.source, found.series)
     return found

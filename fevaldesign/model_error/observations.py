@@ -10,6 +10,7 @@ from scipy import linalg
 from fevaldesign.columns import Array
 from fevaldesign.lab.data import LabData
 from fevaldesign.lab.noise.drift import DRAWS
+from fevaldesign.lab.noise.screening import Screening
 from fevaldesign.lab.noise.sweeps import correlated_sweeps
 from fevaldesign.model.run import Run
 from fevaldesign.model_error import pooling
@@ -20,7 +21,7 @@ from fevaldesign.model_error.predicted_qoi import PredictedQoi, predicted_qoi
 from fevaldesign.model_error.quantities import Quantities, bias_of
 from fevaldesign.model_error.responses import FailedTrial
 from fevaldesign.model_error.scales import Scale, excess_of, scale_of
-from fevaldesign.model_error.screening import LeftOut, Readings, screen
+from fevaldesign.model_error.screening import Readings, screen
 from fevaldesign.model_error.specimens.contrasts import Contrasts, infer_contrasts, specimen_indices
 from fevaldesign.model_error.specimens.mixed_model import Rows
 from fevaldesign.model_error.specimens.population import Population
@@ -60,9 +61,8 @@ class Observations:
     #: Their `pooling.working_errors`, and the variances of those at the typical level of noise.
     errors: Array
     variances: Array
-    #: As in `Screened`.
-    left_out: list[LeftOut]
-    kept_in: list[LeftOut]
+    #: What was odd in each series of the data.
+    screenings: list[Screening]
     failures: list[FailedTrial]
     #: By the index of each observable whose noise is correlated.
     drifts: dict[int, Drifts] = field(default_factory=dict)
@@ -197,7 +197,7 @@ def _with_drifts(observations: Observations) -> Observations:
 
 def observe(study: Study, run: Run, data: LabData) -> Observations:
     """Run the model at the prediction and at every experiment. Collective."""
-    qoi_at_means, readings, start, left_out, kept_in = screen(study, run, data)
+    qoi_at_means, readings, start, screenings = screen(study, run, data)
     estimator = Estimator.for_study(study, run)
     readings = [each.with_errors(study, run, estimator) for each in readings]
     found = [each.linearisation for each in readings]
@@ -241,8 +241,7 @@ def observe(study: Study, run: Run, data: LabData) -> Observations:
         quantities=replace(quantities, noise=noise, bias=bias),
         errors=errors,
         variances=variances,
-        left_out=left_out,
-        kept_in=kept_in,
+        screenings=screenings,
         failures=failures,
     )
     return _with_contrasts(observations, run) if study.scatter else _with_drifts(observations)

@@ -10,8 +10,9 @@ from fevaldesign.columns import Array
 from fevaldesign.errors import ComputationError
 from fevaldesign.lab.data import LabData, Series
 from fevaldesign.lab.noise.model import Noise
-from fevaldesign.lab.noise.neighbours import GrossError, gross_errors
 from fevaldesign.lab.noise.repeats import Repeats, repeats_of
+from fevaldesign.lab.noise.screening import Screening
+from fevaldesign.lab.noise.screening import screen as screen_series
 from fevaldesign.model.run import Run
 from fevaldesign.model_error.frame import make_frame
 from fevaldesign.model_error.linearisation import (
@@ -30,14 +31,6 @@ from fevaldesign.study import Study
 from fevaldesign.study.distributions import centres
 from fevaldesign.study.values import Relative
 from fevaldesign.verification.estimator import Estimator
-
-
-class LeftOut(NamedTuple):
-    """A reading that looks like a gross error."""
-
-    #: The observable's readings, with this one still among them.
-    series: Series
-    error: GrossError
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +60,9 @@ class Readings:
         """The noise at the median of its level."""
         return self.noise.with_size(self.level.typical()).fitted(self.means, self.repeats)
 
-    def gross_errors(self) -> list[GrossError]:
+    def screening(self) -> Screening:
         model = np.column_stack([self.linearisation.values, self.linearisation.derivatives])
-        return gross_errors(self.series, model, self.noise)
+        return screen_series(self.series, model, self.noise)
 
     @property
     def unit_of_noise(self) -> float:
@@ -99,8 +92,8 @@ class Readings:
         at_means = rows if self.at_means is self.linearisation else self.at_means
         return replace(self, at_means=at_means, linearisation=rows)
 
-    def without(self, errors: list[GrossError]) -> "Readings":
-        series, experiments = self.series.without([each.reading for each in errors])
+    def only(self, series: Series, experiments: np.ndarray) -> "Readings":
+        """Return some of the readings, beside the model at the parameters' means."""
         at_means = self.at_means.take(experiments)
         return Readings(series, self.noise, at_means, at_means)
 
@@ -110,9 +103,7 @@ class Screened(NamedTuple):
     readings: list[Readings]
     #: The parameters' latent variables at the reference.
     start: Array
-    left_out: list[LeftOut]
-    #: Where specimens differ, such readings are kept: an odd specimen is what a limit is about.
-    kept_in: list[LeftOut]
+    screenings: list[Screening]
 
 
 def _linearised(
@@ -158,13 +149,25 @@ def screen(study: Study, run: Run, data: LabData) -> Screened:
     for series in data.series:
         at_means = _linearised(study, run, data, series, qoi.terms)
         readings.append(Readings(series, Noise.of_readings(study, series), at_means, at_means))
-    readings, start = _about_reference(study, run, data, qoi, readings)
-    errors = [each.gross_errors() for each in readings]
-    pairs = list(zip(readings, errors, strict=True))
-    left_out = [LeftOut(each.series, error) for each, own in pairs for error in own]
-    if study.scatter:
-        return Screened(qoi, readings, start, [], left_out)
-    if left_out:  # all is done again, so that nothing depends on them
-        kept = [each.without(own) for each, own in pairs]
-        readings, start = _about_reference(study, run, data, qoi, kept)
-    return Screened(qoi, readings, start, left_out, [])
+    measured = [
+        each
+        if (bounds := each.series.censored) is None
+        else each.only(*each.series.without(bounds != 0))
+        for each in readings
+    ]
+    moved, start = _about_reference(
+        study, run, data, qoi, [m for m in measured if len(m.series.values)]
+    )
+    if any(each.series.censored is not None for each in readings):
+        terms = moved[0].linearisation.terms
+        moved = [
+            replace(each, linearisation=_linearised(study, run, data, each.series, terms))
+            for each in readings
+        ]
+    screenings = [each.screening() for each in moved]
+    if any(each.changes_data for each in screenings):  # again, so that nothing depends on the rest
+        kept = [each.only(*own.kept()) for each, own in zip(readings, screenings, strict=True)]
+        moved, start = _about_reference(
+            study, run, data, qoi, [k for k in kept if len(k.series.values)]
+        )
+    return Screened(qoi, moved, start, screenings)

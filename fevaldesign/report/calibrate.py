@@ -97,6 +97,12 @@ def answer(result: Calibration) -> list[str]:
         words.append(
             f"The chain of {chain.walkers} walkers{moves} {state} in {chain.steps:,} steps."
         )
+    if (found := result.approximation) and found.logarithmic:
+        words.append(
+            "The distribution is nearer to normal in the logarithm of "
+            f"{', '.join(found.logarithmic)}. So take intervals from the samples, and not from "
+            "the figures after \u00b1."
+        )
     if result.samples is not None and result.finished:
         words.append(
             "To design or validate with this result, give each of these parameters as "
@@ -148,7 +154,7 @@ def _densities(result: Calibration, samples: Mapping[str, Array]) -> Picture:
     caption = "Each parameter's prior against its posterior."
     if result.method == "least_squares":
         caption = "Each parameter's prior, which gave only the start and the bounds, against the "
-        caption += "normal distribution of the estimate."
+        caption += "distribution of the estimate."
     return picture(figure, caption)
 
 
@@ -232,7 +238,9 @@ def sections(result: Calibration) -> list[Section]:
         shared.trajectory_section(
             result.study, result.trajectories, "the calibrated parameters, without noise"
         ),
-        Section("Residuals", [_residuals(result)]),
+        Section(
+            "Residuals", [_residuals(result), *shared.outlier_table(result.study, result.outliers)]
+        ),
         Section("The chain", _chain(result)),
         Section("How the data were read", result.notes),
     ]

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from fevaldesign.lab.noise.screening import Outlier
 from fevaldesign.lab.trajectories import Trajectory
-from fevaldesign.report.page import COLOURS, Block, Section, new_figure, picture
+from fevaldesign.report.page import COLOURS, Block, Section, Table, new_figure, picture
 from fevaldesign.study import Study, labels
 
 #: The most rows of a table. The JSON file has them all.
@@ -73,3 +74,14 @@ def trajectory_section(study: Study, curves: Sequence[Trajectory], band: str) ->
             caption += f", and at most {_MOST_POINTS:,} readings of each"
         blocks.append(picture(figure, caption + "."))
     return Section("Model and readings", blocks)
+
+
+def outlier_table(study: Study, outliers: Sequence[Outlier]) -> list[Block]:
+    if not outliers:
+        return []
+    rows = [
+        [e.row, e.scenario, labels.label(study, e.observable), e.at, e.value, e.expected]
+        for e in outliers
+    ]
+    header = ["Row", "Scenario", "Observable", "At", "Reading", "By its neighbours"]
+    return ["These readings were left out as outliers.", Table(header, rows)]

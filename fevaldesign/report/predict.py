@@ -8,6 +8,7 @@ from functools import partial
 from fevaldesign.lab.data import name_of
 from fevaldesign.methods.predict.results import Outlook, Prediction
 from fevaldesign.report import data_figures as shared
+from fevaldesign.report.data_figures import outlier_table
 from fevaldesign.report.limit import (
     budget_blocks,
     budget_in_words,
@@ -269,17 +270,6 @@ def _noise(study: Study, observable: str, noise: float | str) -> str:
     return noise if isinstance(noise, str) else labels.with_unit(study, observable, noise, ".3g")
 
 
-def _outliers(result: Prediction) -> list[Block]:
-    if not result.outliers:
-        return []
-    rows = [
-        [e.row, e.scenario, labels.label(result.study, e.observable), e.at, e.value, e.expected]
-        for e in result.outliers
-    ]
-    header = ["Row", "Scenario", "Observable", "At", "Reading", "By its neighbours"]
-    return ["These readings were left out as outliers.", Table(header, rows)]
-
-
 def _experiments(result: Prediction) -> list[Block]:
     rows = [
         [
@@ -312,7 +302,7 @@ def _experiments(result: Prediction) -> list[Block]:
     return [
         Table(header, rows),
         *shared.cut_short(len(result.experiments)),
-        *_outliers(result),
+        *outlier_table(result.study, result.outliers),
         f"The noise of one reading is {noises}. A discrepancy is a share of the model's value. If "
         "that value is mostly an offset, or a flaw could take it through zero, it is a share of "
         "what the inputs move the value by.",

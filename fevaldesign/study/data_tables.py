@@ -55,6 +55,8 @@ class Calibration(StudyTable):
     method: Literal["least_squares", "map", "mcmc"] = "least_squares"
     noise_sd: PerObservable | None = None
     noise: Annotated[str | dict[str, str], PlainValidator(_noise_kinds)] = "constant"
+    #: By default, 'calibrate' and 'predict' drop them, and 'validate' keeps them.
+    outliers: Literal["drop", "keep", "robust"] | None = None
     correlated_along: str | None = None
     correlation_length: Positive | None = None
     walkers: Annotated[Count, Field(ge=4, le=1000)] | None = None

@@ -127,6 +127,13 @@ def _lognormal_by_log(log_mean: float, log_sd: float) -> Any:
     return scipy.stats.lognorm(log_sd, scale=math.exp(log_mean))
 
 
+def _log_uniform(lower: float, upper: float) -> Any:
+    _check(lower, upper)
+    if lower <= 0:
+        raise ValueError(f"lower is {lower:g}. Give the bounds themselves, both above zero.")
+    return scipy.stats.loguniform(lower, upper)
+
+
 def _truncated(mean: float, sd: float, lower: float = -math.inf, upper: float = math.inf) -> Any:
     _check(lower, upper, sd=sd)
     return scipy.stats.truncnorm((lower - mean) / sd, (upper - mean) / sd, mean, sd)
@@ -136,6 +143,7 @@ _FAMILIES: dict[str, tuple[Callable[..., Any], list[str], list[str]]] = {
     "normal": (_normal, ["mean", "sd"], []),
     "uniform": (_uniform, ["lower", "upper"], []),
     "lognormal": (_lognormal, ["mean", "sd"], []),
+    "loguniform": (_log_uniform, ["lower", "upper"], []),
     "truncated_normal": (_truncated, ["mean", "sd"], ["lower", "upper"]),
 }
 
@@ -186,6 +194,7 @@ def _distribution(keys: dict[str, Any]) -> Parameter:
         )
     name = str(keys.pop("distribution"))
     family = name.strip().lower().replace(" ", "_").replace("-", "_")
+    family = family.replace("log_", "log")
     if family == "samples":
         if "file" in keys:
             raise ValueError("only a study file can name a file of samples. Pass an array.")

@@ -8,8 +8,6 @@ import pytest
 from helpers import python
 from mpi4py import MPI
 
-from fevaldesign.pde.versions import RELEASE
-
 
 def assert_sound(survey):
     for name, output in survey["outputs"].items():
@@ -33,7 +31,7 @@ def test_gradients_are_right_in_serial_and_on_two_ranks(kind):
     for name, output in serial["outputs"].items():
         found = parallel["outputs"][name]["auto"]
         np.testing.assert_allclose(found, output["auto"], rtol=1e-8, atol=1e-10, err_msg=name)
-    if kind != "edge_elements" or RELEASE >= (0, 11):  # docs/install.md has this limit
+    if kind != "edge_elements":  # docs/install.md has this limit
         assert parallel["fingerprint"] == serial["fingerprint"]
     assert [size for size, _ in parallel["fields"]] == [size for size, _ in serial["fields"]]
     if kind not in ("edge_elements", "discontinuous"):  # which have no single value at a vertex

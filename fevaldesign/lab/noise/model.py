@@ -42,6 +42,8 @@ class Noise:
     floor: Floor | None = None
     #: The least value that a design takes a relative noise to be a share of.
     detection_limit: float = 0.0
+    #: The study's calibration.outliers.
+    outliers: str | None = None
 
     @classmethod
     def of(cls, study: Study, observable: str) -> "Noise":
@@ -60,7 +62,9 @@ class Noise:
                 "have it estimated.",
             )
         relative = kind == "relative" or isinstance(size, Relative)
-        return cls(observable, size, relative, correlated=kind == "correlated")
+        return cls(
+            observable, size, relative, kind == "correlated", outliers=study.calibration.outliers
+        )
 
     @classmethod
     def of_readings(cls, study: Study, series: Series) -> "Noise":
@@ -69,6 +73,11 @@ class Noise:
         if series.noise_sd is None:
             return noise
         return replace(noise, size=1.0, relative=False, by_row=True)
+
+    @property
+    def robust(self) -> bool:
+        """Whether some readings are expected to be outliers."""
+        return self.outliers == "robust"
 
     def with_size(self, size: float | Relative) -> "Noise":
         """Return this noise with an assumed or an estimated size."""

@@ -23,7 +23,7 @@ ASSUMED_NOISE = Relative(0.01)
 #: An estimated noise is at least this share of the readings, so that exact data have one.
 _LEAST_NOISE = 1e-5
 #: The standard deviation of a normal distribution, over the median of its absolute values.
-_PER_MEDIAN = 1.4826
+PER_MEDIAN = 1.4826
 #: The scatter about a reading is that of this many neighbours.
 _LOCAL = 40
 #: The chance that normal noise alone gives a data set a gross error.
@@ -36,6 +36,10 @@ _TERM_ERROR = 0.1
 _LINEAR = 5.0
 #: Gross errors are rare: at most one in this many readings, and this many in all.
 _RARITY, _MOST = 20, 20
+#: Under a robust noise: the chance that a sound reading is taken for one, and the same two limits.
+_ROBUST_FALSE_ALARM, _ROBUST_RARITY, _ROBUST_MOST = 1e-3, 5, 100
+#: In more readings, neighbours are compared only if some reading is far from the model.
+_MANY = 20_000
 
 
 class GrossError(NamedTuple):
@@ -109,8 +113,8 @@ def rough_noise(series: Series, model: Array) -> float | Relative:
         # Cauchy's likelihood, which a gross error does not sway.
         deviances.append((np.log(level * sizes) + np.log1p((residuals / level) ** 2)).sum())
     if deviances[0] < deviances[1]:
-        return _PER_MEDIAN * levels[0]
-    return Relative(_PER_MEDIAN * levels[1])
+        return PER_MEDIAN * levels[0]
+    return Relative(PER_MEDIAN * levels[1])
 
 
 class _Screen:
@@ -134,6 +138,7 @@ class _Screen:
         roughness = _TERM_ERROR * np.abs(slopes).max(axis=1, initial=0)
         self._real = _LIPSCHITZ * self.around.reach + roughness
         freedom, level = min(len(model), _LOCAL) - 2, _FALSE_ALARM / len(model)
+        level = _ROBUST_FALSE_ALARM / 2 if noise.robust else level
         self._normal, self._student = -special.ndtri(level), -special.stdtrit(freedom, level)
 
     def expected(self, reading: int) -> float:
@@ -142,7 +147,7 @@ class _Screen:
 
     def scatter(self, readings: np.ndarray | slice) -> float:
         standardised = np.abs(self.residuals[readings]) / self.around.inflation[readings]
-        return _PER_MEDIAN * float(np.median(standardised))
+        return PER_MEDIAN * float(np.median(standardised))
 
     def excess(self, scatter: float) -> Array:
         """Return each residual over the most that the noise and a real error would explain."""
@@ -178,6 +183,15 @@ def _worst(series: Series, model: Array, noise: Noise) -> GrossError | None:
     return GrossError(worst, screen.expected(worst))
 
 
+def _all_near(series: Series, model: Array, noise: Noise) -> bool:
+    """Say whether no reading is further from the model than the scatter of all would put it."""
+    sizes = noise.rough_sizes(model)[series.experiment]
+    errors = np.abs(series.values - model[series.experiment]) / sizes
+    errors /= 1.0 if series.noise_sd is None else series.noise_sd
+    most = -special.ndtri(_FALSE_ALARM / len(errors)) * PER_MEDIAN * np.median(errors)
+    return bool(errors.max() <= most)
+
+
 def gross_errors(series: Series, model: Array, noise: Noise) -> list[GrossError]:
     """Return the readings that neither the noise nor a smooth error of the model explains.
 
@@ -190,7 +204,10 @@ def gross_errors(series: Series, model: Array, noise: Noise) -> list[GrossError]
     """
     found: list[GrossError] = []
     kept = np.arange(len(series.values))
-    while len(kept) >= _FEWEST and len(found) < min(1 + len(series.values) // _RARITY, _MOST):
+    if len(kept) > _MANY and _all_near(series, model[:, 0], noise):
+        return []
+    rarity, most = (_ROBUST_RARITY, _ROBUST_MOST) if noise.robust else (_RARITY, _MOST)
+    while len(kept) >= _FEWEST and len(found) < min(1 + len(series.values) // rarity, most):
         rest, experiments = series.without([each.reading for each in found])
         if (worst := _worst(rest, model[experiments], noise)) is None:
             break

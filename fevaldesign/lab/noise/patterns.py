@@ -1,6 +1,7 @@
-"""Tests of residuals for runs and for a funnel. Both use ranks, to withstand outliers.
+"""Tests of residuals for runs, for a funnel, and for extreme ones.
 
-Together they raise a false alarm on 2% to 3% of data sets.
+The first two use ranks, to withstand outliers. Together they raise a false alarm on 2% to 3% of
+data sets.
 """
 
 from typing import NamedTuple
@@ -31,6 +32,8 @@ _LEAST_RATIO = 1.25
 _MOST_FOR_FUNNEL = 50_000
 #: Keeps a residual that the fit has taken up entirely from being divided by zero.
 _LEAST_LEFT = 1e-4
+#: The chance that normal noise gives a data set an extreme residual, and the most that are sought.
+_EXTREME_LEVEL, _MOST_EXTREME = 1e-3, 10
 
 
 class Patterns(NamedTuple):
@@ -100,6 +103,35 @@ def _left_over(trend: Array, residuals: Array) -> tuple[Array, Array]:
     basis = orthonormal(trend)
     shares = np.sqrt(np.maximum(1 - (basis**2).sum(axis=1), _LEAST_LEFT))
     return residuals - basis @ (basis.T @ residuals), shares
+
+
+def extreme_score(count: int, freedom: float) -> float:
+    """Return the studentised residual that hardly any of so many readings reach, by Bonferroni."""
+    return float(-special.stdtrit(freedom, _EXTREME_LEVEL / (2 * count)))
+
+
+def extreme_residuals(scores: Array, trend: Array, level: float | None, tests: int) -> np.ndarray:
+    """Return the readings whose studentised residuals are too large, by the generalised ESD test.
+
+    Args:
+        scores, trend: Each reading's residual and its row of the Jacobian, over its size.
+        level: The noise, if it is stated. No reading within it is extreme.
+    """
+    kept, suspects, count = np.arange(len(scores)), list[int](), 0
+    while len(suspects) < min(1 + len(scores) // 10, _MOST_EXTREME):
+        if (freedom := len(kept) - trend.shape[1] - 1) < _FEWEST // 2:
+            break
+        left, shares = _left_over(trend[kept], scores[kept])
+        worst = int(np.abs(left / shares).argmax())
+        size = abs(left[worst] / shares[worst])
+        others = np.sqrt(max(left @ left - size**2, 0) / freedom)
+        suspects.append(kept[worst])
+        if size > extreme_score(len(kept) * tests, freedom) * max(others, level or 0):
+            count = len(suspects)
+        elif len(scores) > _MOST_FOR_FUNNEL:  # among so many, a few cannot mask each other
+            break
+        kept = np.delete(kept, worst)
+    return np.sort(np.array(suspects[:count], int))
 
 
 class Residuals(NamedTuple):

@@ -22,8 +22,10 @@ class Repeats(NamedTuple):
     total_scatter: float
 
 
-def repeats_of(series: Series) -> Repeats:
+def repeats_of(series: Series, factors: Array | float = 1.0) -> Repeats:
+    """Return the repeats of some readings, whose weights are multiplied by ``factors``."""
     own = np.ones(len(series.values)) if series.noise_sd is None else series.noise_sd**-2.0
+    own *= factors
     weights = np.bincount(series.experiment, own)
     means = np.bincount(series.experiment, own * series.values) / weights
     squares = own * (series.values - means[series.experiment]) ** 2

@@ -2,15 +2,21 @@
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from fevaldesign.errors import describe
+from fevaldesign.lab.data import LabData
 from fevaldesign.lab.noise.advice import Assumed, pattern_warnings
 from fevaldesign.lab.noise.model import overruled_by_column, spell_noise
 from fevaldesign.lab.noise.sweeps import correlated_sweeps, no_sweep_warnings
+from fevaldesign.lab.tables.body import listed
 from fevaldesign.methods.calibrate.fitting import CONVERGED_GAP, Fit
 from fevaldesign.methods.calibrate.goodness import Goodness
 from fevaldesign.methods.calibrate.identifiability import spell
 from fevaldesign.methods.calibrate.laplace import Laplace
+from fevaldesign.methods.calibrate.odd_weighting import OddWeighting
 from fevaldesign.methods.calibrate.search import are_distinct
+from fevaldesign.methods.calibrate.weighting import Weighting
 from fevaldesign.study import Study
 from fevaldesign.study.values import Relative
 
@@ -99,15 +105,41 @@ def _noise_warnings(study: Study, source: str, goodness: Goodness, level: float)
     return notes
 
 
-def residual_warnings(study: Study, source: str, laplace: Laplace) -> list[str]:
+def _discounted_warnings(source: str, weighting: Weighting) -> list[str]:
+    if not isinstance(weighting, OddWeighting) or not np.any(weighting.outliers):
+        return []
+    return [
+        f"{source}: the reading(s) of '{weighting.observable}' in row(s) "
+        f"{listed(weighting.series.rows[weighting.outliers])} look like outliers, and count for "
+        "little under the robust likelihood."
+    ]
+
+
+def _outlier_warning(data: LabData, goodness: Goodness) -> str:
+    series, readings = goodness.weighting.series, goodness.outliers
+    more = f" So do those in row(s) {listed(series.rows[readings[1:]])}." * (len(readings) > 1)
+    return (
+        f"{data.place(series, readings[0])}: the reading {series.values[readings[0]]:.6g} of "
+        f"'{series.setups.observable}' looks like an outlier: it lies further from the fit than "
+        f"the noise explains.{more} It pulls the estimate, and widens the errors. Check it, or set "
+        'outliers = "robust" under [calibration].'
+    )
+
+
+def residual_warnings(study: Study, data: LabData, laplace: Laplace) -> list[str]:
     """Warn of what the residuals show, the gravest first."""
     every = laplace.goodness
     failed = _nothing_explained(every)
     notes = [_nothing_warning(each) for each in failed]
     for goodness, level in zip(every, laplace.noise, strict=True):
-        notes += _misfit_warnings(goodness)
-        notes += [] if goodness in failed else _pattern_warnings(study, goodness)
-        notes += _noise_warnings(study, source, goodness, level)
+        if len(goodness.outliers) and not goodness.weighting.noise.robust:
+            notes.append(_outlier_warning(data, goodness))  # and the noise is not to blame
+        else:
+            notes += _misfit_warnings(goodness)
+            notes += [] if goodness in failed else _pattern_warnings(study, goodness)
+        notes += _noise_warnings(study, data.source, goodness, level)
+    for weighting in laplace.fitter.likelihood.weightings:
+        notes += _discounted_warnings(data.source, weighting)
     return notes
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import ComputationError, Stopped, describe
+from fevaldesign.methods.calibrate.coordinates import Target
 from fevaldesign.methods.calibrate.draws import (
     BURN_IN_ONE_IN,
     LEAST_STEPS,
@@ -18,6 +19,7 @@ from fevaldesign.methods.calibrate.draws import (
 )
 from fevaldesign.methods.calibrate.fitting import Fitter
 from fevaldesign.methods.calibrate.independence import IndependenceSampler
+from fevaldesign.methods.calibrate.priors import normal_within
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse
 
@@ -73,13 +75,13 @@ def chain_size(study: Study, fitter: Fitter) -> tuple[int, int]:
     return walkers, options.steps or min(effort.most_steps, most)
 
 
-def _first_walkers(fitter: Fitter, mode: Array, drawn: Array) -> tuple[Array, Array]:
+def _first_walkers(target: Target, drawn: Array) -> tuple[Array, Array]:
     """Draw in towards the mode those walkers that start where the posterior is negligible."""
-    size = len(mode)
-    worst = fitter.deviances(mode[None])[0][0] + _START_DEVIANCE + _START_DEVIANCE_EACH * size
+    mode, size = target.centre, len(target.centre)
+    worst = target.deviances(mode[None])[0][0] + _START_DEVIANCE + _START_DEVIANCE_EACH * size
     deviances, waiting = np.empty(len(drawn)), np.ones(len(drawn), bool)
     for _ in range(_HALVINGS):
-        deviances[waiting] = fitter.deviances(drawn[waiting])[0]
+        deviances[waiting] = target.deviances(drawn[waiting])[0]
         if not (waiting := deviances > worst).any():
             return drawn, deviances
         drawn[waiting] = (drawn[waiting] + mode) / 2
@@ -89,30 +91,42 @@ def _first_walkers(fitter: Fitter, mode: Array, drawn: Array) -> tuple[Array, Ar
     )
 
 
-def sample(study: Study, fitter: Fitter, mode: Array, root: Array) -> ChainDraws:
-    """Sample the posterior, starting from a normal of covariance ``root @ root.T``. Collective.
+def sample(study: Study, fitter: Fitter, target: Target) -> ChainDraws:
+    """Sample the posterior in the target's coordinates, from its normal approximation. Collective.
 
-    Every rank runs the same sampler, and they share out the model's evaluations. Independent
-    proposals take fewer of those where they serve. They are not tried with stated ``steps``, which
-    leave no room to start again where they do not.
+    Every rank runs the same sampler, and they share out the model's evaluations.
     """
-    is_full_rank = root.shape[1] == len(mode)
+    sampled, coordinates = _sample_points(study, fitter, target), target.prior
+    if not coordinates.logarithmic.any():
+        return sampled
+    return replace(
+        sampled.of(coordinates.vectors(sampled.draws)),
+        missed=None if sampled.missed is None else coordinates.vectors(sampled.missed),
+    )
+
+
+def _sample_points(study: Study, fitter: Fitter, target: Target) -> ChainDraws:
+    """Choose a sampler. Independent proposals take fewer evaluations, where they serve.
+
+    They are not tried with stated ``steps``, which leave no room to start again where they do not.
+    """
+    is_full_rank = target.root.shape[1] == len(target.centre)
     if fitter.cheap or study.calibration.steps is not None or not is_full_rank:
-        return _sample_ensemble(study, fitter, mode, root)
+        return _sample_ensemble(study, fitter, target)
     walkers, most = chain_size(study, fitter)
-    sampler = IndependenceSampler(fitter, mode, root, walkers, study.seed)
+    sampler = IndependenceSampler(target, walkers, study.seed)
     with fitter.run.progress.stage("MCMC with independent proposals"):
         sampled = sampler.sample(_COSTLY.effective_samples, most)
     if sampled is not None:
         return sampled
     fitter.run.progress.say("The posterior is far from normal, so the ensemble sampler takes over.")
-    sampled = _sample_ensemble(study, fitter, mode, root)
+    sampled = _sample_ensemble(study, fitter, target)
     if sampled.stopped:
         return sampled
     return replace(sampled, missed=sampler.weighted().missed_by(sampled.kept))
 
 
-def _sample_ensemble(study: Study, fitter: Fitter, mode: Array, root: Array) -> ChainDraws:
+def _sample_ensemble(study: Study, fitter: Fitter, target: Target) -> ChainDraws:
     import emcee  # slow to import, and only needed here
 
     walkers, most = chain_size(study, fitter)
@@ -122,19 +136,21 @@ def _sample_ensemble(study: Study, fitter: Fitter, mode: Array, root: Array) -> 
     def log_posterior(vectors: Array) -> Array:
         nonlocal failures, pending
         try:
-            deviances, failed = fitter.deviances(vectors)
+            deviances, failed = target.deviances(vectors)
         except Exception as error:  # emcee would print it, with its arguments, on every rank
             pending = pending or error
             return np.full(len(vectors), -np.inf)
         failures += failed
         return -deviances / 2
 
-    drawn = fitter.prior.normal_within(mode, root, walkers, study.seed)
-    drawn, deviances = _first_walkers(fitter, mode, drawn)
+    drawn = normal_within(target.prior, target.centre, target.root, walkers, study.seed)
+    drawn, deviances = _first_walkers(target, drawn)
     rng = np.random.RandomState(np.random.MT19937([study.seed, 5]))
     state = emcee.State(drawn, log_prob=-deviances / 2, random_state=rng.get_state())
     moves = [(emcee.moves.DEMove(), _DE_SHARE), (emcee.moves.StretchMove(), _STRETCH_SHARE)]
-    sampler = emcee.EnsembleSampler(walkers, len(mode), log_posterior, moves=moves, vectorize=True)
+    sampler = emcee.EnsembleSampler(
+        walkers, len(target.centre), log_posterior, moves=moves, vectorize=True
+    )
     draws: list[Array] = []
     next_test = _FIRST_TEST
 

@@ -10,10 +10,13 @@ from fevaldesign.columns import Array
 from fevaldesign.lab.noise.patterns import (
     Patterns,
     Residuals,
+    extreme_residuals,
     patterns_beyond_drift,
     patterns_of,
 )
 from fevaldesign.lab.noise.relative import share_of
+from fevaldesign.methods.calibrate.identifiability import Information
+from fevaldesign.methods.calibrate.odd_weighting import OddWeighting
 from fevaldesign.methods.calibrate.weighting import Weighting
 
 #: Degrees of freedom are counted in fractions, and fewer than this round to none.
@@ -55,6 +58,41 @@ class Goodness:
         self._squares = float(weighting.squares(predicted))
         #: The residuals' size, as a level of noise.
         self.size = float(np.sqrt(self._squares / max(freedom, 1)))
+
+    def _without(self, readings: np.ndarray) -> "Goodness":
+        weighting, rows = self.weighting.without(readings)
+        freedom = self._freedom - self.weighting.count + weighting.count
+        return Goodness(
+            weighting, self.predicted[rows], self._gradients[rows], freedom, self._tests
+        )
+
+    def of_sound_readings(self) -> "Goodness":
+        is_plain = not isinstance(self.weighting, OddWeighting)
+        if is_plain or len(self.weighting.odd) == len(self.weighting.series.values):
+            return self
+        return self._without(self.weighting.odd)
+
+    @cached_property
+    def outliers(self) -> np.ndarray:
+        """The readings that stand out of the fit, if the others show no pattern without them.
+
+        This is Rosner's generalised ESD test, on the model linearised about the fit.
+        """
+        weighting, series = self.weighting, self.weighting.series
+        if weighting.sweeps is not None or len(weighting.odd) or self.is_noise_free:
+            return np.empty(0, int)
+        sizes = weighting.sizes_of_readings()
+        scores = (series.values - self.predicted[series.experiment]) / sizes
+        trend = self._gradients[series.experiment] / sizes[:, None]
+        suspects = extreme_residuals(scores, trend, weighting.level, self._tests)
+        if not len(suspects):
+            return suspects
+        rest = self._without(suspects)
+        rows = rest.weighting.standardised(rest.predicted, rest._gradients)
+        root = Information(rows[:, :-1]).root
+        refitted = rest.predicted - rest._gradients @ root @ root.T @ (rows[:, :-1].T @ rows[:, -1])
+        rest = Goodness(rest.weighting, refitted, rest._gradients, rest._freedom, self._tests)
+        return suspects if rest.patterns == Patterns() else suspects[:0]
 
     @cached_property
     def yardstick(self) -> Yardstick | None:

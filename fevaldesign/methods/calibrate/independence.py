@@ -13,8 +13,8 @@ import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import Stopped
+from fevaldesign.methods.calibrate.coordinates import Target
 from fevaldesign.methods.calibrate.draws import LEAST_STEPS, ChainDraws, summarise
-from fevaldesign.methods.calibrate.fitting import Fitter
 from fevaldesign.methods.calibrate.proposal import Proposal, effective_count, free_numbers
 
 #: Sets the proposals apart from other random numbers of the study's seed.
@@ -73,12 +73,12 @@ class Weighted(NamedTuple):
 
 
 class IndependenceSampler:
-    """Walkers that share a proposal, at first the normal of covariance ``root @ root.T``."""
+    """Walkers that share a proposal, at first the target's normal approximation."""
 
-    def __init__(self, fitter: Fitter, mode: Array, root: Array, walkers: int, seed: int) -> None:
-        self._fitter, self._walkers = fitter, walkers
+    def __init__(self, target: Target, walkers: int, seed: int) -> None:
+        self._target, self._walkers, mode = target, walkers, target.centre
         self._rng = np.random.default_rng([seed, _STREAM])
-        self._proposal = Proposal(fitter.prior, mode, np.linalg.qr(root.T, mode="r").T)
+        self._proposal = Proposal(target.prior, mode, np.linalg.qr(target.root.T, mode="r").T)
         # With no weight at the start, a walker takes the first proposal that has any.
         self._places, self._deviances = np.tile(mode, (walkers, 1)), np.full(walkers, np.inf)
         self._draws: list[Array] = []
@@ -113,7 +113,7 @@ class IndependenceSampler:
         densities = np.split(self._proposal.log_density(drawn), steps)
         present = -self._deviances / 2 - self._proposal.log_density(self._places)
         for vectors, density in zip(np.split(drawn, steps), densities, strict=True):
-            deviances, failures = self._fitter.deviances(vectors)
+            deviances, failures = self._target.deviances(vectors)
             if failures:
                 self._failed += list(vectors[np.isinf(deviances)])
             weights = -deviances / 2 - density
@@ -122,11 +122,11 @@ class IndependenceSampler:
             present[moves] = weights[moves]
             self._draws.append(self._places.copy())
             self._proposed.append((vectors, weights))
-            self._fitter.run.progress.advance()
+            self._target.run.progress.advance()
 
     def _burn_in(self) -> bool:
         """Fit the proposal to its own weighted draws, and say whether it is worth going on."""
-        count = max(_LEAST_IN_ROUND, _ROUND_PER_NUMBER * free_numbers(len(self._fitter.prior)))
+        count = max(_LEAST_IN_ROUND, _ROUND_PER_NUMBER * free_numbers(len(self._target.prior)))
         steps = max(_LEAST_ROUND_STEPS, math.ceil(count / self._walkers))
         for turn in range(_MOST_ROUNDS):
             if turn:

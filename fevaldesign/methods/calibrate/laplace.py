@@ -101,9 +101,11 @@ class Laplace:
 
     @cached_property
     def goodness(self) -> list[Goodness]:
+        """That of each observable's sound readings, or of all if it has none."""
         weightings, fit = self.fitter.likelihood.weightings, self.fit
         entries = zip(weightings, fit.predicted, fit.gradients, self.freedom, strict=True)
-        return [Goodness(*entry, tests=len(weightings)) for entry in entries]
+        every = [Goodness(*entry, tests=len(weightings)) for entry in entries]
+        return [each.of_sound_readings() for each in every]
 
     def bands(self) -> list[Array]:
         """Return, for each observable, the 95% band of the model at its experiments."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from fevaldesign.columns import Array, Columns, row_count, take
 from fevaldesign.lab.data import LabData, blocks
+from fevaldesign.methods.calibrate.odd_weighting import OddWeighting, weighting_of
 from fevaldesign.methods.calibrate.weighting import Weighting
 from fevaldesign.model.base import Evaluation, Model
 from fevaldesign.model.kinds import Kind
@@ -31,7 +32,7 @@ class Likelihood:
 
     @classmethod
     def of(cls, study: Study, data: LabData) -> "Likelihood":
-        return cls([Weighting.of(study, series) for series in data.series], data.digest)
+        return cls([weighting_of(study, series) for series in data.series], data.digest)
 
     def thinned(self, study: Study, most: int) -> "Likelihood":
         """Return that of about ``most`` experiments on each observable, taken at random."""
@@ -47,7 +48,8 @@ class Likelihood:
             for each, *own in zip(self.weightings, predicted, gradients, strict=True)
         ]
         changes = [(each.noise.floor, each.drift and each.drift.log_likelihoods) for each in found]
-        return Likelihood(found, digest_object([self.digest, changes]))
+        levels = [each.level for each in found if isinstance(each, OddWeighting)]
+        return Likelihood(found, digest_object([self.digest, changes, *levels]))
 
     def noise(self, squares: Array, freedom: Array) -> Array:
         """Return each observable's stated level of noise, or else its estimate."""

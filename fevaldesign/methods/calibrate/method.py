@@ -12,10 +12,12 @@ from fevaldesign.errors import InputError, Stopped
 from fevaldesign.lab.data import LabData
 from fevaldesign.lab.data_files import Data, load_lab_data
 from fevaldesign.lab.noise.model import as_stored
+from fevaldesign.lab.noise.screening import Outlier
 from fevaldesign.lab.trajectories import Trajectory, trajectories
-from fevaldesign.methods.calibrate import cautions, chains
+from fevaldesign.methods.calibrate import approximation, cautions, chains
+from fevaldesign.methods.calibrate.approximation import Approximation, Drawn
 from fevaldesign.methods.calibrate.draws import Chain, ChainDraws, Marginal
-from fevaldesign.methods.calibrate.fitting import Fitter
+from fevaldesign.methods.calibrate.fitting import Fit, Fitter
 from fevaldesign.methods.calibrate.laplace import Laplace
 from fevaldesign.methods.calibrate.likelihood import Likelihood
 from fevaldesign.methods.calibrate.noise_results import (
@@ -25,8 +27,8 @@ from fevaldesign.methods.calibrate.noise_results import (
     noise_of_a_reading,
     shown_residuals,
 )
-from fevaldesign.methods.calibrate.priors import Prior
-from fevaldesign.methods.calibrate.search import best_fits
+from fevaldesign.methods.calibrate.outliers import screened_fits
+from fevaldesign.methods.calibrate.priors import Prior, normal_within
 from fevaldesign.methods.field_maps import Belief
 from fevaldesign.methods.result import Result, provenance
 from fevaldesign.model.run import Run, running
@@ -73,8 +75,11 @@ class Calibration(Result):
     unidentifiable: tuple[Mapping[str, float], ...]
     posterior: Mapping[str, Marginal] | None = None
     chain: Chain | None = None
-    #: Joint samples: from the chain, or of a normal about the estimate within the prior's bounds.
+    #: Joint samples: from the chain, or of the distribution about the estimate.
     samples: Mapping[str, Array] | None
+    approximation: Approximation | None = None
+    #: The readings that were left out. ``readings`` does not count them.
+    outliers: tuple[Outlier, ...] = ()
     #: By parameter, its scatter between specimens, with a 95% interval. ``estimate`` is then the
     #: population's mean.
     scatter: Mapping[str, "FoundScatter"] = field(default_factory=dict)
@@ -120,7 +125,9 @@ def _check_noise(study: Study, likelihood: Likelihood, parameters: int) -> None:
         )
 
 
-def _spread(study: Study, laplace: Laplace, sampled: ChainDraws | None) -> dict[str, Any]:
+def _spread(
+    study: Study, laplace: Laplace, sampled: ChainDraws | None, drawn: Drawn | None
+) -> dict[str, Any]:
     """Return the fields that describe the parameters' distribution."""
     prior, vector, covariance = laplace.fitter.prior, laplace.fit.vector, laplace.covariance
 
@@ -135,8 +142,10 @@ def _spread(study: Study, laplace: Laplace, sampled: ChainDraws | None) -> dict[
         samples = sampled.samples(_SAMPLES, study.seed)
         fields = {"posterior": named(sampled.marginals), "chain": sampled.chain}
         fields["walks"] = sampled.draws[:, :_SHOWN_WALKERS].copy()
-    elif np.isfinite(covariance).all():
-        samples = prior.normal_within(vector, laplace.root, _SAMPLES, study.seed)
+    elif drawn is not None:
+        samples = drawn.vectors
+    elif np.isfinite(covariance).all():  # a run that was stopped
+        samples = normal_within(prior, vector, laplace.root, _SAMPLES, study.seed)
     return fields | {
         "estimate": named(vector.tolist()),
         "standard_error": named(np.sqrt(np.diag(covariance)).tolist()),
@@ -169,27 +178,35 @@ def estimate(
     _check_noise(study, fitter.likelihood, len(prior))
     if method == "mcmc":
         chains.chain_size(study, fitter)  # refuses bad options before any solve
-    stopped, sampled, fits = None, None, []
+    stopped, sampled, drawn, described, laplace = None, None, None, None, None
+    fits, outliers, data_hash = list[Fit](), list[Outlier](), data.digest
     try:
         with run.progress.stage("Best fit"):
-            fits = best_fits(study, fitter)
+            fits, data, outliers = screened_fits(study, data, fitter)
+        laplace = Laplace(fitter, fits[0])
         if method == "mcmc":
-            root = Laplace(fitter, fits[0]).with_rows(prior.root_precision).root
-            sampled = chains.sample(study, fitter, fits[0].vector, root)
+            root = laplace.with_rows(prior.root_precision).root
+            tested = approximation.best_coordinates(laplace, root)
+            described = approximation.describe(laplace, tested)
+            sampled = chains.sample(study, fitter, tested.target)
             stopped = sampled.stopped
+        elif np.isfinite(laplace.covariance).all():
+            drawn = approximation.draw(laplace, _SAMPLES)
+            described = drawn.approximation
     except Stopped as stop:
         if fitter.best is None:
             raise
         stopped, fits = stop, fits or [fitter.best]
 
     fit, likelihood = fits[0], fitter.likelihood
-    laplace = Laplace(fitter, fit)
+    laplace = laplace or Laplace(fitter, fit)
     warnings = [f"This is the best so far: the run was {stopped}"] if stopped else []
     warnings += chains.chain_warnings(sampled, prior.names) if sampled else []
     warnings += cautions.fit_warnings(laplace, fits[1:], stopped is None)
-    warnings += [] if stopped else cautions.residual_warnings(study, data.source, laplace)
+    warnings += [] if stopped else cautions.residual_warnings(study, data, laplace)
+    warnings += drawn.warnings if drawn else []
     warnings += [*(prior.warnings if fitter.use_prior else []), *data.warnings]
-    spread = _spread(study, laplace, sampled)
+    spread = _spread(study, laplace, sampled, drawn)
 
     def by_observable(values: Iterable[Any]) -> dict[str, Any]:
         return dict(zip(likelihood.observables, values, strict=True))
@@ -197,8 +214,8 @@ def estimate(
     levels = np.where(likelihood.unknown & (not laplace.has_noise), np.nan, laplace.noise)
     weighed = list(zip(likelihood.weightings, levels.tolist(), strict=True))
     fitted = [
-        np.array([predicted[series.experiment], series.values])
-        for series, predicted in zip(likelihood.series, fit.predicted, strict=True)
+        np.array([each.predicted[each.weighting.series.experiment], each.weighting.series.values])
+        for each in laplace.goodness
     ]
     return Calibration(
         provenance=provenance(study, run.comm.size, study_hash),
@@ -206,7 +223,9 @@ def estimate(
         warnings=tuple(warnings),
         study=study,
         method=method,
-        data_hash=data.digest,
+        data_hash=data_hash,
+        approximation=described,
+        outliers=tuple(outliers),
         noise_sd=by_observable(as_stored(noise_of_a_reading(*each)) for each in weighed),
         noise=by_observable(noise_model(*each) for each in weighed),
         residual_rms=by_observable(float(np.sqrt(np.mean((y - fit) ** 2))) for fit, y in fitted),
@@ -232,17 +251,20 @@ def estimate_population(
         np.random.default_rng([study.seed, _SPECIMEN_STREAM]),
     )
     with run.progress.stage("Best fit of all specimens as one"):
-        start = best_fits(study, Fitter(run, likelihood, prior, use_prior))[0].vector
+        fitter, data_hash = Fitter(run, likelihood, prior, use_prior), data.digest
+        (pooled, *_), data, _ = screened_fits(study, data, fitter)
+        laplace = Laplace(fitter, pooled)
+        tested = approximation.best_coordinates(laplace, laplace.root)
     with run.progress.stage("Fit of each specimen"):
         fit = MixedFit(run, prior, data.series, use_prior)
-        fit.run(start, rng)
-    fields, warnings = fields_of(study, data, fit, _SAMPLES, rng)
+        fit.run(pooled.vector, rng)
+    fields, warnings = fields_of(study, data, fit, tested.target.prior, _SAMPLES, rng)
     return Calibration(
         provenance=provenance(study, run.comm.size, study_hash),
         warnings=(*warnings, *(prior.warnings if use_prior else []), *data.warnings),
         study=study,
         method=method,
-        data_hash=data.digest,
+        data_hash=data_hash,
         readings=sum(len(series.values) for series in data.series),
         notes=tuple(data.notes),
         **fields,

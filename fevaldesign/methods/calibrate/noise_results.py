@@ -61,7 +61,7 @@ def noise_model(weighting: Weighting, level: float) -> NoiseModel:
     kind: Literal["constant", "relative"] = "relative" if weighting.noise.relative else "constant"
     return NoiseModel(
         kind=kind if weighting.series.noise_sd is None else "by row",
-        estimated=weighting.level is None,
+        estimated=weighting.noise.level is None,
         floor=level * floor.value if floor and floor.estimated else None,
         correlated_along=sweeps.axis if sweeps and drift else None,
         correlation_length=drift.length if drift else None,

@@ -1,6 +1,7 @@
 """The uncertain parameters of a study as one vector, with its prior."""
 
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy import linalg, special, stats
@@ -21,6 +22,22 @@ _LEAST_ROOM = 1e-3
 _OVERSAMPLING = 16
 #: Sweeps of Gibbs steps, in which points that all start at the mean spread out.
 _SWEEPS = 20
+
+
+class Bounded(Protocol):
+    """What samplers need of a `Prior`, in whatever coordinates."""
+
+    lower: Array
+    upper: Array
+
+    def __len__(self) -> int: ...
+
+    @property
+    def log_constant(self) -> float: ...
+
+    def log_density(self, vectors: Array) -> Array: ...
+
+    def from_scores(self, scores: Array) -> Array: ...
 
 
 class Prior:
@@ -125,26 +142,27 @@ class Prior:
             root[index, index] = np.sqrt(max(-bend, 0))
         return slope, root
 
-    def normal_within(self, mean: Array, root: Array, count: int, seed: int) -> Array:
-        """Sample the normal of covariance ``root @ root.T``, cut off at the prior's bounds."""
-        rng = np.random.default_rng([seed, 3])
-        scores = special.ndtri(rules.unit_points("sobol", _OVERSAMPLING * count, len(self), rng))
-        drawn = mean + scores @ root.T
-        inside = drawn[((drawn > self.lower) & (drawn < self.upper)).all(axis=1)]
-        if len(inside) >= count:
-            return inside[:count]
-        # Little of the normal lies inside. Gibbs steps along its axes, and along the parameters'.
-        inverse, drawn = np.linalg.pinv(root), np.tile(mean, (count, 1))
-        for direction in [*root.T, *np.diag(np.linalg.norm(root, axis=1))] * _SWEEPS:
-            along, moves = inverse @ direction, direction != 0
-            if (size := np.linalg.norm(along)) > 0:
-                offset = (drawn - mean) @ inverse.T @ along / size
-                to_bounds = np.array([self.lower - drawn, self.upper - drawn])
-                ends = to_bounds[..., moves] / direction[moves]
-                low, high = ends.min(axis=0).max(axis=1), ends.max(axis=0).min(axis=1)
-                score = stats.truncnorm.ppf(
-                    rng.random(count), offset + size * low, offset + size * high
-                )
-                drawn += np.nan_to_num((score - offset) / size)[:, None] * direction
-                drawn = np.clip(drawn, self.lower, self.upper)
-        return drawn
+
+def normal_within(prior: Bounded, mean: Array, root: Array, count: int, seed: int) -> Array:
+    """Sample the normal of covariance ``root @ root.T``, cut off at the prior's bounds."""
+    rng = np.random.default_rng([seed, 3])
+    scores = special.ndtri(rules.unit_points("sobol", _OVERSAMPLING * count, len(mean), rng))
+    drawn = mean + scores @ root.T
+    inside = drawn[((drawn > prior.lower) & (drawn < prior.upper)).all(axis=1)]
+    if len(inside) >= count:
+        return inside[:count]
+    # Little of the normal lies inside. Gibbs steps along its axes, and along the parameters'.
+    inverse, drawn = np.linalg.pinv(root), np.tile(mean, (count, 1))
+    for direction in [*root.T, *np.diag(np.linalg.norm(root, axis=1))] * _SWEEPS:
+        along, moves = inverse @ direction, direction != 0
+        if (size := np.linalg.norm(along)) > 0:
+            offset = (drawn - mean) @ inverse.T @ along / size
+            to_bounds = np.array([prior.lower - drawn, prior.upper - drawn])
+            ends = to_bounds[..., moves] / direction[moves]
+            low, high = ends.min(axis=0).max(axis=1), ends.max(axis=0).min(axis=1)
+            score = stats.truncnorm.ppf(
+                rng.random(count), offset + size * low, offset + size * high
+            )
+            drawn += np.nan_to_num((score - offset) / size)[:, None] * direction
+            drawn = np.clip(drawn, prior.lower, prior.upper)
+    return drawn

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, special
 
 from fevaldesign.columns import Array
-from fevaldesign.methods.calibrate.priors import Prior
+from fevaldesign.methods.calibrate.priors import Bounded
 
 #: The shares of the core, which makes the chain mix, and of the wide part and the prior, which look
 #: for mass that the core misses.
@@ -33,7 +33,7 @@ def free_numbers(parameters: int) -> int:
 class Proposal:
     """A mixture of two Student distributions and the prior, cut off at the prior's bounds."""
 
-    prior: Prior
+    prior: Bounded
     centre: Array
     #: A lower triangle. ``root @ root.T`` is the covariance that the posterior is thought to have.
     root: Array

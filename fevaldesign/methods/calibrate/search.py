@@ -1,5 +1,7 @@
 """The search for the best fit: from several starts, and then with weights that suit it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fevaldesign.columns import Array
@@ -7,6 +9,7 @@ from fevaldesign.errors import ComputationError, describe
 from fevaldesign.methods.calibrate.fitting import CONVERGED_GAP, Fit, Fitter
 from fevaldesign.methods.calibrate.goodness import Goodness
 from fevaldesign.methods.calibrate.identifiability import Information
+from fevaldesign.methods.calibrate.odd_weighting import OddWeighting
 from fevaldesign.study import Study
 
 #: Within this many standard errors, a fit is so near its minimum that deviances can be compared to
@@ -41,7 +44,7 @@ _MOST_RIVALS, _RIVAL_SQUARES = 2, 2.0
 #: Weights and fit are improved by turns until the fit moves by less than this many standard errors.
 _SETTLED_GAP = 5e-3
 #: The most such turns. A drift is tabulated on a grid, so more turns would only hop about on it.
-_RELATIVE_TURNS, _DRIFT_TURNS = 12, 2
+_RELATIVE_TURNS, _DRIFT_TURNS, _ODD_TURNS = 12, 2, 40
 
 
 def are_distinct(fitter: Fitter, fit: Fit, other: Fit) -> bool:
@@ -211,8 +214,9 @@ def _with_rivals(fitter: Fitter, fit: Fit, rivals: list[Array]) -> list[Fit]:
 
 def _reweighed(study: Study, fitter: Fitter, fit: Fit) -> Fit:
     """Improve the weights and the fit by turns (iteratively reweighted least squares)."""
-    is_relative = any(each.noise.relative for each in fitter.likelihood.weightings)
-    for _ in range(_RELATIVE_TURNS if is_relative else _DRIFT_TURNS):
+    weightings = fitter.likelihood.weightings
+    turns = _RELATIVE_TURNS if any(each.noise.relative for each in weightings) else _DRIFT_TURNS
+    for _ in range(_ODD_TURNS if any(isinstance(w, OddWeighting) for w in weightings) else turns):
         fitter.use(fitter.likelihood.refined(study, fit.predicted, fit.gradients))
         fit = fitter.rescored(fit)
         is_settled = fitter.gap(fit) < _SETTLED_GAP
@@ -222,12 +226,18 @@ def _reweighed(study: Study, fitter: Fitter, fit: Fit) -> Fit:
     return fit
 
 
-def best_fits(study: Study, fitter: Fitter) -> list[Fit]:
+def best_fits(study: Study, fitter: Fitter, near: Sequence[Fit] = ()) -> list[Fit]:
     """Return the optima that were found, the estimate first, under the weights that suit it.
 
     Collective. It leaves ``fitter`` with those weights.
+
+    Args:
+        near: The optima of nearly the same data, which take the place of a search.
     """
     whole, fits = fitter.likelihood, []
+    if near and (fit := fitter.at(near[0].vector)) is not None:
+        rivals = [each.vector for each in near[1 : 1 + _MOST_RIVALS]]
+        return _with_rivals(fitter, _reweighed(study, fitter, fit), rivals)
     if max(len(series.setups) for series in whole.series) > 2 * _THINNED:
         fitter.use(whole.thinned(study, _THINNED))
         rough = _minima(fitter, study.seed)

@@ -6,6 +6,7 @@ import numpy as np
 
 from fevaldesign.lab.data import LabData
 from fevaldesign.lab.noise.model import Noise, as_stored, overruled_by_column
+from fevaldesign.methods.calibrate.coordinates import Coordinates
 from fevaldesign.methods.calibrate.identifiability import Information, spell
 from fevaldesign.methods.calibrate.mixed_effects import MixedFit
 from fevaldesign.methods.calibrate.noise_results import NoiseModel, ShownResiduals
@@ -18,10 +19,13 @@ from fevaldesign.study.values import Relative
 _LEVELS = (0.025, 0.975)
 
 
-def _spread(fit: MixedFit, count: int, rng: np.random.Generator) -> dict[str, Any]:
+def _spread(
+    fit: MixedFit, coordinates: Coordinates, count: int, rng: np.random.Generator
+) -> dict[str, Any]:
     """Return the fields that describe the distribution of the means.
 
-    The covariance is that at the median scatter. The samples allow for the doubt about it too.
+    The covariance is that at the median scatter. The samples allow for the doubt about it too, and
+    follow the linearised model in the coordinates that suit the fit of all specimens as one.
     """
     prior, point = fit.prior, fit.point
     usual = fit.model.solve(typical(fit.components))
@@ -35,7 +39,9 @@ def _spread(fit: MixedFit, count: int, rng: np.random.Generator) -> dict[str, An
         draws = np.arange(count) % len(drawn.fixed)
         roots = np.linalg.cholesky(drawn.information).swapaxes(1, 2)[draws]
         changes = np.linalg.solve(roots, rng.standard_normal((count, len(prior), 1)))[..., 0]
-        vectors = point.vector + drawn.fixed[draws] + changes
+        coordinates = Coordinates(prior, np.sign(point.vector) * coordinates.logarithmic)
+        steps = (drawn.fixed[draws] + changes) / coordinates.slopes(point.vector)
+        vectors = coordinates.vectors(coordinates.points(point.vector) + steps)
         inside = vectors[((vectors > prior.lower) & (vectors < prior.upper)).all(axis=1)]
         samples = inside if len(inside) > 1 else None
 
@@ -116,10 +122,15 @@ def _warnings(study: Study, data: LabData, fit: MixedFit, spread: dict[str, Any]
 
 
 def fields_of(
-    study: Study, data: LabData, fit: MixedFit, samples: int, rng: np.random.Generator
+    study: Study,
+    data: LabData,
+    fit: MixedFit,
+    coordinates: Coordinates,
+    samples: int,
+    rng: np.random.Generator,
 ) -> tuple[dict[str, Any], list[str]]:
     """Return the fields of a `Calibration` that follow from a fit, and its warnings."""
-    population, spread = fit.population, _spread(fit, samples, rng)
+    population, spread = fit.population, _spread(fit, coordinates, samples, rng)
     means = fit.means(fit.point.vector)
     fields = {
         "scatter": found_scatter(population, means, fit.components.sizes, _LEVELS),

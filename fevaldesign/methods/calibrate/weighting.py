@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -23,7 +24,7 @@ from fevaldesign.study.names import refuse
 
 #: An estimated noise is at least this share of the largest reading, its rounding error, so that an
 #: exact fit has a finite deviance.
-_LEAST_NOISE = 1e-14
+LEAST_NOISE = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +102,22 @@ class Weighting:
             return None
         return Correlation(self.sweeps, self.drift.likeliest)
 
+    def without(self, readings: Any) -> tuple["Weighting", np.ndarray]:
+        """Return the plain weighting of the other readings, and the experiments that these have."""
+        series, experiments = self.series.without(readings)
+        rest = Weighting(series, self.noise, repeats_of(series), None, self.sizes[experiments])
+        return rest, experiments
+
+    @property
+    def odd(self) -> np.ndarray:
+        """The readings that are not weighed as normal ones."""
+        return np.empty(0, int)
+
+    @property
+    def cost(self) -> int:
+        """About how many residuals `exact_deviance` computes for each prediction."""
+        return len(self.series.setups) * (len(set(self.drift.draws)) if self.drift else 1)
+
     def sizes_of_readings(self) -> Array:
         """Return each reading's noise at a level of 1."""
         if self.series.noise_sd is not None:
@@ -111,7 +128,7 @@ class Weighting:
         """Return the stated level, or else its estimate, kept above rounding."""
         if self.level is not None:
             return np.full(np.shape(squares), self.level)
-        return np.maximum(np.sqrt(squares / freedom), _LEAST_NOISE * self.largest)
+        return np.maximum(np.sqrt(squares / freedom), LEAST_NOISE * self.largest)
 
     def standardised(self, predicted: Array, gradients: Array, level: float = 1.0) -> Array:
         """Return the Jacobian, and the residuals as a last column, each row over its noise."""

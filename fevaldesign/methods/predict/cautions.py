@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fevaldesign.lab.data import LabData, name_of
+from fevaldesign.lab.data import name_of
 from fevaldesign.methods.predict.estimate import Estimate
 from fevaldesign.methods.predict.results import BackTest, Beyond
 from fevaldesign.model_error.inference import Resolved
@@ -40,23 +40,6 @@ def hypothesis_warnings(explained: bool, test: BackTest | None) -> list[str]:
             "changes its course towards the prediction, so the interval may be too narrow."
         )
     return notes
-
-
-def outlier_warnings(observations: Observations, data: LabData) -> list[str]:
-    kept = [
-        f"{data.place(series, reading)}: the reading {series.values[reading]:.6g} of "
-        f"'{series.setups.observable}' lies far from its neighbours, which give about "
-        f"{expected:.4g}. It was kept, since it may be of an odd specimen, but a normal scatter "
-        "does not describe it. Check its value and its settings."
-        for series, (reading, expected) in observations.kept_in
-    ]
-    return kept + [
-        f"{data.place(series, reading)}: the reading {series.values[reading]:.6g} of "
-        f"'{series.setups.observable}' was left out as an outlier, since its neighbours give about "
-        f"{expected:.4g}. Check its value and its settings. If it is right, add repeats of it: "
-        "readings that agree are kept."
-        for series, (reading, expected) in observations.left_out
-    ]
 
 
 def mismatch_warnings(observations: Observations) -> list[str]:

@@ -9,7 +9,7 @@ from scipy import stats
 from fevaldesign.columns import Array
 from fevaldesign.lab.noise.model import Noise
 from fevaldesign.methods.predict.path import Path, band
-from fevaldesign.methods.predict.results import Culprit, InferredFlaw, Outlier, SeenExperiment
+from fevaldesign.methods.predict.results import Culprit, InferredFlaw, SeenExperiment
 from fevaldesign.model_error.model_terms import log_factor
 from fevaldesign.model_error.observations import Observations
 from fevaldesign.model_error.posterior import Posterior
@@ -144,15 +144,3 @@ def seen_experiments(
                 )
             )
     return seen
-
-
-def outliers_of(observations: Observations) -> list[Outlier]:
-    return [
-        Outlier(
-            **series.setups.fields(series.experiment[reading]),
-            row=int(series.rows[reading]),
-            value=float(series.values[reading]),
-            expected=expected,
-        )
-        for series, (reading, expected) in observations.left_out
-    ]

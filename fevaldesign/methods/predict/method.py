@@ -106,7 +106,7 @@ def _predict(
     passes = verdict == "met" or found.verdict == "adequate"
     untested = untested_terms(observations.qoi)
     warnings = [
-        *cautions.outlier_warnings(observations, data),
+        *(note for each in observations.screenings for note in each.warnings(data)),
         *cautions.mismatch_warnings(observations),
         *observations.qoi.mesh_warnings([each.linearisation for each in observations.readings]),
         *(contrasts.warnings if contrasts else ()),
@@ -148,7 +148,7 @@ def _predict(
         back_test=test,
         noise_sd={name: as_stored(noise.size or 0.0) for name, noise in noises.items()},
         experiments=tuple(diagnosis.seen_experiments(observations, noises, path)),
-        outliers=tuple(diagnosis.outliers_of(observations)),
+        outliers=tuple(one for each in observations.screenings for one in each.outliers()),
         prior=prior.named(),
         solves_with_flaw=resolved.solves,
         monte_carlo=found.monte_carlo,

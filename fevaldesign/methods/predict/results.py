@@ -6,6 +6,7 @@ from typing import Literal
 
 from fevaldesign.columns import Array
 from fevaldesign.lab.data import Experiment, PlannedExperiment
+from fevaldesign.lab.noise.screening import Outlier
 from fevaldesign.lab.spending import PlannedRun, run_by_run
 from fevaldesign.methods.field_maps import Belief
 from fevaldesign.methods.result import Result
@@ -78,17 +79,6 @@ class SeenExperiment(Experiment):
     position: float
     #: The label of the specimen that was read, if some parameter scatters.
     specimen: str | None = None
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Outlier(Experiment):
-    """A reading that was left out, as a gross error."""
-
-    #: Its row in the file or in its sheet.
-    row: int
-    value: float
-    #: What its neighbours say that it should have read.
-    expected: float
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

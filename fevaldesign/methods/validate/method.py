@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from fevaldesign.columns import as_columns
+from fevaldesign.columns import as_columns, take
 from fevaldesign.errors import ComputationError, InputError
 from fevaldesign.lab.data import LabData, Setups, evaluate_experiments, is_costly
 from fevaldesign.lab.data_files import Data, load_lab_data
 from fevaldesign.lab.distances import Distances, experiment_distances
-from fevaldesign.lab.noise.model import for_observable
+from fevaldesign.lab.noise.model import Noise, for_observable
+from fevaldesign.lab.noise.screening import Screening, screen, screened
 from fevaldesign.lab.trajectories import BAND
 from fevaldesign.methods.result import provenance
 from fevaldesign.methods.validate import asme, cautions, pooling
@@ -35,6 +36,8 @@ _LEAST_EXPONENT, _MOST_EXPONENT = 10, 14
 _COSTLY_SAMPLES = 128
 #: A cheap model takes all of the study's own samples, up to this many times the usual number.
 _OWN_SAMPLES_FACTOR = 8
+#: Odd readings are found beside the median of this many samples.
+_SCREENING_SAMPLES = 5
 
 
 def _rule(study: Study, experiments: int, costly: bool) -> Rule:
@@ -104,6 +107,22 @@ def _check(study: Study, data: LabData) -> None:
         )
 
 
+def _screenings(study: Study, run: Run, rule: Rule, data: LabData) -> list[Screening]:
+    """Compare the readings with the median of a few of the model's samples. Collective."""
+    some = take(
+        rule.columns, np.unique(np.linspace(0, len(rule) - 1, _SCREENING_SAMPLES, dtype=int))
+    )
+    return [
+        screen(
+            series,
+            np.median(evaluate_experiments(run, series.setups, some).values, axis=0)[:, None],
+            Noise.of_readings(study, series),
+            usual="keep",  # a rare failure is what a reliability measures
+        )
+        for series in data.series
+    ]
+
+
 def judge(study: Study, data: LabData, run: Run) -> Validation:
     """Run the validation process on data that have been read. Collective."""
     _check(study, data)
@@ -128,6 +147,9 @@ def judge(study: Study, data: LabData, run: Run) -> Validation:
             verdict="too uncertain", sure=True, experiments=(), warnings=tuple(warnings), **common
         )
 
+    screenings = _screenings(study, run, rule, data)
+    data = screened(data, screenings)
+    warnings, count = list(data.warnings), sum(len(series.setups) for series in data.series)
     by_place: dict[tuple[int, int], JudgedExperiment] = {}
     parts: list[list[Agreements]] = []
     curves, distances = [], _distances(study, run, data)
@@ -170,6 +192,7 @@ def judge(study: Study, data: LabData, run: Run) -> Validation:
         sure=doubt is None,
         experiments=experiments,
         pooled=pooled,
+        outliers=tuple(one for each in screenings for one in each.outliers()),
         trajectories=tuple(curves),
         warnings=tuple(warnings),
         **common,

@@ -5,6 +5,7 @@ from typing import Literal
 
 from fevaldesign.columns import Array
 from fevaldesign.lab.distances import PlacedExperiment
+from fevaldesign.lab.noise.screening import Outlier
 from fevaldesign.lab.trajectories import Trajectory
 from fevaldesign.methods.result import Result
 from fevaldesign.methods.validate.metrics import Interval
@@ -83,5 +84,7 @@ class Validation(Result):
     rule: Literal["each", "pooled"] = "each"
     #: None where the verdict is "too uncertain".
     pooled: Pooled | None = None
+    #: The readings that were left out, if calibration.outliers asks for that.
+    outliers: tuple[Outlier, ...] = ()
     trajectories: tuple[Trajectory, ...] = for_figures(())
     notes: tuple[str, ...] = for_figures(())

@@ -1,0 +1,141 @@
+"""The weights of an observable that has censored readings, or a robust noise."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize, special
+
+from fevaldesign.columns import Array
+from fevaldesign.lab.data import Series
+from fevaldesign.lab.noise.likelihood import log_likelihoods, working_readings
+from fevaldesign.lab.noise.model import Noise
+from fevaldesign.lab.noise.neighbours import PER_MEDIAN
+from fevaldesign.lab.noise.repeats import repeats_of
+from fevaldesign.methods.calibrate.weighting import LEAST_NOISE, Weighting
+from fevaldesign.study import Study
+
+#: The weight of a censored reading in the first fit.
+_FIRST_WEIGHT = 1e-8
+#: An unknown level is sought within this factor of the residuals' median size.
+_LEVEL_RANGE = 30.0
+#: It is integrated out over these standard errors of its logarithm, by the trapezoidal rule.
+_LEVEL_NODES = np.arange(-4.0, 9.0)
+
+
+def weighs_odd_readings(noise: Noise, series: Series) -> bool:
+    """Say whether `OddWeighting` describes some readings: it takes them to be independent."""
+    return not noise.correlated and series.specimens is None
+
+
+def weighting_of(study: Study, series: Series) -> Weighting:
+    """Return the first weights of an observable, in which censored readings count for nothing."""
+    noise = Noise.of_readings(study, series)
+    if series.censored is None and not (noise.robust and weighs_odd_readings(noise, series)):
+        return Weighting.of(study, series)
+    repeats = repeats_of(
+        series, 1.0 if series.censored is None else np.where(series.censored, _FIRST_WEIGHT, 1.0)
+    )
+    return OddWeighting(series, noise, repeats, None, noise.rough_sizes(repeats.means))
+
+
+@dataclass(frozen=True, eq=False)
+class OddWeighting(Weighting):
+    """``repeats`` are those of the working readings at the last fit, for reweighted least squares.
+
+    Their sum of squares does not show the noise. So an unknown level is estimated by maximum
+    likelihood in `refined`, and is then taken as stated.
+    """
+
+    #: Once it is refined: the level, the degrees of freedom of that, and the outliers.
+    fitted_level: float | None = None
+    freedom: float = 0.0
+    outliers: np.ndarray | None = None
+
+    @cached_property
+    def _censored(self) -> np.ndarray:
+        bounds = self.series.censored
+        return np.zeros(len(self.series.values), np.int8) if bounds is None else bounds
+
+    @property
+    def depends_on_fit(self) -> bool:
+        return True
+
+    @property
+    def is_refined(self) -> bool:
+        return self.outliers is not None
+
+    @property
+    def count(self) -> int:
+        return int((self._censored == 0).sum())
+
+    @cached_property
+    def level(self) -> float | None:
+        return self.noise.level or self.fitted_level
+
+    @property
+    def odd(self) -> np.ndarray:
+        return np.flatnonzero(
+            (self._censored != 0) | (False if self.outliers is None else self.outliers)
+        )
+
+    @property
+    def cost(self) -> int:
+        return len(self.series.values) * (1 if self.noise.level else len(_LEVEL_NODES))
+
+    def _log_likelihood(self, scores: Array, level: float) -> Array:
+        """Return that of each row of scores at a level of 1, less the logarithms of their sizes."""
+        own = log_likelihoods(scores / level, self._censored, self.noise.robust).sum(axis=-1)
+        return own - self.count * np.log(level)
+
+    def exact_deviance(self, predicted: Array) -> Array:
+        """Return the deviance for a chain. An unknown level has Jeffreys' prior."""
+        assert self.level is not None
+        series, levels = self.series, np.array([self.level])
+        if self.noise.level is None:
+            levels = self.level * np.exp(_LEVEL_NODES / np.sqrt(2 * self.freedom))
+        with np.errstate(all="ignore"):
+            fitted = predicted[:, series.experiment]
+            sizes = self.noise.sizes(fitted) * (1.0 if series.noise_sd is None else series.noise_sd)
+            parts = [
+                self._log_likelihood((series.values - fitted) / sizes, each) for each in levels
+            ]
+            volume = np.log(sizes[:, self._censored == 0]).sum(axis=1)
+            return 2 * (volume - special.logsumexp(parts, axis=0))
+
+    def _likeliest_level(self, scores: Array, rough: float, parameters: float) -> float:
+        """Return the level of maximum likelihood, allowing for the parameters that were fitted."""
+
+        def loss(logarithm: float) -> float:
+            return -float(self._log_likelihood(scores, np.exp(logarithm))) - parameters * logarithm
+
+        ends = np.log(rough) + np.log(_LEVEL_RANGE) * np.array([-1, 1])
+        return float(np.exp(optimize.minimize_scalar(loss, bounds=ends).x))
+
+    def refined(self, study: Study, predicted: Array, gradients: Array) -> "OddWeighting":
+        series, noise, (sound, experiments) = self.series, self.noise, self.without(self.odd)
+        if len(experiments):
+            noise = noise.fitted(predicted[experiments], sound.repeats)
+        found = replace(
+            self,
+            noise=noise,
+            sizes=np.maximum(noise.sizes(predicted), np.finfo(float).tiny ** 0.25),
+        )
+        fitted, sizes = predicted[series.experiment], found.sizes_of_readings()
+        scores, freedom = (series.values - fitted) / sizes, max(self.count - gradients.shape[1], 1)
+        rough = (
+            PER_MEDIAN * float(np.median(np.abs(scores[self._censored == 0]))) if self.count else 0
+        )
+        rough = max(rough, LEAST_NOISE * self.largest)
+        level = noise.level or self._likeliest_level(scores, rough, self.count - freedom)
+        # While the fit is poor, a stated noise would make outliers of nearly all readings.
+        scale = max(level, rough) if noise.robust and noise.level else level
+        working = working_readings(scores / scale, self._censored, noise.robust)
+        stand_ins = replace(series, values=fitted + working.scores * scale * sizes)
+        return replace(
+            found,
+            repeats=repeats_of(stand_ins, working.weights),
+            fitted_level=level,
+            freedom=freedom,
+            outliers=working.is_outlier,
+        )
