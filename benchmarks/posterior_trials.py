@@ -72,7 +72,6 @@ class Setting(NamedTuple):
 SETTINGS = {
     "Noise stated": Setting(12, {"noise_sd": f"{NOISE:.0%}"}),
     "Noise estimated": Setting(12, {"noise": "relative"}),
-    "MAP": Setting(12, {"noise": "relative", "method": "map"}),
     "5% outliers, robust": Setting(40, {"noise": "relative", "outliers": "robust"}, 0.05),
     "5% outliers, by default": Setting(40, {"noise": "relative"}, 0.05),
 }

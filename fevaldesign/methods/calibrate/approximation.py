@@ -25,6 +25,9 @@ _DRAWS, _ROUNDS = 16_384, 5
 _AMPLE, _LEAST = 6000, 400
 #: It is not tried if a round would compute more residuals than this, which take a few seconds.
 _MOST_RESIDUALS = 5e7
+#: An approximation is kept if its draws are worth this share. That lets Student's distribution pass
+#: with about 15 degrees of freedom or more.
+_AS_GOOD_AS_EXACT = 0.995
 #: A parameter whose standard error is below this share of it is as normal as its logarithm.
 _SHARP = 0.01
 
@@ -33,12 +36,12 @@ class _Effort(NamedTuple):
     #: The draws that test one approximation: so many for each parameter, up to the second.
     probes_each: int
     most_probes: int
-    #: It passes if they are worth this share of their number.
+    #: Other coordinates are tried if they are worth less than this share of their number.
     good_share: float
 
 
 #: Where it can be repaired, and where a failure can only be warned of.
-_AFFORDABLE, _COSTLY = _Effort(256, 256, 0.98), _Effort(4, 16, 0.5)
+_AFFORDABLE, _COSTLY = _Effort(256, 256, 0.9), _Effort(4, 16, 0.5)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -72,7 +75,8 @@ def _effort(laplace: Laplace) -> _Effort:
 def _tested(target: Target, probes: int, seed: int) -> Tested:
     points = normal_within(target.prior, target.centre, target.root, probes, seed)
     logs = np.maximum((target.squared_distances(points) - target.deviances(points)[0]) / 2, -1e30)
-    share = effective_count(special.softmax(logs)) / probes if logs.max() > -1e30 else 0.0
+    # Kish's share for lognormal weights. In a few draws it sees a misfit that their own would miss.
+    share = float(np.exp(-logs.var())) if logs.max() > -1e30 else 0.0
     return Tested(target, share, float(np.log1p(np.abs(logs - logs.max())).mean()))
 
 
@@ -146,7 +150,7 @@ def draw(laplace: Laplace, count: int) -> Drawn:
     """Return samples of the distribution about a fit whose covariance is finite. Collective."""
     tested, seed = best_coordinates(laplace, laplace.root), laplace.fitter.prior.study.seed
     target, share, points = tested.target, tested.effective_share, None
-    if share < _AFFORDABLE.good_share and _can_repair(laplace):
+    if share < _AS_GOOD_AS_EXACT and _can_repair(laplace):
         points = _resampled(target, count, seed)
     approximation, warnings = describe(laplace, tested, points is not None), []
     if points is None:
