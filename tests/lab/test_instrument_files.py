@@ -89,6 +89,7 @@ CURED = {
         [["Sig1", "Time (min)"], ["Sig2", "Soil (C)"], ["Start"], *BODY],
         {"header": ["t", "T"]},
     ),
+    "a unit for each name": ([["t", "min"], ["T", "degC"], ["t", "T"], *BODY], {}),
     "capitals": ([["Time [min]", "Soil [DEGC]"], *BODY], NAMED),
 }
 

@@ -192,6 +192,12 @@ def _replaced_units(head: Head) -> dict[int, str]:
         return {}
     width = len(head.header)
     own = [row for row in head.above[-2:] if len(trimmed(row[1])) <= width <= len(row[1])]
+    own = [
+        (n, cells)
+        for n, cells in own
+        if all(c != "" for c, name in zip(cells, head.header, strict=False) if name)
+        or is_all_units(cells)
+    ]
     own = own[:1] if len(own) == 2 and is_all_units(own[1][1]) else own
     units: dict[int, str] = {}
     stated = Names(split_unit(name)[0] for name in head.header if name)

@@ -63,7 +63,9 @@ def _is_aligned(table: DataTable, cells: Sequence[Any], used: Collection[int]) -
         return False
     if is_labelled(cells):
         return True
-    if any(numeral(cell) and str(cell) not in NO_UNIT for cell in cells):
+    if (cells[0] and cells[0] in table.header) or any(
+        numeral(c) and str(c) not in NO_UNIT for c in cells
+    ):
         return False
     # A title has the first cell alone, and a key with its value has a word there.
     own = [cell for index, cell in enumerate(cells) if index in used]
@@ -101,6 +103,7 @@ def read_preamble(table: DataTable, above: Sequence[Row], used: Collection[int])
     for number, cells in above:
         if _is_aligned(table, cells, used):
             take_units(table, (number, cells), used)
-        for text in filter(None, _loose_in(cells)):
-            table.loose_units.setdefault(text, number)
+        for text in _loose_in(cells):
+            if text and text not in table.header:
+                table.loose_units.setdefault(text, number)
     _of_labview(table, above)
