@@ -51,6 +51,9 @@ class Distances(NamedTuple):
     sensor: Array
     warnings: list[str]
 
+    def take(self, rows: np.ndarray) -> "Distances":
+        return self._replace(scenario=self.scenario[rows], sensor=self.sensor[rows])
+
     def fields(self, index: int) -> dict[str, Any]:
         """Return one row as fields of a `PlacedExperiment`."""
         pairs = {"distance": self.scenario[index], "sensor_distance": self.sensor[index]}

@@ -68,7 +68,7 @@ class Candidates:
         """
         pairs, counts = list(repeats.items()), list(repeats.values())
         articles, steps = self.quantities.article[list(repeats)], []
-        labels = allocation.labels_of(counts, specimens or 0, articles, taken)
+        labels = allocation.labels_of(counts, specimens or 0, taken, articles)
         for done, (pair, own) in enumerate(zip(pairs, labels, strict=True), 1):
             assigned = None
             if specimens is not None:

@@ -2,7 +2,6 @@
 
 import csv
 
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -21,7 +20,7 @@ def design(study, prior=EXACT):
 
 @given(repeats=st.lists(st.integers(1, 9), min_size=1, max_size=5), specimens=st.integers(1, 20))
 def test_the_labels_are_the_assignment(repeats, specimens):
-    labels = allocation.labels_of(repeats, specimens, np.zeros(len(repeats), int))
+    labels = allocation.labels_of(repeats, specimens)
     counts = [[own.count(f"S{n + 1}") for n in range(specimens)] for own in labels]
     assert allocation.assignment(repeats, specimens).tolist() == counts
 

@@ -43,6 +43,10 @@ class Agreements(NamedTuple):
     by_replicate: Array
 
 
+#: For one observable: each experiment's judgement and agreements, and the model's curves.
+Judged = tuple[list[JudgedExperiment], list[Agreements], list[Trajectory]]
+
+
 def _sampling_error(by_replicate: Array, confidence: float) -> float:
     """Return what a Sobol rule's finite samples add to a metric.
 
@@ -108,7 +112,7 @@ def _compare(
 
 def judge_series(
     study: Study, run: Run, rule: Rule, series: Series, distances: Distances
-) -> tuple[list[JudgedExperiment], list[Agreements], list[Trajectory]]:
+) -> Judged:
     """Compare one observable's experiments with the model, and trace its bands. Collective."""
     setups, repeats = series.setups, series.by_experiment(series.values)
     tolerance = for_observable(study.validation.tolerance, setups.observable)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from fevaldesign.columns import as_columns, take
+from fevaldesign.columns import as_columns
 from fevaldesign.errors import ComputationError, InputError
-from fevaldesign.lab.data import LabData, Setups, evaluate_experiments, is_costly
+from fevaldesign.lab.data import LabData, Series, Setups, evaluate_experiments, is_costly
 from fevaldesign.lab.data_files import Data, load_lab_data
 from fevaldesign.lab.distances import Distances, experiment_distances
 from fevaldesign.lab.noise.model import Noise, for_observable
@@ -15,7 +15,7 @@ from fevaldesign.lab.noise.screening import Screening, screen, screened
 from fevaldesign.lab.trajectories import BAND
 from fevaldesign.methods.result import provenance
 from fevaldesign.methods.validate import asme, cautions, pooling
-from fevaldesign.methods.validate.comparison import Agreements, judge_series, pool
+from fevaldesign.methods.validate.comparison import Agreements, Judged, judge_series, pool
 from fevaldesign.methods.validate.results import JudgedExperiment, Validation
 from fevaldesign.model.run import Run, running
 from fevaldesign.sensitivity import rules
@@ -36,8 +36,6 @@ _LEAST_EXPONENT, _MOST_EXPONENT = 10, 14
 _COSTLY_SAMPLES = 128
 #: A cheap model takes all of the study's own samples, up to this many times the usual number.
 _OWN_SAMPLES_FACTOR = 8
-#: Odd readings are found beside the median of this many samples.
-_SCREENING_SAMPLES = 5
 
 
 def _rule(study: Study, experiments: int, costly: bool) -> Rule:
@@ -107,20 +105,20 @@ def _check(study: Study, data: LabData) -> None:
         )
 
 
-def _screenings(study: Study, run: Run, rule: Rule, data: LabData) -> list[Screening]:
-    """Compare the readings with the median of a few of the model's samples. Collective."""
-    some = take(
-        rule.columns, np.unique(np.linspace(0, len(rule) - 1, _SCREENING_SAMPLES, dtype=int))
-    )
-    return [
-        screen(
-            series,
-            np.median(evaluate_experiments(run, series.setups, some).values, axis=0)[:, None],
-            Noise.of_readings(study, series),
-            usual="keep",  # a rare failure is what a reliability measures
-        )
-        for series in data.series
-    ]
+def _judge_screened(
+    study: Study, run: Run, rule: Rule, series: Series, distances: Distances
+) -> tuple[Screening, Judged]:
+    """Judge one observable, and again without its odd readings if any are left out. Collective."""
+    judged = judge_series(study, run, rule, series, distances)
+    medians = np.array([[e.model[len(e.model) // 2]] for e in judged[0]])
+    # Outliers are kept, since a rare failure is what a reliability measures.
+    screening = screen(series, medians, Noise.of_readings(study, series), usual="keep")
+    if screening.changes_data:
+        kept, experiments = screening.kept()
+        if not len(experiments):
+            return screening, ([], [], [])
+        judged = judge_series(study, run, rule, kept, distances.take(experiments))
+    return screening, judged
 
 
 def judge(study: Study, data: LabData, run: Run) -> Validation:
@@ -147,17 +145,20 @@ def judge(study: Study, data: LabData, run: Run) -> Validation:
             verdict="too uncertain", sure=True, experiments=(), warnings=tuple(warnings), **common
         )
 
-    screenings = _screenings(study, run, rule, data)
-    data = screened(data, screenings)
-    warnings, count = list(data.warnings), sum(len(series.setups) for series in data.series)
+    screenings: list[Screening] = []
     by_place: dict[tuple[int, int], JudgedExperiment] = {}
     parts: list[list[Agreements]] = []
     curves, distances = [], _distances(study, run, data)
     with run.progress.stage("Finer meshes"):
         estimator = Estimator.for_study(study, run)
     with run.progress.stage("Comparison with the data", count):
-        for series, own in zip(data.series, distances, strict=True):
-            judged, agreements, traced = judge_series(study, run, rule, series, own)
+        for whole, own in zip(data.series, distances, strict=True):
+            screening, (judged, agreements, traced) = _judge_screened(study, run, rule, whole, own)
+            screenings.append(screening)
+            warnings += screening.warnings(data)
+            if not judged:
+                continue
+            series = screening.kept()[0]
             judged, of_mesh = asme.compared(
                 study, estimator.on_rig(series.setups.rig), series, judged
             )
@@ -168,6 +169,7 @@ def judge(study: Study, data: LabData, run: Run) -> Validation:
             parts.append(agreements)
             curves += traced
     warnings += estimator.warnings
+    data = screened(data, screenings)
     experiments = tuple(by_place[place] for place in sorted(by_place))
     every = [part for own in parts for part in own]
     pooled = pool(every, options.confidence)

@@ -13,12 +13,13 @@ import numpy as np
 from fevaldesign.columns import Array
 
 
-def assignment(repeats: Sequence[int], specimens: int, articles: np.ndarray) -> Array:
+def assignment(repeats: Sequence[int], specimens: int, articles: np.ndarray | None = None) -> Array:
     """Return how often each experiment reads each specimen, of shape (experiments, specimens).
 
-    Each of the experiments' ``articles`` has so many ``specimens`` of its own.
+    Each of the experiments' ``articles`` has so many ``specimens`` of its own. By default, all
+    are of one article.
     """
-    blocks = []
+    blocks, articles = [], np.zeros(len(repeats)) if articles is None else articles
     for article in dict.fromkeys(articles.tolist()):
         before = np.cumsum([0, *repeats * (articles == article)])[:, None] - np.arange(specimens)
         blocks.append(np.diff(np.ceil(before / specimens), axis=0))
@@ -31,10 +32,13 @@ def free_labels(taken: Collection[str]) -> Iterator[str]:
 
 
 def labels_of(
-    repeats: Sequence[int], specimens: int, articles: np.ndarray, taken: Collection[str] = ()
+    repeats: Sequence[int],
+    specimens: int,
+    taken: Collection[str] = (),
+    articles: np.ndarray | None = None,
 ) -> list[tuple[str, ...]]:
     """Return, for each experiment, the label of each repeat's specimen. None is ``taken``."""
-    free = free_labels(taken)
+    free, articles = free_labels(taken), np.zeros(len(repeats)) if articles is None else articles
     in_turn = {
         article: itertools.cycle(list(itertools.islice(free, specimens)))
         for article in dict.fromkeys(articles.tolist())
