@@ -1,7 +1,10 @@
 """Outliers and censored readings, in `calibrate`, `validate` and `predict`."""
 
+import json
+
 import numpy as np
 import pytest
+from helpers import ROOT, command
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
@@ -125,4 +128,33 @@ def test_a_working_reading_has_the_slope_of_the_likelihood(score, kind):
     working = working_readings(np.array([score]), censored, robust)
     assert working.weights * working.scores == pytest.approx(
         (lower - upper) / 2e-5, rel=1e-5, abs=1e-6
+    )
+
+
+@pytest.mark.parametrize("method", [fd.validate, fd.predict])
+def test_a_robust_noise_leaves_out_more_than_one_reading_in_twenty(method):
+    spoilt = np.where(np.isin(T, [1, 3, 5]), 4 * CLEAN, CLEAN)
+    assert [each.row for each in run(method, spoilt, outliers="robust").outliers] == [3, 7, 11]
+
+
+def test_bounds_are_set_aside_where_readings_are_not_independent():
+    scattered = STUDY.replace(parameters={**STUDY.parameters, "k": {"value": 0.5, "scatter": 0.01}})
+    data = {"t": T, "value": below(0.34), "specimen": "A"}
+    for study in (STUDY.replace(calibration={"noise": "correlated"}), scattered):
+        result = fd.calibrate(study, data, progress=False)
+        assert result.readings == (CLEAN >= 0.34).sum()
+        assert result.estimate["start"] == pytest.approx(10, abs=0.15)
+        assert any("censored readings" in note for note in result.warnings)
+
+
+def test_two_ranks_give_the_samples_of_one(tmp_path):
+    stored, results = ROOT / "tests/formats/1/odd_readings", []
+    for ranks in (1, 2):
+        done = command(
+            "calibrate", "study.toml", "data.csv", "--out", tmp_path, ranks=ranks, cwd=stored
+        )
+        results.append(json.loads((tmp_path / "calibration.json").read_text()))
+        assert done.stdout.count("Read 12 row(s) of data.csv") == 1
+    assert (
+        results[0]["approximation"]["resampled"] and results[0]["samples"] == results[1]["samples"]
     )
