@@ -75,9 +75,11 @@ def _effort(laplace: Laplace) -> _Effort:
 def _tested(target: Target, probes: int, seed: int) -> Tested:
     points = normal_within(target.prior, target.centre, target.root, probes, seed)
     logs = np.maximum((target.squared_distances(points) - target.deviances(points)[0]) / 2, -1e30)
+    if logs.max() == -1e30:
+        return Tested(target, 0.0, np.inf)
     # Kish's share for lognormal weights. In a few draws it sees a misfit that their own would miss.
-    share = float(np.exp(-logs.var())) if logs.max() > -1e30 else 0.0
-    return Tested(target, share, float(np.log1p(np.abs(logs - logs.max())).mean()))
+    share = float(np.exp(-logs.var()))
+    return Tested(target, share, float(np.log1p(logs.max() - logs).mean()))
 
 
 def best_coordinates(laplace: Laplace, root: Array) -> Tested:
@@ -99,12 +101,16 @@ def best_coordinates(laplace: Laplace, root: Array) -> Tested:
     vague = (np.linalg.norm(root, axis=1) > _SHARP * np.abs(mode)) & (mode != 0)
     vague &= ~np.isin(fitter.prior.names, list(study.modes))
     changes = [vague, *np.diag(vague)[vague] * (vague.sum() > 1)] if vague.any() else []
+    has_one_sign = (fitter.prior.lower >= 0) | (fitter.prior.upper <= 0)
     best, seen = tried(none), {none.tobytes()}
     for change in changes if best.effective_share < effort.good_share else ():
         logarithmic = best.target.prior.logarithmic ^ change
         if logarithmic.tobytes() not in seen:
             seen.add(logarithmic.tobytes())
-            best = min(best, tried(logarithmic), key=lambda each: each.spread)
+            other = tried(logarithmic)
+            # A logarithm rules out one sign. Unless the prior does, only a good fit warrants it.
+            if has_one_sign[logarithmic].all() or other.effective_share >= _COSTLY.good_share:
+                best = min(best, other, key=lambda each: each.spread)
     return best
 
 

@@ -78,6 +78,18 @@ def test_a_shape_that_no_logarithm_mends_is_resampled_or_warned_of():
     assert any("far from normal" in note for note in costly.warnings)
 
 
+@pytest.mark.parametrize("vectorised", [True, False])
+def test_a_parameter_that_may_have_either_sign_keeps_both(vectorised):
+    def banana(x, a, b):
+        return np.where(x == 0, a, b - a**2)
+
+    priors = {"a": stats.norm(0.1, 2), "b": stats.norm(0.1, 2)}
+    data = {"x": [0, 1], "y": [0, 0], "noise_sd": [1, 0.02]}
+    result = calibrate(banana, priors, data, vectorised, method="map")
+    assert "a" not in result.approximation.logarithmic
+    assert (result.samples["a"] < 0).mean() == pytest.approx(0.5, abs=0.15)
+
+
 def test_a_log_uniform_prior():
     prior = {"distribution": "log-uniform", "lower": 1e-3, "upper": 1e3}
     study = fd.Study(model=fd.FunctionModel({"y": lambda k: k}), parameters={"k": prior})
