@@ -4,11 +4,14 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import whole_designs
-from measuring import HERE, elastic_block, job, row
+from measuring import HERE, elastic_block, flow_file, job, printed_result, python, row
 
 #: The commit that whole designs are held against.
 RELEASE = "2db4690"
+#: The release that the reduced basis is held against.
+WITHOUT_BASIS = "ba74080"
 #: No setting of the search was chosen on these.
 SEEDS = range(21, 26)
 #: For each demo, the largest shares of the release's factorisations and of its time.
@@ -16,14 +19,14 @@ DEMO_BOUNDS = {"hyperelastic": (0.4, 0.5), "navier_stokes": (0.4, 0.5), "thermal
 UNITS = {"factorisations": " of its factorisations", "time": " of its time"}
 
 
-def release(folder):
-    """Unpack the release from the checkout's history."""
-    archive = folder / "release.tar"
-    words = ["git", "archive", "--output", archive, RELEASE]
+def release(folder, commit=RELEASE):
+    """Unpack a release from the checkout's history."""
+    archive = folder / f"{commit}.tar"
+    words = ["git", "archive", "--output", archive, commit]
     if subprocess.run(words, cwd=HERE.parent).returncode:
-        sys.exit(f"The group 'demos' needs a clone whose history holds commit {RELEASE}.")
-    shutil.unpack_archive(archive, folder / "release", filter="data")
-    return folder / "release"
+        sys.exit(f"This group needs a clone whose history holds commit {commit}.")
+    shutil.unpack_archive(archive, folder / commit, filter="data")
+    return folder / commit
 
 
 def demos(folder):
@@ -39,6 +42,56 @@ def demos(folder):
                 work = f"The demo `{demo}`, beside {RELEASE}: the worst of {len(SEEDS)} seeds"
                 detail = f"{whole_designs.medians(pairs, key)}; the best, {min(ratios):.2f}"
                 rows.append(row(work, detail, max(ratios), unit, most=round(most, 3)))
+    return rows
+
+
+def _many_samples(checkout, *arguments):
+    print(f"measuring: {arguments} in {checkout.name}", file=sys.stderr, flush=True)
+    printed, _ = python("-P", HERE / "many_samples.py", *arguments, PYTHONPATH=str(checkout))
+    return printed_result(printed)
+
+
+def _beside(other, warm_up, *arguments):
+    """Run a job of many_samples.py with both packages. Return both results and their difference."""
+    for checkout in (HERE.parent, other):
+        _many_samples(checkout, *warm_up)  # compiles the forms
+    ours, theirs = (_many_samples(checkout, *arguments) for checkout in (HERE.parent, other))
+    key = "matrix" if "matrix" in ours else "means"
+    gap = np.linalg.norm(np.subtract(ours[key], theirs[key])) / np.linalg.norm(theirs[key])
+    # The two releases' chains draw other proposals, so their means differ by Monte Carlo errors.
+    is_same = gap < (1e-5 if key == "matrix" else 0.02)
+    if "scenario" in ours:
+        is_same &= ours["sensors"] == theirs["sensors"]
+        is_same &= abs(ours["distance"] - theirs["distance"]) < 1e-6
+    if not is_same:
+        sys.exit(f"The reduced basis changes a result: {ours}, {theirs}")
+    return ours, theirs, f"{key}: {gap:.0e} apart"
+
+
+def reduced(folder):
+    """Set the reduced basis beside the full solves of an earlier release."""
+    rows, other = [], release(folder, WITHOUT_BASIS)
+    bare = job("design", 2, flow_file(folder))["bare"]
+    for samples, most in [(64, 0.8), (1024, 0.2)]:
+        ours, theirs, gap = _beside(other, ["river", 32], "river", samples)
+        detail = (
+            f"{ours['time']:.1f} s in {ours['memory']:.0f} MB; {WITHOUT_BASIS}, "
+            f"{theirs['time'] / samples / bare:.2f} F; {gap}"
+        )
+        work = f"The river's whole design, {samples:,} samples"
+        rows.append(row(work, detail, ours["time"] / samples / bare, " F a sample", most=most))
+    for work, warm_up, arguments in [
+        ("3D elasticity, four layers: 256 samples", ["elastic", 64, 8], ["elastic", 256]),
+        ("MCMC for four conductivities", ["chain", 24], ["chain"]),
+    ]:
+        ours, theirs, gap = _beside(other, warm_up, *arguments)
+        detail = (
+            f"{ours['time']:.0f} s and {ours['counts']['factorisations']} matrices; "
+            f"{WITHOUT_BASIS}, {theirs['time']:,.0f} s and {theirs['counts']['factorisations']:,}; "
+            f"{gap}"
+        )
+        work = f"{work}, {ours['unknowns']:,} unknowns"
+        rows.append(row(work, detail, ours["time"] / theirs["time"], " of its time", most=0.2))
     return rows
 
 

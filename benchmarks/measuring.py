@@ -47,6 +47,14 @@ def job(name, *arguments, ranks=1):
     return printed_result(python(HERE / "jobs.py", name, *arguments, ranks=ranks, **path)[0])
 
 
+def flow_file(folder, mesh="default"):
+    """Return the file of the river's flow, which the bare solves read."""
+    file = folder / f"{mesh}.npy"
+    if not file.exists():
+        job("flow", mesh, file)
+    return file
+
+
 def median(results, key):
     return statistics.median(result[key] for result in results)
 

@@ -17,7 +17,7 @@ import time
 from pathlib import Path
 
 import long_runs
-from measuring import PEER, elastic_block, in_turns, job, median, ms, python, row, table
+from measuring import PEER, elastic_block, flow_file, in_turns, job, median, ms, python, row, table
 
 AGREEMENT = 1e-5
 
@@ -30,14 +30,6 @@ imported = time.perf_counter()
 fd.design(fd.load_study(fd.example("projectile", sys.argv[1])), progress=False)
 print(json.dumps({"import": imported - start, "design": time.perf_counter() - imported}))
 """
-
-
-def flow_file(folder, mesh="default"):
-    """Return the file of the river's flow, which the bare solves read."""
-    file = folder / f"{mesh}.npy"
-    if not file.exists():
-        job("flow", mesh, file)
-    return file
 
 
 def beside_peer(folder):
@@ -230,6 +222,7 @@ GROUPS = {
     "commands": commands,
     "fields": fields,
     "demos": long_runs.demos,
+    "reduced": long_runs.reduced,
     "largest": long_runs.largest,
     "chain": long_runs.chain,
     "parameters": long_runs.parameters,

@@ -47,6 +47,7 @@ def river(
     memory: float = 1024,
     suspect: bool = False,
     mixing_growth: float = 0.0,
+    reduced_basis: bool = True,
 ) -> pde.UFLModel:
     """Build the river. Collective.
 
@@ -60,6 +61,7 @@ def river(
         suspect: Whether the diffusion term is the suspect ``"mixing"``, whose state is the speed.
         mixing_growth: For a manufactured truth: the diffusivity is multiplied by
             ``1 + mixing_growth * speed**2``.
+        reduced_basis: Whether one may serve many samples of ``k``.
     """
     if not isinstance(profile, str) or profile not in PROFILES:
         raise InputError(f"The river has no profile '{profile}'. {suggest(str(profile), PROFILES)}")
@@ -112,8 +114,10 @@ def river(
             memory=memory,
             suspect=suspect,
             mixing_growth=mixing_growth,
+            reduced_basis=reduced_basis,
         ),
         memory=memory,
+        reduced_basis=reduced_basis,
     )
 
 

@@ -187,12 +187,20 @@ def blocks(count: int, size: int) -> Iterator[np.ndarray]:
 
 
 def evaluate_experiments(
-    run: Run, setups: Setups, parameters: Columns, *, wrt: Sequence[str] = (), strict: bool = True
+    run: Run,
+    setups: Setups,
+    parameters: Columns,
+    *,
+    wrt: Sequence[str] = (),
+    strict: bool = True,
+    reducible: bool = False,
 ) -> Outcome:
     """Evaluate every experiment for every parameter sample. Collective.
 
     The values have the shape (samples, experiments), and the gradients a last axis for ``wrt``.
-    Unless ``strict``, just those pairs at which the model raises hold NaN.
+    Unless ``strict``, just those pairs at which the model raises hold NaN. If ``reducible``, they
+    may come from a reduced basis. A search for settings should not allow that, since each of its
+    steps would train another.
     """
     run = run.on_rig(setups.rig)
     if len(setups) > _MOST_AT_ONCE and not run.model.costly:
@@ -220,7 +228,7 @@ def evaluate_experiments(
                 sensors=sensors,
                 wrt=wrt,
                 on_failure="raise" if strict else "isolate",
-                schedule=Schedule(owners=owners),
+                schedule=Schedule(owners=owners, population=points if reducible else None),
             )
         )
     shape = (count, len(setups))

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -163,6 +164,10 @@ class Model(ABC):
     def _shared_runs(self, comm: Any, progress: Any) -> Any:
         """Return the `SharedRuns` of one command, if the model is an outside program."""
         return None
+
+    def _sampling(self, population: Columns | None) -> AbstractContextManager[None]:
+        """Learn, for the length of a block, the `Schedule.population` that points come from."""
+        return nullcontext()
 
     def learn_outputs(self, point: Mapping[str, float]) -> None:  # noqa: B027
         """Take a typical point of a study, for a model that must run once to know its outputs."""

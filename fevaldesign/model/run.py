@@ -178,6 +178,10 @@ class Run:
         return self._answer(request, schedule or Schedule())
 
     def _answer(self, request: Request, schedule: Schedule) -> Outcome:
+        with self.model._sampling(schedule.population):
+            return self._replay_or_compute(request, schedule)
+
+    def _replay_or_compute(self, request: Request, schedule: Schedule) -> Outcome:
         """Replay the tasks that are recorded, and compute the others."""
         plan = make_plan(request, schedule, self.model.costly, self.groups)
         # Keys name records and keep ranks in step. Hashing is slow beside a cheap model.

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fevaldesign.columns import label_rows, split
+from fevaldesign.columns import Columns, label_rows, split
 from fevaldesign.model.request import Request, Rows
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """What a caller knows about the cost of its request. It changes no number."""
+    """What a caller knows about the cost of its request."""
 
     #: Whether each point costs a solve; by default, what the model says. Costly points are
     #: recorded one by one, and go out in batches. Cheap ones are recorded all together.
@@ -20,6 +20,9 @@ class Schedule:
     #: An integer for each row. Rows with the same one always go to the same group, which keeps the
     #: model's caches of use. By default, the groups take turns.
     owners: NDArray[np.integer] | None = None
+    #: Many points like those of this request and the next ones, on which a model may train a
+    #: reduced basis. It must follow from the study alone, since the last digits depend on it.
+    population: Columns | None = None
 
 
 class Plan(NamedTuple):

@@ -81,7 +81,7 @@ def ask(study: Study, run: Run, scale: Scale) -> Question:
     rule = choose_rule(study.model_copy(update={"scaling": "none"}), run)
     prediction = qoi_at(study, as_columns([study.prediction]))
     try:
-        values = evaluate_experiments(run, prediction, rule.columns).values[:, 0]
+        values = evaluate_experiments(run, prediction, rule.columns, reducible=True).values[:, 0]
     except ComputationError as error:
         raise ComputationError(f"{study.origin.name}: prediction: {error}") from error
     mean, options = float(rule.weights @ values), study.model_error

@@ -25,6 +25,7 @@ from fevaldesign.pde.adjoint import stored_adjoint, sweeps
 from fevaldesign.pde.adjoint.blocks import ModeBlock
 from fevaldesign.pde.adjoint.calls import at_point, columns_for, failure
 from fevaldesign.pde.adjoint.peaks import find_peaks
+from fevaldesign.pde.adjoint.reduction import Reduction
 from fevaldesign.pde.adjoint.system import prepare_system, variables_of
 from fevaldesign.pde.adjoint.tape import Tape
 from fevaldesign.pde.assembly.locate import Locators
@@ -98,11 +99,13 @@ class UFLModel(Model):
             halved.
         memory: Megabytes, on each rank, for what is kept between evaluations.
         method: ``"adjoint"`` or ``"tangent"`` forces plain solves of that kind.
+        reduced_basis: Whether a reduced basis may serve the many samples of a method.
 
     Attributes:
-        method: As above. It may be changed at any time.
-        counts: How many ``"factorisations"``, linear ``"solves"`` and ``"time_steps"`` the model
-            has made, as a ``collections.Counter``. A run of the eigensolver counts as one solve.
+        method, reduced_basis: As above. They may be changed at any time.
+        counts: How many ``"factorisations"``, linear ``"solves"``, ``"reduced_solves"`` and
+            ``"time_steps"`` the model has made, as a ``collections.Counter``. A run of the
+            eigensolver counts as one solve.
         suspects: The name of each `Suspect` in the problems and the outputs.
     """
 
@@ -120,6 +123,7 @@ class UFLModel(Model):
         refine: Callable[[], Model] | None = None,
         memory: float = 1024,
         method: Literal["auto", "adjoint", "tangent"] = "auto",
+        reduced_basis: bool = True,
     ) -> None:
         for what, table in (("inputs", inputs), ("outputs", outputs)):
             if not (
@@ -128,6 +132,8 @@ class UFLModel(Model):
                 raise InputError(f"'{what}' must be a dict with at least one entry, keyed by name.")
         if not (isinstance(memory, int | float) and memory >= 0):
             raise InputError(f"'memory' is {memory!r}. Give a number of megabytes.")
+        if not isinstance(reduced_basis, bool):
+            raise InputError(f"'reduced_basis' is {reduced_basis!r}. Give True or False.")
         variables = variables_of(listed(problems), inputs)
         self._random_fields = random_fields_in(inputs)
         of_constraints = guard_constraints(variables.computed)
@@ -135,6 +141,7 @@ class UFLModel(Model):
         lifetime.watch(self, resources)
         self.comm, self.counts = resources.comm, resources.counts
         self.method, self._refine = method, checked_refine(refine)
+        self.reduced_basis = reduced_basis
 
         #: Undoes, at the end of a block, what the model has written into the user's objects.
         self._borrowing = resources.originals
@@ -142,6 +149,7 @@ class UFLModel(Model):
             system = prepare_system(resources, variables, listed(problems), geometry)
         context = self._context = Context(system.graph, EvaluationState(system.graph), resources)
         tape = self._tape = Tape(context, system)
+        self._reduction = Reduction(tape)
         preparer, locators = system.preparer, Locators()
         unstarted = system.loop.unstarted if system.loop else ()
         self._outputs: dict[str, BoundOutput] = {}
@@ -236,7 +244,9 @@ class UFLModel(Model):
         """Return an output's stored adjoint, if it has one and `method` allows it."""
         self._check_method()
         if output not in self._stored_adjoints:
-            self._stored_adjoints[output] = stored_adjoint.detect(self._tape, self._bound(output))
+            self._stored_adjoints[output] = stored_adjoint.detect(
+                self._tape, self._reduction, self._bound(output)
+            )
         return self._stored_adjoints[output] if self.method == "auto" else None
 
     def _keeps_tangents(self, bound: BoundOutput) -> bool:
@@ -256,6 +266,15 @@ class UFLModel(Model):
         if moved and not self._keeps_tangents(bound):
             return True
         return any(name in changed for name in (stored.slow if stored else bound.inputs))
+
+    @contextmanager
+    def _sampling(self, population: Columns | None) -> Iterator[None]:
+        may_reduce = self.reduced_basis and self.method == "auto"
+        self._reduction.population = population if may_reduce else None
+        try:
+            yield
+        finally:
+            self._reduction.population = None
 
     def evaluate(
         self,
@@ -307,13 +326,16 @@ class UFLModel(Model):
         """Return values above their derivatives, shape (points, 1 + names, sensors)."""
         bound, state = self._outputs[output], self._context.state
         at_sensors = bound.at(sensors)
+        work, answer = sweeps.by_tangents(self._tape, bound, sensors, names)
+        bases = self._reduction.choose(work, answer) if len(names) <= FEW_INPUTS else None
         # An adjoint costs a solve for each sensor, and a tangent one for each name.
         few_sensors = at_sensors.sensor_count < len(names) and not self._keeps_tangents(bound)
+        few_sensors &= bases is None
         by_adjoint = self.method == "adjoint" or (self.method == "auto" and few_sensors)
         differentiate = sweeps.evaluate_adj if by_adjoint else sweeps.evaluate_tlm
         results = np.zeros((count, 1 + len(names), at_sensors.sensor_count))
         # A sensor map visits each sample once, so its factorisations are not kept on spec.
-        with state.in_batch({} if sensors else points):
+        with self._reduction.using(work, bases), state.in_batch({} if sensors else points):
             for index in self._tape.order_points(points, count):
                 point = row(points, index)
                 state.set_point(point)

@@ -1,6 +1,6 @@
 """Gradients of a model over one set of parameter samples."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -74,12 +74,12 @@ class Sampler:
     rule: Rule
     scaling: Scaling
 
-    def _points(self, scenarios: Sequence[Mapping[str, float]], samples: slice) -> dict[str, Array]:
+    def _points(self, scenarios: Sequence[Mapping[str, float]]) -> dict[str, Array]:
         """Pair scenarios with samples. Rows of one sample are adjacent, for the model's caches."""
-        count = len(self.rule.weights[samples])
+        count = len(self.rule)
         table = np.tile([list(scenario.values()) for scenario in scenarios], (count, 1))
         points = dict(zip(scenarios[0], table.T.astype(float), strict=True))
-        return points | {n: c[samples].repeat(len(scenarios)) for n, c in self.rule.columns.items()}
+        return points | {n: c.repeat(len(scenarios)) for n, c in self.rule.columns.items()}
 
     def gradient_samples(
         self,
@@ -88,11 +88,12 @@ class Sampler:
         *,
         costly: bool | None = None,
         strict: bool = True,
+        population: Columns | None = None,
     ) -> list[GradientSamples | str]:
         """Return each scenario's gradients, or, unless ``strict``, the reason it failed.
 
         Args:
-            costly: As in `Schedule`.
+            costly, population: As in `Schedule`. By default, the population is these points.
         """
         count, samples = len(scenarios), len(self.rule)
         most = max(1, CHUNK // (samples * (1 + len(self.scaling.inputs))))
@@ -101,9 +102,11 @@ class Sampler:
             return [
                 found
                 for part in parts
-                for found in self.gradient_samples(qoi, part, costly=costly, strict=strict)
+                for found in self.gradient_samples(
+                    qoi, part, costly=costly, strict=strict, population=population
+                )
             ]
-        points = self._points(scenarios, slice(None))
+        points = self._points(scenarios)
         # Spare groups take other scenarios of the same sample, if those cost a solve.
         by_sample = samples >= self.run.groups or not costly
         owners = np.arange(samples).repeat(count) if by_sample else None
@@ -112,7 +115,7 @@ class Sampler:
             points,
             wrt=self.scaling.inputs,
             on_failure="raise" if strict else "mark",
-            schedule=Schedule(costly=costly, owners=owners),
+            schedule=Schedule(costly, owners, population or points),
         )
         scaled = self.scaling.by_inputs(outcome.gradients, points)
         scaled = self.scaling.by_output(scaled, outcome.values)[:, 0]
@@ -153,24 +156,17 @@ class Sampler:
         observable: str,
         scenario: Mapping[str, float],
         sensors: Columns,
-        *,
-        beside: tuple[str, Mapping[str, float]] | None = None,
     ) -> SensorMatrices:
-        """Return the influence matrix and the signal of each sensor, in bounded memory.
-
-        Args:
-            beside: A QoI and a scenario to evaluate just before each sample, so that one
-                factorisation serves both. The model keeps what it learns of the QoI.
-        """
+        """Return the influence matrix and the signal of each sensor, in bounded memory."""
         count, inputs = row_count(sensors), len(self.scaling.inputs)
         matrices, moments = np.zeros((count, inputs, inputs)), np.zeros((4, count))
         signs, first, reason = np.zeros(count), None, None
-        if beside is None:
-            chunks = self._in_chunks(observable, scenario, sensors)
-        else:
-            chunks = self._one_by_one(observable, scenario, sensors, *beside)
-        for samples, outcome in chunks:
-            points, weights = self._points([scenario], samples), self.rule.weights[samples]
+        population, numbers = self._points([scenario]), np.arange(len(self.rule))
+        step = max(1, CHUNK // (count * (1 + inputs)))
+        for samples in (slice(start, start + step) for start in numbers[::step]):
+            points, weights = take(population, samples), self.rule.weights[samples]
+            schedule = Schedule(owners=numbers[samples], population=population)
+            outcome = self._sense(observable, points, sensors, schedule)
             values = outcome.values
             if reason is None and not np.isfinite(values + outcome.gradients.sum(axis=2)).all():
                 reason = describe_failure(observable, points, outcome)
@@ -194,47 +190,8 @@ class Sampler:
         strength, error = np.sqrt(moments[2:])
         return SensorMatrices(matrices, first + moments[0], sd, strength, error, reason)
 
-    def _in_chunks(
-        self, observable: str, scenario: Mapping[str, float], sensors: Columns
-    ) -> Iterator[tuple[slice, Outcome]]:
-        """Yield the sensors' outcome for as many samples at a time as memory allows."""
-        step = max(1, CHUNK // (row_count(sensors) * (1 + len(self.scaling.inputs))))
-        for samples, owners in self._slices(step):
-            points = self._points([scenario], samples)
-            yield samples, self._sense(observable, points, sensors, owners)
-
-    def _one_by_one(
-        self,
-        observable: str,
-        scenario: Mapping[str, float],
-        sensors: Columns,
-        qoi: str,
-        qoi_scenario: Mapping[str, float],
-    ) -> Iterator[tuple[slice, Outcome]]:
-        """Give each group one sample at a time, for a QoI and then for the sensors.
-
-        The samples are yielded singly, so that their sum does not depend on the number of groups.
-        """
-        for samples, owners in self._slices(self.run.groups):
-            self.run.evaluate(
-                qoi,
-                self._points([qoi_scenario], samples),
-                wrt=self.scaling.inputs,
-                on_failure="mark",
-                schedule=Schedule(owners=owners),
-            )
-            outcome = self._sense(observable, self._points([scenario], samples), sensors, owners)
-            for row, sample in enumerate(owners):
-                yield slice(sample, sample + 1), outcome.of_row(row)
-
-    def _slices(self, step: int) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield so many samples at a time, as a slice and as their numbers."""
-        numbers = np.arange(len(self.rule))
-        for start in numbers[::step]:
-            yield slice(start, start + step), numbers[start : start + step]
-
     def _sense(
-        self, observable: str, points: Columns, sensors: Columns, owners: np.ndarray
+        self, observable: str, points: Columns, sensors: Columns, schedule: Schedule
     ) -> Outcome:
         """Evaluate sensors. Where a vectorised model raises, halve them to find those at fault."""
         outcome = self.run.evaluate(
@@ -243,13 +200,13 @@ class Sampler:
             sensors=sensors,
             wrt=self.scaling.inputs,
             on_failure="mark",
-            schedule=Schedule(owners=owners),
+            schedule=schedule,
         )
         count = row_count(sensors)
         if not outcome.errors or count == 1 or self.run.model.sensor_parameters(observable):
             return outcome
         halves = [
-            self._sense(observable, points, take(sensors, half), owners)
+            self._sense(observable, points, take(sensors, half), schedule)
             for half in np.array_split(np.arange(count), 2)
         ]
         errors = [

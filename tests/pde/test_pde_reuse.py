@@ -13,7 +13,6 @@ from ufl import dot, dx, grad
 
 from fevaldesign import pde
 from fevaldesign.pde.context.store import Store
-from fevaldesign.pde.versions import RELEASE
 
 SELF = MPI.COMM_SELF
 POINT = {"k": 1.3, "source": 2, "flux": 0.7, "film": 1.5, "ambient": 0.4, "edge": 1.1}
@@ -223,12 +222,26 @@ def test_old_factors_bring_a_large_nonlinear_problem_to_its_new_solution():
 
 OPERATORS = {
     "factors": (
-        RELEASE >= (0, 10),  # before that, UFL cannot take k out of k * grad(u)
+        True,
         lambda k, h, x, u, v: dot(k * grad(u), grad(v)) / (1 + h) + (h * x[0] + 1) * u * v,
     ),
     "quotient": (
         True,
         lambda k, h, x, u, v: (k * u.dx(0) / h + u / (h * (1 + x[1]))) * v + u.dx(0) * v.dx(0),
+    ),
+    "layers": (
+        True,
+        lambda k, h, x, u, v: ufl.conditional(x[0] < 0.5, k, h * x[1] + 1) * dot(grad(u), grad(v)),
+    ),
+    "tensor": (
+        True,
+        lambda k, h, x, u, v: (
+            dot(ufl.as_matrix([[k, x[0] / 9], [0, h]]) * grad(u), grad(v)) + u * v * h
+        ),
+    ),
+    "moving interface": (
+        False,
+        lambda k, h, x, u, v: ufl.conditional(x[0] < k / 3, 1, h) * dot(grad(u), grad(v)),
     ),
     "bound up": (
         False,

@@ -9,7 +9,6 @@ from studies import influence
 
 import fevaldesign as fd
 from fevaldesign.sensitivity import distances, rules, sampler
-from fevaldesign.sensitivity.thinning import thinned
 
 
 def square(parameter, **keys):
@@ -138,18 +137,3 @@ def test_latin_hypercubes_are_scipys(count, dimension, seed):
     for _ in range(2):
         expected = stats.qmc.LatinHypercube(dimension, rng=theirs).random(count)
         assert (rules.unit_points("latin_hypercube", count, dimension, ours) == expected).all()
-
-
-@given(st.integers(1, 4), st.sampled_from([64, 100, 256]), st.integers(0, 1000))
-def test_a_thinned_rule_keeps_the_means_and_covariances(count, samples, seed):
-    parameters = {f"p{i}": stats.lognorm(0.3, scale=1e3**i) for i in range(count)} | {"known": 2.0}
-    rule = rules.random(parameters, "monte_carlo", samples, seed)
-    few = thinned(rule)
-    assert len(few) <= samples / 4 and (few.weights > 0).all()
-    assert set(few.columns["p0"]) <= set(rule.columns["p0"])
-    whole, part = (np.array(list(each.columns.values())) for each in (rule, few))
-    assert part * few.weights @ part.T == pytest.approx(whole @ whole.T / samples, rel=1e-8)
-
-
-def test_a_rule_with_many_parameters_is_not_thinned():
-    assert thinned(rules.random({name: stats.norm() for name in "abcde"}, "sobol", 64, 0)) is None

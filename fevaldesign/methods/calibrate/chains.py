@@ -39,6 +39,8 @@ _DE_SHARE, _STRETCH_SHARE = 0.8, 0.2
 _FIRST_TEST = 200
 #: A warning advises no fewer steps, since a short chain understates its autocorrelation time.
 _LEAST_ADVISED_STEPS = 500
+#: A reduced basis is trained on so many draws from the normal approximation, made so much wider.
+_TRAINING_DRAWS, _TRAINING_WIDTH = 256, 2
 
 
 class _Effort(NamedTuple):
@@ -96,7 +98,10 @@ def sample(study: Study, fitter: Fitter, target: Target) -> ChainDraws:
 
     Every rank runs the same sampler, and they share out the model's evaluations.
     """
-    sampled, coordinates = _sample_points(study, fitter, target), target.prior
+    coordinates, wide = target.prior, _TRAINING_WIDTH * target.root
+    typical = normal_within(coordinates, target.centre, wide, _TRAINING_DRAWS, study.seed)
+    fitter.expect(coordinates.vectors(typical))
+    sampled = _sample_points(study, fitter, target)
     if not coordinates.logarithmic.any():
         return sampled
     return replace(

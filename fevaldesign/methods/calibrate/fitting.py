@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from fevaldesign.columns import Array
+from fevaldesign.columns import Array, Columns
 from fevaldesign.lab.data import evaluate_experiments
 from fevaldesign.methods.calibrate.identifiability import Information
 from fevaldesign.methods.calibrate.likelihood import Likelihood, Misfits
 from fevaldesign.methods.calibrate.priors import Prior
 from fevaldesign.model.run import Run
+from fevaldesign.model.schedule import Schedule
 from fevaldesign.sensitivity.sizes import NEGLIGIBLE_FOR_FITS, input_sizes
 
 #: A fit whose `Fitter.gap` is within this many standard errors has converged, for any use.
@@ -99,6 +100,20 @@ class Fitter:
         self._last: tuple[bytes, Fit | None] = (b"", None)
         #: Why the first evaluation that failed did so.
         self.failure = ""
+        #: By rig, the `Schedule.population` of `deviances`.
+        self._populations: dict[str | None, Columns] = {}
+
+    def expect(self, vectors: Array) -> None:
+        """Say that `deviances` will be asked for many rows like these."""
+        rigs: dict[str | None, dict[str, list[Array]]] = {}
+        for setups in (each.setups for each in self.likelihood.series):
+            for name, column in setups.scenario.items():
+                rigs.setdefault(setups.rig, {}).setdefault(name, []).append(column)
+        for rig in dict.fromkeys(each.setups.rig for each in self.likelihood.series):
+            population = self._populations[rig] = dict(self.prior.columns(vectors))
+            for name, columns in rigs.get(rig, {}).items():
+                settings = np.concatenate(columns)
+                population[name] = settings[np.arange(len(vectors)) * len(settings) // len(vectors)]
 
     def use(self, likelihood: Likelihood) -> None:
         """Go on with other data or other weights, to which no earlier fit can be compared."""
@@ -125,7 +140,12 @@ class Fitter:
             own = [index for index, each in enumerate(series) if each.setups.rig == rig]
             kind, run = Misfits(self.likelihood, own), self.run.on_rig(rig)
             misfits[:, own] = run.evaluate(
-                kind.output, points, sensors=kind.columns, on_failure="isolate", kind=kind
+                kind.output,
+                points,
+                sensors=kind.columns,
+                on_failure="isolate",
+                schedule=Schedule(population=self._populations.get(rig)),
+                kind=kind,
             ).values
         total[inside] += self.likelihood.deviances(misfits)
         return np.where(inside, total, np.inf), int(np.isnan(misfits).any(axis=1).sum())

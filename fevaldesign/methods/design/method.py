@@ -13,7 +13,6 @@ from fevaldesign.lab.candidates import Pool
 from fevaldesign.lab.sensors import SensorScan
 from fevaldesign.methods.design import cautions
 from fevaldesign.methods.design.campaign import Group, search_campaign
-from fevaldesign.methods.design.pilot import Pilot, run_pilot
 from fevaldesign.methods.design.results import (
     CampaignExperiment,
     Design,
@@ -45,14 +44,6 @@ def _targets(study: Study, run: Run, rule: Rule) -> dict[str, Target]:
     for name, further in further_predictions(study).items():
         targets[name] = make_target(study, run, rule, qoi=further.qoi, scenario=further.scenario)
     return targets
-
-
-def _scenarios(targets: Sequence[Target], pilot: Pilot | None) -> dict[Group, BestScenario]:
-    """Return the scenarios, each under the predictions that it serves."""
-    confirmed = None if pilot is None else pilot.confirmed(targets[0])
-    if confirmed is not None:
-        return {(0,): confirmed}
-    return search_campaign(targets, targets[0].study.campaign.experiments)
 
 
 def _validations(best: BestScenario) -> tuple[BestScenario, list[ValidationScenario]]:
@@ -128,17 +119,17 @@ def _campaign(plans: Sequence[Plan], groups: Iterable[Group]) -> RigCampaign:
 
 
 def _on_own_model(
-    rig: Study, predictions: _Predictions, scans: Mapping[str, SensorScan], pilot: Pilot | None
+    rig: Study, predictions: _Predictions, scans: Mapping[str, SensorScan]
 ) -> tuple[RigCampaign, list[str]]:
     """Design for a rig that stages the prediction. Returns warnings too."""
     names, _, spectra = predictions
     targets = [replace(target, study=rig) for target in predictions.targets]
-    plans, notes, scenarios = {}, [], _scenarios(targets, pilot)
+    plans, notes, scenarios = {}, [], search_campaign(targets, rig.campaign.experiments)
     for group, best in scenarios.items():
         best, validations = _validations(best)
         notes += cautions.search_warnings(best)
         for i, validation in zip(group, validations, strict=True):
-            plans[i], own = plan_sensors(names[i], targets[i], spectra[i], validation, scans, pilot)
+            plans[i], own = plan_sensors(names[i], targets[i], spectra[i], validation, scans)
             notes += [predictions.lead(i) + note for note in own]
     return _campaign([plans[i] for i in range(len(targets))], scenarios), notes
 
@@ -170,20 +161,18 @@ def _on_other_model(
             failures=0,
         )
         over_shared = replace(validation, matrix=target.matrix)
-        plan, own = plan_sensors(name, target, prediction, over_shared, scans, None)
+        plan, own = plan_sensors(name, target, prediction, over_shared, scans)
         plans.append(replace(plan, validation=validation))
         notes += [predictions.lead(i) + note for note in own]
     return _campaign(plans, [tuple(range(len(plans)))]), notes
 
 
 def _design(study: Study, run: Run, study_hash: str) -> Design:
-    pool, pilot = Pool(study), None
+    pool = Pool(study)
     scans = {
         rig: {name: pool.scan(name) for name in own.observables} for rig, own in pool.rigs.items()
     }
     rule = choose_rule(study, run)
-    if len(pool.rigs) == 1 and study.stages_prediction(only := study.rig_names[0]):
-        pilot = run_pilot(pool.rigs[only], run, rule, scans[only])
     named = _targets(study, run, rule)
     targets = list(named.values())
     spectra = [spectrum.prediction_spectrum(target) for target in targets]
@@ -197,7 +186,7 @@ def _design(study: Study, run: Run, study_hash: str) -> Design:
         for rig, own in pool.rigs.items():
             found: tuple[RigCampaign | None, list[str]]
             if rig is None or study.stages_prediction(rig):
-                found = _on_own_model(own, predictions, scans[rig], pilot)
+                found = _on_own_model(own, predictions, scans[rig])
             else:
                 found = _on_other_model(pool, rig, predictions, scans[rig])
             campaigns += [found[0]] if found[0] else []

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fevaldesign.columns import Array, as_columns, row
+from fevaldesign.columns import Array, Columns, as_columns, row, row_count, take
 from fevaldesign.errors import ComputationError
 from fevaldesign.lab.scenarios import lab_space
 from fevaldesign.lab.tolerances import setting_errors
@@ -21,10 +21,24 @@ from fevaldesign.study.names import refuse
 #: Scenarios this near in the unit cube are one to the lab, and to a costly search.
 _SAME_SCENARIO = 1e-3
 _STAGE = "Scenario search"
+#: A reduced basis is trained on this many scenarios of the lab, and so many of them for a sample.
+_SCATTERED, _SCENARIOS_PER_SAMPLE = 64, 4
+#: Sets them apart from other random numbers of the study's seed.
+_STREAM = 32
 
 
 def _key(scenario: Mapping[str, float]) -> tuple[tuple[str, float], ...]:
     return tuple(sorted(scenario.items()))
+
+
+def _over_lab(target: Target) -> Columns:
+    """Return points like those that a search will ask for: each sample at a few scenarios."""
+    space, rule = lab_space(target.study), target.sampler.rule
+    units = space.allowed_scatter(_SCATTERED, np.random.default_rng([target.study.seed, _STREAM]))
+    scenarios = as_columns([space.point(unit) for unit in units] or [target.scenario])
+    rows = np.arange(_SCENARIOS_PER_SAMPLE * len(rule))
+    samples = take(rule.columns, rows // _SCENARIOS_PER_SAMPLE)
+    return take(scenarios, rows % row_count(scenarios)) | samples
 
 
 class Mismatch:
@@ -55,6 +69,7 @@ class Mismatch:
         self.objective = Objective(
             self.measure, self.pieces, self.residuals, costly, noise=noise, quick=quick
         )
+        self._population = _over_lab(targets[0]) if self.study.model.costly else None
         #: The `GradientSamples.error` of each QoI, by scenario.
         self._derivative_errors = {(t.qoi, _key(t.scenario)): t.gradients.error for t in targets}
 
@@ -68,7 +83,11 @@ class Mismatch:
         first = {target.qoi: target for target in reversed(self.targets)}
         gradients = {
             qoi: target.sampler.gradient_samples(
-                qoi, scenarios, costly=self.objective.costly, strict=False
+                qoi,
+                scenarios,
+                costly=self.objective.costly,
+                strict=False,
+                population=self._population,
             )
             for qoi, target in first.items()
         }
@@ -143,8 +162,6 @@ class BestScenario:
     minimum: Minimum
     #: Whether the prediction lies inside the lab, so that no search was needed.
     inside: bool = False
-    #: By how much another scenario may be better, and still not be worth a change.
-    allowance: float = 0.0
 
     @property
     def point(self) -> Point:
@@ -214,11 +231,11 @@ def _nothing_found(mismatch: Mismatch, minimum: Minimum) -> Exception:
 
 
 def search_scenario(
-    targets: Sequence[Target], *, starts: Sequence[Mapping[str, float]] = (), local: bool = False
+    targets: Sequence[Target], *, starts: Sequence[Mapping[str, float]] = ()
 ) -> BestScenario:
     """Find the lab's scenario with the least worst distance from some predictions. Collective.
 
-    ``starts`` and ``local`` are as in `minimise`.
+    ``starts`` are as in `minimise`.
     """
     mismatch = Mismatch(targets)
     study, objective = mismatch.study, mismatch.objective
@@ -239,9 +256,7 @@ def search_scenario(
     )
     mismatch.run.announce(_STAGE, most * each, study.inputs)
     with mismatch.run.progress.stage(_STAGE, most):
-        minimum = minimise(
-            space, objective, seed=study.seed, starts=starts, evaluations=budget, local=local
-        )
+        minimum = minimise(space, objective, seed=study.seed, starts=starts, evaluations=budget)
     if not math.isfinite(minimum.value):
         raise _nothing_found(mismatch, minimum)
     return BestScenario(mismatch, minimum)

@@ -7,7 +7,6 @@ from dataclasses import replace
 from fevaldesign.errors import Stopped
 from fevaldesign.lab.sensors import SensorScan
 from fevaldesign.methods.design import cautions
-from fevaldesign.methods.design.pilot import Pilot
 from fevaldesign.methods.design.results import (
     Plan,
     ValidationScenario,
@@ -60,19 +59,15 @@ def plan_sensors(
     prediction: Spectrum,
     validation: ValidationScenario,
     scans: Mapping[str, SensorScan],
-    pilot: Pilot | None,
 ) -> tuple[Plan, list[str]]:
     """Choose the sensors for one prediction at its validation scenario. Returns warnings too."""
     study, scenario = target.study, validation.scenario
-
-    def mapped(observable: str, scan: SensorScan) -> SensorMap:
-        known = None if pilot is None else pilot.matrices_for(observable, scenario)
-        return map_sensors(target, scenario, validation.matrix, observable, scan, known)
-
     maps: list[SensorMap] = []
     with suppress(Stopped):  # a ranking of some observables would mislead, so it is all or none
         if validation.matrix.any():
-            maps = [mapped(observable, scan) for observable, scan in scans.items()]
+            maps = [
+                map_sensors(target, scenario, validation.matrix, *each) for each in scans.items()
+            ]
     plan = Plan(
         name=name,
         prediction=prediction,

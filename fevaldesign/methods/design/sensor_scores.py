@@ -10,7 +10,6 @@ from fevaldesign.columns import Array, Columns, row_count, take
 from fevaldesign.lab.dead_sensors import dead_sensors
 from fevaldesign.lab.tolerances import setting_errors
 from fevaldesign.sensitivity.distances import sensor_distance, unit_trace, worst_sensor_distance
-from fevaldesign.sensitivity.sampler import SensorMatrices
 from fevaldesign.sensitivity.target import Target
 from fevaldesign.study.names import sensor_names
 
@@ -49,7 +48,6 @@ class Scorer:
     Args:
         scan: Sensors that span all that the lab allows. They are scored at once, and the strongest
             of them is what every sensor is held against, to tell whether it is dead.
-        known: The scan's matrices, if they are at hand and the sensors are placed without error.
     """
 
     def __init__(
@@ -59,7 +57,6 @@ class Scorer:
         matrix: Array,
         observable: str,
         scan: Columns,
-        known: SensorMatrices | None = None,
     ) -> None:
         self.target, self.scenario, self.matrix = target, scenario, matrix
         self.observable, self.study = observable, target.study
@@ -67,10 +64,7 @@ class Scorer:
         self.errors = setting_errors(self.study, sensor_names(self.study, observable), costly=False)
         #: Why the first sensor that failed did so.
         self.failure: str | None = None
-        if known is None:
-            self.scan_scores, self._strongest = self._score(scan, strongest=None)
-        else:
-            self.scan_scores, self._strongest = self._from_matrices(known, strongest=None)
+        self.scan_scores, self._strongest = self._score(scan, strongest=None)
 
     def __call__(self, sensors: Columns) -> Scores:
         """Score further sensors."""
@@ -104,11 +98,6 @@ class Scorer:
     def _exact(self, sensors: Columns, strongest: float | None) -> tuple[Scores, float]:
         """Score sensors that are placed without error, as `_score` does."""
         found = self.target.sampler.sensor_matrices(self.observable, self.scenario, sensors)
-        return self._from_matrices(found, strongest)
-
-    def _from_matrices(
-        self, found: SensorMatrices, strongest: float | None
-    ) -> tuple[Scores, float]:
         self.failure = self.failure or found.failure
         if strongest is None:
             strongest = found.strength[np.isfinite(found.strength)].max(initial=0)

@@ -13,7 +13,6 @@ from fevaldesign.optimise.history import Objective
 from fevaldesign.optimise.space import Point
 from fevaldesign.records import Record
 from fevaldesign.sensitivity.distances import pieces, sensor_distance, unit_trace
-from fevaldesign.sensitivity.sampler import SensorMatrices
 from fevaldesign.sensitivity.spectrum import LARGE_ERROR, Spectrum
 from fevaldesign.sensitivity.target import Target
 
@@ -160,18 +159,17 @@ def map_sensors(
     matrix: Array,
     observable: str,
     scan: SensorScan,
-    known: SensorMatrices | None = None,
 ) -> SensorMap:
     """Score an observable's sensors against the QoI's ``matrix`` at a scenario. Collective.
 
     Listed sensors all enter the ranking. Ranges enter it with their few separate optima, or, if no
-    sensor of theirs is usable, with the least bad one. ``known`` is as in `Scorer`.
+    sensor of theirs is usable, with the least bad one.
     """
     columns, count = scan.columns, row_count(scan.columns)
     has_ranges = len(scan.ranges) > 0
     steps = None if has_ranges else len(target.sampler.rule)
     with target.sampler.run.progress.stage(f"Sensor search for {observable}", steps):
-        scorer = Scorer(target, scenario, matrix, observable, columns, known)
+        scorer = Scorer(target, scenario, matrix, observable, columns)
         scores = scorer.scan_scores
         if not has_ranges:
             ranked = list(range(count))

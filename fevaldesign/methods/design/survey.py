@@ -80,7 +80,7 @@ def _profiles(best: BestScenario) -> list[Profile]:
     return [_profile(history, index) for index in range(len(history.space))]
 
 
-def restarted(
+def _restarted(
     best: BestScenario, start: Mapping[str, float], evaluations: int | None = None
 ) -> BestScenario:
     """Return the scenario that a local search finds from another start, with one history of both.
@@ -110,7 +110,7 @@ def _settle_free_controls(best: BestScenario, profiles: list[Profile]) -> BestSc
     point = best.point | {name: space.axes[name].nearest(prediction[name]) for name in free}
     if point == best.point or not space.allows(point):
         return best
-    settled = restarted(best, point, evaluations=1)
+    settled = _restarted(best, point, evaluations=1)
     return settled if settled.minimum.value <= best.minimum.value + _FREE_ALLOWANCE else best
 
 
@@ -121,7 +121,7 @@ def _settle_at_limits(best: BestScenario) -> BestScenario:
     is_beside = (np.abs(unit - unit.round()) < _AT_LIMIT) & (unit != unit.round())
     if not (error and is_beside.any()):
         return best
-    settled = restarted(best, space.point(np.where(is_beside, unit.round(), unit)), evaluations=1)
+    settled = _restarted(best, space.point(np.where(is_beside, unit.round(), unit)), evaluations=1)
     return settled if settled.minimum.value <= best.minimum.value + error else best
 
 
@@ -135,10 +135,10 @@ def survey(best: BestScenario) -> tuple[BestScenario, list[Profile]]:
         profiles = _profiles(best)
         for _ in range(_MOST_RESTARTS):
             lowest = best.minimum.history.ranked()[0]
-            least_gain = _ABSOLUTE_GAIN + best.mismatch.objective.noise + best.allowance
+            least_gain = _ABSOLUTE_GAIN + best.mismatch.objective.noise
             if lowest.value >= (1 - _RELATIVE_GAIN) * best.minimum.value - least_gain:
                 break
-            best = restarted(best, lowest.point)
+            best = _restarted(best, lowest.point)
             profiles = _profiles(best)
     return _settle_free_controls(_settle_at_limits(best), profiles), profiles
 

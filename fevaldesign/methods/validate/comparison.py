@@ -119,7 +119,7 @@ def judge_series(
     assert tolerance is not None
     judged, parts, bands = [], [], []
     for rows in blocks(len(setups), len(rule)):
-        values = evaluate_experiments(run, setups.take(rows), rule.columns).values
+        values = evaluate_experiments(run, setups.take(rows), rule.columns, reducible=True).values
         bands.append(np.quantile(values, BAND, axis=0))
         for index, model in zip(rows, values.T.copy(), strict=True):
             own = absolute(tolerance, float(model.mean()))

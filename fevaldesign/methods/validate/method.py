@@ -58,7 +58,7 @@ def _propagate(study: Study, run: Run, rule: Rule) -> Distribution:
     assert study.qoi is not None
     with run.progress.stage(f"Distribution of {study.qoi}"):
         setups = Setups(study.qoi, as_columns([study.prediction]), {})
-        values = evaluate_experiments(run, setups, rule.columns).values[:, 0]
+        values = evaluate_experiments(run, setups, rule.columns, reducible=True).values[:, 0]
     return Distribution(
         name=study.qoi,
         mean=float(values.mean()),

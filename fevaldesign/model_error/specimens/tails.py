@@ -16,6 +16,7 @@ from scipy import special
 from fevaldesign.columns import Array
 from fevaldesign.lab.data import blocks
 from fevaldesign.model.run import Run
+from fevaldesign.model.schedule import Schedule
 from fevaldesign.model_error.specimens.population import Population
 from fevaldesign.sensitivity.rules import unit_points
 from fevaldesign.study import Study
@@ -117,7 +118,13 @@ def follow_tails(
         values = population.values(centre, size, size * points.reshape(-1, count))
         columns = {n: np.full(len(values), v) for n, v in (study.prediction | medians).items()}
         columns |= dict(zip(population.names, values.T.copy(), strict=True))
-        found = run.evaluate_pairs(study.qoi, columns, sensors={}, on_failure="isolate").values
+        found = run.evaluate_pairs(
+            study.qoi,
+            columns,
+            sensors={},
+            on_failure="isolate",
+            schedule=Schedule(population=columns),
+        ).values
         return np.where(np.isfinite(found), found, np.nan).reshape(points.shape[:-1])
 
     lines, per_line, alone = _EFFORT[study.model.costly]

@@ -23,8 +23,10 @@ from fevaldesign.pde.context.unknowns import Unknowns
 from fevaldesign.pde.context.variables import Names
 from fevaldesign.pde.solvers.factorisation import Solver
 from fevaldesign.pde.solvers.guesses import Guesses
+from fevaldesign.pde.solvers.lifting import LinearSolver
 from fevaldesign.pde.solvers.linear import Operator
 from fevaldesign.pde.solvers.newton import Newton
+from fevaldesign.pde.solvers.reduced_basis import ReducedBasis
 from fevaldesign.pde.solvers.spectrum import Spectrum, Wanted
 
 #: The most solutions that are kept as first guesses. Every solve searches them all.
@@ -95,6 +97,7 @@ class SolveBlock(Block):
     Attributes:
         operator: The Jacobian ``A = ∂F/∂u``.
         linear: Whether ``F = A u + r``, with neither ``A`` nor ``r`` dependent on ``u``.
+        basis: The reduced basis that now solves in place of a factorisation, if one does.
     """
 
     def __init__(self, context: Context, equation: VariationalEquation) -> None:
@@ -111,6 +114,7 @@ class SolveBlock(Block):
             preconditioner=equation.preconditioner,
             is_regular=isinstance(equation, ModeEquation),
         )
+        self.basis: ReducedBasis | None = None
         self._first_guess = self.unknowns.values()
         self._inputs = context.graph.depends[self.functions[0]]
         # A factorisation can serve other points if some input is not in the matrix.
@@ -163,10 +167,14 @@ class SolveBlock(Block):
         """Return the solver for the Jacobian at the present solution."""
         return self.operator.solver(self._keep_factors)
 
+    def linear_solver(self) -> LinearSolver:
+        """Return the `basis`, or else the `solver`."""
+        return self.basis or self.solver()
+
     def recompute(self) -> None:
         unknowns, values = self.unknowns, self.prescribed.value()
         if self.linear:
-            solver = self.solver()
+            solver = self.linear_solver()
             unknowns.assign(solver.solve(-self._source.value()[None], values[None])[0])
             solver.require_regular()
         elif self._in_time_loop:
@@ -187,11 +195,15 @@ class SolveBlock(Block):
         Returns:
             ``u̇`` by Function, shape (names, local degrees of freedom).
         """
-        loads = self.residual.evaluate_tlm(names, tangents)
+        if self.basis is None:
+            loads = self.residual.evaluate_tlm(names, tangents)
+        else:
+            loads = self._source.evaluate_tlm(names, tangents)
+            loads += self.basis.partials(names, self.unknowns.values(), transposed=False)
         values = self.prescribed.evaluate_tlm(names, tangents)
         rows = [row for row, name in enumerate(names) if name in self._inputs]
         result = np.zeros_like(loads)
-        result[rows] = self.solver().solve(-loads[rows], values[rows])
+        result[rows] = self.linear_solver().solve(-loads[rows], values[rows])
         return self.unknowns.split(result)
 
     def solve_tlm(self, names: Names, tangents: Arrays, partials: Array | float) -> Arrays:

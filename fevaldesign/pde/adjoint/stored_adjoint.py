@@ -18,7 +18,8 @@ in the fast terms. Those may include slow ones, and so
     df/dm = d(coefficients)/dm @ data + coefficients @ ∂(data)/∂m
 """
 
-from functools import cached_property, lru_cache
+from collections.abc import Hashable
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,10 +27,11 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import compute_incident_entities, exterior_facet_indices
 
-from fevaldesign.columns import Array, Columns, label_rows, row, split
+from fevaldesign.columns import Array, Columns, label_rows, row, row_count, split
 from fevaldesign.errors import ComputationError
 from fevaldesign.pde import symbolic
 from fevaldesign.pde.adjoint.blocks import SolveBlock
+from fevaldesign.pde.adjoint.reduction import Answer, Reduction, Work
 from fevaldesign.pde.adjoint.tape import Tape
 from fevaldesign.pde.assembly.differentiable import (
     Arrays,
@@ -43,7 +45,7 @@ from fevaldesign.pde.assembly.points import cell_dofs
 from fevaldesign.pde.context.variables import Names, Terminal
 from fevaldesign.pde.functionals.base import AffineForm
 from fevaldesign.pde.functionals.bound_output import BoundOutput
-from fevaldesign.pde.solvers.factorisation import AdjointSolution
+from fevaldesign.pde.solvers.lifting import AdjointSolution
 
 #: The grouping of a batch's rows is remembered up to this many rows, since the key is a copy.
 MOST_REMEMBERED_ROWS = 10_000
@@ -82,7 +84,7 @@ class _Groups(NamedTuple):
     labels: Indices  #: the group of each row
 
 
-def detect(tape: Tape, output: BoundOutput) -> "StoredAdjoint | None":
+def detect(tape: Tape, reduction: Reduction, output: BoundOutput) -> "StoredAdjoint | None":
     """Return the way to evaluate an output with no solve, if the forms allow it."""
     graph, variables = tape.context.graph, tape.context.variables
     blocks, loop = tape.needed_for(output.terminals)
@@ -104,7 +106,7 @@ def detect(tape: Tape, output: BoundOutput) -> "StoredAdjoint | None":
         *(variables.named_in(functional.terminals) for functional in functionals),
     )
     fast = graph.depends[last.functions[0]] - slow
-    stored = StoredAdjoint(tape, output, last, variables.in_order(slow), fast)
+    stored = StoredAdjoint(tape, reduction, output, last, variables.in_order(slow), fast)
     return stored if fast and not graph.varying(stored.data_terminals) else None
 
 
@@ -112,11 +114,20 @@ class StoredAdjoint:
     """Evaluates one output of one linear problem from kept adjoints. Collective."""
 
     def __init__(
-        self, tape: Tape, output: BoundOutput, block: SolveBlock, slow: Names, fast: frozenset[str]
+        self,
+        tape: Tape,
+        reduction: Reduction,
+        output: BoundOutput,
+        block: SolveBlock,
+        slow: Names,
+        fast: frozenset[str],
     ) -> None:
         context = self._context = tape.context
         variables = context.variables
         self._tape, self._output, self._block, self.slow = tape, output, block, slow
+        self._reduction = reduction
+        #: The reduced bases of the present call, as `Reduction.choose` names them.
+        self._bases: Hashable = None
         self._earlier = [b for b in tape.needed_for(output.terminals).blocks if b is not block]
         (self._unknown,), (self._space,) = block.functions, block.unknowns.spaces
 
@@ -190,13 +201,16 @@ class StoredAdjoint:
         """
         adjoints, weights = np.zeros_like(loads), np.zeros((len(loads), len(self._is_fast_dof)))
         if self._context.anywhere(loads.any()):
-            solver = self._block.solver()
+            solver, basis = self._block.linear_solver(), self._block.basis
             adjoints[:1], weights[:1] = solver.solve_adjoint(loads[:1])
             solver.require_regular()
             if names:
-                self._adjoint.x.array[:] = adjoints[0]
-                sides = loads[1:] - self._transposed_action.evaluate_tlm(names, tangents)
-                adjoints[1:], weights[1:] = solver.solve_adjoint(sides)
+                if basis is None:
+                    self._adjoint.x.array[:] = adjoints[0]
+                    partials = self._transposed_action.evaluate_tlm(names, tangents)
+                else:
+                    partials = basis.partials(names, adjoints[0], transposed=True)
+                adjoints[1:], weights[1:] = solver.solve_adjoint(loads[1:] - partials)
         return AdjointSolution(adjoints, weights)
 
     def _compute_coefficients(self, names: Names) -> Array:
@@ -222,15 +236,29 @@ class StoredAdjoint:
             coefficients[:, entries.constant] = constant
         return result.reshape(-1, entries.size)
 
+    def _work(self, names: Names) -> Work:
+        solve = partial(self._compute_coefficients, names)
+        return Work((id(self), names), [*self._earlier, self._block], self.slow, solve)
+
+    def _choose_bases(self, names: Names) -> Hashable:
+        def by_unit() -> list[Array]:
+            entries = self._entries
+            parts = np.split(self._compute_coefficients(names), len(self._functionals))
+            terms = [part[:, at] for part in parts for at in (entries.dirichlet, entries.source)]
+            return terms + [self._context.total(part[:, [entries.constant]]) for part in parts]
+
+        return self._reduction.choose(self._work(names), Answer(None, self.slow, names, by_unit))
+
     def _coefficients(self, points: Columns, index: int, names: Names) -> Array:
         """Return the coefficients of one point's sample, from the store if they are there."""
         store = self._context.resources.adjoints
-        key = (id(self), names, *[float(points[name][index]) for name in self.slow])
+        key = (id(self), names, self._bases, *[float(points[name][index]) for name in self.slow])
         coefficients = store.get(key)
         if coefficients is None:
-            self._context.state.set_point(row(points, index))
             try:
-                coefficients = self._compute_coefficients(names)
+                with self._reduction.using(self._work(names), self._bases):
+                    self._context.state.set_point(row(points, index))
+                    coefficients = self._compute_coefficients(names)
             except ComputationError as error:
                 raise PointFailure(index, error) from None
             store.put(key, coefficients, self._mean_bytes(coefficients))
@@ -244,7 +272,8 @@ class StoredAdjoint:
         if len(samples) == 1:
             return self._coefficients(points, 0, names)[None]
         store = self._context.resources.adjoints
-        key = (id(self), names, b"".join([points[name][samples].tobytes() for name in self.slow]))
+        rows = b"".join([points[name][samples].tobytes() for name in self.slow])
+        key = (id(self), names, self._bases, rows)
         stack = store.get(key)
         if stack is None:
             size = len(samples) * self._mean_bytes(self._coefficients(points, 0, names))
@@ -284,10 +313,12 @@ class StoredAdjoint:
         Every point gets a matrix product of its own, so that its neighbours cannot change how its
         sums are rounded.
         """
+        self._bases = self._choose_bases(slow)
         samples = _group_rows(points, self.slow, count)
         scenarios = _group_rows(points, self._data_inputs, count)
         # Room for each sample with derivatives and without.
-        self._context.resources.adjoints.begin(2 * len(samples.first))
+        expected = max(len(samples.first), row_count(self._reduction.population))
+        self._context.resources.adjoints.begin(2 * expected)
         self._tape.recompute(self._data_blocks)
         parts = len(self._output.parts)
         products = np.empty((count, parts * (1 + len(slow)), 1 + len(in_data)))

@@ -4,12 +4,14 @@ Each sweep starts from the inputs alone, and is collective. The letters are thos
 `fevaldesign.pde.functionals.bound_output`.
 """
 
+import hashlib
 from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from fevaldesign.columns import Array
+from fevaldesign.columns import Array, Columns
+from fevaldesign.pde.adjoint.reduction import Answer, Work
 from fevaldesign.pde.adjoint.tape import Needed, Tape
 from fevaldesign.pde.assembly.differentiable import (
     AdjointSweep,
@@ -20,7 +22,7 @@ from fevaldesign.pde.assembly.differentiable import (
 )
 from fevaldesign.pde.context import Context
 from fevaldesign.pde.context.variables import Names, Terminal
-from fevaldesign.pde.functionals.bound_output import OutputAtSensors, PartAtSensors
+from fevaldesign.pde.functionals.bound_output import BoundOutput, OutputAtSensors, PartAtSensors
 
 
 class _ForwardRun(NamedTuple):
@@ -67,6 +69,25 @@ def evaluate_adj(
     for name in outer.by_input.keys() & names:
         result[1 + names.index(name)] += outer.by_input[name]
     return result
+
+
+def by_tangents(
+    tape: Tape, output: BoundOutput, sensors: Columns, names: Names
+) -> tuple[Work, Answer]:
+    """Describe `evaluate_tlm` for a reduced basis. All outputs of the same solves share one."""
+    blocks, loop = tape.needed_for(output.terminals)
+    inputs = tape.context.graph.inputs_of([block.functions[0] for block in blocks])
+
+    def solve() -> None:
+        tape.recompute(blocks)
+        tape.evaluate_tlm(blocks, names)
+
+    steady = blocks if loop is None else []
+    work = Work((*steady, names), steady, tape.context.variables.in_order(inputs), solve)
+    key = (output, hashlib.blake2b(b"".join(map(np.ndarray.tobytes, sensors.values()))).digest())
+    return work, Answer(
+        key, output.inputs, names, lambda: [evaluate_tlm(tape, output.at(sensors), names)]
+    )
 
 
 def solve_to(tape: Tape, terminals: Collection[Terminal], level: int = -1) -> None:

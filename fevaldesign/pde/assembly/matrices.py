@@ -1,8 +1,10 @@
 """Bilinear forms, plain or blocked, as PETSc matrices with no boundary conditions."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import cast
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
@@ -17,6 +19,8 @@ SAME_PATTERN = cast(PETSc.Mat.Structure, PETSc.Mat.Structure.SAME_NONZERO_PATTER
 _WITHIN_PATTERN = cast(PETSc.Mat.Structure, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
 _OTHER_PATTERN = cast(PETSc.Mat.Structure, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
 KEEP_PATTERN = cast(PETSc.Mat.Option, PETSc.Mat.Option.KEEP_NONZERO_PATTERN)
+#: A value and a column index.
+BYTES_PER_NONZERO = 12
 
 #: What DOLFINx assembles into one matrix: a form, or rows of them with None for a zero block.
 _Layer = fem.Form | list[list[fem.Form | None]]
@@ -107,3 +111,45 @@ def _zero_form(space: fem.FunctionSpace) -> ufl.Form:
     return symbolic.pin_quadrature(
         symbolic.expand(fem.Constant(space.mesh, 0.0) * product * measure)
     )
+
+
+class SparseStack:
+    """Square matrices of one size, stored without their zeros. Methods are collective.
+
+    The term of one material fills few of the rows that its sparsity pattern allows.
+
+    Attributes:
+        size: Their mean bytes on one rank.
+    """
+
+    def __init__(self, context: Context) -> None:
+        self._context, self.size = context, 0.0
+        self._matrices: list[PETSc.Mat] = []
+
+    def __len__(self) -> int:
+        return len(self._matrices)
+
+    def append(self, matrix: PETSc.Mat) -> None:
+        """Add a copy of a matrix."""
+        starts, columns, values = matrix.getValuesCSR()
+        kept, comm = values != 0, self._context.comm
+        starts = np.concatenate([[0], np.cumsum(kept)])[starts].astype(starts.dtype)
+        rows = cast(tuple, (starts, columns[kept], values[kept]))
+        copy = PETSc.Mat().createAIJ(cast(tuple, matrix.getSizes()), csr=rows, comm=comm)
+        self._matrices.append(self._context.own(copy))
+        self.size += BYTES_PER_NONZERO * self._context.total(float(kept.sum())) / comm.size
+
+    @cached_property
+    def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        own, first = self._context.own, self._matrices[0]
+        return own(first.createVecRight()), own(first.createVecLeft())
+
+    def products(self, vectors: Array, transposed: bool) -> Array:
+        """Return each matrix times each row of owned entries, shape (matrices, rows, owned)."""
+        (x, product), result = self._vectors, np.empty((len(self), *vectors.shape))
+        for row, vector in enumerate(vectors):
+            set_entries(x, vector)
+            for index, matrix in enumerate(self._matrices):
+                (matrix.multTranspose if transposed else matrix.mult)(x, product)
+                result[index, row] = product.array_r
+        return result

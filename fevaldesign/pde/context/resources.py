@@ -60,6 +60,7 @@ class Resources:
         spaces: Those of the computed Functions.
         solutions: Solutions and tangents, by the inputs that they depend on.
         adjoints: The coefficients of stored adjoints.
+        bases: Reduced bases. They share the factorisations' budget, less their operators' terms.
         expressions: Compiled expressions.
     """
 
@@ -76,6 +77,7 @@ class Resources:
         self.counts: Counter[str] = Counter(factorisations=0, solves=0, time_steps=0)
         self.solutions = Store(self.budget.solutions)
         self.adjoints = Store(self.budget.adjoints)
+        self.bases = Store(self.budget.factorisations)
         self.expressions: dict[Hashable, fem.Expression] = {}
         self._factor_bytes, self._kept = 0.0, 0
         self._has_collected = False
@@ -103,7 +105,7 @@ class Resources:
 
     def has_room_for_factors(self, size: float) -> bool:
         """Say whether another factorisation of this many bytes fits in the budgets. Collective."""
-        if self._factor_bytes + size > self.budget.factorisations:
+        if self._factor_bytes + self.bases.size + size > self.bases.budget:
             return False
         if Resources._kept_in_process >= MOST_KEPT_IN_PROCESS and not self._has_collected:
             self._has_collected = True
@@ -111,11 +113,11 @@ class Resources:
         # The ranks' counts differ if they hold other models besides this one.
         return self.comm.allreduce(Resources._kept_in_process, MPI.MAX) < MOST_KEPT_IN_PROCESS
 
-    def count_factors(self, size: float) -> None:
-        """Charge a factorisation of this many bytes to the model's budget and the process's."""
-        self._factor_bytes += size
-        self._kept += 1
-        Resources._kept_in_process += 1
+    def count_factors(self, size: float, count: int) -> None:
+        """Charge factorisations of ``size`` bytes to the model's budget and the process's."""
+        self._factor_bytes += count * size
+        self._kept += count
+        Resources._kept_in_process += count
 
     def own(self, thing: Owned) -> Owned:
         """Have `close` destroy something, and return it."""
@@ -130,6 +132,7 @@ class Resources:
         self._kept = 0
         self.solutions.clear()
         self.adjoints.clear()
+        self.bases.clear()
         self._layouts.clear()
         self.expressions.clear()
 

@@ -16,6 +16,7 @@ class EvaluationState:
         level: The time level that the Functions of a time loop hold.
         call: How many calls of ``evaluate`` have begun.
         batch: The points of the present call, or None if no factorisation is worth keeping.
+        basis: Stands for the reduced bases that now give the solutions. None for full solves.
     """
 
     def __init__(self, graph: DependencyGraph) -> None:
@@ -28,6 +29,7 @@ class EvaluationState:
         self.level = 0
         self.call = 0
         self.batch: Columns | None = None
+        self.basis: Hashable = None
 
     def set_point(self, point: Mapping[str, float]) -> None:
         """Give some inputs, and their Constants, new values."""
@@ -52,16 +54,27 @@ class EvaluationState:
         finally:
             self.batch = None
 
+    @contextmanager
+    def in_basis(self, basis: Hashable) -> Iterator[None]:
+        """Keep what is computed in a block apart from the results of other bases."""
+        outer, self.basis = self.basis, basis
+        try:
+            yield
+        finally:
+            self.basis = outer
+
     def key(self, terminals: Collection[Terminal]) -> Callable[[], Hashable]:
         """Return a function whose result changes whenever one of these terminals may have."""
         variables = self._graph.variables
         names = variables.in_order(self._graph.inputs_of(terminals))
         clocks = [clock.value for clock in variables.clocks if clock in terminals]
         evolves = any(t in variables.evolving and t not in variables.clocks for t in terminals)
+        reads_solution = bool(self._graph.varying(terminals))
         return lambda: (
             *[self.point[name] for name in names],
             *[float(clock) for clock in clocks],
             self.level if evolves else 0,
+            self.basis if reads_solution else None,
         )
 
 

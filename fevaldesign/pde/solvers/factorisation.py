@@ -1,14 +1,10 @@
-"""One matrix with Dirichlet conditions, factorised for forward, tangent and adjoint solves.
-
-In the formulas, ``A`` is the matrix with no conditions, ``D`` stands for the degrees of freedom
-that are fixed and ``I`` for the rest.
-"""
+"""One matrix with Dirichlet conditions, factorised for forward, tangent and adjoint solves."""
 
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 from petsc4py import PETSc
@@ -17,21 +13,26 @@ from fevaldesign.columns import Array
 from fevaldesign.errors import ComputationError
 from fevaldesign.pde import compat
 from fevaldesign.pde.assembly.differentiable import Indices
-from fevaldesign.pde.assembly.matrices import KEEP_PATTERN, SAME_PATTERN, MatrixForm, set_entries
+from fevaldesign.pde.assembly.matrices import (
+    BYTES_PER_NONZERO,
+    KEEP_PATTERN,
+    SAME_PATTERN,
+    MatrixForm,
+    set_entries,
+)
 from fevaldesign.pde.context import Context
 from fevaldesign.pde.context.unknowns import Unknowns
 from fevaldesign.pde.solvers import multigrid, options
 from fevaldesign.pde.solvers.accuracy import DIRECT_RESIDUAL, LEAST_RESPONSE, is_accurate
 from fevaldesign.pde.solvers.choice import NULL_PIVOTS, Choice
 from fevaldesign.pde.solvers.fields import Split, set_splits
+from fevaldesign.pde.solvers.lifting import LinearSolver
 from fevaldesign.pde.solvers.options import configure, last_line, reason_name
 from fevaldesign.pde.solvers.terms import Terms
 from fevaldesign.pde.solvers.transposes import TransposedCopy, is_symmetric, solves_transposed
 
 #: The default for an iterative solver. Gradients and differences need nearly all the digits.
 KSP_RTOL = 1e-12
-#: A value and a column index.
-BYTES_PER_NONZERO = 12
 #: A guess at the size of factors, relative to the matrix, for a solver that does not report it.
 FILL = 10
 
@@ -65,30 +66,21 @@ class LinearSystem:
     is_regular: bool
 
 
-class AdjointSolution(NamedTuple):
-    """The result of `Solver.solve_adjoint`, with a row for each load."""
-
-    adjoints: Array  #: ``z``, shape (loads, local degrees of freedom)
-    dirichlet_weights: Array  #: ``w``, shape (loads, fixed degrees of freedom)
-
-
-class Solver:
+class Solver(LinearSolver):
     """A matrix with some degrees of freedom fixed, and its factors or its preconditioner."""
 
     def __init__(self, context: Context, system: LinearSystem) -> None:
-        self._context, self._layout, self._fixed = context, system.unknowns.layout, system.fixed
+        super().__init__(context, system.unknowns.layout, system.fixed)
         self._form, self._options = system.form, dict(system.choice.options)
         self._on_trial = system.choice.fallback is not None
         self._terms, self._must_be_regular = system.terms, system.choice.must_be_regular
-        #: Whether there is nothing to lift, and no ghost to bring up to date.
-        self._is_unconstrained = context.comm.size == 1 and not len(system.fixed)
         self._system, self.prefix = system, options.new_prefix()
         # A script's Newton options are idle if its problem turns out to be linear.
         self._unread = [name for name in system.given if not name.startswith("snes_")]
         options.publish(self.prefix, self._options)
         self._whole = self._form.create()
         self._whole.setOption(KEEP_PATTERN, True)
-        #: ``A``, with the rows and columns of ``D`` made those of the identity. Set by `assemble`.
+        #: The matrix, with the fixed rows and columns made the identity's. Set by `assemble`.
         self.matrix = PETSc.Mat()
         #: That matrix, and then the preconditioner's if it has its own.
         self.matrices: list[PETSc.Mat] = []
@@ -219,6 +211,9 @@ class Solver:
         (matrix.multTranspose if transposed else matrix.mult)(self._x, self._b)
         return self._b.array_r
 
+    def _coupling(self, vector: Array, transposed: bool) -> np.ndarray:
+        return self._times(self._whole, vector, transposed)
+
     def _method(self, transposed: bool) -> tuple[PETSc.KSP, bool]:
         """Return what solves for the matrix or its transpose, and whether by a transposed solve."""
         if not transposed or self._solves_transposed:
@@ -292,7 +287,7 @@ class Solver:
             self._checked = True
         return solutions
 
-    def _solve(self, sides: Array, transposed: bool) -> Array:
+    def solve_interior(self, sides: Array, transposed: bool) -> Array:
         if (solutions := self._solve_small(sides, transposed)) is not None:
             self._context.counts["solves"] += len(sides)
             self.note_success()
@@ -317,8 +312,27 @@ class Solver:
         solutions[:, : self._layout.owned] = result
         return solutions
 
+    def precondition(self, sides: Array, transposed: bool, accuracy: float) -> Array:
+        """Do as `solve_interior`, but end an iteration at a relative ``accuracy``, unchecked.
+
+        Returns owned entries.
+        """
+        if self.direct:
+            return self.solve_interior(sides, transposed)[:, : self._layout.owned]
+        ksp, _ = self._method(transposed)
+        usual, result = ksp.getTolerances()[0], np.empty_like(sides)
+        ksp.setTolerances(rtol=max(accuracy, usual))
+        try:
+            for side, solution in zip(sides, result, strict=True):
+                set_entries(self._b, side)
+                ksp.solve(self._b, self._x)
+                solution[:] = self._x.array_r
+        finally:
+            ksp.setTolerances(rtol=usual)
+        self._context.counts["solves"] += len(sides)
+        return result
+
     def require_regular(self) -> None:
-        """Refuse a solution that is one of many, unless the user has allowed for that."""
         if self._must_be_regular and self.factorised and self._mumps_info(INFOG_NULL_PIVOTS):
             raise ComputationError(
                 "the solution is not unique, as when a pressure is known only up to a constant. "
@@ -340,47 +354,3 @@ class Solver:
                 message = f"PETSc did not use the option(s) {', '.join(unread)}. Are they misspelt?"
                 warnings.warn(message, stacklevel=1)
             self._unread = []
-
-    def solve(self, loads: Array, values: Array) -> Array:
-        """Solve ``A u = b`` with ``u = g`` on ``D``, by lifting. Collective.
-
-            A_II u_I = b_I - A_ID g,    u_D = g
-
-        Args:
-            loads: ``b``, unassembled, shape (systems, local degrees of freedom).
-            values: ``g``, shape (systems, fixed degrees of freedom).
-
-        Returns:
-            ``u`` with its ghosts, in the shape of ``loads``.
-        """
-        sides = self._layout.collect(loads)
-        if self._is_unconstrained:
-            return self._solve(sides, transposed=False)
-        lift = np.zeros(self._layout.owned)
-        lifted = self._context.total(np.any(values, axis=1))
-        for row in np.flatnonzero(lifted):
-            lift[self._fixed] = values[row]
-            sides[row] -= self._times(self._whole, lift, transposed=False)
-        sides[:, self._fixed] = 0
-        solutions = self._solve(sides, transposed=False)
-        solutions[:, self._fixed] = values
-        return self._layout.share(solutions)
-
-    def solve_adjoint(self, loads: Array) -> AdjointSolution:
-        """Return the ``z`` and ``w`` for which ``c @ solve(b, g) = z @ b + w @ g``. Collective.
-
-            A_II.T z_I = c_I,    z_D = 0,    w = c_D - A_ID.T z_I
-
-        Args:
-            loads: ``c``, unassembled, shape (systems, local degrees of freedom).
-        """
-        sides = self._layout.collect(loads)
-        if self._is_unconstrained:
-            return AdjointSolution(self._solve(sides, transposed=True), sides[:, :0])
-        weights = sides[:, self._fixed]
-        sides[:, self._fixed] = 0
-        adjoints = self._solve(sides, transposed=True)
-        adjoints[:, self._fixed] = 0
-        for weight, adjoint in zip(weights, adjoints[:, : self._layout.owned], strict=True):
-            weight -= self._times(self._whole, adjoint, transposed=True)[self._fixed]
-        return AdjointSolution(self._layout.share(adjoints), weights)

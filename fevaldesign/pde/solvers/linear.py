@@ -75,7 +75,8 @@ class Operator:
         #: Least recently used first.
         self._solvers: OrderedDict[Hashable, _Entry] = OrderedDict()
         self._dropped: OrderedDict[Hashable, None] = OrderedDict()
-        self._solver_bytes = 0.0
+        #: The size of a solver, and how many are charged to the budget.
+        self._solver_bytes, self._counted = 0.0, 0
 
     @cached_property
     def terms(self) -> Terms | None:
@@ -94,7 +95,7 @@ class Operator:
             form=MatrixForm(context, self.blocks, spaces),
             preconditioner=preconditioner,
             splits=splits_of(self._unknowns, self.choice.options),
-            terms=self.terms,
+            terms=self.terms if self.terms and self.terms.is_summed else None,
             unknowns=self._unknowns,
             fixed=self.fixed,
             choice=self.choice,
@@ -130,7 +131,9 @@ class Operator:
         self._solvers = OrderedDict({self._key(): _Entry(solver)})
 
     def release(self) -> None:
-        """Free the factorisations of a problem that will not be solved again. Collective."""
+        """Free the factorisations. Collective."""
+        self.context.resources.count_factors(self._solver_bytes, -self._counted)
+        self._counted, self._solver_bytes = 0, 0.0
         while self._solvers:
             _, entry = self._solvers.popitem()
             entry.solver.destroy()
@@ -168,8 +171,12 @@ class Operator:
             if not first.factorised:
                 return False
             self._solver_bytes = first.size()
-            resources.count_factors(self._solver_bytes)
+            self._count_one()
         if not resources.has_room_for_factors(self._solver_bytes):
             return False
-        resources.count_factors(self._solver_bytes)
+        self._count_one()
         return True
+
+    def _count_one(self) -> None:
+        self.context.resources.count_factors(self._solver_bytes, 1)
+        self._counted += 1

@@ -1,93 +1,192 @@
-"""Matrices of the form ``sum(number * fixed matrix)``, which need no assembly for new inputs."""
+"""Operators that are affine in formulas of the inputs: ``A = Σ θ_q(m) A_q``, with fixed ``A_q``."""
 
+from collections.abc import Callable, Iterable, Sequence
 from typing import cast
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 from ufl import classes
 from ufl.classes import Expr
 
+from fevaldesign.columns import Array
 from fevaldesign.pde import compat, symbolic
-from fevaldesign.pde.assembly.matrices import SAME_PATTERN, MatrixForm
+from fevaldesign.pde.assembly.differentiable import Indices
+from fevaldesign.pde.assembly.matrices import SAME_PATTERN, MatrixForm, SparseStack
 from fevaldesign.pde.context import Context
-from fevaldesign.pde.context.variables import Terminal
+from fevaldesign.pde.context.variables import Names, Terminal
 from fevaldesign.pde.symbolic.pointwise import Pointwise
 
-#: Each term keeps a matrix, so that more would cost too much memory.
-MOST_TERMS = 4
+#: Each term is a form to compile, and a product for every vector of a reduced basis.
+MOST_TERMS = 24
+#: Up to this many, adding the matrices takes the place of assembly. Each then has the full pattern.
+MOST_SUMMED = 4
 _ONE = ufl.as_ufl(1)
+#: These are linear in their first operand, and any other is an index.
+_LINEAR = (classes.IndexSum, classes.Indexed, classes.ComponentTensor, classes.Restricted)
+
+#: A node as ``Σ coefficient * rest``, by coefficient.
+_Expansion = dict[Expr, Expr]
 
 
 class _Inseparable(Exception):
     """An input is bound up with the position or with a Function."""
 
 
-def _separate(node: Expr, changing: frozenset[Terminal]) -> dict[Expr, Expr]:
-    """Write a node as ``sum(number * rest)``, with no changing terminal in a rest, by number."""
-    if changing.isdisjoint(symbolic.reads(node)):
-        return {_ONE: node}
-    bound = classes.FormArgument | classes.GeometricQuantity | classes.Restricted
-    is_scalar = not (node.ufl_shape or node.ufl_free_indices)
-    if is_scalar and not any(isinstance(part, bound) for part in symbolic.nodes(node)):
-        return {node: _ONE}
-    operands = node.ufl_operands
-    if isinstance(node, classes.Sum):
-        pairs = [pair for operand in operands for pair in _separate(operand, changing).items()]
-    elif isinstance(node, classes.Product):
-        left, right = (_separate(operand, changing).items() for operand in operands)
-        pairs = [(a * b, classes.Product(x, y)) for a, x in left for b, y in right]
-    elif isinstance(node, classes.Division) and len(below := _separate(operands[1], changing)) == 1:
-        ((b, y),) = below.items()
-        pairs = [(a / b, x / y) for a, x in _separate(operands[0], changing).items()]
-    elif isinstance(node, classes.IndexSum):
-        inside = _separate(operands[0], changing).items()
-        pairs = [(a, classes.IndexSum(x, operands[1])) for a, x in inside]
-    else:
+def _side_by_side(
+    expansions: Sequence[_Expansion], operands: Sequence[Expr], build: Callable[..., Expr]
+) -> list[tuple[Expr, Expr]]:
+    """Expand a node that is linear in several operands together, such as a list of them."""
+    pairs = list(zip(expansions, operands, strict=True))
+    return [
+        (number, build(*(terms.get(number, 0 * operand) for terms, operand in pairs)))
+        for number in dict.fromkeys(number for terms in expansions for number in terms)
+    ]
+
+
+class _Separator:
+    """Writes nodes as `_Expansion`s, with none of the ``changing`` terminals in a rest."""
+
+    def __init__(self, changing: frozenset[Terminal]) -> None:
+        self._changing = changing
+        self._known: dict[Expr, _Expansion] = {}
+
+    def _is_fixed(self, node: Expr) -> bool:
+        return self._changing.isdisjoint(symbolic.reads(node))
+
+    def __call__(self, node: Expr) -> _Expansion:
+        if node not in self._known:
+            terms: _Expansion = {}
+            for number, rest in self._pairs(node):
+                terms[number] = terms[number] + rest if number in terms else rest
+            if len(terms) > MOST_TERMS:
+                raise _Inseparable
+            self._known[node] = terms
+        return self._known[node]
+
+    def _pairs(self, node: Expr) -> Iterable[tuple[Expr, Expr]]:
+        if self._is_fixed(node):
+            return [(_ONE, node)]
+        bound = classes.FormArgument | classes.GeometricQuantity | classes.Restricted
+        is_scalar = not (node.ufl_shape or node.ufl_free_indices)
+        if is_scalar and not any(isinstance(part, bound) for part in symbolic.nodes(node)):
+            return [(node, _ONE)]
+        if isinstance(node, classes.Constant):
+            shape = node.ufl_shape
+            units = np.eye(int(np.prod(shape))).reshape(-1, *shape).tolist()
+            return zip((node[i] for i in np.ndindex(shape)), map(ufl.as_tensor, units), strict=True)
+        operands = node.ufl_operands
+        if isinstance(node, classes.Sum):
+            return [pair for operand in operands for pair in self(operand).items()]
+        if isinstance(node, classes.Product):
+            left, right = (self(operand).items() for operand in operands)
+            return [(a * b, classes.Product(x, y)) for a, x in left for b, y in right]
+        if isinstance(node, classes.Division) and len(below := self(operands[1])) == 1:
+            ((b, y),) = below.items()
+            return [(a / b, x / y) for a, x in self(operands[0]).items()]
+        if isinstance(node, _LINEAR):
+            return [(a, type(node)(x, *operands[1:])) for a, x in self(operands[0]).items()]
+        if isinstance(node, classes.ListTensor):
+            return _side_by_side([self(each) for each in operands], operands, classes.ListTensor)
+        if isinstance(node, classes.Conditional) and self._is_fixed(operands[0]):
+            condition, *branches = operands
+            return _side_by_side(
+                [self(each) for each in branches],
+                branches,
+                lambda true, false: classes.Conditional(condition, true, false),
+            )
         raise _Inseparable
-    terms: dict[Expr, Expr] = {}
-    for number, rest in pairs:
-        terms[number] = terms[number] + rest if number in terms else rest
-    if len(terms) > MOST_TERMS:
-        raise _Inseparable
-    return terms
 
 
 class Terms:
-    """A bilinear form as a sum of fixed matrices, each times a formula of Constants."""
+    """A bilinear form as ``Σ θ_q A_q``, with no Dirichlet conditions. Methods are collective.
+
+    Attributes:
+        is_summed: Whether the full matrix is made by `sum_into`, and not by assembly.
+        whole, at_fixed: Each ``A_q``, and its columns of fixed entries alone. See `prepare`.
+    """
 
     def __init__(self, context: Context, forms: dict[Expr, ufl.Form]) -> None:
         self._context, self._forms = context, list(forms.values())
-        self._numbers = Pointwise([symbolic.expand(number) for number in forms])
-        self._matrices: list[PETSc.Mat] = []
+        self._expressions = [symbolic.expand(number) for number in forms]
+        self._formulas: dict[Names, Pointwise] = {(): Pointwise(self._expressions)}
+        self._summands: list[PETSc.Mat] = []
+        self.is_summed = len(forms) <= MOST_SUMMED
+        self.whole, self.at_fixed = SparseStack(context), SparseStack(context)
+
+    def __len__(self) -> int:
+        return len(self._forms)
+
+    def _evaluate(self, names: Names) -> Array:
+        formulas = self._formulas[names]
+        constants = cast(list[tuple[fem.Constant, tuple[int, ...]]], formulas.sources)
+        return np.array(formulas([constant.value[entry] for constant, entry in constants]), float)
+
+    def coefficients(self) -> Array:
+        """Return ``θ`` at the present inputs, shape (terms,)."""
+        return self._evaluate(())
+
+    def derivatives(self, names: Names) -> Array:
+        """Return ``∂θ/∂m`` for one or more inputs, shape (names, terms)."""
+        if names not in self._formulas:
+            inputs = [self._context.variables.inputs[name] for name in names]
+            self._formulas[names] = Pointwise(
+                [symbolic.diff_constant(each, *m) for m in inputs for each in self._expressions]
+            )
+        return self._evaluate(names).reshape(len(names), -1)
 
     def sum_into(self, matrix: PETSc.Mat, whole: MatrixForm) -> None:
-        """Fill a matrix that was made for the compiled form ``whole``. Collective."""
+        """Fill a matrix that was made for the compiled form ``whole``."""
         if not matrix.isAssembled():
             whole.assemble_into(matrix)  # fixes the pattern
-        for form in self._forms[len(self._matrices) :]:
+        for form in self._forms[len(self._summands) :]:
             term = self._context.own(matrix.duplicate())
             MatrixForm(self._context, [[form]]).assemble_into(term)
-            self._matrices.append(term)
-        constants = cast(list[tuple[fem.Constant, tuple[int, ...]]], self._numbers.sources)
-        numbers = self._numbers([constant.value[entry] for constant, entry in constants])
+            self._summands.append(term)
         matrix.zeroEntries()
-        for number, term in zip(numbers, self._matrices, strict=True):
+        for number, term in zip(self.coefficients(), self._summands, strict=True):
             matrix.axpy(float(number), term, SAME_PATTERN)
+
+    def prepare(self, fixed: Indices, most: float) -> None:
+        """Make `whole` and `at_fixed`, but stop if their `size` passes ``most`` bytes.
+
+        Call it after `sum_into`, if the terms are summed.
+        """
+        context = self._context
+        while len(self.at_fixed) < len(self) and self.size <= most:
+            if self.is_summed:
+                padded = self._summands[len(self.whole)].duplicate(copy=True)
+            else:
+                form = MatrixForm(context, [[self._forms[len(self.whole)]]])
+                form.assemble_into(padded := form.create())
+            self.whole.append(padded)
+            mask = padded.createVecRight()
+            mask.array[:] = np.isin(np.arange(mask.getLocalSize()), fixed)
+            padded.diagonalScale(R=mask)
+            self.at_fixed.append(padded)
+            padded.destroy()
+            mask.destroy()
+
+    @property
+    def size(self) -> float:
+        """The mean bytes, on one rank, of the matrices that `prepare` has made."""
+        return self.whole.size + self.at_fixed.size
 
 
 def terms_of(context: Context, form: ufl.Form) -> Terms | None:
-    """Return a bilinear form's terms, if it changes and has only a few."""
+    """Return a bilinear form's terms, if it changes and has at most `MOST_TERMS`."""
     graph, evolving = context.graph, context.variables.evolving
     if len(symbolic.layers(form)) > 1:
         return None
     changing = frozenset(t for t in symbolic.reads(form) if graph.inputs_of([t]) or t in evolving)
+    separate = _Separator(changing)
     integrals: dict[Expr, list[ufl.Integral]] = {}
     try:
         for part in form.integrals():
-            integrand = compat.remove_component_tensors(part.integrand())
-            for number, rest in _separate(integrand, changing).items():
-                integrals.setdefault(number, []).append(part.reconstruct(rest))
+            for number, rest in separate(compat.remove_component_tensors(part.integrand())).items():
+                if not isinstance(rest, classes.Zero):
+                    integrals.setdefault(number, []).append(part.reconstruct(rest))
     except _Inseparable:
         return None
     if not changing or len(integrals) > MOST_TERMS:
