@@ -19,7 +19,7 @@ from fevaldesign.pde.adjoint.tape import Tape
 from fevaldesign.pde.context.state import always_new
 from fevaldesign.pde.context.store import Store
 from fevaldesign.pde.context.variables import Names
-from fevaldesign.pde.solvers.reduced_basis import PROBES, BasisFull, ReducedBasis
+from fevaldesign.pde.solvers.reduced_basis import BasisFull, ReducedBasis, vectors_within
 
 #: The estimated error of a reduced solution, relative to its Euclidean norm.
 TOLERANCE = 1e-8
@@ -203,7 +203,8 @@ class Reduction:
             bases = {}
             with suppress(ComputationError):
                 bases = self._train(work)
-            store.put(label, bases, sum(basis.size for basis in bases.values()))
+            # The latest is kept even where other problems' terms have taken its room.
+            store.put(label, bases, min(sum(each.size for each in bases.values()), store.budget))
         return bases
 
     def _room(self, blocks: Sequence[SolveBlock]) -> float:
@@ -215,7 +216,7 @@ class Reduction:
             assert terms is not None
             before = terms.size
             terms.prepare(operator.fixed, room)
-            resources.bases.budget -= terms.size - before
+            resources.bases.budget = max(resources.bases.budget - (terms.size - before), 0)
             room -= terms.size
         return room / 2  # a QoI's bases and an observable's are held together
 
@@ -224,7 +225,7 @@ class Reduction:
         population = {name: self.population[name] for name in work.inputs}
         training, blocks = self._sets[work.key], self._reducible(work)
         assert training is not None
-        state, resources = self._context.state, self._context.resources
+        state = self._context.state
         state.set_point(training.centre)
         depends = self._context.graph.depends
         self._tape.recompute([block for block in work.blocks if not depends[block.functions[0]]])
@@ -232,10 +233,10 @@ class Reduction:
             # A new solver, since multigrid keeps what it has learnt of earlier matrices.
             block.operator.release()
         centres = [block.operator.solver() for block in blocks]
-        each = sum(resources.bytes_of(block.functions) for block in blocks)
+        room = self._room(blocks) / len(blocks)
         most = min(
-            int(self._room(blocks) / each) - PROBES,
             _VECTORS_PER_SAMPLE * len(training.rows),
+            *(vectors_within(block.operator, room) for block in blocks),
             *(block.operator.layout.total // _UNKNOWNS_PER_VECTOR for block in blocks),
         )
         if most < 1:

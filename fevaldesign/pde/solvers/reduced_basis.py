@@ -40,6 +40,15 @@ class BasisFull(Exception):
     """Training needs more vectors than the basis may hold."""
 
 
+def vectors_within(operator: Operator, memory: float) -> int:
+    """Return the most vectors for which an operator's basis takes ``memory`` bytes on one rank."""
+    assert operator.terms is not None
+    # The positive root of: terms * rows**2 + length * rows = entries.
+    terms, length = len(operator.terms), operator.layout.total / operator.context.comm.size
+    entries = max(memory, 0) / BYTES_PER_ENTRY
+    return int((np.sqrt(length**2 + 4 * terms * entries) - length) / (2 * terms)) - PROBES
+
+
 class ReducedBasis(LinearSolver):
     """Solves with an operator that has `Terms`, or with its transpose, but not with both.
 
@@ -77,7 +86,7 @@ class ReducedBasis(LinearSolver):
 
     def freeze(self) -> None:
         """End the training."""
-        self._centre = None
+        self._centre, self._rows = None, self._rows[: PROBES + self.count].copy()
 
     def require_regular(self) -> None:
         """Do nothing: the centre, and each full solve, have been examined."""
