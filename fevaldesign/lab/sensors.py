@@ -9,6 +9,7 @@ import numpy as np
 from fevaldesign.columns import Array, Columns, as_columns, product, row, row_count, take
 from fevaldesign.errors import describe
 from fevaldesign.optimise.space import Space
+from fevaldesign.runtime.seeds import Stream
 from fevaldesign.sensitivity.rules import unit_points
 from fevaldesign.study import Study
 from fevaldesign.study.axes import Axis
@@ -24,8 +25,6 @@ _SCAN_SIZE = 100_000
 #: A model's own sensor may miss a study's value by this fraction of their extent, as the
 #: coordinates of a mesh in single precision do.
 _POSITION_TOLERANCE = 1e-7
-#: Sets these random numbers apart from others that come from the study's seed.
-_STREAM = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +51,7 @@ def _scan(ranges: Space, most: int, seed: int) -> tuple[Columns, float]:
     if dimension == 0:
         return {}, 0.0
     if dimension not in _GRID_SIDES:
-        rng = np.random.default_rng([seed, _STREAM])
+        rng = Stream.SENSOR_SCAN.of(seed)
         units = unit_points("sobol", min(_SOBOL_POINTS, most), dimension, rng)
         return ranges.columns(units), len(units) ** (-1 / dimension)
     side = max(2, min(_GRID_SIDES[dimension], int(most ** (1 / dimension))))

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fevaldesign.columns import Array, Columns
+from fevaldesign.runtime.seeds import Stream
 from fevaldesign.sensitivity import rules
 from fevaldesign.study import Study
 
 #: The default number of errors of one setting, and half that of several. Each costs an evaluation.
 _CHEAP_SAMPLES, _COSTLY_SAMPLES = 32, 8
-#: Sets these random numbers apart from others that come from the study's seed.
-_STREAM = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +53,7 @@ def setting_errors(study: Study, names: Collection[str], *, costly: bool) -> Set
         points = (np.arange(count)[:, None] + 0.5) / count
     else:
         # Mirrored pairs keep symmetric errors centred on zero.
-        rng = np.random.default_rng([study.seed, _STREAM])
+        rng = Stream.SETTING_ERRORS.of(study.seed)
         half = rules.unit_points("sobol", (count + 1) // 2, dimension, rng)
         points = np.vstack([half, 1 - half])
     columns = {name: np.append(0.0, c) for name, c in rules.from_unit(errors, points).items()}

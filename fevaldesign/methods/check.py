@@ -15,6 +15,7 @@ from fevaldesign.methods.result import Result, provenance
 from fevaldesign.model.findings import OwnValue
 from fevaldesign.model.run import Run, running
 from fevaldesign.runtime import mpi
+from fevaldesign.runtime.seeds import Stream
 from fevaldesign.sensitivity import rules
 from fevaldesign.sensitivity.jumps import find_jumps
 from fevaldesign.sensitivity.sizes import input_spreads
@@ -166,7 +167,7 @@ def _check(study: Study, comm: Any, progress: bool) -> Check:
     if not study.inputs:
         require(study, "check", "parameters")
     require_sensors(study)
-    rng = np.random.default_rng([study.seed, 3])
+    rng = Stream.TAYLOR_TEST.of(study.seed)
     with running(study.model, comm=comm, progress=progress) as run:
         outputs, points = _outputs(study, rng), _points(study, rng)
         tests: list[TaylorTest] = []

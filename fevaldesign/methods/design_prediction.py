@@ -42,6 +42,7 @@ from fevaldesign.model_error.statistical_model import StatisticalModel, error_te
 from fevaldesign.model_error.terms.noise import NoiseTerm
 from fevaldesign.model_error.terms.specimens import ASSUMED_SCATTER, SpecimenDraws
 from fevaldesign.model_error.untested import UntestedTerm, untested_terms, untested_warnings
+from fevaldesign.runtime.seeds import Stream
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse, require, require_lab
 from fevaldesign.study.study import fingerprint
@@ -53,8 +54,6 @@ _COMMAND = "design-prediction"
 _FURTHER = 3
 #: Below this chance of a verdict, a design comes with a warning.
 _POOR_CHANCE = 0.25
-#: Sets these random numbers apart from others that come from the study's seed.
-_STREAM = 9
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -221,7 +220,7 @@ def _require_some(study: Study, has_usable: bool, failure: str | None) -> None:
 
 
 def random_numbers(study: Study) -> np.random.Generator:
-    return np.random.default_rng([study.seed, _STREAM])
+    return Stream.PREDICTION_DESIGN.of(study.seed)
 
 
 def _design(study: Study, prior: ErrorPrior, run: Run, study_hash: str) -> PredictionDesign:

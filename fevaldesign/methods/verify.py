@@ -6,8 +6,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from fevaldesign.columns import as_columns
 from fevaldesign.lab.candidates import Pool
 from fevaldesign.lab.data import Experiment, LabData, Setups
@@ -16,6 +14,7 @@ from fevaldesign.methods.result import Result, provenance
 from fevaldesign.model.base import Field
 from fevaldesign.model.run import Run, running
 from fevaldesign.records import Record
+from fevaldesign.runtime.seeds import Stream
 from fevaldesign.study import Study
 from fevaldesign.study.distributions import centres
 from fevaldesign.study.names import refuse, require, require_lab
@@ -29,8 +28,6 @@ _LEAST_REFINEMENTS = 2
 #: Without data, each observable is read by this many sensors, at this many scenarios of the lab:
 #: the nearest to the prediction, and the farthest.
 _SENSORS, _SCENARIOS = 12, 2
-#: Sets these random numbers apart from others that come from the study's seed.
-_STREAM = 13
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -96,7 +93,7 @@ def _experiments(study: Study, data: LabData | None) -> list[Setups]:
     if not study.rigs and (not study.observables or (study.controls and not study.lab)):
         return []
     require_lab(study, "verify")
-    pool, rng = Pool(study), np.random.default_rng([study.seed, _STREAM])
+    pool, rng = Pool(study), Stream.VERIFIED_EXPERIMENTS.of(study.seed)
     scenarios = {rig: pool.scenarios(rig, _SCENARIOS, rng) for rig in pool.rigs}
     return [
         pool.experiments(observable, scenarios[rig], pool.sensors(observable, _SENSORS))

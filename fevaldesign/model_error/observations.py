@@ -27,11 +27,9 @@ from fevaldesign.model_error.specimens.mixed_model import Rows
 from fevaldesign.model_error.specimens.population import Population
 from fevaldesign.model_error.sweep_noise import Drifts, Sweep, drifting_noise, smooth_trend
 from fevaldesign.model_error.terms.specimens import SpecimenDraws, deviation_slopes
+from fevaldesign.runtime.seeds import Stream
 from fevaldesign.study import Study
 from fevaldesign.verification.estimator import Estimator
-
-#: Sets the draws of the scatter apart from other random numbers of the study's seed.
-_STREAM = 16
 
 
 class Pools(NamedTuple):
@@ -168,7 +166,7 @@ def _with_contrasts(observations: Observations, run: Run) -> Observations:
         variances=quantities.noise[:, 1:],
     )
     found, labels = [each.linearisation for each in readings], observations.pool_labels()
-    rng = np.random.default_rng([study.seed, _STREAM])
+    rng = Stream.SCATTER_IN_PREDICT.of(study.seed)
     contrasts = infer_contrasts(
         study, run, series, found, observations.scales, observations.levels, rows, labels, rng
     )

@@ -25,9 +25,8 @@ from fevaldesign.optimise.interpolant import first_steps, follow_interpolant
 from fevaldesign.optimise.nomad import run_nomad
 from fevaldesign.optimise.polish import Effort, fit_residuals, minimise_maximum
 from fevaldesign.optimise.space import Point, Space
+from fevaldesign.runtime.seeds import Stream
 
-#: Sets the search's random numbers apart from others that come from the same seed.
-_STREAM = 2
 #: Successive NOMAD runs take successive seeds, so those of two searches begin this far apart.
 _SEED_STRIDE = 31
 
@@ -296,7 +295,7 @@ def minimise(
         The best point so far, even if the budget ran out or the objective raised `Stopped`.
     """
     history = History(space, objective, evaluations or default_budget(space, objective))
-    rng = np.random.default_rng([seed, _STREAM])
+    rng = Stream.SEARCH.of(seed)
     stopped, exhausted = None, False
     try:
         history.evaluate([space.unit(start) for start in starts])

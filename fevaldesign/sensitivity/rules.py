@@ -11,6 +11,7 @@ import scipy  # its stats and interpolate load on first use
 from scipy import linalg, special
 
 from fevaldesign.columns import Array
+from fevaldesign.runtime.seeds import Stream
 from fevaldesign.study.distributions import Parameter, Samples, is_lognormal
 
 #: Independent repeats that a random rule is made of. Their scatter gives its error.
@@ -154,7 +155,7 @@ def random(parameters: Mapping[str, Parameter], method: str, count: int, seed: i
     """Return ``count`` equally weighted samples, by "sobol", "latin_hypercube" or "monte_carlo"."""
     if not uncertain(parameters):
         return gauss(parameters, 1)
-    rng = np.random.default_rng([seed, 1])
+    rng = Stream.PARAMETER_SAMPLES.of(seed)
     sizes = [len(part) for part in np.array_split(np.empty(count), min(REPLICATES, count))]
     points = np.vstack([unit_points(method, size, dimension(parameters), rng) for size in sizes])
     replicate = np.repeat(np.arange(len(sizes)), sizes)

@@ -16,9 +16,8 @@ from fevaldesign.methods.calibrate.laplace import Laplace
 from fevaldesign.methods.calibrate.priors import normal_within
 from fevaldesign.methods.calibrate.proposal import Proposal, effective_count
 from fevaldesign.records import Record
+from fevaldesign.runtime.seeds import Stream
 
-#: Sets the importance sample apart from other random numbers of the study's seed.
-_STREAM = 31
 #: The draws of a round of importance sampling, and the most rounds.
 _DRAWS, _ROUNDS = 16_384, 5
 #: It ends at the first of these effective sample sizes, and has failed below the second.
@@ -116,7 +115,7 @@ def best_coordinates(laplace: Laplace, root: Array) -> Tested:
 
 def _resampled(target: Target, count: int, seed: int) -> Array | None:
     """Return points by adaptive importance sampling, or None if that fails. Collective."""
-    rng = np.random.default_rng([seed, _STREAM])
+    rng = Stream.IMPORTANCE_SAMPLE.of(seed)
     proposal = Proposal(target.prior, target.centre, np.linalg.qr(target.root.T, mode="r").T)
     best, worth = None, float(_LEAST)
     for _ in range(_ROUNDS):

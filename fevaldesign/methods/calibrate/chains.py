@@ -20,6 +20,7 @@ from fevaldesign.methods.calibrate.draws import (
 from fevaldesign.methods.calibrate.fitting import Fitter
 from fevaldesign.methods.calibrate.independence import IndependenceSampler
 from fevaldesign.methods.calibrate.priors import normal_within
+from fevaldesign.runtime.seeds import Stream
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse
 
@@ -150,7 +151,7 @@ def _sample_ensemble(study: Study, fitter: Fitter, target: Target) -> ChainDraws
 
     drawn = normal_within(target.prior, target.centre, target.root, walkers, study.seed)
     drawn, deviances = _first_walkers(target, drawn)
-    rng = np.random.RandomState(np.random.MT19937([study.seed, 5]))
+    rng = np.random.RandomState(np.random.MT19937([study.seed, Stream.ENSEMBLE_SAMPLER]))
     state = emcee.State(drawn, log_prob=-deviances / 2, random_state=rng.get_state())
     moves = [(emcee.moves.DEMove(), _DE_SHARE), (emcee.moves.StretchMove(), _STRETCH_SHARE)]
     sampler = emcee.EnsembleSampler(

@@ -8,6 +8,7 @@ import numpy as np
 from fevaldesign.columns import Array
 from fevaldesign.errors import Stopped
 from fevaldesign.records import Record
+from fevaldesign.runtime.seeds import Stream
 
 #: A converged chain is this many autocorrelation times long, as emcee's authors advise.
 LENGTH = 50
@@ -75,7 +76,7 @@ class ChainDraws:
 
     def samples(self, most: int, seed: int) -> Array:
         """Return some of the draws after the burn-in, in random order."""
-        kept, rng = self.kept, np.random.default_rng([seed, 6])
+        kept, rng = self.kept, Stream.CHAIN_THINNING.of(seed)
         return kept[rng.choice(len(kept), min(most, len(kept)), replace=False)]
 
 

@@ -16,9 +16,8 @@ from fevaldesign.errors import Stopped
 from fevaldesign.methods.calibrate.coordinates import Target
 from fevaldesign.methods.calibrate.draws import LEAST_STEPS, ChainDraws, summarise
 from fevaldesign.methods.calibrate.proposal import Proposal, effective_count, free_numbers
+from fevaldesign.runtime.seeds import Stream
 
-#: Sets the proposals apart from other random numbers of the study's seed.
-_STREAM = 15
 #: A round of the burn-in has at least so many proposals, and so many for each number that it fits.
 _LEAST_IN_ROUND, _ROUND_PER_NUMBER = 96, 8
 #: And at least so many steps, in which every walker forgets where it was.
@@ -77,7 +76,7 @@ class IndependenceSampler:
 
     def __init__(self, target: Target, walkers: int, seed: int) -> None:
         self._target, self._walkers, mode = target, walkers, target.centre
-        self._rng = np.random.default_rng([seed, _STREAM])
+        self._rng = Stream.INDEPENDENCE_SAMPLER.of(seed)
         self._proposal = Proposal(target.prior, mode, np.linalg.qr(target.root.T, mode="r").T)
         # With no weight at the start, a walker takes the first proposal that has any.
         self._places, self._deviances = np.tile(mode, (walkers, 1)), np.full(walkers, np.inf)

@@ -11,9 +11,7 @@ from fevaldesign.lab.trajectories import BAND
 from fevaldesign.methods.calibrate.fitting import Fit, Fitter
 from fevaldesign.methods.calibrate.goodness import LEAST_FREEDOM, Goodness
 from fevaldesign.methods.calibrate.identifiability import Information
-
-#: Sets the pairing of several observables' drifts apart from other random numbers.
-_STREAM = 14
+from fevaldesign.runtime.seeds import Stream
 
 
 class Laplace:
@@ -82,7 +80,7 @@ class Laplace:
         weightings = self.fitter.likelihood.weightings
         if not any(each.drift for each in weightings):
             return self._information.root
-        rng = np.random.default_rng([self.fitter.prior.study.seed, _STREAM])
+        rng = Stream.DRIFTS.of(self.fitter.prior.study.seed)
         as_fitted, drawn = zip(*map(self._under_drifts, range(len(weightings))), strict=True)
         slope = sum(rows[:, :-1].T @ rows[:, -1] for rows in as_fitted)
         columns = []

@@ -11,10 +11,8 @@ from fevaldesign.methods.calibrate.weighting import Weighting
 from fevaldesign.model.base import Evaluation, Model
 from fevaldesign.model.kinds import Kind
 from fevaldesign.runtime.hashing import digest_object
+from fevaldesign.runtime.seeds import Stream
 from fevaldesign.study import Study
-
-#: Sets the choice of a thinned set apart from other random numbers of the study's seed.
-_STREAM = 13
 
 
 class Likelihood:
@@ -36,7 +34,7 @@ class Likelihood:
 
     def thinned(self, study: Study, most: int) -> "Likelihood":
         """Return that of about ``most`` experiments on each observable, taken at random."""
-        rng = np.random.default_rng([study.seed, _STREAM])
+        rng = Stream.DATA_THINNING.of(study.seed)
         kept = [rng.random(len(each.setups)) < most / len(each.setups) for each in self.series]
         series = [s.without(~k[s.experiment])[0] for s, k in zip(self.series, kept, strict=True)]
         return Likelihood.of(study, LabData("", series))

@@ -33,6 +33,7 @@ from fevaldesign.methods.field_maps import Belief
 from fevaldesign.methods.result import Result, provenance
 from fevaldesign.model.run import Run, running
 from fevaldesign.records import for_figures
+from fevaldesign.runtime.seeds import Stream
 from fevaldesign.study import Study
 from fevaldesign.study.distributions import parse_parameter
 from fevaldesign.study.names import refuse
@@ -45,8 +46,6 @@ if TYPE_CHECKING:
 _SAMPLES = 4096
 #: As many walks as one figure can show apart.
 _SHOWN_WALKERS = 6
-#: Sets the draws of the scatter apart from other random numbers of the study's seed.
-_SPECIMEN_STREAM = 18
 _NO_DISTRIBUTION = 'A prior would give one: use method = "map" or "mcmc".'
 
 
@@ -248,7 +247,7 @@ def estimate_population(
     method, prior = study.calibration.method, Prior(study, "calibrate")
     use_prior, rng = (
         method != "least_squares",
-        np.random.default_rng([study.seed, _SPECIMEN_STREAM]),
+        Stream.SCATTER_IN_CALIBRATE.of(study.seed),
     )
     with run.progress.stage("Best fit of all specimens as one"):
         fitter, data_hash = Fitter(run, likelihood, prior, use_prior), data.digest

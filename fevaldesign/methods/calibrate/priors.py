@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg, special, stats
 
 from fevaldesign.columns import Array
+from fevaldesign.runtime.seeds import Stream
 from fevaldesign.sensitivity import rules
 from fevaldesign.study import Study
 from fevaldesign.study.distributions import Samples, centre, spread
@@ -145,7 +146,7 @@ class Prior:
 
 def normal_within(prior: Bounded, mean: Array, root: Array, count: int, seed: int) -> Array:
     """Sample the normal of covariance ``root @ root.T``, cut off at the prior's bounds."""
-    rng = np.random.default_rng([seed, 3])
+    rng = Stream.NORMAL_APPROXIMATION.of(seed)
     scores = special.ndtri(rules.unit_points("sobol", _OVERSAMPLING * count, len(mean), rng))
     drawn = mean + scores @ root.T
     inside = drawn[((drawn > prior.lower) & (drawn < prior.upper)).all(axis=1)]

@@ -10,6 +10,7 @@ from fevaldesign.methods.calibrate.fitting import CONVERGED_GAP, Fit, Fitter
 from fevaldesign.methods.calibrate.goodness import Goodness
 from fevaldesign.methods.calibrate.identifiability import Information
 from fevaldesign.methods.calibrate.odd_weighting import OddWeighting
+from fevaldesign.runtime.seeds import Stream
 from fevaldesign.study import Study
 
 #: Within this many standard errors, a fit is so near its minimum that deviances can be compared to
@@ -106,7 +107,7 @@ def _starts(fitter: Fitter, seed: int, turn: int, best: Fit | None) -> Array:
     prior, effort = fitter.prior, fitter.effort
     count = effort.trial_starts * len(prior) * 2**turn
     if turn == 0:
-        decades = np.random.default_rng([seed, 4]).normal(0, 1, (count, len(prior)))
+        decades = Stream.FIT_STARTS.of(seed).normal(0, 1, (count, len(prior)))
         farther = fitter.sizes(prior.mean) * 10**decades * np.where(prior.mean < 0, -1, 1)
         vectors = np.vstack([prior.draw(count, seed), farther])
     else:

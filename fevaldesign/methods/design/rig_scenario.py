@@ -12,6 +12,7 @@ from fevaldesign.methods.design.sensor_scores import USABLE, Scorer
 from fevaldesign.optimise.driver import minimise
 from fevaldesign.optimise.history import Objective
 from fevaldesign.optimise.space import Point
+from fevaldesign.runtime.seeds import Stream
 from fevaldesign.sensitivity.distances import worst_sensor_distance
 from fevaldesign.sensitivity.target import Target
 
@@ -21,8 +22,6 @@ _SENSORS = 12
 _CHEAP_POLISH, _COSTLY_POLISH = 30, 5
 #: Distances that differ by less than this are equal. The larger settings then win.
 _EQUAL = 1e-4
-#: Sets these random numbers apart from others that come from the study's seed.
-_STREAM = 19
 
 
 def search_rig(pool: Pool, rig: str, targets: Sequence[Target]) -> tuple[Point, int]:
@@ -47,9 +46,7 @@ def search_rig(pool: Pool, rig: str, targets: Sequence[Target]) -> tuple[Point, 
         progress.advance()
         return np.array([[distance(t, each) for each in scenarios] for t in targets]).mean(axis=1)
 
-    table = pool.scenarios(
-        rig, pool.usual_scenarios(rig), np.random.default_rng([study.seed, _STREAM])
-    )
+    table = pool.scenarios(rig, pool.usual_scenarios(rig), Stream.RIG_SCENARIOS.of(study.seed))
     points, space = [row(table, index) for index in range(row_count(table))], lab_space(study)
     with progress.stage(f"Scenario search on the rig {rig}"):
         values = np.array([features(point).max() for point in points])

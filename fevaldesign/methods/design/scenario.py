@@ -13,6 +13,7 @@ from fevaldesign.lab.tolerances import setting_errors
 from fevaldesign.optimise.driver import Minimum, default_budget, minimise
 from fevaldesign.optimise.history import History, Objective
 from fevaldesign.optimise.space import Point, Space
+from fevaldesign.runtime.seeds import Stream
 from fevaldesign.sensitivity.distances import pieces, size
 from fevaldesign.sensitivity.sampler import GradientSamples
 from fevaldesign.sensitivity.target import Target
@@ -23,8 +24,6 @@ _SAME_SCENARIO = 1e-3
 _STAGE = "Scenario search"
 #: A reduced basis is trained on this many scenarios of the lab, and so many of them for a sample.
 _SCATTERED, _SCENARIOS_PER_SAMPLE = 64, 4
-#: Sets them apart from other random numbers of the study's seed.
-_STREAM = 32
 
 
 def _key(scenario: Mapping[str, float]) -> tuple[tuple[str, float], ...]:
@@ -34,7 +33,7 @@ def _key(scenario: Mapping[str, float]) -> tuple[tuple[str, float], ...]:
 def _over_lab(target: Target) -> Columns:
     """Return points like those that a search will ask for: each sample at a few scenarios."""
     space, rule = lab_space(target.study), target.sampler.rule
-    units = space.allowed_scatter(_SCATTERED, np.random.default_rng([target.study.seed, _STREAM]))
+    units = space.allowed_scatter(_SCATTERED, Stream.TRAINING_SCENARIOS.of(target.study.seed))
     scenarios = as_columns([space.point(unit) for unit in units] or [target.scenario])
     rows = np.arange(_SCENARIOS_PER_SAMPLE * len(rule))
     samples = take(rule.columns, rows // _SCENARIOS_PER_SAMPLE)

@@ -12,6 +12,7 @@ from fevaldesign.optimise.driver import minimise
 from fevaldesign.optimise.history import Objective
 from fevaldesign.optimise.space import Point
 from fevaldesign.records import Record
+from fevaldesign.runtime.seeds import Stream
 from fevaldesign.sensitivity.distances import pieces, sensor_distance, unit_trace
 from fevaldesign.sensitivity.spectrum import LARGE_ERROR, Spectrum
 from fevaldesign.sensitivity.target import Target
@@ -30,8 +31,6 @@ _ZOOM_POINTS = 64
 _ZOOM_SPACINGS = 2.5
 #: ...but at most this fraction of the last reach, so that it closes in on many ranges too.
 _SLOWEST_ZOOM = 0.6
-#: Sets these random numbers apart from others that come from the study's seed.
-_STREAM = 6
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -127,7 +126,7 @@ def _polish(scorer: Scorer, scan: SensorScan, start: Point) -> Point:
 def _zoom(scorer: Scorer, scan: SensorScan, starts: list[Point]) -> list[Point]:
     """Refine sensors in a few large batches, where each batch may cost a solve for each sample."""
     ranges, count = scan.ranges, _ZOOM_POINTS
-    rng = np.random.default_rng([scorer.study.seed, _STREAM])
+    rng = Stream.SENSOR_SEARCH.of(scorer.study.seed)
     reach, best = scan.pitch, list(starts)
     for _ in range(2 + len(ranges)):  # with more ranges, each round closes in less
         trials = []

@@ -27,6 +27,7 @@ from fevaldesign.methods.field_maps import Belief
 from fevaldesign.methods.result import Result, provenance
 from fevaldesign.model.run import Run, running
 from fevaldesign.records import for_figures
+from fevaldesign.runtime.seeds import Stream
 from fevaldesign.sensitivity import rules
 from fevaldesign.sensitivity.sizes import NEGLIGIBLE_FOR_SCALES, input_sizes
 from fevaldesign.sensitivity.target import choose_rule
@@ -181,7 +182,7 @@ def _candidates(
     pool: GradientPool, data: LabData | None, noise: Mapping[str, Noise]
 ) -> tuple[list[Candidate], list[CandidateRun], Array]:
     """Return experiments all over the lab, any runs that they make, and the data's information."""
-    rng = np.random.default_rng([pool.study.seed, 7])
+    rng = Stream.CALIBRATION_DESIGN.of(pool.study.seed)
     if pool.study.model_error.budget is None:
         candidates, runs = pool.sound(pool.spread(rng)), list[CandidateRun]()
     else:

@@ -14,6 +14,7 @@ from fevaldesign.methods.design_calibration.readings import Readings
 from fevaldesign.optimise.driver import minimise
 from fevaldesign.optimise.history import Objective
 from fevaldesign.optimise.space import Point, Space
+from fevaldesign.runtime.seeds import Stream
 from fevaldesign.study.axes import Axis
 
 #: The most variables that a global search, and a local one, can handle within its budget.
@@ -47,7 +48,7 @@ class DesignSearch:
     def __init__(self, pool: GradientPool, criterion: Criterion, count: int) -> None:
         self.pool, self.criterion, self.count = pool, criterion, count
         self.coordinates = criterion.coordinates
-        self.rng = np.random.default_rng([pool.study.seed, 8])
+        self.rng = Stream.CALIBRATION_DESIGN_SEARCH.of(pool.study.seed)
         self.design: list[Candidate] = []
         self.value = np.inf
         #: The share by which the last sweep lowered the criterion, if that did not end the search.

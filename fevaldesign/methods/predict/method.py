@@ -33,6 +33,7 @@ from fevaldesign.model_error.prior import ErrorPrior, checked
 from fevaldesign.model_error.question import ask, tail_of
 from fevaldesign.model_error.terms.noise import NoiseTerm
 from fevaldesign.model_error.untested import untested_terms, untested_warnings
+from fevaldesign.runtime.seeds import Stream
 from fevaldesign.study import Study
 from fevaldesign.study.names import further_predictions, refuse, require
 from fevaldesign.study.study import fingerprint
@@ -42,8 +43,6 @@ from fevaldesign.verification.hierarchy import resolution_of
 
 #: Each experiment holds the trials of every term, so their number is limited.
 MAX_EXPERIMENTS = 20_000
-#: Set these random numbers apart from others that come from the study's seed.
-_ESTIMATE_STREAM, _BACK_TEST_STREAM, _ADVICE_STREAM, _LIMIT_STREAM = 10, 11, 12, 17
 
 
 def carry(study: Study, data: LabData, prior: ErrorPrior, run: Run) -> tuple[Resolved, Estimate]:
@@ -52,7 +51,7 @@ def carry(study: Study, data: LabData, prior: ErrorPrior, run: Run) -> tuple[Res
         observations = observe(study, run, data)
         question = ask(study, run, observations.qoi.scale)
     with run.progress.stage("Inference of the flaw"):
-        rng = np.random.default_rng([study.seed, _ESTIMATE_STREAM])
+        rng = Stream.MODEL_ERROR.of(study.seed)
         resolved = with_flaws_solved(observations, prior, run, rng)
         return resolved, estimate(resolved.observations, prior, question, rng)
 
@@ -87,12 +86,12 @@ def _predict(
     if question.limit is not None:
         with run.progress.stage("Share of the specimens that meet the limit"):
             of_target = budget.shares(question.confidence, tail_of(study))
-            rng = np.random.default_rng([study.seed, _LIMIT_STREAM])
+            rng = Stream.LIMIT.of(study.seed)
             limit, limit_warnings = answer_limit(study, run, found, population, of_target, rng)
     verdict = limit.verdict if limit else found.verdict
     with run.progress.stage("Back-test"):
         explained = is_explained(posterior)
-        rng = np.random.default_rng([study.seed, _BACK_TEST_STREAM])
+        rng = Stream.BACK_TEST.of(study.seed)
         test = back_test(observations, prior, question, rng)
     with run.progress.stage("Path to the prediction"):
         path = trace_path(observations, run)
@@ -100,7 +99,7 @@ def _predict(
         culprits, flaw = diagnosis.culprits_of(observations, posterior, path, question, is_seen)
         beyond = beyond_the_data(observations)
     with run.progress.stage("Search for the next experiments"):
-        rng = np.random.default_rng([study.seed, _ADVICE_STREAM])
+        rng = Stream.NEXT_EXPERIMENT.of(study.seed)
         advice = advise(observations, run, found, noises, verdict == "undecided", rng)
     remedies = remedies_of(study, budget, of_target, advice.best_gain)
     passes = verdict == "met" or found.verdict == "adequate"
