@@ -1,4 +1,4 @@
-"""Design the lab experiment that best tests a model's prediction, and judge the model on it.
+"""Design the lab experiments that test a model's prediction, and carry their results to it.
 
 What this module, `fevaldesign.pde` and the modules of `fevaldesign.cases` list in ``__all__`` is
 public. Everything else may change.
