@@ -113,7 +113,9 @@ echo "Installing the pinned packages into .venv (a minute or two the first time)
 install --require-hashes -r requirements/dev.txt
 # -I keeps the current folder off the path, so this finds the installed package alone.
 if ! .venv/bin/python -I -c '
-import importlib.util, os
+import importlib.metadata, importlib.util, os, pathlib, tomllib
+project = tomllib.loads(pathlib.Path("pyproject.toml").read_text())["project"]
+assert importlib.metadata.version("fevaldesign") == project["version"]
 assert os.path.samefile(importlib.util.find_spec("fevaldesign").origin, "fevaldesign/__init__.py")
 os.stat(".venv/bin/fevaldesign")' 2>/dev/null; then
     install --no-build-isolation --editable .
