@@ -58,7 +58,7 @@ def _beside(other, warm_up, *arguments):
     ours, theirs = (_many_samples(checkout, *arguments) for checkout in (HERE.parent, other))
     key = "matrix" if "matrix" in ours else "means"
     gap = np.linalg.norm(np.subtract(ours[key], theirs[key])) / np.linalg.norm(theirs[key])
-    # The two releases' chains draw other proposals, so their means differ by Monte Carlo errors.
+    # One proposal that is judged otherwise can move a chain's means by a Monte Carlo error.
     is_same = gap < (1e-5 if key == "matrix" else 0.02)
     if "scenario" in ours:
         is_same &= ours["sensors"] == theirs["sensors"]
