@@ -184,6 +184,21 @@ def test_a_sample_far_from_the_others_is_solved_in_full_or_fails_as_it_would():
         evaluated(model, "probe", far | {"k": np.zeros(1)}, population)
 
 
+@pytest.mark.parametrize("is_trained_on", [False, True])
+def test_a_singular_sample_is_refused(is_trained_on):
+    """With no film, nothing carries the heat away."""
+    domain, u, v, x = scalar(SELF, 40)
+    inputs = constants(domain, k=1, film=1)
+    residual = (inputs["k"] * dot(grad(u), grad(v)) - x[1] * v) * dx
+    residual += inputs["film"] * u * v * ufl.ds
+    model = pde.UFLModel(pde.Problem(residual, u), inputs=inputs, outputs={"h": u * dx})
+    population = samples(model, "h")
+    population["film"][0] *= not is_trained_on
+    assert_as_in_full(model, "h", take(population, slice(1, None)))
+    with pytest.raises(ComputationError, match="singular"):
+        evaluated(model, "h", {"k": np.ones(1), "film": np.zeros(1)}, population)
+
+
 @pytest.mark.parametrize("output", ["face", "probe"])
 @pytest.mark.parametrize("petsc_options", [None, MULTIGRID])
 def test_a_result_does_not_depend_on_earlier_calls(output, petsc_options):

@@ -25,7 +25,7 @@ PROBES = 4
 #: Training aims at this share of the tolerance, so that samples which it has not seen pass too.
 _MARGIN = 0.2
 #: Where a coefficient is below its central value, ``P`` understates the error by up to that ratio.
-#: A term that vanishes altogether does not leave the matrix singular, so the ratio is bounded.
+#: A term may vanish and leave the matrix sound, as a flow's does, so the ratio is bounded.
 _LEAST_RATIO = 1e-3
 #: An iteration for a new vector reduces its residual by this much at the least, and until what it
 #: leaves is this share of the tolerance.
@@ -127,6 +127,8 @@ class ReducedBasis(LinearSolver):
         present = self._central != 0
         ratio = np.abs(coefficients[present] / self._central[present]).min(initial=1)
         sizes = np.linalg.norm(y, axis=0) * max(ratio, _LEAST_RATIO)
+        # Any residual is small beside the vast answer of a singular matrix, but not beside P⁻¹ b.
+        sizes = np.minimum(sizes, np.sqrt(np.mean(loads[:PROBES] ** 2, axis=0)))
         return y.T, np.where(residuals == 0, 0, residuals / sizes)
 
     def _expanded(self, y: Array) -> Array:
