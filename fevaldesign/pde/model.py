@@ -326,8 +326,10 @@ class UFLModel(Model):
         """Return values above their derivatives, shape (points, 1 + names, sensors)."""
         bound, state = self._outputs[output], self._context.state
         at_sensors = bound.at(sensors)
-        work, answer = sweeps.by_tangents(self._tape, bound, sensors, names)
-        bases = self._reduction.choose(work, answer) if len(names) <= FEW_INPUTS else None
+        work, bases = sweeps.tangent_work(self._tape, bound, names), None
+        if self._reduction.population is not None and len(names) <= FEW_INPUTS:
+            answer = sweeps.tangent_answer(self._tape, bound, sensors, names)
+            bases = self._reduction.choose(work, answer)
         # An adjoint costs a solve for each sensor, and a tangent one for each name.
         few_sensors = at_sensors.sensor_count < len(names) and not self._keeps_tangents(bound)
         few_sensors &= bases is None

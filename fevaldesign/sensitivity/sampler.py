@@ -163,7 +163,8 @@ class Sampler:
         signs, first, reason = np.zeros(count), None, None
         population, numbers = self._points([scenario]), np.arange(len(self.rule))
         step = max(1, CHUNK // (count * (1 + inputs)))
-        for samples in (slice(start, start + step) for start in numbers[::step]):
+        for start in numbers[::step]:
+            samples = slice(start, start + step)
             points, weights = take(population, samples), self.rule.weights[samples]
             schedule = Schedule(owners=numbers[samples], population=population)
             outcome = self._sense(observable, points, sensors, schedule)

@@ -107,11 +107,12 @@ class Fitter:
         """Say that `deviances` will be asked for many rows like these."""
         rigs: dict[str | None, dict[str, list[Array]]] = {}
         for setups in (each.setups for each in self.likelihood.series):
+            controls = rigs.setdefault(setups.rig, {})
             for name, column in setups.scenario.items():
-                rigs.setdefault(setups.rig, {}).setdefault(name, []).append(column)
-        for rig in dict.fromkeys(each.setups.rig for each in self.likelihood.series):
+                controls.setdefault(name, []).append(column)
+        for rig, controls in rigs.items():
             population = self._populations[rig] = dict(self.prior.columns(vectors))
-            for name, columns in rigs.get(rig, {}).items():
+            for name, columns in controls.items():
                 settings = np.concatenate(columns)
                 population[name] = settings[np.arange(len(vectors)) * len(settings) // len(vectors)]
 

@@ -5,7 +5,6 @@ that and from the work that is asked for, and never from what was evaluated befo
 of ranks, and a run that resumes, makes the same ones.
 """
 
-import hashlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
@@ -20,6 +19,7 @@ from fevaldesign.pde.context.state import always_new
 from fevaldesign.pde.context.store import Store
 from fevaldesign.pde.context.variables import Names
 from fevaldesign.pde.solvers.reduced_basis import BasisFull, ReducedBasis, vectors_within
+from fevaldesign.runtime.hashing import digest_data
 
 #: The estimated error of a reduced solution, relative to its Euclidean norm.
 TOLERANCE = 1e-8
@@ -65,7 +65,7 @@ class Answer(NamedTuple):
 
 
 class _TrainingSet(NamedTuple):
-    digest: bytes
+    digest: str
     #: The population's rows that differ in the inputs of some work, the farthest out first.
     rows: np.ndarray
     held_out: int
@@ -84,7 +84,7 @@ def _training_set(population: Columns, inputs: Names, in_matrices: Names) -> _Tr
     distances = np.linalg.norm((table - centre) / np.where(ranges > 0, ranges, 1), axis=1)
     rows, far = first[np.argsort(-distances, kind="stable")], len(first) // 8
     return _TrainingSet(
-        digest=hashlib.blake2b(table.tobytes()).digest(),
+        digest=digest_data(table),
         rows=np.delete(rows, far),
         held_out=int(rows[far]),
         centre=dict(zip(inputs, centre.tolist(), strict=True)),

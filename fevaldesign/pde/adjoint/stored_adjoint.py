@@ -126,8 +126,6 @@ class StoredAdjoint:
         variables = context.variables
         self._tape, self._output, self._block, self.slow = tape, output, block, slow
         self._reduction = reduction
-        #: The reduced bases of the present call, as `Reduction.choose` names them.
-        self._bases: Hashable = None
         self._earlier = [b for b in tape.needed_for(output.terminals).blocks if b is not block]
         (self._unknown,), (self._space,) = block.functions, block.unknowns.spaces
 
@@ -249,14 +247,14 @@ class StoredAdjoint:
 
         return self._reduction.choose(self._work(names), Answer(None, self.slow, names, by_unit))
 
-    def _coefficients(self, points: Columns, index: int, names: Names) -> Array:
+    def _coefficients(self, points: Columns, index: int, names: Names, bases: Hashable) -> Array:
         """Return the coefficients of one point's sample, from the store if they are there."""
         store = self._context.resources.adjoints
-        key = (id(self), names, self._bases, *[float(points[name][index]) for name in self.slow])
+        key = (id(self), names, bases, *[float(points[name][index]) for name in self.slow])
         coefficients = store.get(key)
         if coefficients is None:
             try:
-                with self._reduction.using(self._work(names), self._bases):
+                with self._reduction.using(self._work(names), bases):
                     self._context.state.set_point(row(points, index))
                     coefficients = self._compute_coefficients(names)
             except ComputationError as error:
@@ -267,18 +265,22 @@ class StoredAdjoint:
     def _mean_bytes(self, array: Array) -> float:
         return float(self._context.total(float(array.nbytes))) / self._context.comm.size
 
-    def _all_coefficients(self, points: Columns, samples: Indices, names: Names) -> Array | None:
+    def _all_coefficients(
+        self, points: Columns, samples: Indices, names: Names, bases: Hashable
+    ) -> Array | None:
         """Return the coefficients at some rows as one array, if there is room for it."""
         if len(samples) == 1:
-            return self._coefficients(points, 0, names)[None]
+            return self._coefficients(points, 0, names, bases)[None]
         store = self._context.resources.adjoints
         rows = b"".join([points[name][samples].tobytes() for name in self.slow])
-        key = (id(self), names, self._bases, rows)
+        key = (id(self), names, bases, rows)
         stack = store.get(key)
         if stack is None:
-            size = len(samples) * self._mean_bytes(self._coefficients(points, 0, names))
+            size = len(samples) * self._mean_bytes(self._coefficients(points, 0, names, bases))
             if 2 * size <= store.budget:  # each sample is also kept on its own
-                stack = np.array([self._coefficients(points, index, names) for index in samples])
+                stack = np.array(
+                    [self._coefficients(points, index, names, bases) for index in samples]
+                )
                 store.put(key, stack, size)
         return stack
 
@@ -313,7 +315,7 @@ class StoredAdjoint:
         Every point gets a matrix product of its own, so that its neighbours cannot change how its
         sums are rounded.
         """
-        self._bases = self._choose_bases(slow)
+        bases = self._choose_bases(slow)
         samples = _group_rows(points, self.slow, count)
         scenarios = _group_rows(points, self._data_inputs, count)
         # Room for each sample with derivatives and without.
@@ -322,11 +324,11 @@ class StoredAdjoint:
         self._tape.recompute(self._data_blocks)
         parts = len(self._output.parts)
         products = np.empty((count, parts * (1 + len(slow)), 1 + len(in_data)))
-        stack = self._all_coefficients(points, samples.first, slow)
+        stack = self._all_coefficients(points, samples.first, slow, bases)
         if stack is None:
             scenario = -1
             for first, rows in zip(samples.first, split(samples.labels), strict=True):
-                coefficients = self._coefficients(points, first, slow)
+                coefficients = self._coefficients(points, first, slow, bases)
                 for index, label in zip(rows, scenarios.labels[rows], strict=True):
                     if label != scenario:
                         scenario, data = label, self._data(points, index, in_data)

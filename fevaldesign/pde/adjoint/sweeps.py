@@ -4,7 +4,6 @@ Each sweep starts from the inputs alone, and is collective. The letters are thos
 `fevaldesign.pde.functionals.bound_output`.
 """
 
-import hashlib
 from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
@@ -23,6 +22,7 @@ from fevaldesign.pde.assembly.differentiable import (
 from fevaldesign.pde.context import Context
 from fevaldesign.pde.context.variables import Names, Terminal
 from fevaldesign.pde.functionals.bound_output import BoundOutput, OutputAtSensors, PartAtSensors
+from fevaldesign.runtime.hashing import digest_data
 
 
 class _ForwardRun(NamedTuple):
@@ -71,10 +71,8 @@ def evaluate_adj(
     return result
 
 
-def by_tangents(
-    tape: Tape, output: BoundOutput, sensors: Columns, names: Names
-) -> tuple[Work, Answer]:
-    """Describe `evaluate_tlm` for a reduced basis. All outputs of the same solves share one."""
+def tangent_work(tape: Tape, output: BoundOutput, names: Names) -> Work:
+    """Return the solves of `evaluate_tlm`. Outputs with the same ones share a reduced basis."""
     blocks, loop = tape.needed_for(output.terminals)
     inputs = tape.context.graph.inputs_of([block.functions[0] for block in blocks])
 
@@ -83,11 +81,16 @@ def by_tangents(
         tape.evaluate_tlm(blocks, names)
 
     steady = blocks if loop is None else []
-    work = Work((*steady, names), steady, tape.context.variables.in_order(inputs), solve)
-    key = (output, hashlib.blake2b(b"".join(map(np.ndarray.tobytes, sensors.values()))).digest())
-    return work, Answer(
-        key, output.inputs, names, lambda: [evaluate_tlm(tape, output.at(sensors), names)]
-    )
+    return Work((*steady, names), steady, tape.context.variables.in_order(inputs), solve)
+
+
+def tangent_answer(tape: Tape, output: BoundOutput, sensors: Columns, names: Names) -> Answer:
+    """Return what `evaluate_tlm` reads from those solves."""
+
+    def compute() -> list[Array]:
+        return [evaluate_tlm(tape, output.at(sensors), names)]
+
+    return Answer((output, digest_data(sensors)), output.inputs, names, compute)
 
 
 def solve_to(tape: Tape, terminals: Collection[Terminal], level: int = -1) -> None:

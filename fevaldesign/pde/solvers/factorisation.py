@@ -226,15 +226,15 @@ class Solver(LinearSolver):
                 self._for_transpose = self._copy.ksp
         return self._for_transpose, False
 
+    def _solve_one(self, ksp: PETSc.KSP, turned: bool, side: Array) -> Array:
+        set_entries(self._b, side)
+        (ksp.solveTranspose if turned else ksp.solve)(self._b, self._x)
+        return np.array(self._x.array_r, dtype=float)
+
     def _attempt(self, sides: Array, result: Array, transposed: bool) -> str | None:
         """Solve for each row of ``sides``, and return the cause of a failure."""
         ksp, turned = self._method(transposed)
-
-        def solve(side: Array) -> Array:
-            set_entries(self._b, side)
-            (ksp.solveTranspose if turned else ksp.solve)(self._b, self._x)
-            return np.array(self._x.array_r, dtype=float)
-
+        solve = partial(self._solve_one, ksp, turned)
         ksp.setUp()
         takes_blocks = self._solves_in_blocks and (compat.SOLVES_TRANSPOSED_BLOCKS or not turned)
         in_one_block = len(sides) > 1 and self.direct and takes_blocks
@@ -319,14 +319,11 @@ class Solver(LinearSolver):
         """
         if self.direct:
             return self.solve_interior(sides, transposed)[:, : self._layout.owned]
-        ksp, _ = self._method(transposed)
-        usual, result = ksp.getTolerances()[0], np.empty_like(sides)
+        ksp, turned = self._method(transposed)
+        usual = ksp.getTolerances()[0]
         ksp.setTolerances(rtol=max(accuracy, usual))
         try:
-            for side, solution in zip(sides, result, strict=True):
-                set_entries(self._b, side)
-                ksp.solve(self._b, self._x)
-                solution[:] = self._x.array_r
+            result = np.array([self._solve_one(ksp, turned, side) for side in sides])
         finally:
             ksp.setTolerances(rtol=usual)
         self._context.counts["solves"] += len(sides)

@@ -8,7 +8,7 @@ With ``P`` the matrix at the centre of the samples, the preconditioned residual 
 near to the error of ``x``, whatever the units of the equations. The basis grows by that vector, so
 one factorisation serves it all. The same vector's norm judges every solution. It is estimated from
 a few Gaussian probes ``g``, as the root mean square of ``(P⁻ᵀ g) @ (b - A x)``, at no solve: see
-Smetana, Zahm and Patera, SIAM J. Sci. Comput. 41 (2019) A900.
+Smetana, Zahm and Patera, "Randomized residual-based error estimators for parametrized equations".
 """
 
 import numpy as np

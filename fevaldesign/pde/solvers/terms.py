@@ -149,17 +149,10 @@ class Terms:
             matrix.axpy(float(number), term, SAME_PATTERN)
 
     def prepare(self, fixed: Indices, most: float) -> None:
-        """Make `whole` and `at_fixed`, but stop if their `size` passes ``most`` bytes.
-
-        Call it after `sum_into`, if the terms are summed.
-        """
-        context = self._context
+        """Make `whole` and `at_fixed`, but stop if their `size` passes ``most`` bytes."""
         while len(self.at_fixed) < len(self) and self.size <= most:
-            if self.is_summed:
-                padded = self._summands[len(self.whole)].duplicate(copy=True)
-            else:
-                form = MatrixForm(context, [[self._forms[len(self.whole)]]])
-                form.assemble_into(padded := form.create())
+            form = MatrixForm(self._context, [[self._forms[len(self.whole)]]])
+            form.assemble_into(padded := form.create())
             self.whole.append(padded)
             mask = padded.createVecRight()
             mask.array[:] = np.isin(np.arange(mask.getLocalSize()), fixed)
