@@ -10,16 +10,10 @@ from fevaldesign.lab.data import Setups
 from fevaldesign.lab.noise.sweeps import NAMES_OF_TIME
 from fevaldesign.lab.scenarios import lab_scenarios, lab_space
 from fevaldesign.lab.sensors import SensorScan, sensor_scan
+from fevaldesign.model.effort import CHEAP, effort_for
 from fevaldesign.optimise.traversal import spread_out
 from fevaldesign.study import Study
 
-#: The scenarios that are tried where each costs no solve: for single readings, and for whole runs.
-_CHEAP_SCENARIOS, _CHEAP_RUN_SCENARIOS = 48, 24
-#: Those where each does: a base, and more for each control that can move.
-_COSTLY_BASE, _COSTLY_PER_CONTROL = 6, 4
-#: The sensors that are tried at a scenario: where they share its solve, where each is a row of a
-#: cheap call, and where each is a slow call.
-_SHARED_SENSORS, _CHEAP_SENSORS, _SLOW_SENSORS = 1000, 96, 6
 #: The ways to place a run's sensors that are tried, and the readings along a range of time.
 _PLACINGS, _TIMES = 8, 24
 
@@ -68,9 +62,9 @@ class Pool:
 
     def usual_scenarios(self, rig: str | None) -> int:
         """Return how many scenarios a rig's model affords."""
-        if self.rigs[rig].model.costly:
-            return _COSTLY_BASE + _COSTLY_PER_CONTROL * len(lab_space(self.rigs[rig]))
-        return _CHEAP_RUN_SCENARIOS if self.study.model_error.budget else _CHEAP_SCENARIOS
+        effort = effort_for(self.rigs[rig].model)
+        base = effort.run_scenarios if self.study.model_error.budget else effort.scenarios
+        return base + effort.scenarios_per_control * len(lab_space(self.rigs[rig]))
 
     def scenarios(self, rig: str | None, count: int, rng: np.random.Generator) -> Columns:
         """Return up to ``count`` of a rig's scenarios, those likeliest to be of use first."""
@@ -78,9 +72,10 @@ class Pool:
 
     def _usual_sensors(self, observable: str) -> int:
         model = self.rig_for(observable).model
-        if model.costly and model.sensor_parameters(observable):
-            return _SHARED_SENSORS if model.candidates(observable) else 3 * _CHEAP_SENSORS
-        return _SLOW_SENSORS if model.costly else _CHEAP_SENSORS
+        effort = effort_for(model)
+        if not model.sensor_parameters(observable):
+            return effort.sensors
+        return effort.listed_sensors if model.candidates(observable) else effort.ranged_sensors
 
     def sensors(self, observable: str, most: int | None = None) -> Columns:
         """Return up to ``most`` sensors, spread over all: by default, what the model affords."""
@@ -101,7 +96,7 @@ class Pool:
 
     def sensors_for_runs(self, observable: str) -> Columns:
         """Return a few places, each with all that a run reads there, as far as can be afforded."""
-        scan, most = self.scan(observable), min(self._usual_sensors(observable), _CHEAP_SENSORS)
+        scan, most = self.scan(observable), min(self._usual_sensors(observable), CHEAP.sensors)
         if not scan.columns:
             return {}
         places = self._places(observable, scan.columns)

@@ -9,6 +9,7 @@ import numpy as np
 
 from fevaldesign.columns import Array, Columns, row, row_count, split, take
 from fevaldesign.errors import describe
+from fevaldesign.model.effort import Effort, effort_for
 from fevaldesign.model.request import Outcome
 from fevaldesign.model.run import Run
 from fevaldesign.model.schedule import Schedule
@@ -16,10 +17,6 @@ from fevaldesign.records import Record
 from fevaldesign.runtime.hashing import digest_object
 from fevaldesign.sensitivity.sampler import CHUNK
 from fevaldesign.study import Study, labels
-
-#: A request holds about ten copies of its numbers, so more experiments than this go in several. A
-#: costly model gets them all in one, since they may share solves.
-_MOST_AT_ONCE = 100_000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -203,12 +200,13 @@ def evaluate_experiments(
     steps would train another.
     """
     run = run.on_rig(setups.rig)
-    if len(setups) > _MOST_AT_ONCE and not run.model.costly:
+    most = effort_for(run.model).experiments_at_once
+    if len(setups) > most:
         some = [
             evaluate_experiments(
-                run, setups.take(slice(i, i + _MOST_AT_ONCE)), parameters, wrt=wrt, strict=strict
+                run, setups.take(slice(i, i + most)), parameters, wrt=wrt, strict=strict
             )
-            for i in range(0, len(setups), _MOST_AT_ONCE)
+            for i in range(0, len(setups), most)
         ]
         return Outcome(
             np.concatenate([part.values for part in some], axis=1),
@@ -245,6 +243,6 @@ def observable_names(study: Study) -> list[str]:
     return list(study.observables) or others or list(study.model.outputs)
 
 
-def is_costly(study: Study, experiments: Iterable[Setups]) -> bool:
-    """Say whether the model of any of some experiments is."""
-    return any(study.on_rig(setups.rig).model.costly for setups in experiments)
+def effort_on(study: Study, experiments: Iterable[Setups]) -> Effort:
+    """Return the effort for the models of some experiments, which may be on several rigs."""
+    return effort_for(*(study.on_rig(setups.rig).model for setups in experiments))

@@ -20,15 +20,15 @@ from fevaldesign.errors import InputError
 from fevaldesign.lab.data import Experiment, Setups
 from fevaldesign.lab.dead_sensors import dead_sensors
 from fevaldesign.lab.sensors import sensor_scan
+from fevaldesign.model.effort import effort_for
 from fevaldesign.sensitivity.distances import sensor_distance
 from fevaldesign.sensitivity.rig_target import shared_target, sharing_warning
 from fevaldesign.sensitivity.sampler import GradientSamples, outer
 from fevaldesign.sensitivity.target import Target
 from fevaldesign.study.names import sensor_names
 
-#: How many of the lab's sensors serve as a reference: many where they share the model's solves,
-#: and few where each is a further call of a cheap or a costly function.
-_SHARED_REFERENCES, _CHEAP_REFERENCES, _COSTLY_REFERENCES = 64, 12, 4
+#: How many of the lab's sensors serve as a reference, where they share the model's solves.
+_SHARED_REFERENCES = 64
 #: Warnings that begin with the same this many characters are of one kind, and only one is given.
 _KIND_LENGTH = 30
 
@@ -74,7 +74,7 @@ def _reference(target: Target, setups: Setups) -> Columns:
     if study.model.sensor_parameters(name):
         most = _SHARED_REFERENCES
     else:
-        most = _COSTLY_REFERENCES if study.model.costly else _CHEAP_REFERENCES
+        most = effort_for(study.model).reference_sensors
     return take(sensors, np.random.default_rng(0).permutation(row_count(sensors))[:most])
 
 

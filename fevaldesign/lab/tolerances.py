@@ -6,12 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fevaldesign.columns import Array, Columns
+from fevaldesign.model.effort import Effort
 from fevaldesign.runtime.seeds import Stream
 from fevaldesign.sensitivity import rules
 from fevaldesign.study import Study
-
-#: The default number of errors of one setting, and half that of several. Each costs an evaluation.
-_CHEAP_SAMPLES, _COSTLY_SAMPLES = 32, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +38,14 @@ class SettingErrors:
         return reached
 
 
-def setting_errors(study: Study, names: Collection[str], *, costly: bool) -> SettingErrors:
+def setting_errors(study: Study, names: Collection[str], effort: Effort) -> SettingErrors:
     """Return stratified errors for those of some settings that have a tolerance."""
     tolerances = {name: study.tolerances[name] for name in names if name in study.tolerances}
     errors = rules.uncertain({name: tolerance.error for name, tolerance in tolerances.items()})
     dimension = rules.dimension(errors)
     if dimension == 0:
         return SettingErrors({}, ())
-    usual = (_COSTLY_SAMPLES if costly else _CHEAP_SAMPLES) * min(dimension, 2)
+    usual = effort.setting_errors * min(dimension, 2)
     count = study.search.tolerance_samples or usual
     if dimension == 1:
         points = (np.arange(count)[:, None] + 0.5) / count

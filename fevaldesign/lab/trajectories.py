@@ -7,6 +7,7 @@ import numpy as np
 
 from fevaldesign.columns import Array, Columns, label_rows, product, row, take
 from fevaldesign.lab.data import Series, Setups, evaluate_experiments
+from fevaldesign.model.effort import effort_for
 from fevaldesign.model.run import Run
 from fevaldesign.records import Record
 from fevaldesign.study import Study
@@ -14,10 +15,6 @@ from fevaldesign.study.axes import Axis
 
 #: The levels of a band's lower edge, middle and upper edge.
 BAND = (0.025, 0.5, 0.975)
-#: The most trajectories of one observable, for a cheap model and for a costly one.
-_CHEAP_TRAJECTORIES, _COSTLY_TRAJECTORIES = 6, 3
-#: The parameter samples behind a band between the experiments, which only has to look right.
-_CHEAP_SAMPLES, _COSTLY_SAMPLES = 256, 64
 #: With this many experiments along its axis, a band is not worth further solves.
 _ENOUGH_EXPERIMENTS = 5
 #: Evenly spaced points that make a band look smooth.
@@ -66,7 +63,7 @@ def _curve(study: Study, setups: Setups, axis: str) -> Setups | None:
     model, x = study.model, setups.settings[axis]
     listed = axis in (model.candidates(setups.observable) or ())
     # A costly model affords only more sensors, which share a solve, and only if there are few.
-    affordable = not model.costly or (axis in setups.at and len(x) < _ENOUGH_EXPERIMENTS)
+    affordable = effort_for(model).cheap or (axis in setups.at and len(x) < _ENOUGH_EXPERIMENTS)
     if listed or not affordable:
         return None
     span = _axes(study, setups).get(axis)
@@ -95,16 +92,15 @@ def trajectories(
         samples: Parameter samples, of which any first few are a fair set, to fill it in.
     """
     setups, study, found = series.setups, study.on_rig(series.setups.rig), []
-    most_trajectories = _COSTLY_TRAJECTORIES if study.model.costly else _CHEAP_TRAJECTORIES
-    most_samples = _COSTLY_SAMPLES if study.model.costly else _CHEAP_SAMPLES
+    effort = effort_for(study.model)
     axis = _axis(study, setups)
     along = setups.settings.get(axis, np.zeros(1))
     held = {name: column for name, column in setups.settings.items() if name != axis}
-    for rows in _groups(setups, axis, most_trajectories):
+    for rows in _groups(setups, axis, effort.bands):
         rows = rows[np.argsort(along[rows])]
         x, band = along[rows], bands[:, rows]
         if axis and samples is not None and (curve := _curve(study, setups.take(rows), axis)):
-            some = take(samples, slice(most_samples))
+            some = take(samples, slice(effort.band_samples))
             values = evaluate_experiments(run, curve, some, strict=False).values
             sound = np.isfinite(values).all(axis=0)
             if sound.sum() > 1:

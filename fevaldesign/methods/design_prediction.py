@@ -184,7 +184,7 @@ def plan(study: Study, prior: ErrorPrior, run: Run, rng: np.random.Generator) ->
         usable, failure = lab.survey(pool, run, estimator, terms, scenarios, noises)
         _require_some(study, bool(usable), failure)
         frame = make_frame(study, at_means, usable)
-        qoi = predicted_qoi(study, run, at_means, frame, usable, estimator, most_trials=1)
+        qoi = predicted_qoi(study, run, at_means, frame, usable, estimator, for_design=True)
     warnings += qoi.mesh_warnings()
     if failure is not None:
         warnings.append(f"The model fails in part of the lab, which was left out: {failure}.")

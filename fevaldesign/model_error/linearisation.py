@@ -10,6 +10,7 @@ from fevaldesign.columns import Array, Columns, as_columns, label_rows, take
 from fevaldesign.errors import ComputationError, describe
 from fevaldesign.lab.data import Setups
 from fevaldesign.model.calls import describe_failure
+from fevaldesign.model.effort import effort_for
 from fevaldesign.model.kinds import WithStates
 from fevaldesign.model.request import Outcome
 from fevaldesign.model.run import Run
@@ -18,9 +19,6 @@ from fevaldesign.model_error.model_terms import ModelTerms
 from fevaldesign.study import Study
 from fevaldesign.study.names import controls_taken, refuse
 from fevaldesign.verification.estimator import Estimates, Estimator
-
-#: Knots over each quantity's range of states. With 13, a fourth power is interpolated to 2%.
-_CHEAP_KNOTS, _COSTLY_KNOTS = 21, 13
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +94,7 @@ def qoi_at(study: Study, scenarios: Columns) -> Setups:
 def linearise(study: Study, run: Run, setups: Setups, terms: ModelTerms) -> Linearisation:
     """Evaluate some quantities with their gradients and sensitivities over states. Collective."""
     rig, points = study.on_rig(setups.rig), points_of(study, setups, terms.reference)
-    kind = WithStates(rig.model.suspects, _COSTLY_KNOTS if rig.model.costly else _CHEAP_KNOTS)
+    kind = WithStates(rig.model.suspects, effort_for(rig.model).knots)
     found = run.on_rig(setups.rig).evaluate_pairs(
         setups.observable,
         points,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fevaldesign.columns import Array
-from fevaldesign.lab.data import is_costly
+from fevaldesign.lab.data import effort_on
 from fevaldesign.model.run import Run
 from fevaldesign.model_error import responses
 from fevaldesign.model_error.frame import Frame
@@ -101,14 +101,14 @@ def predicted_qoi(
     estimator: Estimator,
     *,
     excess: float = 1.0,
-    most_trials: int = 3,
+    for_design: bool = False,
 ) -> PredictedQoi:
     """Run the QoI's trials, sized by how it and some experiments feel each term. Collective.
 
     Args:
         experiments: Done or possible, and with a signal above their noise.
         excess: As for `scale_of`.
-        most_trials: On each side of zero, for a costly model.
+        for_design: Whether the trials serve a design, which can afford fewer.
     """
     terms, qoi = qoi.terms, with_mesh_errors(study, estimator, qoi)
     own, *of_lab = (
@@ -127,8 +127,8 @@ def predicted_qoi(
     tried = is_flawed.copy()
     tried[terms.parameters.uncertain] = True
     tried[terms.indices("mode")] = False
-    costly = is_costly(study, (found.setups for found in [qoi, *experiments]))
-    lam = responses.trial_flaws(terms, np.array([typical, largest]), is_flawed, costly, most_trials)
+    effort = effort_on(study, (found.setups for found in [qoi, *experiments]))
+    lam = responses.trial_flaws(terms, np.array([typical, largest]), is_flawed, effort, for_design)
     footing = Footing(study, qoi, frame, state_grid([qoi, *experiments]), lam)
     trials = responses.run_trials(study, run, qoi, lam, tried)
     scale = scale_of(qoi, frame, trials.keep_sign(qoi.values), excess)

@@ -12,13 +12,11 @@ import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.lab.data import evaluate_experiments
+from fevaldesign.model.effort import CHEAP, effort_for
 from fevaldesign.model.run import Run
 from fevaldesign.model_error.linearisation import Linearisation
 from fevaldesign.model_error.parameters import Parameters
 
-#: The most evaluations of all experiments. A random field gets the first, since its effect is known
-#: by its tangent at the reference alone.
-_CHEAP_EVALUATIONS, _COSTLY_EVALUATIONS = 30, 4
 #: The reference stays within this many standard deviations. Anything further is a flaw.
 _FARTHEST = 4.0
 #: Residuals beyond this many standard deviations count less, as in Huber's loss.
@@ -90,9 +88,10 @@ def find_reference(
             beyond_noise = np.maximum(np.abs(means - values) - standard_errors, 0) / amplitudes
         return np.hypot(standard_errors, np.median(beyond_noise) * amplitudes)
 
-    costly = any(run.on_rig(each.at_means.setups.rig).model.costly for each in targets)
-    has_modes = bool(targets[0].at_means.terms.indices("mode"))
-    for _ in range(_COSTLY_EVALUATIONS if costly and not has_modes else _CHEAP_EVALUATIONS):
+    effort = effort_for(*(run.on_rig(each.at_means.setups.rig).model for each in targets))
+    if targets[0].at_means.terms.indices("mode"):
+        effort = CHEAP  # a random field's effect is known by its tangent at the reference alone
+    for _ in range(effort.reference_evaluations):
         deviations = deviations_about(values)
         residuals = (means - values) / deviations
         weights = _HUBER / np.maximum(np.abs(residuals), _HUBER)

@@ -12,6 +12,7 @@ import scipy  # its interpolate loads on first use
 from fevaldesign.columns import Array, take
 from fevaldesign.lab.data import blocks
 from fevaldesign.model.calls import describe_failure
+from fevaldesign.model.effort import Effort
 from fevaldesign.model.kinds import GRADIENTS, Scaled
 from fevaldesign.model.run import Run
 from fevaldesign.model_error.linearisation import Linearisation, points_of
@@ -24,14 +25,7 @@ _FINEST, _REACH, _ENTRIES = 0.05, 6.0, 241
 _STEP = 2 * _REACH / (_ENTRIES - 1)
 LOG_FACTORS = _FINEST * np.sinh(np.linspace(-_REACH, _REACH, _ENTRIES))
 LAM = lam_of(LOG_FACTORS)
-#: The trials on each side of zero, for a cheap model.
-_CHEAP_TRIALS = 10
-#: A costly model spends about this many solves on each scenario, for all terms and both sides,
-#: with between one and three trials a side.
-_COSTLY_SOLVES, _MOST_COSTLY_TRIALS = 14, 3
-#: The trials span these linearised effects.
-_CHEAP_SPAN, _COSTLY_SPAN = (0.1, 10.0), (0.5, 4.0)
-#: Those of a parameter that cannot be flawed span these standard deviations of its distribution.
+#: The trials of a parameter that cannot be flawed span these standard deviations.
 _STATED_SPAN = (1.0, 3.5)
 #: The logarithm of a secant is softened below this share of the largest one, to let it pass zero.
 _SOFTENING = 0.1
@@ -61,8 +55,8 @@ def trial_flaws(
     terms: ModelTerms,
     slopes: Array,
     is_flawed: np.ndarray,
-    costly: bool,
-    most: int = _MOST_COSTLY_TRIALS,
+    effort: Effort,
+    for_design: bool = False,
 ) -> Array:
     """Return the ``lam`` to try, of shape (terms - 1, trials), in increasing order.
 
@@ -70,13 +64,12 @@ def trial_flaws(
         slopes: Each term's typical and its largest ``|d error / d lam|``, of shape (2, terms - 1).
             A term that is hardly felt must be far wrong to matter, so its trials reach further.
         is_flawed: Whether each term may have a flaw. If not, it keeps to its distribution.
-        most: The most trials on each side, for a costly model.
+        for_design: Whether the trials serve a design, which can afford fewer.
     """
-    count, (small, large) = _CHEAP_TRIALS, _CHEAP_SPAN
-    if costly:
-        tried = len(is_flawed) - len(terms.indices("mode"))
-        count = int(np.clip(_COSTLY_SOLVES // (2 * max(tried, 1)), 1, most))
-        small, large = _COSTLY_SPAN if count > 1 else (1.0, 1.0)
+    most = effort.design_flaw_trials if for_design else effort.flaw_trials
+    tried = len(is_flawed) - len(terms.indices("mode"))
+    count = int(np.clip(effort.flaw_solves // (2 * max(tried, 1)), 1, most))
+    small, large = effort.flaw_span if count > 1 else (1.0, 1.0)
     typical, largest = np.maximum(slopes, large / LAM[-1])
     ends = np.array([small / np.maximum(largest, 1), large / typical])
     variates = np.array(_STATED_SPAN)[:, None, None] * [[-1], [1]]

@@ -7,6 +7,7 @@ from functools import partial
 
 from fevaldesign.lab.data import name_of
 from fevaldesign.methods.predict.results import Outlook, Prediction
+from fevaldesign.model.effort import effort_for
 from fevaldesign.report import data_figures as shared
 from fevaldesign.report.data_figures import outlier_table
 from fevaldesign.report.limit import (
@@ -90,7 +91,7 @@ def _cannot_decide(study: Study, outlook: Outlook) -> str:
 def _mesh(result: Prediction) -> list[str]:
     mesh = result.mesh
     if mesh.reason is not None:  # a model that is cheap to call seldom has a mesh
-        return counted_in_words(result.study, mesh) if result.study.model.costly else []
+        return [] if effort_for(result.study.model).cheap else counted_in_words(result.study, mesh)
     lines = [error_in_words(result.study, result.qoi.name, mesh)]
     if result.scatter:
         lines[0] += " Both are for parameters near the specimens' mean."

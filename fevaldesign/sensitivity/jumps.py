@@ -7,14 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fevaldesign.columns import Array, Columns, as_columns
+from fevaldesign.model.effort import effort_for
 from fevaldesign.model.run import Run
 
 #: How far to look to either side, as a share of the input's size.
 _REACH = 0.1
-#: A change that is still unexplained across this share of the input's size or range is a jump...
-_NARROWEST = 1e-5
-#: ...or across this share of its size, where evaluations are cheap. Floats allow little less.
-_NARROWEST_OF_ALL = 1e-13
+#: Bisection ends at this share of the input's size, if not before. Floats allow little less.
+_NARROWEST = 1e-13
 #: The share by which a smooth function's change may miss the trapezoidal rule, at an inflection.
 _TRAPEZOID_ERROR = 0.02
 #: A jump below this share of the output's size may be a solver's noise.
@@ -75,8 +74,8 @@ def find_jumps(
     probes: list[_Probe] = []
     centre, jumps = probe(point[name]), []
     least = _LEAST_JUMP * max(np.abs(centre.values).max(), size * np.abs(centre.slopes).max())
-    narrowest = _NARROWEST * min(size, spread or size) if run.model.costly else 0.0
-    halvings = math.ceil(math.log2(_REACH * size / max(narrowest, _NARROWEST_OF_ALL * size)))
+    narrowest = effort_for(run.model).narrowest_jump * min(size, spread or size)
+    halvings = math.ceil(math.log2(_REACH * size / max(narrowest, _NARROWEST * size)))
     for side in (-1, 1):
         near, far = centre, probe(centre.place + side * _REACH * size)
         for _ in range(halvings):

@@ -8,6 +8,7 @@ import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import ComputationError
+from fevaldesign.model.effort import effort_for
 from fevaldesign.records import Record, for_figures
 from fevaldesign.sensitivity import rules
 from fevaldesign.sensitivity.distances import eigenpairs
@@ -136,14 +137,15 @@ def prediction_warnings(target: Target, prediction: Spectrum) -> list[str]:
     notes = [*target.sampler.scaling.warnings, *error_warnings(prediction, "the prediction")]
     study = target.study
     point = {**target.scenario, **centres(study.parameters)}
-    if target.gradients.error or not study.model.costly:
+    tests_gradients = effort_for(study.model).always_tests_gradients
+    if target.gradients.error or tests_gradients:
         notes += [
             f"'{target.qoi}' jumps halfway between whole values of '{name}', so it rounds that "
             "control, and its derivative misses the effect. Let the function take it smoothly, and "
             "list whole numbers under [lab]."
             for name in rounded_inputs(target.sampler.run, target.qoi, point, study.controls)
         ]
-    if not study.model.costly:  # where a Taylor test costs nothing, nobody should have to ask
+    if tests_gradients:
         with suppress(ComputationError):
             tests = taylor_test(study, target.sampler.run, target.qoi, point)
             notes += [

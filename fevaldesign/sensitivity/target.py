@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import ComputationError, describe
+from fevaldesign.model.effort import effort_for
 from fevaldesign.model.run import Run
 from fevaldesign.sensitivity import rules
 from fevaldesign.sensitivity.distances import size
@@ -25,24 +25,6 @@ _MAX_ORDER = 100
 _MAX_UNCONFIRMED_ORDER = 8
 #: With more uncertain parameters, even two nodes for each make over 100,000 samples.
 _MAX_GAUSS_PARAMETERS = 16
-
-
-class _Effort(NamedTuple):
-    """How hard to try for an accurate matrix. Changes are relative, from one order to the next."""
-
-    samples: int  #: the most, unless the study says
-    first_order: int  #: as an index into `_ORDERS`
-    good_change: float  #: below this, no higher order is tried
-    tolerable_change: float  #: above this, random samples are used instead
-
-
-# Two nodes, or three, can miss a feature alike, so cheap models start higher.
-_CHEAP = _Effort(samples=4096, first_order=3, good_change=1e-7, tolerable_change=1e-3)
-_COSTLY = _Effort(samples=64, first_order=0, good_change=1e-3, tolerable_change=2e-2)
-
-
-def _effort(study: Study) -> _Effort:
-    return _COSTLY if study.model.costly else _CHEAP
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +102,7 @@ def _converged_gauss(study: Study, sampler: Sampler, qoi: str, most: int) -> Rul
 
     None means that Gauss rules do not converge here, as for a gradient with a jump.
     """
-    effort, count = _effort(study), len(rules.uncertain(study.parameters))
+    effort, count = effort_for(study.model), len(rules.uncertain(study.parameters))
 
     def attempt(order: int) -> GradientSamples | str:
         trial = replace(sampler, rule=rules.gauss(study.parameters, order))
@@ -129,14 +111,14 @@ def _converged_gauss(study: Study, sampler: Sampler, qoi: str, most: int) -> Rul
     best, change, noise = 0, np.inf, 0.0
     orders = [n for n in _ORDERS if n**count <= most]
     by_order: dict[int, GradientSamples | str] = {}
-    for order in orders[min(effort.first_order, len(orders) - 1) :]:
+    for order in orders[min(effort.first_gauss_order, len(orders) - 1) :]:
         by_order |= {n: attempt(n) for n in (order, order + 1) if n not in by_order}
         gradients, finer = by_order[order], by_order[order + 1]
         if isinstance(gradients, str) or isinstance(finer, str):
             break  # the outer nodes have left the model's range
         best, change = order, _change(gradients, finer, study.norm)
         noise = gradients.noise  # no order can agree with the next more closely than this
-        if change < max(effort.good_change, noise):
+        if change < max(effort.converged_change, noise):
             break
     is_tolerable = change < max(effort.tolerable_change, noise)
     return rules.gauss(study.parameters, best) if is_tolerable else None
@@ -148,7 +130,7 @@ def choose_rule(study: Study, run: Run) -> Rule:
     varying = rules.uncertain(parameters)
     if not varying:
         return rules.gauss(parameters, 1)
-    most = asked or _effort(study).samples
+    most = asked or effort_for(study.model).samples
     rough = [name for name, entry in varying.items() if not rules.has_density(entry)]
     if method == "gauss" and rough:
         raise refuse(

@@ -2,11 +2,12 @@ import numpy as np
 
 import fevaldesign as fd
 from fevaldesign.lab import data
+from fevaldesign.model.effort import CHEAP
 from fevaldesign.model.run import running
 
 
 def test_experiments_that_go_in_several_requests_keep_their_order(monkeypatch):
-    monkeypatch.setattr(data, "_MOST_AT_ONCE", 3)
+    monkeypatch.setattr(CHEAP, "experiments_at_once", 3)
     t, k = np.arange(1.0, 9), np.array([2.0, 5.0])
     with running(fd.FunctionModel({"y": lambda t, k: k * k * t}), progress=False) as run:
         found = data.evaluate_experiments(run, data.Setups("y", {}, {"t": t}), {"k": k}, wrt=["k"])

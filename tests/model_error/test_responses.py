@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from springs import spring
 
+from fevaldesign.model.effort import CHEAP, COSTLY
 from fevaldesign.model_error import responses
 from fevaldesign.model_error.model_terms import log_factor
 from fevaldesign.model_error.screening import terms_at_means
@@ -13,7 +14,7 @@ from fevaldesign.model_error.screening import terms_at_means
 
 def tabulated(error, slope, costly, failing=()):
     terms, slopes = terms_at_means(spring(suspect=False)), np.full((2, 1), abs(slope))
-    (lam,) = responses.trial_flaws(terms, slopes, np.ones(1, bool), costly)
+    (lam,) = responses.trial_flaws(terms, slopes, np.ones(1, bool), COSTLY if costly else CHEAP)
     errors = error(np.exp(log_factor(lam)))
     errors[list(failing)] = np.nan
     table = responses.tabulate(lam, errors[None], np.array([slope]))

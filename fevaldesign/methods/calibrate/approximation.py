@@ -15,6 +15,7 @@ from fevaldesign.methods.calibrate.coordinates import Target
 from fevaldesign.methods.calibrate.laplace import Laplace
 from fevaldesign.methods.calibrate.priors import normal_within
 from fevaldesign.methods.calibrate.proposal import Proposal, effective_count
+from fevaldesign.model.effort import CHEAP, COSTLY
 from fevaldesign.records import Record
 from fevaldesign.runtime.seeds import Stream
 
@@ -29,18 +30,6 @@ _MOST_RESIDUALS = 5e7
 _AS_GOOD_AS_EXACT = 0.995
 #: A parameter whose standard error is below this share of it is as normal as its logarithm.
 _SHARP = 0.01
-
-
-class _Effort(NamedTuple):
-    #: The draws that test one approximation: so many for each parameter, up to the second.
-    probes_each: int
-    most_probes: int
-    #: Other coordinates are tried if they are worth less than this share of their number.
-    good_share: float
-
-
-#: Where it can be repaired, and where a failure can only be warned of.
-_AFFORDABLE, _COSTLY = _Effort(256, 256, 0.9), _Effort(4, 16, 0.5)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -64,11 +53,7 @@ class Tested(NamedTuple):
 
 def _can_repair(laplace: Laplace) -> bool:
     cost = sum(each.cost for each in laplace.fitter.likelihood.weightings)
-    return laplace.fitter.cheap and cost * _DRAWS <= _MOST_RESIDUALS
-
-
-def _effort(laplace: Laplace) -> _Effort:
-    return _AFFORDABLE if _can_repair(laplace) else _COSTLY
+    return laplace.fitter.effort.cheap and cost * _DRAWS <= _MOST_RESIDUALS
 
 
 def _tested(target: Target, probes: int, seed: int) -> Tested:
@@ -86,13 +71,14 @@ def best_coordinates(laplace: Laplace, root: Array) -> Tested:
 
     If that in the parameters themselves fails, all logarithms are tried, then one change at a time.
     """
-    fitter, mode, effort = laplace.fitter, laplace.fit.vector, _effort(laplace)
+    fitter, mode = laplace.fitter, laplace.fit.vector
+    effort = CHEAP if _can_repair(laplace) else COSTLY
     study, none = fitter.prior.study, np.zeros(len(mode), bool)
     is_exact = any(each.is_noise_free and not each.weighting.level for each in laplace.goodness)
     if is_exact or root.shape[1] < len(mode):  # the weights would show rounding, or nothing
         return Tested(Target(fitter, mode, root, none), np.nan, 0.0)
 
-    probes = min(effort.probes_each * len(mode), effort.most_probes)
+    probes = min(effort.laplace_draws_each * len(mode), effort.laplace_draws)
 
     def tried(logarithmic: np.ndarray) -> Tested:
         return _tested(Target(fitter, mode, root, logarithmic), probes, study.seed)
@@ -102,13 +88,16 @@ def best_coordinates(laplace: Laplace, root: Array) -> Tested:
     changes = [vague, *np.diag(vague)[vague] * (vague.sum() > 1)] if vague.any() else []
     has_one_sign = (fitter.prior.lower >= 0) | (fitter.prior.upper <= 0)
     best, seen = tried(none), {none.tobytes()}
-    for change in changes if best.effective_share < effort.good_share else ():
+    for change in changes if best.effective_share < effort.laplace_effective_share else ():
         logarithmic = best.target.prior.logarithmic ^ change
         if logarithmic.tobytes() not in seen:
             seen.add(logarithmic.tobytes())
             other = tried(logarithmic)
             # A logarithm rules out one sign. Unless the prior does, only a good fit warrants it.
-            if has_one_sign[logarithmic].all() or other.effective_share >= _COSTLY.good_share:
+            if (
+                has_one_sign[logarithmic].all()
+                or other.effective_share >= COSTLY.laplace_effective_share
+            ):
                 best = min(best, other, key=lambda each: each.spread)
     return best
 
@@ -160,7 +149,7 @@ def draw(laplace: Laplace, count: int) -> Drawn:
     approximation, warnings = describe(laplace, tested, points is not None), []
     if points is None:
         points = normal_within(target.prior, target.centre, target.root, count, seed)
-        if share < _COSTLY.good_share:
+        if share < COSTLY.laplace_effective_share:
             warnings.append(
                 "The posterior is far from normal, even in the parameters' logarithms: draws from "
                 f"the normal approximation are worth {share:.0%} of their number. Do not rely on "

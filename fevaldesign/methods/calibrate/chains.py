@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from fevaldesign.methods.calibrate.draws import (
 from fevaldesign.methods.calibrate.fitting import Fitter
 from fevaldesign.methods.calibrate.independence import IndependenceSampler
 from fevaldesign.methods.calibrate.priors import normal_within
+from fevaldesign.model.effort import COSTLY
 from fevaldesign.runtime.seeds import Stream
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse
@@ -44,27 +44,10 @@ _LEAST_ADVISED_STEPS = 500
 _TRAINING_DRAWS, _TRAINING_WIDTH = 256, 2
 
 
-class _Effort(NamedTuple):
-    """The size of a chain, where the study does not set it."""
-
-    least_walkers: int
-    most_steps: int
-    #: A converged chain ends at this many. A mean's error is then 1 / sqrt(this) of the sd.
-    effective_samples: int
-
-
-_CHEAP = _Effort(least_walkers=64, most_steps=20_000, effective_samples=5000)
-_COSTLY = _Effort(least_walkers=8, most_steps=2000, effective_samples=400)
-
-
-def _effort(fitter: Fitter) -> _Effort:
-    return _CHEAP if fitter.cheap else _COSTLY
-
-
 def chain_size(study: Study, fitter: Fitter) -> tuple[int, int]:
     """Return the number of walkers and the most steps."""
-    options, effort, parameters = study.calibration, _effort(fitter), len(fitter.prior)
-    walkers = options.walkers or max(effort.least_walkers, _WALKERS_PER_PARAMETER * parameters)
+    options, effort, parameters = study.calibration, fitter.effort, len(fitter.prior)
+    walkers = options.walkers or max(effort.walkers, _WALKERS_PER_PARAMETER * parameters)
     if walkers < 2 * parameters + 2:
         raise refuse(
             study,
@@ -75,7 +58,7 @@ def chain_size(study: Study, fitter: Fitter) -> tuple[int, int]:
     most = _MOST_NUMBERS // (walkers * parameters)
     if (options.steps or 0) > most:
         raise refuse(study, "calibration.steps", f"the chain is too large. Ask for up to {most:,}.")
-    return walkers, options.steps or min(effort.most_steps, most)
+    return walkers, options.steps or min(effort.chain_steps, most)
 
 
 def _first_walkers(target: Target, drawn: Array) -> tuple[Array, Array]:
@@ -117,12 +100,12 @@ def _sample_points(study: Study, fitter: Fitter, target: Target) -> ChainDraws:
     They are not tried with stated ``steps``, which leave no room to start again where they do not.
     """
     is_full_rank = target.root.shape[1] == len(target.centre)
-    if fitter.cheap or study.calibration.steps is not None or not is_full_rank:
+    if fitter.effort.cheap or study.calibration.steps is not None or not is_full_rank:
         return _sample_ensemble(study, fitter, target)
     walkers, most = chain_size(study, fitter)
     sampler = IndependenceSampler(target, walkers, study.seed)
     with fitter.run.progress.stage("MCMC with independent proposals"):
-        sampled = sampler.sample(_COSTLY.effective_samples, most)
+        sampled = sampler.sample(COSTLY.effective_samples, most)
     if sampled is not None:
         return sampled
     fitter.run.progress.say("The posterior is far from normal, so the ensemble sampler takes over.")
@@ -178,7 +161,7 @@ def _sample_ensemble(study: Study, fitter: Fitter, target: Target) -> ChainDraws
             if study.calibration.steps is None and len(draws) >= next_test:
                 sampled, next_test = summary(), next_test * 5 // 4
                 least = min(marginal.effective_samples for marginal in sampled.marginals)
-                if sampled.chain.converged and least >= _effort(fitter).effective_samples:
+                if sampled.chain.converged and least >= fitter.effort.effective_samples:
                     return sampled
     return summary()
 

@@ -1,7 +1,6 @@
 """Least squares and the maximum of the posterior, from one start."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -11,6 +10,7 @@ from fevaldesign.lab.data import evaluate_experiments
 from fevaldesign.methods.calibrate.identifiability import Information
 from fevaldesign.methods.calibrate.likelihood import Likelihood, Misfits
 from fevaldesign.methods.calibrate.priors import Prior
+from fevaldesign.model.effort import effort_for
 from fevaldesign.model.run import Run
 from fevaldesign.model.schedule import Schedule
 from fevaldesign.sensitivity.sizes import NEGLIGIBLE_FOR_FITS, input_sizes
@@ -38,40 +38,9 @@ _GRADIENT_TOLERANCE = 1e-15
 _MOST_ROWS = 2000
 
 
-class _Effort(NamedTuple):
-    """How far a fit is driven: to rounding for a cheap model, or to the accuracy of a solve."""
-
-    turns: int  #: of solving and estimating the noise
-    steps: int  #: the evaluations in one turn are at most this many times (1 + parameters)
-    tolerance: float  #: SciPy's ``ftol`` and ``xtol``
-    gap: float  #: in standard errors, at which a descent ends
-    negligible_step: float  #: relative to the parameter's size
-    trial_starts: int  #: of each kind, for each parameter
-    kept_starts: int  #: of each kind
-
-
-_CHEAP = _Effort(
-    turns=30,
-    steps=100,
-    tolerance=1e-15,
-    gap=1e-7,
-    negligible_step=1e-11,
-    trial_starts=64,
-    kept_starts=4,
-)
-_COSTLY = _Effort(
-    turns=8,
-    steps=20,
-    tolerance=1e-12,
-    gap=1e-3,
-    negligible_step=1e-7,
-    trial_starts=8,
-    kept_starts=1,
-)
-#: Enough turns and steps to tell which minimum a further start leads to.
-_BRIEF_TURNS, _BRIEF_STEPS = 2, 12
-#: Its tolerance and its gap, which leave deviances precise enough to compare.
-_BRIEF_TOLERANCE, _BRIEF_GAP = 1e-8, 1e-3
+#: The turns, steps, tolerance and gap, as in `Effort`, of a fit from a further start. They are
+#: enough to tell which minimum it leads to, and to compare deviances.
+_BRIEF = (2, 12, 1e-8, 1e-3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +62,7 @@ class Fitter:
 
     def __init__(self, run: Run, likelihood: Likelihood, prior: Prior, use_prior: bool) -> None:
         self.run, self.likelihood, self.prior, self.use_prior = run, likelihood, prior, use_prior
-        self.cheap = not any(run.on_rig(s.setups.rig).model.costly for s in likelihood.series)
-        self.effort = _CHEAP if self.cheap else _COSTLY
+        self.effort = effort_for(*(run.on_rig(s.setups.rig).model for s in likelihood.series))
         #: The best of all evaluations, for a run that is stopped.
         self.best: Fit | None = None
         self._last: tuple[bytes, Fit | None] = (b"", None)
@@ -245,7 +213,9 @@ class Fitter:
         negligible = self.effort.negligible_step * self.sizes(fit.vector)[free]
         return 0.0 if (np.abs(root @ scores) < negligible).all() else float(np.linalg.norm(scores))
 
-    def _solve(self, start: Fit, noise: Array, x_scale: float | str, effort: _Effort) -> Fit:
+    def _solve(
+        self, start: Fit, noise: Array, x_scale: float | str, steps: int, tolerance: float
+    ) -> Fit:
         """Minimise at a fixed noise, with each parameter in units of its size at the start."""
         scale, size = self.sizes(start.vector), len(self.system(start, noise)[0])
         lower, upper = self.prior.lower / scale, self.prior.upper / scale
@@ -271,10 +241,10 @@ class Fitter:
                     jacobian,
                     bounds=(lower, upper),
                     x_scale=x_scale,
-                    ftol=effort.tolerance,
-                    xtol=effort.tolerance,
+                    ftol=tolerance,
+                    xtol=tolerance,
                     gtol=_GRADIENT_TOLERANCE,
-                    max_nfev=effort.steps * (1 + len(scale)),
+                    max_nfev=steps * (1 + len(scale)),
                 )
         except (ValueError, np.linalg.LinAlgError) as error:
             if type(error) not in (ValueError, np.linalg.LinAlgError):
@@ -295,14 +265,12 @@ class Fitter:
             guesses = _FIRST_NOISE * np.array([each.largest for each in likelihood.weightings])
             noise = np.where(likelihood.unknown, np.minimum(guesses, noise), noise)
         effort = self.effort
-        if brief:
-            effort = effort._replace(
-                turns=_BRIEF_TURNS, steps=_BRIEF_STEPS, tolerance=_BRIEF_TOLERANCE, gap=_BRIEF_GAP
-            )
-        for turn in range(effort.turns):
-            before, fit = fit, self._solve(fit, noise, "jac" if turn % 2 else 1.0, effort)
+        full = effort.fit_turns, effort.fit_steps, effort.fit_tolerance, effort.fit_gap
+        turns, steps, tolerance, gap = _BRIEF if brief else full
+        for turn in range(turns):
+            before, fit = fit, self._solve(fit, noise, "jac" if turn % 2 else 1.0, steps, tolerance)
             noise = self.noise(fit)
             stalled = turn > 0 and before.deviance - fit.deviance < _STALLED
-            if stalled or self.gap(fit) < effort.gap:
+            if stalled or self.gap(fit) < gap:
                 break
         return fit

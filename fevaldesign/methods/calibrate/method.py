@@ -157,7 +157,7 @@ def _spread(
 def _curves(study: Study, laplace: Laplace, samples: Any) -> list[Trajectory]:
     run, likelihood = laplace.fitter.run, laplace.fitter.likelihood
     columns = None
-    if samples is not None and laplace.fitter.cheap:
+    if samples is not None and laplace.fitter.effort.cheap:
         columns = laplace.fitter.prior.columns(np.column_stack(list(samples.values())))
     curves = []
     for series, bands in zip(likelihood.series, laplace.bands(), strict=True):

@@ -167,7 +167,7 @@ def _minima(fitter: Fitter, seed: int) -> list[Fit]:
     """
     best = first = fitter.descend(fitter.prior.mean)
     fits, sound = [] if first is None else [first], _is_sound(fitter, first)
-    can_afford = fitter.cheap or _precedes_chain(fitter)
+    can_afford = fitter.effort.cheap or _precedes_chain(fitter)
     looks_further = can_afford or not sound or _shortfall(fitter, first) is not None
     for turn in range(_ROUNDS):
         if not looks_further:

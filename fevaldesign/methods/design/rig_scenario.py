@@ -9,6 +9,7 @@ from fevaldesign.lab.candidates import Pool
 from fevaldesign.lab.scenarios import lab_space
 from fevaldesign.lab.tolerances import setting_errors
 from fevaldesign.methods.design.sensor_scores import USABLE, Scorer
+from fevaldesign.model.effort import effort_for
 from fevaldesign.optimise.driver import minimise
 from fevaldesign.optimise.history import Objective
 from fevaldesign.optimise.space import Point
@@ -18,8 +19,6 @@ from fevaldesign.sensitivity.target import Target
 
 #: The sensors of each observable that judge a scenario. All are scored at the one that is chosen.
 _SENSORS = 12
-#: The polish's evaluations for each control, for a cheap model and for a costly one.
-_CHEAP_POLISH, _COSTLY_POLISH = 30, 5
 #: Distances that differ by less than this are equal. The larger settings then win.
 _EQUAL = 1e-4
 
@@ -31,7 +30,8 @@ def search_rig(pool: Pool, rig: str, targets: Sequence[Target]) -> tuple[Point, 
     """
     study, progress = pool.rigs[rig], targets[0].sampler.run.progress
     sensors = {name: pool.sensors(name, _SENSORS) for name in study.observables}
-    errors = setting_errors(study, study.controls, costly=study.model.costly)
+    effort = effort_for(study.model)
+    errors = setting_errors(study, study.controls, effort)
 
     def distance(target: Target, scenario: Point) -> float:
         scores = [
@@ -53,12 +53,10 @@ def search_rig(pool: Pool, rig: str, targets: Sequence[Target]) -> tuple[Point, 
         start = points[int(np.argmax(values <= values.min() + _EQUAL))]
         if np.ptp(values) < _EQUAL or not space.continuous.any():
             return start, len(points)
-        most = len(space) * (_COSTLY_POLISH if study.model.costly else _CHEAP_POLISH)
+        most = len(space) * effort.rig_polish
         polished = minimise(
             space,
-            Objective(
-                lambda some: list(map(features, some)), np.asarray, costly=study.model.costly
-            ),
+            Objective(lambda some: list(map(features, some)), np.asarray, costly=not effort.cheap),
             seed=study.seed,
             starts=[start],
             evaluations=study.search.evaluations or most,

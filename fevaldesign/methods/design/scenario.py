@@ -10,6 +10,7 @@ from fevaldesign.columns import Array, Columns, as_columns, row, row_count, take
 from fevaldesign.errors import ComputationError
 from fevaldesign.lab.scenarios import lab_space
 from fevaldesign.lab.tolerances import setting_errors
+from fevaldesign.model.effort import CHEAP, COSTLY, effort_for
 from fevaldesign.optimise.driver import Minimum, default_budget, minimise
 from fevaldesign.optimise.history import History, Objective
 from fevaldesign.optimise.space import Point, Space
@@ -58,7 +59,9 @@ class Mismatch:
         moving = [name for name, axis in self.study.lab.items() if not axis.fixed]
         moving += [name for name in self.study.controls if name in self.study.tolerances]
         costly = any(self.study.model.needs_solve(target.qoi, moving) for target in targets)
-        self.errors = setting_errors(self.study, self.study.controls, costly=costly)
+        #: Cheap for a costly model too, if a new scenario needs no solve.
+        self.effort = COSTLY if costly else CHEAP
+        self.errors = setting_errors(self.study, self.study.controls, self.effort)
         noise = max(target.gradients.noise for target in targets)
         quick = frozenset(
             name
@@ -68,7 +71,7 @@ class Mismatch:
         self.objective = Objective(
             self.measure, self.pieces, self.residuals, costly, noise=noise, quick=quick
         )
-        self._population = _over_lab(targets[0]) if self.study.model.costly else None
+        self._population = None if effort_for(self.study.model).cheap else _over_lab(targets[0])
         #: The `GradientSamples.error` of each QoI, by scenario.
         self._derivative_errors = {(t.qoi, _key(t.scenario)): t.gradients.error for t in targets}
 

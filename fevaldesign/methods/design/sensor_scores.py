@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from fevaldesign.columns import Array, Columns, row_count, take
 from fevaldesign.lab.dead_sensors import dead_sensors
 from fevaldesign.lab.tolerances import setting_errors
+from fevaldesign.model.effort import CHEAP
 from fevaldesign.sensitivity.distances import sensor_distance, unit_trace, worst_sensor_distance
 from fevaldesign.sensitivity.target import Target
 from fevaldesign.study.names import sensor_names
@@ -61,7 +62,7 @@ class Scorer:
         self.target, self.scenario, self.matrix = target, scenario, matrix
         self.observable, self.study = observable, target.study
         self.table = self.study.observables[observable]
-        self.errors = setting_errors(self.study, sensor_names(self.study, observable), costly=False)
+        self.errors = setting_errors(self.study, sensor_names(self.study, observable), CHEAP)
         #: Why the first sensor that failed did so.
         self.failure: str | None = None
         self.scan_scores, self._strongest = self._score(scan, strongest=None)

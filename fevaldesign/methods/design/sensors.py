@@ -8,6 +8,7 @@ import numpy as np
 from fevaldesign.columns import Array, Columns, as_columns, row, row_count, take
 from fevaldesign.lab.sensors import SensorScan
 from fevaldesign.methods.design.sensor_scores import STATUSES, USABLE, Scorer, Scores, joined
+from fevaldesign.model.effort import effort_for
 from fevaldesign.optimise.driver import minimise
 from fevaldesign.optimise.history import Objective
 from fevaldesign.optimise.space import Point
@@ -147,7 +148,7 @@ def _refined(scorer: Scorer, scan: SensorScan) -> list[Point]:
     """Refine the best few usable sensors of a scan within its ranges."""
     indices = _distinct(scan, scan.columns, scorer.scan_scores, _START_GAP)
     starts = [row(scan.columns, index) for index in indices]
-    if starts and scorer.target.sampler.run.model.costly:
+    if starts and not effort_for(scorer.target.sampler.run.model).cheap:
         return _zoom(scorer, scan, starts)
     return [_polish(scorer, scan, start) for start in starts]
 

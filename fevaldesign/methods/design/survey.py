@@ -9,6 +9,7 @@ import numpy as np
 from fevaldesign.columns import Array
 from fevaldesign.lab.scenarios import lab_space
 from fevaldesign.methods.design.scenario import BestScenario
+from fevaldesign.model.effort import CHEAP, COSTLY
 from fevaldesign.optimise.driver import minimise
 from fevaldesign.optimise.history import History
 from fevaldesign.records import Record
@@ -18,8 +19,6 @@ from fevaldesign.study.axes import Axis
 _NO_DIFFERENCE = 1e-7
 #: What moving the free controls may add to the distance: several may each add a little.
 _FREE_ALLOWANCE = 10 * _NO_DIFFERENCE
-#: The points of a profile: a smooth curve where they are cheap, its outline where they are not.
-_CHEAP_POINTS, _COSTLY_POINTS = 41, 5
 #: A point of a profile beats the search if it gains this fraction and this much: less is within
 #: the precision of the polish.
 _RELATIVE_GAIN, _ABSOLUTE_GAIN = 1e-6, 1e-9
@@ -58,7 +57,7 @@ def _profile(history: History, index: int) -> Profile:
     """Trace the objective through a search's best point, along one coordinate."""
     space, centre = history.space, history.best
     assert centre is not None and centre.residuals is not None
-    count = _COSTLY_POINTS if history.objective.costly else _CHEAP_POINTS
+    count = (COSTLY if history.objective.costly else CHEAP).profile_points
     steps = np.linspace(0, 1, min(count, space.levels[index] or count))
     units = np.tile(centre.unit, (len(steps) + 1, 1))
     units[:, index] = np.sort(np.append(steps, centre.unit[index]))

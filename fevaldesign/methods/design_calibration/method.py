@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from fevaldesign.methods.design_calibration.runs import ErrorsForSpending, RunSe
 from fevaldesign.methods.design_calibration.search import DesignSearch
 from fevaldesign.methods.field_maps import Belief
 from fevaldesign.methods.result import Result, provenance
+from fevaldesign.model.effort import effort_for
 from fevaldesign.model.run import Run, running
 from fevaldesign.records import for_figures
 from fevaldesign.runtime.seeds import Stream
@@ -45,18 +46,6 @@ _FLOOR_MARGIN = 100
 _WIDE_RATIO = 100
 #: Under a correlated noise every exchange costs the square of the readings, so they are limited.
 _MOST_CORRELATED = 200
-
-
-class _Averaging(NamedTuple):
-    """The limits of a rule over the prior. Every candidate is evaluated at all its samples."""
-
-    gauss_order: int
-    gauss_samples: int
-    sobol_samples: int
-
-
-_CHEAP_AVERAGING = _Averaging(gauss_order=7, gauss_samples=81, sobol_samples=64)
-_COSTLY_AVERAGING = _Averaging(gauss_order=3, gauss_samples=9, sobol_samples=16)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -106,12 +95,13 @@ def _rule(study: Study, run: Run, prior: Prior) -> rules.Rule:
         return rules.Rule("exact", prior.columns(prior.mean[None]), np.ones(1))
     if study.sampling.samples or study.sampling.method != "auto":
         return choose_rule(study.replace(qoi=None), run)
-    costly = any(study.on_rig(rig).model.costly for rig in study.rig_names)
-    limits = _COSTLY_AVERAGING if costly else _CHEAP_AVERAGING
-    order = min(limits.gauss_order, rules.largest_order(limits.gauss_samples, len(prior)))
+    effort = effort_for(*(study.on_rig(rig).model for rig in study.rig_names))
+    order = min(
+        effort.prior_gauss_order, rules.largest_order(effort.prior_gauss_samples, len(prior))
+    )
     if order >= _LEAST_ORDER and not prior.warnings:
         return rules.gauss(study.parameters, order)
-    return rules.random(study.parameters, "sobol", limits.sobol_samples, study.seed)
+    return rules.random(study.parameters, "sobol", effort.prior_sobol_samples, study.seed)
 
 
 def _parameter_sizes(prior: Prior) -> Array:

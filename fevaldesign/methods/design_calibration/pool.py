@@ -16,16 +16,15 @@ from fevaldesign.methods.design_calibration.readings import (
     Readings,
     drifting_in_lab,
 )
+from fevaldesign.model.effort import effort_for
 from fevaldesign.model.run import Run
 from fevaldesign.optimise.space import Space
 from fevaldesign.sensitivity.rules import Rule
 from fevaldesign.study import Study
 from fevaldesign.study.axes import Axis
 
-#: The most sensors at one scenario, where they are cheap or share its solves.
+#: The most sensors at one scenario, where they share its solves.
 _MOST_SENSORS = 5000
-#: The same where each is a slow call: few from ranges, which are refined later, more from a list.
-_SLOW_RANGED_SENSORS, _SLOW_LISTED_SENSORS = 13, 100
 #: A spread tries at least this many sensors, and for a costly model the whole scan of one range.
 _FEWEST_SENSORS, _COSTLY_SENSORS = 17, 257
 #: The evaluations, experiments times parameter samples, for one observable's spread...
@@ -62,7 +61,7 @@ class GradientPool(Pool):
     ) -> None:
         super().__init__(study)
         self.run, self.prior, self.rule, self.noise = run, prior, rule, noise
-        self.cheap = not any(rig.model.costly for rig in self.rigs.values())
+        self.effort = effort_for(*(rig.model for rig in self.rigs.values()))
         self._spaces = {name: lab_space(self.rig_for(name)) for name in noise}
         self._gradients: dict[Candidate, Array | None] = {}
         #: The size of each sound experiment's reading, on average over the samples.
@@ -159,9 +158,11 @@ class GradientPool(Pool):
     def _affordable(self, observable: str) -> int:
         """Return how many sensors to try at one scenario."""
         model = self.rig_for(observable).model
-        if not model.costly or model.sensor_parameters(observable):
+        if model.sensor_parameters(observable):
             return _MOST_SENSORS
-        return _SLOW_RANGED_SENSORS if len(self.scan(observable).ranges) else _SLOW_LISTED_SENSORS
+        if len(self.scan(observable).ranges):
+            return effort_for(model).calibration_ranged_sensors
+        return effort_for(model).calibration_listed_sensors
 
     def _lines(self, candidate: Candidate) -> list[Candidate]:
         """Return the experiments that differ from one in a single setting."""
@@ -177,7 +178,7 @@ class GradientPool(Pool):
         return [each for rig in self.rigs.values() for each in self._spread(rig, rng)]
 
     def _spread(self, rig: Study, rng: np.random.Generator) -> list[Candidate]:
-        controls, cheap = len(lab_space(rig)), not rig.model.costly
+        controls, cheap = len(lab_space(rig)), effort_for(rig.model).cheap
         total = min(_MOST_SPREAD, max(_FEWEST_SPREAD, _SPREAD_EVALUATIONS // len(self.rule)))
         fewest_scenarios = 4 + 6 * controls  # all that a costly model gets
         # Observables share their scenarios where these cost solves.
@@ -210,7 +211,7 @@ class GradientPool(Pool):
     def around(self, candidate: Candidate) -> list[Candidate]:
         """Return experiments that differ from one in their sensor, or, if cheap, in one setting."""
         rig = self.rig_for(candidate.observable)
-        candidates = [] if rig.model.costly else self._lines(candidate)
+        candidates = self._lines(candidate) if effort_for(rig.model).cheap else []
         settings = dict(candidate.settings)
         scenario = as_columns([{name: settings[name] for name in rig.controls}])
         wanted = max(_FEWEST_AROUND, _AROUND_EVALUATIONS // len(self.rule))

@@ -22,8 +22,6 @@ _GLOBAL_VARIABLES, _LOCAL_VARIABLES = 6, 24
 #: Fresh designs to start from. One of many readings is slow to exchange, and depends less on its
 #: start.
 _STARTS, _STARTS_IF_LARGE, _LARGE_DESIGN = 12, 2, 20
-#: The most turns of exchanges and moves, for a cheap model and for one that costs solves.
-_CHEAP_TURNS, _COSTLY_TURNS = 4, 2
 #: A relative change of the criterion that is within the precision of the search.
 _PRECISION = 1e-6
 #: A setting within this share of its range from a bound grazes it. To put it on the bound, where
@@ -35,11 +33,6 @@ _ALIKE = 1e-2
 _LINE_EVALUATIONS = 40
 #: Sweeps over all settings end when one gains less than this share, or after this many.
 _SETTLED, _MOST_SWEEPS = 1e-3, 6
-
-
-def _default_evaluations(variables: int, cheap: bool) -> int:
-    """Return the budget of one move: ample for a cheap model, and a few steps for a costly one."""
-    return 200 + 200 * variables if cheap else 10 + 8 * variables
 
 
 class DesignSearch:
@@ -119,12 +112,13 @@ class DesignSearch:
         space = Space(axes, slack if slack(start) else None)
         if not space.continuous.any() and (local or not len(space)):
             return
+        base, each = pool.effort.move_evaluations
         found = minimise(
             space,
-            Objective(measure, self.criterion.pieces, costly=not pool.cheap),
+            Objective(measure, self.criterion.pieces, costly=not pool.effort.cheap),
             seed=study.seed,
             starts=[start],
-            evaluations=study.search.evaluations or _default_evaluations(len(space), pool.cheap),
+            evaluations=study.search.evaluations or base + each * len(space),
             local=local,
         )
         if found.point is not None:
@@ -135,7 +129,8 @@ class DesignSearch:
     def _polish(self, first: bool) -> None:
         """Move all experiments at once, or, where that is too many variables, a few at a time."""
         size = max(1, *(len(Space(self.pool.axes(candidate))) for candidate in self.design))
-        if first and self.pool.cheap and size * self.count <= _LOCAL_VARIABLES:  # repeats may part
+        # Where it is affordable, each repeat moves on its own, so that repeats may part.
+        if first and self.pool.effort.cheap and size * self.count <= _LOCAL_VARIABLES:
             self._move(
                 [(candidate, 1) for candidate in self.design],
                 local=size * self.count > _GLOBAL_VARIABLES,
@@ -207,7 +202,7 @@ class DesignSearch:
         self._exchange(
             candidates, starts=_STARTS if self.count <= _LARGE_DESIGN else _STARTS_IF_LARGE
         )
-        for turn in range(_CHEAP_TURNS if pool.cheap else _COSTLY_TURNS):
+        for turn in range(pool.effort.exchange_turns):
             before = self.value
             near = [c for old in dict.fromkeys(self.design) for c in pool.around(old)]
             self._exchange([*candidates, *pool.sound(near)], starts=0)

@@ -17,6 +17,7 @@ from fevaldesign.lab.scenarios import goal_of
 from fevaldesign.lab.spending import PlannedRun
 from fevaldesign.methods.predict.estimate import Estimate
 from fevaldesign.methods.predict.results import Outlook, WiderLimit
+from fevaldesign.model.effort import effort_for
 from fevaldesign.model.run import Run
 from fevaldesign.model_error import candidates as lab
 from fevaldesign.model_error.belief import Belief, Gaussians
@@ -34,9 +35,6 @@ from fevaldesign.study.names import require_lab
 
 #: How many experiments are proposed.
 _NEXT = 3
-#: A costly model is run at this many further scenarios for each one in the data, so that advice
-#: never costs more than the answer did.
-_SCENARIOS_PER_DATUM = 4
 #: The best that a lab can do is taken to be this many experiments, each with this many repeats.
 _BEST_EXPERIMENTS, _BEST_REPEATS = 10, 50
 #: Under a budget, it is what this many times that budget would buy.
@@ -119,10 +117,10 @@ def _scenarios(
     observations: Observations, pool: Pool, rng: np.random.Generator
 ) -> dict[str | None, Columns]:
     done = len(np.unique(observations.quantities.controls, axis=0))
-    counts = {rig: pool.usual_scenarios(rig) for rig in pool.rigs}
-    for rig, own in pool.rigs.items():
-        if own.model.costly:
-            counts[rig] = min(_SCENARIOS_PER_DATUM * done, counts[rig])
+    counts = {
+        rig: min(effort_for(own.model).advice_scenarios_each * done, pool.usual_scenarios(rig))
+        for rig, own in pool.rigs.items()
+    }
     return {rig: pool.scenarios(rig, count, rng) for rig, count in counts.items()}
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from fevaldesign.columns import Array
 from fevaldesign.methods.predict.estimate import Estimate
 from fevaldesign.methods.predict.results import Band, Growth
+from fevaldesign.model.effort import effort_for
 from fevaldesign.model.run import Run
 from fevaldesign.model_error.linearisation import Linearisation, linearise, qoi_at
 from fevaldesign.model_error.observations import Observations
@@ -17,9 +18,6 @@ from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.question import Question
 from fevaldesign.model_error.responses import LAM
 from fevaldesign.model_error.scales import scale_of
-
-#: The scenarios on the path to the prediction, the prediction itself aside.
-_CHEAP_PATH, _COSTLY_PATH = 16, 4
 
 
 class Path(NamedTuple):
@@ -62,7 +60,7 @@ def trace_path(observations: Observations, run: Run) -> Path:
     only_the_end = Path(start, np.ones(1), qoi.quantities, np.empty(0), np.empty(0), along)
     if length == 0:  # the lab has staged the prediction itself, or no scenario of the part
         return only_the_end
-    at = np.linspace(0, 1, _COSTLY_PATH if study.model.costly else _CHEAP_PATH, endpoint=False)
+    at = np.linspace(0, 1, effort_for(study.model).path_scenarios, endpoint=False)
     scenarios = {}
     for name, end in study.prediction.items():
         first = start[name]

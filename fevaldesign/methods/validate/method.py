@@ -7,7 +7,7 @@ import numpy as np
 
 from fevaldesign.columns import as_columns
 from fevaldesign.errors import ComputationError, InputError
-from fevaldesign.lab.data import LabData, Series, Setups, evaluate_experiments, is_costly
+from fevaldesign.lab.data import LabData, Series, Setups, evaluate_experiments
 from fevaldesign.lab.data_files import Data, load_lab_data
 from fevaldesign.lab.distances import Distances, experiment_distances
 from fevaldesign.lab.noise.model import Noise, for_observable
@@ -17,6 +17,7 @@ from fevaldesign.methods.result import provenance
 from fevaldesign.methods.validate import asme, cautions, pooling
 from fevaldesign.methods.validate.comparison import Agreements, Judged, judge_series, pool
 from fevaldesign.methods.validate.results import JudgedExperiment, Validation
+from fevaldesign.model.effort import Effort, effort_for
 from fevaldesign.model.run import Run, running
 from fevaldesign.sensitivity import rules
 from fevaldesign.sensitivity.rules import Rule
@@ -28,27 +29,19 @@ from fevaldesign.verification.estimator import Estimator
 
 #: Each experiment is compared on its own and kept in the result, so their number is limited.
 MAX_EXPERIMENTS = 100_000
-#: A cheap model gets about this many evaluations, samples times experiments...
-_CHEAP_EVALUATIONS = 3e7
-#: ...in samples that are a power of two, as Sobol points should be, between these exponents.
-_LEAST_EXPONENT, _MOST_EXPONENT = 10, 14
-#: The samples of a costly model. The intervals include the error that so few leave.
-_COSTLY_SAMPLES = 128
-#: A cheap model takes all of the study's own samples, up to this many times the usual number.
-_OWN_SAMPLES_FACTOR = 8
+#: The evaluations that are aimed at, samples times experiments, within the bounds of the `Effort`.
+_EVALUATIONS = 3e7
 
 
-def _rule(study: Study, experiments: int, costly: bool) -> Rule:
+def _rule(study: Study, experiments: int, effort: Effort) -> Rule:
     """Return equally weighted samples. The few nodes of a Gauss rule give no distribution."""
     if study.validation.samples is not None:
         count = most_own = study.validation.samples
-    elif costly:
-        count = most_own = max(_COSTLY_SAMPLES, study.sampling.samples or 0)
-    else:
-        exponent = math.log2(_CHEAP_EVALUATIONS / experiments)
-        usual = 2 ** int(np.clip(exponent, _LEAST_EXPONENT, _MOST_EXPONENT))
+    else:  # a power of two, as Sobol points should be
+        aim = int(np.clip(_EVALUATIONS / experiments, *effort.validation_samples))
+        usual = 2 ** int(math.log2(aim))
         count = max(usual, study.sampling.samples or 0)
-        most_own = _OWN_SAMPLES_FACTOR * count
+        most_own = effort.own_samples_factor * count
     own = rules.given(study.parameters, most_own)
     return own or rules.random(study.parameters, "sobol", count, study.seed)
 
@@ -125,8 +118,8 @@ def judge(study: Study, data: LabData, run: Run) -> Validation:
     """Run the validation process on data that have been read. Collective."""
     _check(study, data)
     options, count = study.validation, sum(len(series.setups) for series in data.series)
-    costly = is_costly(study, (series.setups for series in data.series))
-    rule = _rule(study, count, costly or (study.predicts and study.model.costly))
+    models = [study.on_rig(series.setups.rig).model for series in data.series]
+    rule = _rule(study, count, effort_for(*models, *([study.model] if study.predicts else [])))
     qoi = _propagate(study, run, rule) if study.predicts else None
     common: dict[str, Any] = {
         "provenance": provenance(study, run.comm.size),

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fevaldesign.columns import Array
-from fevaldesign.lab.data import Series, is_costly
+from fevaldesign.lab.data import Series, effort_on
 from fevaldesign.lab.noise.drift import orthonormal
 from fevaldesign.model.run import Run
 from fevaldesign.model_error.linearisation import Linearisation, points_of
@@ -24,9 +24,7 @@ from fevaldesign.model_error.specimens.mixed_model import Components, MixedModel
 from fevaldesign.model_error.specimens.population import Population
 from fevaldesign.study import Study
 
-#: The most solves of every specimen, for a cheap model and for a costly one.
-_CHEAP_SOLVES, _COSTLY_SOLVES = 12, 4
-#: They end once the defects change by less than these shares of the noise and of the scatter.
+#: The solves end once the defects change by less than these shares of the noise and the scatter.
 _OF_NOISE, _OF_SCATTER = 0.3, 0.01
 #: A trend that varies by less than this share within the pools is constant in them.
 _CONSTANT = 1e-8
@@ -133,8 +131,8 @@ def infer_contrasts(
     contrasts, defects, change = inferred(contrasts, is_rough=True), np.zeros(len(labels)), np.inf
     usual, noise = typical(contrasts.components), np.sqrt(contrasts.variances())
     allowed = np.hypot(_OF_NOISE * noise, _OF_SCATTER * np.abs(rows.random) @ usual.sizes[0])
-    costly = is_costly(study, (each.setups for each in series))
-    for _ in range(_COSTLY_SOLVES if costly else _CHEAP_SOLVES):
+    effort = effort_on(study, (each.setups for each in series))
+    for _ in range(effort.specimen_solves):
         deviations = contrasts.model(labels).deviations(usual)[rows.specimen]
         values = population.values(means, usual.sizes[0], deviations)
         better = _effects(study, run, found, scales, values) - (rows.random * deviations).sum(1)

@@ -15,14 +15,13 @@ from scipy import special
 
 from fevaldesign.columns import Array
 from fevaldesign.lab.data import blocks
+from fevaldesign.model.effort import effort_for
 from fevaldesign.model.run import Run
 from fevaldesign.model.schedule import Schedule
 from fevaldesign.model_error.specimens.population import Population
 from fevaldesign.sensitivity.rules import unit_points
 from fevaldesign.study import Study
 
-#: By whether the model is costly: the lines, the nodes on each, and the nodes if there is just one.
-_EFFORT = {False: (256, 41, 161), True: (8, 11, 15)}
 #: The direction is that of the secants over this many standard deviations.
 _SECANT = 2.0
 #: The nodes reach this many standard deviations beyond the required share, and at least the second.
@@ -127,7 +126,7 @@ def follow_tails(
         ).values
         return np.where(np.isfinite(found), found, np.nan).reshape(points.shape[:-1])
 
-    lines, per_line, alone = _EFFORT[study.model.costly]
+    lines, per_line, alone = effort_for(study.model).tail_lines
     of_mean, direction = (population.lognormal * size / 2)[None], np.ones(1)
     origins, solves = of_mean, 0
     if count > 1:
