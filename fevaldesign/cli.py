@@ -16,7 +16,7 @@ import typer
 
 import fevaldesign as fd
 from fevaldesign.errors import Error, Stopped, explain
-from fevaldesign.runtime import launcher, mpi, signals, streams
+from fevaldesign.runtime import launcher, mpi, signals, standard_streams
 from fevaldesign.runtime.stop import raise_if_signalled
 
 if typing.TYPE_CHECKING:
@@ -260,7 +260,7 @@ def main() -> None:
     """Run a command. An error on any rank ends all of them, with one message."""
     comm = mpi.world()
     with signals.listening_until_exit():
-        streams.outlive_readers()
+        standard_streams.outlive_readers()
         try:
             with mpi.together(comm):
                 status = _run_command()

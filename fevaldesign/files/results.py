@@ -37,7 +37,9 @@ def _with_fields(result: Result, stage: Path, comm: Any) -> Result:
     try:
         with mpi.together(model.comm):
             maps = {
-                name: field_maps(result.study, name, result.mapped_experiments(), result.belief())
+                name: field_maps(
+                    result.study, name, result.mapped_experiments(), result.parameter_posterior()
+                )
                 for name in model.random_fields
             }
         for name, scenario in result.shown_scenarios().items():

@@ -41,9 +41,11 @@ class SampleColumn(NamedTuple):
 
 
 def _scatter_keys(found: Mapping[str, Any]) -> dict[str, Any]:
-    from fevaldesign.model_error.specimens.components import FoundScatter  # slow, and seldom used
+    from fevaldesign.model_error.specimens.components import (
+        ScatterEstimate,  # slow, and seldom used
+    )
 
-    return FoundScatter(**found).as_keys()
+    return ScatterEstimate(**found).as_keys()
 
 
 def _from_calibration(path: Path) -> dict[str, SampleColumn]:

@@ -94,7 +94,7 @@ class Setups:
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class ObservedSeries:
     """The readings of one observable."""
 
     setups: Setups
@@ -128,7 +128,7 @@ class Series:
         """The mean reading of each experiment."""
         return np.bincount(self.experiment, self.values) / self.counts
 
-    def without(self, readings: Any) -> tuple["Series", np.ndarray]:
+    def without(self, readings: Any) -> tuple["ObservedSeries", np.ndarray]:
         """Leave out some readings. Return the rest, and the experiments that these still have."""
         kept = np.ones(len(self.values), bool)
         kept[readings] = False
@@ -137,7 +137,7 @@ class Series:
         if rest[-1] is not None and not rest[-1].any():
             rest[-1] = None
         arrays = self.values[kept], experiment, self.rows[kept], self.order[kept]
-        return Series(self.setups.take(experiments), *arrays, *rest), experiments
+        return ObservedSeries(self.setups.take(experiments), *arrays, *rest), experiments
 
     def by_experiment(self, column: np.ndarray) -> list[np.ndarray]:
         """Split a column with an entry for each reading into the repeats of each experiment."""
@@ -147,18 +147,18 @@ class Series:
 @dataclass(frozen=True, eq=False)
 class LabData:
     source: str
-    series: list[Series]
+    series: list[ObservedSeries]
     warnings: list[str] = field(default_factory=list)
     #: How the file was read, for the report.
     notes: list[str] = field(default_factory=list)
-    #: By a row's place in `Series.order`, the text in a column named "name".
+    #: By a row's place in `ObservedSeries.order`, the text in a column named "name".
     names: dict[int, str] = field(default_factory=dict)
     #: For each sheet that was read, the place of its first row, and its name in messages.
     tables: list[tuple[int, str]] = field(default_factory=list)
     #: By the path of each file that was read, the SHA-256 of its bytes.
     files: dict[str, str] = field(default_factory=dict)
 
-    def place(self, series: Series, reading: int) -> str:
+    def place(self, series: ObservedSeries, reading: int) -> str:
         """Return the file, the sheet and the row of a reading, to lead a message."""
         sources = [source for start, source in self.tables if start <= series.order[reading]]
         return f"{sources[-1] if sources else self.source}: row {series.rows[reading]}"

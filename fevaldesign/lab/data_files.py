@@ -11,14 +11,14 @@ import numpy as np
 
 from fevaldesign.columns import label_rows, row, take
 from fevaldesign.errors import InputError, describe
-from fevaldesign.lab.data import LabData, Series, Setups
+from fevaldesign.lab.data import LabData, ObservedSeries, Setups
 from fevaldesign.lab.noise.screening import require_measured
 from fevaldesign.lab.reader.advice import data_lines, nearest, toml
 from fevaldesign.lab.reader.conversions import Converter
-from fevaldesign.lab.reader.layout import Request
-from fevaldesign.lab.reader.readings import Part, Reader
+from fevaldesign.lab.reader.layout import WantedColumns
+from fevaldesign.lab.reader.readings import ColumnReadings, Reader
 from fevaldesign.lab.reader.rigs import Requests, tables_of_rigs
-from fevaldesign.lab.reader.starts import Found, table_in_memory, tables_in_file
+from fevaldesign.lab.reader.starts import MatchedTable, table_in_memory, tables_in_file
 from fevaldesign.lab.tables.grids import MAX_ROWS, read_bytes
 from fevaldesign.lab.tables.names import quoted
 from fevaldesign.lab.tables.table import too_many_rows
@@ -39,8 +39,8 @@ def _is_sensor(study: Study, observable: str, name: str) -> bool:
 
 
 def _series(
-    study: Study, rig: str | None, source: str, parts: Sequence[Part], rows: np.ndarray
-) -> Series:
+    study: Study, rig: str | None, source: str, parts: Sequence[ColumnReadings], rows: np.ndarray
+) -> ObservedSeries:
     """Join the readings of one observable from all columns and sheets, in the file's order."""
     observable, own = parts[0].observable, study.on_rig(rig)
     given = [{*part.settings, *([] if part.noise_sd is None else [NOISE])} for part in parts]
@@ -66,7 +66,7 @@ def _series(
     distinct = take(settings, np.unique(experiment, return_index=True)[1])
     at = {name: column for name, column in distinct.items() if _is_sensor(own, observable, name)}
     scenario = {name: column for name, column in distinct.items() if name not in at}
-    return Series(
+    return ObservedSeries(
         Setups(observable, scenario, at, int(experiment.max()) + 1, rig),
         joined(part.values for part in parts),
         experiment,
@@ -82,7 +82,7 @@ def _series(
 class _Matches:
     """What one condition under data.where met in all tables."""
 
-    request: Request
+    request: WantedColumns
     found: set[Any] = field(default_factory=set)
     #: The column's different cells, as far as a message lists them.
     cells: dict[str, None] = field(default_factory=dict)
@@ -99,9 +99,9 @@ class _Matches:
             )
 
 
-def _gather(study: Study, source: str, tables: Iterable[Found]) -> LabData:
+def _gather(study: Study, source: str, tables: Iterable[MatchedTable]) -> LabData:
     converter, data = Converter(study, source), LabData(source, [])
-    parts: dict[tuple[str | None, str], list[Part]] = {}
+    parts: dict[tuple[str | None, str], list[ColumnReadings]] = {}
     matches: dict[tuple[str | None, str], _Matches] = {}
     rows, kept = np.empty(0, int), 0
     for found in tables:
@@ -185,10 +185,10 @@ def _digests(paths: Iterable[Path]) -> dict[str, str]:
     return files
 
 
-def _tables(requests: Requests, rig: str | None, entry: Any, source: str) -> Iterable[Found]:
+def _tables(requests: Requests, rig: str | None, entry: Any, source: str) -> Iterable[MatchedTable]:
     """Return the tables in a file or in memory, which are of ``rig`` if that is given."""
 
-    def read(request: Request) -> Iterable[Found]:
+    def read(request: WantedColumns) -> Iterable[MatchedTable]:
         if isinstance(entry, Path):
             return tables_in_file(request, entry)
         return [table_in_memory(request, entry, source)]
@@ -238,7 +238,7 @@ def read_lab_data(
         qoi = [rig.qoi] if distances and rig.qoi and rig.prediction else []
         others = [each for each in study.all_observables if each not in rig.observables]
         by_specimen, is_one_of_many = specimens and bool(study.scatter), len(study.rig_names) > 1
-        requests[name] = Request(
+        requests[name] = WantedColumns(
             rig, rig.data, values, noise, qoi, by_specimen, taken_only, is_one_of_many, others
         )
     sources = _sources(study, data)

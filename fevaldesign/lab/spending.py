@@ -84,7 +84,7 @@ def _best(values: Array) -> int:
     return int(np.argmax(values >= values.max() - 100 * _ROUNDING * np.abs(values).max()))
 
 
-class Buyer:
+class KnapsackSearch:
     """Chooses among candidate runs.
 
     Args:

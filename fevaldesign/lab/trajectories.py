@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fevaldesign.columns import Array, Columns, label_rows, product, row, take
-from fevaldesign.lab.data import Series, Setups, evaluate_experiments
+from fevaldesign.lab.data import ObservedSeries, Setups, evaluate_experiments
 from fevaldesign.model.effort import effort_for
 from fevaldesign.model.run import Run
 from fevaldesign.records import Record
@@ -83,7 +83,7 @@ def _curve(study: Study, setups: Setups, axis: str) -> Setups | None:
 
 
 def trajectories(
-    study: Study, run: Run, series: Series, bands: Array, samples: Columns | None
+    study: Study, run: Run, series: ObservedSeries, bands: Array, samples: Columns | None
 ) -> list[Trajectory]:
     """Return the largest few groups of experiments. Collective.
 

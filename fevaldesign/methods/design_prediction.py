@@ -20,11 +20,12 @@ from fevaldesign.lab.spending import PlannedRun, Spending, run_by_run
 from fevaldesign.methods.result import Result, provenance
 from fevaldesign.model.run import Run, running
 from fevaldesign.model_error import candidates as lab
-from fevaldesign.model_error.belief import Belief, Gaussians
 from fevaldesign.model_error.candidates import Candidates, Step
+from fevaldesign.model_error.decision_rule import decision_rule_of, tail_of
 from fevaldesign.model_error.forecast import FORECAST_PARTICLES, Forecast, Forecaster
 from fevaldesign.model_error.frame import make_frame
 from fevaldesign.model_error.linearisation import linearise_qoi
+from fevaldesign.model_error.mixture import GaussianMixture, MixtureErrors
 from fevaldesign.model_error.planning import (
     PLANNING_PARTICLES,
     USUAL_REPEATS,
@@ -34,7 +35,6 @@ from fevaldesign.model_error.planning import (
 from fevaldesign.model_error.predicted_qoi import PredictedQoi, predicted_qoi
 from fevaldesign.model_error.prior import ErrorPrior, NamedPrior, checked
 from fevaldesign.model_error.quantities import Quantities
-from fevaldesign.model_error.question import ask, tail_of
 from fevaldesign.model_error.run_planning import RunPlanner
 from fevaldesign.model_error.screening import terms_at_means
 from fevaldesign.model_error.specimens.population import Population
@@ -104,7 +104,7 @@ class PredictionDesign(Result):
         return run_by_run(self.runs) or list(self.experiments)
 
 
-class Choice(NamedTuple):
+class DesignSteps(NamedTuple):
     """The steps of a design and those that could follow, with the quantities that they refer to."""
 
     steps: list[Step]
@@ -112,12 +112,12 @@ class Choice(NamedTuple):
     quantities: Quantities
 
 
-class Plan(NamedTuple):
+class ChosenDesign(NamedTuple):
     """A design, with what it was chosen from."""
 
     qoi: PredictedQoi
     model: StatisticalModel
-    choice: Choice
+    choice: DesignSteps
     scenarios_tried: int
     experiments_tried: int
     warnings: list[str]
@@ -127,13 +127,17 @@ class Plan(NamedTuple):
         return [each for step in self.choice.steps for each in step.experiments]
 
 
-def _belief(model: StatisticalModel, count: int, rng: np.random.Generator) -> Belief:
-    return Belief(model, rng.standard_normal((count, model.dimension)))
+def _prior_mixture(
+    model: StatisticalModel, count: int, rng: np.random.Generator
+) -> GaussianMixture:
+    return GaussianMixture(model, rng.standard_normal((count, model.dimension)))
 
 
-def _by_count(qoi: PredictedQoi, candidates: Candidates, belief: Belief) -> Choice:
+def _by_count(qoi: PredictedQoi, candidates: Candidates, mixture: GaussianMixture) -> DesignSteps:
     study, options = qoi.study, qoi.study.model_error
-    planner = Planner(Gaussians(belief, candidates.quantities + qoi.quantities), tail_of(study))
+    planner = Planner(
+        MixtureErrors(mixture, candidates.quantities + qoi.quantities), tail_of(study)
+    )
     every, each = np.arange(len(candidates)), options.repeats or USUAL_REPEATS
     planner = planner.with_specimens(study, options.experiments, each, least_specimens(study))
     design = planner.choose(options.experiments, each, every)
@@ -143,15 +147,15 @@ def _by_count(qoi: PredictedQoi, candidates: Candidates, belief: Belief) -> Choi
     longer = planner.extend(design, len(design) + _FURTHER, each, every)
     further = {index: each for index in longer if index not in repeats}
     steps = candidates.steps(repeats | further, planner.specimens)
-    return Choice(steps[: len(repeats)], steps[len(repeats) :], candidates.quantities)
+    return DesignSteps(steps[: len(repeats)], steps[len(repeats) :], candidates.quantities)
 
 
-def _by_budget(study: Study, planner: RunPlanner, budget: float) -> Choice:
+def _by_budget(study: Study, planner: RunPlanner, budget: float) -> DesignSteps:
     if not (design := planner.buyer.choose(budget)):
         message = "it pays only for rigs that give no usable reading. Raise it."
         raise refuse(study, "model_error.budget", message)
     steps = planner.steps([*planner.buyer.in_order(design), *planner.buyer.further(design, budget)])
-    return Choice(steps[: len(design)], steps[len(design) :], planner.quantities)
+    return DesignSteps(steps[: len(design)], steps[len(design) :], planner.quantities)
 
 
 def _assumption_warnings(study: Study, noises: Mapping[str, Noise]) -> list[str]:
@@ -169,7 +173,7 @@ def _assumption_warnings(study: Study, noises: Mapping[str, Noise]) -> list[str]
     return warnings
 
 
-def plan(study: Study, prior: ErrorPrior, run: Run, rng: np.random.Generator) -> Plan:
+def plan(study: Study, prior: ErrorPrior, run: Run, rng: np.random.Generator) -> ChosenDesign:
     """Choose the experiments. Collective."""
     options, noises, pool = study.model_error, lab.lab_noises(study, {}), Pool(study)
     warnings = _assumption_warnings(study, noises)
@@ -196,14 +200,14 @@ def plan(study: Study, prior: ErrorPrior, run: Run, rng: np.random.Generator) ->
         draws = SpecimenDraws.before_data(Population(study), terms, rng) if study.scatter else None
         summands = error_terms(qoi, terms.parameters.at_means, NoiseTerm([]), draws)
         model = StatisticalModel(summands, prior)
-        belief = _belief(model, PLANNING_PARTICLES, rng)
+        mixture = _prior_mixture(model, PLANNING_PARTICLES, rng)
         if options.budget is None:
-            choice = _by_count(qoi, candidates, belief)
+            choice = _by_count(qoi, candidates, mixture)
         else:
-            planner = RunPlanner(pool, candidates, noises, belief, qoi.quantities)
+            planner = RunPlanner(pool, candidates, noises, mixture, qoi.quantities)
             choice = _by_budget(study, planner, options.budget)
     tried = sum(map(row_count, scenarios.values()))
-    return Plan(qoi, model, choice, tried, len(candidates), warnings)
+    return ChosenDesign(qoi, model, choice, tried, len(candidates), warnings)
 
 
 def _require_some(study: Study, has_usable: bool, failure: str | None) -> None:
@@ -228,9 +232,9 @@ def _design(study: Study, prior: ErrorPrior, run: Run, study_hash: str) -> Predi
     found = plan(study, prior, run, rng)
     qoi, experiments, (steps, further, quantities) = found.qoi, found.experiments, found.choice
     with run.progress.stage("Forecast"):
-        question = ask(study, run, qoi.scale)
-        belief = _belief(found.model, FORECAST_PARTICLES, rng)
-        forecaster = Forecaster(belief, qoi.quantities, question, rng)
+        decision = decision_rule_of(study, run, qoi.scale)
+        mixture = _prior_mixture(found.model, FORECAST_PARTICLES, rng)
+        forecaster = Forecaster(mixture, qoi.quantities, decision, rng)
         forecasts = [
             forecaster(quantities, {}),
             *forecaster.after_each(quantities, steps + further),
@@ -258,9 +262,9 @@ def _design(study: Study, prior: ErrorPrior, run: Run, study_hash: str) -> Predi
         experiments=tuple(experiments),
         further=tuple(each for step in further for each in step.experiments),
         forecasts=tuple(forecasts),
-        qoi={"name": study.qoi, "model": question.model_mean},
-        tolerance=question.tolerance,
-        confidence=question.confidence,
+        qoi={"name": study.qoi, "model": decision.model_mean},
+        tolerance=decision.tolerance,
+        confidence=decision.confidence,
         scenarios_tried=found.scenarios_tried,
         experiments_tried=found.experiments_tried,
         prior=prior.named(),

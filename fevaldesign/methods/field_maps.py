@@ -17,7 +17,7 @@ MapKind = Literal["prediction", "experiments", "mean", "doubt"]
 _MOST_EXPERIMENTS = 30
 
 
-class Belief(NamedTuple):
+class ParameterPosterior(NamedTuple):
     """What is known of some parameters after the data. A design knows only the covariance."""
 
     names: Sequence[str]
@@ -32,7 +32,7 @@ class FieldMaps(NamedTuple):
 
 
 def field_maps(
-    study: Study, name: str, experiments: Sequence[Experiment], belief: Belief | None
+    study: Study, name: str, experiments: Sequence[Experiment], posterior: ParameterPosterior | None
 ) -> FieldMaps:
     """Map one field of the prediction's model. Collective on that model's ranks.
 
@@ -59,11 +59,11 @@ def field_maps(
     gradients = [gradient(each.observable, each.scenario, each.at) for each in chosen]
     if units := [each / np.linalg.norm(each) for each in gradients if each.any()]:
         values["experiments"] = np.sqrt(np.mean((directions @ np.transpose(units)) ** 2, axis=1))
-    if belief is not None and set(modes) <= set(belief.names):
-        places = [belief.names.index(mode) for mode in modes]
-        if belief.mean is not None:
-            values["mean"] = basis.values @ belief.mean[places]
-        if np.isfinite(covariance := belief.covariance[np.ix_(places, places)]).all():
+    if posterior is not None and set(modes) <= set(posterior.names):
+        places = [posterior.names.index(mode) for mode in modes]
+        if posterior.mean is not None:
+            values["mean"] = basis.values @ posterior.mean[places]
+        if np.isfinite(covariance := posterior.covariance[np.ix_(places, places)]).all():
             values["doubt"] = np.sqrt(np.abs((basis.values @ covariance * basis.values).sum(1)))
     sensors = [
         place

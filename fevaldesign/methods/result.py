@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 from fevaldesign.columns import Array
 from fevaldesign.lab.data import Experiment, PlannedExperiment
-from fevaldesign.methods.field_maps import Belief, FieldMaps
+from fevaldesign.methods.field_maps import FieldMaps, ParameterPosterior
 from fevaldesign.methods.peaks import peaks_of
 from fevaldesign.model.base import Field
 from fevaldesign.model.peaks import Peak
@@ -113,7 +113,7 @@ class Result(Record):
         """Return the experiments whose sensitivity to a random field is shown."""
         return self.planned_experiments()
 
-    def belief(self) -> Belief | None:
+    def parameter_posterior(self) -> ParameterPosterior | None:
         """Return what is known of the parameters after the data, if the result says."""
         return None
 

@@ -20,7 +20,7 @@ from fevaldesign.study.distributions import centres
 from fevaldesign.study.names import refuse, require, require_lab
 from fevaldesign.study.study import fingerprint
 from fevaldesign.verification.estimator import NO_ROUTE, Estimator, Method
-from fevaldesign.verification.hierarchy import Level
+from fevaldesign.verification.hierarchy import MeshLevel
 from fevaldesign.verification.results import DiscretisationError, estimate_warnings, fields_of
 
 #: An order of convergence takes three meshes.
@@ -79,7 +79,7 @@ class Verification(Result):
         return [discretisation.write_shares(self.qoi.name, point, stem)]
 
 
-def _size_of(level: Level) -> MeshSize:
+def _size_of(level: MeshLevel) -> MeshSize:
     cells, unknowns, steps = (
         getattr(level.resolution, name, None) for name in ("cells", "unknowns", "steps")
     )

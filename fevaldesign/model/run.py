@@ -27,11 +27,11 @@ from fevaldesign.errors import ComputationError, InputError, Stopped
 from fevaldesign.model.accuracy import Accuracy
 from fevaldesign.model.base import Model
 from fevaldesign.model.calls import Call, call_model, describe_failure
+from fevaldesign.model.collective_guard import refuse_collective
 from fevaldesign.model.kinds import GRADIENTS, Kind
 from fevaldesign.model.request import OnFailure, Outcome, PartialOutcome, Request, Rows, errors_key
-from fevaldesign.model.schedule import Plan, Schedule, make_plan
+from fevaldesign.model.schedule import Schedule, TaskPlan, make_plan
 from fevaldesign.model.shared_runs import SharedRuns
-from fevaldesign.model.solitude import require_solitude
 from fevaldesign.runtime import mpi, signals
 from fevaldesign.runtime.checkpoint import checkpoint_path
 from fevaldesign.runtime.groups import Groups
@@ -216,7 +216,7 @@ class Run:
         self.accuracy.note(request, outcome)
         return outcome
 
-    def _replay(self, plan: Plan, keys: list[bytes], found: PartialOutcome) -> set[int]:
+    def _replay(self, plan: TaskPlan, keys: list[bytes], found: PartialOutcome) -> set[int]:
         """Fill in the tasks that an earlier run recorded, and return their numbers."""
         replayed = self._journal.replay(keys, [len(rows) * found.row_size for rows in plan.tasks])
         for task, entry in replayed.items():
@@ -244,7 +244,9 @@ class Run:
         self._request_reported_stop(reports)
         return self._reported_calls(reports, key)
 
-    def _confirm_first_row(self, request: Request, plan: Plan, key: bytes, recorded: Array) -> None:
+    def _confirm_first_row(
+        self, request: Request, plan: TaskPlan, key: bytes, recorded: Array
+    ) -> None:
         """Evaluate one recorded point again, to catch a change that no digest can see.
 
         This heeds no stop, so that a resumed run always gets as far as a new batch.
@@ -288,7 +290,7 @@ class Run:
         """Before an output's first call, make sure that the groups can work on it separately."""
         function = request.output if self._runs is None else "all outputs"
         if self.model.comm is None and self.groups > 1 and function not in self._solitary:
-            require_solitude(self.model, self.comm, request, self._runs)
+            refuse_collective(self.model, self.comm, request, self._runs)
             self._solitary.add(function)
             if self._runs is not None:
                 self._runs.exchange()

@@ -25,7 +25,7 @@ class Schedule:
     population: Columns | None = None
 
 
-class Plan(NamedTuple):
+class TaskPlan(NamedTuple):
     """The work of one request."""
 
     #: The rows of each task. A task is one record of the checkpoint.
@@ -42,13 +42,13 @@ class Plan(NamedTuple):
         return rows[self.group_of_row[rows] == group]
 
 
-def make_plan(request: Request, schedule: Schedule, model_is_costly: bool, groups: int) -> Plan:
+def make_plan(request: Request, schedule: Schedule, model_is_costly: bool, groups: int) -> TaskPlan:
     """Split a request over some groups. The tasks do not depend on how many there are."""
     rows = np.arange(request.row_count)
     group_of_row = (rows if schedule.owners is None else schedule.owners) % groups
     costly = model_is_costly if schedule.costly is None else schedule.costly
     if not costly:
-        return Plan([rows], group_of_row)
+        return TaskPlan([rows], group_of_row)
     # Pairs that have the same point are served by one solve, so they stay together.
     tasks = split(label_rows(request.points, len(rows)) if request.paired else rows)
     if schedule.owners is None:
@@ -57,4 +57,4 @@ def make_plan(request: Request, schedule: Schedule, model_is_costly: bool, group
     if groups > 1:  # a point that occurs again goes where it is known
         labels = label_rows(request.points, len(rows))
         group_of_row = group_of_row[np.unique(labels, return_index=True)[1]][labels]
-    return Plan(tasks, group_of_row)
+    return TaskPlan(tasks, group_of_row)

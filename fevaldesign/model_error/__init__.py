@@ -15,6 +15,6 @@ their numbers.
   setting errors, and ``specimens/`` what the differences between specimens show.
 - `inference`: `likelihood` weighs particles, `smc` samples them, and `posterior` draws errors.
   `resolving` solves the model again with the flaw that was inferred. `budget` splits the doubt.
-- Design: `belief` linearises the statistical model, `planning` chooses among the `candidates`, or
+- Design: `mixture` linearises the statistical model, `planning` chooses among the `candidates`, or
   `run_planning` does under a budget, and `forecast` says what they should gain.
 """

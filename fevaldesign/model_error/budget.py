@@ -11,7 +11,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from fevaldesign.columns import Array
-from fevaldesign.model_error.belief import Belief, Gaussians, noisy_root
+from fevaldesign.model_error.mixture import GaussianMixture, MixtureErrors, noisy_root
 from fevaldesign.model_error.planning import loss_of
 from fevaldesign.model_error.posterior import Posterior
 from fevaldesign.model_error.quantities import Quantities
@@ -21,22 +21,22 @@ SOURCES: tuple[Source, ...] = typing.get_args(Source)
 _PARTICLES = 512
 
 
-class Budget:
+class ErrorBudget:
     """The covariance that each source gives the data's pools and the QoI, for some particles."""
 
     def __init__(self, posterior: Posterior, qoi: Quantities) -> None:
         step = max(len(posterior.particles) // _PARTICLES, 1)
-        belief = Belief(posterior.likelihood, posterior.particles[::step])
-        assert belief.fit is not None and belief.data is not None
-        conditional, joined = belief.conditional, belief.data + qoi
-        jacobian = conditional.effect(joined)(belief.fit.mode.latent)[1]
+        mixture = GaussianMixture(posterior.likelihood, posterior.particles[::step])
+        assert mixture.fit is not None and mixture.data is not None
+        conditional, joined = mixture.conditional, mixture.data + qoi
+        jacobian = conditional.effect(joined)(mixture.fit.mode.latent)[1]
         self._covariances = np.zeros((len(SOURCES), conditional.count, len(joined), len(joined)))
         for parametric, place in conditional.places.items():
             own = jacobian[..., place]
             self._covariances[SOURCES.index(parametric.source)] += own @ own.swapaxes(1, 2)
         for term in conditional.processes:
             self._covariances[SOURCES.index(term.source)] += conditional.covariance(joined, [term])
-        of_qoi = Gaussians(belief, qoi)
+        of_qoi = MixtureErrors(mixture, qoi)
         self._between = (of_qoi.mean[:, 0] - np.median(of_qoi.mean)) ** 2
         self._scatter_doubt = of_qoi.scatter_doubt()[:, 0]
 

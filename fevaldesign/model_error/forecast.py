@@ -7,11 +7,11 @@ import numpy as np
 from scipy import special
 
 from fevaldesign.columns import Array
-from fevaldesign.model_error.belief import Belief, Gaussians, noisy_root
 from fevaldesign.model_error.candidates import Step
+from fevaldesign.model_error.decision_rule import DecisionRule
+from fevaldesign.model_error.mixture import GaussianMixture, MixtureErrors, noisy_root
 from fevaldesign.model_error.model_terms import log_factor
 from fevaldesign.model_error.quantities import Quantities
-from fevaldesign.model_error.question import Question
 from fevaldesign.model_error.specimens import allocation
 from fevaldesign.records import Record
 
@@ -37,16 +37,20 @@ class Forecaster:
     """Imagines outcomes from the first particles of a belief, and infers from them by the rest."""
 
     def __init__(
-        self, belief: Belief, qoi: Quantities, question: Question, rng: np.random.Generator
+        self,
+        mixture: GaussianMixture,
+        qoi: Quantities,
+        decision: DecisionRule,
+        rng: np.random.Generator,
     ) -> None:
-        self._belief, self._qoi, self._question = belief, qoi, question
-        count = belief.conditional.count
+        self._mixture, self._qoi, self._decision = mixture, qoi, decision
+        count = mixture.conditional.count
         self._outcomes = min(OUTCOMES, count // 4)
         # The same random numbers serve every design, so that their forecasts can be compared.
         self._qoi_variates = rng.standard_normal(count - self._outcomes)
         self._seed = int(rng.integers(2**32))
 
-    def _by_scatter(self, errors: Gaussians, counts: Array, rng: np.random.Generator) -> Array:
+    def _by_scatter(self, errors: MixtureErrors, counts: Array, rng: np.random.Generator) -> Array:
         """Return the log-likelihood of the scatter that each outcome's specimens would show."""
         first, rest = slice(self._outcomes), slice(self._outcomes, None)
         loadings = errors.loadings[first]
@@ -72,7 +76,7 @@ class Forecaster:
         Where specimens differ, ``counts`` is their `allocation.assignment`.
         """
         first, rest, count = slice(self._outcomes), slice(self._outcomes, None), len(repeats)
-        errors = Gaussians(self._belief, candidates.take(list(repeats)) + self._qoi)
+        errors = MixtureErrors(self._mixture, candidates.take(list(repeats)) + self._qoi)
         covariance = errors.covariances(np.arange(count + 1))
         noise = errors.noise[:, :-1] / list(repeats.values())
         if counts is not None:
@@ -92,7 +96,7 @@ class Forecaster:
         variance = np.maximum(covariance[rest, -1, -1] - (with_qoi**2).sum(axis=(1, 2)), 0)
         changes = (with_qoi.swapaxes(1, 2) @ surprises)[:, 0]
         changes += (np.sqrt(variance) * self._qoi_variates)[:, None]
-        if self._question.scale.logarithmic[0]:  # it grows more slowly than its tangent says
+        if self._decision.scale.logarithmic[0]:  # it grows more slowly than its tangent says
             changes = log_factor(changes)
         of_qoi = errors.mean[rest, -1:] + changes
         weights = special.softmax(log_weights.T, axis=1)
@@ -101,22 +105,22 @@ class Forecaster:
     def _summarise(
         self, experiments: int, errors: Array, scatter: Array, weights: Array
     ) -> Forecast:
-        question = self._question
-        values = question.values(errors)
+        decision = self._decision
+        values = decision.values(errors)
         order = np.argsort(values, axis=1)
         below = np.take_along_axis(weights, order, axis=1).cumsum(axis=1)
         ordered, outcomes = np.take_along_axis(values, order, axis=1), np.arange(len(values))
         lower, upper = (
-            ordered[outcomes, (below >= level).argmax(axis=1)] for level in question.levels
+            ordered[outcomes, (below >= level).argmax(axis=1)] for level in decision.levels
         )
         narrow, width, wide = np.quantile(upper - lower, [0.1, 0.5, 0.9]).tolist()
         chance = None
-        if question.limit is not None or question.tolerance is not None:
+        if decision.limit is not None or decision.tolerance is not None:
             passes = (
-                question.meets_limit(errors, scatter) if question.limit else question.within(values)
+                decision.meets_limit(errors, scatter) if decision.limit else decision.within(values)
             )
             probabilities = (weights * passes).sum(axis=1)
-            chance = float(np.mean([question.verdict(p) != "undecided" for p in probabilities]))
+            chance = float(np.mean([decision.verdict(p) != "undecided" for p in probabilities]))
         return Forecast(
             experiments=experiments,
             width=width,

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fevaldesign.model.run import Run
-from fevaldesign.model_error.likelihood import Likelihood
+from fevaldesign.model_error.likelihood import MarginalLikelihood
 from fevaldesign.model_error.observations import Observations
 from fevaldesign.model_error.posterior import Posterior
 from fevaldesign.model_error.prior import ErrorPrior
@@ -21,12 +21,12 @@ _SETTLED = 0.5
 
 def likelihood_of(
     observations: Observations, prior: ErrorPrior, rows: Any = slice(None)
-) -> Likelihood:
+) -> MarginalLikelihood:
     """Return the likelihood of some experiments, by default all."""
     pools = observations.pooled(rows)
     noise = NoiseTerm(observations.levels, pools.correlations)
     terms = error_terms(observations.qoi, observations.start, noise, pools.specimens)
-    return Likelihood(StatisticalModel(terms, prior), pools)
+    return MarginalLikelihood(StatisticalModel(terms, prior), pools)
 
 
 class Resolved(NamedTuple):

@@ -70,7 +70,7 @@ def find_mode(
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class ParticleFit:
     """Some particles, each linearised about its mode. Arrays start with an axis for them."""
 
     conditional: Conditional
@@ -84,7 +84,7 @@ class Fit:
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
+class MarginalLikelihood:
     """Weighs particles by some data."""
 
     model: StatisticalModel
@@ -93,7 +93,7 @@ class Likelihood:
     def __call__(self, particles: Array) -> Array:
         return self.fit(self.model.given(particles)).log_likelihood
 
-    def fit(self, conditional: Conditional) -> Fit:
+    def fit(self, conditional: Conditional) -> ParticleFit:
         quantities, errors = self.data[:2]
         effect, processes = conditional.effect(quantities), conditional.covariance(quantities)
         mode = find_mode(effect, processes, errors, 0.0, conditional.start, _ITERATIONS)
@@ -101,4 +101,6 @@ class Likelihood:
         allowed = processes.diagonal(axis1=1, axis2=2) + (_CONVERGED * errors) ** 2
         unconverged = (mode.remainder**2 / allowed).sum(axis=1)
         logs = -(misfit + unconverged + np.linalg.slogdet(mode.covariance)[1]) / 2
-        return Fit(conditional, effect, processes, mode, misfit, np.nan_to_num(logs, nan=-np.inf))
+        return ParticleFit(
+            conditional, effect, processes, mode, misfit, np.nan_to_num(logs, nan=-np.inf)
+        )

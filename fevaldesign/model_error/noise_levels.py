@@ -8,7 +8,7 @@ import scipy  # its stats load on first use
 from scipy import special
 
 from fevaldesign.columns import Array
-from fevaldesign.lab.data import Series
+from fevaldesign.lab.data import ObservedSeries
 from fevaldesign.lab.noise.drift import DRAWS
 from fevaldesign.lab.noise.model import Noise
 from fevaldesign.lab.noise.neighbours import rough_noise
@@ -27,7 +27,7 @@ _CONTRADICTED = 1e-3
 _VARIATES = np.linspace(-5, 5, 41)
 
 
-class Level(NamedTuple):
+class NoiseSd(NamedTuple):
     """The standard deviation of one reading ``y`` is ``absolute + relative |y|``."""
 
     absolute: Array
@@ -65,7 +65,7 @@ class NoiseLevel:
 
     @classmethod
     def from_draws(cls, draws: Array) -> "NoiseLevel":
-        """Return the level that has some draws, each a row of the fields of a `Level`."""
+        """Return the level that has some draws, each a row of the fields of a `NoiseSd`."""
         kinds = [kind[kind > 0] if kind.any() else np.ones(1) for kind in draws.T]
         absolute, relative = (np.quantile(kind, special.ndtr(_VARIATES)) for kind in kinds)
         return cls(absolute, relative, proportional=float((draws[:, 1] > 0).mean()))
@@ -75,7 +75,7 @@ class NoiseLevel:
         """Return the index of a drift for each row of variates. It takes the place of the kind."""
         return np.minimum(DRAWS * special.ndtr(variates[:, 0]), DRAWS - 1).astype(int)
 
-    def at(self, variates: Array) -> Level:
+    def at(self, variates: Array) -> NoiseSd:
         """Return a level for each row of two standard normal variates."""
         proportional = special.ndtr(variates[:, 0]) < self.proportional
         absolute = np.interp(variates[:, 1], _VARIATES, self.absolute)
@@ -83,7 +83,7 @@ class NoiseLevel:
         if self.by_drift is not None:
             factors = self.by_drift[self.drift(variates)]
             absolute, relative = factors * absolute, factors * relative
-        return Level(np.where(proportional, 0, absolute), np.where(proportional, relative, 0))
+        return NoiseSd(np.where(proportional, 0, absolute), np.where(proportional, relative, 0))
 
     def typical(self) -> float | Relative:
         """Return the median of the likelier kind."""
@@ -98,7 +98,7 @@ def _given_squares(squares: float, freedom: int) -> Array:
     return np.sqrt(squares / scipy.stats.chi2.isf(special.ndtr(_VARIATES), freedom))
 
 
-def level_of(noise: Noise, series: Series, model: Array) -> NoiseLevel:
+def level_of(noise: Noise, series: ObservedSeries, model: Array) -> NoiseLevel:
     """Return what the study and the readings say of a noise's level.
 
     Args:

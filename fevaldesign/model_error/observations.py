@@ -21,7 +21,7 @@ from fevaldesign.model_error.predicted_qoi import PredictedQoi, predicted_qoi
 from fevaldesign.model_error.quantities import Quantities, bias_of
 from fevaldesign.model_error.responses import FailedTrial
 from fevaldesign.model_error.scales import Scale, excess_of, scale_of
-from fevaldesign.model_error.screening import Readings, screen
+from fevaldesign.model_error.screening import ComparedReadings, screen
 from fevaldesign.model_error.specimens.contrasts import Contrasts, infer_contrasts, specimen_indices
 from fevaldesign.model_error.specimens.mixed_model import Rows
 from fevaldesign.model_error.specimens.population import Population
@@ -52,7 +52,7 @@ class Observations:
     qoi_at_means: Linearisation
     #: The parameters' latent variables at the reference.
     start: Array
-    readings: list[Readings]
+    readings: list[ComparedReadings]
     scales: list[Scale]
     levels: list[NoiseLevel]
     quantities: Quantities
@@ -76,12 +76,14 @@ class Observations:
 
     @property
     def positions(self) -> Array:
-        return self.qoi.footing.positions(self.quantities)
+        return self.qoi.normalisation.positions(self.quantities)
 
     def with_sensors_of(self, others: Sequence[Linearisation]) -> "Observations":
         """Return these with the sensor coordinates extended to further experiments."""
         qoi = self.qoi.with_sensors_of(others)
-        sensor = np.vstack([qoi.footing.sensor_coordinates(r.linearisation) for r in self.readings])
+        sensor = np.vstack(
+            [qoi.normalisation.sensor_coordinates(r.linearisation) for r in self.readings]
+        )
         return replace(self, qoi=qoi, quantities=replace(self.quantities, sensor=sensor))
 
     def sweep(self, index: int) -> Sweep:
@@ -117,7 +119,7 @@ class Observations:
         return Pools(pools, errors, correlations)
 
 
-def _expected(study: Study, readings: Readings, scale: Scale, labels: np.ndarray) -> Array:
+def _expected(study: Study, readings: ComparedReadings, scale: Scale, labels: np.ndarray) -> Array:
     """Return the values about which the errors of one observable are linear in its readings."""
     noise, means = readings.typical_noise, readings.means
     of_means = (noise.level or 1.0) / np.sqrt(readings.repeats.weights)
@@ -134,7 +136,7 @@ def _expected(study: Study, readings: Readings, scale: Scale, labels: np.ndarray
 
 
 def _errors_of(
-    study: Study, readings: Readings, scale: Scale, labels: np.ndarray
+    study: Study, readings: ComparedReadings, scale: Scale, labels: np.ndarray
 ) -> tuple[Array, Array, Array, Array]:
     """Return one observable's working errors, their noise and bias, and typical variances."""
     noise, repeats = readings.typical_noise, readings.repeats
@@ -219,11 +221,11 @@ def observe(study: Study, run: Run, data: LabData) -> Observations:
         is_zero = each.typical_noise.relative & (each.means * np.sign(own.values) <= 0)
         keeps_sign = trials.keep_sign(own.values) & same_sign & ~is_zero
         scales.append(scale_of(own, frame, keeps_sign, excess))
-        described = qoi.footing.describe(own, scales[-1], trials)
+        described = qoi.normalisation.describe(own, scales[-1], trials)
         parts.append(replace(described, observable=np.full(len(own), index)))
         failures += trials.failures
     quantities = sum(parts[1:], parts[0])
-    labels = pooling.pool_labels(qoi.footing.positions(quantities), quantities.observable)
+    labels = pooling.pool_labels(qoi.normalisation.positions(quantities), quantities.observable)
     by_observable = [
         _errors_of(study, each, scale, labels[quantities.observable == index])
         for index, (each, scale) in enumerate(zip(readings, scales, strict=True))

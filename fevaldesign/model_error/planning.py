@@ -20,7 +20,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fevaldesign.columns import Array, split
-from fevaldesign.model_error.belief import Gaussians, noisy_root
+from fevaldesign.model_error.mixture import MixtureErrors, noisy_root
 from fevaldesign.model_error.specimens import allocation
 from fevaldesign.study import Study
 
@@ -66,7 +66,7 @@ class Planner:
         specimens: How many the readings of an article are spread over. None if all are alike.
     """
 
-    def __init__(self, errors: Gaussians, tail: float = 0.0) -> None:
+    def __init__(self, errors: MixtureErrors, tail: float = 0.0) -> None:
         self._tail = tail
         self.specimens: int | None = None
         self._errors, variances = errors, errors.variances()

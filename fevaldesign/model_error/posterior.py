@@ -6,7 +6,7 @@ import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.model_error import smc
-from fevaldesign.model_error.likelihood import Likelihood, find_mode
+from fevaldesign.model_error.likelihood import MarginalLikelihood, find_mode
 from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.terms.base import ErrorTerm, ProcessTerm
 
@@ -39,7 +39,9 @@ class Posterior:
         latent: The parametric terms' variables, of shape (draws, particles, variables).
     """
 
-    def __init__(self, likelihood: Likelihood, particles: Array, rng: np.random.Generator) -> None:
+    def __init__(
+        self, likelihood: MarginalLikelihood, particles: Array, rng: np.random.Generator
+    ) -> None:
         self.likelihood, self.particles = likelihood, particles
         self.conditional = conditional = likelihood.model.given(particles)
         self.fit = fit = likelihood.fit(conditional)
@@ -68,7 +70,9 @@ class Posterior:
             self._solved[converged, :, draw] = own.solved[converged]
 
     @classmethod
-    def sampled(cls, likelihood: Likelihood, count: int, rng: np.random.Generator) -> "Posterior":
+    def sampled(
+        cls, likelihood: MarginalLikelihood, count: int, rng: np.random.Generator
+    ) -> "Posterior":
         return cls(likelihood, smc.sample(likelihood, likelihood.model.dimension, count, rng), rng)
 
     def _process(self, term: ProcessTerm, quantities: Quantities) -> Array:

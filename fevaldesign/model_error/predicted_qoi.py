@@ -13,7 +13,7 @@ from fevaldesign.model_error import responses
 from fevaldesign.model_error.frame import Frame
 from fevaldesign.model_error.linearisation import Linearisation, with_mesh_errors
 from fevaldesign.model_error.model_terms import ModelTerms
-from fevaldesign.model_error.quantities import Footing, Quantities, state_grid
+from fevaldesign.model_error.quantities import Normalisation, Quantities, state_grid
 from fevaldesign.model_error.responses import FailedTrial, Trials
 from fevaldesign.model_error.scales import Scale, scale_of
 from fevaldesign.study import Study
@@ -30,7 +30,7 @@ _WELL_FELT = 0.05
 class PredictedQoi:
     """The QoI at the prediction, and how it and the lab feel each term of the model."""
 
-    footing: Footing
+    normalisation: Normalisation
     scale: Scale
     quantities: Quantities
     #: For each of the `ModelTerms`, a typical ``|d error / d lam|``. It gives a flaw its size.
@@ -47,19 +47,19 @@ class PredictedQoi:
 
     @property
     def study(self) -> Study:
-        return self.footing.study
+        return self.normalisation.study
 
     @property
     def terms(self) -> ModelTerms:
-        return self.footing.qoi.terms
+        return self.normalisation.qoi.terms
 
     @property
     def frame(self) -> Frame:
-        return self.footing.frame
+        return self.normalisation.frame
 
     def mesh_fields(self) -> dict[str, Any]:
         """Return the QoI's discretisation error as the fields of a `MeshOfQoi`."""
-        qoi, estimator = self.footing.qoi, self.estimator
+        qoi, estimator = self.normalisation.qoi, self.estimator
         estimates = qoi.mesh or no_estimates(qoi.values[:, None])
         return fields_of(estimates, 0, estimator.method) | {"reason": estimator.reason}
 
@@ -67,7 +67,7 @@ class PredictedQoi:
         """Warn where the mesh's error of the QoI, or of some experiments, cannot be relied on."""
         return self.estimator.warnings + [
             warning
-            for rows in [self.footing.qoi, *experiments]
+            for rows in [self.normalisation.qoi, *experiments]
             if rows.mesh is not None
             for warning in estimate_warnings(
                 rows.setups, rows.mesh, self.estimator.on_rig(rows.setups.rig).method
@@ -76,20 +76,22 @@ class PredictedQoi:
 
     def run_trials(self, run: Run, found: Linearisation) -> Trials:
         """Return the trials of further quantities. Collective."""
-        return responses.run_trials(self.study, run, found, self.footing.lam, self.tried)
+        return responses.run_trials(self.study, run, found, self.normalisation.lam, self.tried)
 
     def describe(self, others: Sequence[Linearisation]) -> tuple[Quantities, list[Scale]]:
         """Return further quantities as one set, with typical responses, and the scales of each."""
         scales = [scale_of(found, self.frame) for found in others]
-        first, *rest = map(self.footing.describe, others, scales, [None] * len(others))
+        first, *rest = map(self.normalisation.describe, others, scales, [None] * len(others))
         return sum(rest, first), scales
 
     def with_sensors_of(self, others: Sequence[Linearisation]) -> "PredictedQoi":
         """Return this with the frame's sensor coordinates extended to further experiments."""
         frame = self.frame.with_sensors_of(others)
-        footing = replace(self.footing, frame=frame)
-        sensor = footing.sensor_coordinates(footing.qoi)
-        return replace(self, footing=footing, quantities=replace(self.quantities, sensor=sensor))
+        normalisation = replace(self.normalisation, frame=frame)
+        sensor = normalisation.sensor_coordinates(normalisation.qoi)
+        return replace(
+            self, normalisation=normalisation, quantities=replace(self.quantities, sensor=sensor)
+        )
 
 
 def predicted_qoi(
@@ -129,17 +131,17 @@ def predicted_qoi(
     tried[terms.indices("mode")] = False
     effort = effort_on(study, (found.setups for found in [qoi, *experiments]))
     lam = responses.trial_flaws(terms, np.array([typical, largest]), is_flawed, effort, for_design)
-    footing = Footing(study, qoi, frame, state_grid([qoi, *experiments]), lam)
+    normalisation = Normalisation(study, qoi, frame, state_grid([qoi, *experiments]), lam)
     trials = responses.run_trials(study, run, qoi, lam, tried)
     scale = scale_of(qoi, frame, trials.keep_sign(qoi.values), excess)
-    quantities = footing.describe(qoi, scale, trials)
+    quantities = normalisation.describe(qoi, scale, trials)
     # Near a maximum the slope vanishes, and the secant is what shows that a flaw matters.
     secants = np.nan_to_num(np.abs(quantities.trials[0] / lam)).max(axis=1, initial=0)
     at_maximum = secants > 10 * typical
     sensitivities = np.maximum(np.where(at_maximum, secants, typical), _UNFELT)
     testable = felt * np.minimum(lab.max(axis=0) / (_WELL_FELT * sensitivities), 1)
     return PredictedQoi(
-        footing,
+        normalisation,
         scale,
         quantities,
         np.append(sensitivities, 1),

@@ -221,7 +221,7 @@ def bias_of(study: Study, observable: str, values: Array, derivatives: Array) ->
 
 
 @dataclass(frozen=True, eq=False)
-class Footing:
+class Normalisation:
     """What all quantities are described against, so that they can be joined and compared."""
 
     study: Study

@@ -23,7 +23,7 @@ _FARTHEST = 4.0
 _HUBER = 2.0
 
 
-class Target(NamedTuple):
+class ReferenceData(NamedTuple):
     """One observable's experiments, with an entry in each array for each."""
 
     at_means: Linearisation
@@ -54,7 +54,7 @@ def _is_linear(values: Array, changes: Array, reached: Array, deviations: Array)
 
 
 def find_reference(
-    run: Run, parameters: Parameters, targets: Sequence[Target], must_move: bool
+    run: Run, parameters: Parameters, targets: Sequence[ReferenceData], must_move: bool
 ) -> tuple[dict[str, float], Array] | None:
     """Return the reference and its latent variables, or None if the means will do. Collective.
 

@@ -125,7 +125,7 @@ def solve_again(observations: Observations, run: Run, posterior: Posterior) -> C
     if np.abs(tabulated).max(initial=0) < _LEAST_ERROR:
         return None
     tables = {qoi.study.suspects[flaw.suspect]: each.table for flaw, each in flaws.items()}
-    found = [*(each.linearisation for each in observations.readings), qoi.footing.qoi]
+    found = [*(each.linearisation for each in observations.readings), qoi.normalisation.qoi]
     solved = [
         _solved_errors(observations, run, each, scale, tables)
         for each, scale in zip(found, [*observations.scales, qoi.scale], strict=True)

@@ -16,13 +16,13 @@ from scipy import linalg, sparse
 from fevaldesign.columns import Array
 from fevaldesign.lab.candidates import Pool
 from fevaldesign.lab.noise.model import Noise
-from fevaldesign.lab.spending import Buyer, Design, planned_run
+from fevaldesign.lab.spending import Design, KnapsackSearch, planned_run
 from fevaldesign.model_error import pooling
-from fevaldesign.model_error.belief import Belief, Gaussians, noisy_root
 from fevaldesign.model_error.candidates import Candidates, Step
+from fevaldesign.model_error.decision_rule import tail_of
+from fevaldesign.model_error.mixture import GaussianMixture, MixtureErrors, noisy_root
 from fevaldesign.model_error.planning import BREADTH, loss_of
 from fevaldesign.model_error.quantities import Quantities
-from fevaldesign.model_error.question import tail_of
 from fevaldesign.model_error.specimens import allocation
 
 #: The pools of one run, unless it has more observables.
@@ -72,7 +72,7 @@ class _RunLosses:
         tail: As for `Planner`.
     """
 
-    def __init__(self, errors: Gaussians, members: Sequence[np.ndarray], tail: float) -> None:
+    def __init__(self, errors: MixtureErrors, members: Sequence[np.ndarray], tail: float) -> None:
         self._errors, self._tail, size = errors, tail, max(map(len, members))
         # Runs with fewer pools are padded with rows that the whitening makes zero.
         self._groups = groups = np.array([np.resize(own, size) for own in members])
@@ -159,16 +159,16 @@ class RunPlanner:
         pool: Pool,
         candidates: Candidates,
         noises: Mapping[str, Noise],
-        belief: Belief,
+        mixture: GaussianMixture,
         qoi: Quantities,
     ) -> None:
         self._study, self._candidates = pool.study, candidates
         self._runs = pool.runs(candidates.setups)
         rows = [run.rows for run in self._runs]
         self.quantities, self._members = _pooled(candidates, rows, noises)
-        errors = Gaussians(belief, self.quantities + qoi)
+        errors = MixtureErrors(mixture, self.quantities + qoi)
         self._losses = _RunLosses(errors, self._members, tail_of(pool.study))
-        self.buyer = Buyer(self._runs, self._losses, pool.study.model_error.experiments)
+        self.buyer = KnapsackSearch(self._runs, self._losses, pool.study.model_error.experiments)
 
     def best_gain(self) -> float:
         """Return how far the best single run lowers the loss."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import ComputationError
-from fevaldesign.lab.data import LabData, Series
+from fevaldesign.lab.data import LabData, ObservedSeries
 from fevaldesign.lab.noise.model import Noise
 from fevaldesign.lab.noise.repeats import Repeats, repeats_of
 from fevaldesign.lab.noise.screening import Screening
@@ -24,7 +24,7 @@ from fevaldesign.model_error.linearisation import (
 from fevaldesign.model_error.model_terms import ModelTerms
 from fevaldesign.model_error.noise_levels import NoiseLevel, level_of
 from fevaldesign.model_error.parameters import Parameters
-from fevaldesign.model_error.reference import Target, find_reference
+from fevaldesign.model_error.reference import ReferenceData, find_reference
 from fevaldesign.model_error.scales import scale_of
 from fevaldesign.model_error.settings import with_setting_errors
 from fevaldesign.study import Study
@@ -34,10 +34,10 @@ from fevaldesign.verification.estimator import Estimator
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
+class ComparedReadings:
     """One observable's readings beside the model. Arrays have an entry for each experiment."""
 
-    series: Series
+    series: ObservedSeries
     noise: Noise
     #: The model at the parameters' means, and at the reference.
     at_means: Linearisation
@@ -83,7 +83,7 @@ class Readings:
         above = np.abs(self.linearisation.values) > self.standard_errors
         return above if above.any() else ~above
 
-    def with_errors(self, study: Study, run: Run, estimator: Estimator) -> "Readings":
+    def with_errors(self, study: Study, run: Run, estimator: Estimator) -> "ComparedReadings":
         """Return these with the errors of the mesh and of the settings. Collective."""
         rows = with_mesh_errors(study, estimator, self.linearisation)
         rows = with_setting_errors(study, run, rows)
@@ -92,22 +92,22 @@ class Readings:
         at_means = rows if self.at_means is self.linearisation else self.at_means
         return replace(self, at_means=at_means, linearisation=rows)
 
-    def only(self, series: Series, experiments: np.ndarray) -> "Readings":
+    def only(self, series: ObservedSeries, experiments: np.ndarray) -> "ComparedReadings":
         """Return some of the readings, beside the model at the parameters' means."""
         at_means = self.at_means.take(experiments)
-        return Readings(series, self.noise, at_means, at_means)
+        return ComparedReadings(series, self.noise, at_means, at_means)
 
 
-class Screened(NamedTuple):
+class ScreenedData(NamedTuple):
     qoi_at_means: Linearisation
-    readings: list[Readings]
+    readings: list[ComparedReadings]
     #: The parameters' latent variables at the reference.
     start: Array
     screenings: list[Screening]
 
 
 def _linearised(
-    study: Study, run: Run, data: LabData, series: Series, terms: ModelTerms
+    study: Study, run: Run, data: LabData, series: ObservedSeries, terms: ModelTerms
 ) -> Linearisation:
     found = linearise(study, run, series.setups, terms)
     if found.failure is not None:
@@ -117,13 +117,13 @@ def _linearised(
 
 
 def _about_reference(
-    study: Study, run: Run, data: LabData, qoi: Linearisation, readings: list[Readings]
-) -> tuple[list[Readings], Array]:
+    study: Study, run: Run, data: LabData, qoi: Linearisation, readings: list[ComparedReadings]
+) -> tuple[list[ComparedReadings], Array]:
     """Return the readings with the model at their reference, and its latent variables."""
     parameters = qoi.terms.parameters
     frame = make_frame(study, qoi, [each.at_means for each in readings])
     targets = [
-        Target(
+        ReferenceData(
             r.at_means, r.means, r.standard_errors, np.abs(scale_of(r.at_means, frame).amplitude)
         )
         for r in readings
@@ -142,13 +142,15 @@ def terms_at_means(study: Study) -> ModelTerms:
     return ModelTerms(study, Parameters(study), centres(study.parameters))
 
 
-def screen(study: Study, run: Run, data: LabData) -> Screened:
+def screen(study: Study, run: Run, data: LabData) -> ScreenedData:
     """Evaluate the model for all the data, and keep those that are no gross errors. Collective."""
     qoi = linearise_qoi(study, run, terms_at_means(study))
     readings = []
     for series in data.series:
         at_means = _linearised(study, run, data, series, qoi.terms)
-        readings.append(Readings(series, Noise.of_readings(study, series), at_means, at_means))
+        readings.append(
+            ComparedReadings(series, Noise.of_readings(study, series), at_means, at_means)
+        )
     measured = [
         each
         if (bounds := each.series.censored) is None
@@ -170,4 +172,4 @@ def screen(study: Study, run: Run, data: LabData) -> Screened:
         moved, start = _about_reference(
             study, run, data, qoi, [k for k in kept if len(k.series.values)]
         )
-    return Screened(qoi, moved, start, screenings)
+    return ScreenedData(qoi, moved, start, screenings)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fevaldesign.columns import Array
-from fevaldesign.lab.data import Series, Setups
+from fevaldesign.lab.data import ObservedSeries, Setups
 from fevaldesign.lab.noise.drift import (
     LEAST_FREEDOM,
     Correlation,
@@ -53,7 +53,7 @@ def smooth_trend(setups: Setups, slopes: Array) -> Array:
 class Sweep(NamedTuple):
     """One observable's errors. Every array has a row for each experiment."""
 
-    series: Series
+    series: ObservedSeries
     errors: Array
     #: From `smooth_trend`.
     trend: Array

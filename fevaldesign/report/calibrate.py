@@ -10,7 +10,7 @@ from fevaldesign.columns import Array
 from fevaldesign.errors import spell
 from fevaldesign.methods.calibrate.method import Calibration
 from fevaldesign.report import data_figures as shared
-from fevaldesign.report.page import COLOURS, Block, Picture, Section, Table, picture
+from fevaldesign.report.page import COLOURS, Block, PageTable, Picture, Section, picture
 from fevaldesign.report.random_fields import of_modes, random_fields_section, without_modes
 from fevaldesign.report.terms import counted
 from fevaldesign.study import Study, labels
@@ -69,7 +69,7 @@ def _specimens(result: Calibration) -> list[Block]:
     rows = [[label, *values.values()] for label, values in result.specimens.items()]
     return [
         "Each specimen's own values. Where its readings say little, they lean towards the means.",
-        Table(header, rows[: shared.MOST_ROWS]),
+        PageTable(header, rows[: shared.MOST_ROWS]),
         *shared.cut_short(len(rows)),
     ]
 
@@ -118,14 +118,14 @@ def _estimates(result: Calibration) -> list[Block]:
         prior, error = result.study.parameters[name], result.standard_error[name]
         label = labels.label(result.study, name)
         rows.append([label, _value(value, error), _error(error), centre(prior), spread(prior)])
-    blocks: list[Block] = [Table(header, rows)] if rows else []
+    blocks: list[Block] = [PageTable(header, rows)] if rows else []
     own = without_modes(result.study, result.standard_error)
     errors, kept = np.array(list(own.values())), np.isin(list(result.estimate), list(own))
     if 1 < len(errors) <= shared.MOST_PANELS and np.isfinite(errors).all() and errors.all():
         correlations = result.covariance[np.ix_(kept, kept)] / np.outer(errors, errors)
         pairs = zip(own, correlations, strict=True)
         rows = [[name, *(f"{entry:.3f}" for entry in row)] for name, row in pairs]
-        blocks.append(Table(["Correlation", *own], rows))
+        blocks.append(PageTable(["Correlation", *own], rows))
     return blocks
 
 
@@ -220,7 +220,7 @@ def _chain(result: Calibration) -> list[Block]:
         axes.set(xlabel="step", ylabel=labels.label(result.study, name))
     return [
         f"{chain.acceptance:.0%} of the proposals were accepted.",
-        Table([*header, "Autocorrelation time", "R-hat"], rows),
+        PageTable([*header, "Autocorrelation time", "R-hat"], rows),
         picture(figure, "A few of the walkers. The steps before the dashed line are left out."),
     ]
 

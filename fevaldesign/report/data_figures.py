@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from fevaldesign.lab.noise.screening import Outlier
 from fevaldesign.lab.trajectories import Trajectory
-from fevaldesign.report.page import COLOURS, Block, Section, Table, new_figure, picture
+from fevaldesign.report.page import COLOURS, Block, PageTable, Section, new_figure, picture
 from fevaldesign.study import Study, labels
 
 #: The most rows of a table. The JSON file has them all.
@@ -84,4 +84,4 @@ def outlier_table(study: Study, outliers: Sequence[Outlier]) -> list[Block]:
         for e in outliers
     ]
     header = ["Row", "Scenario", "Observable", "At", "Reading", "By its neighbours"]
-    return ["These readings were left out as outliers.", Table(header, rows)]
+    return ["These readings were left out as outliers.", PageTable(header, rows)]

@@ -12,7 +12,7 @@ from fevaldesign.report import spectra
 from fevaldesign.report.eigenpairs import eigenpairs
 from fevaldesign.report.fields import fields_section
 from fevaldesign.report.model_error import POINTER, limit_cells
-from fevaldesign.report.page import COLOURS, Block, Picture, Section, Table, new_figure, picture
+from fevaldesign.report.page import COLOURS, Block, PageTable, Picture, Section, new_figure, picture
 from fevaldesign.report.random_fields import random_fields_section
 from fevaldesign.report.sensor_figures import sensor_figure
 from fevaldesign.report.terms import counted
@@ -123,7 +123,7 @@ def _rigs(result: Design) -> list[Block]:
         for plan in rig.plans
     ]
     header = ["Rig", "For", "Inputs compared", "Scenario", "Sensors", "Scenario distance"]
-    return [Table([*header, "Sensor distance"], rows)] if rows else []
+    return [PageTable([*header, "Sensor distance"], rows)] if rows else []
 
 
 def answer(result: Design) -> list[str]:
@@ -199,7 +199,9 @@ def _scenario_blocks(result: Design, plan: Plan) -> list[Block]:
         remark = f"at the {at.at_bound[name]} bound" if name in at.at_bound else remark
         rows.append([labels.label(study, name), predicted, allowed, chosen, remark])
     blocks: list[Block] = [
-        Table(["Control", "Prediction", "Lab", "Experiment", ""], rows) if rows else _NO_CONTROLS,
+        PageTable(["Control", "Prediction", "Lab", "Experiment", ""], rows)
+        if rows
+        else _NO_CONTROLS,
         "The distance compares the QoI's influence matrix here with the prediction's. It is 0 for "
         "a perfect match, and 1 for a scenario in which the QoI responds to nothing. As a rule of "
         f"thumb, up to {FAIR} is good and above {POOR} is poor. The search evaluated "
@@ -213,7 +215,7 @@ def _scenario_blocks(result: Design, plan: Plan) -> list[Block]:
             [*limit_cells(study, w.control, w.limit, w.widened), w.distance, w.gain, w.scenario]
             for w in at.widening
         ]
-        blocks += ["What to buy: each limit of the lab, widened alone.", Table(header, options)]
+        blocks += ["What to buy: each limit of the lab, widened alone.", PageTable(header, options)]
     elif at.at_bound:
         blocks.append("To learn what wider limits would gain, set widen under [search].")
     return blocks
@@ -242,7 +244,7 @@ def _sensor_blocks(result: Design, plan: Plan) -> list[Block]:
         for s in plan.sensors[:_LISTED]
     ]
     header = ["Observable", "At", "Sensor distance", "Expected reading", "Status"]
-    blocks.append(Table(header, rows))
+    blocks.append(PageTable(header, rows))
     if len(plan.sensors) > _LISTED:
         counts = Counter(sensor.status for sensor in plan.sensors)
         out = [f"{counts[status]} {why}" for status, why in _RULED_OUT.items() if counts[status]]
@@ -262,7 +264,7 @@ def _sensor_blocks(result: Design, plan: Plan) -> list[Block]:
         blocks += [
             "The best set of each size. A set's distance is that of its sensors' mean matrix, and "
             "its gain is how much lower that is than the row above.",
-            Table(["Sensors", "Set", "Distance", "Gain", "Tried"], sets),
+            PageTable(["Sensors", "Set", "Distance", "Gain", "Tried"], sets),
         ]
     return blocks
 

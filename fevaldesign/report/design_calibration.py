@@ -8,7 +8,7 @@ from fevaldesign.lab.noise.model import Noise
 from fevaldesign.methods.design_calibration.criteria import criterion_named
 from fevaldesign.methods.design_calibration.method import CalibrationDesign
 from fevaldesign.report import data_figures as shared
-from fevaldesign.report.page import COLOURS, Block, Section, Table, picture
+from fevaldesign.report.page import COLOURS, Block, PageTable, Section, picture
 from fevaldesign.report.random_fields import of_modes, random_fields_section, without_modes
 from fevaldesign.report.spending import money, run_in_words, runs_table, spending_cells
 from fevaldesign.report.terms import counted
@@ -109,17 +109,17 @@ def sections(result: CalibrationDesign) -> list[Section]:
         [labels.label(result.study, name), centre(priors[name]), spread(priors[name]), error]
         for name, error in without_modes(result.study, result.standard_error).items()
     ]
-    planned = Table(["Rig", "Scenario", "Observable", "At", "Repeats"], plan)
+    planned = PageTable(["Rig", "Scenario", "Observable", "At", "Repeats"], plan)
     own = without_modes(result.study, result.standard_error)
     sums = [
         [*spending_cells(e), *(e.standard_error[name] for name in own)] for e in result.spending
     ]
     header = ["Spent", "Runs", *(f"Standard error of {name}" for name in own)]
-    expected = Table(["Parameter", "Prior mean", "Prior sd", "Expected standard error"], errors)
+    expected = PageTable(["Parameter", "Prior mean", "Prior sd", "Expected standard error"], errors)
     return [
         Section("Experiments", [runs_table(result.study, result.runs) if result.runs else planned]),
         random_fields_section(result),
-        Section("What each sum buys", [Table(header, sums)] if sums else []),
+        Section("What each sum buys", [PageTable(header, sums)] if sums else []),
         Section(
             "What they will determine",
             [

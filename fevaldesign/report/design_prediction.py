@@ -17,9 +17,9 @@ from fevaldesign.report.model_error import (
 from fevaldesign.report.page import (
     COLOURS,
     Block,
+    PageTable,
     Picture,
     Section,
-    Table,
     logarithmic,
     new_figure,
     picture,
@@ -108,7 +108,7 @@ def _runs(result: PredictionDesign) -> list[Section]:
         Section(
             "What each sum buys",
             [
-                Table(["Spent", "Runs", "Interval width", "Chance of a verdict"], rows),
+                PageTable(["Spent", "Runs", "Interval width", "Chance of a verdict"], rows),
                 "Each row adds to the one above it. Forecasts come from random draws, so a small "
                 "gain may not show.",
             ],

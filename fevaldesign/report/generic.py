@@ -3,7 +3,7 @@
 from typing import Any
 
 from fevaldesign.methods.result import Result
-from fevaldesign.report.page import Section, Table
+from fevaldesign.report.page import PageTable, Section
 
 TITLE = "Result"
 _SHOWN_ELSEWHERE = ("format", "provenance", "finished", "warnings")
@@ -19,4 +19,4 @@ def answer(result: Result) -> list[str]:
 
 
 def sections(result: Result) -> list[Section]:
-    return [Section("Fields", [Table(["Field", "Value"], list(_own_fields(result).items()))])]
+    return [Section("Fields", [PageTable(["Field", "Value"], list(_own_fields(result).items()))])]

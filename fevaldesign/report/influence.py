@@ -9,7 +9,7 @@ from fevaldesign.methods.influence import Influence
 from fevaldesign.report import spectra
 from fevaldesign.report.eigenpairs import eigenpairs
 from fevaldesign.report.fields import fields_section
-from fevaldesign.report.page import Block, Section, Table
+from fevaldesign.report.page import Block, PageTable, Section
 from fevaldesign.report.random_fields import random_fields_section
 from fevaldesign.study import labels
 
@@ -39,7 +39,7 @@ def sections(result: Influence) -> list[Section]:
     named = {"prediction": at}
     blocks: list[Block] = [
         eigenpairs(inputs, named, result.settings),
-        *([Table(["", *heads], rows)] if rows else []),
+        *([PageTable(["", *heads], rows)] if rows else []),
         spectra.summary(result.study, named),
     ]
     return [

@@ -10,7 +10,7 @@ from scipy import special
 from fevaldesign.methods.predict.results import LimitAnswer, Prediction, Uncertain
 from fevaldesign.report.layout import legend_above
 from fevaldesign.report.model_error import chance, of_qoi
-from fevaldesign.report.page import COLOURS, Block, Picture, Table, new_figure, picture
+from fevaldesign.report.page import COLOURS, Block, PageTable, Picture, new_figure, picture
 from fevaldesign.study import labels
 
 _SOURCES = {
@@ -117,8 +117,8 @@ def budget_blocks(result: Prediction) -> list[Block]:
     return [
         "Each source's share of the variance of our doubt. Scatter between specimens is no doubt, "
         "and is not part of it.",
-        Table(["Source", "Stands for", "Of the true value", "Of the limit's quantile"], rows),
-        Table(["Step", f"Narrows the interval of {target} by about"], remedies),
+        PageTable(["Source", "Stands for", "Of the true value", "Of the limit's quantile"], rows),
+        PageTable(["Step", f"Narrows the interval of {target} by about"], remedies),
     ]
 
 

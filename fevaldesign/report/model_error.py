@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from fevaldesign.lab.data import PlannedExperiment, PlannedOnSpecimens
-from fevaldesign.report.page import Section, Table
+from fevaldesign.report.page import PageTable, Section
 from fevaldesign.report.terms import counted
 from fevaldesign.study import Study, labels
 
@@ -75,7 +75,7 @@ def assumptions(study: Study, prior: "NamedPrior") -> Section:
             "A parameter that is given as a bare number may have been fitted to these data.",
             f"Where the data say little, the interval is mostly the prior. It is '{prior.name}', "
             f"the one {origin}.",
-            Table(["Number of the prior", "Value"], numbers),
+            PageTable(["Number of the prior", "Value"], numbers),
         ],
     )
 
@@ -141,7 +141,7 @@ def on_specimens(experiments: Sequence[PlannedExperiment], kind: str = "") -> li
 
 def plan_table(
     study: Study, experiments: Sequence[PlannedExperiment], forecasts: Sequence["Forecast"]
-) -> Table:
+) -> PageTable:
     """List experiments, each with the forecast for all of them up to it."""
     header = [
         "Rig",
@@ -161,4 +161,4 @@ def plan_table(
         ]
         for each, forecast in zip(experiments, forecasts, strict=True)
     ]
-    return Table(header, rows)
+    return PageTable(header, rows)

@@ -70,7 +70,7 @@ class Picture:
 
 
 @dataclass(frozen=True)
-class Table:
+class PageTable:
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
 
@@ -85,7 +85,7 @@ def _is_blank(cell: Any) -> bool:
     return cell is None or (isinstance(cell, str | Mapping) and not cell)
 
 
-Block = str | Table | Picture
+Block = str | PageTable | Picture
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class Section:
         """Yield its prose: headings, paragraphs and captions."""
         yield self.title
         for block in self.blocks:
-            if isinstance(block, Table):
+            if isinstance(block, PageTable):
                 yield from block.header
             else:
                 yield block.caption if isinstance(block, Picture) else block
@@ -166,7 +166,7 @@ def fill(template: str, result: Result, **values: Any) -> str:
     )
     templates.filters["cell"] = partial(_cell, result.study)
     templates.tests["picture"] = lambda block: isinstance(block, Picture)
-    templates.tests["table"] = lambda block: isinstance(block, Table)
+    templates.tests["table"] = lambda block: isinstance(block, PageTable)
     return templates.get_template(template).render(result=result, **values)
 
 

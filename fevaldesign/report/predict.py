@@ -28,7 +28,7 @@ from fevaldesign.report.model_error import (
     plan_table,
     rounded,
 )
-from fevaldesign.report.page import Block, Section, Table
+from fevaldesign.report.page import Block, PageTable, Section
 from fevaldesign.report.predict_figures import flaw_figure, growth_figure
 from fevaldesign.report.random_fields import random_fields_section
 from fevaldesign.report.record import parameter_blocks, record_blocks
@@ -185,7 +185,7 @@ def _flaw(result: Prediction) -> list[Block]:
     rows = [[each.term, each.kind, chance(each.probability)] for each in result.culprits]
     return [
         _culprit(result),
-        Table(["Term", "Kind", "Probability that it errs most"], rows),
+        PageTable(["Term", "Kind", "Probability that it errs most"], rows),
         flaw_figure(result),
     ]
 
@@ -209,7 +209,7 @@ def _beyond(result: Prediction) -> list[Block]:
         rows.append([f"state of {name}", _spell(r.data), _spell(r.prediction), f"{r.share:.0%}"])
     return [
         *states_figure(result),
-        Table(["", "In the data", "At the prediction", "Beyond the data"], rows),
+        PageTable(["", "In the data", "At the prediction", "Beyond the data"], rows),
         "For a control, the last column is the share of the way to the prediction that the data do "
         "not cover. For a suspect, it is the share of the QoI's sensitivity in states that no "
         "experiment reached.",
@@ -241,7 +241,7 @@ def _next(result: Prediction) -> list[Block]:
             ]
             for w in outlook.widen
         ]
-        blocks.append(Table(header, rows))
+        blocks.append(PageTable(header, rows))
     return blocks
 
 
@@ -263,7 +263,7 @@ def _back_test(result: Prediction) -> list[Block]:
     return [
         "The experiments nearest to the prediction were hidden, and predicted from the rest. The "
         f"test {'passed' if test.passed else 'failed'}.",
-        Table(["Scenario", "Observable", "At", "Predicted", "Read", "p-value"], rows),
+        PageTable(["Scenario", "Observable", "At", "Predicted", "Read", "p-value"], rows),
     ]
 
 
@@ -301,7 +301,7 @@ def _experiments(result: Prediction) -> list[Block]:
         "Discrepancy",
     ]
     return [
-        Table(header, rows),
+        PageTable(header, rows),
         *shared.cut_short(len(result.experiments)),
         *outlier_table(result.study, result.outliers),
         f"The noise of one reading is {noises}. A discrepancy is a share of the model's value. If "

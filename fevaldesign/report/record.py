@@ -5,7 +5,7 @@ from pathlib import Path
 from fevaldesign.lab.noise.model import Noise, spell_noise
 from fevaldesign.methods.predict.results import Prediction, Uncertain
 from fevaldesign.report.model_error import rounded
-from fevaldesign.report.page import Block, Table
+from fevaldesign.report.page import Block, PageTable
 from fevaldesign.report.random_fields import without_modes
 from fevaldesign.report.terms import counted
 from fevaldesign.study import labels
@@ -62,7 +62,7 @@ def parameter_blocks(result: Prediction) -> list[Block]:
         "parameter besides, so its value after the data is no calibration."
     )
     besides = " besides its random fields" if result.random_fields else ""
-    return [Table(header, rows), note] if rows else [f"The study has no parameters{besides}."]
+    return [PageTable(header, rows), note] if rows else [f"The study has no parameters{besides}."]
 
 
 def _setting_error(tolerance: Tolerance) -> str:
@@ -112,4 +112,4 @@ def record_blocks(result: Prediction) -> list[Block]:
         shared = ", ".join([*shared_parameters(study, rig), *shared_suspects(study, rig)])
         model = "the prediction's model" if study.stages_prediction(rig) else f"shares {shared}"
         rows.append([f"Rig {rig}", f"reads {', '.join(study.rigs[rig].observables)}; {model}"])
-    return [Table(["Item", "On record"], rows)]
+    return [PageTable(["Item", "On record"], rows)]

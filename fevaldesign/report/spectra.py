@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from fevaldesign.report.page import Picture, Table, new_figure, picture
+from fevaldesign.report.page import PageTable, Picture, new_figure, picture
 from fevaldesign.sensitivity.spectrum import Settings, Spectrum
 from fevaldesign.study import Study, labels
 
@@ -30,7 +30,7 @@ def method_in_words(settings: Settings) -> str:
     return f"{sampling} {_SCALING[settings.scaling]}, and matrices are compared in the {norm} norm."
 
 
-def summary(study: Study, spectra: Mapping[str, Spectrum]) -> Table:
+def summary(study: Study, spectra: Mapping[str, Spectrum]) -> PageTable:
     header = ["Scenario", "Controls", "QoI mean", "QoI sd", "Largest eigenvalue"]
     header.append("Relative sampling error")
     rows = [
@@ -48,7 +48,7 @@ def summary(study: Study, spectra: Mapping[str, Spectrum]) -> Table:
         header.append("Relative error from the derivatives")
         for cells, at in zip(rows, spectra.values(), strict=True):
             cells.append(f"{at.derivative_error:.1g}")
-    return Table(header, rows)
+    return PageTable(header, rows)
 
 
 def distribution(study: Study, at: Spectrum) -> Picture:

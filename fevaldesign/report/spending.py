@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from fevaldesign.lab.spending import PlannedRun, Spending
-from fevaldesign.report.page import Table
+from fevaldesign.report.page import PageTable
 from fevaldesign.report.terms import counted
 from fevaldesign.study import Study, labels
 from fevaldesign.study.rigs import rig_title
@@ -32,12 +32,12 @@ def run_in_words(study: Study, run: PlannedRun) -> str:
     )
 
 
-def runs_table(study: Study, runs: Sequence[PlannedRun]) -> Table:
+def runs_table(study: Study, runs: Sequence[PlannedRun]) -> PageTable:
     rows = [
         [rig_title(run.rig), run.scenario, run.count, _readings(study, run), money(run.cost)]
         for run in runs
     ]
-    return Table(["Rig", "Scenario", "Runs", "Each run reads", "Cost"], rows)
+    return PageTable(["Rig", "Scenario", "Runs", "Each run reads", "Cost"], rows)
 
 
 def spending_cells(spending: Spending) -> list[str]:

@@ -8,7 +8,7 @@ from fevaldesign.methods.validate.method import JudgedExperiment, Validation
 from fevaldesign.report import data_figures as shared
 from fevaldesign.report.layout import legend_above
 from fevaldesign.report.model_error import POINTER
-from fevaldesign.report.page import COLOURS, Block, Picture, Section, Table, new_figure, picture
+from fevaldesign.report.page import COLOURS, Block, PageTable, Picture, Section, new_figure, picture
 from fevaldesign.report.terms import counted
 from fevaldesign.study import Study, labels
 
@@ -107,7 +107,7 @@ def _comparison_errors(result: Validation) -> list[Block]:
         "the mesh, the parameters and the noise, and the root of the sum of their squares. The "
         "error of the physics lies within about two of those of E. An uncertainty that is not "
         "shown is unknown, and counts as zero. None of this enters the verdict.",
-        Table(["Scenario", "Observable", "At", *header], rows),
+        PageTable(["Scenario", "Observable", "At", *header], rows),
     ]
 
 
@@ -131,7 +131,7 @@ def _table(result: Validation) -> list[Block]:
         "tolerance. The area between their distribution functions is in the observable's unit. "
         f"Brackets hold {result.confidence * 100:g}% confidence intervals. The distances say how "
         "unlike the prediction an experiment is: 0 is a perfect match.",
-        Table([*header, "Scenario distance", "Sensor distance"], rows),
+        PageTable([*header, "Scenario distance", "Sensor distance"], rows),
         *shared.cut_short(len(result.experiments)),
     ]
 

@@ -10,7 +10,7 @@ from fevaldesign.report import data_figures as shared
 from fevaldesign.report.fields import draw_field
 from fevaldesign.report.layout import legend_above
 from fevaldesign.report.mesh import error_in_words, method_in_words
-from fevaldesign.report.page import COLOURS, Block, Section, Table, new_figure, picture
+from fevaldesign.report.page import COLOURS, Block, PageTable, Section, new_figure, picture
 from fevaldesign.report.terms import counted
 from fevaldesign.study import labels
 from fevaldesign.verification.results import DiscretisationError
@@ -119,7 +119,7 @@ def _table(result: Verification) -> list[Block]:
     header = ["Scenario", "Output", "At", "Value", "Error", "Uncertainty", "Order", "Convergence"]
     return [
         "The error is the converged value less the model's, with the parameters at their means.",
-        Table(header, rows),
+        PageTable(header, rows),
         *shared.cut_short(len(result.experiments)),
     ]
 
@@ -134,5 +134,7 @@ def sections(result: Verification) -> list[Section]:
         Section("Convergence", _convergence(result)),
         Section("Where to refine", _shares(result)),
         Section("Errors", _table(result)),
-        Section("Meshes", [Table(["Rig", "Spacing", "Cells", "Unknowns", "Time steps"], meshes)]),
+        Section(
+            "Meshes", [PageTable(["Rig", "Spacing", "Cells", "Unknowns", "Time steps"], meshes)]
+        ),
     ]

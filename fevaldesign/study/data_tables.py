@@ -42,7 +42,7 @@ def _noise_kinds(entry: Any) -> str | dict[str, str]:
 PerObservable = Annotated[float | Relative | dict[str, float | Relative], PlainValidator(_sizes)]
 
 
-class Validation(StudyTable):
+class ValidationOptions(StudyTable):
     tolerance: PerObservable | None = None
     rule: Literal["each", "pooled"] = "each"
     threshold: Annotated[Number, Field(gt=0, le=1)] = 0.9
@@ -51,7 +51,7 @@ class Validation(StudyTable):
     samples: Annotated[Count, Field(ge=16, le=MAX_SAMPLES)] | None = None
 
 
-class Calibration(StudyTable):
+class CalibrationOptions(StudyTable):
     method: Literal["least_squares", "map", "mcmc"] = "least_squares"
     noise_sd: PerObservable | None = None
     noise: Annotated[str | dict[str, str], PlainValidator(_noise_kinds)] = "constant"
@@ -66,7 +66,7 @@ class Calibration(StudyTable):
     design: Literal["local", "averaged", "bayesian"] = "local"
 
 
-class ModelError(StudyTable):
+class ModelErrorOptions(StudyTable):
     tolerance: SizeOrPercentage | None = None
     limit: Limit | None = None
     confidence: Annotated[Number, Field(gt=0.5, le=0.999)] = 0.9

@@ -51,10 +51,10 @@ class StudyKeys(tables.StudyTable):
     sampling: tables.Sampling = tables.Sampling()
     search: tables.Search = tables.Search()
     sensors: tables.Sensors = tables.Sensors()
-    campaign: tables.Campaign = tables.Campaign()
-    validation: data_tables.Validation = data_tables.Validation()
-    calibration: data_tables.Calibration = data_tables.Calibration()
-    model_error: data_tables.ModelError = data_tables.ModelError()
+    campaign: tables.CampaignOptions = tables.CampaignOptions()
+    validation: data_tables.ValidationOptions = data_tables.ValidationOptions()
+    calibration: data_tables.CalibrationOptions = data_tables.CalibrationOptions()
+    model_error: data_tables.ModelErrorOptions = data_tables.ModelErrorOptions()
     data: DataFormat = DataFormat()
     units: dict[str, Annotated[str, PlainValidator(parse_unit)]] = Field({})
     #: The file that the study came from, for messages, and a digest of its model's source.
@@ -161,5 +161,5 @@ class StudyKeys(tables.StudyTable):
         keys: dict[str, Any] = dict(self.rigs[rig], rigs={}, origin=origin)
         keys["model"] = self.rig_models[rig]
         if not self.stages_prediction(rig):
-            keys |= {"qoi": None, "prediction": {}, "campaign": tables.Campaign()}
+            keys |= {"qoi": None, "prediction": {}, "campaign": tables.CampaignOptions()}
         return self.model_copy(update=keys)

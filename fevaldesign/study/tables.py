@@ -169,6 +169,6 @@ class FurtherPrediction(StudyTable):
         return self.tolerance is not None or self.limit is not None
 
 
-class Campaign(StudyTable):
+class CampaignOptions(StudyTable):
     predictions: tuple[FurtherPrediction, ...] = Field(default=(), max_length=100)
     experiments: Count = 1

@@ -22,7 +22,7 @@ _REFINEMENTS_OF_UNKNOWN_SIZE = 2
 _LEAST_RATIO = 1.1
 
 
-class Level(NamedTuple):
+class MeshLevel(NamedTuple):
     run: Run
     resolution: Resolution | None
     #: The size of its cells, or else of its time steps, as a share of the model's own.
@@ -70,7 +70,7 @@ class Hierarchy:
 
     def __init__(self, study: Study, run: Run, least: int, exactly: int | None = None) -> None:
         self._typical_point = typical_point(study)
-        self.levels = [Level(run, resolution_of(run.model), 1.0)]
+        self.levels = [MeshLevel(run, resolution_of(run.model), 1.0)]
         self.warnings: list[str] = []
         while self._is_worth_refining(least, exactly):
             try:
@@ -87,7 +87,7 @@ class Hierarchy:
 
     @property
     def spacings(self) -> Array:
-        """The `Level.spacing` of each mesh."""
+        """The `MeshLevel.spacing` of each mesh."""
         return np.array([level.spacing for level in self.levels])
 
     def _is_worth_refining(self, least: int, exactly: int | None) -> bool:
@@ -98,7 +98,7 @@ class Hierarchy:
             return done < _REFINEMENTS_OF_UNKNOWN_SIZE
         return done < least or (done < _MOST_REFINEMENTS and resolution.halved().work <= _SMALL)
 
-    def _next_level(self) -> Level | None:
+    def _next_level(self) -> MeshLevel | None:
         run, resolution, spacing = self.levels[-1]
         if resolution is not None and run.model._refine is not None:
             # Its solver is not chosen yet, so this counts only what any solver needs.
@@ -122,7 +122,7 @@ class Hierarchy:
         if own is not None:
             require_memory(run, own)
         tag = f" on refinement {len(self.levels)}, {run.comm.bcast(finer.fingerprint())}"
-        return Level(run.of_another(finer, tag), own, spacing / ratio)
+        return MeshLevel(run.of_another(finer, tag), own, spacing / ratio)
 
     def _leave_out(self, number: int, cause: Exception | str) -> None:
         reason = cause if isinstance(cause, str) else explain(cause)

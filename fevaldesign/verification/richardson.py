@@ -29,7 +29,7 @@ _NEGLIGIBLE = 1e-5
 _ORDERS = np.linspace(-8, 16, 2400)
 
 
-class Limit(NamedTuple):
+class Extrapolation(NamedTuple):
     """Each array has an entry for each quantity."""
 
     values: Array
@@ -58,7 +58,7 @@ def observed_orders(solutions: Array, spacings: Array) -> Array:
     return orders
 
 
-def extrapolate(solutions: Array, spacings: Array, sizes: Array | float = 0.0) -> Limit:
+def extrapolate(solutions: Array, spacings: Array, sizes: Array | float = 0.0) -> Extrapolation:
     """Return the limit of solutions on two or more meshes.
 
     Args:
@@ -78,7 +78,7 @@ def extrapolate(solutions: Array, spacings: Array, sizes: Array | float = 0.0) -
     spread = np.ptp(solutions[-3:], axis=0)
     is_negligible = spread <= _NEGLIGIBLE * np.maximum(np.abs(finest), sizes)
     if len(solutions) == 2:  # the second order is the commonest, and the first is the safe one
-        return Limit(
+        return Extrapolation(
             finest + change / (ratio**_MOST_ORDER - 1),
             _SAFETY_UNCONFIRMED * np.abs(change) / (ratio - 1),
             np.full(len(finest), np.nan),
@@ -98,7 +98,7 @@ def extrapolate(solutions: Array, spacings: Array, sizes: Array | float = 0.0) -
     expected = np.abs(change) * ratio ** np.where(is_confirmed, 0, usable - credited)
     expected = np.where(usable < _ORDERS[-1], expected, spread / ratio**_MOST_ORDER)
     index = np.where(is_confirmed, _SAFETY, _SAFETY_UNCONFIRMED) * expected / (ratio**credited - 1)
-    return Limit(
+    return Extrapolation(
         np.where(converges, finest + remainder, finest),
         np.where(converges, index, np.where(diverges, _SAFETY_UNCONFIRMED, _SAFETY) * spread),
         np.where(converges | (diverges & ~is_negligible), order, np.nan),

@@ -49,8 +49,8 @@ def workflow() -> bytes:
     study = "Your study:\n\nthe model,\nwhat to predict,\nand what the\nlab can do"
     _box(axes, STUDY, 0, tall, study, COLOURS[6])
     _box(axes, LAB, 0, tall, "Your lab\nruns the\nexperiments", COLOURS[1])
-    for y, (question, plan, read, answer) in zip([ROW, 0, -ROW], ROUTES, strict=True):
-        axes.text(PLAN[0], y + BOX / 2 + 0.07, question, fontweight="bold", fontsize=8.5)
+    for y, (decision, plan, read, answer) in zip([ROW, 0, -ROW], ROUTES, strict=True):
+        axes.text(PLAN[0], y + BOX / 2 + 0.07, decision, fontweight="bold", fontsize=8.5)
         for edges, command in [(PLAN, plan), (READ, read)]:
             _box(axes, edges, y, BOX, command, COLOURS[0]).set_family("monospace")
         _box(axes, ANSWER, y, BOX, answer, COLOURS[2])

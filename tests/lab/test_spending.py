@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fevaldesign.lab.candidates import CandidateRun
-from fevaldesign.lab.spending import Buyer
+from fevaldesign.lab.spending import KnapsackSearch
 
 
 class Variance:
@@ -29,7 +29,7 @@ class Variance:
 
 def buyer(gradients, costs, scenarios=5):
     runs = [CandidateRun(f"rig{cost}", {}, cost, np.zeros(1)) for cost in costs]
-    return Buyer(runs, Variance(gradients), scenarios)
+    return KnapsackSearch(runs, Variance(gradients), scenarios)
 
 
 def test_it_comes_near_the_best_of_all_designs():

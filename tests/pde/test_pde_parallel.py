@@ -19,7 +19,7 @@ from pde_zoo import columns, evaluate, nominal
 from test_pde_failures import bratu, poisson
 
 from fevaldesign.errors import ComputationError, InputError
-from fevaldesign.pde.checks.rebuilding import Built, Ingredient, hidden_dependence
+from fevaldesign.pde.checks.rebuilding import BuildSnapshot, FixedValues, hidden_dependence
 from fevaldesign.pde.context.variables import Input
 
 WORLD = MPI.COMM_WORLD
@@ -99,8 +99,8 @@ def a_mesh_that_is_split_anew_at_each_build():
         element = ufl.Mesh(basix.ufl.element("P", "interval", 1, shape=(1,)))
         rod = mesh.create_mesh(WORLD, cells[share], e=element, x=np.arange(9.0)[share, None])
         k, x = fem.Constant(rod, 2.0), rod.geometry.x[:, 0]
-        data = [Ingredient("steady", x**2), Ingredient("following", k.value * x)]
-        return Built({"k": Input(k, ())}, data, rod)
+        data = [FixedValues("steady", x**2), FixedValues("following", k.value * x)]
+        return BuildSnapshot({"k": Input(k, ())}, data, rod)
 
     assert hidden_dependence(WORLD, build(), build, ["k"]) == {"k": ["following"]}
 

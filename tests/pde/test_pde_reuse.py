@@ -266,7 +266,7 @@ def test_a_large_matrix_summed_from_fixed_terms_is_the_assembled_one(name, monke
         return np.append(*result), model._tape.blocks[0].operator.terms is not None
 
     found, summed = solved()
-    monkeypatch.setattr("fevaldesign.pde.solvers.terms.MOST_TERMS", 0)
+    monkeypatch.setattr("fevaldesign.pde.solvers.affine.MOST_TERMS", 0)
     expected, also_summed = solved()
     assert (summed, also_summed) == (separable, False)
     np.testing.assert_allclose(found, expected, rtol=1e-10)

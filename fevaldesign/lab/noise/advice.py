@@ -9,7 +9,7 @@ from fevaldesign.study import Study
 from fevaldesign.study.values import Relative
 
 
-class Assumed(NamedTuple):
+class AssumedNoise(NamedTuple):
     """The noise that one observable was taken to have."""
 
     noise: Noise
@@ -23,7 +23,7 @@ class Assumed(NamedTuple):
         return not (self.noise.relative or self.noise.by_row)
 
 
-def _funnel_cure(assumed: Assumed, ratio: float) -> str:
+def _funnel_cure(assumed: AssumedNoise, ratio: float) -> str:
     if assumed.noise.by_row:
         return "Check the column noise_sd."
     if assumed.noise.relative and ratio < 1:
@@ -40,7 +40,7 @@ def _funnel_cure(assumed: Assumed, ratio: float) -> str:
     )
 
 
-def _runs_cure(assumed: Assumed, axis: str, has_funnel: bool) -> str:
+def _runs_cure(assumed: AssumedNoise, axis: str, has_funnel: bool) -> str:
     wrong_model = "the model is wrong: look for a trend in the report's figures"
     if not axis or (assumed.noise.correlated and axis == assumed.default_axis):
         return f"It is likely that {wrong_model}."
@@ -54,7 +54,7 @@ def _runs_cure(assumed: Assumed, axis: str, has_funnel: bool) -> str:
     return f"{cure} Runs may also mean that {wrong_model}."
 
 
-def pattern_warnings(patterns: Patterns, assumed: Assumed, at_stake: str) -> list[str]:
+def pattern_warnings(patterns: Patterns, assumed: AssumedNoise, at_stake: str) -> list[str]:
     """Spell the patterns. ``at_stake`` names what they put in doubt, such as "the interval"."""
     notes, lead = [], f"The residuals of '{assumed.noise.observable}'"
     if (ratio := patterns.funnel) is not None:

@@ -4,7 +4,8 @@ A censored reading has the chance of its side of the limit, as in the Tobit mode
 a contaminated normal (Box and Tiao, Biometrika 55, 1968), with a wide Cauchy distribution for the
 outliers. So its standard deviation is still that of the sound readings.
 
-``scores`` are readings, or limits, less the model, over the noise. ``censored`` is as in `Series`.
+``scores`` are readings, or limits, less the model, over the noise.
+``censored`` is as in `ObservedSeries`.
 """
 
 from typing import NamedTuple
@@ -41,7 +42,7 @@ def log_likelihoods(scores: Array, censored: np.ndarray, robust: bool) -> Array:
     return np.logaddexp(sound, wild) if robust else sound
 
 
-class Working(NamedTuple):
+class WorkingResponse(NamedTuple):
     """Normal readings whose likelihood has the same slope, for reweighted least squares."""
 
     scores: Array
@@ -50,7 +51,7 @@ class Working(NamedTuple):
     is_outlier: np.ndarray
 
 
-def working_readings(scores: Array, censored: np.ndarray, robust: bool) -> Working:
+def working_readings(scores: Array, censored: np.ndarray, robust: bool) -> WorkingResponse:
     """Return the stand-ins for some readings. Those of bounds have the right curvature too."""
     chances, weights, bounds = np.ones(len(scores)), np.ones(len(scores)), censored != 0
     if robust:
@@ -62,4 +63,4 @@ def working_readings(scores: Array, censored: np.ndarray, robust: bool) -> Worki
     weights[bounds] *= mills * (mills + near)
     scores = scores.copy()
     scores[bounds] = censored[bounds] * np.where(inside < -_FAR, -inside, 1 / (mills + near))
-    return Working(scores, np.maximum(weights, _LEAST_WEIGHT), chances < 0.5)
+    return WorkingResponse(scores, np.maximum(weights, _LEAST_WEIGHT), chances < 0.5)

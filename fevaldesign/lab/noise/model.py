@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fevaldesign.columns import Array
-from fevaldesign.lab.data import Series
+from fevaldesign.lab.data import ObservedSeries
 from fevaldesign.lab.noise.relative import Floor, find_floor, reaches_zero, rough_sizes
 from fevaldesign.lab.noise.repeats import Repeats
 from fevaldesign.study import Study
@@ -67,7 +67,7 @@ class Noise:
         )
 
     @classmethod
-    def of_readings(cls, study: Study, series: Series) -> "Noise":
+    def of_readings(cls, study: Study, series: ObservedSeries) -> "Noise":
         """Return the noise of some data. A column ``noise_sd`` overrules the study's size."""
         noise = cls.of(study, series.setups.observable)
         if series.noise_sd is None:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import spatial, special
 
 from fevaldesign.columns import Array
-from fevaldesign.lab.data import Series
+from fevaldesign.lab.data import ObservedSeries
 from fevaldesign.lab.noise.model import Noise
 from fevaldesign.lab.noise.relative import reaches_zero
 from fevaldesign.study.values import Relative
@@ -52,7 +52,7 @@ class GrossError(NamedTuple):
 class _Neighbourhoods:
     """The weights by which each reading is predicted from its nearest neighbours."""
 
-    def __init__(self, series: Series) -> None:
+    def __init__(self, series: ObservedSeries) -> None:
         count = len(series.values)
         # Ranks suit any spacing, and keep a mistyped setting from hiding all the others.
         ranks = [np.unique(x, return_inverse=True)[1] for x in series.setups.settings.values()]
@@ -92,7 +92,7 @@ def _signal_floor(model: Array) -> Array:
     return 1e-3 * np.abs(model)
 
 
-def rough_noise(series: Series, model: Array) -> float | Relative:
+def rough_noise(series: ObservedSeries, model: Array) -> float | Relative:
     """Estimate the noise of a reading, as a constant or as a share, whichever is likelier.
 
     In sparse data the curvature of the model's error adds to it.
@@ -123,7 +123,7 @@ class _Screen:
     The arguments are those of `gross_errors`, and the noise has a size.
     """
 
-    def __init__(self, series: Series, model: Array, noise: Noise) -> None:
+    def __init__(self, series: ObservedSeries, model: Array, noise: Noise) -> None:
         self.around = _Neighbourhoods(series)
         model, derivatives = model[series.experiment, 0], model[series.experiment, 1:]
         own = 1.0 if series.noise_sd is None else series.noise_sd
@@ -158,7 +158,7 @@ class _Screen:
         return np.abs(self.residuals) / np.hypot(by_noise, self._real)
 
 
-def _worst(series: Series, model: Array, noise: Noise) -> GrossError | None:
+def _worst(series: ObservedSeries, model: Array, noise: Noise) -> GrossError | None:
     """Return the reading that stands out most, if its neighbours agree once it is left out."""
     sized = noise.with_size(noise.size or rough_noise(series, model[:, 0]))
     screen = _Screen(series, model, sized)
@@ -183,7 +183,7 @@ def _worst(series: Series, model: Array, noise: Noise) -> GrossError | None:
     return GrossError(worst, screen.expected(worst))
 
 
-def _all_near(series: Series, model: Array, noise: Noise) -> bool:
+def _all_near(series: ObservedSeries, model: Array, noise: Noise) -> bool:
     """Say whether no reading is further from the model than the scatter of all would put it."""
     sizes = noise.rough_sizes(model)[series.experiment]
     errors = np.abs(series.values - model[series.experiment]) / sizes
@@ -192,7 +192,7 @@ def _all_near(series: Series, model: Array, noise: Noise) -> bool:
     return bool(errors.max() <= most)
 
 
-def gross_errors(series: Series, model: Array, noise: Noise) -> list[GrossError]:
+def gross_errors(series: ObservedSeries, model: Array, noise: Noise) -> list[GrossError]:
     """Return the readings that neither the noise nor a smooth error of the model explains.
 
     This is a Hampel test, one reading at a time. Neighbours that depart together are no gross

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fevaldesign.columns import Array
-from fevaldesign.lab.data import Series
+from fevaldesign.lab.data import ObservedSeries
 
 
 class Repeats(NamedTuple):
@@ -22,7 +22,7 @@ class Repeats(NamedTuple):
     total_scatter: float
 
 
-def repeats_of(series: Series, factors: Array | float = 1.0) -> Repeats:
+def repeats_of(series: ObservedSeries, factors: Array | float = 1.0) -> Repeats:
     """Return the repeats of some readings, whose weights are multiplied by ``factors``."""
     own = np.ones(len(series.values)) if series.noise_sd is None else series.noise_sd**-2.0
     own *= factors
@@ -32,7 +32,7 @@ def repeats_of(series: Series, factors: Array | float = 1.0) -> Repeats:
     return Repeats(weights, means, np.bincount(series.experiment, squares), float(squares.sum()))
 
 
-def level_of_means(level: float, series: Series, scatter: float) -> float:
+def level_of_means(level: float, series: ObservedSeries, scatter: float) -> float:
     """Return the level of a stated noise that drifts, as the means of the repeats have it.
 
     Repeats may be separate runs, or share one drift. What their ``scatter`` does not show of the

@@ -7,7 +7,7 @@ import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import InputError
-from fevaldesign.lab.data import Experiment, LabData, Series
+from fevaldesign.lab.data import Experiment, LabData, ObservedSeries
 from fevaldesign.lab.noise.model import Noise
 from fevaldesign.lab.noise.neighbours import GrossError, gross_errors
 from fevaldesign.lab.tables.body import listed
@@ -28,7 +28,7 @@ class Outlier(Experiment):
 class Screening:
     """One observable's odd readings, by their places in ``series``."""
 
-    series: Series
+    series: ObservedSeries
     errors: list[GrossError]
     #: Whether those are left out.
     drops: bool
@@ -47,7 +47,7 @@ class Screening:
     def changes_data(self) -> bool:
         return bool(self.left_out) or not (self.weighs_bounds or self.series.censored is None)
 
-    def kept(self) -> tuple[Series, np.ndarray]:
+    def kept(self) -> tuple[ObservedSeries, np.ndarray]:
         """Return the readings to use, and the experiments that these still have."""
         if not self.changes_data:
             return self.series, np.arange(len(self.series.setups))
@@ -111,7 +111,12 @@ class Screening:
 
 
 def screen(
-    series: Series, model: Array, noise: Noise, *, usual: str = "drop", weighs_bounds: bool = False
+    series: ObservedSeries,
+    model: Array,
+    noise: Noise,
+    *,
+    usual: str = "drop",
+    weighs_bounds: bool = False,
 ) -> Screening:
     """Find the odd readings of one observable.
 
@@ -133,7 +138,7 @@ def screen(
     return Screening(series, errors, drops, met, weighs_bounds)
 
 
-def require_measured(source: str, every: Iterable[Series]) -> None:
+def require_measured(source: str, every: Iterable[ObservedSeries]) -> None:
     if all(each.censored is not None and each.censored.all() for each in every):
         raise InputError(
             f"{source}: every reading is censored, so none shows the size of anything. Add some "

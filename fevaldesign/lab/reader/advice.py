@@ -9,7 +9,7 @@ from typing import Any
 
 from fevaldesign.errors import InputError
 from fevaldesign.lab.data import observable_names
-from fevaldesign.lab.reader.layout import Layout, Request
+from fevaldesign.lab.reader.layout import ColumnMap, WantedColumns
 from fevaldesign.lab.tables.grids import Row
 from fevaldesign.lab.tables.names import Names, loose, quoted, split_unit, tidy
 from fevaldesign.lab.tables.numerals import numeral
@@ -40,7 +40,7 @@ def toml(entry: Any) -> str:
     return "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in text)
 
 
-def data_lines(request: Request, **changes: Any) -> str:
+def data_lines(request: WantedColumns, **changes: Any) -> str:
     """Return the whole table [data] with some keys changed, to stand below a message."""
     keys = {key: entry for key, entry in {**dict(request.data), **changes}.items() if entry}
     if "where" in keys:
@@ -84,7 +84,7 @@ def looks_like_uncertainty(cell: str, readings: Sequence[str] = ()) -> bool:
     return bool(readings) and any(re.fullmatch(pattern, loose(text)) for text in (name, cell))
 
 
-def unused_columns(request: Request, source: str, layout: Layout) -> list[str]:
+def unused_columns(request: WantedColumns, source: str, layout: ColumnMap) -> list[str]:
     """Return warnings of the columns that play no part, although they look as if they should."""
     header, warnings = layout.header, []
     unused = [i for i, cell in enumerate(header) if cell and i not in layout.taken]
@@ -132,7 +132,7 @@ def _likeness(study: Study, name: str, cell: str) -> float:
 
 
 def _guess(
-    request: Request, layout: Layout, below: Sequence[Row], names: list[str]
+    request: WantedColumns, layout: ColumnMap, below: Sequence[Row], names: list[str]
 ) -> dict[str, str]:
     """Return, for some names, the likeliest of the columns that have no use yet."""
     study, header = request.study, layout.header
@@ -170,7 +170,7 @@ def _guess(
     return guess
 
 
-def _purpose(request: Request, layout: Layout, name: str) -> str:
+def _purpose(request: WantedColumns, layout: ColumnMap, name: str) -> str:
     if name in layout.absent:
         return f"data.columns says that it holds '{name}'"
     observables = ", ".join(observable_names(request.study))
@@ -184,9 +184,9 @@ def _purpose(request: Request, layout: Layout, name: str) -> str:
 
 
 def no_column(
-    request: Request,
+    request: WantedColumns,
     source: str,
-    layout: Layout,
+    layout: ColumnMap,
     below: Sequence[Row],
     names: list[str],
     **more: Any,
@@ -214,7 +214,7 @@ def no_column(
     )
 
 
-def no_header(request: Request, source: str, below: Sequence[Row], width: int) -> InputError:
+def no_header(request: WantedColumns, source: str, below: Sequence[Row], width: int) -> InputError:
     """Return the error for rows of numbers that no header names, or one of another width."""
     observable = observable_names(request.study)[0]
     settings = [n for n in request.needed(observable) if request.fixed(observable, n) is None]

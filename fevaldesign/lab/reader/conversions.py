@@ -7,9 +7,9 @@ import numpy as np
 
 from fevaldesign.errors import InputError
 from fevaldesign.lab.reader.advice import data_lines, toml
-from fevaldesign.lab.reader.starts import Found
+from fevaldesign.lab.reader.starts import MatchedTable
 from fevaldesign.lab.tables.names import loose, quoted, unit_in
-from fevaldesign.lab.tables.table import Quantities
+from fevaldesign.lab.tables.table import ColumnNumbers
 from fevaldesign.lab.tables.times import is_clock_reading, time_of
 from fevaldesign.study import Study
 from fevaldesign.study.data_format import NOISE
@@ -29,17 +29,17 @@ _ENDINGS = re.compile(r"(?=[\s_/,]([^\s_/,].{0,20})$)")
 #: Stands in a cure for a unit that only the user knows. It is refused if it is pasted as it is.
 _BLANK = "..."
 #: Cells that show no unit.
-_PLAIN = Quantities(np.empty(0))
+_PLAIN = ColumnNumbers(np.empty(0))
 
 
-def _named_with(found: Found, column: int, unit: str) -> str:
+def _named_with(found: MatchedTable, column: int, unit: str) -> str:
     """Return the text by which data.columns gives a column a unit."""
     cell, header = found.table.header[column], found.table.header
     is_unique = cell and [loose(each) for each in header].count(loose(cell)) == 1
     return f"{cell if is_unique else f'@{column + 1}'} [{unit}]"
 
 
-def _lines_with(found: Found, column: int, unit: str) -> str:
+def _lines_with(found: MatchedTable, column: int, unit: str) -> str:
     """Return the table [data] that gives a column a unit, to stand below a message."""
     layout = found.layout
     names = {place: name for name, place in [*layout.places.items(), *layout.readings]}
@@ -50,14 +50,14 @@ def _lines_with(found: Found, column: int, unit: str) -> str:
     )
 
 
-def _ask_for_unit(found: Found, column: int) -> str:
+def _ask_for_unit(found: MatchedTable, column: int) -> str:
     return (
         "Give the unit that its numbers are in behind its name in data.columns, as in "
         f"{toml(_named_with(found, column, _BLANK))}."
     )
 
 
-def unit_of_column(found: Found, column: int, name: str, cells: Quantities) -> str:
+def unit_of_column(found: MatchedTable, column: int, name: str, cells: ColumnNumbers) -> str:
     """Return the unit that the study gives a column, or else the file anywhere, or ""."""
     if cells.is_time:
         return cells.unit
@@ -103,7 +103,7 @@ class Converter:
         ]
 
     def to_model(
-        self, found: Found, column: int, name: str, unit: str, cells: Quantities
+        self, found: MatchedTable, column: int, name: str, unit: str, cells: ColumnNumbers
     ) -> Conversion:
         """Return the conversion of a column of settings or readings, which is in ``unit``."""
         target = self.study.units.get(name)
@@ -128,7 +128,7 @@ class Converter:
         return self._convert(found, column, name, unit, target, cells)
 
     def of_noise(
-        self, found: Found, column: int, name: str, cells: Quantities, readings: str
+        self, found: MatchedTable, column: int, name: str, cells: ColumnNumbers, readings: str
     ) -> float:
         """Return the factor for a column of noise, of readings in the unit given."""
         cell, target = quoted([found.table.header[column]]), self.study.units.get(name) or readings
@@ -155,12 +155,12 @@ class Converter:
 
     def _convert(
         self,
-        found: Found,
+        found: MatchedTable,
         column: int,
         name: str,
         unit: str,
         target: str,
-        cells: Quantities,
+        cells: ColumnNumbers,
         difference: bool = False,
     ) -> Conversion:
         cell = found.table.header[column]
@@ -202,7 +202,7 @@ class Converter:
             )
         return way
 
-    def _leave_unchecked(self, found: Found, name: str, unit: str) -> None:
+    def _leave_unchecked(self, found: MatchedTable, name: str, unit: str) -> None:
         """Take a unit as the model's, unless the file has given the same name another."""
         earlier = self._unchecked.setdefault(name, [])
         if unit in earlier:
@@ -217,7 +217,7 @@ class Converter:
         earlier.append(unit)
 
     def _refuse_partly_stated(
-        self, found: Found, column: int, name: str, unit: str, target: str
+        self, found: MatchedTable, column: int, name: str, unit: str, target: str
     ) -> None:
         """Refuse a table that would be converted in only some of one name's rows or columns."""
         seen = self._seen.setdefault((found.table.source, name), {})
@@ -233,7 +233,7 @@ class Converter:
             f"others, in the column {quoted([found.table.header[seen['']]])}, have no unit. {cure}"
         )
 
-    def _doubt_unstated(self, found: Found, column: int, name: str) -> None:
+    def _doubt_unstated(self, found: MatchedTable, column: int, name: str) -> None:
         """Look for what may be the unit of a column that has none, and is not the model's."""
         cell, target = found.table.header[column], self.study.units.get(name)
         if target is None:
@@ -263,7 +263,9 @@ class Converter:
                 if converts(unit, target):
                     return
 
-    def _check_times(self, found: Found, column: int, name: str, cells: Quantities) -> None:
+    def _check_times(
+        self, found: MatchedTable, column: int, name: str, cells: ColumnNumbers
+    ) -> None:
         """Say from when a column of times counts, and warn where that may not be meant."""
         source, cell = found.table.source, quoted([found.table.header[column]])
         row, first = next(

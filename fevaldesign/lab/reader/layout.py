@@ -23,7 +23,7 @@ from fevaldesign.study.names import arguments, sensor_names
 
 
 @dataclass(frozen=True)
-class Request:
+class WantedColumns:
     """What a method wants of a table."""
 
     study: Study
@@ -93,7 +93,7 @@ class Request:
 
 
 @dataclass
-class Layout:
+class ColumnMap:
     """The places of a table's columns."""
 
     header: Sequence[str]
@@ -167,7 +167,7 @@ def _column_called(
     return (found[0], unit) if found and text else (None, "")
 
 
-def _place_mapped(request: Request, source: str, layout: Layout) -> None:
+def _place_mapped(request: WantedColumns, source: str, layout: ColumnMap) -> None:
     of_readings = [VALUE, *request.outputs]
     for name, observable, text in sorted(request.mapped(), key=lambda m: m[0] not in of_readings):
         holds_readings = name in of_readings
@@ -198,7 +198,7 @@ def _place_mapped(request: Request, source: str, layout: Layout) -> None:
         )
 
 
-def _place_by_name(request: Request, source: str, layout: Layout) -> None:
+def _place_by_name(request: WantedColumns, source: str, layout: ColumnMap) -> None:
     """Place the columns that bear the study's own names, unless data.columns says otherwise."""
     study, mapped, taken = request.study, request.data.columns, layout.taken
     free = ["" if index in taken else cell for index, cell in enumerate(layout.header)]
@@ -231,7 +231,7 @@ def _place_by_name(request: Request, source: str, layout: Layout) -> None:
     layout.readings.sort(key=lambda reading: [VALUE, *request.outputs].index(reading[0]))
 
 
-def _place_units(request: Request, layout: Layout) -> None:
+def _place_units(request: WantedColumns, layout: ColumnMap) -> None:
     """Find a column of the readings' units. Elsewhere than behind them, it may be of a setting."""
     study = request.study
     if UNIT in (*request.data.columns, *arguments(study), *study.model.outputs):
@@ -244,10 +244,10 @@ def _place_units(request: Request, layout: Layout) -> None:
             layout.places.setdefault(UNIT, before + 1)
 
 
-def lay_out(request: Request, source: str, header: Sequence[str]) -> Layout:
+def lay_out(request: WantedColumns, source: str, header: Sequence[str]) -> ColumnMap:
     """Place the columns of a header. What it lacks is left for `lacking` to find."""
     is_label = SPECIMEN not in arguments(request.study)
-    layout = Layout(header, free_text=[UNIT, *[SPECIMEN] * is_label])
+    layout = ColumnMap(header, free_text=[UNIT, *[SPECIMEN] * is_label])
     _place_mapped(request, source, layout)
     stated_wide = layout.wide
     _place_by_name(request, source, layout)
@@ -271,7 +271,7 @@ def lay_out(request: Request, source: str, header: Sequence[str]) -> Layout:
     return layout
 
 
-def only_scenarios(request: Request, layout: Layout) -> bool:
+def only_scenarios(request: WantedColumns, layout: ColumnMap) -> bool:
     """Say whether a table of experiments leaves open what was read in them."""
     names = observable_names(request.study)
     sensors = {name for each in names for name in sensor_names(request.study, each)}
@@ -279,7 +279,7 @@ def only_scenarios(request: Request, layout: Layout) -> bool:
     return not layout.values and unsure and not layout.places.keys() & {OBSERVABLE, *sensors}
 
 
-def lacking(request: Request, layout: Layout) -> list[str]:
+def lacking(request: WantedColumns, layout: ColumnMap) -> list[str]:
     """Return the names that have no column, although the table needs one whatever its rows hold."""
     observables, names = observable_names(request.study), list(layout.absent)
     readings_absent = any(name == VALUE or name in request.outputs for name in names)
@@ -317,7 +317,7 @@ def is_data_sheet(study: Study, header: Sequence[str]) -> bool:
     return {OBSERVABLE, VALUE} <= names <= own and not lacks_unit
 
 
-def for_data_sheet(request: Request, header: Sequence[str]) -> DataFormat:
+def for_data_sheet(request: WantedColumns, header: Sequence[str]) -> DataFormat:
     """Return [data] without what describes the lab's own files and does not fit a data sheet."""
     data = request.data
     unfit = {

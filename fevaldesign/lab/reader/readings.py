@@ -14,12 +14,12 @@ from fevaldesign.lab.data import observable_names
 from fevaldesign.lab.reader.advice import data_lines, no_column, unused_columns
 from fevaldesign.lab.reader.conversions import Converter, unit_of_column
 from fevaldesign.lab.reader.layout import only_scenarios
-from fevaldesign.lab.reader.starts import Found
+from fevaldesign.lab.reader.starts import MatchedTable
 from fevaldesign.lab.tables.body import listed
 from fevaldesign.lab.tables.filters import Filter
 from fevaldesign.lab.tables.names import Names, bare_unit, quoted, unit_in
 from fevaldesign.lab.tables.numerals import numeral
-from fevaldesign.lab.tables.table import Quantities
+from fevaldesign.lab.tables.table import ColumnNumbers
 from fevaldesign.study.data_format import NAME, NOISE, OBSERVABLE, SPECIMEN, UNIT, VALUE
 from fevaldesign.study.names import arguments
 from fevaldesign.study.units import Conversion, differ, is_unit_in_file
@@ -29,7 +29,7 @@ _MOST_UNITS = 20
 
 
 @dataclass
-class Part:
+class ColumnReadings:
     """The readings of one observable in one column."""
 
     observable: str
@@ -39,7 +39,7 @@ class Part:
     values: Array
     noise_sd: Array | None = None
     specimens: np.ndarray | None = None
-    #: `Series.censored`.
+    #: `ObservedSeries.censored`.
     censored: np.ndarray | None = None
 
 
@@ -57,7 +57,7 @@ def _label(text: str) -> str:
 class Reader:
     """Reads the rows of one table as experiments of one study."""
 
-    def __init__(self, found: Found, converter: Converter) -> None:
+    def __init__(self, found: MatchedTable, converter: Converter) -> None:
         self.found, self.converter = found, converter
         self.request, self.table, self.layout = found.request, found.table, found.layout
         self.study = found.request.study
@@ -127,7 +127,7 @@ class Reader:
 
     def _cells(
         self, name: str, column: int, places: np.ndarray, bounds: bool = False
-    ) -> Quantities:
+    ) -> ColumnNumbers:
         self._used[column] = name
         needed = np.zeros(len(self.table), bool)
         needed[places] = True
@@ -149,7 +149,7 @@ class Reader:
             raise self.table.refuse(places[finite.argmin()], message)
         return values
 
-    def _conversion(self, column: int, name: str, unit: str, cells: Quantities) -> Conversion:
+    def _conversion(self, column: int, name: str, unit: str, cells: ColumnNumbers) -> Conversion:
         self._units_read.setdefault(column, {})[unit] = None
         return self.converter.to_model(self.found, column, name, unit, cells)
 
@@ -215,7 +215,7 @@ class Reader:
         codes = np.array([numbered[unit] for unit in units])[codes]
         return {unit: codes == code for unit, code in numbered.items()}
 
-    def _noise(self, part: Part, units: dict[str, np.ndarray]) -> Array | None:
+    def _noise(self, part: ColumnReadings, units: dict[str, np.ndarray]) -> Array | None:
         """Return the noise of some readings, or None if none of their rows gives one."""
         column = self.layout.noise.get(part.observable, self.layout.noise.get(""))
         if column is None or self.table.columns[column].missing[part.places].all():
@@ -259,10 +259,10 @@ class Reader:
             return np.full(len(places), _on_one_line(table.header[column]))
         return np.array([f"{table.source}: row {row}" for row in table.rows[places]])
 
-    def _part(self, name: str, column: int, observable: str, places: np.ndarray) -> Part:
+    def _part(self, name: str, column: int, observable: str, places: np.ndarray) -> ColumnReadings:
         settings = self._settings(observable, places)
         cells = self._cells(name, column, places, bounds=True)
-        part = Part(observable, places, settings, cells.values.copy())
+        part = ColumnReadings(observable, places, settings, cells.values.copy())
         part.censored = self.table.columns[column].censored[places]
         units = self._units(
             observable, unit_of_column(self.found, column, observable, cells), places
@@ -277,7 +277,7 @@ class Reader:
             part.specimens = self._specimens(name, column, places)
         return part
 
-    def _readings(self) -> Iterator[Part]:
+    def _readings(self) -> Iterator[ColumnReadings]:
         for name, column in self.layout.readings:
             rows = self._rows_with_readings(column)
             self._used[column] = name
@@ -291,7 +291,7 @@ class Reader:
                 lines = data_lines(self.request, skip_blank=True)
                 raise InputError(f"{error} To skip all rows that have no reading:{lines}") from None
 
-    def _experiments(self) -> Iterator[Part]:
+    def _experiments(self) -> Iterator[ColumnReadings]:
         """Yield the rows without their readings. In a wide table, a blank one was not done."""
         columns = [(VALUE, self.kept)]
         if self.layout.wide and not only_scenarios(self.request, self.layout):
@@ -301,9 +301,9 @@ class Reader:
             for observable, places in self._observables(name, rows) if rows.any() else ():
                 settings = self._settings(observable, places)
                 blank, plain = np.full(len(places), np.nan), np.zeros(len(places), np.int8)
-                yield Part(observable, places, settings, blank, censored=plain)
+                yield ColumnReadings(observable, places, settings, blank, censored=plain)
 
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[ColumnReadings]:
         """Read the rows that are kept."""
         parts = list(self._readings() if self.layout.values else self._experiments())
         self._remark(parts)
@@ -329,7 +329,7 @@ class Reader:
         units = [_on_one_line(unit) for unit in self._units_read.get(column, ()) if unit]
         return text + f" in {' and '.join(units)}" * bool(units)
 
-    def _remark(self, parts: list[Part]) -> None:
+    def _remark(self, parts: list[ColumnReadings]) -> None:
         """Say how the columns were read, and which were not."""
         source, header, used = self.table.source, self.table.header, self._used
         self.warnings += [

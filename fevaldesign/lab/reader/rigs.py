@@ -4,13 +4,13 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 
 from fevaldesign.errors import InputError
-from fevaldesign.lab.reader.layout import Request
-from fevaldesign.lab.reader.starts import Found
+from fevaldesign.lab.reader.layout import WantedColumns
+from fevaldesign.lab.reader.starts import MatchedTable
 from fevaldesign.lab.tables.names import Names
 from fevaldesign.study.data_format import OBSERVABLE
 
 #: What each rig wants of a table, by the rig's name.
-Requests = Mapping[str | None, Request]
+Requests = Mapping[str | None, WantedColumns]
 
 
 def _title(rig: str | None) -> str:
@@ -25,7 +25,7 @@ def _named_in(text: str, requests: Requests) -> set[str]:
     return {name for name in names if name.casefold() in words}
 
 
-def _mentioned(found: Found, requests: Requests) -> set[str | None]:
+def _mentioned(found: MatchedTable, requests: Requests) -> set[str | None]:
     """Return the rigs whose observables a table names, in its rows or else in its header."""
     rig_of = {name: rig for rig, request in requests.items() for name in request.readable}
     layout, names = found.layout, Names(rig_of)
@@ -44,9 +44,9 @@ def _fits_no_rig(source: str, errors: Mapping[str | None, InputError]) -> InputE
     return InputError(f"{source}: it fits none of the rigs.{reasons}")
 
 
-def _refuse_rivals(claims: Iterable[Found]) -> None:
+def _refuse_rivals(claims: Iterable[MatchedTable]) -> None:
     """Refuse readings that two rigs would each take for their own."""
-    owners: dict[tuple[str, int], Found] = {}
+    owners: dict[tuple[str, int], MatchedTable] = {}
     for found in claims:
         for column in [column for _, column in found.layout.readings] or [-1]:
             first = owners.setdefault((found.table.source, column), found)
@@ -61,15 +61,18 @@ def _refuse_rivals(claims: Iterable[Found]) -> None:
 
 
 def tables_of_rigs(
-    requests: Requests, read: Callable[[Request], Iterable[Found]], source: str, folder: str = ""
-) -> list[Found]:
+    requests: Requests,
+    read: Callable[[WantedColumns], Iterable[MatchedTable]],
+    source: str,
+    folder: str = "",
+) -> list[MatchedTable]:
     """Return the tables of one file, each once for every rig that has readings in it.
 
     Args:
         read: Lays out the file for one rig, or raises an `InputError` if it does not fit.
         source, folder: The file's name for messages, and the start of that which is no clue.
     """
-    fitting: list[tuple[str | None, Found]] = []
+    fitting: list[tuple[str | None, MatchedTable]] = []
     errors: dict[str | None, InputError] = {}
     for rig, request in requests.items():
         try:

@@ -8,8 +8,8 @@ from typing import Any
 from fevaldesign.errors import InputError
 from fevaldesign.lab.reader.advice import data_lines, nearest, no_column, no_header
 from fevaldesign.lab.reader.layout import (
-    Layout,
-    Request,
+    ColumnMap,
+    WantedColumns,
     for_data_sheet,
     is_data_sheet,
     lacking,
@@ -29,17 +29,17 @@ _SIGNS_OF_UNITS = ["°C", "°F", "[µ", "(µ"]
 
 
 @dataclass(frozen=True)
-class Found:
+class MatchedTable:
     """A table, with what is asked of it and where its columns are."""
 
-    request: Request
+    request: WantedColumns
     table: DataTable
-    layout: Layout
+    layout: ColumnMap
     #: Its first rows, with all their cells.
     sample: Sequence[Row]
 
 
-def _lay_out(request: Request, source: str, header: Sequence[str]) -> Layout:
+def _lay_out(request: WantedColumns, source: str, header: Sequence[str]) -> ColumnMap:
     try:
         return lay_out(request, source, header)
     except NamedTwice as error:
@@ -50,7 +50,7 @@ def _lay_out(request: Request, source: str, header: Sequence[str]) -> Layout:
         ) from None
 
 
-def _choices(request: Request, header: Sequence[str]) -> dict[str, Any]:
+def _choices(request: WantedColumns, header: Sequence[str]) -> dict[str, Any]:
     """Return the keys of [data] that take the first column of each name that repeats."""
     while True:
         try:
@@ -68,8 +68,8 @@ def _choices(request: Request, header: Sequence[str]) -> dict[str, Any]:
 
 
 def _checked_layout(
-    request: Request, source: str, header: Sequence[str], below: Sequence[Row], **more: Any
-) -> Layout:
+    request: WantedColumns, source: str, header: Sequence[str], below: Sequence[Row], **more: Any
+) -> ColumnMap:
     """Place a header's columns, or refuse one that lacks some. ``more`` is for the advice."""
     layout = _lay_out(request, source, header)
     if names := lacking(request, layout):
@@ -91,8 +91,8 @@ def _checked_layout(
 
 
 def _as_data_sheet(
-    request: Request, header: Sequence[str], source: str
-) -> tuple[Request, list[str]]:
+    request: WantedColumns, header: Sequence[str], source: str
+) -> tuple[WantedColumns, list[str]]:
     """Let a study read the sheets that it wrote, even if its [data] is for the lab's own files."""
     data = for_data_sheet(request, header) if is_data_sheet(request.study, header) else request.data
     if data == request.data:
@@ -101,7 +101,7 @@ def _as_data_sheet(
     return replace(request, data=data), [warning]
 
 
-def _sheets(request: Request, path: Path, tops: list[Top]) -> list[list[Top]]:
+def _sheets(request: WantedColumns, path: Path, tops: list[Top]) -> list[list[Top]]:
     """Return, for each table that is asked for, the grids in which it may stand."""
     if request.data.sheet is None:
         return [tops]
@@ -132,7 +132,7 @@ def _by_shape(tops: Sequence[Top]) -> list[Head]:
     return heads[:1]
 
 
-def _no_table(request: Request, path: Path, tops: Sequence[Top]) -> InputError:
+def _no_table(request: WantedColumns, path: Path, tops: Sequence[Top]) -> InputError:
     if heads := _by_shape(tops):
         first = heads[0]
         if first.grid.sheet is not None and len(heads) > 1:
@@ -145,7 +145,7 @@ def _no_table(request: Request, path: Path, tops: Sequence[Top]) -> InputError:
     )
 
 
-def _with_stated_header(request: Request, path: Path, tops: Sequence[Top]) -> list[Head]:
+def _with_stated_header(request: WantedColumns, path: Path, tops: Sequence[Top]) -> list[Head]:
     header = request.data.header or ()
     layout = _checked_layout(request, f"{path}, with data.header", header, [])
     text = {layout.places.get(name) for name in (OBSERVABLE, NAME, UNIT)}
@@ -159,7 +159,7 @@ def _with_stated_header(request: Request, path: Path, tops: Sequence[Top]) -> li
     return [head for head, count in zip(heads, counts, strict=True) if count]
 
 
-def _with_own_header(request: Request, path: Path, tops: Sequence[Top]) -> list[Head]:
+def _with_own_header(request: WantedColumns, path: Path, tops: Sequence[Top]) -> list[Head]:
     """Return the best header, and those of other sheets that are nearly as good."""
     names = Names(request.header_names())
     minor = [*request.study.parameters, NAME]
@@ -213,7 +213,7 @@ def _replaced_units(head: Head) -> dict[int, str]:
     return {index: unit for index, unit in units.items() if not split_unit(head.header[index])[1]}
 
 
-def _read_one(request: Request, path: Path, tops: Sequence[Top]) -> Found:
+def _read_one(request: WantedColumns, path: Path, tops: Sequence[Top]) -> MatchedTable:
     find = _with_stated_header if request.data.header else _with_own_header
     head, *others = find(request, path, tops)
     more = {"sheet": head.grid.sheet} if others else {}
@@ -229,10 +229,10 @@ def _read_one(request: Request, path: Path, tops: Sequence[Top]) -> Found:
         next(top for top in tops if top.grid is head.grid).refuse_preamble_among_data(head)
     table = read_body(head, layout.named, layout.taken)
     table.units = _replaced_units(head) | table.units
-    return Found(request, table, layout, head.below)
+    return MatchedTable(request, table, layout, head.below)
 
 
-def tables_in_file(request: Request, path: Path) -> Iterator[Found]:
+def tables_in_file(request: WantedColumns, path: Path) -> Iterator[MatchedTable]:
     """Yield the table in a file, or that of each sheet which the study names."""
     grids = read_grids(path, [*request.header_names(), *_SIGNS_OF_UNITS])
     refuse_if_empty(path, grids)
@@ -248,7 +248,7 @@ def tables_in_file(request: Request, path: Path) -> Iterator[Found]:
         yield found
 
 
-def table_in_memory(request: Request, columns: Any, source: str) -> Found:
+def table_in_memory(request: WantedColumns, columns: Any, source: str) -> MatchedTable:
     """Return a mapping of columns as a table. Columns that are only numbered take data.header."""
     table, header = table_of(columns, source), request.data.header
     if header and table.header == list(map(str, range(len(header)))):
@@ -256,4 +256,6 @@ def table_in_memory(request: Request, columns: Any, source: str) -> Found:
     data = request.data.model_copy(update={"header": None, "sheet": None})
     request, table.warnings = _as_data_sheet(replace(request, data=data), table.header, source)
     sample = table.first_rows(SAMPLE)
-    return Found(request, table, _checked_layout(request, source, table.header, sample), sample)
+    return MatchedTable(
+        request, table, _checked_layout(request, source, table.header, sample), sample
+    )

@@ -54,7 +54,7 @@ def locate(source: str, header: Sequence[str], names: Collection[str]) -> dict[s
     return {name: indices[0] for name, indices in places.items()}
 
 
-class Quantities(NamedTuple):
+class ColumnNumbers(NamedTuple):
     """A column's numbers, as its cells show them."""
 
     values: Array
@@ -155,13 +155,13 @@ class DataTable:
         beside: Collection[int],
         needed: np.ndarray,
         bounds: bool = False,
-    ) -> Quantities:
+    ) -> ColumnNumbers:
         """Read a column as `numbers` does, or as times, with the unit that its cells show."""
         cells = self.columns[column]
         if time_of(cells[int(needed.argmax())]) is not None:
             seconds, origin = elapsed(list(cells))
             if not (wrong := needed & np.isnan(seconds)).any():
-                return Quantities(seconds, "s", is_time=True, origin=origin)
+                return ColumnNumbers(seconds, "s", is_time=True, origin=origin)
             if numeral(cell := cells[int(wrong.argmax())]) is None:
                 raise self.refuse(
                     int(wrong.argmax()),
@@ -175,7 +175,7 @@ class DataTable:
                 f"{self.source}: only some cells of '{name}' are formatted to show "
                 f"{others[-1][0]!r}, so their unit is in doubt. Give them all one format."
             )
-        return Quantities(values if factor == 1 else Conversion(factor)(values), unit, factor)
+        return ColumnNumbers(values if factor == 1 else Conversion(factor)(values), unit, factor)
 
     def _no_number(self, name: str, cells: Column, wrong: np.ndarray) -> InputError:
         index = int(wrong.argmax())

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from fevaldesign.columns import Array
-from fevaldesign.methods.calibrate.coordinates import Target
+from fevaldesign.methods.calibrate.coordinates import TargetDensity
 from fevaldesign.methods.calibrate.laplace import Laplace
 from fevaldesign.methods.calibrate.priors import normal_within
 from fevaldesign.methods.calibrate.proposal import Proposal, effective_count
@@ -45,7 +45,7 @@ class Approximation(Record):
 
 
 class Tested(NamedTuple):
-    target: Target
+    target: TargetDensity
     effective_share: float
     #: A measure of the weights' spread that still ranks approximations which are all poor.
     spread: float
@@ -56,7 +56,7 @@ def _can_repair(laplace: Laplace) -> bool:
     return laplace.fitter.effort.cheap and cost * _DRAWS <= _MOST_RESIDUALS
 
 
-def _tested(target: Target, probes: int, seed: int) -> Tested:
+def _tested(target: TargetDensity, probes: int, seed: int) -> Tested:
     points = normal_within(target.prior, target.centre, target.root, probes, seed)
     logs = np.maximum((target.squared_distances(points) - target.deviances(points)[0]) / 2, -1e30)
     if logs.max() == -1e30:
@@ -76,12 +76,12 @@ def best_coordinates(laplace: Laplace, root: Array) -> Tested:
     study, none = fitter.prior.study, np.zeros(len(mode), bool)
     is_exact = any(each.is_noise_free and not each.weighting.level for each in laplace.goodness)
     if is_exact or root.shape[1] < len(mode):  # the weights would show rounding, or nothing
-        return Tested(Target(fitter, mode, root, none), np.nan, 0.0)
+        return Tested(TargetDensity(fitter, mode, root, none), np.nan, 0.0)
 
     probes = min(effort.laplace_draws_each * len(mode), effort.laplace_draws)
 
     def tried(logarithmic: np.ndarray) -> Tested:
-        return _tested(Target(fitter, mode, root, logarithmic), probes, study.seed)
+        return _tested(TargetDensity(fitter, mode, root, logarithmic), probes, study.seed)
 
     vague = (np.linalg.norm(root, axis=1) > _SHARP * np.abs(mode)) & (mode != 0)
     vague &= ~np.isin(fitter.prior.names, list(study.modes))
@@ -102,7 +102,7 @@ def best_coordinates(laplace: Laplace, root: Array) -> Tested:
     return best
 
 
-def _resampled(target: Target, count: int, seed: int) -> Array | None:
+def _resampled(target: TargetDensity, count: int, seed: int) -> Array | None:
     """Return points by adaptive importance sampling, or None if that fails. Collective."""
     rng = Stream.IMPORTANCE_SAMPLE.of(seed)
     proposal = Proposal(target.prior, target.centre, np.linalg.qr(target.root.T, mode="r").T)

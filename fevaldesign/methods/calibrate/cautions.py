@@ -6,7 +6,7 @@ import numpy as np
 
 from fevaldesign.errors import describe
 from fevaldesign.lab.data import LabData
-from fevaldesign.lab.noise.advice import Assumed, pattern_warnings
+from fevaldesign.lab.noise.advice import AssumedNoise, pattern_warnings
 from fevaldesign.lab.noise.model import overruled_by_column, spell_noise
 from fevaldesign.lab.noise.sweeps import correlated_sweeps, no_sweep_warnings
 from fevaldesign.lab.tables.body import listed
@@ -68,7 +68,7 @@ def _pattern_warnings(study: Study, goodness: Goodness) -> list[str]:
     if patterns.runs is None and patterns.funnel is None:
         return []
     sweeps = weighting.sweeps or correlated_sweeps(study, series.setups)
-    assumed = Assumed(weighting.noise, sweeps.axis if sweeps else None, goodness.share)
+    assumed = AssumedNoise(weighting.noise, sweeps.axis if sweeps else None, goodness.share)
     return pattern_warnings(patterns, assumed, "the standard errors")
 
 

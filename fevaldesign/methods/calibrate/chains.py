@@ -7,7 +7,7 @@ import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import ComputationError, Stopped, describe
-from fevaldesign.methods.calibrate.coordinates import Target
+from fevaldesign.methods.calibrate.coordinates import TargetDensity
 from fevaldesign.methods.calibrate.draws import (
     BURN_IN_ONE_IN,
     LEAST_STEPS,
@@ -61,7 +61,7 @@ def chain_size(study: Study, fitter: Fitter) -> tuple[int, int]:
     return walkers, options.steps or min(effort.chain_steps, most)
 
 
-def _first_walkers(target: Target, drawn: Array) -> tuple[Array, Array]:
+def _first_walkers(target: TargetDensity, drawn: Array) -> tuple[Array, Array]:
     """Draw in towards the mode those walkers that start where the posterior is negligible."""
     mode, size = target.centre, len(target.centre)
     worst = target.deviances(mode[None])[0][0] + _START_DEVIANCE + _START_DEVIANCE_EACH * size
@@ -77,7 +77,7 @@ def _first_walkers(target: Target, drawn: Array) -> tuple[Array, Array]:
     )
 
 
-def sample(study: Study, fitter: Fitter, target: Target) -> ChainDraws:
+def sample(study: Study, fitter: Fitter, target: TargetDensity) -> ChainDraws:
     """Sample the posterior in the target's coordinates, from its normal approximation. Collective.
 
     Every rank runs the same sampler, and they share out the model's evaluations.
@@ -94,7 +94,7 @@ def sample(study: Study, fitter: Fitter, target: Target) -> ChainDraws:
     )
 
 
-def _sample_points(study: Study, fitter: Fitter, target: Target) -> ChainDraws:
+def _sample_points(study: Study, fitter: Fitter, target: TargetDensity) -> ChainDraws:
     """Choose a sampler. Independent proposals take fewer evaluations, where they serve.
 
     They are not tried with stated ``steps``, which leave no room to start again where they do not.
@@ -115,7 +115,7 @@ def _sample_points(study: Study, fitter: Fitter, target: Target) -> ChainDraws:
     return replace(sampled, missed=sampler.weighted().missed_by(sampled.kept))
 
 
-def _sample_ensemble(study: Study, fitter: Fitter, target: Target) -> ChainDraws:
+def _sample_ensemble(study: Study, fitter: Fitter, target: TargetDensity) -> ChainDraws:
     import emcee  # slow to import, and only needed here
 
     walkers, most = chain_size(study, fitter)

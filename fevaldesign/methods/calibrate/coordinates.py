@@ -18,7 +18,7 @@ _TAPER_ERRORS, _TAPER_PRIORS = 20.0, 3.0
 _LEAST_CURVATURE = 0.01
 
 
-class Coordinates:
+class LogCoordinates:
     """A prior in the logarithms of the sizes of some parameters, which keep their signs.
 
     A *vector* holds the parameters themselves, and a *point* these coordinates.
@@ -64,7 +64,7 @@ class Coordinates:
         return self.points(self._prior.from_scores(scores))
 
 
-class Target:
+class TargetDensity:
     """The distribution that samples should have, in some coordinates, and a normal near to it.
 
     Least squares has no prior density. It takes the likelihood as flat in the coordinates, which
@@ -77,7 +77,7 @@ class Target:
 
     def __init__(self, fitter: Fitter, mode: Array, root: Array, logarithmic: np.ndarray) -> None:
         self._fitter, self.run = fitter, fitter.run
-        self.prior = prior = Coordinates(fitter.prior, np.sign(mode) * logarithmic)
+        self.prior = prior = LogCoordinates(fitter.prior, np.sign(mode) * logarithmic)
         self.centre, self.root = prior.points(mode), root / prior.slopes(mode)[:, None]
         spreads = np.ptp(prior.from_scores(np.outer([-1, 1], np.ones(len(mode)))), axis=0) / 2
         errors = np.linalg.norm(self.root, axis=1)

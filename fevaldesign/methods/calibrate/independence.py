@@ -13,7 +13,7 @@ import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import Stopped
-from fevaldesign.methods.calibrate.coordinates import Target
+from fevaldesign.methods.calibrate.coordinates import TargetDensity
 from fevaldesign.methods.calibrate.draws import LEAST_STEPS, ChainDraws, summarise
 from fevaldesign.methods.calibrate.proposal import Proposal, effective_count, free_numbers
 from fevaldesign.runtime.seeds import Stream
@@ -74,7 +74,7 @@ class Weighted(NamedTuple):
 class IndependenceSampler:
     """Walkers that share a proposal, at first the target's normal approximation."""
 
-    def __init__(self, target: Target, walkers: int, seed: int) -> None:
+    def __init__(self, target: TargetDensity, walkers: int, seed: int) -> None:
         self._target, self._walkers, mode = target, walkers, target.centre
         self._rng = Stream.INDEPENDENCE_SAMPLER.of(seed)
         self._proposal = Proposal(target.prior, mode, np.linalg.qr(target.root.T, mode="r").T)

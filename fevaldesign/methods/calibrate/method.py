@@ -29,7 +29,7 @@ from fevaldesign.methods.calibrate.noise_results import (
 )
 from fevaldesign.methods.calibrate.outliers import screened_fits
 from fevaldesign.methods.calibrate.priors import Prior, normal_within
-from fevaldesign.methods.field_maps import Belief
+from fevaldesign.methods.field_maps import ParameterPosterior
 from fevaldesign.methods.result import Result, provenance
 from fevaldesign.model.run import Run, running
 from fevaldesign.records import for_figures
@@ -40,7 +40,7 @@ from fevaldesign.study.names import refuse
 from fevaldesign.study.study import fingerprint
 
 if TYPE_CHECKING:
-    from fevaldesign.model_error.specimens.components import FoundScatter
+    from fevaldesign.model_error.specimens.components import ScatterEstimate
 
 #: How many joint samples a result keeps: as many as a cheap model's influence matrix uses.
 _SAMPLES = 4096
@@ -81,7 +81,7 @@ class Calibration(Result):
     outliers: tuple[Outlier, ...] = ()
     #: By parameter, its scatter between specimens, with a 95% interval. ``estimate`` is then the
     #: population's mean.
-    scatter: Mapping[str, "FoundScatter"] = field(default_factory=dict)
+    scatter: Mapping[str, "ScatterEstimate"] = field(default_factory=dict)
     #: By label, each specimen's own value of those parameters.
     specimens: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     #: By observable, two rows: the best fit's value for each reading, and the reading.
@@ -92,8 +92,10 @@ class Calibration(Result):
     trajectories: tuple[Trajectory, ...] = for_figures(())
     notes: tuple[str, ...] = for_figures(())
 
-    def belief(self) -> Belief:
-        return Belief(list(self.estimate), self.covariance, np.array([*self.estimate.values()]))
+    def parameter_posterior(self) -> ParameterPosterior:
+        return ParameterPosterior(
+            list(self.estimate), self.covariance, np.array([*self.estimate.values()])
+        )
 
     @property
     def parameters(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import ComputationError
-from fevaldesign.lab.data import Series
+from fevaldesign.lab.data import ObservedSeries
 from fevaldesign.lab.noise.model import Noise
 from fevaldesign.lab.noise.relative import rough_sizes
 from fevaldesign.lab.noise.repeats import repeats_of
@@ -21,7 +21,7 @@ from fevaldesign.model.run import Run
 from fevaldesign.model_error.noise_levels import NoiseLevel, level_of
 from fevaldesign.model_error.specimens.components import first_guess, infer_components, typical
 from fevaldesign.model_error.specimens.contrasts import specimen_indices
-from fevaldesign.model_error.specimens.mixed_model import Components, MixedModel, Rows
+from fevaldesign.model_error.specimens.mixed_model import MixedModel, Rows, VarianceComponents
 from fevaldesign.model_error.specimens.population import Population
 
 #: How often the two steps alternate, the most Gauss-Newton steps each time, and halvings of each.
@@ -56,9 +56,11 @@ class MixedFit:
 
     point: Point
     model: MixedModel
-    components: Components
+    components: VarianceComponents
 
-    def __init__(self, run: Run, prior: Prior, series: Sequence[Series], use_prior: bool) -> None:
+    def __init__(
+        self, run: Run, prior: Prior, series: Sequence[ObservedSeries], use_prior: bool
+    ) -> None:
         self._run, self.prior, self.series, self._use_prior = run, prior, series, use_prior
         self.population = Population(prior.study)
         self.labels, self._specimen = specimen_indices(series)
@@ -133,7 +135,7 @@ class MixedFit:
             ratios = self.means(after) / self.means(before)
             return np.where(self.population.lognormal, ratios - 1 - np.log(ratios), 0)
 
-    def _descend(self, point: Point, usual: Components) -> Point:
+    def _descend(self, point: Point, usual: VarianceComponents) -> Point:
         """Minimise the penalised sum of squares, by Gauss-Newton steps that are halved at need."""
         sizes = usual.sizes[0]
         self.has_converged = False

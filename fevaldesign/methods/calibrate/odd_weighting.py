@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize, special
 
 from fevaldesign.columns import Array
-from fevaldesign.lab.data import Series
+from fevaldesign.lab.data import ObservedSeries
 from fevaldesign.lab.noise.likelihood import log_likelihoods, working_readings
 from fevaldesign.lab.noise.model import Noise
 from fevaldesign.lab.noise.neighbours import PER_MEDIAN
@@ -23,12 +23,12 @@ _LEVEL_RANGE = 30.0
 _LEVEL_NODES = np.arange(-4.0, 9.0)
 
 
-def weighs_odd_readings(noise: Noise, series: Series) -> bool:
+def weighs_odd_readings(noise: Noise, series: ObservedSeries) -> bool:
     """Say whether `OddWeighting` describes some readings: it takes them to be independent."""
     return not noise.correlated and series.specimens is None
 
 
-def weighting_of(study: Study, series: Series) -> Weighting:
+def weighting_of(study: Study, series: ObservedSeries) -> Weighting:
     """Return the first weights of an observable, in which censored readings count for nothing."""
     noise = Noise.of_readings(study, series)
     if series.censored is None and not (noise.robust and weighs_odd_readings(noise, series)):

@@ -6,7 +6,7 @@ import numpy as np
 
 from fevaldesign.lab.data import LabData
 from fevaldesign.lab.noise.model import Noise, as_stored, overruled_by_column
-from fevaldesign.methods.calibrate.coordinates import Coordinates
+from fevaldesign.methods.calibrate.coordinates import LogCoordinates
 from fevaldesign.methods.calibrate.identifiability import Information, spell
 from fevaldesign.methods.calibrate.mixed_effects import MixedFit
 from fevaldesign.methods.calibrate.noise_results import NoiseModel, ShownResiduals
@@ -20,7 +20,7 @@ _LEVELS = (0.025, 0.975)
 
 
 def _spread(
-    fit: MixedFit, coordinates: Coordinates, count: int, rng: np.random.Generator
+    fit: MixedFit, coordinates: LogCoordinates, count: int, rng: np.random.Generator
 ) -> dict[str, Any]:
     """Return the fields that describe the distribution of the means.
 
@@ -39,7 +39,7 @@ def _spread(
         draws = np.arange(count) % len(drawn.fixed)
         roots = np.linalg.cholesky(drawn.information).swapaxes(1, 2)[draws]
         changes = np.linalg.solve(roots, rng.standard_normal((count, len(prior), 1)))[..., 0]
-        coordinates = Coordinates(prior, np.sign(point.vector) * coordinates.logarithmic)
+        coordinates = LogCoordinates(prior, np.sign(point.vector) * coordinates.logarithmic)
         steps = (drawn.fixed[draws] + changes) / coordinates.slopes(point.vector)
         vectors = coordinates.vectors(coordinates.points(point.vector) + steps)
         inside = vectors[((vectors > prior.lower) & (vectors < prior.upper)).all(axis=1)]
@@ -125,7 +125,7 @@ def fields_of(
     study: Study,
     data: LabData,
     fit: MixedFit,
-    coordinates: Coordinates,
+    coordinates: LogCoordinates,
     samples: int,
     rng: np.random.Generator,
 ) -> tuple[dict[str, Any], list[str]]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from fevaldesign.columns import Array
-from fevaldesign.lab.data import Series
+from fevaldesign.lab.data import ObservedSeries
 from fevaldesign.lab.noise.drift import (
     LEAST_FREEDOM,
     Correlation,
@@ -39,7 +39,7 @@ class Weighting:
     either way their means are a drift with a white part.
     """
 
-    series: Series
+    series: ObservedSeries
     noise: Noise
     repeats: Repeats
     #: Those within which the noise is correlated, if it is.
@@ -50,7 +50,7 @@ class Weighting:
     zeros: int = 0
 
     @classmethod
-    def of(cls, study: Study, series: Series) -> "Weighting":
+    def of(cls, study: Study, series: ObservedSeries) -> "Weighting":
         noise, repeats = Noise.of_readings(study, series), repeats_of(series)
         sweeps = (
             correlated_sweeps(study, series.setups)

@@ -29,7 +29,7 @@ def invert(matrix: Array) -> Inverse:
     return Inverse(vectors / np.sqrt(eigenvalues)[..., None, :], eigenvalues)
 
 
-class Coordinates:
+class WhitenedCoordinates:
     """Whitened coordinates, in which collinear parameters and their units cost no accuracy.
 
     At each sample, ``W`` makes the candidates' mean information, with what is known, the identity.

@@ -6,7 +6,7 @@ import numpy as np
 
 from fevaldesign.columns import Array, take
 from fevaldesign.errors import ComputationError
-from fevaldesign.lab.data import LabData, Series, blocks, evaluate_experiments
+from fevaldesign.lab.data import LabData, ObservedSeries, blocks, evaluate_experiments
 from fevaldesign.lab.noise.drift import Correlation, Drift
 from fevaldesign.lab.noise.model import Noise
 from fevaldesign.lab.noise.repeats import repeats_of
@@ -15,7 +15,7 @@ from fevaldesign.methods.design_calibration.pool import GradientPool
 from fevaldesign.methods.design_calibration.readings import ASSUMED_LENGTH
 
 
-def _correlation(pool: GradientPool, series: Series) -> Correlation | None:
+def _correlation(pool: GradientPool, series: ObservedSeries) -> Correlation | None:
     if (sweeps := correlated_sweeps(pool.study, series.setups)) is None:
         return None
     length = pool.study.calibration.correlation_length or ASSUMED_LENGTH * sweeps.spans.max()
@@ -25,7 +25,9 @@ def _correlation(pool: GradientPool, series: Series) -> Correlation | None:
     return Correlation(sweeps, Drift(length, white=0.0))
 
 
-def _triangles(pool: GradientPool, data: LabData, series: Series, noise: Noise) -> list[Array]:
+def _triangles(
+    pool: GradientPool, data: LabData, series: ObservedSeries, noise: Noise
+) -> list[Array]:
     """Return, for each parameter sample, a few rows that tell as much as one series does."""
     setups, names, triangles = series.setups, pool.prior.names, []
     weights = np.sqrt(repeats_of(series).weights)

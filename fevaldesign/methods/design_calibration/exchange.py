@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fevaldesign.columns import Array
-from fevaldesign.methods.design_calibration.coordinates import Coordinates, invert
+from fevaldesign.methods.design_calibration.coordinates import WhitenedCoordinates, invert
 from fevaldesign.methods.design_calibration.criteria import Criterion
-from fevaldesign.methods.design_calibration.readings import Readings
+from fevaldesign.methods.design_calibration.readings import CandidateReadings
 
 #: An exchange tries this many candidates at random, and as many of the best for D and for A. To try
 #: all would cost an eigendecomposition for each.
@@ -30,7 +30,7 @@ class _Gains(NamedTuple):
     trace: Array
 
 
-def _gains(coordinates: Coordinates, information: Array, whitened: Array) -> _Gains:
+def _gains(coordinates: WhitenedCoordinates, information: Array, whitened: Array) -> _Gains:
     """Return the gains by a rank-one update, as means over the samples.
 
     With the leverage ``h = g^T C g``, the logarithm of ``det C`` falls by ``log(1 + h)``, and the
@@ -44,7 +44,9 @@ def _gains(coordinates: Coordinates, information: Array, whitened: Array) -> _Ga
     return _Gains(weights @ np.log1p(leverage), weights @ (moves / (1 + leverage)))
 
 
-def fill(coordinates: Coordinates, readings: Readings, design: list[int], count: int) -> list[int]:
+def fill(
+    coordinates: WhitenedCoordinates, readings: CandidateReadings, design: list[int], count: int
+) -> list[int]:
     """Add candidates, each the best for D, until a design has ``count`` of them."""
     design = list(design)
     while len(design) < count:
@@ -55,7 +57,7 @@ def fill(coordinates: Coordinates, readings: Readings, design: list[int], count:
 
 
 def exchange(
-    criterion: Criterion, readings: Readings, design: list[int], rng: np.random.Generator
+    criterion: Criterion, readings: CandidateReadings, design: list[int], rng: np.random.Generator
 ) -> list[int]:
     """Swap one experiment at a time for a better candidate, while that lowers the criterion."""
     coordinates = criterion.coordinates

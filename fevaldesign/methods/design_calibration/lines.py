@@ -26,7 +26,7 @@ _FLAT = 1e-7
 _TOLERANCE = 1e-3
 
 
-class Line:
+class SettingLine:
     """The experiments that differ from one in a single setting.
 
     Args:

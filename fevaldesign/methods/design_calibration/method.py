@@ -17,13 +17,13 @@ from fevaldesign.lab.spending import PlannedRun, run_by_run
 from fevaldesign.methods.calibrate.identifiability import Information, spell
 from fevaldesign.methods.calibrate.priors import Prior
 from fevaldesign.methods.design_calibration import cautions
-from fevaldesign.methods.design_calibration.coordinates import FLOOR, Coordinates
+from fevaldesign.methods.design_calibration.coordinates import FLOOR, WhitenedCoordinates
 from fevaldesign.methods.design_calibration.criteria import criterion_named
 from fevaldesign.methods.design_calibration.done import information_done
 from fevaldesign.methods.design_calibration.pool import Candidate, GradientPool
 from fevaldesign.methods.design_calibration.runs import ErrorsForSpending, RunSearch, candidate_runs
 from fevaldesign.methods.design_calibration.search import DesignSearch
-from fevaldesign.methods.field_maps import Belief
+from fevaldesign.methods.field_maps import ParameterPosterior
 from fevaldesign.methods.result import Result, provenance
 from fevaldesign.model.effort import effort_for
 from fevaldesign.model.run import Run, running
@@ -81,8 +81,8 @@ class CalibrationDesign(Result):
     candidates: tuple[Candidate, ...] = for_figures(())
     fit_errors: Array = for_figures()
 
-    def belief(self) -> Belief:
-        return Belief(list(self.standard_error), self.covariance)
+    def parameter_posterior(self) -> ParameterPosterior:
+        return ParameterPosterior(list(self.standard_error), self.covariance)
 
     def planned_experiments(self) -> list[PlannedExperiment]:
         singly = [PlannedExperiment(**vars(each), repeats=1) for each in self.experiments]
@@ -187,7 +187,7 @@ def _candidates(
 
 def _coordinates(
     study: Study, pool: GradientPool, candidates: list[Candidate], done: Array
-) -> Coordinates:
+) -> WhitenedCoordinates:
     """Return the coordinates to work in, or refuse a lab that cannot identify the parameters."""
     prior, gradients = pool.prior, pool.gradients(candidates)
     bayesian = study.calibration.design == "bayesian"
@@ -201,7 +201,7 @@ def _coordinates(
             'or set design = "bayesian" under [calibration].',
         )
     roots = np.tile(prior.root_precision * bayesian, (len(pool.rule), 1, 1))
-    return Coordinates(
+    return WhitenedCoordinates(
         gradients, pool.rule.weights, np.hstack([roots, done]), _scales(study, prior)
     )
 

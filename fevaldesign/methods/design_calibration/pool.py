@@ -13,7 +13,7 @@ from fevaldesign.lab.noise.model import Noise
 from fevaldesign.lab.scenarios import cover_lab, cover_line, lab_space
 from fevaldesign.methods.calibrate.priors import Prior
 from fevaldesign.methods.design_calibration.readings import (
-    Readings,
+    CandidateReadings,
     drifting_in_lab,
 )
 from fevaldesign.model.effort import effort_for
@@ -147,7 +147,7 @@ class GradientPool(Pool):
 
     def independent(self, design: Sequence[Candidate]) -> Array:
         """Return the gradients of independent readings that tell as much as a design does."""
-        readings = Readings(self.gradients(design), design, self.drifts)
+        readings = CandidateReadings(self.gradients(design), design, self.drifts)
         return readings.independent(list(range(len(design))))
 
     def _sensors(self, observable: str, count: int) -> Columns:

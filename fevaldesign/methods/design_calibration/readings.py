@@ -63,7 +63,7 @@ def drifting_in_lab(study: Study, observable: str) -> Drifting | None:
     return Drifting(axes[0], lengths)
 
 
-class Readings:
+class CandidateReadings:
     """Readings that a design can choose from, by their index.
 
     Args:

@@ -8,7 +8,7 @@ import numpy as np
 from fevaldesign.columns import Array
 from fevaldesign.lab.candidates import CandidateRun
 from fevaldesign.lab.data import PlannedExperiment, blocks
-from fevaldesign.lab.spending import Buyer, Design, PlannedRun, Spending, planned_run
+from fevaldesign.lab.spending import Design, KnapsackSearch, PlannedRun, Spending, planned_run
 from fevaldesign.methods.design_calibration.criteria import Criterion
 from fevaldesign.methods.design_calibration.pool import Candidate, GradientPool, as_candidates
 from fevaldesign.study.names import refuse
@@ -52,7 +52,7 @@ class RunSearch:
         whitened = [coordinates.whiten(pool.independent(own)) for own in read]
         self._of_runs = np.array([np.einsum("rsi,rsj->sij", own, own) for own in whitened])
         # No optimal design has more support points than its information has entries.
-        buyer = Buyer(runs, self, scenarios=coordinates.size * (coordinates.size + 1) // 2)
+        buyer = KnapsackSearch(runs, self, scenarios=coordinates.size * (coordinates.size + 1) // 2)
         if not (design := buyer.choose(budget)):
             message = "it pays only for rigs on which the model fails. Raise it."
             raise refuse(pool.study, "model_error.budget", message)

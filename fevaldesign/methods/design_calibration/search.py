@@ -8,9 +8,9 @@ from fevaldesign.columns import Array
 from fevaldesign.methods.design_calibration.criteria import Criterion
 from fevaldesign.methods.design_calibration.criteria.alphabetical import ACriterion, DCriterion
 from fevaldesign.methods.design_calibration.exchange import exchange, fill
-from fevaldesign.methods.design_calibration.lines import Line
+from fevaldesign.methods.design_calibration.lines import SettingLine
 from fevaldesign.methods.design_calibration.pool import Candidate, GradientPool
-from fevaldesign.methods.design_calibration.readings import Readings
+from fevaldesign.methods.design_calibration.readings import CandidateReadings
 from fevaldesign.optimise.driver import minimise
 from fevaldesign.optimise.history import Objective
 from fevaldesign.optimise.space import Point, Space
@@ -49,7 +49,7 @@ class DesignSearch:
 
     @property
     def information(self) -> Array:
-        """``M`` of `Coordinates`, for the design."""
+        """``M`` of `WhitenedCoordinates`, for the design."""
         return self.coordinates.information(self.pool.independent(self.design))
 
     def _offer(self, design: list[Candidate], allowance: float = 0.0) -> None:
@@ -63,7 +63,7 @@ class DesignSearch:
         coordinates, rng = self.coordinates, self.rng
         candidates = list(dict.fromkeys([*self.design, *candidates]))
         whitened = coordinates.whiten(self.pool.gradients(candidates))
-        readings = Readings(whitened, candidates, self.pool.drifts)
+        readings = CandidateReadings(whitened, candidates, self.pool.drifts)
         designs = [[candidates.index(each) for each in self.design]] if self.design else []
         # The smooth criteria lead close to the kinked ones, where single swaps stall.
         smooth = DCriterion(coordinates), ACriterion(coordinates)
@@ -173,7 +173,7 @@ class DesignSearch:
             return self.criterion.value(pool.independent(self._with_replaced(candidate, moved)))
 
         budget = min(pool.study.search.evaluations or _LINE_EVALUATIONS, _LINE_EVALUATIONS)
-        best = Line(pool, candidate, name, value, self.coordinates.whiten, budget).search()
+        best = SettingLine(pool, candidate, name, value, self.coordinates.whiten, budget).search()
         self._offer(self._with_replaced(candidate, best), -_PRECISION)
         return best if best in self.design and candidate not in self.design else candidate
 

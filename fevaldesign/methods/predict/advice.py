@@ -20,15 +20,15 @@ from fevaldesign.methods.predict.results import Outlook, WiderLimit
 from fevaldesign.model.effort import effort_for
 from fevaldesign.model.run import Run
 from fevaldesign.model_error import candidates as lab
-from fevaldesign.model_error.belief import Belief, Gaussians
 from fevaldesign.model_error.candidates import Step
+from fevaldesign.model_error.decision_rule import tail_of
 from fevaldesign.model_error.forecast import FORECAST_PARTICLES, OUTCOMES, Forecast, Forecaster
 from fevaldesign.model_error.inference import likelihood_of
 from fevaldesign.model_error.linearisation import Linearisation
+from fevaldesign.model_error.mixture import GaussianMixture, MixtureErrors
 from fevaldesign.model_error.observations import Observations
 from fevaldesign.model_error.planning import PLANNING_PARTICLES, USUAL_REPEATS, Planner
 from fevaldesign.model_error.quantities import Quantities
-from fevaldesign.model_error.question import tail_of
 from fevaldesign.model_error.run_planning import RunPlanner
 from fevaldesign.model_error.smc import ISLANDS
 from fevaldesign.study.names import require_lab
@@ -75,9 +75,11 @@ class _Adviser:
         likelihood = likelihood_of(observations, found.posterior.likelihood.model.prior)
         # Outcomes are imagined on one island and weighed on the others, which hold no copy of them.
         first, others = map(rng.permutation, np.split(particles, [len(particles) // ISLANDS]))
-        self._planning = Belief(likelihood, others[:PLANNING_PARTICLES])
-        believed = Belief(likelihood, np.vstack([first[:OUTCOMES], others[:FORECAST_PARTICLES]]))
-        self.forecaster = Forecaster(believed, self.qoi.quantities, found.question, rng)
+        self._planning = GaussianMixture(likelihood, others[:PLANNING_PARTICLES])
+        believed = GaussianMixture(
+            likelihood, np.vstack([first[:OUTCOMES], others[:FORECAST_PARTICLES]])
+        )
+        self.forecaster = Forecaster(believed, self.qoi.quantities, found.decision, rng)
         labelled = (each.series for each in observations.readings)
         self._taken = {
             label.removeprefix(f"{series.setups.rig}: ")
@@ -101,7 +103,7 @@ class _Adviser:
         count, repeats = _NEXT, study.model_error.repeats or USUAL_REPEATS
         if is_large:
             count, repeats = _BEST_EXPERIMENTS, _BEST_REPEATS
-        errors = Gaussians(self._planning, candidates.quantities + qoi.quantities)
+        errors = MixtureErrors(self._planning, candidates.quantities + qoi.quantities)
         planner = Planner(errors, tail_of(study)).with_specimens(study, count, repeats, least=1)
         chosen = Counter(planner.choose(count, repeats, np.arange(len(candidates))))
         design = {index: repeats * times for index, times in chosen.items()}

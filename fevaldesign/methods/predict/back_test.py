@@ -6,11 +6,11 @@ import numpy as np
 from scipy import stats
 
 from fevaldesign.methods.predict.results import BackTest, HiddenExperiment
+from fevaldesign.model_error.decision_rule import DecisionRule
 from fevaldesign.model_error.inference import likelihood_of
 from fevaldesign.model_error.observations import Observations
 from fevaldesign.model_error.posterior import Posterior
 from fevaldesign.model_error.prior import ErrorPrior
-from fevaldesign.model_error.question import Question
 from fevaldesign.model_error.terms.discrepancy import Nugget
 from fevaldesign.model_error.terms.noise import NoiseTerm
 from fevaldesign.optimise.traversal import spread_out
@@ -49,7 +49,7 @@ def _nearest(observations: Observations) -> np.ndarray:
 
 
 def back_test(
-    observations: Observations, prior: ErrorPrior, question: Question, rng: np.random.Generator
+    observations: Observations, prior: ErrorPrior, decision: DecisionRule, rng: np.random.Generator
 ) -> BackTest | None:
     """Hide the experiments nearest to the prediction, and predict them from the rest."""
     if len(observations) < _FEWEST:
@@ -65,7 +65,7 @@ def back_test(
     draws = posterior.readings(tested)
     below = (draws < observations.errors[rows, None]).mean(axis=(0, 2))
     p_values = 2 * np.minimum(below, 1 - below)
-    quantiles = np.quantile(draws, [*question.levels, 0.5], axis=(0, 2))
+    quantiles = np.quantile(draws, [*decision.levels, 0.5], axis=(0, 2))
 
     starts = np.cumsum([0, *(len(each.means) for each in observations.readings)])
     experiments = []

@@ -10,11 +10,11 @@ from fevaldesign.columns import Array
 from fevaldesign.lab.noise.model import Noise
 from fevaldesign.methods.predict.path import Path, band
 from fevaldesign.methods.predict.results import Culprit, InferredFlaw, SeenExperiment
+from fevaldesign.model_error.decision_rule import DecisionRule
 from fevaldesign.model_error.model_terms import log_factor
 from fevaldesign.model_error.observations import Observations
 from fevaldesign.model_error.posterior import Posterior
 from fevaldesign.model_error.quantities import Quantities
-from fevaldesign.model_error.question import Question
 from fevaldesign.model_error.scales import scale_of
 from fevaldesign.model_error.statistical_model import Conditional
 from fevaldesign.model_error.terms.flaws import Flaw, SuspectFlaw
@@ -75,7 +75,11 @@ def _squared_errors(observations: Observations, posterior: Posterior, is_seen: b
 
 
 def culprits_of(
-    observations: Observations, posterior: Posterior, path: Path, question: Question, is_seen: bool
+    observations: Observations,
+    posterior: Posterior,
+    path: Path,
+    decision: DecisionRule,
+    is_seen: bool,
 ) -> tuple[list[Culprit], InferredFlaw]:
     """Rank the terms and the mesh by how often each errs most. Give the first term's factor."""
     terms, conditional = observations.qoi.terms.all, posterior.conditional
@@ -101,7 +105,7 @@ def culprits_of(
         logs = _discrepancy(posterior, path.quantities) * (terms[first].kind == "output")
         for index, lam, unchanged in _changes(observations, posterior, path.quantities):
             logs += (index == first) * (log_factor(lam) - log_factor(unchanged))
-    factor = band(at, np.exp(np.minimum(logs[guilty == first], 30)), question)
+    factor = band(at, np.exp(np.minimum(logs[guilty == first], 30)), decision)
     return culprits, InferredFlaw(term=terms[first].name, along=along, factor=factor)
 
 

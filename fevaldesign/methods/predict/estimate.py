@@ -6,11 +6,11 @@ import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.methods.predict.results import MonteCarlo, TrueValue
+from fevaldesign.model_error.decision_rule import DecisionRule, Verdict
 from fevaldesign.model_error.inference import likelihood_of
 from fevaldesign.model_error.observations import Observations
 from fevaldesign.model_error.posterior import Posterior
 from fevaldesign.model_error.prior import ErrorPrior
-from fevaldesign.model_error.question import Question, Verdict
 from fevaldesign.model_error.smc import ISLANDS
 
 #: The particles of a first attempt, and of a second if that was not precise enough.
@@ -25,7 +25,7 @@ _MARGIN = 2.0
 @dataclass(frozen=True, eq=False)
 class Estimate:
     posterior: Posterior
-    question: Question
+    decision: DecisionRule
     qoi: TrueValue
     #: That the true value is within the tolerance, if there is one.
     probability: float | None
@@ -33,7 +33,7 @@ class Estimate:
 
     @property
     def verdict(self) -> Verdict | None:
-        return None if self.probability is None else self.question.verdict(self.probability)
+        return None if self.probability is None else self.decision.verdict(self.probability)
 
     @property
     def is_rough(self) -> bool:
@@ -48,31 +48,33 @@ class Estimate:
     def verdict_is_close(self) -> bool:
         """Whether the Monte Carlo error could have changed the verdict."""
         probability, error = self.probability, self.monte_carlo.probability
-        return probability is not None and is_close(self.question, probability, error)
+        return probability is not None and is_close(self.decision, probability, error)
 
 
-def is_close(question: Question, probability: float, error: float) -> bool:
+def is_close(decision: DecisionRule, probability: float, error: float) -> bool:
     """Say whether a probability's Monte Carlo error could have changed its verdict."""
     margin = _MARGIN * error
-    return question.verdict(probability - margin) != question.verdict(probability + margin)
+    return decision.verdict(probability - margin) != decision.verdict(probability + margin)
 
 
 def standard_error(by_island: Array) -> Array:
     return by_island.std(axis=-1, ddof=1) / np.sqrt(ISLANDS)
 
 
-def _summarise(observations: Observations, posterior: Posterior, question: Question) -> Estimate:
+def _summarise(
+    observations: Observations, posterior: Posterior, decision: DecisionRule
+) -> Estimate:
     qoi_errors = posterior.errors(observations.qoi.quantities)
-    values = question.values(qoi_errors).reshape(ISLANDS, -1)
-    lower, upper, median = np.quantile(values, [*question.levels, 0.5]).tolist()
-    lower_error, upper_error = standard_error(np.quantile(values, question.levels, axis=1))
+    values = decision.values(qoi_errors).reshape(ISLANDS, -1)
+    lower, upper, median = np.quantile(values, [*decision.levels, 0.5]).tolist()
+    lower_error, upper_error = standard_error(np.quantile(values, decision.levels, axis=1))
     probability, error = None, 0.0
-    if question.tolerance is not None:
-        probabilities = np.mean(question.within(values), axis=1)
+    if decision.tolerance is not None:
+        probabilities = np.mean(decision.within(values), axis=1)
         probability, error = float(probabilities.mean()), float(standard_error(probabilities))
     qoi = TrueValue(
         name=observations.qoi_at_means.setups.observable,
-        model=question.model_mean,
+        model=decision.model_mean,
         median=median,
         interval=(lower, upper),
         scenario=observations.study.prediction,
@@ -83,17 +85,17 @@ def _summarise(observations: Observations, posterior: Posterior, question: Quest
         probability=error,
         interval=(float(lower_error), float(upper_error)),
     )
-    return Estimate(posterior, question, qoi, probability, errors)
+    return Estimate(posterior, decision, qoi, probability, errors)
 
 
 def estimate(
-    observations: Observations, prior: ErrorPrior, question: Question, rng: np.random.Generator
+    observations: Observations, prior: ErrorPrior, decision: DecisionRule, rng: np.random.Generator
 ) -> Estimate:
     """Sample the posterior. Unless the study sets their number, add particles if that matters."""
     likelihood = likelihood_of(observations, prior)
     asked = observations.study.model_error.particles
     for count in [asked] if asked else _PARTICLES:
-        found = _summarise(observations, Posterior.sampled(likelihood, count, rng), question)
+        found = _summarise(observations, Posterior.sampled(likelihood, count, rng), decision)
         if not (found.is_rough or found.verdict_is_close):
             break
     return found

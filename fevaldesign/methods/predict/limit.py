@@ -104,7 +104,7 @@ def answer_limit(
     rng: np.random.Generator,
 ) -> tuple[LimitAnswer, list[str]]:
     """Return the answer, and its warnings. Collective."""
-    question, limit, true_values = found.question, found.question.limit, found.qoi.values
+    decision, limit, true_values = found.decision, found.decision.limit, found.qoi.values
     assert limit is not None
     required = limit.share or 0.5
     if study.scatter:
@@ -116,7 +116,7 @@ def answer_limit(
             population.sizes[some],
             true_values[some],
             share=required,
-            is_factor=bool(question.scale.logarithmic[0]),
+            is_factor=bool(decision.scale.logarithmic[0]),
             rng=rng,
         )
         draws = _of_specimens(limit, required, tails)
@@ -124,7 +124,7 @@ def answer_limit(
         draws = _of_alike(limit, true_values)
     by_island = (draws.shares >= required).reshape(ISLANDS, -1).mean(axis=1)
     probability, error = float(by_island.mean()), float(standard_error(by_island))
-    if is_close(question, probability, error):
+    if is_close(decision, probability, error):
         draws.warnings.append(
             "The probability that the limit is met is so near to changing the verdict that its "
             f"Monte Carlo error, {error:.1g}, could do so. Set particles = "
@@ -135,13 +135,13 @@ def answer_limit(
         below=limit.below,
         above=limit.above,
         required_share=limit.share,
-        share=uncertain(draws.shares, question),
+        share=uncertain(draws.shares, decision),
         probability=probability,
         monte_carlo_error=error,
-        verdict=question.limit_verdict(probability),
-        quantile=uncertain(draws.quantiles, question) if is_one_sided else None,
+        verdict=decision.limit_verdict(probability),
+        quantile=uncertain(draws.quantiles, decision) if is_one_sided else None,
         sources=sources,
         solves=draws.solves,
-        distribution=band(draws.at, draws.curves, question),
+        distribution=band(draws.at, draws.curves, decision),
     )
     return answer, draws.warnings

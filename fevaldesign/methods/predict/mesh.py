@@ -15,7 +15,7 @@ def mesh_effect(
     observations: Observations, estimate: Estimate, remedies: Sequence[Remedy]
 ) -> MeshEffect:
     """Return the QoI's discretisation error, and what a converged mesh would change."""
-    mesh, question = observations.qoi.mesh_fields(), estimate.question
+    mesh, decision = observations.qoi.mesh_fields(), estimate.decision
     if mesh["error"] is None:
         return MeshEffect(**mesh, probability_if_converged=None, refine_first=False)
     narrows = {each.action: each.narrows for each in remedies}
@@ -24,7 +24,7 @@ def mesh_effect(
         None,
     )
     if estimate.probability is not None:
-        probability = float(question.within(estimate.qoi.values - mesh["error"]).mean())
-        changes_verdict = question.verdict(probability) != estimate.verdict
+        probability = float(decision.within(estimate.qoi.values - mesh["error"]).mean())
+        changes_verdict = decision.verdict(probability) != estimate.verdict
         is_first |= changes_verdict and abs(probability - estimate.probability) >= _MOVED
     return MeshEffect(**mesh, probability_if_converged=probability, refine_first=is_first)

@@ -25,19 +25,19 @@ from fevaldesign.methods.predict.remedies import remedies_of
 from fevaldesign.methods.predict.results import Prediction
 from fevaldesign.methods.result import provenance
 from fevaldesign.model.run import Run, running
-from fevaldesign.model_error.budget import Budget
+from fevaldesign.model_error.budget import ErrorBudget
+from fevaldesign.model_error.decision_rule import decision_rule_of, tail_of
 from fevaldesign.model_error.inference import Resolved, with_flaws_solved
 from fevaldesign.model_error.observations import Observations, observe
 from fevaldesign.model_error.posterior import Posterior
 from fevaldesign.model_error.prior import ErrorPrior, checked
-from fevaldesign.model_error.question import ask, tail_of
 from fevaldesign.model_error.terms.noise import NoiseTerm
 from fevaldesign.model_error.untested import untested_terms, untested_warnings
 from fevaldesign.runtime.seeds import Stream
 from fevaldesign.study import Study
 from fevaldesign.study.names import further_predictions, refuse, require
 from fevaldesign.study.study import fingerprint
-from fevaldesign.study.tables import Campaign
+from fevaldesign.study.tables import CampaignOptions
 from fevaldesign.study.values import Relative
 from fevaldesign.verification.hierarchy import resolution_of
 
@@ -49,11 +49,11 @@ def carry(study: Study, data: LabData, prior: ErrorPrior, run: Run) -> tuple[Res
     """Carry the error in the data to the prediction. Collective."""
     with run.progress.stage("Responses of the experiments to flaws"):
         observations = observe(study, run, data)
-        question = ask(study, run, observations.qoi.scale)
+        decision = decision_rule_of(study, run, observations.qoi.scale)
     with run.progress.stage("Inference of the flaw"):
         rng = Stream.MODEL_ERROR.of(study.seed)
         resolved = with_flaws_solved(observations, prior, run, rng)
-        return resolved, estimate(resolved.observations, prior, question, rng)
+        return resolved, estimate(resolved.observations, prior, decision, rng)
 
 
 def _inferred_noises(observations: Observations, posterior: Posterior) -> dict[str, Noise]:
@@ -77,26 +77,26 @@ def _predict(
     study: Study, data: LabData, prior: ErrorPrior, run: Run, study_hash: str
 ) -> Prediction:
     resolved, found = carry(study, data, prior, run)
-    observations, posterior, question = resolved.observations, found.posterior, found.question
+    observations, posterior, decision = resolved.observations, found.posterior, found.decision
     noises, contrasts = _inferred_noises(observations, posterior), observations.contrasts
-    population = population_draws(observations.qoi.terms, posterior, question)
-    budget, limit = Budget(posterior, observations.qoi.quantities), None
-    sources = of_target = budget.shares(question.confidence)
+    population = population_draws(observations.qoi.terms, posterior, decision)
+    budget, limit = ErrorBudget(posterior, observations.qoi.quantities), None
+    sources = of_target = budget.shares(decision.confidence)
     limit_warnings: list[str] = []
-    if question.limit is not None:
+    if decision.limit is not None:
         with run.progress.stage("Share of the specimens that meet the limit"):
-            of_target = budget.shares(question.confidence, tail_of(study))
+            of_target = budget.shares(decision.confidence, tail_of(study))
             rng = Stream.LIMIT.of(study.seed)
             limit, limit_warnings = answer_limit(study, run, found, population, of_target, rng)
     verdict = limit.verdict if limit else found.verdict
     with run.progress.stage("Back-test"):
         explained = is_explained(posterior)
         rng = Stream.BACK_TEST.of(study.seed)
-        test = back_test(observations, prior, question, rng)
+        test = back_test(observations, prior, decision, rng)
     with run.progress.stage("Path to the prediction"):
         path = trace_path(observations, run)
         is_seen = diagnosis.flaw_seen(posterior)
-        culprits, flaw = diagnosis.culprits_of(observations, posterior, path, question, is_seen)
+        culprits, flaw = diagnosis.culprits_of(observations, posterior, path, decision, is_seen)
         beyond = beyond_the_data(observations)
     with run.progress.stage("Search for the next experiments"):
         rng = Stream.NEXT_EXPERIMENT.of(study.seed)
@@ -125,8 +125,8 @@ def _predict(
         warnings=tuple(warnings),
         study=study,
         qoi=found.qoi,
-        tolerance=question.tolerance,
-        confidence=question.confidence,
+        tolerance=decision.tolerance,
+        confidence=decision.confidence,
         probability=found.probability,
         verdict=found.verdict,
         limit=limit,
@@ -156,8 +156,8 @@ def _predict(
         date=datetime.datetime.now(datetime.UTC).date().isoformat(),
         files=data.files,
         resolution=resolution_of(study.model),
-        parameters={name: uncertain(means, question) for name, means in population.means.items()},
-        of_modes=population.belief(list(study.modes)),
+        parameters={name: uncertain(means, decision) for name, means in population.means.items()},
+        of_modes=population.parameter_posterior(list(study.modes)),
     )
 
 
@@ -173,7 +173,7 @@ def _further_studies(study: Study) -> dict[str, Study]:
                 "qoi": further.qoi or study.qoi,
                 "prediction": study.prediction | further.scenario,
                 "model_error": study.model_error.model_copy(update=asked),
-                "campaign": Campaign(),
+                "campaign": CampaignOptions(),
             }
             # It is not checked again, since a rig need share nothing with this one prediction.
             studies[name] = study.model_copy(update=keys)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fevaldesign.lab.noise.advice import Assumed, pattern_warnings, two_sizes_warnings
+from fevaldesign.lab.noise.advice import AssumedNoise, pattern_warnings, two_sizes_warnings
 from fevaldesign.lab.noise.model import Noise, overruled_by_column, spell_noise
 from fevaldesign.lab.noise.patterns import Patterns, Residuals, patterns_of
 from fevaldesign.lab.noise.relative import share_of
@@ -38,7 +38,7 @@ def _pattern_warnings(observations: Observations, index: int, inferred: Noise) -
     if not (is_stated or noise.relative):  # the kind of noise is inferred
         patterns = Patterns(runs=patterns.runs)
     sweeps = correlated_sweeps(observations.study, series.setups)
-    assumed = Assumed(noise, sweeps.axis if sweeps else None, share)
+    assumed = AssumedNoise(noise, sweeps.axis if sweeps else None, share)
     return pattern_warnings(patterns, assumed, "the interval")
 
 

@@ -11,11 +11,11 @@ from fevaldesign.methods.predict.estimate import Estimate
 from fevaldesign.methods.predict.results import Band, Growth
 from fevaldesign.model.effort import effort_for
 from fevaldesign.model.run import Run
+from fevaldesign.model_error.decision_rule import DecisionRule
 from fevaldesign.model_error.linearisation import Linearisation, linearise, qoi_at
 from fevaldesign.model_error.observations import Observations
 from fevaldesign.model_error.predicted_qoi import PredictedQoi
 from fevaldesign.model_error.quantities import Quantities
-from fevaldesign.model_error.question import Question
 from fevaldesign.model_error.responses import LAM
 from fevaldesign.model_error.scales import scale_of
 
@@ -79,21 +79,21 @@ def trace_path(observations: Observations, run: Run) -> Path:
     return Path(start, at, quantities, shifts, ratios, along)
 
 
-def band(at: Array, draws: Array, question: Question) -> Band:
+def band(at: Array, draws: Array, decision: DecisionRule) -> Band:
     """Summarise draws of shape (draws, points)."""
-    lower, upper, median = np.quantile(draws, [*question.levels, 0.5], axis=0)
+    lower, upper, median = np.quantile(draws, [*decision.levels, 0.5], axis=0)
     return Band(at=at, median=median, lower=lower, upper=upper)
 
 
 def growth_of(observations: Observations, found: Estimate, path: Path) -> Growth:
     """Return the error along the path. At its end it is the answer's own, from ``qoi.model``."""
-    question, qoi, at_means = found.question, observations.qoi, observations.qoi_at_means
+    decision, qoi, at_means = found.decision, observations.qoi, observations.qoi_at_means
     errors = found.posterior.errors(path.quantities).swapaxes(1, 2).reshape(-1, len(path.at))
-    values = question.values(errors)
+    values = decision.values(errors)
     nominal, signal = at_means.values[0], abs(qoi.scale.amplitude[0])
-    if qoi.scale.amplitude[0] == qoi.scale.model[0] and question.model_mean * nominal > 0:
-        signal = abs(question.model_mean)
+    if qoi.scale.amplitude[0] == qoi.scale.model[0] and decision.model_mean * nominal > 0:
+        signal = abs(decision.model_mean)
     shares = (values[:, :-1] - qoi.scale.model) / qoi.scale.amplitude * path.ratios + path.shifts
-    shares += (nominal - question.model_mean) / signal
-    shares = np.column_stack([shares, (values[:, -1] - question.model_mean) / signal])
-    return Growth(start=path.start, error=band(path.at, shares, question), signal=float(signal))
+    shares += (nominal - decision.model_mean) / signal
+    shares = np.column_stack([shares, (values[:, -1] - decision.model_mean) / signal])
+    return Growth(start=path.start, error=band(path.at, shares, decision), signal=float(signal))

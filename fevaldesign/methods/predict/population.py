@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fevaldesign.columns import Array
-from fevaldesign.methods.field_maps import Belief
+from fevaldesign.methods.field_maps import ParameterPosterior
 from fevaldesign.methods.predict.results import Uncertain
+from fevaldesign.model_error.decision_rule import DecisionRule
 from fevaldesign.model_error.model_terms import ModelTerms
 from fevaldesign.model_error.posterior import DRAWS, Posterior
-from fevaldesign.model_error.question import Question
-from fevaldesign.model_error.specimens.components import FoundScatter, found_scatter
+from fevaldesign.model_error.specimens.components import ScatterEstimate, found_scatter
 from fevaldesign.model_error.terms.parameter_doubt import ParameterChange
 from fevaldesign.model_error.terms.specimens import SpecimenTerm, deviation_slopes
 
@@ -26,17 +26,21 @@ class PopulationDraws(NamedTuple):
     means: dict[str, Array]
     #: Of shape (draws, parameters that scatter).
     sizes: Array
-    scatter: dict[str, FoundScatter]
+    scatter: dict[str, ScatterEstimate]
 
-    def belief(self, names: list[str]) -> Belief | None:
+    def parameter_posterior(self, names: list[str]) -> ParameterPosterior | None:
         """Return the moments of some parameters' means, or None if none are named."""
         draws = np.array([self.means[name] for name in names])
-        return Belief(names, np.atleast_2d(np.cov(draws)), draws.mean(axis=1)) if names else None
+        return (
+            ParameterPosterior(names, np.atleast_2d(np.cov(draws)), draws.mean(axis=1))
+            if names
+            else None
+        )
 
 
-def uncertain(draws: Array, question: Question) -> Uncertain:
+def uncertain(draws: Array, decision: DecisionRule) -> Uncertain:
     """Summarise draws, some of which may be infinite."""
-    median, lower, upper = np.quantile(draws, [0.5, *question.levels], method="nearest").tolist()
+    median, lower, upper = np.quantile(draws, [0.5, *decision.levels], method="nearest").tolist()
     return Uncertain(median=median, interval=(lower, upper))
 
 
@@ -70,7 +74,7 @@ def _slope_ratios(
 
 
 def population_draws(
-    terms: ModelTerms, posterior: Posterior, question: Question
+    terms: ModelTerms, posterior: Posterior, decision: DecisionRule
 ) -> PopulationDraws:
     conditional = posterior.conditional
     lam = np.zeros((conditional.count, DRAWS, len(terms.reference)))
@@ -89,6 +93,6 @@ def population_draws(
         inferred = inferred * _slope_ratios(terms, posterior, term, drawn)
         shown = np.where(population.inferred, inferred, population.stated_sizes(medians))
         sizes = np.where(population.inferred, inferred, population.stated_sizes(drawn))
-        scatter = found_scatter(population, medians, shown, question.levels)
+        scatter = found_scatter(population, medians, shown, decision.levels)
         return PopulationDraws(means, sizes, scatter)
     return PopulationDraws(means, np.empty((lam.shape[0] * DRAWS, 0)), {})

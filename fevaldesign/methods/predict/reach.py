@@ -30,7 +30,7 @@ def _reach_of_suspect(observations: Observations, suspect: int) -> ReachOfStates
                 reached = _state_quantiles(states, weights, np.array([_FRINGE, 1 - _FRINGE]))
                 ends.setdefault(rig_title(found.setups.rig), []).append(reached)
     rigs = {rig: (float(np.min(own)), float(np.max(own))) for rig, own in ends.items()}
-    qoi = observations.qoi.footing.qoi
+    qoi = observations.qoi.normalisation.qoi
     states, weights = qoi.states[0, suspect], qoi.weights[0, suspect]
     felt = _state_quantiles(states, weights, np.linspace(_FRINGE, 1 - _FRINGE, _PARTS))
     is_reached, data = np.zeros(_PARTS, bool), None

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from fevaldesign.methods.predict.results import Remedy
-from fevaldesign.model_error.budget import Budget
-from fevaldesign.model_error.question import tail_of
+from fevaldesign.model_error.budget import ErrorBudget
+from fevaldesign.model_error.decision_rule import tail_of
 from fevaldesign.model_error.terms.base import Source
 from fevaldesign.study import Study
 
@@ -21,7 +21,7 @@ _ACTIONS: Mapping[Any, tuple[Source, Mapping[Source, float]]] = {
 
 
 def remedies_of(
-    study: Study, budget: Budget, sources: Mapping[str, float], best_gain: float | None
+    study: Study, budget: ErrorBudget, sources: Mapping[str, float], best_gain: float | None
 ) -> list[Remedy]:
     """Rank the actions whose source has a part in the budget.
 

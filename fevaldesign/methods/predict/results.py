@@ -8,13 +8,13 @@ from fevaldesign.columns import Array
 from fevaldesign.lab.data import Experiment, PlannedExperiment
 from fevaldesign.lab.noise.screening import Outlier
 from fevaldesign.lab.spending import PlannedRun, run_by_run
-from fevaldesign.methods.field_maps import Belief
+from fevaldesign.methods.field_maps import ParameterPosterior
 from fevaldesign.methods.result import Result
 from fevaldesign.model.discretisation import Resolution
+from fevaldesign.model_error.decision_rule import LimitVerdict, Verdict
 from fevaldesign.model_error.forecast import Forecast
 from fevaldesign.model_error.prior import NamedPrior
-from fevaldesign.model_error.question import LimitVerdict, Verdict
-from fevaldesign.model_error.specimens.components import FoundScatter
+from fevaldesign.model_error.specimens.components import ScatterEstimate
 from fevaldesign.model_error.untested import UntestedTerm
 from fevaldesign.records import Record, for_figures
 from fevaldesign.verification.results import MeshOfQoi
@@ -251,7 +251,7 @@ class Prediction(Result):
     #: The best first.
     remedies: tuple[Remedy, ...]
     #: By parameter.
-    scatter: Mapping[str, FoundScatter]
+    scatter: Mapping[str, ScatterEstimate]
     #: Whether the data differ from the model by more than noise, parameters and mesh explain.
     flaw_seen: bool
     #: Likeliest first. They mean little unless a flaw was seen.
@@ -290,9 +290,9 @@ class Prediction(Result):
     resolution: Resolution | None = for_figures()
     parameters: Mapping[str, Uncertain] = for_figures()
     #: What is believed of the modes of random fields.
-    of_modes: Belief | None = for_figures()
+    of_modes: ParameterPosterior | None = for_figures()
 
-    def belief(self) -> Belief | None:
+    def parameter_posterior(self) -> ParameterPosterior | None:
         return self.of_modes
 
     def mapped_experiments(self) -> tuple[SeenExperiment, ...]:

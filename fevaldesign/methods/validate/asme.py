@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from fevaldesign.errors import InputError
-from fevaldesign.lab.data import Series, name_of
+from fevaldesign.lab.data import ObservedSeries, name_of
 from fevaldesign.lab.noise.model import Noise
 from fevaldesign.methods.validate.results import ComparisonError, JudgedExperiment
 from fevaldesign.study import Study
@@ -29,7 +29,7 @@ def _standard_error(noise: Noise | None, experiment: JudgedExperiment) -> float 
 
 
 def compared(
-    study: Study, estimator: Estimator, series: Series, judged: Sequence[JudgedExperiment]
+    study: Study, estimator: Estimator, series: ObservedSeries, judged: Sequence[JudgedExperiment]
 ) -> tuple[list[JudgedExperiment], list[str]]:
     """Return one observable's experiments with their comparisons, and any warnings. Collective."""
     noise, warnings = None, []

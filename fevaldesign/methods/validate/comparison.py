@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from fevaldesign.columns import Array, take
-from fevaldesign.lab.data import Series, blocks, evaluate_experiments
+from fevaldesign.lab.data import ObservedSeries, blocks, evaluate_experiments
 from fevaldesign.lab.distances import Distances
 from fevaldesign.lab.noise.model import for_observable
 from fevaldesign.lab.trajectories import BAND, Trajectory, trajectories
@@ -111,7 +111,7 @@ def _compare(
 
 
 def judge_series(
-    study: Study, run: Run, rule: Rule, series: Series, distances: Distances
+    study: Study, run: Run, rule: Rule, series: ObservedSeries, distances: Distances
 ) -> Judged:
     """Compare one observable's experiments with the model, and trace its bands. Collective."""
     setups, repeats = series.setups, series.by_experiment(series.values)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fevaldesign.columns import as_columns
 from fevaldesign.errors import ComputationError, InputError
-from fevaldesign.lab.data import LabData, Series, Setups, evaluate_experiments
+from fevaldesign.lab.data import LabData, ObservedSeries, Setups, evaluate_experiments
 from fevaldesign.lab.data_files import Data, load_lab_data
 from fevaldesign.lab.distances import Distances, experiment_distances
 from fevaldesign.lab.noise.model import Noise, for_observable
@@ -99,7 +99,7 @@ def _check(study: Study, data: LabData) -> None:
 
 
 def _judge_screened(
-    study: Study, run: Run, rule: Rule, series: Series, distances: Distances
+    study: Study, run: Run, rule: Rule, series: ObservedSeries, distances: Distances
 ) -> tuple[Screening, Judged]:
     """Judge one observable, and again without its odd readings if any are left out. Collective."""
     judged = judge_series(study, run, rule, series, distances)

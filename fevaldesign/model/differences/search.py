@@ -50,7 +50,7 @@ _BARELY_RESOLVED = 0.1
 _NUDGE = 1e-3
 
 
-class Found(NamedTuple):
+class SearchedDerivative(NamedTuple):
     """A derivative, with what the search has learnt of the function."""
 
     derivative: Derivative
@@ -60,11 +60,11 @@ class Found(NamedTuple):
     hidden: Array
 
     @classmethod
-    def of(cls, derivative: Derivative) -> "Found":
+    def of(cls, derivative: Derivative) -> "SearchedDerivative":
         shape = derivative.slope.shape
         return cls(derivative, np.zeros(shape[0], dtype=bool), np.zeros(shape))
 
-    def put(self, rows: Mask, other: "Found") -> None:
+    def put(self, rows: Mask, other: "SearchedDerivative") -> None:
         self.derivative.put(rows, other.derivative)
         self.exact[rows], self.hidden[rows] = other.exact, other.hidden
 
@@ -237,12 +237,12 @@ def _from_flat(line: Line, first: Probe, found: Derivative) -> tuple[Derivative,
     return found, hidden
 
 
-def from_probe(line: Line, first: Probe) -> Found:
+def from_probe(line: Line, first: Probe) -> SearchedDerivative:
     """Differentiate from a probe at the `FIRST_STEP`, with no further call where that is good."""
     found, good = _estimate(line, first), is_good(line, first)
     hidden = np.zeros(line.values.shape)
     if good.all():
-        return Found(found, good, hidden)
+        return SearchedDerivative(found, good, hidden)
     flat = first.flat_sides > 0
     quiet = ~good & (flat | _is_quiet(line, first))
     if quiet.any():
@@ -256,9 +256,9 @@ def from_probe(line: Line, first: Probe) -> Found:
         found.put(rows, _widen(line.take(rows), first.take(rows), found.take(rows))[0])
     if (rows := ~good & ~quiet & np.isfinite(largest(line.values))).any():
         found.put(rows, _narrow(line.take(rows), first.take(rows)))
-    return Found(found, good, hidden)
+    return SearchedDerivative(found, good, hidden)
 
 
-def from_start(line: Line) -> Found:
+def from_start(line: Line) -> SearchedDerivative:
     """Differentiate from a lopsided probe, which no rounded function passes."""
     return from_probe(line, line.probe(FIRST_STEP * line.size))

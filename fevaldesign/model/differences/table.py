@@ -16,7 +16,7 @@ from fevaldesign.model.differences.line import (
     largest,
     repeated,
 )
-from fevaldesign.model.differences.search import Found
+from fevaldesign.model.differences.search import SearchedDerivative
 from fevaldesign.model.differences.settings import Differencing
 
 #: The most rows that are differenced at once, which bounds the memory.
@@ -31,17 +31,17 @@ _MOST_MISS = 1e-4
 _MISS_MARGIN = 5
 
 
-def _from_stated_step(line: Line, step: float) -> Found:
+def _from_stated_step(line: Line, step: float) -> SearchedDerivative:
     """Return the central difference, with no call but its two."""
     probe = line.probe(np.full(len(line.values), step), CENTRAL)
     noise = probe.gain * line.printed_unit(probe) + line.rounding(probe)
     truncation, _ = noisy.one_probe_truncation(line, probe, largest(noise))
-    return Found.of(Derivative(probe.slope, noise + truncation))
+    return SearchedDerivative.of(Derivative(probe.slope, noise + truncation))
 
 
-def _from_digits(line: Line) -> Found:
+def _from_digits(line: Line) -> SearchedDerivative:
     """Start from the noise that digits or the user give, and search only where that fails."""
-    found = Found.of(Derivative(*np.full((2, *line.values.shape), np.nan)))
+    found = SearchedDerivative.of(Derivative(*np.full((2, *line.values.shape), np.nan)))
     done = noisy.looks_printed(line) | (line.precision > 0)
     if done.any():
         known, as_promised = noisy.from_known_noise(line.take(done))
@@ -71,7 +71,7 @@ def _joint_miss(lines: Sequence[Line], probes: Sequence[Probe], good: Mask) -> A
     return least * np.nan if moved is None else largest(moved - lines[0].values - predicted) / least
 
 
-def _from_central_probes(lines: Sequence[Line]) -> list[Found]:
+def _from_central_probes(lines: Sequence[Line]) -> list[SearchedDerivative]:
     """Take central differences, the most accurate, and confirm them all with one more call.
 
     They need that, since a rounded function may move by equally many units on both sides.

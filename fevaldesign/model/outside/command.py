@@ -12,10 +12,10 @@ import numpy as np
 
 from fevaldesign.columns import label_rows, row, row_count
 from fevaldesign.errors import InputError
+from fevaldesign.model.collective_guard import nudged
 from fevaldesign.model.outside.record import RunRecord
 from fevaldesign.model.outside.runs import Runs
 from fevaldesign.model.request import Request
-from fevaldesign.model.solitude import nudged
 from fevaldesign.runtime import mpi
 from fevaldesign.runtime.checkpoint import runs_path
 from fevaldesign.runtime.collectives import caller_of

@@ -47,7 +47,7 @@ def span(series: Series) -> str:
     )
 
 
-class Interpolation(NamedTuple):
+class InterpolationWeights(NamedTuple):
     """For each sensor, the entries of a flattened output around it, and their weights."""
 
     entries: NDArray[np.intp]
@@ -65,7 +65,7 @@ def flattened(output: float | Series) -> Array:
     return output.value.ravel() if isinstance(output, Series) else np.array([output])
 
 
-def interpolation(output: float | Series, sensors: Columns) -> Interpolation:
+def interpolation(output: float | Series, sensors: Columns) -> InterpolationWeights:
     """Return how an output is read at some sensors. A number is the same at all of them."""
     entries = np.zeros((row_count(sensors), 1), dtype=np.intp)
     weights = np.ones(entries.shape)
@@ -77,7 +77,7 @@ def interpolation(output: float | Series, sensors: Columns) -> Interpolation:
         share[~(np.abs(at - sensors[name]) <= _AT_THE_END * (axis[-1] - axis[0]))] = np.nan
         entries = np.hstack([entries * len(axis) + side[:, None] for side in (below, above)])
         weights = np.hstack([weights * side[:, None] for side in (1 - share, share)])
-    return Interpolation(entries, weights)
+    return InterpolationWeights(entries, weights)
 
 
 def on_grid_of(output: float | Series, other: float | Series) -> Array:

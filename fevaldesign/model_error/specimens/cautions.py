@@ -6,10 +6,10 @@ import numpy as np
 from scipy import stats
 
 from fevaldesign.columns import Array
-from fevaldesign.lab.data import Series
+from fevaldesign.lab.data import ObservedSeries
 from fevaldesign.lab.noise.model import Noise
 from fevaldesign.model_error.specimens.components import typical
-from fevaldesign.model_error.specimens.mixed_model import Components, MixedModel
+from fevaldesign.model_error.specimens.mixed_model import MixedModel, VarianceComponents
 from fevaldesign.model_error.specimens.population import Population
 from fevaldesign.study import Study
 
@@ -22,7 +22,7 @@ _NEAR_BOUND = 0.1
 
 
 def misfit_warnings(
-    population: Population, model: MixedModel, components: Components, fixed: int
+    population: Population, model: MixedModel, components: VarianceComponents, fixed: int
 ) -> list[str]:
     """Warn where the specimens differ by more than is allowed for, by chi-squared tests.
 
@@ -51,7 +51,7 @@ def misfit_warnings(
 
 
 def scatter_warnings(
-    study: Study, series: Sequence[Series], means: Array, components: Components
+    study: Study, series: Sequence[ObservedSeries], means: Array, components: VarianceComponents
 ) -> list[str]:
     """Warn of what the data cannot show, and of a noise that is not taken as the study says."""
     population, notes = Population(study), []

@@ -16,7 +16,7 @@ from scipy import special
 from fevaldesign.columns import Array
 from fevaldesign.model_error import smc
 from fevaldesign.model_error.noise_levels import NoiseLevel
-from fevaldesign.model_error.specimens.mixed_model import Components, MixedModel
+from fevaldesign.model_error.specimens.mixed_model import MixedModel, VarianceComponents
 from fevaldesign.model_error.specimens.population import Population
 from fevaldesign.records import Record
 from fevaldesign.study import Study
@@ -32,7 +32,7 @@ _FELT = 10.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class FoundScatter(Record):
+class ScatterEstimate(Record):
     """The standard deviation of one parameter between specimens."""
 
     sd: float
@@ -56,11 +56,11 @@ class FoundScatter(Record):
 
 def found_scatter(
     population: Population, means: Array, sizes: Array, levels: Sequence[float]
-) -> dict[str, FoundScatter]:
+) -> dict[str, ScatterEstimate]:
     """Summarise draws of the sizes. ``levels`` are the chances below the interval's ends."""
     ends = np.quantile(population.standard_deviations(means, sizes), [0.5, *levels], axis=0)
     return {
-        name: FoundScatter(
+        name: ScatterEstimate(
             sd=sd,
             interval=(lower, upper),
             inferred=bool(population.inferred[index]),
@@ -73,25 +73,27 @@ def found_scatter(
 
 
 def _noise_at(levels: Sequence[NoiseLevel], variates: Array) -> Array:
-    """Return `Components.noise` at variates of shape (draws, observables, 2)."""
+    """Return `VarianceComponents.noise` at variates of shape (draws, observables, 2)."""
     return np.stack([np.column_stack(each.at(variates[:, i])) for i, each in enumerate(levels)], 1)
 
 
-def first_guess(population: Population, means: Array, levels: Sequence[NoiseLevel]) -> Components:
+def first_guess(
+    population: Population, means: Array, levels: Sequence[NoiseLevel]
+) -> VarianceComponents:
     """Return one draw, with the typical noise and sizes. An unknown size is at its bound."""
     stated = population.prior_sizes(means, np.zeros(len(population)))
     largest = population.largest_sizes(means)
     noise = _noise_at(levels, np.zeros((1, len(levels), 2)))
-    return Components(np.where(population.unknown, largest, stated)[None], noise)
+    return VarianceComponents(np.where(population.unknown, largest, stated)[None], noise)
 
 
-def typical(components: Components) -> Components:
+def typical(components: VarianceComponents) -> VarianceComponents:
     """Return one draw, of the medians. Each noise is of its likelier kind."""
     noise = np.zeros((1, *components.noise.shape[1:]))
     for observable, draws in enumerate(components.noise.swapaxes(0, 1)):
         kind = int((draws[:, 1] > 0).mean() >= 0.5)
         noise[0, observable, kind] = np.median(draws[draws[:, kind] > 0, kind])
-    return Components(np.median(components.sizes, axis=0, keepdims=True), noise)
+    return VarianceComponents(np.median(components.sizes, axis=0, keepdims=True), noise)
 
 
 def _resolutions(study: Study, population: Population, errors: Array, largest: Array) -> Array:
@@ -119,9 +121,9 @@ def infer_components(
     means: Array,
     levels: Sequence[NoiseLevel],
     rng: np.random.Generator,
-    usual: Components,
+    usual: VarianceComponents,
     is_rough: bool = False,
-) -> Components:
+) -> VarianceComponents:
     """Return equally likely draws under the restricted likelihood, or one if all is stated.
 
     Args:
@@ -139,14 +141,14 @@ def infer_components(
     least = _resolutions(study, population, model.resolution(usual), largest)
     reach = np.log1p((largest / least) ** 2)
 
-    def components(particles: Array) -> Components:
+    def components(particles: Array) -> VarianceComponents:
         of_sizes = np.zeros((len(particles), len(population)))
         of_sizes[:, free] = particles[:, : len(free)]
         jeffreys = least * np.sqrt(np.expm1(reach * special.ndtr(of_sizes)))
         sizes = np.where(population.unknown, jeffreys, population.prior_sizes(means, of_sizes))
         variates = np.zeros((len(particles), len(levels), 2))
         variates[:, unstated] = particles[:, len(free) :].reshape(len(particles), -1, 2)
-        return Components(sizes, _noise_at(levels, variates))
+        return VarianceComponents(sizes, _noise_at(levels, variates))
 
     def log_likelihood(particles: Array) -> Array:
         return np.nan_to_num(model.solve(components(particles)).log_likelihood, nan=-np.inf)

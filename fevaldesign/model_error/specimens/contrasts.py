@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fevaldesign.columns import Array
-from fevaldesign.lab.data import Series, effort_on
+from fevaldesign.lab.data import ObservedSeries, effort_on
 from fevaldesign.lab.noise.drift import orthonormal
 from fevaldesign.model.run import Run
 from fevaldesign.model_error.linearisation import Linearisation, points_of
@@ -20,7 +20,7 @@ from fevaldesign.model_error.pooling import pool_weights
 from fevaldesign.model_error.scales import Scale
 from fevaldesign.model_error.specimens.cautions import misfit_warnings, scatter_warnings
 from fevaldesign.model_error.specimens.components import first_guess, infer_components, typical
-from fevaldesign.model_error.specimens.mixed_model import Components, MixedModel, Rows
+from fevaldesign.model_error.specimens.mixed_model import MixedModel, Rows, VarianceComponents
 from fevaldesign.model_error.specimens.population import Population
 from fevaldesign.study import Study
 
@@ -38,7 +38,7 @@ class Contrasts:
     """
 
     rows: Rows
-    components: Components
+    components: VarianceComponents
     warnings: Sequence[str] = ()
 
     def variances(self) -> Array:
@@ -69,7 +69,7 @@ class Contrasts:
         return -solution.fixed[:, :pools], rounded_up
 
 
-def specimen_indices(series: Sequence[Series]) -> tuple[np.ndarray, np.ndarray]:
+def specimen_indices(series: Sequence[ObservedSeries]) -> tuple[np.ndarray, np.ndarray]:
     """Return the different labels, and the index among them of each experiment of all series."""
     labels = np.concatenate([each.specimen_of_experiments for each in series])
     return np.unique(labels, return_inverse=True)
@@ -102,7 +102,7 @@ def _effects(
 def infer_contrasts(
     study: Study,
     run: Run,
-    series: Sequence[Series],
+    series: Sequence[ObservedSeries],
     found: Sequence[Linearisation],
     scales: Sequence[Scale],
     levels: Sequence[NoiseLevel],

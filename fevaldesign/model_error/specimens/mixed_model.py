@@ -23,7 +23,7 @@ _JITTER = 1e-13
 _LEAST_NOISE = 1e-5
 
 
-class Components(NamedTuple):
+class VarianceComponents(NamedTuple):
     """Some values of the variance components. Arrays start with an axis for them."""
 
     #: The standard deviations of the random effects, of shape (draws, effects).
@@ -32,8 +32,8 @@ class Components(NamedTuple):
     #: absolute in the first column or relative in the second, and the other column is zero.
     noise: Array
 
-    def take(self, draws: np.ndarray | slice) -> "Components":
-        return Components(self.sizes[draws], self.noise[draws])
+    def take(self, draws: np.ndarray | slice) -> "VarianceComponents":
+        return VarianceComponents(self.sizes[draws], self.noise[draws])
 
     def noise_variances(self, observable: np.ndarray, per_unit: Array) -> Array:
         """Return each row's variance of noise under one draw. The arguments are as in `Rows`."""
@@ -41,7 +41,7 @@ class Components(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """What follows from some `Components`. Arrays start with an axis for them."""
+    """What follows from some `VarianceComponents`. Arrays start with an axis for them."""
 
     #: The restricted log-likelihood (REML), up to a constant, and its weighted sum of squares.
     log_likelihood: Array
@@ -96,11 +96,11 @@ class MixedModel:
             random.append(np.stack([by_specimen @ (z[:, [k]] * z) for k in range(effects)], 1))
         self._own, self._with_random, self._random = map(np.array, (own, with_random, random))
 
-    def _precisions(self, components: Components) -> Array:
+    def _precisions(self, components: VarianceComponents) -> Array:
         noise = components.noise.reshape(len(components.noise), -1)
         return 1 / np.where(noise > 0, np.maximum(noise, self._least), np.inf) ** 2
 
-    def resolution(self, components: Components) -> Array:
+    def resolution(self, components: VarianceComponents) -> Array:
         """Return, for one draw, how well a specimen's readings fix each of its effects alone.
 
         That is a standard error, of shape (specimens, effects). It is infinite if none feels it.
@@ -109,14 +109,14 @@ class MixedModel:
         with np.errstate(divide="ignore"):
             return information**-0.5
 
-    def _by_specimen(self, components: Components) -> tuple[Array, Array]:
+    def _by_specimen(self, components: VarianceComponents) -> tuple[Array, Array]:
         """Return ``I + Z' Z`` and ``Z' [X y]``, with all rows and effects standardised."""
         precisions, sizes = self._precisions(components), components.sizes[:, None]
         inner = np.tensordot(precisions, self._random, 1) * sizes[..., None] * sizes[..., None, :]
         cross = np.tensordot(precisions, self._with_random, 1) * sizes[..., None]
         return inner * (1 + _JITTER * np.eye(sizes.shape[2])) + np.eye(sizes.shape[2]), cross
 
-    def _solve(self, components: Components) -> Solution:
+    def _solve(self, components: VarianceComponents) -> Solution:
         inner, cross = self._by_specimen(components)
         precisions, lower = self._precisions(components), np.linalg.cholesky(inner)
         explained = (np.linalg.inv(lower) @ cross).reshape(len(cross), -1, cross.shape[3])
@@ -131,12 +131,12 @@ class MixedModel:
         volume -= np.log(precisions.reshape(len(cross), -1, 2).max(axis=2)) @ self._counts
         return Solution(-(misfit + volume) / 2, misfit, fixed, information, alike[:, :-1, :-1])
 
-    def solve(self, components: Components) -> Solution:
+    def solve(self, components: VarianceComponents) -> Solution:
         count, step = len(components.sizes), max(_BATCH // self._with_random[0].size, 1)
         parts = [self._solve(components.take(slice(i, i + step))) for i in range(0, count, step)]
         return Solution(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def deviations(self, components: Components) -> Array:
+    def deviations(self, components: VarianceComponents) -> Array:
         """Return the best linear unbiased predictions (BLUP) of ``b`` under one draw.
 
         The shape is (specimens, effects).

@@ -72,7 +72,7 @@ class Nugget(ProcessTerm):
     """
 
     def __init__(self, qoi: PredictedQoi) -> None:
-        self._footing = qoi.footing
+        self._normalisation = qoi.normalisation
         self.laws = {
             "present": Bernoulli("nugget_chance"),
             "size": LogNormal("nugget_size", "size_spread"),
@@ -81,5 +81,5 @@ class Nugget(ProcessTerm):
     def kernel(
         self, values: Hyperparameters, quantities: Quantities, i: np.ndarray, j: np.ndarray
     ) -> Array:
-        same = self._footing.are_same(quantities, i, j)
+        same = self._normalisation.are_same(quantities, i, j)
         return np.outer(values["present"] * values["size"] ** 2, same)

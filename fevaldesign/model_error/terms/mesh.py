@@ -33,10 +33,10 @@ class MeshScatter(ProcessTerm):
     source = "mesh"
 
     def __init__(self, qoi: PredictedQoi) -> None:
-        self._footing = qoi.footing
+        self._normalisation = qoi.normalisation
 
     def kernel(
         self, values: Hyperparameters, quantities: Quantities, i: np.ndarray, j: np.ndarray
     ) -> Array:
-        deviations, same = quantities.mesh[:, 2], self._footing.are_same(quantities, i, j)
+        deviations, same = quantities.mesh[:, 2], self._normalisation.are_same(quantities, i, j)
         return ((1 - _SHARED) * deviations[i] * deviations[j] * same)[None]

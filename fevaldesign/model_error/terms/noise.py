@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fevaldesign.columns import Array
-from fevaldesign.model_error.noise_levels import Level, NoiseLevel
+from fevaldesign.model_error.noise_levels import NoiseLevel, NoiseSd
 from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.terms.base import Hyperparameters, ProcessTerm
 from fevaldesign.model_error.terms.laws import Law
@@ -27,7 +27,7 @@ class NoiseTerm(ProcessTerm):
         self._levels, self._correlations = levels, correlations
         self.laws = {"variates": Law(shape=(len(levels), 2))}
 
-    def levels(self, values: Hyperparameters) -> list[Level]:
+    def levels(self, values: Hyperparameters) -> list[NoiseSd]:
         return [level.at(values["variates"][:, i]) for i, level in enumerate(self._levels)]
 
     def kernel(

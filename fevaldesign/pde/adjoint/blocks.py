@@ -21,13 +21,13 @@ from fevaldesign.pde.assembly.forms import load_on
 from fevaldesign.pde.context import Context, digest
 from fevaldesign.pde.context.unknowns import Unknowns
 from fevaldesign.pde.context.variables import Names
+from fevaldesign.pde.solvers.eigensolver import EigenRequest, Eigensolver
 from fevaldesign.pde.solvers.factorisation import Solver
 from fevaldesign.pde.solvers.guesses import Guesses
 from fevaldesign.pde.solvers.lifting import LinearSolver
 from fevaldesign.pde.solvers.linear import Operator
 from fevaldesign.pde.solvers.newton import Newton
 from fevaldesign.pde.solvers.reduced_basis import ReducedBasis
-from fevaldesign.pde.solvers.spectrum import Spectrum, Wanted
 
 #: The most solutions that are kept as first guesses. Every solve searches them all.
 MOST_GUESSES = 128
@@ -232,12 +232,12 @@ class ModeBlock(SolveBlock):
     """Takes one mode and its eigenvalue from an eigensolver, and differentiates their equations."""
 
     def __init__(
-        self, context: Context, equation: ModeEquation, spectra: dict[Wanted, Spectrum]
+        self, context: Context, equation: ModeEquation, spectra: dict[EigenRequest, Eigensolver]
     ) -> None:
         super().__init__(context, equation)
         self._wanted, self._number = equation.wanted, equation.number
         if self._wanted not in spectra:
-            spectra[self._wanted] = Spectrum(self.operator, self.unknowns, self._wanted)
+            spectra[self._wanted] = Eigensolver(self.operator, self.unknowns, self._wanted)
         self._spectrum = spectra[self._wanted]
 
     def identity(self) -> object:
@@ -256,7 +256,7 @@ class ModeBlock(SolveBlock):
 
 def blocks_for(context: Context, equations: Sequence[Equation]) -> list[Block]:
     """Return the block that carries out each equation. The modes of a problem share its solver."""
-    spectra: dict[Wanted, Spectrum] = {}
+    spectra: dict[EigenRequest, Eigensolver] = {}
     blocks: list[Block] = []
     for equation in equations:
         if isinstance(equation, ModeEquation):

@@ -23,14 +23,14 @@ from fevaldesign.pde.assembly.differentiable import FixedVector
 from fevaldesign.pde.context.preparation import FormPreparer
 from fevaldesign.pde.context.resources import Resources
 from fevaldesign.pde.problems import Dirichlet, Eigenproblem, Forms, Problem, computed_by, listed
-from fevaldesign.pde.solvers.spectrum import Wanted
+from fevaldesign.pde.solvers.eigensolver import EigenRequest
 
 
 @dataclass(frozen=True, eq=False)
 class ModeEquation(VariationalEquation):
     """The equations of one mode, counted from 0, and of its eigenvalue."""
 
-    wanted: Wanted
+    wanted: EigenRequest
     number: int
 
 
@@ -41,7 +41,7 @@ def prepare_modes(
     functions = computed_by(problem)
     modes, eigenvalues = functions[::2], functions[1::2]
     names = tuple(_label(number, mode) for number, mode in enumerate(modes, 1))
-    wanted = Wanted(names, float(problem.above), problem.may_cross)
+    wanted = EigenRequest(names, float(problem.above), problem.may_cross)
     conditions: list[Dirichlet | fem.DirichletBC] = listed(problem.bcs)
     equations = []
     for number, (mode, eigenvalue) in enumerate(zip(modes, eigenvalues, strict=True)):

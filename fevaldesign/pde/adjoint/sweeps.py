@@ -11,7 +11,7 @@ import numpy as np
 
 from fevaldesign.columns import Array, Columns
 from fevaldesign.pde.adjoint.reduction import Answer, Work
-from fevaldesign.pde.adjoint.tape import Needed, Tape
+from fevaldesign.pde.adjoint.tape import Subtape, Tape
 from fevaldesign.pde.assembly.differentiable import (
     AdjointSweep,
     Arrays,
@@ -29,7 +29,7 @@ class _ForwardRun(NamedTuple):
     """The result of a forward sweep, and what an adjoint sweep starts from."""
 
     parts: list[ValueAndDerivatives]  #: each of shape (1 + names, sensors)
-    needed: Needed  #: the steady blocks, whose Functions hold their solutions, and the loop
+    needed: Subtape  #: the steady blocks, whose Functions hold their solutions, and the loop
     states: list[Arrays] | None  #: those of the loop by level, if they fit in memory
 
 

@@ -16,7 +16,7 @@ from fevaldesign.pde.context.variables import Names, Terminal
 from fevaldesign.runtime.cache import cached_arrays
 
 
-class Needed(NamedTuple):
+class Subtape(NamedTuple):
     """The part of a tape that something depends on."""
 
     blocks: list[Block]  #: steady ones, in order
@@ -60,7 +60,7 @@ class Tape:
             result += [loop.times.tolist(), links]
         return result + [(self.functions.index(b.functions[0]), b.identity()) for b in blocks]
 
-    def needed_for(self, terminals: Collection[Terminal]) -> Needed:
+    def needed_for(self, terminals: Collection[Terminal]) -> Subtape:
         """Return the part of the tape that some terminals depend on."""
         needed = set(terminals)
         loop = self.loop if needed & self.context.variables.evolving else None
@@ -69,7 +69,9 @@ class Tape:
         for block in reversed(self.blocks):
             if not needed.isdisjoint(block.functions):
                 needed |= block.terminals
-        return Needed([each for each in self.blocks if not needed.isdisjoint(each.functions)], loop)
+        return Subtape(
+            [each for each in self.blocks if not needed.isdisjoint(each.functions)], loop
+        )
 
     def downstream_of(self, functions: Collection[fem.Function]) -> frozenset[fem.Function]:
         """Return some Functions with all that is computed from them. A loop counts as a whole."""

@@ -23,7 +23,7 @@ from fevaldesign.pde.context.variables import Names
 FEWEST_CHECKPOINTS = 4
 
 
-class Trajectory(NamedTuple):
+class LoopHistory(NamedTuple):
     """What is kept of the loop at one point, by level from 0. `TimeLoop.forwards` extends it."""
 
     states: list[Arrays] | None  #: None if they do not fit in memory
@@ -106,13 +106,13 @@ class TimeLoop:
             for function, load in moved:
                 sweep.add_load(function, load)
 
-    def trajectory(self, wanted: Mask, names: Names) -> Trajectory:
+    def trajectory(self, wanted: Mask, names: Names) -> LoopHistory:
         """Return what is kept at the present point, with room up to the last wanted level."""
         if set(names).isdisjoint(self._inputs):
             names = ()
         count = 1 + _last(wanted)
         states = self._kept((), count)
-        return Trajectory(states, names, self._kept(names, count) if names else None)
+        return LoopHistory(states, names, self._kept(names, count) if names else None)
 
     def _kept(self, names: Names, count: int) -> list[Arrays] | None:
         """Return the kept tangents, or with no names the states, if ``count`` levels fit."""
@@ -126,7 +126,7 @@ class TimeLoop:
         return levels
 
     def forwards(
-        self, wanted: Mask, trajectory: Trajectory, steady_tangents: Arrays
+        self, wanted: Mask, trajectory: LoopHistory, steady_tangents: Arrays
     ) -> Iterator[tuple[int, Arrays]]:
         """Put each wanted level into the Functions, and yield its number with its tangents.
 

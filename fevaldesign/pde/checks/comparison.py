@@ -29,7 +29,7 @@ NOISE = 1e-9
 SENSORS = 3
 
 
-class Left(NamedTuple):
+class ScriptSolution(NamedTuple):
     """What a script has left in a model's unknowns, where that is not zero."""
 
     values: Arrays
@@ -40,9 +40,11 @@ class Left(NamedTuple):
     likely: list[fem.Function]
 
 
-def left_by_script(tape: Tape, history: script.History, meant: Collection[object]) -> Left:
+def left_by_script(
+    tape: Tape, history: script.History, meant: Collection[object]
+) -> ScriptSolution:
     """Copy what the script has left in the unknowns, before the model writes there. Collective."""
-    context, left = tape.context, Left({}, {}, [], [])
+    context, left = tape.context, ScriptSolution({}, {}, [], [])
     for block in tape.solve_blocks:
         in_loop = block.functions[0] in context.variables.evolving
         for function in () if isinstance(block, ModeBlock) else block.functions:
@@ -82,7 +84,7 @@ class Comparison(NamedTuple):
 
 def compare(
     tape: Tape,
-    left: Left,
+    left: ScriptSolution,
     point: Mapping[str, float],
     outputs: Mapping[str, BoundOutput],
     sensors: Mapping[str, Columns],
@@ -142,7 +144,7 @@ def _shown(tape: Tape, output: BoundOutput, sensors: Columns) -> Columns:
     return take(few, np.sort(distinct))
 
 
-def _gaps(tape: Tape, left: Left) -> dict[fem.Function, float]:
+def _gaps(tape: Tape, left: ScriptSolution) -> dict[fem.Function, float]:
     """Return how far each of the script's solutions is from the model's, for its range.
 
     What the script was not seen to solve for counts as a solution if it is the model's, or if it
@@ -163,7 +165,7 @@ def _gaps(tape: Tape, left: Left) -> dict[fem.Function, float]:
     return {f: gap for f, gap in gaps.items() if f not in doubtful or gap <= NOTICEABLE}
 
 
-def _distances(tape: Tape, left: Left) -> dict[fem.Function, float]:
+def _distances(tape: Tape, left: ScriptSolution) -> dict[fem.Function, float]:
     """Return how far what each unknown holds now is from what the script left, for its range."""
     comm, gaps = tape.context.comm, {}
 
@@ -186,7 +188,11 @@ def _reads_only_olds(tape: Tape, output: BoundOutput) -> bool:
 
 
 def _of_script(
-    tape: Tape, left: Left, solved: Collection[fem.Function], output: BoundOutput, sensors: Columns
+    tape: Tape,
+    left: ScriptSolution,
+    solved: Collection[fem.Function],
+    output: BoundOutput,
+    sensors: Columns,
 ) -> Array:
     """Return an output of the script's solution, and NaN where that does not give it.
 

@@ -16,7 +16,7 @@ from fevaldesign.pde.adjoint.tape import Tape
 from fevaldesign.pde.checks import comparison, slips
 from fevaldesign.pde.checks.audit import FixedData, FixedItem
 from fevaldesign.pde.checks.jumps import moving_jumps
-from fevaldesign.pde.checks.rebuilding import Built, Ingredient, hidden_dependence
+from fevaldesign.pde.checks.rebuilding import BuildSnapshot, FixedValues, hidden_dependence
 from fevaldesign.pde.context.variables import Input
 from fevaldesign.pde.functionals.bound_output import BoundOutput
 
@@ -77,7 +77,7 @@ class Port:
         ingredients = list(self._ingredients(system, prepared))
         time = system.loop.transient.time if system.loop else None
         clock = {} if time is None or time in self._meant else {_TIME: Input(time, ())}
-        self._built = Built({**inputs, **clock}, ingredients, context.resources.mesh)
+        self._built = BuildSnapshot({**inputs, **clock}, ingredients, context.resources.mesh)
         self.doubts = moving_jumps(context, prepared, tape.times) | self._frozen_inputs(history)
         self.cautions: list[str] = []
         if system.loop is not None:
@@ -170,19 +170,19 @@ class Port:
 
     def _ingredients(
         self, system: System, prepared: Sequence[ufl.Form | Expr]
-    ) -> Iterator[Ingredient]:
+    ) -> Iterator[FixedValues]:
         """Yield all that the model takes to be fixed."""
         for item in self._watched():
-            yield Ingredient(item.label, np.frombuffer(item.original))
+            yield FixedValues(item.label, np.frombuffer(item.original))
         for each in prepared:
             numbers = {float(n) for n in symbolic.nodes(each) if isinstance(n, ScalarValue)}
-            yield from (Ingredient("a number in the forms", np.array(n)) for n in sorted(numbers))
+            yield from (FixedValues("a number in the forms", np.array(n)) for n in sorted(numbers))
         for condition in system.frozen_conditions:
             if not hasattr(condition.g, "x") and condition.g not in self.fixed.handles:
-                yield Ingredient("a Dirichlet value", np.array(condition.g.value))
+                yield FixedValues("a Dirichlet value", np.array(condition.g.value))
         for mesh in self._tape.context.resources.meshes:
-            yield Ingredient("the mesh", mesh.geometry.x)
-        yield Ingredient("the times", self._tape.times)
+            yield FixedValues("the mesh", mesh.geometry.x)
+        yield FixedValues("the times", self._tape.times)
 
     def examine(
         self,

@@ -26,23 +26,26 @@ NUDGE = 1e-4
 CHANGE = 1e-8
 
 
-class Ingredient(NamedTuple):
+class FixedValues(NamedTuple):
     """This rank's share of something that a model takes to be fixed."""
 
     label: str
     values: Array
 
 
-class Built(NamedTuple):
+class BuildSnapshot(NamedTuple):
     """What is compared between two builds of a model."""
 
     inputs: Mapping[str, Input]
-    ingredients: list[Ingredient]
+    ingredients: list[FixedValues]
     mesh: Mesh
 
 
 def hidden_dependence(
-    comm: MPI.Comm, original: Built, build: Callable[[], Built], names: Collection[str]
+    comm: MPI.Comm,
+    original: BuildSnapshot,
+    build: Callable[[], BuildSnapshot],
+    names: Collection[str],
 ) -> dict[str, list[str]]:
     """Return, for each of some inputs, the labels of the fixed data that follow it. Collective.
 
@@ -73,8 +76,8 @@ def hidden_dependence(
 
 
 def _run(
-    build: Callable[[], Built], nudges: Mapping[tuple[int, tuple[int, ...]], float]
-) -> tuple[Built, list[int]]:
+    build: Callable[[], BuildSnapshot], nudges: Mapping[tuple[int, tuple[int, ...]], float]
+) -> tuple[BuildSnapshot, list[int]]:
     """Build a model in silence. Return it, with the identity of each Constant that was made.
 
     ``nudges`` holds a relative change for some entries of some Constants, counted as they are made.
@@ -91,7 +94,9 @@ def _run(
         return build(), list(made)
 
 
-def _changed(comm: MPI.Comm, first: Built, second: Built, least: float) -> list[str]:
+def _changed(
+    comm: MPI.Comm, first: BuildSnapshot, second: BuildSnapshot, least: float
+) -> list[str]:
     """Return the labels of the ingredients that differ by more than a share of their size."""
     if len(first.ingredients) != len(second.ingredients):
         return ["the forms"]

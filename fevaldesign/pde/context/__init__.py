@@ -13,7 +13,7 @@
 - `lifetime`: when a dropped model, and the solvers and files of its script, are freed.
 """
 
-from fevaldesign.pde.context.parallel import Layout
+from fevaldesign.pde.context.parallel import DofLayout
 from fevaldesign.pde.context.shared import Context
 
-__all__ = ["Context", "Layout"]
+__all__ = ["Context", "DofLayout"]

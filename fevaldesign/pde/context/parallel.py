@@ -15,7 +15,7 @@ from mpi4py import MPI
 from fevaldesign.columns import Array
 
 
-class Layout:
+class DofLayout:
     """How the arrays of one function space are divided among the ranks.
 
     Attributes:
@@ -51,14 +51,14 @@ class Layout:
         return result
 
 
-class StackedLayout(Layout):
+class StackedLayout(DofLayout):
     """The layout of several spaces in one array: the owned entries of each, then their ghosts.
 
     Attributes:
         places: For each space, where its owned entries and its ghosts lie in that array.
     """
 
-    def __init__(self, parts: Sequence[Layout]) -> None:
+    def __init__(self, parts: Sequence[DofLayout]) -> None:
         self._parts = parts
         self.owned = sum(part.owned for part in parts)
         self.local = sum(part.local for part in parts)

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from fevaldesign.pde import compat
 from fevaldesign.pde.context.meshes import Meshes
 from fevaldesign.pde.context.originals import Originals
-from fevaldesign.pde.context.parallel import Layout
+from fevaldesign.pde.context.parallel import DofLayout
 from fevaldesign.pde.context.store import Store
 from fevaldesign.pde.context.variables import Variables
 
@@ -31,7 +31,7 @@ class Destroyable(Protocol):
 Owned = TypeVar("Owned", bound=Destroyable)
 
 
-class Budget(NamedTuple):
+class MemoryBudget(NamedTuple):
     """The most bytes, on one rank, that each use of memory may take."""
 
     factorisations: float
@@ -41,7 +41,7 @@ class Budget(NamedTuple):
     guesses: float
 
     @classmethod
-    def of(cls, memory: float) -> "Budget":
+    def of(cls, memory: float) -> "MemoryBudget":
         """Share out memory. Factorisations are the largest things kept, and get the most."""
         return cls(
             factorisations=memory / 2,
@@ -73,7 +73,7 @@ class Resources:
         for function in variables.computed:
             self.meshes.read_by(function)
         self.comm: MPI.Comm = mesh.comm
-        self.budget = Budget.of(memory)
+        self.budget = MemoryBudget.of(memory)
         self.counts: Counter[str] = Counter(factorisations=0, solves=0, time_steps=0)
         self.solutions = Store(self.budget.solutions)
         self.adjoints = Store(self.budget.adjoints)
@@ -81,7 +81,7 @@ class Resources:
         self.expressions: dict[Hashable, fem.Expression] = {}
         self._factor_bytes, self._kept = 0.0, 0
         self._has_collected = False
-        self._layouts: dict[Hashable, Layout] = {}
+        self._layouts: dict[Hashable, DofLayout] = {}
         self._cell_spaces: dict[Mesh, fem.FunctionSpace] = {}
         self._destructors: list[Callable[[], object]] = []
 
@@ -91,11 +91,11 @@ class Resources:
             self._cell_spaces[mesh] = fem.functionspace(mesh, ("DG", 0))
         return self._cell_spaces[mesh]
 
-    def layout(self, space: fem.FunctionSpace) -> Layout:
+    def layout(self, space: fem.FunctionSpace) -> DofLayout:
         """Return the layout of a function space. Collective on first use."""
         key = compat.handle(space)
         if key not in self._layouts:
-            self._layouts[key] = Layout(space)
+            self._layouts[key] = DofLayout(space)
         return self._layouts[key]
 
     def bytes_of(self, functions: Iterable[fem.Function]) -> float:

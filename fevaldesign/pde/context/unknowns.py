@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from fevaldesign.columns import Array
-from fevaldesign.pde.context.parallel import Layout, StackedLayout
+from fevaldesign.pde.context.parallel import DofLayout, StackedLayout
 from fevaldesign.pde.context.resources import Resources
 
 
@@ -22,7 +22,7 @@ class Unknowns:
         self.spaces = [function.function_space for function in functions]
         self.is_blocked = len(functions) > 1
         layouts = [resources.layout(space) for space in self.spaces]
-        self.layout: Layout = layouts[0]
+        self.layout: DofLayout = layouts[0]
         self._places: Sequence[np.ndarray | slice] = [slice(None)]
         if self.is_blocked:
             self.layout = stacked = StackedLayout(layouts)

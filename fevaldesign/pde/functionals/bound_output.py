@@ -49,7 +49,7 @@ TIME_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class OutputPart:
     """A formula of functionals, at one time (``end`` alone) or integrated from ``start``."""
 
     formula: Combination
@@ -79,7 +79,7 @@ class Part:
 
 
 class PartAtSensors(NamedTuple):
-    """A `Part`, for some sensors."""
+    """A `OutputPart`, for some sensors."""
 
     formula: Combination
     functionals: list[Differentiable]
@@ -218,7 +218,7 @@ class BoundOutput:
 
 class _Parsed(NamedTuple):
     formula: Combination
-    parts: list[Part]
+    parts: list[OutputPart]
     functionals: list[Functional]
 
 
@@ -239,7 +239,7 @@ class _Parser:
         self._context, self._preparer, self._locators = context, preparer, locators
         self._mesh, self._times = context.resources.mesh, times
         self._functionals: dict[ufl.Constant, Functional] = {}
-        self._parts: dict[ufl.Constant, Part] = {}
+        self._parts: dict[ufl.Constant, OutputPart] = {}
 
     def parse(self, output: object) -> _Parsed:
         """Take an output apart. A functional that is given no time is taken at the last."""
@@ -271,7 +271,7 @@ class _Parser:
         combination = Combination(self._context.variables, formula, symbols)
         functionals = [self._functionals[symbol] for symbol in symbols]
         late = [f for f in self._unstarted if any(f in each.terminals for each in functionals)]
-        part = Part(combination, functionals, start, end, int(bool(late)), is_maximum)
+        part = OutputPart(combination, functionals, start, end, int(bool(late)), is_maximum)
         for bound in (each for each in part.bounds if not isinstance(each, str)):
             if not _within(self._times, np.array(bound)):
                 raise InputError(f"The time {bound:g} is outside {_interval(self._times)}.")

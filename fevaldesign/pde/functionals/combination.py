@@ -19,7 +19,7 @@ from fevaldesign.pde.symbolic.pointwise import Pointwise
 InputValues = Mapping[str, float | Array]
 
 
-class Linearisation(NamedTuple):
+class FormulaPartials(NamedTuple):
     """A formula ``φ(s, m)`` and its partial derivatives. Each broadcasts against the ``s``."""
 
     value: Array
@@ -50,13 +50,13 @@ class Combination:
         sources = cast(list[tuple[fem.Constant, tuple[int, ...]]], self._program.sources)
         self._sources = [arguments.index(s) if s in arguments else s for s in sources]
 
-    def linearise(self, values: Sequence[Array], point: InputValues) -> Linearisation:
+    def linearise(self, values: Sequence[Array], point: InputValues) -> FormulaPartials:
         """Evaluate the formula and its partial derivatives, given the value of each symbol."""
         arguments = [*values, *(np.asarray(point[name]) for name in self._names)]
         sources = [arguments[s] if isinstance(s, int) else s[0].value[s[1]] for s in self._sources]
         value, *partials = self._program(sources)
         by_input = dict(zip(self._names, partials[self._symbol_count :], strict=True))
-        return Linearisation(value, partials[: self._symbol_count], by_input)
+        return FormulaPartials(value, partials[: self._symbol_count], by_input)
 
     def evaluate_tlm(
         self, symbols: Sequence[ValueAndDerivatives], point: InputValues, names: Names, count: int

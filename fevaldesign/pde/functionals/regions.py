@@ -95,7 +95,7 @@ class RegionIntegrals(Functional):
             regions=np.searchsorted(labels, tags.values[owned]),
             region_count=len(labels),
         )
-        self._latest: _AtSensors | None = None
+        self._latest: _AtCentroids | None = None
 
     def restated(
         self, context: Context, prepared: ufl.Form | Expr, *, cached: bool = True
@@ -159,11 +159,11 @@ class RegionIntegrals(Functional):
                     f"No sensor is centred at {describe(row(sensors, first))}. The nearest is at "
                     f"{describe(row(self.candidates(), nearest[first]))}."
                 )
-            self._latest = _AtSensors(points, nearest, self._by_cell, self._membership)
+            self._latest = _AtCentroids(points, nearest, self._by_cell, self._membership)
         return self._latest
 
 
-class _AtSensors:
+class _AtCentroids:
     """The integrals over the ``regions`` whose centroids are ``points``."""
 
     def __init__(

@@ -17,7 +17,7 @@ from fevaldesign.columns import Array, Columns
 from fevaldesign.model.suspects import knots_between
 from fevaldesign.pde.adjoint import sweeps
 from fevaldesign.pde.adjoint.blocks import Block, SolveBlock
-from fevaldesign.pde.adjoint.tape import Needed, Tape
+from fevaldesign.pde.adjoint.tape import Subtape, Tape
 from fevaldesign.pde.assembly.differentiable import AdjointSweep, Arrays, Differentiable
 from fevaldesign.pde.assembly.forms import load_on
 from fevaldesign.pde.context.variables import Names, Terminal
@@ -194,7 +194,7 @@ class OutputSensitivity:
             yield level, tangents
 
 
-def _blocks_of(needed: Needed) -> list[Block]:
+def _blocks_of(needed: Subtape) -> list[Block]:
     return needed.blocks + (needed.loop.step_blocks if needed.loop else [])
 
 

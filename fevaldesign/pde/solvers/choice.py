@@ -13,7 +13,7 @@ NULL_PIVOTS = "mat_mumps_icntl_24"
 
 
 @dataclass(eq=False)
-class Choice:
+class SolverChoice:
     """The solver of one problem. All the problem's matrices share it."""
 
     #: PETSc's options, defaults included.
@@ -32,7 +32,7 @@ class Choice:
 
 def choose(
     unknowns: Unknowns, given: Mapping[str, Any], *, is_regular: bool, factors_last: bool
-) -> Choice:
+) -> SolverChoice:
     """Choose a solver, unless the user's options do.
 
     Args:
@@ -47,13 +47,13 @@ def choose(
     may_be_singular = has_fields and not is_regular
     is_small = unknowns.spaces[0].mesh.comm.size == 1 and unknowns.layout.total <= options.SMALL
     if unchosen and is_small and not may_be_singular:
-        return Choice(dict(given), is_small=True)
+        return SolverChoice(dict(given), is_small=True)
     dimension = max(space.mesh.topology.dim for space in unknowns.spaces)
     dense = any(map(compat.is_real, unknowns.spaces))
     chosen = options.solver_options(dimension, given, has_dense_rows=dense)
     if unchosen and multigrid.pays(unknowns, factors_last=factors_last):
-        return Choice({**multigrid.OPTIONS, **given}, fallback=chosen)
+        return SolverChoice({**multigrid.OPTIONS, **given}, fallback=chosen)
     has_mumps = chosen.get("pc_factor_mat_solver_type") == "mumps"
     if may_be_singular and has_mumps and NULL_PIVOTS not in given:
-        return Choice(chosen | {NULL_PIVOTS: 1}, must_be_regular=True)
-    return Choice(chosen)
+        return SolverChoice(chosen | {NULL_PIVOTS: 1}, must_be_regular=True)
+    return SolverChoice(chosen)

@@ -24,11 +24,11 @@ from fevaldesign.pde.context import Context
 from fevaldesign.pde.context.unknowns import Unknowns
 from fevaldesign.pde.solvers import multigrid, options
 from fevaldesign.pde.solvers.accuracy import DIRECT_RESIDUAL, LEAST_RESPONSE, is_accurate
-from fevaldesign.pde.solvers.choice import NULL_PIVOTS, Choice
+from fevaldesign.pde.solvers.affine import AffineDecomposition
+from fevaldesign.pde.solvers.choice import NULL_PIVOTS, SolverChoice
 from fevaldesign.pde.solvers.fields import Split, set_splits
 from fevaldesign.pde.solvers.lifting import LinearSolver
 from fevaldesign.pde.solvers.options import configure, last_line, reason_name
-from fevaldesign.pde.solvers.terms import Terms
 from fevaldesign.pde.solvers.transposes import TransposedCopy, is_symmetric, solves_transposed
 
 #: The default for an iterative solver. Gradients and differences need nearly all the digits.
@@ -55,11 +55,11 @@ class LinearSystem:
     preconditioner: MatrixForm | None
     splits: list[Split]
     #: The form as a sum of fixed matrices, if it is to be assembled in that way.
-    terms: Terms | None
+    terms: AffineDecomposition | None
     unknowns: Unknowns
     #: The owned degrees of freedom that have Dirichlet conditions.
     fixed: Indices
-    choice: Choice
+    choice: SolverChoice
     #: The names of the options that the user gave.
     given: tuple[str, ...]
     #: Whether the matrix is known not to be singular, so that its factors need no test.

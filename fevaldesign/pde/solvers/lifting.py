@@ -11,7 +11,7 @@ import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.pde.assembly.differentiable import Indices
-from fevaldesign.pde.context import Context, Layout
+from fevaldesign.pde.context import Context, DofLayout
 
 
 class AdjointSolution(NamedTuple):
@@ -24,7 +24,7 @@ class AdjointSolution(NamedTuple):
 class LinearSolver(ABC):
     """Solves with a matrix or its transpose, with the owned entries ``fixed``. Collective."""
 
-    def __init__(self, context: Context, layout: Layout, fixed: Indices) -> None:
+    def __init__(self, context: Context, layout: DofLayout, fixed: Indices) -> None:
         self._context, self._layout, self._fixed = context, layout, fixed
         #: Whether there is nothing to lift, and no ghost to bring up to date.
         self._is_unconstrained = context.comm.size == 1 and not len(fixed)

@@ -14,10 +14,10 @@ from fevaldesign.pde.context.state import always_new
 from fevaldesign.pde.context.unknowns import Unknowns
 from fevaldesign.pde.context.variables import Terminal
 from fevaldesign.pde.solvers import options
+from fevaldesign.pde.solvers.affine import AffineDecomposition, terms_of
 from fevaldesign.pde.solvers.choice import choose
 from fevaldesign.pde.solvers.factorisation import LinearSystem, Solver
 from fevaldesign.pde.solvers.fields import splits_of
-from fevaldesign.pde.solvers.terms import Terms, terms_of
 
 #: For one problem. `Resources` limits those of the whole process, which take communicators.
 MOST_FACTORISATIONS = 128
@@ -25,7 +25,7 @@ MOST_FACTORISATIONS = 128
 MOST_DROPPED = 8 * MOST_FACTORISATIONS
 
 
-class _Entry(NamedTuple):
+class _KeptSolver(NamedTuple):
     solver: Solver
     call: int = 0  #: the call of ``evaluate`` that it last served
     worth_keeping: bool = False
@@ -73,13 +73,13 @@ class Operator:
         self._inputs = context.graph.inputs_of(self.terminals)
         self._key = context.state.key(self.terminals)
         #: Least recently used first.
-        self._solvers: OrderedDict[Hashable, _Entry] = OrderedDict()
+        self._solvers: OrderedDict[Hashable, _KeptSolver] = OrderedDict()
         self._dropped: OrderedDict[Hashable, None] = OrderedDict()
         #: The size of a solver, and how many are charged to the budget.
         self._solver_bytes, self._counted = 0.0, 0
 
     @cached_property
-    def terms(self) -> Terms | None:
+    def terms(self) -> AffineDecomposition | None:
         """The form as a sum of fixed matrices, where that is possible and pays."""
         pays = self._linear and self.layout.total >= options.LARGE and len(self.blocks) == 1
         return terms_of(self.context, self.blocks[0][0]) if pays else None
@@ -115,20 +115,20 @@ class Operator:
         else:
             solver = self._vacant(key, keep)
             if not solver.assemble():
-                self._solvers[always_new()] = _Entry(solver)
+                self._solvers[always_new()] = _KeptSolver(solver)
                 raise ComputationError("the matrix is not finite")
-        self._solvers[key] = _Entry(solver, state.call, keep)
+        self._solvers[key] = _KeptSolver(solver, state.call, keep)
         return solver
 
     def borrow(self) -> Solver:
         """Return a solver whose matrix the caller will overwrite. Collective."""
         solver = self._vacant(None, keep=False)
-        self._solvers[always_new()] = _Entry(solver)
+        self._solvers[always_new()] = _KeptSolver(solver)
         return solver
 
     def adopt(self, solver: Solver) -> None:
         """Take the borrowed solver's matrix for that of the present inputs and Functions."""
-        self._solvers = OrderedDict({self._key(): _Entry(solver)})
+        self._solvers = OrderedDict({self._key(): _KeptSolver(solver)})
 
     def release(self) -> None:
         """Free the factorisations. Collective."""

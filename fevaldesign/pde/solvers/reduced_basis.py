@@ -50,7 +50,7 @@ def vectors_within(operator: Operator, memory: float) -> int:
 
 
 class ReducedBasis(LinearSolver):
-    """Solves with an operator that has `Terms`, or with its transpose, but not with both.
+    """Solves with an `AffineDecomposition`, or with its transpose, but not with both.
 
     While it trains, each solve adds vectors until it meets the tolerance. After `freeze`, a solve
     that misses the tolerance is made in full. Every method is collective.

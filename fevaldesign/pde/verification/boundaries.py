@@ -15,17 +15,17 @@ from fevaldesign.errors import InputError
 from fevaldesign.pde.assembly.differentiable import Indices, Mask
 from fevaldesign.pde.assembly.dirichlet import Boundary
 from fevaldesign.pde.assembly.points import cell_dofs
-from fevaldesign.pde.context import Context, Layout
+from fevaldesign.pde.context import Context, DofLayout
 
 
-def _on_any_rank(layout: Layout, mask: Mask) -> Mask:
+def _on_any_rank(layout: DofLayout, mask: Mask) -> Mask:
     counts = np.zeros(layout.local)
     counts[: layout.owned] = layout.collect(mask.astype(float))
     return layout.share(counts) > 0
 
 
 def _entities(
-    context: Context, layout: Layout, boundary: Boundary
+    context: Context, layout: DofLayout, boundary: Boundary
 ) -> Iterator[tuple[int, Indices]]:
     """Yield the dimensions and the indices of entities whose closures make up a condition.
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fevaldesign.lab.data import Series, Setups
+from fevaldesign.lab.data import ObservedSeries, Setups
 from fevaldesign.lab.noise.model import Noise
 from fevaldesign.lab.noise.neighbours import gross_errors, rough_noise
 from fevaldesign.study.values import Relative
@@ -16,7 +16,7 @@ ONE_PERCENT = Noise("y", Relative(0.01), relative=True, correlated=False)
 def series_of(x, values):
     places, experiment = np.unique(x, return_inverse=True)
     rows = np.arange(len(x))
-    return Series(Setups("y", {"x": places}, {}), values, experiment, rows, rows), places
+    return ObservedSeries(Setups("y", {"x": places}, {}), values, experiment, rows, rows), places
 
 
 def flagged(x, values, stated=True):

@@ -8,7 +8,7 @@ from scipy import stats
 from specimens import bars, drawn, normal, predict, read, warned
 
 import fevaldesign as fd
-from fevaldesign.model_error.specimens.mixed_model import Components, MixedModel, Rows
+from fevaldesign.model_error.specimens.mixed_model import MixedModel, Rows, VarianceComponents
 
 
 @given(seed=st.integers(0, 10_000))
@@ -18,7 +18,7 @@ def test_the_mixed_model_agrees_with_dense_linear_algebra(seed):
     y, fixed, random = rng.normal(size=count), *rng.normal(size=(2, count, 2))
     rows = Rows(y, fixed, random, specimen, observable, rng.uniform(0.5, 2, (count, 2)))
     noise = rng.uniform(0.1, 1, (2, 2, 1)) * np.eye(2)[rng.integers(2, size=(2, 2))]
-    components, model = Components(rng.uniform(0.1, 2, (2, 2)), noise), MixedModel(rows, 2)
+    components, model = VarianceComponents(rng.uniform(0.1, 2, (2, 2)), noise), MixedModel(rows, 2)
     solution, logs = model.solve(components), []
     for draw, (sizes, levels) in enumerate(zip(*components, strict=True)):
         covariance = random * sizes**2 @ random.T * (specimen[:, None] == specimen)

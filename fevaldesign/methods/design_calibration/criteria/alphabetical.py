@@ -7,7 +7,7 @@ mean is over the parameter samples.
 import numpy as np
 
 from fevaldesign.columns import Array
-from fevaldesign.methods.design_calibration.coordinates import Coordinates, invert
+from fevaldesign.methods.design_calibration.coordinates import WhitenedCoordinates, invert
 from fevaldesign.methods.design_calibration.criteria.base import Criterion
 
 #: About how many candidates stand for the lab in G. Every trial design is tested on all of them.
@@ -20,7 +20,7 @@ class DCriterion(Criterion):
     description = "the determinant of the parameters' covariance"
     exact_gain = "log_determinant"
 
-    def __init__(self, coordinates: Coordinates) -> None:
+    def __init__(self, coordinates: WhitenedCoordinates) -> None:
         super().__init__(coordinates)
         # log det C = 2 log |det W| - log det M
         self._log_volume = 2 * np.linalg.slogdet(coordinates.whitening)[1]
@@ -59,7 +59,7 @@ class GCriterion(Criterion):
 
     description = "the fitted model's largest variance over the lab"
 
-    def __init__(self, coordinates: Coordinates) -> None:
+    def __init__(self, coordinates: WhitenedCoordinates) -> None:
         super().__init__(coordinates)
         candidates = coordinates.candidates
         order = np.argsort(-((candidates**2).sum(axis=2) @ coordinates.weights), kind="stable")

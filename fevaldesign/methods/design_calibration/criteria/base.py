@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import ClassVar
 
 from fevaldesign.columns import Array
-from fevaldesign.methods.design_calibration.coordinates import Coordinates
+from fevaldesign.methods.design_calibration.coordinates import WhitenedCoordinates
 
 
 class Criterion(ABC):
@@ -18,7 +18,7 @@ class Criterion(ABC):
     #: What a rank-one update gives of its fall exactly: "log_determinant", "trace" or nothing.
     exact_gain: ClassVar[str | None] = None
 
-    def __init__(self, coordinates: Coordinates) -> None:
+    def __init__(self, coordinates: WhitenedCoordinates) -> None:
         self.coordinates = coordinates
 
     @abstractmethod
@@ -26,7 +26,7 @@ class Criterion(ABC):
         """Return smooth numbers whose largest is the criterion, so that a search sees its kinks.
 
         Args:
-            information: ``M`` of `Coordinates`, of shape (..., samples, parameters, parameters).
+            information: ``M`` of `WhitenedCoordinates`, of shape (..., samples, p, p).
 
         Returns:
             An array of shape (..., pieces). A smooth criterion has one piece.

@@ -99,7 +99,7 @@ class _Separator:
         raise _Inseparable
 
 
-class Terms:
+class AffineDecomposition:
     """A bilinear form as ``Σ θ_q A_q``, with no Dirichlet conditions. Methods are collective.
 
     Attributes:
@@ -167,7 +167,7 @@ class Terms:
         return self.whole.size + self.at_fixed.size
 
 
-def terms_of(context: Context, form: ufl.Form) -> Terms | None:
+def terms_of(context: Context, form: ufl.Form) -> AffineDecomposition | None:
     """Return a bilinear form's terms, if it changes and has at most `MOST_TERMS`."""
     graph, evolving = context.graph, context.variables.evolving
     if len(symbolic.layers(form)) > 1:
@@ -184,4 +184,6 @@ def terms_of(context: Context, form: ufl.Form) -> Terms | None:
         return None
     if not changing or len(integrals) > MOST_TERMS:
         return None
-    return Terms(context, {number: ufl.Form(parts) for number, parts in integrals.items()})
+    return AffineDecomposition(
+        context, {number: ufl.Form(parts) for number, parts in integrals.items()}
+    )

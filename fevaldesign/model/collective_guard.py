@@ -30,7 +30,7 @@ def _model_call(model: Model, request: Request) -> Callable[[int], object]:
     return call
 
 
-def require_solitude(model: Model, comm: Any, request: Request, runs: SharedRuns | None) -> None:
+def refuse_collective(model: Model, comm: Any, request: Request, runs: SharedRuns | None) -> None:
     """Refuse an output that one rank cannot evaluate without the others. Collective.
 
     Args:

@@ -25,7 +25,7 @@ _ZERO = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Question:
+class DecisionRule:
     #: The QoI's scale.
     scale: Scale
     #: The QoI's mean over the parameters, by the model as it stands.
@@ -76,7 +76,7 @@ def tail_of(study: Study) -> float:
     return abs(float(special.ndtri((1 + limit.share) / 2 if is_two_sided else limit.share)))
 
 
-def ask(study: Study, run: Run, scale: Scale) -> Question:
+def decision_rule_of(study: Study, run: Run, scale: Scale) -> DecisionRule:
     """Return the study's question, with the QoI's mean over the parameters. Collective."""
     rule = choose_rule(study.model_copy(update={"scaling": "none"}), run)
     prediction = qoi_at(study, as_columns([study.prediction]))
@@ -93,4 +93,4 @@ def ask(study: Study, run: Run, scale: Scale) -> Question:
             f"it is a percentage, but the model predicts {study.qoi} = 0. Give a number, in "
             "the QoI's unit.",
         )
-    return Question(scale, mean, tolerance, options.confidence, options.limit)
+    return DecisionRule(scale, mean, tolerance, options.confidence, options.limit)

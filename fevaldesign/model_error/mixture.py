@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from fevaldesign.columns import Array
-from fevaldesign.model_error.likelihood import Likelihood
+from fevaldesign.model_error.likelihood import MarginalLikelihood
 from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.statistical_model import StatisticalModel
 from fevaldesign.model_error.terms.specimens import SpecimenTerm
@@ -14,14 +14,14 @@ from fevaldesign.model_error.terms.specimens import SpecimenTerm
 _JITTER = 1e-8
 
 
-class Belief:
+class GaussianMixture:
     """What is believed of any errors: a normal distribution for each of some particles.
 
     Args:
         source: The model before there are data, or else their likelihood.
     """
 
-    def __init__(self, source: StatisticalModel | Likelihood, particles: Array) -> None:
+    def __init__(self, source: StatisticalModel | MarginalLikelihood, particles: Array) -> None:
         self.data = self.fit = None
         if isinstance(source, StatisticalModel):
             self.conditional = source.given(particles)
@@ -31,7 +31,7 @@ class Belief:
             self.whitening = np.linalg.inv(np.linalg.cholesky(self.fit.mode.covariance))
 
 
-class Gaussians:
+class MixtureErrors:
     """The errors of some quantities under a belief. Arrays start with an axis for the particles.
 
     Attributes:
@@ -41,26 +41,26 @@ class Gaussians:
         loadings: Those of `SpecimenTerm`. Their last axis is empty if all specimens are alike.
     """
 
-    def __init__(self, belief: Belief, quantities: Quantities) -> None:
-        self._conditional = conditional = belief.conditional
+    def __init__(self, mixture: GaussianMixture, quantities: Quantities) -> None:
+        self._conditional = conditional = mixture.conditional
         self._quantities, rows = quantities, np.arange(len(quantities))
         self.articles = quantities.article
         self._lasting = [term for term in conditional.processes if not term.averages_out]
         noise = [term for term in conditional.processes if term.averages_out]
         self.noise = conditional.kernel(quantities, rows, rows, noise)
-        latent = conditional.start if belief.fit is None else belief.fit.mode.latent
+        latent = conditional.start if mixture.fit is None else mixture.fit.mode.latent
         self.mean, self._jacobian = conditional.effect(quantities)(latent)
         self.loadings = np.empty((*self.mean.shape, 0))
         for term in conditional.of_kind(SpecimenTerm):
             self.loadings = term.loadings(conditional.values[term], quantities)
         #: The data take ``explained @ explained.T`` from the covariance.
         self._explained = np.empty((*self.mean.shape, 0))
-        if belief.fit is not None and belief.data is not None:
-            mode, old = belief.fit.mode, np.arange(len(belief.data))
-            cross = conditional.kernel(belief.data + quantities, len(old) + rows[:, None], old)
+        if mixture.fit is not None and mixture.data is not None:
+            mode, old = mixture.fit.mode, np.arange(len(mixture.data))
+            cross = conditional.kernel(mixture.data + quantities, len(old) + rows[:, None], old)
             self.mean += (cross @ mode.solved[..., None])[..., 0]
             cross += self._jacobian @ mode.jacobian.swapaxes(1, 2)
-            self._explained = cross @ belief.whitening.swapaxes(1, 2)
+            self._explained = cross @ mixture.whitening.swapaxes(1, 2)
 
     @cached_property
     def scatter(self) -> Array:

@@ -48,7 +48,7 @@ _FREE_BODY = (
 
 
 @dataclass(frozen=True, eq=False)
-class Wanted:
+class EigenRequest:
     """What a user asks of an eigenproblem.
 
     Attributes:
@@ -62,7 +62,7 @@ class Wanted:
     references: dict[int, Array] = field(default_factory=dict)
 
 
-class Pairs(NamedTuple):
+class Eigenpairs(NamedTuple):
     """Eigenvalues in rising order, and a row of owned entries for each mode and for ``B`` of it."""
 
     values: Array
@@ -70,7 +70,7 @@ class Pairs(NamedTuple):
     weighted: Array
 
 
-class Spectrum:
+class Eigensolver:
     """Solves one eigenproblem for all its modes at once. Every method is collective.
 
     Args:
@@ -79,7 +79,7 @@ class Spectrum:
         wanted: What is asked.
     """
 
-    def __init__(self, operator: Operator, unknowns: Unknowns, wanted: Wanted) -> None:
+    def __init__(self, operator: Operator, unknowns: Unknowns, wanted: EigenRequest) -> None:
         self._context, self._wanted, self._space = operator.context, wanted, unknowns.spaces[0]
         self._fixed, self._layout = operator.fixed, operator.context.resources.layout(self._space)
         pencil, eigenvalue = operator.blocks[0][0], unknowns.functions[1]
@@ -89,7 +89,7 @@ class Spectrum:
         self._forms = symbolic.at_zero(pencil, eigenvalue), slope
         self._key = self._context.state.key(symbolic.reads(pencil) - {eigenvalue})
         self._matrices: list[tuple[MatrixForm, PETSc.Mat]] = []
-        self._latest: tuple[Hashable, Pairs] | None = None
+        self._latest: tuple[Hashable, Eigenpairs] | None = None
 
     def pair(self, number: int) -> tuple[float, Array]:
         """Return an eigenvalue, and its mode with the ghosts. ``|b(mode, mode)|`` is 1."""
@@ -121,7 +121,7 @@ class Spectrum:
                 "inputs to one side of the crossing"
             )
 
-    def _sign(self, pairs: Pairs, number: int, mode: Array) -> float:
+    def _sign(self, pairs: Eigenpairs, number: int, mode: Array) -> float:
         """Return the sign that makes a mode like its reference. Refuse one that is unlike it."""
         total, reference = self._context.total, self._wanted.references.get(number)
         if reference is None:
@@ -197,7 +197,7 @@ class Spectrum:
                 raise ComputationError(f"an eigenvalue is {shift:.6g}, {_FREE_BODY}")
             yield ksp
 
-    def _solve(self) -> Pairs:
+    def _solve(self) -> Eigenpairs:
         a, b = self._assembled()
         count, above = len(self._wanted.names), self._wanted.above
         with self._factorised(a, b, above) as ksp:
@@ -264,7 +264,7 @@ class Spectrum:
                 )
         return np.array(modes).reshape(len(modes), self._layout.owned)
 
-    def _pairs(self, a: PETSc.Mat, b: PETSc.Mat, modes: Array) -> Pairs:
+    def _pairs(self, a: PETSc.Mat, b: PETSc.Mat, modes: Array) -> Eigenpairs:
         """Normalise some modes, and take each eigenvalue from its Rayleigh quotient."""
         total = self._context.total
         modes[:, self._fixed] = 0
@@ -279,7 +279,7 @@ class Spectrum:
             raise ComputationError(f"an eigenvalue is 0, {_FREE_BODY}")
         values, sizes = energies / norms, np.sqrt(np.abs(norms))[:, None]
         order = np.argsort(values)
-        return Pairs(values[order], (modes / sizes)[order], (weighted / sizes)[order])
+        return Eigenpairs(values[order], (modes / sizes)[order], (weighted / sizes)[order])
 
 
 def _negative_pivots(ksp: PETSc.KSP) -> int:
