@@ -68,8 +68,9 @@ def build(comm):
     inputs = {{"k": k, "other": other}}
     def profile(x):
         return k.value * x[0]  # profile
+    a = 1
     {line}  # line
-    problem = pde.Problem((u - kappa - k * other) * v * ufl.dx, u)
+    problem = pde.Problem((u - kappa - a * k * other) * v * ufl.dx, u)
     model = pde.UFLModel(problem, inputs=inputs, outputs={{"h": u * ufl.dx}}, fixed=[kappa])
     return model, k.value
 """
@@ -81,6 +82,21 @@ FREEZING = {
     "a = doubled(k)": "helper",
     "e = fem.Expression(2 * k, V.element.interpolation_points); kappa.interpolate(e)": "line",
     "p = LinearProblem(w * v * dx, k * v * dx, u=kappa, petsc_options_prefix='a')": "line",
+    "a = 1 if k.value > 0.5 else 2": "line",
+    "if k.value > 0.5: a = 2": "line",
+    "for _ in range(int(k.value)): a += 1": "line",
+    "domain.geometry.x[:] *= k.value": "line",
+    "nodes = domain.geometry.x; nodes *= float(k)": "line",
+    "numbers = []; numbers.append(float(k)); a = numbers[0]": "line",
+    "np.put(kappa.x.array, [0], k.value)": "line",
+    "with kappa.x.petsc_vec.localForm() as own: own.set(float(k))": "line",
+    "if k.value <= 0: raise ValueError(k.value)": None,
+    "assert k.value > 0": None,
+    "peclet = 2 / float(k); print(peclet)": None,
+    "a = float(k); a = 3": None,
+    "b = np.append([1], k.value); a = np.sqrt(2)": None,
+    "np.testing.assert_array_less(0, k.value)": None,
+    "log = dict(); log['k'] = float(k)": None,
     "print(k.value); k.value = 2; k.value[...] = 3; text = f'{float(k)}'": None,
     "u.interpolate(fem.Expression(2 * k, V.element.interpolation_points))": None,
     "p = LinearProblem(w * v * dx, k * v * dx, u=u, petsc_options_prefix='a')": None,

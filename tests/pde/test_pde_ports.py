@@ -185,6 +185,22 @@ RIGHT = {
         steady_script("LinearProblem(k*u*v*dx, q*v*dx, u=S, **LU).solve()\nS.x.array[:] = 1"),
         None,
     ),
+    "a path that is resolved": (
+        steady_script("import pathlib\nT.x.array[:] = len(pathlib.Path().resolve().parts)"),
+        None,
+    ),
+    "a guard on an input": (steady_script("if k.value <= 0:\n    raise ValueError('k')"), None),
+    "a number that is only reported": (
+        steady_script("biot = 0.1 / float(k)\nif biot > 1:\n    print('thick:', biot)"),
+        None,
+    ),
+    "a closed form beside the solution": (
+        steady_script(
+            "LinearProblem(k * u * v * dx, q * v * dx, u=T, **LU).solve()\n"
+            "np.testing.assert_allclose(T.x.array, q.value / k.value)"
+        ),
+        True,
+    ),
     "noise with no seed": (steady_script("S.x.array[:] = np.random.rand(4)"), None),
     "frozen input that is meant": (
         steady_script("S.x.array[:] = k.value", keys="meant=['k']"),

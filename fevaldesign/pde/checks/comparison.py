@@ -40,10 +40,14 @@ class ScriptSolution(NamedTuple):
     likely: list[fem.Function]
 
 
-def left_by_script(
-    tape: Tape, history: script.History, meant: Collection[object]
-) -> ScriptSolution:
-    """Copy what the script has left in the unknowns, before the model writes there. Collective."""
+def left_by_script(tape: Tape, scan: script.Scan, meant: Collection[object]) -> ScriptSolution:
+    """Copy what the script has left in the unknowns, before the model writes there. Collective.
+
+    Args:
+        tape: The model's tape.
+        scan: Tells a solution from a first guess or an initial state.
+        meant: Any unknowns among these are left out.
+    """
     context, left = tape.context, ScriptSolution({}, {}, [], [])
     for block in tape.solve_blocks:
         in_loop = block.functions[0] in context.variables.evolving
@@ -52,15 +56,13 @@ def left_by_script(
                 continue
             left.values[function] = function.x.array.copy()
             left.names[function] = script.name_of(function)
-            storage = compat.storage(compat.handle(function))
-            solve = history.contents[storage].solve if storage in history.contents else None
+            content = scan.content(compat.storage(compat.handle(function)))
+            solver, is_repeated = (content.solver, content.loops) if content else ("", ())
             # One solve before a time loop is its initial state, and one linear solve before a
             # nonlinear problem is a first guess.
-            is_start = (
-                solve and not solve.is_repeated and (in_loop or solve.is_linear > block.linear)
-            )
-            is_unseen = history.has_solved and not solve and storage not in history.written
-            if context.anywhere(solve and not is_start):
+            is_guess = solver == "LinearProblem" and not block.linear
+            is_unseen = scan.has_solved and content is None
+            if context.anywhere(bool(solver and (is_repeated or not (in_loop or is_guess)))):
                 left.solved.append(function)
             elif context.anywhere(is_unseen and block.linear):
                 left.likely.append(function)

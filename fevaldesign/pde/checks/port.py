@@ -42,8 +42,8 @@ class Port:
         outputs: Its outputs.
         prepared: The UFL of all those.
         with_suspects: The same with the suspects left in, where there are some.
-        fixed: The user's argument of that name.
-        meant: Likewise.
+        fixed: The Functions and Constants that the user says no input went into.
+        meant: The inputs, outputs and data that the user wants no warning of.
 
     Attributes:
         fixed: The data that the model neither computes nor varies.
@@ -71,14 +71,14 @@ class Port:
         )
         self._check_inputs()
 
-        history = script.read_history()
-        self._left = comparison.left_by_script(tape, history, self._meant)
+        scan = script.Scan()
+        self._left = comparison.left_by_script(tape, scan, self._meant)
         self._is_shipped = script.is_shipped()
         ingredients = list(self._ingredients(system, prepared))
         time = system.loop.transient.time if system.loop else None
         clock = {} if time is None or time in self._meant else {_TIME: Input(time, ())}
         self._built = BuildSnapshot({**inputs, **clock}, ingredients, context.resources.mesh)
-        self.doubts = moving_jumps(context, prepared, tape.times) | self._frozen_inputs(history)
+        self.doubts = moving_jumps(context, prepared, tape.times) | self._frozen_inputs(scan)
         self.cautions: list[str] = []
         if system.loop is not None:
             read = {name: o.terminals for name, o in outputs.items() if name not in self._meant}
@@ -87,7 +87,7 @@ class Port:
                 unset = slips.unset_constants(system.loop, self.fixed.zeros)
                 self.doubts |= unset.doubts
                 self.cautions += unset.cautions
-            self.cautions += self._frozen_in_time(history)
+            self.cautions += self._frozen_in_time(scan)
             read_by_any = system.loop.terminals.union(*(o.terminals for o in outputs.values()))
             if clock and time not in read_by_any:
                 lead = "The Transient's time is in no form, condition or output."
@@ -122,25 +122,19 @@ class Port:
         ]
         return [item for item in self.fixed.items if not any(item.source is each for each in meant)]
 
-    def _frozen_inputs(self, history: script.History) -> dict[str, str]:
+    def _frozen_inputs(self, scan: script.Scan) -> dict[str, str]:
         """Return a warning for each input whose value the script has used in Python."""
         doubts = {}
         for name, (constant, _) in self._tape.context.variables.inputs.items():
             uses = [
-                (origin.computed[constant], item.label)
+                (taint.computed[constant], item.label)
                 for item in self._watched()
-                if (origin := history.contents.get(item.source)) and constant in origin.computed
+                if (taint := scan.content(item.source)) and constant in taint.computed
             ]
-            is_explained = any(  # by data that are meant to stay as they are
-                origin.computed.get(constant) == history.reads.get(constant)
-                for origin in (history.contents.get(item.source) for item in self.fixed.items)
-                if origin is not None
-            )
-            if name in self._meant or not (
-                uses or (constant in history.reads and not is_explained)
-            ):
+            uses += [(scan.reaching[constant], "")] if constant in scan.reaching else []
+            if name in self._meant or not uses:
                 continue
-            place, label = uses[0] if uses else (history.reads[constant], "")
+            place, label = uses[0]
             doubts[name] = (
                 f"{place} uses the present value of the input '{name}'"
                 f"{label and f', which goes into {label}'}. What is computed there does not follow "
@@ -155,16 +149,16 @@ class Port:
                 )
         return doubts
 
-    def _frozen_in_time(self, history: script.History) -> list[str]:
+    def _frozen_in_time(self, scan: script.Scan) -> list[str]:
         """Return a warning for each of the fixed data that the script's own time loop has set."""
         solved = [compat.storage(compat.handle(function)) for function in self._left.solved]
-        loops = {loop for each in solved for loop in history.contents[each].loops}
+        loops = {loop for each in solved if (taint := scan.content(each)) for loop in taint.loops}
         return [
             f"The script's loop sets {item.label} at each step, but the model keeps its last "
             "value. Write it as a UFL expression of the time, and pass time=... to the Transient. "
             "If it is meant to stay as it is, list it in meant=[...] too."
             for item in self._watched()
-            if (origin := history.contents.get(item.source)) and origin.loops & loops
+            if (taint := scan.content(item.source)) and taint.loops & loops
             if not item.is_start
         ]
 

@@ -1,12 +1,10 @@
 """Reading the script that is building a model. Nothing in it is run again.
 
 - `frames`: its running functions, its earlier notebook cells and its names for things.
-- `origins`: what a value in it was made from.
-- `syntax`: what one line does.
-- `flow`: follows the script, line by line, to learn what went into each Function.
+- `taint`: a scan of its text for the places where an input's value is frozen.
 """
 
-from fevaldesign.pde.script.flow import History, read_history
 from fevaldesign.pde.script.frames import is_shipped, name_of, named_expressions, variables
+from fevaldesign.pde.script.taint import Scan
 
-__all__ = ["History", "is_shipped", "name_of", "named_expressions", "read_history", "variables"]
+__all__ = ["Scan", "is_shipped", "name_of", "named_expressions", "variables"]

@@ -1,15 +1,16 @@
 """The running frames of the script that is building a model, and its source."""
 
 import ast
+import contextlib
 import functools
 import inspect
 import linecache
 import os
 import re
 import sysconfig
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from pathlib import Path
-from types import CodeType, FrameType
+from types import CodeType, FrameType, FunctionType, MethodType
 
 from dolfinx import fem
 from ufl.classes import Expr
@@ -69,6 +70,35 @@ def name_of(function: fem.Function) -> str:
 def named_expressions() -> dict[str, Expr]:
     """Return the script's variables that hold UFL expressions."""
     return {name: value for name, value in _named() if isinstance(value, Expr)}
+
+
+def resolve(node: ast.AST, values: Mapping[str, object]) -> object:
+    """Return what ``k``, ``inputs["k"]`` or ``self.k`` stands for among some variables, or None.
+
+    No property and no other code of the user's is run.
+    """
+    match node:
+        case ast.Name(id=name):
+            return values.get(name)
+        case ast.Attribute(attr=name):
+            owner = resolve(node.value, values)
+            if isinstance(method := vars(type(owner)).get(name), FunctionType):
+                return MethodType(method, owner)
+            with contextlib.suppress(AttributeError):
+                return object.__getattribute__(owner, "__dict__").get(name)
+        case ast.Subscript(slice=ast.Constant(value=key)):
+            holder = resolve(node.value, values)
+            holder = dict(enumerate(holder)) if isinstance(holder, list | tuple) else holder
+            return holder.get(key) if isinstance(holder, dict) else None
+    return None
+
+
+def outcome(test: ast.expr, values: Mapping[str, object]) -> bool | None:
+    """Return the outcome of a test of ``__name__`` or of a flag, and None for any other."""
+    if ast.unparse(test) == "__name__ == '__main__'":
+        return values.get("__name__") == "__main__"
+    flag = resolve(test, values)
+    return flag if isinstance(flag, bool) else None
 
 
 @functools.lru_cache(maxsize=64)
