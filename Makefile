@@ -49,7 +49,7 @@ lint: setup
 
 # Any warning, a dead link among them, fails the build.
 docs: setup .venv/docs-installed
-	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	$(BIN)/python scripts/site/build.py
 	@echo "Open site/index.html in a browser."
 
 # The peer goes into a folder of its own, which only the benchmarks put on the path.

@@ -1,5 +1,6 @@
-# `make docs` builds the manual into site/. The pages fetch nothing, and open from the disk.
+# Zensical reads this for `make docs`. The pages fetch nothing, and open from the disk.
 site_name: fevaldesign
+docs_dir: build/pages
 use_directory_urls: false
 strict: true
 validation:
@@ -9,11 +10,10 @@ validation:
   anchors: warn
 
 theme:
-  name: material
+  variant: classic
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections]
 extra_css: [site.css]
-hooks: [scripts/site/hooks.py]
 
 markdown_extensions:
   - pymdownx.arithmatex: { generic: true }
