@@ -67,7 +67,6 @@ nav:
       - containers.md
   - Theory:
       - theory-influence.md
-      - theory-searches.md
       - theory-metrics.md
       - theory-calibration.md
       - theory-model-error.md

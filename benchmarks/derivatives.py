@@ -1,4 +1,4 @@
-"""How good finite differences are, and what they cost. docs/derivatives.md holds the figures.
+"""How good finite differences are, and what they cost. docs/evidence.md holds the figures.
 
 python benchmarks/derivatives.py coverage
 python benchmarks/derivatives.py outside

@@ -1,4 +1,4 @@
-"""Measure speed and memory, and print the table of docs/performance.md.
+"""Measure speed and memory, for the figures of docs/performance.md.
 
     make bench [ARGS="GROUP ..."]
 

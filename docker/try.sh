@@ -47,6 +47,8 @@ done
 for script in ${SCRIPTS-$(cd demos && grep -l 'fd\.save(' -- */*.py)}; do
     reports "" python "$DEMOS/$script"
 done
+reports "" fevaldesign verify "$DEMOS/modal/modal.toml" --out verified
+reports "" fevaldesign predict "$DEMOS/spring/spring.toml" "$DEMOS/spring/readings.csv" --out spring
 design 54321:54321 river/between_docks.toml read-only-home env HOME=/read-only
 design 54322:54322 river/far_bank.toml no-home env -u HOME
 echo "The results are in $scratch/work"

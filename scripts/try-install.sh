@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Install into new environments as a user would, with whatever versions pip chooses: from a wheel,
 # from a git URL (the last commit), and without the pde extra. Each then runs design and predict
-# outside the checkout. Needs the package index.
+# outside the checkout, and verify where it has the extra. Needs the package index.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
@@ -24,6 +24,11 @@ try() {
         env/bin/fevaldesign predict spring.toml readings.csv --out answer >log 2>&1 &&
         grep -F 'Verdict: inadequate' log ||
         { tail -n 30 log; return 1; }
+    if [ "$3" = river ]; then
+        printf '\n[model_error]\nrefinements = 1\n' >>river.toml
+        env/bin/fevaldesign verify river.toml --out verified >log 2>&1 &&
+            grep -F 'On a converged mesh' log || { tail -n 30 log; return 1; }
+    fi
     echo "ok: design of the $3 and predict of the spring, installed from $2"
 }
 

@@ -2,7 +2,7 @@
 
     python benchmarks/mesh_error/effectivity.py [CELLS ...]
 
-It prints the table of docs/mesh-error.md. A star marks a band that misses.
+It gives the figures in docs/evidence.md. A star marks a band that misses.
 """
 
 import sys

@@ -2,7 +2,7 @@
 
     python benchmarks/model_error/limit_trials.py [--populations 200] [--trials 100] [--first 1000]
 
-It prints the tables of docs/limits.md. Every answer is under the prior that ships.
+It gives the figures in docs/evidence.md. Every answer is under the prior that ships.
 """
 
 import argparse

@@ -2,7 +2,7 @@
 
     python benchmarks/model_error/rig_trials.py [--problems 40] [--draws 20] [--first 1000]
 
-It prints the tables of docs/rigs.md. Every answer is under the prior that ships.
+It gives the figures in docs/evidence.md. Every answer is under the prior that ships.
 """
 
 import argparse

@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+import textwrap
 
 import numpy as np
 import pytest
@@ -18,9 +19,21 @@ def blocks(language):
     return re.findall(rf"^```{language}\n(.*?)^```", PAGE, re.DOTALL | re.MULTILINE)
 
 
-SCRIPT, ADDED, BUILDER = blocks("python")
-STUDY, COARSE = blocks("toml")
-SOLVE, CHECK, DESIGN, BY_SAMPLES, BY_MESH = "".join(blocks("sh")).splitlines()
+SCRIPT, ADDED = blocks("python")
+(STUDY,), (READINGS,), (VERDICT,) = map(blocks, ["toml", "csv", "text"])
+SOLVE, CHECK, VERIFY, DESIGN, PLAN, PREDICT, BY_SAMPLES, BY_MESH = "".join(
+    blocks("sh")
+).splitlines()
+COARSE = "[model_options]\nn = 3"
+#: The script as a function, as the page's last section describes it.
+BUILDER = "def model(comm, n=20):\n" + textwrap.indent(
+    (SCRIPT.partition("direct = ")[0] + ADDED)
+    .replace("MPI.COMM_WORLD", "comm")
+    .replace("(40, 20)", "(2 * n, n)")
+    .replace("model = ", "return ")
+    .replace("fixed=", "refine=lambda: model(comm, 2 * n), fixed="),
+    "    ",
+)
 
 
 def prepare(folder, source, study=STUDY):
@@ -89,10 +102,42 @@ def test_the_design_is_the_one_on_the_page(serial):
 
 def test_the_design_is_that_of_the_series(serial, tmp_path):
     study = fd.load_study(prepare(tmp_path, BUILDER) / "plate.toml")
-    study = study.replace(model=fd.FunctionModel({"chip_rise": chip_rise}), observables={})
+    study = study.replace(
+        model=fd.FunctionModel({"chip_rise": chip_rise}), observables={}, units={}
+    )
     exact = fd.design(study, progress=False).validation
     assert serial["validation"]["scenario"] == pytest.approx(exact.scenario, rel=1e-3)
     assert serial["validation"]["distance"] == pytest.approx(exact.distance, rel=1e-3)
+
+
+def test_verify_finds_the_series_value(tmp_path):
+    run(VERIFY, prepare(tmp_path, SCRIPT + ADDED))
+    qoi = json.loads((tmp_path / "verified" / "verification.json").read_text())["qoi"]
+    assert qoi["extrapolated"] == pytest.approx(chip_rise(20.0, 8.0, 170.0), abs=1e-4)
+    assert f"at {qoi['error']:.4f} K" in " ".join(PAGE.split())
+
+
+def test_the_planned_readings_give_the_verdict_on_the_page(tmp_path):
+    run(PLAN, prepare(tmp_path, SCRIPT + ADDED))
+    (tmp_path / "readings.csv").write_text(READINGS)
+    planned, read = (
+        np.loadtxt(tmp_path / name, delimiter=",", skiprows=1, usecols=range(4))
+        for name in ["plan/data_sheet.csv", "readings.csv"]
+    )
+    assert planned == pytest.approx(read)
+
+    printed, number = re.search(r"Verdict: .*\n", run(PREDICT, tmp_path).stdout)[0], r"\d+\.\d+"
+    assert re.sub(number, "", printed) == re.sub(number, "", VERDICT)
+    answer, stated = (np.array(re.findall(number, text), float) for text in (printed, VERDICT))
+    assert answer == pytest.approx(stated, abs=0.05)
+    assert (tmp_path / "answer" / "report.html").exists()
+
+    # The readings lie evenly about those of this nonlinear plate, so no luck is in them.
+    reality = ADDED.replace('pde.Suspect("conductivity", T)', "(1 - 0.002 * T)")
+    reality = reality.replace("a == L", "ufl.action(a, T) - L")
+    model = fd.load_study(prepare(tmp_path, SCRIPT + reality) / "plate.toml").model
+    truth = model.evaluate("chip_rise", {"power": 20, "h": 8, "k": 170}).values.item()
+    assert answer[1] < truth < answer[2] and f"{truth:.2f} K" in " ".join(PAGE.split())
 
 
 @pytest.mark.parametrize("ranks_per_model", [1, 2])
@@ -120,5 +165,5 @@ def test_check_names_an_input_that_is_partly_hidden(tmp_path):
     source = BUILDER.replace("2 * h * u * v", "(h + float(h)) * u * v")
     done = run(CHECK, prepare(tmp_path, source), status=1)
     assert set(re.findall(r"FAILED d \w+ / d (\w+)", done.stdout)) == {"h"}
-    line = source[: source.index("float(h)")].count("\n") + 1
+    line = source[: source.rindex("float(h)")].count("\n") + 1  # the first form is not used
     assert f"plate.py, line {line}" in done.stderr
