@@ -1,6 +1,7 @@
 """A tapered bar that cannot be tested, with a coupon and a beam of its material that can."""
 
 import numpy as np
+from noise_cases import even_noise
 
 import fevaldesign as fd
 
@@ -63,13 +64,12 @@ def real(function, **settings):
 TRUTH = real(stretch, pull=PULL).item()
 
 
-def readings(seed=0):
+def readings():
     """Return a table for each rig, without a column of observables."""
-    rng = np.random.default_rng(seed)
     stress = np.repeat([0.1, 0.3, 0.5, 0.8], 4)
     moment, x = np.repeat([0.8, 1.4, 2, 2], 3), np.tile([0.4, 0.7, 1], 4)
     tables = {"coupon": {"stress": stress}, "beam": {"moment": moment, "x": x}}
     for table, function in zip(tables.values(), (strain, gauge), strict=True):
         values = real(function, **table)
-        table["value"] = values * rng.normal(1, 0.005, len(values))
+        table["value"] = values * (1 + 0.005 * even_noise(len(values)))
     return tables

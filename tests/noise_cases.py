@@ -2,10 +2,35 @@
 
 import numpy as np
 from lab_cases import normal
+from scipy import stats
 
 import fevaldesign as fd
 
 WIDE = {"a": normal(1, 100), "b": normal(1, 100)}
+
+
+def even_noise(count):
+    """Return noise with no luck in it: normal quantiles with a mean of 0 and a sample sd of 1.
+
+    The golden ratio sets their order, so that every stretch has its share of each size and sign.
+    """
+    ranks = stats.rankdata(np.arange(1, count + 1) * (5**0.5 - 1) / 2 % 1)
+    scores = stats.norm.ppf((ranks - 0.5) / count)
+    return scores / scores.std(ddof=1) if count > 1 else scores
+
+
+def flat_noise(count):
+    """Return noise with a mean of 0, an sd of 1, and the same power at every frequency.
+
+    It serves where a correlation is inferred, since neighbours in `even_noise` tend to alternate.
+    """
+    spectrum = np.fft.rfft(np.random.default_rng(0).standard_normal(count))
+    return stats.zscore(np.fft.irfft(spectrum / np.abs(spectrum), count))
+
+
+def fewest(runs, chance):
+    """Return the count of successes that so many runs reach over 99 times in 100."""
+    return stats.binom.ppf(0.01, runs, chance)
 
 
 def correlations(t, length, white=0.0, runs=0):
@@ -17,6 +42,10 @@ def correlations(t, length, white=0.0, runs=0):
 
 def drifting(rng, t, length, white=0.0, runs=0):
     return np.linalg.cholesky(correlations(t, length, white, runs)) @ rng.standard_normal(len(t))
+
+
+def even_drift(t, length, white=0.0):
+    return np.linalg.cholesky(correlations(t, length, white)) @ flat_noise(len(t))
 
 
 def generalised(design, values, covariance):

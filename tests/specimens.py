@@ -1,6 +1,7 @@
 """Bars that differ from one to the next, for the tests of limits, specimens and budgets."""
 
 import numpy as np
+from noise_cases import even_noise
 
 import fevaldesign as fd
 
@@ -29,18 +30,19 @@ def bars(scatter="infer", noise=0.001, function=stretch, limit=None, **keys):
     return fd.Study(**usual | keys)
 
 
-def read(compliances, loads=(5,), noise=0.001, function=stretch, seed=0):
+def read(compliances, loads=(5,), noise=0.001, function=stretch):
     """Return a reading of each bar at each load. ``loads`` may be a list for each bar."""
     each = loads if np.ndim(loads[0]) else [loads] * len(compliances)
     bar = np.repeat(np.arange(len(each)), list(map(len, each)))
     load = np.concatenate(each).astype(float)
     values = function(load, np.asarray(compliances)[bar])
-    values = values + np.random.default_rng([seed, 99]).normal(0, noise, len(load))
+    values = values + noise * even_noise(len(load))
     return {"specimen": [f"bar {index}" for index in bar], "load": load, "value": values}
 
 
-def drawn(count, sd=0.16, mean=2.0, seed=0):
-    return np.random.default_rng(seed).normal(mean, sd, count)
+def drawn(count, sd=0.16, mean=2.0):
+    """Return a sample that has exactly the mean and sd of its population."""
+    return mean + sd * even_noise(count)
 
 
 def predict(study, data, prior=EXACT, **options):

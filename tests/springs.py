@@ -1,6 +1,7 @@
 """A spring that softens under load, for the tests of `predict` and `design_prediction`."""
 
 import numpy as np
+from noise_cases import even_noise
 
 import fevaldesign as fd
 
@@ -36,10 +37,14 @@ def spring(suspect=True, **keys):
     return fd.Study(**usual | keys)
 
 
-def readings(loads=(1, 2.5, 4, 5, 6), truth=real_stretch, noise=0.005, repeats=6, seed=0):
+def readings(loads=(1, 2.5, 4, 5, 6), truth=real_stretch, noise=0.005, repeats=6, seed=None):
+    """Return readings whose repeats have the exact mean and sd, or a draw if there is a seed."""
     load = np.repeat(np.array(loads, float), repeats)
-    scatter = np.random.default_rng(seed).normal(1, noise, len(load))
-    return {"load": load, "value": truth(load) * scatter}
+    if seed is None:
+        scores = np.resize(even_noise(repeats if repeats > 1 else len(load)), len(load))
+    else:
+        scores = np.random.default_rng(seed).standard_normal(len(load))
+    return {"load": load, "value": truth(load) * (1 + noise * scores)}
 
 
 def predict(study, data, **options):

@@ -14,7 +14,9 @@ def test_the_demo_finds_the_plates_strain(tmp_path):
         float, re.search(r"be (\d+) \((\d+) to (\d+)\)\.\n.* is (\d+)", printed).groups()
     )
     # The linear plate is 3.3% below the truth on a converged mesh.
-    assert median == pytest.approx(truth, rel=0.01) and upper - lower < 0.02 * truth
+    assert upper - lower < 0.02 * truth
+    # The demo draws its own noise, so the margin is four sd: 1.22 widths of a 90% interval.
+    assert abs(median - truth) < 1.22 * (upper - lower)
     stated = re.search(r"interval \| (\d+) \((\d+) to (\d+)\) \|\n.* \| (\d+) \|", PAGE).groups()
     assert list(map(float, stated)) == pytest.approx([median, lower, upper, truth], rel=0.005)
     assert {"coupon", "beam"} == set(re.findall(r"Ran the (\w+)", printed))

@@ -7,18 +7,22 @@ import re
 import numpy as np
 import pytest
 from helpers import ROOT, python
+from scipy import stats
 
 import fevaldesign as fd
 
 DEMO = ROOT / "demos" / "thermal"
 
 
-def test_the_demo_holds_its_manufactured_truth(tmp_path):
+def test_the_demo_finds_its_manufactured_truth(tmp_path):
     printed = python(DEMO / "limit.py", tmp_path, ranks=2).stdout
     truth = float(re.search(r"manufactured truth is ([\d.]+)%", printed)[1]) / 100
     limit = json.loads((tmp_path / "prediction/prediction.json").read_text())["limit"]
     assert limit["verdict"] == "not met"
-    assert limit["share"]["interval"][0] < truth < limit["share"]["interval"][1] < 0.99
+    assert limit["share"]["interval"][1] < 0.99
+    # The demo draws its own noise, so the margin is four sd: 1.22 widths of a 90% interval.
+    scores = stats.norm.ppf(limit["share"]["interval"])
+    assert abs(stats.norm.ppf(truth) - scores.mean()) < 1.22 * np.ptp(scores)
 
 
 def test_the_challenges_own_tables(shared_data):

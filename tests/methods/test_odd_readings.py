@@ -7,6 +7,7 @@ import pytest
 from helpers import ROOT, command
 from hypothesis import given
 from hypothesis import strategies as st
+from noise_cases import even_noise, fewest
 from scipy import optimize, stats
 
 import fevaldesign as fd
@@ -18,7 +19,7 @@ def level(t, start, k):
 
 
 T = np.linspace(0, 10, 21)
-CLEAN = level(T, 10, 0.5) + np.random.default_rng(0).normal(0, 0.05, len(T))
+CLEAN = level(T, 10, 0.5) + 0.05 * even_noise(len(T))
 DROPOUT = np.where(T == 1.5, 0, CLEAN)
 STUDY = fd.Study(
     model=fd.FunctionModel({"level": level}),
@@ -46,7 +47,7 @@ def below(limit):
 @pytest.mark.parametrize("method", [fd.calibrate, fd.validate, fd.predict])
 @pytest.mark.parametrize("outliers", [None, "drop", "keep"])
 def test_every_command_names_an_outlier_and_heeds_the_key(method, outliers):
-    result = run(method, DROPOUT, outliers=outliers)
+    result = run(method, DROPOUT, outliers=outliers, noise_sd=0.05)
     assert any("row 4: the reading 0 " in note and "outlier" in note for note in result.warnings)
     assert not any("funnel" in note for note in result.warnings)
     is_dropped = outliers == "drop" or (outliers is None and method is not fd.validate)
@@ -55,9 +56,20 @@ def test_every_command_names_an_outlier_and_heeds_the_key(method, outliers):
         assert result.verdict == ("not invalidated" if is_dropped else "invalidated")
 
 
+def test_with_no_stated_noise_an_outlier_is_named_and_mostly_dropped():
+    dropped = 0
+    for seed in range(20):
+        values = np.random.default_rng(seed).normal(level(T, 10, 0.5), 0.05)
+        result = run(fd.calibrate, np.where(T == 1.5, 0, values))
+        assert any("row 4: the reading 0 " in note for note in result.warnings)
+        dropped += [each.row for each in result.outliers] == [4]
+    assert dropped >= fewest(20, 0.85)
+
+
 def test_the_estimate_is_that_of_the_other_readings():
     expected, covariance = optimize.curve_fit(level, T[T != 1.5], CLEAN[T != 1.5], [10, 0.5])
-    dropped, robust = run(fd.calibrate, DROPOUT), run(fd.calibrate, DROPOUT, outliers="robust")
+    dropped = run(fd.calibrate, DROPOUT, noise_sd=0.05)
+    robust = run(fd.calibrate, DROPOUT, outliers="robust")
     np.testing.assert_allclose(estimate(dropped), expected, rtol=1e-6)
     assert (np.abs(estimate(robust) - expected) < 0.1 * np.diag(covariance) ** 0.5).all()
     np.testing.assert_allclose(robust.covariance, covariance, rtol=0.2)
@@ -134,7 +146,8 @@ def test_a_working_reading_has_the_slope_of_the_likelihood(score, kind):
 @pytest.mark.parametrize("method", [fd.validate, fd.predict])
 def test_a_robust_noise_leaves_out_more_than_one_reading_in_twenty(method):
     spoilt = np.where(np.isin(T, [1, 3, 5]), 4 * CLEAN, CLEAN)
-    assert [each.row for each in run(method, spoilt, outliers="robust").outliers] == [3, 7, 11]
+    result = run(method, spoilt, outliers="robust", noise_sd=0.05)
+    assert [each.row for each in result.outliers] == [3, 7, 11]
 
 
 def test_bounds_are_set_aside_where_readings_are_not_independent():

@@ -6,6 +6,7 @@ With ``dy/dt = -k y (1 + a y)``, the level is ``y0 e / (1 + a y0 (1 - e))``, whe
 
 import numpy as np
 import pytest
+from noise_cases import fewest
 from springs import holds, predict, warned
 
 import fevaldesign as fd
@@ -31,7 +32,7 @@ class CannotSolveAgain(fd.FunctionModel):
     evaluate_flawed = fd.Model.evaluate_flawed
 
 
-def result_of(kind, seed=0, **options):
+def result_of(kind, seed=None, **options):
     study = fd.Study(
         model=kind({"level": level}, suspects=["rate"]),
         qoi="level",
@@ -40,8 +41,8 @@ def result_of(kind, seed=0, **options):
         observables={"level": {"noise_sd": "0.1%"}},
         model_error={"tolerance": "5%", "particles": 1024},
     )
-    values = real_level(DOSES) * np.random.default_rng(seed).normal(1, 0.001, 5)
-    return predict(study, {"dose": DOSES, "value": values}, **options)
+    noise = 1 if seed is None else np.random.default_rng(seed).normal(1, 0.001, 5)
+    return predict(study, {"dose": DOSES, "value": real_level(DOSES) * noise}, **options)
 
 
 def test_a_tabulated_factor_gives_the_closed_form():
@@ -68,7 +69,9 @@ def test_the_flaw_itself_is_found_only_by_solving_with_it():
 
 
 def test_the_interval_holds():
-    assert sum(holds(result_of(fd.FunctionModel, seed), real_level(6)) for seed in range(10)) >= 8
+    assert holds(result_of(fd.FunctionModel), real_level(6))
+    held = [holds(result_of(fd.FunctionModel, seed), real_level(6)) for seed in range(10)]
+    assert sum(held) >= fewest(10, 0.9)
 
 
 def test_solves_with_different_flaws_have_records_of_their_own(tmp_path):

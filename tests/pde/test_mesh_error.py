@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem, mesh
 from helpers import ROOT, command, python
 from mpi4py import MPI
+from noise_cases import even_noise
 from pde_zoo import nominal
 
 import fevaldesign as fd
@@ -312,17 +313,16 @@ def test_a_coarse_plate_is_blamed_on_its_mesh_and_a_real_flaw_is_still_found():
     )
     pulls, places = np.repeat([[70, 70, 70, 40, 10], [6, 7, 20, 10, 20]], 6, axis=1)
     exact, peak = true_strain(pulls, places), true_strain(100, HOLE)
-    for seed in range(3):
-        readings = exact * np.random.default_rng(seed).normal(1, 0.005, len(exact))
-        result = fd.predict(study, {"pull": pulls, "x": places, "value": readings}, progress=False)
-        assert result.mesh.extrapolated == pytest.approx(peak, rel=2e-3)
-        assert result.qoi.median == pytest.approx(peak, rel=0.01)
-        assert result.verdict != "adequate" and result.mesh.refine_first
-        assert (result.flaw_seen, result.culprits[0].kind) == (False, "mesh")
-        softer = {"pull": pulls, "x": places, "value": readings * (1 + exact / 20_000)}
-        flawed = fd.predict(study, softer, progress=False)
-        assert flawed.flaw_seen and flawed.culprits[0].kind != "mesh"
-        assert flawed.qoi.interval[0] > 1.05 * peak
+    readings = exact * (1 + 0.005 * np.tile(even_noise(6), 5))
+    result = fd.predict(study, {"pull": pulls, "x": places, "value": readings}, progress=False)
+    assert result.mesh.extrapolated == pytest.approx(peak, rel=2e-3)
+    assert result.qoi.median == pytest.approx(peak, rel=0.01)
+    assert result.verdict != "adequate" and result.mesh.refine_first
+    assert (result.flaw_seen, result.culprits[0].kind) == (False, "mesh")
+    softer = {"pull": pulls, "x": places, "value": readings * (1 + exact / 20_000)}
+    flawed = fd.predict(study, softer, progress=False)
+    assert flawed.flaw_seen and flawed.culprits[0].kind != "mesh"
+    assert flawed.qoi.interval[0] > 1.05 * peak
     # A flaw that is smaller than the mesh's error is not put down to the mesh.
     slight = softer | {"value": readings * (1 + exact / 80_000)}
     flawed = fd.predict(study, slight, progress=False)

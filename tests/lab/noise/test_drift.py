@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from noise_cases import correlations, drifting
+from noise_cases import correlations, drifting, even_drift
 
 from fevaldesign.lab.data import Setups
 from fevaldesign.lab.noise.drift import Correlation, Drift, infer_drift
@@ -27,9 +27,8 @@ def test_the_banded_algebra_is_that_of_the_dense_matrix(seed, power, white):
 
 @pytest.mark.parametrize(("count", "white"), [(3000, 0.0), (3000, 0.5), (60_000, 0.5)])
 def test_a_long_record_gives_its_drift(count, white):
-    rng, t = np.random.default_rng(0), np.arange(count) * 1.0
-    pieces = [drifting(rng, t[:500], 10, white) for _ in range(min(count // 500, 40))]
-    noise = np.resize(np.concatenate(pieces), count)
+    t = np.arange(count) * 1.0
+    noise = np.resize(even_drift(t[:1000], 10, white), count)
     sweeps = sweeps_along(Setups("y", {}, {"t": t}), "t")
     found = infer_drift(sweeps, np.ones((count, 1)), noise, None, None).likeliest
     assert found.length == pytest.approx(10, rel=0.3)

@@ -76,4 +76,5 @@ def test_the_rough_noise_has_the_right_kind_and_size(relative):
     )
     found = rough_noise(series, model)
     assert isinstance(found, Relative) == relative
-    assert (found.fraction if relative else found) == pytest.approx(0.05, rel=0.15)
+    size = found.fraction * np.median(truth / x) if relative else found  # a share of the readings
+    assert size == pytest.approx(0.05, rel=0.15)

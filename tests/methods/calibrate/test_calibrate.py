@@ -3,12 +3,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from lab_cases import NIST, nist, normal, saved, study_of, uniform
+from noise_cases import even_noise
 from scipy import integrate, optimize, stats
 
 import fevaldesign as fd
 
 X = np.linspace(0, 4, 12)
-Y = 1.5 - 0.7 * X + np.random.default_rng(1).normal(0, 0.3, 12)
+Y = 1.5 - 0.7 * X + 0.3 * even_noise(12)
 LINE = {"x": X, "value": Y}
 DESIGN = np.column_stack([np.ones(12), X])
 
@@ -183,12 +184,12 @@ def test_a_second_optimum_is_reported():
 
 
 def test_each_observable_gets_its_own_noise():
-    rng, x = np.random.default_rng(0), np.linspace(1, 2, 400)
+    x, noise = np.linspace(1, 2, 400), even_noise(400)
     model = fd.FunctionModel({"fine": lambda x, a: a * x, "rough": lambda x, a: a * x})
     data = {
         "x": np.tile(x, 2),
         "observable": np.repeat(["fine", "rough"], 400),
-        "value": np.concatenate([rng.normal(2 * x, 0.01), rng.normal(2 * x, 1)]),
+        "value": np.concatenate([2 * x + 0.01 * noise, 2 * x - noise]),
     }
     study = fd.Study(model=model, parameters={"a": normal(1, 1)})
     result = fd.calibrate(study, data, progress=False)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from noise_cases import even_noise
 from scipy import stats
 
 import fevaldesign as fd
@@ -14,7 +15,7 @@ def rate(T, A, E):
     return A * np.exp(-E / (8.314 * T))
 
 
-RATES = rate(T, 1e10, 1.5e5) * (1 + np.random.default_rng(3).normal(0, 0.05, len(T)))
+RATES = rate(T, 1e10, 1.5e5) * (1 + 0.05 * even_noise(len(T)))
 
 
 def calibrate(function, priors, data, vectorised=True, **options):

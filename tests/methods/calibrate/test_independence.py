@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from helpers import python
 from lab_cases import normal, saved, study_of, uniform
+from noise_cases import even_noise
 from scipy import stats
 
 import fevaldesign as fd
@@ -17,7 +18,7 @@ from fevaldesign.methods.calibrate.priors import Prior
 from fevaldesign.methods.calibrate.proposal import Proposal
 
 X = np.linspace(0, 4, 6)
-Y = 1.5 - 0.7 * X + np.random.default_rng(1).normal(0, 0.3, 6)
+Y = 1.5 - 0.7 * X + 0.3 * even_noise(6)
 LINE = {"x": X, "value": Y}
 WIDE = {"a": normal(1, 2), "b": normal(0, 2)}
 
@@ -112,7 +113,9 @@ def test_a_second_mode_is_found_though_the_best_draws_all_lie_in_the_first():
         calibration={"method": "mcmc", "noise_sd": 0.3},
         seed=15,
     )
-    warnings = fd.calibrate(study, LINE, progress=False).warnings
+    # The seed puts the best draws there for these readings.
+    data = {"x": X, "value": np.random.default_rng(1).normal(1.5 - 0.7 * X, 0.3)}
+    warnings = fd.calibrate(study, data, progress=False).warnings
     assert any("Another optimum" in text for text in warnings)
 
 

@@ -7,7 +7,10 @@ from noise_cases import (
     WIDE,
     correlations,
     drifting,
+    even_drift,
+    even_noise,
     fit_line,
+    flat_noise,
     generalised,
     line_model,
     notes,
@@ -50,7 +53,7 @@ def test_a_column_that_is_too_small_or_overrules_the_study_is_warned_of(tmp_path
 def test_relative_noise_solves_the_weighted_normal_equations(keys, tmp_path):
     t = np.repeat(T, 2)
     design = np.column_stack([np.ones(80), t])
-    values = (2 + 3 * t) * np.random.default_rng(1).normal(1, 0.05, 80)
+    values = (2 + 3 * t) * (1 + 0.05 * even_noise(80))
     exact = optimize.fsolve(
         lambda x: design.T @ ((values - design @ x) / (design @ x) ** 2), [2, 3]
     )
@@ -77,8 +80,8 @@ def test_relative_noise_over_twelve_decades_is_a_line_through_the_logarithms():
 
 @pytest.mark.parametrize("floor", [0, 0.3])
 def test_a_model_that_is_zero_under_relative_noise(floor):
-    t, rng = np.linspace(-10, 10, 201), np.random.default_rng(3)
-    values = rng.normal(3 * t, np.hypot(0.05 * 3 * t, floor))
+    t = np.linspace(-10, 10, 201)
+    values = 3 * t + np.hypot(0.05 * 3 * t, floor) * even_noise(201)
     result = fit_line({"t": t, "value": values}, {"a": 0, "b": normal(1, 1)}, noise="relative")
     assert result.estimate["b"] == pytest.approx(3, abs=3 * result.standard_error["b"])
     assert percent(result.noise_sd["y"]) == pytest.approx(5, rel=0.2)
@@ -128,13 +131,22 @@ def test_an_inferred_correlation_ignores_the_order_of_rows_and_agrees_with_mcmc(
     backwards = fit_line({name: column[::-1] for name, column in data.items()}, noise="correlated")
     assert backwards.covariance == pytest.approx(result.covariance, rel=1e-6)
     errors = numbers(result.standard_error)
-    dense = 0.25 * correlations(t, 2.0, runs=dose)
-    oracle = generalised(np.column_stack([dose, t]), data["value"], dense)[1]
-    assert errors == pytest.approx(np.sqrt(np.diag(oracle)), rel=0.5)
     chain = fit_line(data, noise="correlated", method="mcmc", walkers=32, steps=400)
     assert numbers(chain.standard_error) == pytest.approx(errors, rel=0.15)
     assert (np.abs(numbers(chain.estimate) - numbers(result.estimate)) < 0.4 * errors).all()
     assert "correlated along t" in saved(result, tmp_path)
+
+
+def test_an_inferred_correlation_gives_about_the_errors_of_the_true_one():
+    ratios = []
+    for seed in range(10):
+        t, dose, noise = uneven_runs(seed)
+        data = {"t": t, "dose": dose, "value": 2 * dose + 3 * t + noise}
+        dense = 0.25 * correlations(t, 2.0, runs=dose)
+        oracle = generalised(np.column_stack([dose, t]), data["value"], dense)[1]
+        errors = numbers(fit_line(data, noise="correlated").standard_error)
+        ratios.append(errors / np.sqrt(np.diag(oracle)))
+    assert np.median(ratios, axis=0) == pytest.approx([1, 1], rel=0.5)
 
 
 def test_repeats_that_share_one_drift_add_nothing():
@@ -172,17 +184,15 @@ def test_intervals_hold_and_only_the_wrong_kind_draws_its_warning(kind):
 
 
 def test_runs_from_a_wrong_model_and_relative_noise_that_is_constant():
-    rng = np.random.default_rng(8)
-    bent = fit_line({"t": T, "value": rng.normal(2 + 3 * T + 0.2 * T**2, 0.2)})
+    bent = fit_line({"t": T, "value": 2 + 3 * T + 0.2 * T**2 + 0.2 * even_noise(40)})
     assert notes(bent, "Runs may also mean that the model is wrong")
-    constant = fit_line({"t": T, "value": rng.normal(1 + 3 * T, 0.5)}, noise="relative")
+    constant = fit_line({"t": T, "value": 1 + 3 * T + 0.5 * even_noise(40)}, noise="relative")
     assert notes(constant, 'noise = "constant"')
 
 
 def test_each_observable_has_its_own_kind_of_noise():
-    rng = np.random.default_rng(9)
     model = fd.FunctionModel({"p": lambda t, a: a + t, "q": lambda t, a: a * (1 + t)})
-    data = {"t": T, "p": 2 + T + drifting(rng, T, 1.0), "q": 2 * (1 + T) * rng.normal(1, 0.3, 40)}
+    data = {"t": T, "p": 2 + T + even_drift(T, 1.0), "q": 2 * (1 + T) * (1 + 0.3 * even_noise(40))}
     keys = {"noise": {"p": "correlated"}, "noise_sd": {"p": 1, "q": "30%"}, "correlation_length": 1}
     study = fd.Study(model=model, parameters={"a": normal(1, 1)}, calibration=keys)
     result = fd.calibrate(study, data, progress=False)
@@ -193,7 +203,7 @@ def test_each_observable_has_its_own_kind_of_noise():
 @pytest.mark.parametrize("noise", ["constant", "correlated"])
 def test_many_rows_give_the_fit_of_all_of_them(noise, tmp_path):
     t = np.linspace(0, 10, 30_000)
-    values = np.random.default_rng(10).normal(2 + 3 * t)
+    values = 2 + 3 * t + flat_noise(len(t))
     study = fd.Study(
         model=line_model(), parameters=WIDE, calibration={"noise": noise}, units={"t": "s"}
     )

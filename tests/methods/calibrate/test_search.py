@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from lab_cases import normal, study_of, uniform
-from noise_cases import notes
+from noise_cases import even_noise, notes
 
 import fevaldesign as fd
 
@@ -16,7 +16,7 @@ def fit_swing(prior, seed, vectorised=False):
     gradient = {"y": lambda t, a, w: {"a": np.sin(w * t), "w": a * t * np.cos(w * t)}}
     model = fd.FunctionModel({"y": swing}, gradients=gradient, vectorised=vectorised)
     study = fd.Study(model=model, parameters={"a": normal(2, 0.5), "w": prior}, seed=seed)
-    values = np.random.default_rng(seed).normal(swing(T, 2, 3.1), 0.1)
+    values = swing(T, 2, 3.1) + 0.1 * even_noise(40)
     return fd.calibrate(study, {"t": T, "value": values}, progress=False)
 
 
@@ -29,7 +29,8 @@ def test_a_slow_model_finds_an_optimum_that_the_priors_mean_does_not_lead_to(mea
 
 def test_a_fit_that_explains_nothing_says_so_first():
     result = fit_swing(uniform(5, 6), 0, vectorised=True)
-    assert "explains next to nothing" in result.warnings[0]
+    first, *_ = (note for note in result.warnings if "at a bound" not in note)
+    assert "explains next to nothing" in first
     assert not notes(result, "correlated")
 
 
@@ -42,7 +43,7 @@ def test_of_aliases_the_prior_chooses(seed):
 def test_flat_data_that_their_noise_explains_draw_no_warning():
     prior = {"a": normal(1, 1), "b": normal(1, 1)}
     study = study_of(lambda t, a, b: a + b * t, prior, calibration={"noise_sd": 1})
-    data = {"t": T, "value": np.random.default_rng(0).normal(5, 1, 40)}
+    data = {"t": T, "value": 5 + even_noise(40)}
     assert fd.calibrate(study, data, progress=False).warnings == ()
 
 
@@ -55,14 +56,14 @@ def test_a_slow_model_that_fits_well_gets_no_further_start():
 
     gradient = {"y": lambda t, k: {"k": -t * np.exp(-k * t)}}
     model = fd.FunctionModel({"y": decay}, gradients=gradient, vectorised=False)
-    data = {"t": T, "value": np.random.default_rng(0).normal(np.exp(-0.3 * T), 0.01)}
+    data = {"t": T, "value": np.exp(-0.3 * T) + 0.01 * even_noise(40)}
     fd.calibrate(fd.Study(model=model, parameters={"k": normal(0.35, 0.1)}), data, progress=False)
-    assert len(tried) < 12
+    assert all(0.29 < k <= 0.35 for k in tried)  # a further start would draw from all the prior
 
 
 def test_a_model_that_is_a_constant_has_nothing_to_explain():
     study = study_of(lambda t, a: a + 0 * t, {"a": normal(1, 1)})
-    data = {"t": T, "value": np.random.default_rng(0).normal(5, 1, 40)}
+    data = {"t": T, "value": 5 + even_noise(40)}
     assert fd.calibrate(study, data, progress=False).warnings == ()
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import springs
 from coupons import TRUTH, bar, beam, coupon, gauge, model, normal, readings, strain, stretch
+from noise_cases import even_noise
 from springs import holds, predict, warned, width
 
 import fevaldesign as fd
@@ -130,7 +131,7 @@ def test_a_scale_model_may_read_what_is_predicted():
     rig = {"model": small, "lab": {"pull": [0.05, 0.5]}, "observables": {"stretch": {}}}
     pull = np.linspace(0.05, 0.5, 10)
     values = 0.1 * stretch(4 * pull, np.full(10, 1.01), lambda s: 1 / (1 + 0.04 * s**2))
-    values *= np.random.default_rng(0).normal(1, 0.002, 10)
+    values *= 1 + 0.002 * even_noise(10)
     result = predict(bar(rigs={"small": rig}), {"pull": pull, "value": values})
     assert result.qoi.median == pytest.approx(TRUTH, rel=0.01)
     assert result.beyond.controls["pull"].data is None  # the rig's pull is not the part's

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from lab_cases import saved
-from noise_cases import correlations, drifting, notes
+from noise_cases import correlations, drifting, even_drift, even_noise, notes
 
 import fevaldesign as fd
 from fevaldesign.lab.data_files import read_lab_data
@@ -44,7 +44,7 @@ def test_a_reading_with_a_large_noise_hardly_counts():
 
 def test_relative_noise_is_taken_even_where_the_repeats_cannot_tell():
     t = np.repeat([4.0, 4.1, 4.2], 3)
-    result = predict({"t": t, "value": np.random.default_rng(0).normal(t, 0.04)}, noise="relative")
+    result = predict({"t": t, "value": t + 0.04 * np.tile(even_noise(3), 3)}, noise="relative")
     assert float(result.noise_sd["y"].removesuffix("%")) == pytest.approx(1, rel=0.5)
 
 
@@ -65,7 +65,7 @@ def test_the_pools_have_the_covariance_of_the_dense_matrix():
 
 
 def test_a_drift_widens_the_interval_and_is_warned_of_if_it_is_ignored():
-    data = {"t": T, "value": T * (1 + 0.03 * drifting(np.random.default_rng(1), T, 1.0))}
+    data = {"t": T, "value": T * (1 + 0.03 * even_drift(T, 1.0))}
     ignored, allowed = (
         predict(data, noise_sd="3%"),
         predict(data, noise_sd="3%", noise="correlated"),
@@ -73,16 +73,14 @@ def test_a_drift_widens_the_interval_and_is_warned_of_if_it_is_ignored():
     assert notes(ignored, 'noise = "correlated"')
     assert not notes(allowed, "runs") and allowed.explained
     assert allowed.qoi.interval[0] < 1 < allowed.qoi.interval[1]
-    white = predict(
-        {"t": T, "value": T * np.random.default_rng(1).normal(1, 0.03, 120)}, noise_sd="3%"
-    )
+    white = predict({"t": T, "value": T * (1 + 0.03 * even_noise(120))}, noise_sd="3%")
     assert not notes(white, "residuals")
     assert np.ptp(allowed.qoi.interval) > 1.3 * np.ptp(white.qoi.interval)
 
 
 @pytest.mark.parametrize("relative", [False, True])
 def test_an_unstated_drift_is_inferred_with_its_kind_and_size(relative):
-    study, noise = study_of(noise="correlated"), drifting(np.random.default_rng(2), T, 0.2)
+    study, noise = study_of(noise="correlated"), even_drift(T, 0.2)
     values = 1.03 * T + 0.02 * noise * (T if relative else 1)
     data = read_lab_data(study, {"load": 2, "t": T, "value": values})
     with running(study.model, progress=False) as run:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from noise_cases import even_noise, fewest
 from springs import (
     ALONG,
     holds,
@@ -74,7 +75,8 @@ def test_a_sound_model_passes(suspect):
 def test_exact_agreement_is_not_taken_for_a_hidden_threshold(suspect, noise):
     study = spring(suspect, observables={"stretch": noise})
     exact = predict(study, readings(truth=sound, noise=0))
-    noisy = predict(spring(suspect), readings(truth=sound))
+    off = 1 + 0.005 / 6**0.5 * even_noise(5).repeat(6)  # the means scatter by their standard error
+    noisy = predict(spring(suspect), readings(truth=lambda load: off * sound(load)))
     assert holds(exact, 2.5)
     assert exact.probability > noisy.probability - 0.06
 
@@ -120,7 +122,7 @@ def test_the_interval_holds_about_as_often_as_it_says():
             return stretch(load, np.full(len(load), 2), lambda s: 1 + size * (s / 10) ** power)
 
         held.append(holds(predict(study, readings(truth=truth, seed=seed)), truth(np.array([10]))))
-    assert sum(held) >= 25
+    assert sum(held) >= fewest(30, 0.9)
 
 
 def test_more_confidence_widens_the_interval(softening):
@@ -181,10 +183,10 @@ class TestWarnings:
 
 class TestAdvice:
     def test_the_next_experiments_gain_what_was_forecast(self):
-        first = readings([1, 2, 3], seed=1)
+        first = readings([1, 2, 3])
         before = predict(spring(), first)
         assert before.next[0].scenario == {"load": 6}
-        more = readings([each.scenario["load"] for each in before.next], seed=2)
+        more = readings([each.scenario["load"] for each in before.next])
         after = predict(spring(), {name: np.r_[first[name], more[name]] for name in first})
         assert 1 / 3 < width(after) / before.outlook.forecasts[-1].width < 3
         assert width(after) < 0.7 * width(before)

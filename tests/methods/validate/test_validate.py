@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from helpers import ROOT
 from lab_cases import DESIGNED, TENTATIVE, normal, projectile, saved, study_of
+from noise_cases import even_noise
 from scipy import stats
 
 import fevaldesign as fd
-from fevaldesign.cases.projectile import manufactured_readings
+from fevaldesign.cases.projectile import fine_altitude
 
 
 def validate(study, data):
@@ -15,7 +16,7 @@ def validate(study, data):
 
 
 def launched(scenario, t, repeats):
-    value = manufactured_readings(t, **scenario, repeats=repeats)
+    value = fine_altitude(t, **scenario) * (1 + 0.05 * even_noise(repeats))
     return {**scenario, "observable": "altitude", "t": t, "value": value}
 
 
