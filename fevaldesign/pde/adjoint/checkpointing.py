@@ -8,21 +8,13 @@ this module takes 537 steps, and the library's binomial ``MultistageCheckpointSc
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 from fevaldesign.pde.assembly.differentiable import Arrays
 
 
-class LevelState(NamedTuple):
-    """A time level, and the values of the loop's Functions there."""
-
-    level: int
-    state: Arrays
-
-
 def reversed_states(
     advance: Callable[[int, Arrays], Arrays], last: int, slots: int
-) -> Iterator[LevelState]:
+) -> Iterator[tuple[int, Arrays]]:
     """Yield the states from level ``last`` down to 0.
 
     Args:
@@ -30,9 +22,9 @@ def reversed_states(
         last: The level to start from.
         slots: The most states to hold as checkpoints.
     """
-    checkpoints = [LevelState(0, advance(0, {}))]
+    checkpoints = [(0, advance(0, {}))]
     for wanted in range(last, -1, -1):
-        while checkpoints[-1].level > wanted:
+        while checkpoints[-1][0] > wanted:
             checkpoints.pop()
         level, state = checkpoints[-1]
         while level < wanted:
@@ -41,8 +33,8 @@ def reversed_states(
                 level += 1
                 state = advance(level, state)
             if free > 0:
-                checkpoints.append(LevelState(level, state))
-        yield LevelState(wanted, state)
+                checkpoints.append((level, state))
+        yield wanted, state
 
 
 def _stride(steps: int, free: int) -> int:

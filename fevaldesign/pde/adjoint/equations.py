@@ -105,8 +105,11 @@ def prepare_problem(
             name = script.name_of(unknown)
             raise InputError(f"The equation for the Function '{name}' holds no unknown.")
     conditions: list[dirichlet.Condition] = listed(problem.bcs)
-    data = dirichlet.gather(resources, preparer, Unknowns(resources, unknowns), conditions, clocks)
-    if not data.prescribed.terminals.isdisjoint(unknowns):
+    prescribed, boundaries = dirichlet.gather(
+        resources, preparer, Unknowns(resources, unknowns), conditions, clocks
+    )
+    values = [each.value for each in reversed(boundaries)]  # the fingerprint pins this order
+    if not prescribed.terminals.isdisjoint(unknowns):
         raise InputError("Dirichlet data cannot depend on the unknown of their own problem.")
     preconditioner = None
     if problem.preconditioner is not None:
@@ -114,12 +117,12 @@ def prepare_problem(
         preconditioner = [[preparer.prepare(form) for form in row] for row in blocks]
     return VariationalEquation(
         functions=unknowns,
-        prescribed=data.prescribed,
-        terminals=(symbolic.reads(residual) | data.prescribed.terminals).difference(unknowns),
-        prepared=[*sides, *data.prepared],
+        prescribed=prescribed,
+        terminals=(symbolic.reads(residual) | prescribed.terminals).difference(unknowns),
+        prepared=[*sides, *(value for value in values if isinstance(value, Expr))],
         suspected=preparer.suspected(stated, unknowns),
-        frozen_conditions=data.frozen,
-        boundaries=data.boundaries,
+        frozen_conditions=[value for value in values if not isinstance(value, Expr)],
+        boundaries=boundaries,
         problem=problem,
         residual=residual,
         jacobian=jacobian,

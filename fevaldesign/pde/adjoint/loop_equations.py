@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -30,20 +29,14 @@ from fevaldesign.pde.problems import Eigenproblem, Transient, listed
 EQUAL_STEPS = 1e-9
 
 
-class TimeLevels(NamedTuple):
-    """The times of a loop, and the length of the step from each to the next."""
-
-    times: Array
-    step_lengths: Array
-
-
 @dataclass(frozen=True, eq=False)
 class LoopEquations:
     """A prepared `Transient`."""
 
     transient: Transient
     functions: list[fem.Function]
-    levels: TimeLevels
+    times: Array
+    step_lengths: Array
     #: What computes level 0: the initial values, and whatever has no previous value to copy.
     initial: list[Equation]
     #: What computes each later level.
@@ -86,11 +79,12 @@ def prepare_loop(
     resources: Resources, preparer: FormPreparer, transient: Transient
 ) -> LoopEquations:
     """Prepare a time loop. Collective."""
-    functions, levels = loop_functions(transient), time_levels(transient)
+    functions = loop_functions(transient)
+    times, lengths = time_levels(transient)
     _check_previous(transient, functions)
     clocks = preparer.variables.clocks
     step = [prepare_equation(resources, preparer, p, clocks) for p in listed(transient.problems)]
-    if transient.step is None and np.ptp(levels.step_lengths) > 0:
+    if transient.step is None and np.ptp(lengths) > 0:
         _check_needs_no_length(transient, preparer.variables, step)
     initial, starts, unstarted = [], dict[fem.Function, fem.Function](), set[fem.Function]()
     for old in transient.previous:
@@ -105,7 +99,9 @@ def prepare_loop(
             unstarted.update(set(equation.functions).difference(copied))
         else:
             initial.append(equation)
-    return LoopEquations(transient, functions, levels, initial, step, starts, frozenset(unstarted))
+    return LoopEquations(
+        transient, functions, times, lengths, initial, step, starts, frozenset(unstarted)
+    )
 
 
 def _initial_value(
@@ -163,7 +159,7 @@ def _check_previous(transient: Transient, functions: Sequence[fem.Function]) -> 
         )
 
 
-def time_levels(transient: Transient) -> TimeLevels:
+def time_levels(transient: Transient) -> tuple[Array, Array]:
     """Check a user's times, and return them with the steps between."""
     times = np.array(transient.times, dtype=float)
     if (
@@ -179,4 +175,4 @@ def time_levels(transient: Transient) -> TimeLevels:
     for i in range(1, len(lengths)):
         if abs(lengths[i] - lengths[i - 1]) <= EQUAL_STEPS * lengths[i]:
             lengths[i] = lengths[i - 1]
-    return TimeLevels(times, lengths)
+    return times, lengths

@@ -20,6 +20,7 @@ from fevaldesign.pde import compat, script, symbolic
 from fevaldesign.pde.adjoint.equations import VariationalEquation, prepare_problem
 from fevaldesign.pde.assembly import nodal
 from fevaldesign.pde.assembly.differentiable import FixedVector
+from fevaldesign.pde.assembly.dirichlet import Condition
 from fevaldesign.pde.context.preparation import FormPreparer
 from fevaldesign.pde.context.resources import Resources
 from fevaldesign.pde.problems import Dirichlet, Eigenproblem, Forms, Problem, computed_by, listed
@@ -42,7 +43,7 @@ def prepare_modes(
     modes, eigenvalues = functions[::2], functions[1::2]
     names = tuple(_label(number, mode) for number, mode in enumerate(modes, 1))
     wanted = EigenRequest(names, float(problem.above), problem.may_cross)
-    conditions: list[Dirichlet | fem.DirichletBC] = listed(problem.bcs)
+    conditions: list[Condition] = listed(problem.bcs)
     equations = []
     for number, (mode, eigenvalue) in enumerate(zip(modes, eigenvalues, strict=True)):
         _check_forms(problem, mode)
@@ -92,20 +93,14 @@ def _bordered(problem: Eigenproblem, mode: fem.Function, eigenvalue: fem.Functio
 
 def _times(number: ufl.classes.Expr, form: ufl.Form) -> ufl.Form:
     """Multiply each integrand by something that is the same all over the mesh."""
-    return ufl.Form(
-        [
-            each.reconstruct(
-                each.integrand()
-                * (number("+") if each.integral_type() == "interior_facet" else number)
-            )
-            for each in form.integrals()
-        ]
-    )
+    integrals = []
+    for integral in form.integrals():
+        factor = number("+") if integral.integral_type() == "interior_facet" else number
+        integrals.append(integral.reconstruct(integral.integrand() * factor))
+    return ufl.Form(integrals)
 
 
-def _on_space(
-    condition: Dirichlet | fem.DirichletBC, mode: fem.Function
-) -> Dirichlet | fem.DirichletBC:
+def _on_space(condition: Condition, mode: fem.Function) -> Condition:
     if not isinstance(condition, Dirichlet):
         return condition
     space = mode.function_space if condition.space is None else condition.space

@@ -21,8 +21,6 @@ from fevaldesign.pde.context.variables import Names
 from fevaldesign.pde.solvers.reduced_basis import BasisFull, ReducedBasis, vectors_within
 from fevaldesign.runtime.hashing import digest_data
 
-#: The estimated error of a reduced solution, relative to its Euclidean norm.
-TOLERANCE = 1e-8
 #: At a sample that training has left out, the answer must be this near to that of full solves.
 AGREEMENT = 1e-6
 #: With fewer different matrices, training costs more than it saves.
@@ -242,7 +240,7 @@ class Reduction:
         if most < 1:
             return {}
         pairs = zip(blocks, centres, strict=True)
-        bases = {b: ReducedBasis(b.operator, centre, TOLERANCE, most) for b, centre in pairs}
+        bases = {b: ReducedBasis(b.operator, centre, most) for b, centre in pairs}
         counts: list[int] = []
         with self._lent(bases, always_new()), suppress(BasisFull):
             for index in training.rows:

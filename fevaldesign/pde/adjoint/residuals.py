@@ -1,7 +1,6 @@
 """The ways in which a user may state a problem's forms, brought into one."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import ufl
 from dolfinx import fem
@@ -12,13 +11,8 @@ from fevaldesign.errors import InputError
 from fevaldesign.pde import compat, script, symbolic
 from fevaldesign.pde.problems import Problem
 
-
-class _Term(NamedTuple):
-    """A form, with its place in a user's lists. None leaves the place to its arguments."""
-
-    form: ufl.Form
-    row: int | None
-    column: int | None
+#: A form, with its row and column in a user's lists. None leaves them to the form's arguments.
+_Term = tuple[ufl.Form, int | None, int | None]
 
 
 def residual_terms(problem: Problem, unknowns: Sequence[fem.Function]) -> list[ufl.Form]:
@@ -33,7 +27,7 @@ def residual_terms(problem: Problem, unknowns: Sequence[fem.Function]) -> list[u
     if isinstance(right, int | float) and right == 0:
         right = None
     terms = list(_terms(stated, len(unknowns)))
-    terms += [term._replace(form=-term.form) for term in _terms(right, len(unknowns))]
+    terms += [(-form, row, column) for form, row, column in _terms(right, len(unknowns))]
     forms, has_trial = [], False
     for form, row, column in terms:
         trials: dict[Expr, Expr] = {
@@ -80,7 +74,7 @@ def _terms(stated: object, count: int, place: tuple[int, ...] = ()) -> Iterator[
             yield from _terms(item, count, (*place, index))
     elif isinstance(stated, ufl.Form):
         row, column, *_ = *place, None, None
-        yield _Term(stated, row, column)
+        yield stated, row, column
     elif isinstance(stated, bool):
         raise InputError(
             "Python turns a == L into False when they are lists. Write Problem(a, [u, p], bcs, "
@@ -95,10 +89,8 @@ def _terms(stated: object, count: int, place: tuple[int, ...] = ()) -> Iterator[
 
 def _arguments(form: ufl.Form, number: int) -> list[ufl.Argument]:
     """Return the test functions of a form if ``number`` is 0, and its trial functions if 1."""
-    found = (
-        n for n in symbolic.nodes(form) if isinstance(n, ufl.Argument) and n.number() == number
-    )
-    return sorted(dict.fromkeys(found), key=lambda argument: argument.part() or 0)
+    arguments = dict.fromkeys(n for n in symbolic.nodes(form) if isinstance(n, ufl.Argument))
+    return sorted((a for a in arguments if a.number() == number), key=lambda a: a.part() or 0)
 
 
 def _has_test_function(integral: ufl.Integral) -> bool:

@@ -68,15 +68,6 @@ class _Entries(NamedTuple):
     size: int
 
 
-class _Derivatives(NamedTuple):
-    """The names to differentiate the coefficients and the data for, with their result rows."""
-
-    of_coefficients: Names
-    coefficient_rows: list[int]
-    of_data: Names
-    data_rows: list[int]
-
-
 class _Groups(NamedTuple):
     """The distinct rows of a table."""
 
@@ -146,7 +137,6 @@ class StoredAdjoint:
         self.data_terminals = self._fast_values.terminals | self._fast_source.terminals
         self._data_inputs = variables.in_order(variables.named_in(self.data_terminals))
         self._data_blocks = [b for b in self._earlier if self.data_terminals & set(b.functions)]
-        self._derivatives: dict[Names, _Derivatives] = {}
 
     @cached_property
     def _support(self) -> Indices:
@@ -297,18 +287,6 @@ class StoredAdjoint:
         data[0, entries.constant] = 1
         return data.T
 
-    def _derivatives_for(self, names: Names) -> _Derivatives:
-        if names not in self._derivatives:
-            slow = tuple(name for name in names if name in self.slow)
-            in_data = tuple(name for name in names if name in self._data_inputs)
-            self._derivatives[names] = _Derivatives(
-                of_coefficients=slow,
-                coefficient_rows=[1 + names.index(name) for name in slow],
-                of_data=in_data,
-                data_rows=[1 + names.index(name) for name in in_data],
-            )
-        return self._derivatives[names]
-
     def _products(self, points: Columns, count: int, slow: Names, in_data: Names) -> Array:
         """Return ``coefficients @ data``, shape (points, parts, 1 + slow, 1 + in_data).
 
@@ -344,11 +322,14 @@ class StoredAdjoint:
 
     def evaluate(self, points: Columns, count: int, names: Names) -> ValueAndDerivatives:
         """Return the output above its derivatives, shape (1 + names, points)."""
-        wanted = self._derivatives_for(names)
-        products = self._products(points, count, wanted.of_coefficients, wanted.of_data)
+        slow = tuple(name for name in names if name in self.slow)
+        in_data = tuple(name for name in names if name in self._data_inputs)
+        slow_rows = [1 + names.index(name) for name in slow]
+        data_rows = [1 + names.index(name) for name in in_data]
+        products = self._products(points, count, slow, in_data)
         parts = np.zeros((len(self._output.parts), 1 + len(names), count))
-        parts[:, [0, *wanted.data_rows]] = products[:, :, 0].transpose(1, 2, 0)
-        parts[:, wanted.coefficient_rows] += products[:, :, 1:, 0].transpose(1, 2, 0)
+        parts[:, [0, *data_rows]] = products[:, :, 0].transpose(1, 2, 0)
+        parts[:, slow_rows] += products[:, :, 1:, 0].transpose(1, 2, 0)
         return self._output.formula.evaluate_tlm(list(parts), points, names, count)
 
 

@@ -101,7 +101,8 @@ def prepare_system(
     """
     if isinstance(last := problems[-1], Transient) and last.time is not None:
         # A steady problem's DOLFINx condition on the time is read once, now.
-        last.time.value = time_levels(last).times[0]
+        times, _ = time_levels(last)
+        last.time.value = times[0]
     each = [q for p in problems for q in (listed(p.problems) if isinstance(p, Transient) else [p])]
     unknowns = tuple(
         f for problem in each if isinstance(problem, Problem) for f in listed(problem.unknown)

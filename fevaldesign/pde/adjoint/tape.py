@@ -69,9 +69,8 @@ class Tape:
         for block in reversed(self.blocks):
             if not needed.isdisjoint(block.functions):
                 needed |= block.terminals
-        return Subtape(
-            [each for each in self.blocks if not needed.isdisjoint(each.functions)], loop
-        )
+        blocks = [block for block in self.blocks if not needed.isdisjoint(block.functions)]
+        return Subtape(blocks, loop)
 
     def downstream_of(self, functions: Collection[fem.Function]) -> frozenset[fem.Function]:
         """Return some Functions with all that is computed from them. A loop counts as a whole."""

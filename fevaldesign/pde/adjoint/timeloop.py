@@ -45,10 +45,9 @@ class TimeLoop:
         self._context, self.equations, transient = context, equations, equations.transient
         self.functions, self.terminals = equations.functions, equations.terminals
         self.previous, self._time, self._step = transient.previous, transient.time, transient.step
-        self.times, self._step_lengths = equations.levels
-        blocks = dict(
-            zip(equations.equations, blocks_for(context, equations.equations), strict=True)
-        )
+        self.times = equations.times
+        distinct = equations.equations
+        blocks = dict(zip(distinct, blocks_for(context, distinct), strict=True))
         self.initial_blocks = [blocks[equation] for equation in equations.initial]
         self.step_blocks = [blocks[equation] for equation in equations.step]
         self._inputs = context.variables.in_order(context.graph.depends[self.functions[0]])
@@ -66,7 +65,7 @@ class TimeLoop:
         if self._time is not None:
             self._time.value = self.times[level]
         if isinstance(self._step, fem.Constant):
-            self._step.value = self._step_lengths[max(level - 1, 0)]
+            self._step.value = self.equations.step_lengths[max(level - 1, 0)]
         for function, values in state.items():
             function.x.array[:] = values
 
@@ -88,13 +87,6 @@ class TimeLoop:
                 raise ComputationError(f"at time {self.times[level]:.6g}, {error}") from None
             state |= {function: function.x.array.copy() for function in block.functions}
         return state
-
-    def _evaluate_tlm(self, level: int, names: Names, before: Arrays) -> Arrays:
-        """Return the tangents of the level in the Functions, given those of the level before."""
-        tangents = self.shifted(level, before)
-        for block in self.blocks_at(level):
-            tangents |= block.evaluate_tlm(names, tangents)
-        return tangents
 
     def evaluate_adj(self, level: int, sweep: AdjointSweep) -> None:
         """Turn the loads on a level that `backwards` has reached into loads on the one before."""
@@ -147,7 +139,9 @@ class TimeLoop:
                 if states is not None:
                     states.append(state)
             if needs_tlm:
-                tangents = self._evaluate_tlm(level, names, tangents)
+                tangents = self.shifted(level, tangents)
+                for block in self.blocks_at(level):
+                    tangents |= block.evaluate_tlm(names, tangents)
                 if kept_tangents is not None:
                     kept_tangents.append(tangents)
             elif kept_tangents is not None:

@@ -33,31 +33,13 @@ class Boundary(NamedTuple):
     value: Expr | fem.DirichletBC
 
 
-class DirichletData(NamedTuple):
-    """The Dirichlet conditions of one problem."""
-
-    prescribed: nodal.Prescribed
-    #: In the user's order.
-    boundaries: list[Boundary]
-
-    @property
-    def prepared(self) -> list[Expr]:
-        """The values of the conditions that the model evaluates, last condition first."""
-        return [each.value for each in self.boundaries[::-1] if isinstance(each.value, Expr)]
-
-    @property
-    def frozen(self) -> list[fem.DirichletBC]:
-        """The DOLFINx conditions whose values were read once, since the model keeps them."""
-        return [each.value for each in self.boundaries[::-1] if not isinstance(each.value, Expr)]
-
-
 def gather(
     resources: Resources,
     preparer: FormPreparer,
     unknowns: Unknowns,
     conditions: Sequence[Condition],
     clocks: Sequence[fem.Constant],
-) -> DirichletData:
+) -> tuple[nodal.Prescribed, list[Boundary]]:
     """Gather conditions. Where two share a degree of freedom, the later one holds. Collective.
 
     Args:
@@ -106,7 +88,7 @@ def gather(
         boundaries.append(Boundary(block, space, held, value))
         found = nodal.interpolate_pieces(resources, variables, whole, space, value, wanted)
         pieces += [piece._replace(dofs=piece.dofs + offset) for piece in found]
-    return DirichletData(nodal.Prescribed(pieces), boundaries[::-1])
+    return nodal.Prescribed(pieces), boundaries[::-1]
 
 
 def _space_of(

@@ -26,8 +26,6 @@ MOST_ITERATIONS = 20
 SETTLED = 1e-13
 #: Iterates stay this near to the reference cell, since the map may fold over further out.
 REFERENCE_RANGE = (-0.5, 1.5)
-#: Stands for a coordinate that is not a number, and lies in no bounding box.
-FAR_AWAY = 1e300
 
 
 class Located(NamedTuple):
@@ -58,7 +56,7 @@ class CellLocator:
         """Locate points of shape (points, dimension), the same on every rank. Collective."""
         mesh = self._mesh
         padded = np.zeros((len(points), 3))
-        padded[:, : points.shape[1]] = np.nan_to_num(points, nan=FAR_AWAY)
+        padded[:, : points.shape[1]] = np.nan_to_num(points, nan=1e300)  # in no bounding box
         boxes = geometry.compute_collisions_points(self._tree, padded)
         rows, cells = np.repeat(np.arange(len(points)), np.diff(boxes.offsets)), boxes.array
         reference, inside = _pull_back(mesh, points[rows], cells)

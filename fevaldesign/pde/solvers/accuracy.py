@@ -49,10 +49,8 @@ def is_accurate(
 
     is_direct, (relative, absolute, *_) = ksp.getType() == "preonly", ksp.getTolerances()
     miss = times(solution) - side
-    missed, allowed = (
-        norm(miss),
-        DIRECT_RESIDUAL if is_direct else max(ITERATIVE_RESIDUAL, relative),
-    )
+    missed = norm(miss)
+    allowed = DIRECT_RESIDUAL if is_direct else max(ITERATIVE_RESIDUAL, relative)
     if missed <= max(allowed * norm(side), absolute):
         return True
     if not math.isfinite(missed):

@@ -7,11 +7,11 @@ from collections import deque
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import ComputationError
 from fevaldesign.pde.solvers.convergence import TINY
+from fevaldesign.pde.solvers.linear import Operator
 
 #: The iterates that are mixed. Each costs two vectors of memory.
 DEPTH = 12
@@ -27,13 +27,7 @@ RANK_CUTOFF = 1e-13
 
 
 def accelerate(
-    correction: Callable[[Array], Array],
-    guess: Array,
-    *,
-    fixed: NDArray[np.integer],
-    values: Array,
-    owned: int,
-    total: Callable[[Array], Array],
+    correction: Callable[[Array], Array], guess: Array, operator: Operator, values: Array
 ) -> tuple[Array, float]:
     """Iterate towards ``f(x) = 0``. Collective.
 
@@ -46,14 +40,13 @@ def accelerate(
     Args:
         correction: The function ``f``. A `ComputationError` from it ends the iteration.
         guess: The first iterate, ghosts included.
-        fixed: The entries that Dirichlet conditions fix.
-        values: What they hold in every later iterate.
-        owned: The number of leading entries that this rank owns.
-        total: Sums an array over the ranks.
+        operator: The Jacobian, for its layout and its fixed degrees of freedom.
+        values: The Dirichlet data of every later iterate, shape (fixed degrees of freedom,).
 
     Returns:
         The iterate with the least ``|f|``, and its ``|f| / |x|``.
     """
+    owned, total = operator.layout.owned, operator.context.total
     x = best = guess
     remaining = np.inf
     sizes: list[float] = []
@@ -78,7 +71,7 @@ def accelerate(
             if gamma is None:
                 break
             x = x - gamma @ np.diff(images, axis=0)
-        x[fixed] = values
+        x[operator.fixed] = values
     return best, remaining
 
 

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fevaldesign.columns import Array
+from fevaldesign.pde.solvers.fields import FieldNorms
 
 #: Keeps a denominator from being zero, and is too small to alter any other.
 TINY = 1e-300
@@ -43,26 +43,6 @@ DIVERGED_GROWTH = 1e12
 PATIENCE = 8
 
 _Reason = PETSc.SNES.ConvergedReason
-
-
-class FieldNorms:
-    """The Euclidean norm of each field of a problem.
-
-    Args:
-        fields: The number of the field that each owned degree of freedom belongs to.
-        count: The number of fields.
-        total: Sums an array over the ranks.
-    """
-
-    def __init__(
-        self, fields: NDArray[np.integer], count: int, total: Callable[[Array], Array]
-    ) -> None:
-        self._fields, self.count, self._total = fields, count, total
-
-    def __call__(self, owned: Array) -> Array:
-        """Return one norm for each field, given a vector's owned entries. Collective."""
-        squares = np.bincount(self._fields, owned**2, self.count)
-        return np.sqrt(self._total(np.asarray(squares, dtype=float)))
 
 
 class _Iterate(NamedTuple):

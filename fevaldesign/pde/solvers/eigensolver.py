@@ -4,7 +4,7 @@ They are the largest ``θ = 1 / (λ - s)`` of ``B u = θ (A - s B) u``. In that 
 need be definite, so it serves vibration and buckling alike, and a Dirichlet row gives ``θ = 0``.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -127,7 +127,7 @@ class Eigensolver:
         if reference is None:
             return self._own_sign(mode)
         overlaps = total(pairs.weighted @ reference)
-        size = abs(total(reference @ self._times(self._matrices[1][1], reference)))
+        size = abs(total(reference @ self._apply(self._matrices[1][1].mult, reference)))
         if overlaps[number] ** 2 >= LEAST_LIKENESS * size:
             return float(np.sign(overlaps[number]))
         if self._wanted.may_cross:
@@ -166,13 +166,15 @@ class Eigensolver:
                 raise InputError(f"The form '{name}' of an Eigenproblem must be symmetric.")
         return [matrix for _, matrix in self._matrices]
 
-    def _times(self, matrix: PETSc.Mat, vector: Array) -> Array:
-        given, product = matrix.createVecRight(), matrix.createVecLeft()
+    def _apply(self, operation: Callable[[PETSc.Vec, PETSc.Vec], None], vector: Array) -> Array:
+        """Return what a matrix's ``mult`` or a solver's ``solve`` makes of owned entries."""
+        _, matrix = self._matrices[0]
+        given, image = matrix.createVecRight(), matrix.createVecLeft()
         set_entries(given, vector)
-        matrix.mult(given, product)
-        result = np.array(product.array_r, dtype=float)
+        operation(given, image)
+        result = np.array(image.array_r, dtype=float)
         given.destroy()
-        product.destroy()
+        image.destroy()
         return result
 
     @contextmanager
@@ -203,7 +205,10 @@ class Eigensolver:
         with self._factorised(a, b, above) as ksp:
             skipped = _negative_pivots(ksp)
             if skipped and above == 0:  # rounding may have made a zero eigenvalue negative
-                self._pairs(a, b, self._inverse_iterate(ksp, b)[None])  # which this refuses
+                # Inverse iteration then gives its mode in one step, and `_pairs` refuses that.
+                random = np.random.default_rng(self._context.comm.rank)
+                load = random.uniform(-1, 1, self._layout.owned)
+                self._pairs(a, b, self._apply(ksp.solve, load)[None])
             for extra in EXTRA_PAIRS:
                 pairs = self._pairs(a, b, self._krylov_modes(ksp, b, count + extra))
                 if not len(pairs.values):
@@ -223,17 +228,6 @@ class Eigensolver:
             f"an eigenvalue below {limit:.6g} is repeated, and has no derivative. If the body is "
             "symmetric, model a half or hold one direction"
         )
-
-    def _inverse_iterate(self, ksp: PETSc.KSP, b: PETSc.Mat) -> Array:
-        """Return the response to a random load. If the factors are singular, it is a null mode."""
-        load, response = b.createVecLeft(), b.createVecRight()
-        random = np.random.default_rng(self._context.comm.rank)
-        set_entries(load, random.uniform(-1, 1, self._layout.owned))
-        ksp.solve(load, response)
-        result = np.array(response.array_r, dtype=float)
-        load.destroy()
-        response.destroy()
-        return result
 
     def _krylov_modes(self, ksp: PETSc.KSP, b: PETSc.Mat, count: int) -> Array:
         """Return the owned entries of up to ``count`` modes, in rows."""
@@ -270,7 +264,7 @@ class Eigensolver:
         modes[:, self._fixed] = 0
         stiff, weighted = np.zeros((2, *modes.shape))
         for row, mode in enumerate(modes):
-            stiff[row], weighted[row] = self._times(a, mode), self._times(b, mode)
+            stiff[row], weighted[row] = self._apply(a.mult, mode), self._apply(b.mult, mode)
         energies, norms = total(np.sum(modes * stiff, 1)), total(np.sum(modes * weighted, 1))
         diagonal = a.getDiagonal()
         scales = total(modes**2 @ np.abs(diagonal.array_r))

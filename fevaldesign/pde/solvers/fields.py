@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from fevaldesign.columns import Array
 from fevaldesign.pde.assembly.differentiable import Indices
 from fevaldesign.pde.assembly.points import cell_dofs
+from fevaldesign.pde.context import Context
 from fevaldesign.pde.context.unknowns import Unknowns
 
 #: With any of these, PETSc finds the fields itself.
@@ -26,7 +28,7 @@ class Split(NamedTuple):
     block_size: int
 
 
-def field_numbers(unknowns: Unknowns) -> tuple[Indices, int]:
+def _field_numbers(unknowns: Unknowns) -> tuple[Indices, int]:
     """Return the field of each owned entry, and how many there are.
 
     Each Function is a field, and so is each part of a mixed one.
@@ -44,6 +46,19 @@ def field_numbers(unknowns: Unknowns) -> tuple[Indices, int]:
     return np.concatenate(numbers), count
 
 
+class FieldNorms:
+    """The Euclidean norm of each field of ``unknowns``. There are `count` fields."""
+
+    def __init__(self, context: Context, unknowns: Unknowns) -> None:
+        self._context = context
+        self._fields, self.count = _field_numbers(unknowns)
+
+    def __call__(self, owned: Array) -> Array:
+        """Return the norms, shape (fields,), of a vector's ``owned`` entries. Collective."""
+        squares = np.bincount(self._fields, owned**2, self.count)
+        return np.sqrt(self._context.total(np.asarray(squares, dtype=float)))
+
+
 def splits_of(unknowns: Unknowns, options: Mapping[str, Any]) -> list[Split]:
     """Return the fields for PETSc's ``fieldsplit``, if the options ask for it.
 
@@ -53,7 +68,7 @@ def splits_of(unknowns: Unknowns, options: Mapping[str, Any]) -> list[Split]:
     if options.get("pc_type") != "fieldsplit" or any(name in options for name in _OWN_SPLITS):
         return []
     if not unknowns.is_blocked:
-        numbers, count = field_numbers(unknowns)
+        numbers, count = _field_numbers(unknowns)
         splits = [Split(str(i), np.flatnonzero(numbers == i), 1) for i in range(count)]
         return splits if count > 1 else []
     splits = []

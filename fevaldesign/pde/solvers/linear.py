@@ -140,9 +140,8 @@ class Operator:
 
     def _vacant(self, key: Hashable, keep: bool) -> Solver:
         """Return a new solver, or take one away from the matrix that needs it least."""
-        if not self._solvers or (
-            keep and self._has_room() and self._is_wanted(key) and self._reserve_memory()
-        ):
+        may_add = keep and len(self._solvers) < MOST_FACTORISATIONS
+        if not self._solvers or (may_add and self._is_wanted(key) and self._reserve_memory()):
             return Solver(self.context, self._system)
         # If even the oldest served this call, the matrices come in a cycle too long to hold.
         cycling = next(iter(self._solvers.values())).call == self.context.state.call
@@ -152,9 +151,6 @@ class Operator:
             if len(self._dropped) > MOST_DROPPED:
                 self._dropped.popitem(last=False)
         return entry.solver
-
-    def _has_room(self) -> bool:
-        return len(self._solvers) < MOST_FACTORISATIONS
 
     def _is_wanted(self, key: Hashable) -> bool:
         """Say whether this matrix has come back, or the batch has more matrices than solvers."""

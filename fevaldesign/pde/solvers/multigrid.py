@@ -19,10 +19,8 @@ from fevaldesign.pde.context.unknowns import Unknowns
 MANY = 40_000
 #: Factors that serve many solves, in Newton's method or in a time loop, pay for longer.
 MANY_IF_FACTORS_LAST = 300_000
-#: Multigrid that suits a problem needs 20 to 100 iterations. Beyond this it has stalled.
-MOST_ITERATIONS = 250
-
-OPTIONS: dict[str, Any] = {"ksp_type": "cg", "pc_type": "gamg", "ksp_max_it": MOST_ITERATIONS}
+#: Multigrid that suits a problem needs 20 to 100 iterations. Beyond the limit here it has stalled.
+OPTIONS: dict[str, Any] = {"ksp_type": "cg", "pc_type": "gamg", "ksp_max_it": 250}
 
 
 def _is_nodal(space: fem.FunctionSpace) -> bool:

@@ -1,6 +1,7 @@
 """Nonlinear solves by PETSc's SNES, converged so far that the first guess leaves no trace."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import cast
 
 import numpy as np
@@ -14,13 +15,8 @@ from fevaldesign.pde import compat
 from fevaldesign.pde.assembly.differentiable import Differentiable
 from fevaldesign.pde.context.unknowns import Unknowns
 from fevaldesign.pde.solvers import anderson
-from fevaldesign.pde.solvers.convergence import (
-    CONVERGED_DRIFT,
-    ROUNDING,
-    ConvergenceTest,
-    FieldNorms,
-)
-from fevaldesign.pde.solvers.fields import field_numbers
+from fevaldesign.pde.solvers.convergence import CONVERGED_DRIFT, ROUNDING, ConvergenceTest
+from fevaldesign.pde.solvers.fields import FieldNorms
 from fevaldesign.pde.solvers.linear import Operator
 from fevaldesign.pde.solvers.options import LARGE, configure, last_line, reason_name
 
@@ -69,7 +65,7 @@ class Newton:
         vectors = cast(tuple[PETSc.Vec, PETSc.Vec], self._solver.matrix.createVecs())
         self._x, work = (self._context.own(vector) for vector in vectors)
         self._snes = self._create_snes(work)
-        self._norms = FieldNorms(*field_numbers(unknowns), self._context.total)
+        self._norms = FieldNorms(self._context, unknowns)
         self._test = ConvergenceTest(self._norms, self._solver.reaches)
 
         # The line search and the test are chosen here only if the user's options leave them open.
@@ -78,7 +74,6 @@ class Newton:
         self._own_test = is_newton and not any(name in options for name in _TEST_OPTIONS)
         if self._own_test:
             self._snes.setConvergenceTest(cast(SNESConvergedFunction, self._test))
-        self._is_large = self._layout.total >= LARGE
         #: What load stepping takes away from the residual.
         self._offset: Array | float = 0.0
         #: Why the last attempt failed.
@@ -114,7 +109,7 @@ class Newton:
         if self._norms.count > 1:
             self._test.load_size = self._residual_norm(cold, values)
         has_factors = self._solver.direct and self._solver.factorised
-        if warm and self._is_large and self._own_test and has_factors:
+        if warm and self._layout.total >= LARGE and self._own_test and has_factors:
             warm = [self._improve_guess(warm[0], values), *warm[1:]]
         if not any(guess is not cold and self._attempt(guess, values) for guess in warm):
             self._solve_cold(cold, values)
@@ -160,14 +155,7 @@ class Newton:
                 if not self._solver.assemble():
                     break
             before = guess
-            guess, remaining = anderson.accelerate(
-                correction,
-                guess,
-                fixed=self._fixed,
-                values=values,
-                owned=self._layout.owned,
-                total=self._context.total,
-            )
+            guess, remaining = anderson.accelerate(correction, guess, self._operator, values)
             if remaining <= NEAR_SOLUTION or (renewal and guess is before):
                 break
         return guess
@@ -229,13 +217,10 @@ class Newton:
         if not self._context.anywhere((values != guess[self._fixed]).any()):
             return
         start = guess.copy()
-        try:
-            if not self._solver.assemble():
-                raise ComputationError("the Jacobian is not finite")
-            load = self._offset - self._residual.value()
-            start += self._linear_step(load, values - guess[self._fixed])
-        except ComputationError as error:
-            self._cause = str(error)
+        with suppress(ComputationError):
+            if self._solver.assemble():
+                load = self._offset - self._residual.value()
+                start += self._linear_step(load, values - guess[self._fixed])
         start[self._fixed] = values
         self._unknowns.assign(start)
 
@@ -247,9 +232,8 @@ class Newton:
             step = self._linear_step(load, np.zeros(len(self._fixed)))
         except ComputationError:
             return False
-        return (
-            self._norm(step) <= LARGEST_CORRECTION * self._norm(self._unknowns.values()) + ROUNDING
-        )
+        size = self._norm(self._unknowns.values())
+        return self._norm(step) <= LARGEST_CORRECTION * size + ROUNDING
 
     def _linear_step(self, load: Array, change: Array) -> Array:
         """Solve ``J step = load``, with ``step = change`` where fixed."""

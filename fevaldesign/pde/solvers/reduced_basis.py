@@ -20,6 +20,8 @@ from fevaldesign.pde.solvers.factorisation import Solver
 from fevaldesign.pde.solvers.lifting import LinearSolver
 from fevaldesign.pde.solvers.linear import Operator
 
+#: The largest estimated error of a solution, relative to its Euclidean norm.
+TOLERANCE = 1e-8
 #: With four, the chance to underestimate an error a hundredfold is 2e-8.
 PROBES = 4
 #: Training aims at this share of the tolerance, so that samples which it has not seen pass too.
@@ -58,7 +60,6 @@ class ReducedBasis(LinearSolver):
     Args:
         operator: The operator, with the inputs at the centre of the samples.
         centre: Its solver there, which nothing else may use until `freeze`.
-        tolerance: The largest error of a solution, relative to its Euclidean norm.
         most: The most vectors.
 
     Attributes:
@@ -66,10 +67,10 @@ class ReducedBasis(LinearSolver):
         misses: How many solves have been made in full.
     """
 
-    def __init__(self, operator: Operator, centre: Solver, tolerance: float, most: int) -> None:
+    def __init__(self, operator: Operator, centre: Solver, most: int) -> None:
         super().__init__(operator.context, operator.layout, operator.fixed)
         assert operator.terms is not None
-        self._operator, self._terms, self._tolerance = operator, operator.terms, tolerance
+        self._operator, self._terms = operator, operator.terms
         self._centre: Solver | None = centre
         self._central = self._terms.coefficients()
         self.count = self.misses = 0
@@ -144,7 +145,7 @@ class ReducedBasis(LinearSolver):
         else:
             y, errors = self._project(sides)
             solutions[:, : self._layout.owned] = self._expanded(y)
-            missed = ~(errors <= self._tolerance)
+            missed = ~(errors <= TOLERANCE)
         self._context.counts["reduced_solves"] += int((~missed).sum())
         if missed.any():
             self.misses += int(missed.sum())
@@ -165,7 +166,7 @@ class ReducedBasis(LinearSolver):
         """Add vectors until every side is solved well, or none helps. Returns owned entries."""
         if not self._projected.shape[1]:
             self._draw_probes(centre, transposed)
-        goal = _MARGIN * self._tolerance
+        goal = _MARGIN * TOLERANCE
         while True:
             y, errors = self._project(sides)
             if not (poor := ~(errors <= goal)).any():

@@ -21,11 +21,8 @@ SYMMETRY = 1e-11
 
 def solves_transposed(ksp: PETSc.KSP) -> bool:
     """Say whether a solver's own transposed solve is known to be right."""
-    if ksp.getType() != "preonly":
-        return False
-    if ksp.pc.getType() in ("lu", "cholesky"):
-        return ksp.pc.getFactorSolverType() in ("mumps", "petsc")
-    return False
+    is_direct = ksp.getType() == "preonly" and ksp.pc.getType() in ("lu", "cholesky")
+    return is_direct and ksp.pc.getFactorSolverType() in ("mumps", "petsc")
 
 
 def is_symmetric(context: Context, matrix: PETSc.Mat) -> bool:

@@ -24,12 +24,11 @@ def pin_quadrature(form: ufl.Form, extra: int = 0, like: ufl.Form | None = None)
     its degree from there.
     """
     degrees = _degrees(form, extra) | ({} if like is None else _degrees(like, extra))
-    return ufl.Form(
-        [
-            integral.reconstruct(metadata=_with_rule(integral, degrees[_measure_key(integral)]))
-            for integral in form.integrals()
-        ]
-    )
+    pinned = []
+    for integral in form.integrals():
+        metadata = _with_rule(integral, degrees[_measure_key(integral)])
+        pinned.append(integral.reconstruct(metadata=metadata))
+    return ufl.Form(pinned)
 
 
 def _degrees(form: ufl.Form, extra: int) -> dict[Hashable, int]:
