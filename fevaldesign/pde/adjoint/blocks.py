@@ -54,17 +54,17 @@ class Block(ABC):
 
     @abstractmethod
     def evaluate_tlm(self, names: Names, tangents: Arrays) -> Arrays:
-        """Return ``u̇`` by Function, shape (names, local degrees of freedom), given each ``v̇``."""
+        """Return ``u̇`` by Function, shape (names, local entries), given ``v̇`` in ``tangents``."""
 
     def evaluate_adj(self, sweep: AdjointSweep) -> None:
-        """Take the loads on this block's Functions out of a sweep, and pass them back."""
+        """Take the loads on this block's Functions out of ``sweep``, and propagate them back."""
         if any(function in sweep.loads for function in self.functions):
             loads = [sweep.loads.pop(f, np.zeros(len(f.x.array))) for f in self.functions]
-            self._pass_back(self.unknowns.join(loads), sweep)
+            self._back_propagate(self.unknowns.join(loads), sweep)
 
     @abstractmethod
-    def _pass_back(self, load: Array, sweep: AdjointSweep) -> None:
-        """Pass the load ``dJ/du``, shape (local degrees of freedom,), back to ``m`` and ``v``."""
+    def _back_propagate(self, load: Array, sweep: AdjointSweep) -> None:
+        """Propagate the load ``dJ/du``, shape (local degrees of freedom,), to ``m`` and ``v``."""
 
 
 class AssignBlock(Block):
@@ -84,7 +84,7 @@ class AssignBlock(Block):
         result[:, self.prescribed.dofs] = self.prescribed.evaluate_tlm(names, tangents)
         return self.unknowns.split(self._layout.share(result))
 
-    def _pass_back(self, load: Array, sweep: AdjointSweep) -> None:
+    def _back_propagate(self, load: Array, sweep: AdjointSweep) -> None:
         """Add ``load @ ∂g/∂m`` to the gradient, and ``load @ ∂g/∂v`` to the load on ``v``."""
         weights = self._layout.collect(load)[self.prescribed.dofs]
         self.prescribed.evaluate_adj(weights, sweep)
@@ -188,12 +188,9 @@ class SolveBlock(Block):
             self._guesses.add(point, unknowns.values())
 
     def evaluate_tlm(self, names: Names, tangents: Arrays) -> Arrays:
-        """Solve the tangent linear equation, for each name that ``u`` depends on.
+        """Solve the tangent linear equation, for each name that ``u`` depends on::
 
-            A u̇ = -(∂F/∂m + ∂F/∂v v̇),    u̇ = ġ where it is fixed
-
-        Returns:
-            ``u̇`` by Function, shape (names, local degrees of freedom).
+        A u̇ = -(∂F/∂m + ∂F/∂v v̇),    u̇ = ġ where it is fixed
         """
         if self.basis is None:
             loads = self.residual.evaluate_tlm(names, tangents)
@@ -207,12 +204,12 @@ class SolveBlock(Block):
         return self.unknowns.split(result)
 
     def solve_tlm(self, names: Names, tangents: Arrays, partials: Array | float) -> Arrays:
-        """Do as `evaluate_tlm` for every name, with ``partials`` added to ``∂F/∂m``."""
+        """Do as `evaluate_tlm` for all names, adding ``partials``, (names, local), to ``∂F/∂m``."""
         loads = self.residual.evaluate_tlm(names, tangents) + partials
         values = self.prescribed.evaluate_tlm(names, tangents)
         return self.unknowns.split(self.solver().solve(-loads, values))
 
-    def _pass_back(self, load: Array, sweep: AdjointSweep) -> None:
+    def _back_propagate(self, load: Array, sweep: AdjointSweep) -> None:
         """Solve the adjoint equation, and add this block's terms to the sweep.
 
         With ``z`` and ``w`` from `Solver.solve_adjoint`, which solves ``A.T z = load``:
@@ -232,35 +229,38 @@ class ModeBlock(SolveBlock):
     """Takes one mode and its eigenvalue from an eigensolver, and differentiates their equations."""
 
     def __init__(
-        self, context: Context, equation: ModeEquation, spectra: dict[EigenRequest, Eigensolver]
+        self,
+        context: Context,
+        equation: ModeEquation,
+        eigensolvers: dict[EigenRequest, Eigensolver],
     ) -> None:
         super().__init__(context, equation)
-        self._wanted, self._number = equation.wanted, equation.number
-        if self._wanted not in spectra:
-            spectra[self._wanted] = Eigensolver(self.operator, self.unknowns, self._wanted)
-        self._spectrum = spectra[self._wanted]
+        self._request, self._number = equation.request, equation.number
+        if self._request not in eigensolvers:
+            eigensolvers[self._request] = Eigensolver(self.operator, self.unknowns, self._request)
+        self._eigensolver = eigensolvers[self._request]
 
     def identity(self) -> object:
-        wanted = self._wanted
-        return self._digests(self._conditions()), self._number, wanted.above, wanted.may_cross
+        request = self._request
+        return self._digests(self._conditions()), self._number, request.above, request.may_cross
 
     def recompute(self) -> None:
         mode, eigenvalue = self.functions
-        eigenvalue.x.array[:], mode.x.array[:] = self._spectrum.pair(self._number)
+        eigenvalue.x.array[:], mode.x.array[:] = self._eigensolver.pair(self._number)
 
     def keep_shape(self) -> None:
         """Take the mode that the Function holds as the one that later ones must resemble."""
         owned = self.functions[0].x.array[: self.unknowns.offsets[1]]
-        self._wanted.references[self._number] = owned.copy()
+        self._request.references[self._number] = owned.copy()
 
 
 def blocks_for(context: Context, equations: Sequence[Equation]) -> list[Block]:
-    """Return the block that carries out each equation. The modes of a problem share its solver."""
-    spectra: dict[EigenRequest, Eigensolver] = {}
+    """Return a block for each of ``equations``. The modes of a problem share its eigensolver."""
+    eigensolvers: dict[EigenRequest, Eigensolver] = {}
     blocks: list[Block] = []
     for equation in equations:
         if isinstance(equation, ModeEquation):
-            blocks.append(ModeBlock(context, equation, spectra))
+            blocks.append(ModeBlock(context, equation, eigensolvers))
         elif isinstance(equation, VariationalEquation):
             blocks.append(SolveBlock(context, equation))
         else:

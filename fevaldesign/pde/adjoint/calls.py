@@ -12,7 +12,7 @@ from fevaldesign.pde.context.variables import Names
 
 
 def columns_for(output: str, names: Names, table: Columns) -> dict[str, Array]:
-    """Return the columns that an output needs."""
+    """Return the columns ``names`` of ``table`` as floats. An error names the ``output``."""
     for name in names:
         if name not in table:
             raise InputError(f"The output '{output}' needs a value for '{name}'.")
@@ -20,7 +20,7 @@ def columns_for(output: str, names: Names, table: Columns) -> dict[str, Array]:
 
 
 def failure(output: str, point: Mapping[str, float], cause: Exception | str) -> ComputationError:
-    """Return the error for a point at which an output cannot be computed."""
+    """Return the error for an ``output`` that fails at a ``point`` through some ``cause``."""
     return ComputationError(f"The model failed for '{output}' at {describe(point)}: {cause}.")
 
 
@@ -28,7 +28,7 @@ def failure(output: str, point: Mapping[str, float], cause: Exception | str) -> 
 def at_point(
     tape: Tape, output: str, point: Mapping[str, float], unnamed: Collection[str] = ()
 ) -> Iterator[None]:
-    """Move a tape to a point for a block of code, and name that point in any failure.
+    """Move ``tape`` to ``point`` for a block of code. A failure names that and the ``output``.
 
     The user's Constants and Functions are put back at the end. A failure leaves out the inputs that
     are ``unnamed``.

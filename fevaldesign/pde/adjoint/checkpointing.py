@@ -1,4 +1,4 @@
-"""The states of a time loop in reverse order, from a few checkpoints.
+"""The states of a time loop in reverse order, by binomial checkpointing.
 
 The schedule is not taken from ``checkpoint_schedules``, whose binomial one takes more steps unless
 checkpoints are very few for the length of the loop. A checkpoint here is a whole state, from which
@@ -15,11 +15,10 @@ from fevaldesign.pde.assembly.differentiable import Arrays
 def reversed_states(
     advance: Callable[[int, Arrays], Arrays], last: int, slots: int
 ) -> Iterator[tuple[int, Arrays]]:
-    """Yield the states from level ``last`` down to 0.
+    """Yield each level, from ``last`` down to 0, with its state.
 
     Args:
         advance: Computes the state of a level from that of the level before.
-        last: The level to start from.
         slots: The most states to hold as checkpoints.
     """
     checkpoints = [(0, advance(0, {}))]

@@ -52,7 +52,7 @@ class VariationalEquation(Equation):
 
 
 def functions_of(problem: object) -> list[fem.Function]:
-    """Check one of a user's problems, and return the Functions that it computes."""
+    """Check a user's ``problem``, and return the Functions that it computes."""
     if not isinstance(problem, Problem | Eigenproblem | Interpolation):
         raise InputError(
             f"Expected a Problem or an Interpolation, but got a {type(problem).__name__}. Wrap a "
@@ -64,7 +64,7 @@ def functions_of(problem: object) -> list[fem.Function]:
 
 
 def computable(function: object) -> fem.Function:
-    """Return a Function, if it is one that a model can compute."""
+    """Return ``function``, or refuse it if a model cannot compute it."""
     if not isinstance(function, fem.Function) or function.function_space.component():
         raise InputError(
             "What a model computes must be a whole fem.Function, and not a trial function or a "
@@ -82,7 +82,7 @@ def prepare_equation(
     problem: Problem | Interpolation,
     clocks: Sequence[fem.Constant],
 ) -> Equation:
-    """Prepare a problem, between whose solves the ``clocks`` change. Collective."""
+    """Return the equation of ``problem``, between whose solves ``clocks`` change. Collective."""
     if isinstance(problem, Interpolation):
         return prepare_assignment(resources, preparer, problem.function, problem.value)
     return prepare_problem(resources, preparer, problem, clocks)
@@ -94,8 +94,8 @@ def prepare_problem(
     """Do as `prepare_equation`, for a variational problem."""
     unknowns = tuple(computed_by(problem))
     stated = residuals.residual_terms(problem, unknowns)
-    sides = [preparer.prepare(side) for side in stated]
-    residual = symbolic.share_tags(symbolic.summed(sides))
+    terms = [preparer.prepare(term) for term in stated]
+    residual = symbolic.share_tags(symbolic.summed(terms))
     jacobian = symbolic.jacobian(residual, unknowns)
     for index, unknown in enumerate(unknowns):
         if all(row[index].empty() for row in jacobian):
@@ -119,7 +119,7 @@ def prepare_problem(
         functions=unknowns,
         prescribed=prescribed,
         terminals=(symbolic.reads(residual) | prescribed.terminals).difference(unknowns),
-        prepared=[*sides, *(value for value in values if isinstance(value, Expr))],
+        prepared=[*terms, *(value for value in values if isinstance(value, Expr))],
         suspected=preparer.suspected(stated, unknowns),
         frozen_conditions=[value for value in values if not isinstance(value, Expr)],
         boundaries=boundaries,
@@ -134,7 +134,7 @@ def prepare_problem(
 def prepare_assignment(
     resources: Resources, preparer: FormPreparer, function: fem.Function, value: object
 ) -> Equation:
-    """Prepare ``function = value``."""
+    """Return the equation ``function = value``, which interpolates the value."""
     space, name = function.function_space, script.name_of(function)
     what = f"The value for the Function '{name}'"
     expression = preparer.prepare(nodal.as_value_in(space, value, what))

@@ -24,7 +24,7 @@ class _SumOfModes:
         self._numbers = {name: number for number, name in enumerate(names)}
         self.terminals = frozenset[Terminal]([field.coefficients])
 
-    def _among(self, names: Names) -> tuple[list[int], list[int]]:
+    def _rows_and_modes(self, names: Names) -> tuple[list[int], list[int]]:
         """Return the places of this field's coefficients among some names, and their modes."""
         rows = [row for row, name in enumerate(names) if name in self._numbers]
         return rows, [self._numbers[names[row]] for row in rows]
@@ -33,13 +33,13 @@ class _SumOfModes:
         return self._field.basis[: self._owned] @ self._field.coefficients.value
 
     def evaluate_tlm(self, names: Names, tangents: Arrays) -> Array:
-        rows, modes = self._among(names)
+        rows, modes = self._rows_and_modes(names)
         result = np.zeros((len(names), self._owned))
         result[rows] = self._field.basis[: self._owned, modes].T
         return result
 
     def evaluate_adj(self, weights: Array, sweep: AdjointSweep) -> None:
-        rows, modes = self._among(sweep.names)
+        rows, modes = self._rows_and_modes(sweep.names)
         sweep.gradient[rows] += (weights @ self._field.basis[: self._owned])[modes]
 
 

@@ -58,13 +58,13 @@ class LoopEquations:
         return frozenset[Terminal]().union(*(equation.terminals for equation in self.equations))
 
     def stale_values(self, terminals: Collection[Terminal]) -> list[fem.Function]:
-        """Return the previous values among some terminals, if no present one is among them."""
+        """Return the previous values among ``terminals``, if no present one is among them."""
         read = [function for function in self.functions if function in terminals]
         return read if all(function in self.transient.previous for function in read) else []
 
 
 def loop_functions(transient: Transient) -> list[fem.Function]:
-    """Return the Functions that a time loop computes."""
+    """Return the Functions that ``transient`` computes, with the previous values first."""
     for name in ("previous", "initial"):
         if not hasattr(getattr(transient, name), "items"):
             raise InputError(f"'{name}' must be a dict whose keys are Functions, such as u_old.")
@@ -78,14 +78,14 @@ def loop_functions(transient: Transient) -> list[fem.Function]:
 def prepare_loop(
     resources: Resources, preparer: FormPreparer, transient: Transient
 ) -> LoopEquations:
-    """Prepare a time loop. Collective."""
+    """Check ``transient``, and return its equations. Collective."""
     functions = loop_functions(transient)
     times, lengths = time_levels(transient)
     _check_previous(transient, functions)
     clocks = preparer.variables.clocks
     step = [prepare_equation(resources, preparer, p, clocks) for p in listed(transient.problems)]
     if transient.step is None and np.ptp(lengths) > 0:
-        _check_needs_no_length(transient, preparer.variables, step)
+        _check_unequal_steps(transient, preparer.variables, step)
     initial, starts, unstarted = [], dict[fem.Function, fem.Function](), set[fem.Function]()
     for old in transient.previous:
         value, copies = _initial_value(transient, old)
@@ -115,13 +115,13 @@ def _initial_value(
     return symbolic.substitute(value, copies), {copy: source for source, copy in copies.items()}
 
 
-def _check_needs_no_length(
+def _check_unequal_steps(
     transient: Transient, variables: Variables, step: Sequence[Equation]
 ) -> None:
-    """Refuse unequal steps, unless the forms plainly assume no length.
+    """Refuse unequal time steps, unless the forms cannot depend on the step length.
 
-    They do not if they read no previous value, or if they follow the time and hold no number that
-    could be a length.
+    They cannot if they read no previous value, or if they read the time and hold no number that
+    could be a step length.
     """
     read = frozenset().union(*(equation.terminals for equation in step))
     prepared: list[ufl.Form | Expr] = [item for equation in step for item in equation.prepared]
@@ -160,7 +160,7 @@ def _check_previous(transient: Transient, functions: Sequence[fem.Function]) -> 
 
 
 def time_levels(transient: Transient) -> tuple[Array, Array]:
-    """Check a user's times, and return them with the steps between."""
+    """Check and return ``transient``'s times, shape (levels,), and steps, (levels - 1,)."""
     times = np.array(transient.times, dtype=float)
     if (
         times.ndim != 1

@@ -31,18 +31,18 @@ from fevaldesign.pde.solvers.eigensolver import EigenRequest
 class ModeEquation(VariationalEquation):
     """The equations of one mode, counted from 0, and of its eigenvalue."""
 
-    wanted: EigenRequest
+    request: EigenRequest
     number: int
 
 
 def prepare_modes(
     resources: Resources, preparer: FormPreparer, problem: Eigenproblem
 ) -> list[ModeEquation]:
-    """Prepare the equations of each mode. Collective."""
+    """Return the equation of each mode of ``problem``, in order. Collective."""
     functions = computed_by(problem)
     modes, eigenvalues = functions[::2], functions[1::2]
     names = tuple(_label(number, mode) for number, mode in enumerate(modes, 1))
-    wanted = EigenRequest(names, float(problem.above), problem.may_cross)
+    request = EigenRequest(names, float(problem.above), problem.may_cross)
     conditions: list[Condition] = listed(problem.bcs)
     equations = []
     for number, (mode, eigenvalue) in enumerate(zip(modes, eigenvalues, strict=True)):
@@ -60,7 +60,7 @@ def prepare_modes(
             terminals=symbolic.reads(equation.residual) - {mode, eigenvalue},
             frozen_conditions=[],
         )
-        equations.append(ModeEquation(**vars(equation), wanted=wanted, number=number))
+        equations.append(ModeEquation(**vars(equation), request=request, number=number))
     return equations
 
 
@@ -87,15 +87,15 @@ def _bordered(problem: Eigenproblem, mode: fem.Function, eigenvalue: fem.Functio
     test, trial = problem.b.arguments()
     a, b = (symbolic.substitute(symbolic.expand(f), {trial: mode}) for f in (problem.a, problem.b))
     multiplier = ufl.TestFunction(eigenvalue.function_space)
-    norm = _times(-multiplier / 2, symbolic.substitute(b, {test: mode}))
-    return [[a, _times(-eigenvalue, b)], [None, norm]]
+    norm = _scaled(-multiplier / 2, symbolic.substitute(b, {test: mode}))
+    return [[a, _scaled(-eigenvalue, b)], [None, norm]]
 
 
-def _times(number: ufl.classes.Expr, form: ufl.Form) -> ufl.Form:
-    """Multiply each integrand by something that is the same all over the mesh."""
+def _scaled(constant: ufl.classes.Expr, form: ufl.Form) -> ufl.Form:
+    """Multiply each integrand by a ``constant``, which is the same all over the mesh."""
     integrals = []
     for integral in form.integrals():
-        factor = number("+") if integral.integral_type() == "interior_facet" else number
+        factor = constant("+") if integral.integral_type() == "interior_facet" else constant
         integrals.append(integral.reconstruct(integral.integrand() * factor))
     return ufl.Form(integrals)
 

@@ -25,9 +25,10 @@ def _tied_level(history: Array, level: int) -> int | None:
 def find_peaks(
     tape: Tape, bound: BoundOutput, output: OutputAtSensors, position: Expr | None
 ) -> Iterator[Peak]:
-    """Yield each maximum of an output, at the present point and one sensor. Collective.
+    """Yield each maximum in the output ``bound``, at the present point. Collective.
 
-    One over space alone is taken at the last time that its part reads.
+    ``output`` is it at one sensor, and ``position`` is the coordinate map, if any. A maximum over
+    space alone is taken at the last time that its part reads.
     """
     context = tape.context
     sweeps.evaluate_tlm(tape, output, ())

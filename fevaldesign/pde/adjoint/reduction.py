@@ -51,7 +51,7 @@ class Work(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """What is read from those solves."""
+    """What is read from those solves, by which the bases are validated."""
 
     key: Hashable
     #: All the inputs that it depends on, and those that it is differentiated for.
@@ -80,17 +80,17 @@ def _training_set(population: Columns, inputs: Names, in_matrices: Names) -> _Tr
     table, first = np.unique(table, axis=0, return_index=True)
     centre, ranges = np.median(table, axis=0), np.ptp(table, axis=0)
     distances = np.linalg.norm((table - centre) / np.where(ranges > 0, ranges, 1), axis=1)
-    rows, far = first[np.argsort(-distances, kind="stable")], len(first) // 8
+    rows, index = first[np.argsort(-distances, kind="stable")], len(first) // 8
     return _TrainingSet(
         digest=digest_data(table),
-        rows=np.delete(rows, far),
-        held_out=int(rows[far]),
+        rows=np.delete(rows, index),
+        held_out=int(rows[index]),
         centre=dict(zip(inputs, centre.tolist(), strict=True)),
     )
 
 
 class Reduction:
-    """Trains, keeps and lends the reduced bases of one tape. Every method is collective.
+    """Trains and keeps the reduced bases of one ``tape``. Every method is collective.
 
     Attributes:
         population: Points like those that are about to be evaluated, or None for full solves.
@@ -101,9 +101,9 @@ class Reduction:
         self.population: Columns | None = None
         #: The latest population, and its training set for each work. A search asks again and again.
         self._latest: Columns | None = None
-        self._sets: dict[Hashable, _TrainingSet | None] = {}
-        #: Whether some bases give an answer well. Each entry is charged one byte.
-        self._verdicts = Store(np.inf)
+        self._training_sets: dict[Hashable, _TrainingSet | None] = {}
+        #: Whether some bases gave an answer to within `AGREEMENT`. Each entry is charged one byte.
+        self._validated = Store(np.inf)
 
     def _reducible(self, work: Work) -> list[SolveBlock]:
         """Return the blocks whose matrices change, if each can have a basis."""
@@ -115,19 +115,19 @@ class Reduction:
         changing = [block for block in varying if graph.inputs_of(block.operator.terminals)]
         return changing if all(block.operator.terms for block in changing) else []
 
-    def _set_for(self, work: Work, population: Columns) -> _TrainingSet | None:
+    def _training_for(self, work: Work, population: Columns) -> _TrainingSet | None:
         if population is not self._latest:
-            self._latest, self._sets = population, {}
-        if work.key not in self._sets:
+            self._latest, self._training_sets = population, {}
+        if work.key not in self._training_sets:
             terminals = [t for block in self._reducible(work) for t in block.operator.terminals]
             in_matrices = self._context.variables.in_order(self._context.graph.inputs_of(terminals))
-            self._sets[work.key] = (
+            self._training_sets[work.key] = (
                 _training_set(population, work.inputs, in_matrices) if in_matrices else None
             )
-        return self._sets[work.key]
+        return self._training_sets[work.key]
 
     def choose(self, work: Work, answer: Answer) -> Hashable:
-        """Return what stands for the bases that serve an answer, or None if none do.
+        """Return a label for the bases of ``work``, or None unless they give ``answer`` well.
 
         This leaves the inputs at any values.
         """
@@ -136,17 +136,17 @@ class Reduction:
             return None
         if not population.keys() >= set(answer.inputs):
             return None
-        if (training := self._set_for(work, population)) is None:
+        if (training := self._training_for(work, population)) is None:
             return None
         label, point = (work.key, training.digest), row(population, training.held_out)
         point = {name: point[name] for name in answer.inputs}
         key = (label, answer.key, *point.values())
-        self._verdicts.begin(0)
-        if (verdict := self._verdicts.get(key)) is None:
+        self._validated.begin(0)
+        if (is_valid := self._validated.get(key)) is None:
             scales = np.array([np.abs(population[name]).max() or 1 for name in answer.names])
-            verdict = self._agrees(work, label, answer, point, scales)
-            self._verdicts.put(key, verdict, 1)
-        return label if verdict else None
+            is_valid = self._agrees(work, label, answer, point, scales)
+            self._validated.put(key, is_valid, 1)
+        return label if is_valid else None
 
     def _agrees(
         self, work: Work, label: Hashable, answer: Answer, point: dict[str, float], scales: Array
@@ -160,14 +160,14 @@ class Reduction:
         misses = sum(basis.misses for basis in bases.values())
         self._context.state.set_point(point)
         try:
-            with self._lent(bases, label):
+            with self._attached(bases, label):
                 reduced = answer.compute()
             full = answer.compute()
         except ComputationError:
             return False
         weights = np.append(1, scales)[:, None]
-        for ours, theirs in zip(reduced, full, strict=True):
-            local = [np.abs(weights * a).max(axis=1, initial=0) for a in (ours - theirs, theirs)]
+        for approx, exact in zip(reduced, full, strict=True):
+            local = [np.abs(weights * a).max(axis=1, initial=0) for a in (approx - exact, exact)]
             errors, sizes = np.max(self._context.comm.allgather(local), axis=0)
             sizes[0], sizes[1:] = sizes.max(), sizes[1:].max(initial=0)
             if not (errors <= AGREEMENT * sizes).all():
@@ -175,7 +175,7 @@ class Reduction:
         return misses == sum(basis.misses for basis in bases.values())
 
     @contextmanager
-    def _lent(self, bases: _Bases, label: Hashable) -> Iterator[None]:
+    def _attached(self, bases: _Bases, label: Hashable) -> Iterator[None]:
         try:
             for block, basis in bases.items():
                 block.basis = basis
@@ -187,11 +187,11 @@ class Reduction:
 
     @contextmanager
     def using(self, work: Work, label: Hashable) -> Iterator[None]:
-        """Solve by the bases that `choose` has named, for the length of a block.
+        """Solve ``work`` by the bases of `choose`'s ``label``, for the length of a block.
 
         Entering it may leave the inputs at any values.
         """
-        with self._lent({} if label is None else self._bases(work, label), label):
+        with self._attached({} if label is None else self._bases(work, label), label):
             yield
 
     def _bases(self, work: Work, label: Hashable) -> _Bases:
@@ -205,7 +205,7 @@ class Reduction:
             store.put(label, bases, min(sum(each.size for each in bases.values()), store.budget))
         return bases
 
-    def _room(self, blocks: Sequence[SolveBlock]) -> float:
+    def _assemble_terms(self, blocks: Sequence[SolveBlock]) -> float:
         """Assemble the blocks' terms, and return the bytes that one work's bases may take."""
         resources = self._context.resources
         room = resources.budget.factorisations
@@ -221,7 +221,7 @@ class Reduction:
     def _train(self, work: Work) -> _Bases:
         assert self.population is not None
         population = {name: self.population[name] for name in work.inputs}
-        training, blocks = self._sets[work.key], self._reducible(work)
+        training, blocks = self._training_sets[work.key], self._reducible(work)
         assert training is not None
         state = self._context.state
         state.set_point(training.centre)
@@ -231,18 +231,18 @@ class Reduction:
             # A new solver, since multigrid keeps what it has learnt of earlier matrices.
             block.operator.release()
         centres = [block.operator.solver() for block in blocks]
-        room = self._room(blocks) / len(blocks)
-        most = min(
+        room = self._assemble_terms(blocks) / len(blocks)
+        max_vectors = min(
             _VECTORS_PER_SAMPLE * len(training.rows),
             *(vectors_within(block.operator, room) for block in blocks),
             *(block.operator.layout.total // _UNKNOWNS_PER_VECTOR for block in blocks),
         )
-        if most < 1:
+        if max_vectors < 1:
             return {}
         pairs = zip(blocks, centres, strict=True)
-        bases = {b: ReducedBasis(b.operator, centre, most) for b, centre in pairs}
+        bases = {b: ReducedBasis(b.operator, centre, max_vectors) for b, centre in pairs}
         counts: list[int] = []
-        with self._lent(bases, always_new()), suppress(BasisFull):
+        with self._attached(bases, always_new()), suppress(BasisFull):
             for index in training.rows:
                 state.set_point(row(population, index))
                 with suppress(ComputationError):

@@ -16,7 +16,7 @@ _Term = tuple[ufl.Form, int | None, int | None]
 
 
 def residual_terms(problem: Problem, unknowns: Sequence[fem.Function]) -> list[ufl.Form]:
-    """Return the linear forms whose sum is a problem's residual.
+    """Return the linear forms whose sum is the residual of ``problem`` for its ``unknowns``.
 
     Each trial function is replaced by its unknown. With several unknowns, each form holds one test
     function, whose part is the number of its unknown.
@@ -31,7 +31,8 @@ def residual_terms(problem: Problem, unknowns: Sequence[fem.Function]) -> list[u
     forms, has_trial = [], False
     for form, row, column in terms:
         trials: dict[Expr, Expr] = {
-            trial: unknowns[_place(trial, column, unknowns)] for trial in _arguments(form, 1)
+            trial: unknowns[_unknown_index(trial, column, unknowns)]
+            for trial in _arguments(form, 1)
         }
         has_trial |= bool(trials)
         for unknown in unknowns if has_trial else ():
@@ -44,19 +45,19 @@ def residual_terms(problem: Problem, unknowns: Sequence[fem.Function]) -> list[u
         if not all(map(_has_test_function, symbolic.expand(form).integrals())):
             raise InputError(_needs_test_function(unknowns))
         for number, part in _by_argument(symbolic.substitute(form, trials), 0, row, unknowns):
-            forms.append(_labelled(part, 0, number if len(unknowns) > 1 else None))
+            forms.append(_with_part(part, 0, number if len(unknowns) > 1 else None))
     return forms
 
 
 def bilinear_blocks(stated: object, unknowns: Sequence[fem.Function]) -> symbolic.Blocks:
-    """Return a user's bilinear form, or rows of them, with a form for each pair of unknowns."""
+    """Split the ``stated`` bilinear form, or rows of them, by pairs of ``unknowns``."""
     blocks = [[ufl.Form([]) for _ in unknowns] for _ in unknowns]
     for form, row, column in _terms(stated, len(unknowns)):
         if not (_arguments(form, 0) and _arguments(form, 1)):
             raise InputError("'preconditioner' needs a trial and a test function in each form.")
         for i, in_row in _by_argument(form, 0, row, unknowns):
             for j, block in _by_argument(in_row, 1, column, unknowns):
-                plain = _labelled(_labelled(block, 0, None), 1, None)
+                plain = _with_part(_with_part(block, 0, None), 1, None)
                 blocks[i][j] = symbolic.summed([blocks[i][j], plain])
     return blocks
 
@@ -97,17 +98,19 @@ def _has_test_function(integral: ufl.Integral) -> bool:
     return any(argument.number() == 0 for argument in extract_arguments(integral.integrand()))
 
 
-def _place(argument: ufl.Argument, given: int | None, unknowns: Sequence[fem.Function]) -> int:
+def _unknown_index(
+    argument: ufl.Argument, given: int | None, unknowns: Sequence[fem.Function]
+) -> int:
     """Return the number of the unknown that a test or trial function belongs to."""
     space = compat.handle(argument.ufl_function_space())
-    fitting = [i for i, f in enumerate(unknowns) if compat.handle(f.function_space) is space]
+    matches = [i for i, f in enumerate(unknowns) if compat.handle(f.function_space) is space]
     if given is not None:
-        fitting = [i for i in fitting if i == given]
-    elif len(fitting) > 1:
-        fitting = [i for i in fitting if i == argument.part()]
-    if not fitting:
+        matches = [i for i in matches if i == given]
+    elif len(matches) > 1:
+        matches = [i for i in matches if i == argument.part()]
+    if not matches:
         raise InputError(_needs_test_function(unknowns if given is None else [unknowns[given]]))
-    return fitting[0]
+    return matches[0]
 
 
 def _needs_test_function(unknowns: Sequence[fem.Function]) -> str:
@@ -121,17 +124,17 @@ def _needs_test_function(unknowns: Sequence[fem.Function]) -> str:
 def _by_argument(
     form: ufl.Form, number: int, given: int | None, unknowns: Sequence[fem.Function]
 ) -> Iterator[tuple[int, ufl.Form]]:
-    """Split a form by its test or its trial functions. Yield each share with its unknown."""
+    """Split a form by its test or its trial functions. Yield (unknown's index, terms)."""
     arguments = _arguments(form, number)
     for argument in arguments:
-        share = form if len(arguments) == 1 else symbolic.expand(form)
+        terms = form if len(arguments) == 1 else symbolic.expand(form)
         for other in arguments:
             if other is not argument:
-                share = symbolic.at_zero(share, other)
-        yield _place(argument, given, unknowns), share
+                terms = symbolic.at_zero(terms, other)
+        yield _unknown_index(argument, given, unknowns), terms
 
 
-def _labelled(form: ufl.Form, number: int, part: int | None) -> ufl.Form:
+def _with_part(form: ufl.Form, number: int, part: int | None) -> ufl.Form:
     """Give a form's test or trial function a part, or none."""
     others = {
         argument: ufl.Argument(argument.ufl_function_space(), number, part)

@@ -1,4 +1,4 @@
-"""Outputs with no solve for a new scenario.
+"""Linear outputs by duality: one adjoint solve serves every scenario.
 
 Let the problem be ``A u + r = 0`` with ``u = g`` where it is fixed, and a functional ``c @ u + h``.
 With ``z`` and ``w`` from `Solver.solve_adjoint`, which solves ``A.T z = c``, the functional is
@@ -76,7 +76,7 @@ class _Groups(NamedTuple):
 
 
 def detect(tape: Tape, reduction: Reduction, output: BoundOutput) -> "StoredAdjoint | None":
-    """Return the way to evaluate an output with no solve, if the forms allow it."""
+    """Return a `StoredAdjoint` for ``output``, or None if its forms do not allow one."""
     graph, variables = tape.context.graph, tape.context.variables
     blocks, loop = tape.needed_for(output.terminals)
     varying = [block for block in blocks if graph.depends[block.functions[0]]]
@@ -183,7 +183,7 @@ class StoredAdjoint:
     def _solve_adjoints(
         self, loads: ValueAndDerivatives, names: Names, tangents: Arrays
     ) -> AdjointSolution:
-        """Return ``z`` and ``w`` above their derivatives, given ``c`` above its own.
+        """Return ``z`` and ``w``, given ``c``. Rows after the first are derivatives.
 
         A.T z = c,    A.T dz/dm = dc/dm - (dA/dm).T z
         """
@@ -321,7 +321,7 @@ class StoredAdjoint:
         return self._context.total(products).reshape(count, parts, 1 + len(slow), 1 + len(in_data))
 
     def evaluate(self, points: Columns, count: int, names: Names) -> ValueAndDerivatives:
-        """Return the output above its derivatives, shape (1 + names, points)."""
+        """Return the output and its gradient at ``count`` ``points``, shape (1 + names, count)."""
         slow = tuple(name for name in names if name in self.slow)
         in_data = tuple(name for name in names if name in self._data_inputs)
         slow_rows = [1 + names.index(name) for name in slow]

@@ -34,7 +34,7 @@ class _ForwardRun(NamedTuple):
 
 
 def evaluate_tlm(tape: Tape, output: OutputAtSensors, names: Names) -> ValueAndDerivatives:
-    """Return ``J`` above ``dJ/dm``, shape (1 + names, sensors), by a solve for each name."""
+    """Return ``output`` and ``dJ/dm``, shape (1 + names, sensors), by a tangent for each name."""
     parts = _forward(tape, output, names).parts if output.parts else []
     return output.formula.evaluate_tlm(parts, tape.context.state.point, names, output.sensor_count)
 
@@ -45,7 +45,7 @@ def evaluate_adj(
     names: Names,
     new_sweep: Callable[[], AdjointSweep] | None = None,
 ) -> ValueAndDerivatives:
-    """Return ``J`` above ``dJ/dm``, shape (1 + names, sensors), by a sweep for each sensor.
+    """Return the same as `evaluate_tlm`, by an adjoint sweep for each sensor.
 
         dJ/dm = d(Σ seed P)/dm + ∂φ/∂m,    with seed = ∂φ/∂P held fixed
 
@@ -72,7 +72,7 @@ def evaluate_adj(
 
 
 def tangent_work(tape: Tape, output: BoundOutput, names: Names) -> Work:
-    """Return the solves of `evaluate_tlm`. Outputs with the same ones share a reduced basis."""
+    """Return `evaluate_tlm`'s solves for ``output``. Outputs with the same ones share a basis."""
     blocks, loop = tape.needed_for(output.terminals)
     inputs = tape.context.graph.inputs_of([block.functions[0] for block in blocks])
 
@@ -85,7 +85,7 @@ def tangent_work(tape: Tape, output: BoundOutput, names: Names) -> Work:
 
 
 def tangent_answer(tape: Tape, output: BoundOutput, sensors: Columns, names: Names) -> Answer:
-    """Return what `evaluate_tlm` reads from those solves."""
+    """Return what `evaluate_tlm` reads from those solves, for ``output`` at ``sensors``."""
 
     def compute() -> list[Array]:
         return [evaluate_tlm(tape, output.at(sensors), names)]
@@ -94,7 +94,7 @@ def tangent_answer(tape: Tape, output: BoundOutput, sensors: Columns, names: Nam
 
 
 def solve_to(tape: Tape, terminals: Collection[Terminal], level: int = -1) -> None:
-    """Give the computed Functions among some terminals their values at a time level."""
+    """Give the computed Functions among ``terminals`` their values at a time ``level``."""
     blocks, loop = tape.needed_for(terminals)
     tape.recompute(blocks)
     if loop is not None:
@@ -104,7 +104,7 @@ def solve_to(tape: Tape, terminals: Collection[Terminal], level: int = -1) -> No
 
 
 def _forward(tape: Tape, output: OutputAtSensors, names: Names) -> _ForwardRun:
-    """Solve, and return each part above its derivatives."""
+    """Solve, and return each part with its derivatives."""
     needed = tape.needed_for(output.terminals)
     tape.recompute(needed.blocks)
     steady_tangents = tape.evaluate_tlm(needed.blocks, names)
@@ -121,16 +121,17 @@ def _forward(tape: Tape, output: OutputAtSensors, names: Names) -> _ForwardRun:
 
 
 def wanted_levels(output: OutputAtSensors) -> Mask:
-    """Say which time levels an output reads."""
+    """Say which time levels ``output`` reads, shape (levels,)."""
     return np.any([part.weights.any(axis=1) for part in output.parts], axis=0)
 
 
 def sum_parts(
     context: Context, output: OutputAtSensors, names: Names, levels: Iterable[tuple[int, Arrays]]
 ) -> list[ValueAndDerivatives]:
-    """Return each part ``P = Σ weight[n] ψ[n]`` above its derivatives. Collective.
+    """Return each part ``P = Σ weight[n] ψ[n]`` of ``output``, shape (1 + names, sensors).
 
     ``levels`` puts each level into the Functions, and yields its number with its tangents.
+    Collective.
     """
     parts = output.parts
     active = np.array([part.weights.any(axis=1) for part in parts])  # shape (parts, levels)

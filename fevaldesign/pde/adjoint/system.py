@@ -60,7 +60,7 @@ class System:
 
 
 def variables_of(problems: Sequence[AnyProblem], inputs: Mapping[str, Expr]) -> Variables:
-    """Check a user's problems and inputs, and return the Functions and Constants that change."""
+    """Check ``problems`` and ``inputs``, and return the Functions and Constants that change."""
     if not problems or any(isinstance(problem, Transient) for problem in problems[:-1]):
         raise InputError(
             "A model needs at least one problem, and a Transient must come last. What is computed "
@@ -95,17 +95,17 @@ def prepare_system(
     problems: Sequence[AnyProblem],
     geometry: object,
 ) -> System:
-    """Prepare a user's problems, and check that they can be solved in that order. Collective.
+    """Prepare ``problems``, and check that they can be solved in that order. Collective.
 
-    It sets the time, which the caller must restore.
+    ``geometry`` is the user's coordinate map, or None. The caller must restore the time Constant.
     """
     if isinstance(last := problems[-1], Transient) and last.time is not None:
         # A steady problem's DOLFINx condition on the time is read once, now.
         times, _ = time_levels(last)
         last.time.value = times[0]
-    each = [q for p in problems for q in (listed(p.problems) if isinstance(p, Transient) else [p])]
+    flat = [q for p in problems for q in (listed(p.problems) if isinstance(p, Transient) else [p])]
     unknowns = tuple(
-        f for problem in each if isinstance(problem, Problem) for f in listed(problem.unknown)
+        f for problem in flat if isinstance(problem, Problem) for f in listed(problem.unknown)
     )
     unmapped = FormPreparer(resources.mesh, resources.meshes, variables, unknowns)
     mapped = unmapped if geometry is None else unmapped.mapped_by(geometry)

@@ -24,7 +24,7 @@ class Subtape(NamedTuple):
 
 
 class Tape:
-    """Steady blocks, then perhaps a time loop. Every method is collective.
+    """A ``system``'s steady blocks, then perhaps its time loop. Every method is collective.
 
     The tape is read off the user's problems once. Nothing is recorded while a model runs.
 
@@ -61,7 +61,7 @@ class Tape:
         return result + [(self.functions.index(b.functions[0]), b.identity()) for b in blocks]
 
     def needed_for(self, terminals: Collection[Terminal]) -> Subtape:
-        """Return the part of the tape that some terminals depend on."""
+        """Return the part of the tape that ``terminals`` depend on."""
         needed = set(terminals)
         loop = self.loop if needed & self.context.variables.evolving else None
         if loop is not None:
@@ -73,7 +73,7 @@ class Tape:
         return Subtape(blocks, loop)
 
     def downstream_of(self, functions: Collection[fem.Function]) -> frozenset[fem.Function]:
-        """Return some Functions with all that is computed from them. A loop counts as a whole."""
+        """Return ``functions`` with all that is computed from them. A loop counts as a whole."""
         reached = set(functions)
         for block in self.blocks:
             if not reached.isdisjoint(block.terminals):
@@ -84,7 +84,7 @@ class Tape:
         return frozenset(reached)
 
     def order_points(self, points: Columns, count: int) -> list[int]:
-        """Order a batch so that points with the same linear operators follow one another."""
+        """Return the indices of ``count`` ``points``, grouped by their linear operators."""
         terminals = [t for b in self.solve_blocks if b.linear for t in b.operator.terminals]
         in_matrices = self.context.graph.inputs_of(terminals) & set(points)
         columns = [points[name] for name in self.context.variables.in_order(in_matrices)]
@@ -93,7 +93,7 @@ class Tape:
         return sorted(range(count), key=keys.__getitem__)
 
     def recompute(self, blocks: Sequence[Block]) -> None:
-        """Give the Functions of each steady block their values at the present point."""
+        """Give the Functions of the steady ``blocks`` their values at the present point."""
         resources = self.context.resources
         for block in blocks:
             function, unknowns = block.functions[0], block.unknowns
@@ -116,16 +116,18 @@ class Tape:
         Its solvers are freed, unless the sensitivity to a suspect may need them.
         """
         if isinstance(block, SolveBlock) and block.problem.cache:
-            result = self._through_disk(block)
+            result = self._cached_on_disk(block)
         else:
             block.recompute()
             result = block.unknowns.values()
-        doubted = self.downstream_of([f for b in self.blocks if b.suspected for f in b.functions])
-        if isinstance(block, SolveBlock) and doubted.isdisjoint(block.functions):
+        after_suspects = self.downstream_of(
+            [f for b in self.blocks if b.suspected for f in b.functions]
+        )
+        if isinstance(block, SolveBlock) and after_suspects.isdisjoint(block.functions):
             block.operator.release()
         return result
 
-    def _through_disk(self, block: SolveBlock) -> Array:
+    def _cached_on_disk(self, block: SolveBlock) -> Array:
         """Return a solution from the cache on disk, after computing it if it is not there."""
         context, comm = self.context, self.context.comm
 
@@ -144,9 +146,9 @@ class Tape:
         return cached_arrays(comm, "solution", key, compute)[str(comm.rank)]
 
     def evaluate_tlm(self, blocks: Sequence[Block], names: Names) -> Arrays:
-        """Return the tangents of steady blocks, at the solutions that their Functions hold.
+        """Return the tangents of steady ``blocks``, at the solutions that their Functions hold.
 
-        A Function that depends on none of the names is left out.
+        Each has shape (names, local entries). A Function that depends on no name is left out.
         """
         resources = self.context.resources
         tangents: Arrays = {}

@@ -1,7 +1,7 @@
 """Stepping through time: forwards with tangents, and backwards with adjoint loads.
 
 A *state* holds the values of all the loop's Functions at one time level. Every method is
-collective.
+collective. ``wanted`` is a mask of shape (levels,).
 """
 
 from collections.abc import Iterator
@@ -32,7 +32,7 @@ class LoopHistory(NamedTuple):
 
 
 class TimeLoop:
-    """The blocks of a `Transient`.
+    """The blocks that carry out the ``equations`` of a `Transient`.
 
     Attributes:
         initial_blocks: What computes level 0.
@@ -55,7 +55,7 @@ class TimeLoop:
         self.state_bytes = context.resources.bytes_of(self.functions)
 
     def blocks_at(self, level: int) -> list[Block]:
-        """Return what computes a level."""
+        """Return the blocks that compute ``level``, in order."""
         return self.step_blocks if level else self.initial_blocks
 
     def _restore(self, level: int, state: Arrays) -> None:
@@ -70,7 +70,7 @@ class TimeLoop:
             function.x.array[:] = values
 
     def shifted(self, level: int, before: Arrays) -> Arrays:
-        """Return what a level starts from. Level 1 reads the old values as they were given."""
+        """Return what ``level`` starts from: ``before``, with old values updated from level 2."""
         if level < 2:
             return dict(before)
         return before | {old: before[new] for old, new in self.previous.items()}
@@ -89,7 +89,7 @@ class TimeLoop:
         return state
 
     def evaluate_adj(self, level: int, sweep: AdjointSweep) -> None:
-        """Turn the loads on a level that `backwards` has reached into loads on the one before."""
+        """Propagate ``sweep``'s loads back from a ``level`` that `backwards` has reached."""
         loads = sweep.loads
         for block in reversed(self.blocks_at(level)):
             block.evaluate_adj(sweep)
@@ -99,7 +99,7 @@ class TimeLoop:
                 sweep.add_load(function, load)
 
     def trajectory(self, wanted: Mask, names: Names) -> LoopHistory:
-        """Return what is kept at the present point, with room up to the last wanted level."""
+        """Return the states, and tangents for ``names``, that are kept at the present point."""
         if set(names).isdisjoint(self._inputs):
             names = ()
         count = 1 + _last(wanted)
@@ -122,7 +122,7 @@ class TimeLoop:
     ) -> Iterator[tuple[int, Arrays]]:
         """Put each wanted level into the Functions, and yield its number with its tangents.
 
-        Only what the trajectory lacks is computed.
+        Only what ``trajectory`` lacks is computed. ``steady_tangents`` are the steady blocks'.
         """
         states, names, kept_tangents = trajectory
         state: Arrays = {}

@@ -1,9 +1,9 @@
 """The contract of every vector that a model differentiates.
 
 Write ``m`` for the inputs that are being differentiated for, which are given by their ``names``,
-and ``u`` for the computed Functions. A *tangent* is ``du/dm``, with a row for each name. An
-*adjoint load* is ``dJ/du`` for an output ``J``. A name that is not an input's is held by no form,
-and so has an effect only through the Functions.
+and ``u`` for the computed Functions. A *tangent* is ``du/dm``, of shape (names, local
+degrees of freedom). An *adjoint load* is ``dJ/du`` for an output ``J``. A name that is not an
+input's is held by no form, and so has an effect only through the Functions.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -25,12 +25,13 @@ ValueAndDerivatives = Array
 
 
 class AdjointSweep:
-    """What has been gathered so far on the way back from one output to the inputs.
+    """The accumulators of one reverse-mode sweep, from an output back to the inputs.
 
     Args:
         names: The inputs to differentiate for.
         varying: The Functions that depend on them.
-        partials: By first unknown, what returns a term of ``∂F/∂m`` that a residual does not show.
+        partials: For a block's first Function, a callable that returns a term of ``∂F/∂m`` which
+            the residual's UFL lacks, shape (names, local degrees of freedom).
 
     Attributes:
         gradient: This rank's share of ``dJ/dm``, shape (names,).
@@ -48,17 +49,18 @@ class AdjointSweep:
         self.loads: Arrays = {}
 
     def needs(self, function: fem.Function) -> bool:
-        """Say whether a load on a Function can reach the gradient."""
+        """Say whether a load on ``function`` can reach the gradient."""
         return function in self._varying
 
     def visit(self, function: fem.Function, adjoint: Array | None, reactions: Array) -> None:
-        """See a block's adjoint, if it solves, and the weights on the values that it prescribes.
+        """Let a subclass observe the block whose first Function is ``function``.
 
-        The block is known by its first Function. This is for a subclass to use.
+        ``adjoint`` has shape (local degrees of freedom,), or is None if the block does not solve.
+        ``reactions`` is ``dJ/dg`` for its prescribed values, shape (fixed degrees of freedom,).
         """
 
     def add_load(self, function: fem.Function, load: Array) -> None:
-        """Add to the adjoint load on a Function."""
+        """Add ``load``, shape (local degrees of freedom,), to the adjoint load on ``function``."""
         self.loads[function] = self.loads[function] + load if function in self.loads else load
 
 
@@ -71,14 +73,14 @@ class Differentiable(Protocol):
         """Return ``f``, shape (entries,)."""
 
     def evaluate_tlm(self, names: Names, tangents: Arrays) -> Array:
-        """Return ``∂f/∂m + ∂f/∂u du/dm``, shape (names, entries). A missing tangent is zero."""
+        """Return ``∂f/∂m + ∂f/∂u du/dm``, shape (names, entries). Missing ``tangents`` are zero."""
 
     def evaluate_adj(self, weights: Array, sweep: AdjointSweep) -> None:
-        """Add ``weights @ ∂f/∂m`` to the gradient, and ``weights @ ∂f/∂u`` to each ``u``'s load."""
+        """Add ``weights @ ∂f/∂m`` to the ``sweep``'s gradient, and ``weights @ ∂f/∂u`` to loads."""
 
 
 class FixedVector:
-    """A vector that depends on nothing."""
+    """A `Differentiable` vector of constant ``values``, shape (entries,)."""
 
     terminals: frozenset[Terminal] = frozenset()
 
@@ -98,6 +100,6 @@ class FixedVector:
 def value_and_derivatives(
     vector: Differentiable, names: Names, tangents: Arrays
 ) -> ValueAndDerivatives:
-    """Return a vector above its derivatives."""
+    """Return ``vector``'s value stacked on its `evaluate_tlm` for ``names`` and ``tangents``."""
     value = vector.value()[None]
     return np.concatenate([value, vector.evaluate_tlm(names, tangents)]) if names else value

@@ -23,7 +23,7 @@ Condition = Dirichlet | fem.DirichletBC
 
 
 class Boundary(NamedTuple):
-    """One condition, whole, even where a later one overrules it."""
+    """One Dirichlet condition in full, even where a later one overrides it."""
 
     #: The number of its unknown, and the sub-space and the unrolled entries on which it holds.
     block: int
@@ -40,14 +40,10 @@ def gather(
     conditions: Sequence[Condition],
     clocks: Sequence[fem.Constant],
 ) -> tuple[nodal.Prescribed, list[Boundary]]:
-    """Gather conditions. Where two share a degree of freedom, the later one holds. Collective.
+    """Return the values that ``conditions`` prescribe on ``unknowns``, and each one's `Boundary`.
 
-    Args:
-        resources: The model's resources.
-        preparer: Prepares the values.
-        unknowns: What the problem solves for.
-        conditions: As the user listed them.
-        clocks: The Constants, besides the inputs, that change between solves of this problem.
+    Where two share a degree of freedom, the later one holds. ``clocks`` are the Constants, besides
+    the inputs, that change between solves of this problem. Collective.
     """
     variables = preparer.variables
     changing = [*(each.constant for each in variables.inputs.values()), *clocks]
@@ -58,7 +54,7 @@ def gather(
         what = f"Dirichlet condition {number}"
         block, space = _space_of(unknowns.spaces, condition, what)
         whole, free, offset = unknowns.spaces[block], unfixed[block], unknowns.offsets[block]
-        held = dofs = _dofs_of(space, condition)
+        all_dofs = dofs = _dofs_of(space, condition)
         if isinstance(condition, Dirichlet) and not anywhere(resources.comm, len(dofs)):
             raise InputError(f"{what} holds on no degree of freedom. Check its facets.")
         wanted = np.zeros_like(free)
@@ -73,21 +69,21 @@ def gather(
         elif hasattr(condition.g, "x") and (
             (source := variables.computed_behind(condition.g)) is not None
         ):
-            boundaries.append(Boundary(block, space, held, preparer.prepare(source)))
+            boundaries.append(Boundary(block, space, all_dofs, preparer.prepare(source)))
             entries = _source_entries(condition, source, len(free))[dofs]
             pieces.append(nodal.Piece(dofs + offset, nodal.CopiedEntries(source, entries)))
             continue
         else:
             refuse_suspects(condition.g, what)
-            boundaries.append(Boundary(block, space, held, condition))
+            boundaries.append(Boundary(block, space, all_dofs, condition))
             values = np.zeros(len(free))
             condition.set(values)
             pieces.append(nodal.Piece(dofs + offset, FixedVector(values[dofs])))
             continue
         value = preparer.prepare(value)
-        boundaries.append(Boundary(block, space, held, value))
-        found = nodal.interpolate_pieces(resources, variables, whole, space, value, wanted)
-        pieces += [piece._replace(dofs=piece.dofs + offset) for piece in found]
+        boundaries.append(Boundary(block, space, all_dofs, value))
+        interpolated = nodal.interpolate_pieces(resources, variables, whole, space, value, wanted)
+        pieces += [piece._replace(dofs=piece.dofs + offset) for piece in interpolated]
     return nodal.Prescribed(pieces), boundaries[::-1]
 
 
@@ -98,15 +94,17 @@ def _space_of(
     if isinstance(condition, Dirichlet):
         if condition.space is None and len(spaces) > 1:
             raise InputError(f"{what} is for a blocked problem. Add space=V, to name its unknown.")
-        held = compat.handle(spaces[0] if condition.space is None else condition.space)
+        subspace = compat.handle(spaces[0] if condition.space is None else condition.space)
     elif isinstance(condition, fem.DirichletBC):
-        held = condition.function_space  # DOLFINx gives the C++ space
+        subspace = condition.function_space  # DOLFINx gives the C++ space
     else:
         raise InputError(
             f"{what} is a {type(condition).__name__}. Use fevaldesign.pde.Dirichlet or "
             "dolfinx.fem.dirichletbc."
         )
-    blocks = [index for index, space in enumerate(spaces) if compat.handle(space).contains(held)]
+    blocks = [
+        index for index, space in enumerate(spaces) if compat.handle(space).contains(subspace)
+    ]
     if len(blocks) > 1:
         raise InputError(
             f"{what} is on a space that several unknowns share. Give each its own, with V.clone()."
@@ -114,7 +112,7 @@ def _space_of(
     if not blocks:
         raise InputError(f"{what} is not on the unknown's space, or on a sub-space of it.")
     space = spaces[blocks[0]]
-    for index in held.component():
+    for index in subspace.component():
         space = space.sub(index)
     return blocks[0], space
 
@@ -140,7 +138,7 @@ def _dofs_of(space: fem.FunctionSpace, condition: Condition) -> Indices:
 
 def _source_entries(condition: fem.DirichletBC, source: fem.Function, size: int) -> Indices:
     """Return the entry of ``source`` that a condition copies to each of ``size`` entries."""
-    # DOLFINx does not say which entry goes where, so let it move the entries' numbers.
+    # DOLFINx does not say which entry goes where, so apply the condition to their indices.
     numbers, kept = np.zeros(size), source.x.array.copy()
     source.x.array[:] = np.arange(len(kept))
     condition.set(numbers)

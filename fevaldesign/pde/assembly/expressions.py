@@ -14,7 +14,7 @@ from fevaldesign.pde.symbolic.pointwise import Pointwise
 
 
 class ScalarExpression:
-    """A prepared scalar expression and its derivatives as NumPy programs, for any points."""
+    """A prepared scalar ``expression`` and its derivatives as NumPy programs, for any points."""
 
     def __init__(self, variables: Variables, expression: Expr) -> None:
         self._variables, self.expression = variables, expression
@@ -22,8 +22,9 @@ class ScalarExpression:
         #: The computed Functions that it reads.
         self.functions = variables.computed_in(self.terminals)
         self.program = Pointwise([expression])
-        #: The program for what may be zero in a denominator, if there is any such.
-        self.divisors = Pointwise(found) if (found := divisors(variables, expression)) else None
+        #: The program for what may be zero in a denominator, or None.
+        denominators = divisors(variables, expression)
+        self.divisors = Pointwise(denominators) if denominators else None
         self._for_inputs: dict[Names, Pointwise] = {(): self.program}
         self._for_functions: dict[fem.Function, Pointwise] = {}
 
@@ -49,9 +50,9 @@ class ScalarExpression:
 
 
 class ExpressionAtPoints:
-    """A scalar expression as a `Differentiable` vector, with an entry for each point. Collective.
+    """An ``expression`` as a `Differentiable` vector, with an entry for each of ``points``.
 
-    Where the expression is singular, the entry is its limit.
+    Where the expression is singular, the entry is its limit. Collective.
     """
 
     def __init__(self, expression: ScalarExpression, points: CellPoints) -> None:
@@ -60,28 +61,28 @@ class ExpressionAtPoints:
         self._limits = limits_at(points, expression.expression, program) if program else None
         self._points = self._limits.points if self._limits else points
 
-    def _sampled(self, names: Names) -> ValueAndDerivatives:
+    def _evaluate(self, names: Names) -> ValueAndDerivatives:
         result = np.empty((1 + len(names), len(self._points.cells)))
         for row, values in enumerate(self._points.run(self._expression.with_partials(names))):
             result[row] = values
         return result
 
     def value_and_partials(self, names: Names) -> ValueAndDerivatives:
-        """Return ``f`` above ``∂f/∂m``, with every Function held fixed."""
-        sampled = self._sampled(names)
+        """Return ``f`` and ``∂f/∂m`` at fixed Functions, shape (1 + names, points)."""
+        sampled = self._evaluate(names)
         if self._limits is None:
             return sampled
-        result = self._limits.of(sampled)
+        result = self._limits.extrapolate(sampled)
         result[:, self._limits.poles(sampled[0])] = np.nan
         return result
 
     def _jacobian(self, function: fem.Function) -> Array:
-        """Return ``∂f/∂u`` for the degrees of freedom of each point's cell, in their shape."""
+        """Return ``∂f/∂u`` within each point's cell, shape (basis functions, points)."""
         shape = self._points.dofs(function.function_space).shape
         return np.broadcast_to(self._points.run(self._expression.derivative(function))[0], shape)
 
     def load(self, function: fem.Function, weights: Array) -> Array:
-        """Return ``weights @ ∂f/∂u`` for one Function."""
+        """Return ``weights @ ∂f/∂u`` for ``u = function``, shape (local degrees of freedom,)."""
         dofs = self._points.dofs(function.function_space)
         weights = self._limits.transposed(weights) if self._limits else weights
         terms = self._jacobian(function) * weights
@@ -92,12 +93,12 @@ class ExpressionAtPoints:
         return self.value_and_partials(())[0]
 
     def evaluate_tlm(self, names: Names, tangents: Arrays) -> Array:
-        result = self._sampled(names)[1:]
+        result = self._evaluate(names)[1:]
         for function in self._expression.functions:
             if function in tangents:
                 in_cells = tangents[function][:, self._points.dofs(function.function_space)]
                 result += np.einsum("ip,dip->dp", self._jacobian(function), in_cells)
-        return self._limits.of(result) if self._limits else result
+        return self._limits.extrapolate(result) if self._limits else result
 
     def evaluate_adj(self, weights: Array, sweep: AdjointSweep) -> None:
         sweep.gradient += self.value_and_partials(sweep.names)[1:] @ weights

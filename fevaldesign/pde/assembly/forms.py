@@ -22,7 +22,6 @@ class Assembled:
     """A prepared linear form or functional, as a `Differentiable` vector.
 
     Args:
-        context: The model's context.
         form: A linear form, which gives a load, or a functional, which gives one entry.
         space: The space of the test function, or None for a functional.
         unknowns: The unknowns of a residual, which derivatives hold fixed.
@@ -58,7 +57,7 @@ class Assembled:
         return self._context.resources.meshes.compile(self.form)
 
     def value(self) -> Array:
-        """Return the assembled form, which the caller must not change."""
+        """Return the assembled form, shape (`size`,). The caller must not change it."""
         key = self._key()
         if key != self._assembled_for:
             values = np.zeros(self.size)
@@ -132,7 +131,7 @@ class _Stacked:
 def load_on(
     context: Context, form: ufl.Form, unknowns: Unknowns, *, cached: bool = True
 ) -> Differentiable:
-    """Return a linear form in the test functions of some unknowns, which derivatives hold fixed."""
+    """Return a linear ``form`` in the test functions of ``unknowns``, as `Assembled` does."""
     forms = symbolic.rows(form, len(unknowns.functions))
     rows = [
         Assembled(context, row, space, unknowns=unknowns.functions, cached=cached)
@@ -176,7 +175,7 @@ class Matrix:
         return self._matrix
 
     def times(self, solutions: Array) -> Array:
-        """Return the load that each row of ``solutions`` makes. Collective."""
+        """Return ``A x`` as a load, for each row ``x`` of ``solutions``. Collective."""
         matrix = self._current()
         result = np.zeros((len(solutions), self._rows.local))
         for solution, load in zip(solutions, result, strict=True):
@@ -186,7 +185,7 @@ class Matrix:
         return result
 
     def transposed_times(self, solution: Array) -> Array:
-        """Return the load that a solution makes through the transpose. Collective."""
+        """Return ``A.T @ solution`` as a load. Collective."""
         set_entries(self._left, solution[: self._rows.owned])
         self._current().multTranspose(self._left, self._right)
         load = np.zeros(self._columns.local)

@@ -18,87 +18,91 @@ from fevaldesign.pde.assembly.points import CellPoints, interpolation_degree
 from fevaldesign.pde.context.variables import Variables
 from fevaldesign.pde.symbolic.pointwise import Pointwise
 
-#: The share of the way to the cell's middle. Its square is the error of the extrapolation, and
+#: The fraction of the way to the cell's centre. Its square is the error of the extrapolation, and
 #: rounding over its square is that of a quotient by ``r**2``.
 INSET = 1e-4
 #: Halving the distance raises a pole by more than this factor, even a logarithmic one.
 _GROWTH = 1.01
 
 
-def _holds(node: Expr, kinds: type | tuple[type, ...]) -> bool:
+def _contains(node: Expr, kinds: type | tuple[type, ...]) -> bool:
     return any(isinstance(part, kinds) for part in symbolic.nodes(node))
 
 
 def divisors(variables: Variables, expression: Expr) -> list[Expr]:
-    """Return what an expression divides by, as far as that varies in space and is no solution.
+    """Return the denominators in ``expression`` that vary in space and read no computed Function.
 
-    A branch of a conditional on the position is left out, since the user has guarded it.
+    The operand of a logarithm or a negative power counts as one. A conditional on the position is
+    left out, since the user has guarded it.
     """
-    found, seen, waiting = [], set(), [expression]
-    while waiting:
-        if (node := waiting.pop()) in seen:
+    denominators, seen, stack = [], set(), [expression]
+    while stack:
+        if (node := stack.pop()) in seen:
             continue
         seen.add(node)
         parts = node.ufl_operands
-        if isinstance(node, classes.Conditional) and _holds(parts[0], ufl.SpatialCoordinate):
+        if isinstance(node, classes.Conditional) and _contains(parts[0], ufl.SpatialCoordinate):
             continue
-        waiting += parts
+        stack += parts
         is_power = isinstance(node, classes.Power) and isinstance(parts[1], classes.ScalarValue)
         if isinstance(node, classes.Division):
-            found.append(parts[1])
+            denominators.append(parts[1])
         elif isinstance(node, classes.Ln) or (is_power and float(parts[1]) < 0):
-            found.append(parts[0])
+            denominators.append(parts[0])
     return [
         divisor
-        for divisor in dict.fromkeys(found)
-        if _holds(divisor, (ufl.SpatialCoordinate, ufl.Coefficient))
+        for divisor in dict.fromkeys(denominators)
+        if _contains(divisor, (ufl.SpatialCoordinate, ufl.Coefficient))
         and not (divisor.ufl_free_indices or variables.computed_in(symbolic.reads(divisor)))
     ]
 
 
 class Limits(NamedTuple):
-    """Stands in for ``size`` points, of which some are singular.
+    """Linear extrapolation to ``size`` points, of which some are ``singular``.
 
     ``points`` has them all, with the singular ones moved in by `INSET`. Then come the singular
-    ones moved in twice as far, and then the middles of their cells.
+    ones moved in twice as far, and then the centres of their cells.
     """
 
     points: CellPoints
     size: int
     singular: Indices
 
-    def of(self, values: Array) -> Array:
-        """Extrapolate along the last axis, from `points` to those that they stand in for."""
+    def extrapolate(self, values: Array) -> Array:
+        """Map ``values`` of shape (..., `points`) to their limits, shape (..., `size`)."""
         result = values[..., : self.size].copy()
         further = values[..., self.size : self.size + len(self.singular)]
         result[..., self.singular] = 2 * result[..., self.singular] - further
         return result
 
     def transposed(self, weights: Array) -> Array:
-        """Return the weights on `points` that are equivalent to some on the result of `of`."""
+        """Apply the transpose of `extrapolate` to ``weights`` of shape (`size`,)."""
         result = np.concatenate([weights, -weights[self.singular], np.zeros(len(self.singular))])
         result[self.singular] *= 2
         return result
 
     def poles(self, values: Array) -> Indices:
-        """Return the singular points towards which the values at `points` grow without bound."""
+        """Return the singular points at which ``values``, shape (`points`,), are unbounded."""
         near = np.abs(values[self.singular])
         further, middle = np.abs(values[self.size :]).reshape(2, -1)
         return self.singular[(near > _GROWTH * further) & (near > middle)]
 
 
 def limits_at(points: CellPoints, expression: Expr, program: Pointwise) -> Limits | None:
-    """Find the points at which a program of `divisors` gives a zero, if any rank has one."""
+    """Return ``expression``'s `Limits` at ``points``, given the ``program`` of its `divisors`.
+
+    Returns None if no rank has a singular point, or for a quadrature element. Collective.
+    """
     if (degree := interpolation_degree(points.mesh, expression)) is None:
         return None
     every = np.arange(len(points.cells))
     here, inside = (
         np.abs([np.broadcast_to(x, every.shape) for x in at.run(program)])
-        for at in (points, points.moved_in(every, np.full(len(every), INSET), degree))
+        for at in (points, points.inset(every, np.full(len(every), INSET), degree))
     )
     singular = np.flatnonzero((here < inside / 2).any(axis=0))
     if not any(points.mesh.comm.allgather(len(singular))):
         return None
     insets = [INSET * np.isin(every, singular), np.repeat([2 * INSET, 1], len(singular))]
     rows = np.concatenate([every, singular, singular])
-    return Limits(points.moved_in(rows, np.concatenate(insets), degree), len(every), singular)
+    return Limits(points.inset(rows, np.concatenate(insets), degree), len(every), singular)

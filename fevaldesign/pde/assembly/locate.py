@@ -22,14 +22,14 @@ TOLERANCE = 1e-8
 CURVED_PADDING, STRAIGHT_PADDING = 0.25, 10 * TOLERANCE
 #: Newton's method takes a few steps for a point inside a cell. Only one outside uses them all.
 MOST_ITERATIONS = 20
-#: A step in reference coordinates that is no more than rounding.
-SETTLED = 1e-13
+#: A step in reference coordinates that is down to rounding error.
+STEP_TOLERANCE = 1e-13
 #: Iterates stay this near to the reference cell, since the map may fold over further out.
 REFERENCE_RANGE = (-0.5, 1.5)
 
 
 class Located(NamedTuple):
-    """Where some points are."""
+    """The cells and reference coordinates of some points."""
 
     found: Mask  #: whether each point is in the mesh, the same on every rank
     rows: Indices  #: the points in this rank's cells, once for each cell that holds them
@@ -39,7 +39,7 @@ class Located(NamedTuple):
 
 
 class CellLocator:
-    """Finds the cells of a point: one, or all that meet there."""
+    """Finds the cells of ``mesh`` that hold a point, by a bounding-box tree and a pull-back."""
 
     def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
@@ -53,7 +53,7 @@ class CellLocator:
         return geometry.bb_tree(mesh, dim, padding=padding * size, entities=cells)
 
     def locate(self, points: Array) -> Located:
-        """Locate points of shape (points, dimension), the same on every rank. Collective."""
+        """Locate ``points``, shape (points, dimension), the same on every rank. Collective."""
         mesh = self._mesh
         padded = np.zeros((len(points), 3))
         padded[:, : points.shape[1]] = np.nan_to_num(points, nan=1e300)  # in no bounding box
@@ -84,26 +84,26 @@ def _pull_back(mesh: Mesh, points: Array, cells: Indices) -> tuple[Array, Mask]:
     points, nodes = points - nodes[:, 0], nodes - nodes[:, :1]
     size = np.abs(nodes).max(axis=(1, 2), initial=0.0)
     reference = np.tile(np.mean(basix.geometry(mesh.basix_cell()), axis=0), (len(cells), 1))
-    miss, moving = np.zeros_like(points), np.arange(len(cells))
+    residual, active = np.zeros_like(points), np.arange(len(cells))
     for _ in range(MOST_ITERATIONS):
-        before = reference[moving]
-        mapped = geometry_basis(mesh, 1, before).transpose(1, 0, 2) @ nodes[moving]
-        miss[moving] = points[moving] - mapped[:, 0]
-        step = _least_squares(mapped[:, 1:].transpose(0, 2, 1), miss[moving])
-        reference[moving] = np.clip(before + step, *REFERENCE_RANGE)
-        moving = moving[np.abs(reference[moving] - before).max(axis=1) >= SETTLED]
-        if not len(moving):
+        before = reference[active]
+        mapped = geometry_basis(mesh, 1, before).transpose(1, 0, 2) @ nodes[active]
+        residual[active] = points[active] - mapped[:, 0]
+        step = _least_squares(mapped[:, 1:].transpose(0, 2, 1), residual[active])
+        reference[active] = np.clip(before + step, *REFERENCE_RANGE)
+        active = active[np.abs(reference[active] - before).max(axis=1) >= STEP_TOLERANCE]
+        if not len(active):
             break
-    reached = np.abs(miss).max(axis=1) <= TOLERANCE * size
+    reached = np.abs(residual).max(axis=1) <= TOLERANCE * size
     return reference, reached & _in_reference_cell(mesh.basix_cell(), reference)
 
 
-def _least_squares(matrices: Array, sides: Array) -> Array:
-    """Return ``J⁺ b`` for each matrix and side. Elimination is far faster, where it works."""
+def _least_squares(matrices: Array, rhs: Array) -> Array:
+    """Return ``J⁺ b`` for each ``J`` and ``b``. Elimination is far faster, where it works."""
     if matrices.shape[1] == matrices.shape[2]:
         with suppress(np.linalg.LinAlgError):
-            return np.linalg.solve(matrices, sides[..., None])[..., 0]
-    return (np.linalg.pinv(matrices) @ sides[..., None])[..., 0]
+            return np.linalg.solve(matrices, rhs[..., None])[..., 0]
+    return (np.linalg.pinv(matrices) @ rhs[..., None])[..., 0]
 
 
 def _in_reference_cell(cell: basix.CellType, reference: Array) -> Mask:

@@ -27,12 +27,9 @@ _Layer = fem.Form | list[list[fem.Form | None]]
 
 
 class MatrixForm:
-    """A compiled bilinear form. Every method is collective.
+    """A compiled bilinear form, from prepared ``blocks``. Every method is collective.
 
-    Args:
-        context: The model's context.
-        blocks: The prepared forms.
-        spaces: For a blocked matrix, the space of each row and column.
+    A blocked one needs ``spaces``, the space of each row and column.
     """
 
     def __init__(
@@ -54,7 +51,7 @@ class MatrixForm:
         compile_form = self._context.resources.meshes.compile
         compiled = [[compile_form(form) for form in row] for row in blocks]
         for i, space in enumerate(spaces):
-            if not any(_covers(integral, space) for integral in blocks[i][i].integrals()):
+            if not any(_covers_mesh(integral, space) for integral in blocks[i][i].integrals()):
                 compiled[i][i] += compile_form(_zero_form(space))
         layers: list[_Layer] = []
         for depth in range(max(len(forms) for row in compiled for forms in row)):
@@ -75,7 +72,7 @@ class MatrixForm:
         return matrix
 
     def assemble_into(self, matrix: PETSc.Mat) -> None:
-        """Fill a matrix from `create`, or a copy of one."""
+        """Overwrite ``matrix``, which is from `create` or is a copy of one."""
         if len(self._layers) == 1:
             _assemble(matrix, self._layers[0])
             return
@@ -100,7 +97,7 @@ def _assemble(matrix: PETSc.Mat, layer: _Layer) -> None:
     matrix.assemble()
 
 
-def _covers(integral: ufl.Integral, space: fem.FunctionSpace) -> bool:
+def _covers_mesh(integral: ufl.Integral, space: fem.FunctionSpace) -> bool:
     whole = (integral.integral_type(), integral.subdomain_id()) == ("cell", "everywhere")
     return whole and integral.ufl_domain() == space.ufl_domain()
 
@@ -130,7 +127,7 @@ class SparseStack:
         return len(self._matrices)
 
     def append(self, matrix: PETSc.Mat) -> None:
-        """Add a copy of a matrix."""
+        """Add a copy of ``matrix``."""
         starts, columns, values = matrix.getValuesCSR()
         kept, comm = values != 0, self._context.comm
         starts = np.concatenate([[0], np.cumsum(kept)])[starts].astype(starts.dtype)
@@ -145,7 +142,10 @@ class SparseStack:
         return own(first.createVecRight()), own(first.createVecLeft())
 
     def products(self, vectors: Array, transposed: bool) -> Array:
-        """Return each matrix times each row of owned entries, shape (matrices, rows, owned)."""
+        """Multiply ``vectors``, shape (rows, owned), by each matrix, ``transposed`` if asked.
+
+        The result has shape (matrices, rows, owned).
+        """
         (x, product), result = self._vectors, np.empty((len(self), *vectors.shape))
         for row, vector in enumerate(vectors):
             set_entries(x, vector)

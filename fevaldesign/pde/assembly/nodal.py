@@ -35,7 +35,7 @@ class Piece(NamedTuple):
 
 
 class Prescribed:
-    """A `Differentiable` vector of values for some owned degrees of freedom, listed in `dofs`."""
+    """``pieces`` joined into one `Differentiable` vector, for the owned entries in `dofs`."""
 
     def __init__(self, pieces: Sequence[Piece]) -> None:
         self.pieces = list(pieces)
@@ -51,7 +51,7 @@ class Prescribed:
         return result
 
     def value_and_partials(self, names: Names) -> ValueAndDerivatives:
-        """Return ``f`` above ``∂f/∂m``, with every Function held fixed."""
+        """Return ``f`` and ``∂f/∂m`` at fixed Functions, shape (1 + names, dofs)."""
         result = np.empty((1 + len(names), len(self.dofs)))
         for entries, vector in self._vectors:
             if isinstance(vector, ExpressionAtPoints):
@@ -75,7 +75,7 @@ class Prescribed:
 
 
 class CopiedEntries:
-    """Some entries of a Function, as a `Differentiable` vector."""
+    """``function.x.array[entries]``, as a `Differentiable` vector."""
 
     def __init__(self, function: fem.Function, entries: Indices) -> None:
         self._function, self._entries = function, entries
@@ -192,9 +192,9 @@ def interpolate_pieces(
     value: Expr,
     wanted: Mask,
 ) -> Iterator[Piece]:
-    """Prescribe a prepared value on ``space``, which is ``whole`` or one of its sub-spaces.
+    """Interpolate a prepared ``value`` into ``space``, which is ``whole`` or a sub-space of it.
 
-    ``wanted`` selects among the degrees of freedom of ``whole``.
+    ``wanted`` selects among the local degrees of freedom of ``whole``, which the pieces index.
     """
     mesh = resources.meshes.home_of(value, space.mesh)
     for leaf in _leaves(space, symbolic.entries(value)):
@@ -214,7 +214,7 @@ def interpolate_pieces(
 
 
 def as_value_in(space: fem.FunctionSpace, value: object, what: str) -> Expr:
-    """Return a user's value as UFL of the shape that a space holds. A zero fits every shape."""
+    """Return ``value`` as UFL of ``space``'s shape, which any zero fits. Errors name ``what``."""
     expression = as_expression(value, what)
     if symbolic.is_zero(expression):
         expression = Zero(space.value_shape)
@@ -227,7 +227,7 @@ def as_value_in(space: fem.FunctionSpace, value: object, what: str) -> Expr:
 
 
 def owned_dofs(space: fem.FunctionSpace) -> Mask:
-    """Say which of this rank's degrees of freedom it owns."""
+    """Say which of ``space``'s entries this rank owns, shape (local degrees of freedom,)."""
     indices, block = space.dofmap.index_map, space.dofmap.index_map_bs
     return np.arange((indices.size_local + indices.num_ghosts) * block) < indices.size_local * block
 
@@ -235,7 +235,7 @@ def owned_dofs(space: fem.FunctionSpace) -> Mask:
 def interpolate(
     resources: Resources, variables: Variables, space: fem.FunctionSpace, value: Expr
 ) -> Prescribed:
-    """Prescribe a prepared value on a whole space. A Function of that space is copied."""
+    """Prescribe a prepared ``value`` on all of ``space``. A Function of that space is copied."""
     owned = owned_dofs(space)
     if isinstance(value, fem.Function) and (
         compat.handle(value.function_space) is compat.handle(space)

@@ -26,7 +26,7 @@ NON_AFFINE_DEGREE = 2
 
 
 def cell_dofs(space: fem.FunctionSpace, cells: Indices | slice) -> Indices:
-    """Return the unrolled degrees of freedom of some cells, one row for each."""
+    """Return ``space``'s unrolled degrees of freedom in ``cells``, shape (cells, dofs in one)."""
     blocks, size = space.dofmap.list[cells], space.dofmap.bs
     unrolled = blocks[:, :, None] * size + np.arange(size, dtype=np.int32)
     return unrolled.reshape(len(blocks), blocks.shape[1] * size)
@@ -38,7 +38,10 @@ def coordinate_element(mesh: Mesh) -> basix.finite_element.FiniteElement:
 
 
 def geometry_basis(mesh: Mesh, order: int, reference: Array) -> Array:
-    """Tabulate the coordinate element up to some derivative, shape (derivatives, points, nodes)."""
+    """Tabulate the coordinate element and its derivatives up to ``order``, which is 0 or 1.
+
+    ``reference`` has shape (points, dimension), and the result (derivatives, points, nodes).
+    """
     element = coordinate_element(mesh)
     if not len(reference):
         return np.zeros((1 + order * mesh.topology.dim, 0, element.dim))
@@ -46,12 +49,12 @@ def geometry_basis(mesh: Mesh, order: int, reference: Array) -> Array:
 
 
 def node_coordinates(mesh: Mesh, cells: Indices) -> Array:
-    """Return the geometry nodes of some cells, shape (cells, nodes, dimension)."""
+    """Return the geometry nodes of ``cells``, shape (cells, nodes, dimension)."""
     return mesh.geometry.x[compat.cell_nodes(mesh)[cells], : mesh.geometry.dim]
 
 
 def nodal_element(mesh: Mesh, degree: int) -> basix.finite_element.FiniteElement:
-    """Return the element with which values are interpolated within a cell."""
+    """Return the discontinuous Lagrange element of ``degree``, on ``mesh``'s reference cell."""
     return basix.create_element(
         basix.ElementFamily.P,
         mesh.basix_cell(),
@@ -62,7 +65,7 @@ def nodal_element(mesh: Mesh, degree: int) -> basix.finite_element.FiniteElement
 
 
 def interpolation_degree(mesh: Mesh, expression: Expr) -> int | None:
-    """Return the degree that holds an expression's terminals, or None for a quadrature element."""
+    """Return a degree that represents ``expression``'s terminals, or None for quadrature ones."""
     functions = [t for t in symbolic.reads(expression) if isinstance(t, fem.Function)]
     elements = [function.ufl_element() for function in functions]
     if any(element.is_quadrature for element in elements):
@@ -79,9 +82,8 @@ class CellPoints:
     value at point ``p`` is ``sum(weights[p, n] * value at node n)``, in the cell of ``p``.
 
     Args:
-        resources: The model's resources.
-        mesh: One of its meshes. An expression may also read a mesh of which this one is a part.
-        cells: The cell of each point.
+        mesh: One of the model's. An expression may also read a mesh of which this one is a part.
+        cells: The cell of each point, shape (points,).
         reference: Its reference coordinates, shape (points, dimension).
         nodes: Shape (nodes, dimension).
         weights: Shape (points, nodes). If every point is a node, the number of each one's node.
@@ -99,7 +101,7 @@ class CellPoints:
         self.cells = cells.astype(np.int32)
         self._resources, self._reference = resources, reference
         self.mesh = resources.meshes.of(compat.domain_of(mesh))
-        self._in_others: dict[Mesh, CellPoints] = {}
+        self._on_others: dict[Mesh, CellPoints] = {}
         self._nodes, self._weights = nodes, weights
         self._tables: dict[Hashable, Array] = {}
         self._dofs: dict[Hashable, Indices] = {}
@@ -108,41 +110,44 @@ class CellPoints:
     def at_nodes(
         cls, resources: Resources, mesh: Mesh, cells: Indices, nodes: Array, numbers: Indices
     ) -> "CellPoints":
-        """Return the points that lie at node ``numbers[p]`` of cell ``cells[p]``."""
+        """Return the points at ``nodes[numbers[p]]`` in cell ``cells[p]``."""
         return cls(resources, mesh, cells, nodes[numbers], nodes, numbers)
 
     @classmethod
     def interpolating(
         cls, resources: Resources, mesh: Mesh, cells: Indices, reference: Array, degree: int
     ) -> "CellPoints":
-        """Return points anywhere in their cells, exact for polynomials of some degree."""
+        """Return the points at ``reference[p]`` in ``cells[p]``, exact up to some ``degree``."""
         element = nodal_element(mesh, degree)
         weights = np.zeros((0, element.dim))
         if len(cells):
             weights = np.asarray(element.tabulate(0, np.ascontiguousarray(reference)))[0, :, :, 0]
         return cls(resources, mesh, cells, reference, np.asarray(element.points), weights)
 
-    def moved_in(self, rows: Indices, shares: Array, degree: int) -> "CellPoints":
-        """Return some of the points, each moved by a share of the way to its cell's middle."""
-        middle, start = np.mean(basix.geometry(self.mesh.basix_cell()), 0), self._reference[rows]
-        moved = start + shares[:, None] * (middle - start)
+    def inset(self, rows: Indices, fractions: Array, degree: int) -> "CellPoints":
+        """Return the points ``rows``, moved ``fractions`` of the way to their cells' centres."""
+        centre, start = np.mean(basix.geometry(self.mesh.basix_cell()), 0), self._reference[rows]
+        moved = start + fractions[:, None] * (centre - start)
         return self.interpolating(self._resources, self.mesh, self.cells[rows], moved, degree)
 
     def run(self, program: Pointwise) -> list[Array]:
-        """Evaluate a program's expressions at the points."""
+        """Return each of ``program``'s expressions at the points, in the shapes of `read`."""
         return program([self.read(*source) for source in program.sources])
 
-    def _seen_from(self, domain: ufl.AbstractDomain) -> "CellPoints":
+    def _on_mesh(self, domain: ufl.AbstractDomain) -> "CellPoints":
         """Return the same points in the cells of another mesh, which holds this one's."""
         meshes = self._resources.meshes
         mesh = meshes.of(domain)
         if mesh is self.mesh:
             return self
-        if mesh not in self._in_others:
+        if mesh not in self._on_others:
             cells = meshes.entities(self.mesh, mesh)
             if cells is None or mesh.topology.dim != self.mesh.topology.dim:
-                raise InputError("A cell's size or shape is read on a mesh that lacks that cell.")
-            self._in_others[mesh] = CellPoints(
+                raise InputError(
+                    "A geometric quantity, such as the cell size, is evaluated in cells that its "
+                    "mesh lacks. Take it from the mesh on which the expression is evaluated."
+                )
+            self._on_others[mesh] = CellPoints(
                 self._resources,
                 mesh,
                 cells[self.cells],
@@ -150,17 +155,17 @@ class CellPoints:
                 self._nodes,
                 self._weights,
             )
-        return self._in_others[mesh]
+        return self._on_others[mesh]
 
     def dofs(self, space: fem.FunctionSpace) -> Indices:
-        """Return the degrees of freedom that reach each point, shape (basis functions, points)."""
+        """Return ``space``'s entries in each point's cell, shape (basis functions, points)."""
         key = compat.handle(space)
         if key not in self._dofs:
-            self._dofs[key] = cell_dofs(space, self._seen_from(space.ufl_domain()).cells).T
+            self._dofs[key] = cell_dofs(space, self._on_mesh(space.ufl_domain()).cells).T
         return self._dofs[key]
 
     def read(self, source: Expr, component: tuple[int, ...]) -> Array:
-        """Return one component of a terminal, or of a gradient of one, at the points.
+        """Return a ``component`` of ``source``, a terminal or a gradient of one, at the points.
 
         The shape is () for a Constant, (basis functions, points) for a test function, and
         otherwise (points,).
@@ -194,7 +199,7 @@ class CellPoints:
         if isinstance(expression, ufl.SpatialCoordinate):
             basis = geometry_basis(mesh, 0, self._reference)[0]
             return np.einsum("pn,pnx->xp", basis, node_coordinates(mesh, self.cells), order="C")
-        points = self._seen_from(ufl.domain.extract_domains(expression)[0])
+        points = self._on_mesh(ufl.domain.extract_domains(expression)[0])
         if points is not self:
             return points._tabulate(key, expression)
         key = (key, self._nodes.tobytes())

@@ -1,4 +1,4 @@
-"""Operators that are affine in formulas of the inputs: ``A = Σ θ_q(m) A_q``, with fixed ``A_q``."""
+"""The affine decomposition of an operator: ``A = Σ θ_q(m) A_q``, with fixed ``A_q``."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import cast
@@ -26,22 +26,22 @@ _ONE = ufl.as_ufl(1)
 #: These are linear in their first operand, and any other is an index.
 _LINEAR = (classes.IndexSum, classes.Indexed, classes.ComponentTensor, classes.Restricted)
 
-#: A node as ``Σ coefficient * rest``, by coefficient.
+#: A node as ``Σ θ * rest``, by ``θ``.
 _Expansion = dict[Expr, Expr]
 
 
-class _Inseparable(Exception):
-    """An input is bound up with the position or with a Function."""
+class _NotAffine(Exception):
+    """An input cannot be factored out, or there are more than `MOST_TERMS`."""
 
 
-def _side_by_side(
+def _expand_jointly(
     expansions: Sequence[_Expansion], operands: Sequence[Expr], build: Callable[..., Expr]
 ) -> list[tuple[Expr, Expr]]:
     """Expand a node that is linear in several operands together, such as a list of them."""
     pairs = list(zip(expansions, operands, strict=True))
     return [
-        (number, build(*(terms.get(number, 0 * operand) for terms, operand in pairs)))
-        for number in dict.fromkeys(number for terms in expansions for number in terms)
+        (theta, build(*(terms.get(theta, 0 * operand) for terms, operand in pairs)))
+        for theta in dict.fromkeys(theta for terms in expansions for theta in terms)
     ]
 
 
@@ -58,19 +58,19 @@ class _Separator:
     def __call__(self, node: Expr) -> _Expansion:
         if node not in self._known:
             terms: _Expansion = {}
-            for number, rest in self._pairs(node):
-                terms[number] = terms[number] + rest if number in terms else rest
+            for theta, rest in self._pairs(node):
+                terms[theta] = terms[theta] + rest if theta in terms else rest
             if len(terms) > MOST_TERMS:
-                raise _Inseparable
+                raise _NotAffine
             self._known[node] = terms
         return self._known[node]
 
     def _pairs(self, node: Expr) -> Iterable[tuple[Expr, Expr]]:
         if self._is_fixed(node):
             return [(_ONE, node)]
-        bound = classes.FormArgument | classes.GeometricQuantity | classes.Restricted
+        spatial = classes.FormArgument | classes.GeometricQuantity | classes.Restricted
         is_scalar = not (node.ufl_shape or node.ufl_free_indices)
-        if is_scalar and not any(isinstance(part, bound) for part in symbolic.nodes(node)):
+        if is_scalar and not any(isinstance(part, spatial) for part in symbolic.nodes(node)):
             return [(node, _ONE)]
         if isinstance(node, classes.Constant):
             shape = node.ufl_shape
@@ -82,21 +82,21 @@ class _Separator:
         if isinstance(node, classes.Product):
             left, right = (self(operand).items() for operand in operands)
             return [(a * b, classes.Product(x, y)) for a, x in left for b, y in right]
-        if isinstance(node, classes.Division) and len(below := self(operands[1])) == 1:
-            ((b, y),) = below.items()
+        if isinstance(node, classes.Division) and len(denominator := self(operands[1])) == 1:
+            ((b, y),) = denominator.items()
             return [(a / b, x / y) for a, x in self(operands[0]).items()]
         if isinstance(node, _LINEAR):
             return [(a, type(node)(x, *operands[1:])) for a, x in self(operands[0]).items()]
         if isinstance(node, classes.ListTensor):
-            return _side_by_side([self(each) for each in operands], operands, classes.ListTensor)
+            return _expand_jointly([self(each) for each in operands], operands, classes.ListTensor)
         if isinstance(node, classes.Conditional) and self._is_fixed(operands[0]):
             condition, *branches = operands
-            return _side_by_side(
+            return _expand_jointly(
                 [self(each) for each in branches],
                 branches,
                 lambda true, false: classes.Conditional(condition, true, false),
             )
-        raise _Inseparable
+        raise _NotAffine
 
 
 class AffineDecomposition:
@@ -104,16 +104,16 @@ class AffineDecomposition:
 
     Attributes:
         is_summed: Whether the full matrix is made by `sum_into`, and not by assembly.
-        whole, at_fixed: Each ``A_q``, and its columns of fixed entries alone. See `prepare`.
+        matrices, fixed_columns: Each ``A_q``, and its Dirichlet columns alone. See `prepare`.
     """
 
     def __init__(self, context: Context, forms: dict[Expr, ufl.Form]) -> None:
         self._context, self._forms = context, list(forms.values())
-        self._expressions = [symbolic.expand(number) for number in forms]
+        self._expressions = [symbolic.expand(theta) for theta in forms]
         self._formulas: dict[Names, Pointwise] = {(): Pointwise(self._expressions)}
         self._summands: list[PETSc.Mat] = []
         self.is_summed = len(forms) <= MOST_SUMMED
-        self.whole, self.at_fixed = SparseStack(context), SparseStack(context)
+        self.matrices, self.fixed_columns = SparseStack(context), SparseStack(context)
 
     def __len__(self) -> int:
         return len(self._forms)
@@ -136,39 +136,39 @@ class AffineDecomposition:
             )
         return self._evaluate(names).reshape(len(names), -1)
 
-    def sum_into(self, matrix: PETSc.Mat, whole: MatrixForm) -> None:
-        """Fill a matrix that was made for the compiled form ``whole``."""
+    def sum_into(self, matrix: PETSc.Mat, compiled: MatrixForm) -> None:
+        """Overwrite ``matrix``, which the whole form ``compiled`` created, with ``Σ θ_q A_q``."""
         if not matrix.isAssembled():
-            whole.assemble_into(matrix)  # fixes the pattern
+            compiled.assemble_into(matrix)  # fixes the pattern
         for form in self._forms[len(self._summands) :]:
             term = self._context.own(matrix.duplicate())
             MatrixForm(self._context, [[form]]).assemble_into(term)
             self._summands.append(term)
         matrix.zeroEntries()
-        for number, term in zip(self.coefficients(), self._summands, strict=True):
-            matrix.axpy(float(number), term, SAME_PATTERN)
+        for theta, term in zip(self.coefficients(), self._summands, strict=True):
+            matrix.axpy(float(theta), term, SAME_PATTERN)
 
-    def prepare(self, fixed: Indices, most: float) -> None:
-        """Make `whole` and `at_fixed`, but stop if their `size` passes ``most`` bytes."""
-        while len(self.at_fixed) < len(self) and self.size <= most:
-            form = MatrixForm(self._context, [[self._forms[len(self.whole)]]])
-            form.assemble_into(padded := form.create())
-            self.whole.append(padded)
-            mask = padded.createVecRight()
+    def prepare(self, fixed: Indices, budget: float) -> None:
+        """Assemble the terms, and their ``fixed`` columns, until they pass ``budget`` bytes."""
+        while len(self.fixed_columns) < len(self) and self.size <= budget:
+            form = MatrixForm(self._context, [[self._forms[len(self.matrices)]]])
+            form.assemble_into(matrix := form.create())
+            self.matrices.append(matrix)
+            mask = matrix.createVecRight()
             mask.array[:] = np.isin(np.arange(mask.getLocalSize()), fixed)
-            padded.diagonalScale(R=mask)
-            self.at_fixed.append(padded)
-            padded.destroy()
+            matrix.diagonalScale(R=mask)
+            self.fixed_columns.append(matrix)
+            matrix.destroy()
             mask.destroy()
 
     @property
     def size(self) -> float:
         """The mean bytes, on one rank, of the matrices that `prepare` has made."""
-        return self.whole.size + self.at_fixed.size
+        return self.matrices.size + self.fixed_columns.size
 
 
-def terms_of(context: Context, form: ufl.Form) -> AffineDecomposition | None:
-    """Return a bilinear form's terms, if it changes and has at most `MOST_TERMS`."""
+def decompose(context: Context, form: ufl.Form) -> AffineDecomposition | None:
+    """Return the decomposition of a bilinear ``form``, if it changes and has few enough terms."""
     graph, evolving = context.graph, context.variables.evolving
     if len(symbolic.layers(form)) > 1:
         return None
@@ -177,13 +177,13 @@ def terms_of(context: Context, form: ufl.Form) -> AffineDecomposition | None:
     integrals: dict[Expr, list[ufl.Integral]] = {}
     try:
         for part in form.integrals():
-            for number, rest in separate(compat.remove_component_tensors(part.integrand())).items():
+            for theta, rest in separate(compat.remove_component_tensors(part.integrand())).items():
                 if not isinstance(rest, classes.Zero):
-                    integrals.setdefault(number, []).append(part.reconstruct(rest))
-    except _Inseparable:
+                    integrals.setdefault(theta, []).append(part.reconstruct(rest))
+    except _NotAffine:
         return None
     if not changing or len(integrals) > MOST_TERMS:
         return None
     return AffineDecomposition(
-        context, {number: ufl.Form(parts) for number, parts in integrals.items()}
+        context, {theta: ufl.Form(parts) for theta, parts in integrals.items()}
     )

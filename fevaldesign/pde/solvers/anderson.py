@@ -1,4 +1,4 @@
-"""Anderson's acceleration of a fixed-point iteration."""
+"""Anderson acceleration of a fixed-point iteration."""
 
 # PETSc's SNESANDERSON is not used, because it ends on its last iterate, however bad. Here the
 # result is only a guess for Newton's method, and should be no worse than the one that came in.
@@ -22,7 +22,7 @@ TOLERANCE = 1e-12
 #: Unless the last `WINDOW` iterations cut the least correction by `GAIN`, the old factors are too
 #: far off, and new ones are the cheaper way.
 WINDOW, GAIN = 6, 10
-#: Singular values of the scaled normal equations below this share of the largest are rounding.
+#: Singular values of the scaled normal equations below this fraction of the largest are rounding.
 RANK_CUTOFF = 1e-13
 
 
@@ -39,7 +39,7 @@ def accelerate(
 
     Args:
         correction: The function ``f``. A `ComputationError` from it ends the iteration.
-        guess: The first iterate, ghosts included.
+        guess: The first iterate, shape (local degrees of freedom,), as are ``x`` and ``f(x)``.
         operator: The Jacobian, for its layout and its fixed degrees of freedom.
         values: The Dirichlet data of every later iterate, shape (fixed degrees of freedom,).
 
@@ -48,8 +48,8 @@ def accelerate(
     """
     owned, total = operator.layout.owned, operator.context.total
     x = best = guess
-    remaining = np.inf
-    sizes: list[float] = []
+    relative_norm = np.inf
+    norms: list[float] = []
     images: deque[Array] = deque(maxlen=DEPTH)
     steps: deque[Array] = deque(maxlen=DEPTH)
     for _ in range(MAX_ITERATIONS):
@@ -57,11 +57,11 @@ def accelerate(
             step = correction(x)
         except ComputationError:
             break
-        size, x_size = np.sqrt(total(np.array([v[:owned] @ v[:owned] for v in (step, x)])))
-        if size < min(sizes, default=np.inf):
-            best, remaining = x, float(size) / max(float(x_size), TINY)
-        sizes.append(size)
-        if size <= TOLERANCE * x_size or _has_stagnated(sizes):
+        norm, x_norm = np.sqrt(total(np.array([v[:owned] @ v[:owned] for v in (step, x)])))
+        if norm < min(norms, default=np.inf):
+            best, relative_norm = x, float(norm) / max(float(x_norm), TINY)
+        norms.append(norm)
+        if norm <= TOLERANCE * x_norm or _has_stagnated(norms):
             break
         x = x + step
         images.append(x)
@@ -72,11 +72,11 @@ def accelerate(
                 break
             x = x - gamma @ np.diff(images, axis=0)
         x[operator.fixed] = values
-    return best, remaining
+    return best, relative_norm
 
 
-def _has_stagnated(sizes: list[float]) -> bool:
-    return len(sizes) > WINDOW and min(sizes[-WINDOW:]) > min(sizes[:-WINDOW]) / GAIN
+def _has_stagnated(norms: list[float]) -> bool:
+    return len(norms) > WINDOW and min(norms[-WINDOW:]) > min(norms[:-WINDOW]) / GAIN
 
 
 def _mixing_weights(steps: deque[Array], total: Callable[[Array], Array]) -> Array | None:

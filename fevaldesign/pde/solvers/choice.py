@@ -33,25 +33,23 @@ class SolverChoice:
 def choose(
     unknowns: Unknowns, given: Mapping[str, Any], *, is_regular: bool, factors_last: bool
 ) -> SolverChoice:
-    """Choose a solver, unless the user's options do.
+    """Choose a solver for ``unknowns``, unless the user's options, ``given``, name one.
 
-    Args:
-        unknowns: What the problem solves for.
-        given: The user's options.
-        is_regular: Whether the matrix is known not to be singular.
-        factors_last: Whether one factorisation would serve many solves.
+    ``is_regular`` says that the matrix is known not to be singular, and ``factors_last`` that one
+    factorisation would serve many solves.
     """
-    unchosen = not any(name.startswith(("ksp_", "pc_", "mat_")) for name in given)
+    is_default = not any(name.startswith(("ksp_", "pc_", "mat_")) for name in given)
     has_fields = unknowns.is_blocked or unknowns.spaces[0].ufl_element().is_mixed
     # A pressure that nothing fixes leaves a pivot of rounding size, and no other sign.
     may_be_singular = has_fields and not is_regular
-    is_small = unknowns.spaces[0].mesh.comm.size == 1 and unknowns.layout.total <= options.SMALL
-    if unchosen and is_small and not may_be_singular:
+    comm = unknowns.spaces[0].mesh.comm
+    is_small = comm.size == 1 and unknowns.layout.total <= options.SMALL_SYSTEM
+    if is_default and is_small and not may_be_singular:
         return SolverChoice(dict(given), is_small=True)
     dimension = max(space.mesh.topology.dim for space in unknowns.spaces)
     dense = any(map(compat.is_real, unknowns.spaces))
     chosen = options.solver_options(dimension, given, has_dense_rows=dense)
-    if unchosen and multigrid.pays(unknowns, factors_last=factors_last):
+    if is_default and multigrid.is_worthwhile(unknowns, factors_last=factors_last):
         return SolverChoice({**multigrid.OPTIONS, **given}, fallback=chosen)
     has_mumps = chosen.get("pc_factor_mat_solver_type") == "mumps"
     if may_be_singular and has_mumps and NULL_PIVOTS not in given:

@@ -21,7 +21,7 @@ ROUNDING = 1e-13
 LAST_NEWTON_STEP = 1e-10
 #: A relative step whose square is rounding. Convergence is then fast, or noise has taken over.
 SMALL_STEP = 1e-7
-#: A field that is going to zero is judged by this share of its first size, not by its own.
+#: A field that is going to zero is judged by this fraction of its first norm, not by its own.
 SIZE_FLOOR = 1e-3
 #: Steps that no longer shrink by this factor have stalled. Newton's shrink much faster.
 STALLED_RATIO = 0.5
@@ -33,9 +33,9 @@ RESIDUAL_BALANCED = 1e-9
 FRESH_DRIFT = 1e-6
 #: Up to this drift, a Jacobian is that of the solution, and may serve adjoints and tangents.
 CONVERGED_DRIFT = 1e-11
-#: Once a step cuts the residual to this share, and is itself this share of the solution, the old
-#: factors converge nearly as fast as new ones would.
-CLOSING_RATIO = 0.02
+#: Once a step cuts the residual to this fraction, and is itself this fraction of the solution, the
+#: chord method, which keeps the old factors, converges nearly as fast as Newton's.
+CHORD_RATIO = 0.02
 #: Growth of the residual after which an attempt is given up. Full steps may overshoot far, and
 #: still come back.
 DIVERGED_GROWTH = 1e12
@@ -72,12 +72,12 @@ class ConvergenceTest:
         s >= STALLED_RATIO s', and (s <= SMALL_STEP u or s <= ROUNDING or r <= RESIDUAL_NOISE r0)
 
     The iteration has converged when every field has done one or the other, and either
-    ``r <= RESIDUAL_BALANCED r0`` or the last step did answer its residual.
+    ``r <= RESIDUAL_BALANCED r0`` or the last step passes ``balances``.
 
     Args:
         norms: The norms of the fields.
-        reaches: Says whether a step answers a residual of some norm. After a null pivot it does
-            not, and may be small far from any solution.
+        balances: Says whether the Jacobian times a step is comparable with a residual's norm. After
+            a null pivot it is not, and the step may be small far from any solution.
 
     Attributes:
         load_size: The residual's norm at a cold start, or 0. That of a warm start may be too small
@@ -86,8 +86,8 @@ class ConvergenceTest:
         keep_jacobian: Whether the next step should use the factors of the last.
     """
 
-    def __init__(self, norms: FieldNorms, reaches: Callable[[PETSc.Vec, float], bool]) -> None:
-        self._norms, self._reaches = norms, reaches
+    def __init__(self, norms: FieldNorms, balances: Callable[[PETSc.Vec, float], bool]) -> None:
+        self._norms, self._balances = norms, balances
         self.load_size = 0.0
         self.restart()
 
@@ -97,12 +97,12 @@ class ConvergenceTest:
         self._drift = np.full(self._norms.count, np.inf)
 
     def note_jacobian(self, finite: bool) -> None:
-        """Record that the Jacobian was assembled at the present iterate."""
+        """Record that the Jacobian was assembled at this iterate, and whether it is ``finite``."""
         self.finite &= finite
         self._drift[:] = 0
 
     def drift(self) -> float:
-        """Return how far any field has moved, for its size, since the Jacobian was assembled."""
+        """Return how far any field has moved, relative to its norm, since the last Jacobian."""
         return float(self._drift.max())
 
     def __call__(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
@@ -136,16 +136,14 @@ class ConvergenceTest:
         noise = small | (step <= ROUNDING) | (residual <= RESIDUAL_NOISE * reference)
         if (settled | (stalled & noise)).all():
             balanced = residual <= RESIDUAL_BALANCED * reference
-            if balanced or self._reaches(snes.getSolutionUpdate(), last.residual):
+            if balanced or self._balances(snes.getSolutionUpdate(), last.residual):
                 return _Reason.CONVERGED_SNORM_RELATIVE
 
-        closing = (
-            residual <= CLOSING_RATIO * last.residual and full_step_norm <= CLOSING_RATIO * x_norm
-        )
-        self.keep_jacobian = closing or self.drift() <= FRESH_DRIFT
-        return _Reason.DIVERGED_DTOL if self._is_lost(iteration, residual) else _Reason.ITERATING
+        chord = residual <= CHORD_RATIO * last.residual and full_step_norm <= CHORD_RATIO * x_norm
+        self.keep_jacobian = chord or self.drift() <= FRESH_DRIFT
+        return _Reason.DIVERGED_DTOL if self._diverges(iteration, residual) else _Reason.ITERATING
 
-    def _is_lost(self, iteration: int, residual: float) -> bool:
+    def _diverges(self, iteration: int, residual: float) -> bool:
         """Record a residual, and say whether the attempt should be given up."""
         self._lowest = min(self._lowest, (residual, iteration))
         _, lowest_at = self._lowest

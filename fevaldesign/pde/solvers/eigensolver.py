@@ -1,4 +1,4 @@
-"""The lowest eigenpairs of ``A u = λ B u`` above a shift ``s``, by SLEPc.
+"""The lowest eigenpairs of ``A u = λ B u`` above a shift ``s``, by SLEPc with shift-and-invert.
 
 They are the largest ``θ = 1 / (λ - s)`` of ``B u = θ (A - s B) u``. In that form neither matrix
 need be definite, so it serves vibration and buckling alike, and a Dirichlet row gives ``θ = 0``.
@@ -28,12 +28,14 @@ TOLERANCE = 1e-13
 #: Eigenvalues nearer than this fraction count as repeated. A mesh that lacks a body's symmetry
 #: splits a double eigenvalue by about this much, and it is then the mesh that picks the modes.
 LEAST_GAP = 1e-3
-#: A mode has lost its shape if its squared cosine with the reference shape is below this. After a
-#: crossing it is near zero, while a mode that only bends further keeps well above.
-LEAST_LIKENESS = 0.1
-#: An eigenvalue is zero if its mode's energy is below this share of the diagonal's.
+#: The least modal assurance criterion of a mode: its squared cosine, in ``B``, with its reference.
+#: After a crossing it is near zero, while a mode that only bends further keeps well above.
+LEAST_MAC = 0.1
+#: A mode's mean fixes its sign if it is at least this fraction of the mean magnitude.
+LEAST_MEAN = 0.1
+#: An eigenvalue is zero if its mode's energy is below this fraction of the diagonal's.
 RIGID = 1e-14
-#: A ``θ`` below this share of the largest is that of a Dirichlet row, or of an entry with no mass.
+#: A ``θ`` below this fraction of the largest is that of a Dirichlet row, or of a massless entry.
 INFINITE = 1e-13
 #: How many pairs beyond those wanted are asked for, in each attempt. The first gives the gap above
 #: the last mode. A Krylov method can miss a copy of a repeated eigenvalue, which more bring out.
@@ -63,7 +65,7 @@ class EigenRequest:
 
 
 class Eigenpairs(NamedTuple):
-    """Eigenvalues in rising order, and a row of owned entries for each mode and for ``B`` of it."""
+    """Eigenvalues in rising order, with each ``u`` and ``B u``, shape (modes, owned)."""
 
     values: Array
     modes: Array
@@ -76,11 +78,10 @@ class Eigensolver:
     Args:
         operator: The Jacobian of any one mode's equations. Its first block is ``A - λ B``.
         unknowns: That mode and its eigenvalue.
-        wanted: What is asked.
     """
 
-    def __init__(self, operator: Operator, unknowns: Unknowns, wanted: EigenRequest) -> None:
-        self._context, self._wanted, self._space = operator.context, wanted, unknowns.spaces[0]
+    def __init__(self, operator: Operator, unknowns: Unknowns, request: EigenRequest) -> None:
+        self._context, self._request, self._space = operator.context, request, unknowns.spaces[0]
         self._fixed, self._layout = operator.fixed, operator.context.resources.layout(self._space)
         pencil, eigenvalue = operator.blocks[0][0], unknowns.functions[1]
         slope = symbolic.each(
@@ -92,25 +93,25 @@ class Eigensolver:
         self._latest: tuple[Hashable, Eigenpairs] | None = None
 
     def pair(self, number: int) -> tuple[float, Array]:
-        """Return an eigenvalue, and its mode with the ghosts. ``|b(mode, mode)|`` is 1."""
+        """Return eigenvalue ``number``, from 0, and its mode with ghosts. ``|b(u, u)|`` is 1."""
         if self._latest is None or self._latest[0] != self._key():
             try:
                 self._latest = self._key(), self._solve()
             except PETSc.Error as error:
                 raise ComputationError(f"SLEPc stopped: {options.last_line(error)}") from None
         pairs = self._latest[1]
-        self._require_single(pairs.values, number)
+        self._require_simple(pairs.values, number)
         mode = np.zeros(self._layout.local)
         mode[: self._layout.owned] = pairs.modes[number]
         self._layout.share(mode)
         return pairs.values[number], self._sign(pairs, number, mode) * mode
 
-    def _require_single(self, values: Array, number: int) -> None:
-        name = self._wanted.names[number]
+    def _require_simple(self, values: Array, number: int) -> None:
+        name = self._request.names[number]
         if number >= len(values):
             raise ComputationError(
                 f"there is no {name}: only {len(values)} eigenvalue(s) lie above "
-                f"{self._wanted.above:g}. Check the signs of the forms, or ask for fewer modes"
+                f"{self._request.above:g}. Check the signs of the forms, or ask for fewer modes"
             )
         gaps = np.abs(np.delete(values, number) - values[number])
         if (gaps <= LEAST_GAP * abs(values[number])).any():
@@ -123,30 +124,30 @@ class Eigensolver:
 
     def _sign(self, pairs: Eigenpairs, number: int, mode: Array) -> float:
         """Return the sign that makes a mode like its reference. Refuse one that is unlike it."""
-        total, reference = self._context.total, self._wanted.references.get(number)
+        total, reference = self._context.total, self._request.references.get(number)
         if reference is None:
-            return self._own_sign(mode)
+            return self._canonical_sign(mode)
         overlaps = total(pairs.weighted @ reference)
         size = abs(total(reference @ self._apply(self._matrices[1][1].mult, reference)))
-        if overlaps[number] ** 2 >= LEAST_LIKENESS * size:
+        if overlaps[number] ** 2 >= LEAST_MAC * size:
             return float(np.sign(overlaps[number]))
-        if self._wanted.may_cross:
-            return self._own_sign(mode)
+        if self._request.may_cross:
+            return self._canonical_sign(mode)
         best = int(np.abs(overlaps).argmax())
-        is_found = overlaps[best] ** 2 >= LEAST_LIKENESS * size
+        has_match = overlaps[best] ** 2 >= LEAST_MAC * size
         raise ComputationError(
-            f"eigenvalues have crossed: {self._wanted.names[number]} has "
+            f"eigenvalues have crossed: {self._request.names[number]} has "
             "another shape here than at the inputs that the script gave"
-            f"{f', and that shape is now mode {best + 1}' if is_found else ''}. Keep the inputs, "
+            f"{f', and that shape is now mode {best + 1}' if has_match else ''}. Keep the inputs, "
             "the script's too, to one side of the crossing. If you mean the eigenvalue in that "
             "place whatever its shape, pass may_cross=True"
         )
 
-    def _own_sign(self, mode: Array) -> float:
+    def _canonical_sign(self, mode: Array) -> float:
         """Return a sign that no partition alters: that of the mean, if it is clear."""
         owned = mode[: self._layout.owned]
         mean, size = self._context.total(np.array([owned.sum(), np.abs(owned).sum()]))
-        if abs(mean) < LEAST_LIKENESS * size or self._space.element.needs_dof_transformations:
+        if abs(mean) < LEAST_MEAN * size or self._space.element.needs_dof_transformations:
             _, mean = digest.of_values(self._space, mode)
         return 1.0 if mean >= 0 else -1.0
 
@@ -182,15 +183,15 @@ class Eigensolver:
         """Factorise ``A - shift B`` as ``L D L.T``, for the length of a block."""
         dimension = self._space.mesh.topology.dim
         chosen = options.solver_options(dimension, {"pc_type": "cholesky", **_INERTIA})
-        with ExitStack() as made:
+        with ExitStack() as cleanup:
             shifted = a.duplicate(copy=True)
-            made.callback(shifted.destroy)
+            cleanup.callback(shifted.destroy)
             shifted.axpy(-shift, b)
             ksp = PETSc.KSP().create(self._context.comm)
-            made.callback(ksp.destroy)
+            cleanup.callback(ksp.destroy)
             ksp.setOptionsPrefix(prefix := options.new_prefix())
             options.publish(prefix, chosen)
-            made.callback(options.withdraw, prefix, chosen)
+            cleanup.callback(options.withdraw, prefix, chosen)
             ksp.setOperators(shifted)
             ksp.setFromOptions()
             ksp.setUp()
@@ -201,7 +202,7 @@ class Eigensolver:
 
     def _solve(self) -> Eigenpairs:
         a, b = self._assembled()
-        count, above = len(self._wanted.names), self._wanted.above
+        count, above = len(self._request.names), self._request.above
         with self._factorised(a, b, above) as ksp:
             skipped = _negative_pivots(ksp)
             if skipped and above == 0:  # rounding may have made a zero eigenvalue negative
@@ -213,7 +214,7 @@ class Eigensolver:
                 pairs = self._pairs(a, b, self._krylov_modes(ksp, b, count + extra))
                 if not len(pairs.values):
                     return pairs
-                # Sylvester's law counts the eigenvalues below a limit, so that none is missed.
+                # Sylvester's law of inertia counts those below a limit, so that none is missed.
                 last = pairs.values[:count][-1]
                 limit = last + LEAST_GAP * abs(last)
                 with self._factorised(a, b, limit) as beyond:
@@ -232,10 +233,10 @@ class Eigensolver:
     def _krylov_modes(self, ksp: PETSc.KSP, b: PETSc.Mat, count: int) -> Array:
         """Return the owned entries of up to ``count`` modes, in rows."""
         slepc, count = compat.slepc(), min(count, self._layout.total)
-        with ExitStack() as made:
+        with ExitStack() as cleanup:
             solver, vector = slepc.EPS().create(self._context.comm), b.createVecRight()
-            made.callback(solver.destroy)
-            made.callback(vector.destroy)
+            cleanup.callback(solver.destroy)
+            cleanup.callback(vector.destroy)
             solver.setOperators(b, ksp.getOperators()[0])
             solver.setProblemType(slepc.EPS.ProblemType.GNHEP)
             solver.setWhichEigenpairs(slepc.EPS.Which.LARGEST_REAL)
@@ -244,17 +245,17 @@ class Eigensolver:
             solver.getST().setKSP(ksp)
             solver.solve()
             self._context.counts["solves"] += 1
-            found = [solver.getEigenvalue(i) for i in range(solver.getConverged())]
-            largest = max(map(abs, found), default=0.0)
+            converged = [solver.getEigenvalue(i) for i in range(solver.getConverged())]
+            largest = max(map(abs, converged), default=0.0)
             modes = []
-            for index, value in enumerate(found[:count]):
+            for index, value in enumerate(converged[:count]):
                 if value.real > INFINITE * largest:
                     solver.getEigenvector(index, vector)
                     modes.append(np.array(vector.array_r, dtype=float))
-            if len(modes) == len(found) < min(count, len(self._wanted.names)):
+            if len(modes) == len(converged) < min(count, len(self._request.names)):
                 raise ComputationError(
-                    f"SLEPc found {len(found)} of the eigenvalues above {self._wanted.above:g}. "
-                    "Check the signs of the forms"
+                    f"SLEPc found {len(converged)} of the eigenvalues above "
+                    f"{self._request.above:g}. Check the signs of the forms"
                 )
         return np.array(modes).reshape(len(modes), self._layout.owned)
 

@@ -67,7 +67,7 @@ class LinearSystem:
 
 
 class Solver(LinearSolver):
-    """A matrix with some degrees of freedom fixed, and its factors or its preconditioner."""
+    """The matrix of a ``system``, with its factors or its preconditioner."""
 
     def __init__(self, context: Context, system: LinearSystem) -> None:
         super().__init__(context, system.unknowns.layout, system.fixed)
@@ -75,27 +75,27 @@ class Solver(LinearSolver):
         self._on_trial = system.choice.fallback is not None
         self._terms, self._must_be_regular = system.terms, system.choice.must_be_regular
         self._system, self.prefix = system, options.new_prefix()
-        # A script's Newton options are idle if its problem turns out to be linear.
+        # A script's Newton options go unused if its problem turns out to be linear.
         self._unread = [name for name in system.given if not name.startswith("snes_")]
         options.publish(self.prefix, self._options)
-        self._whole = self._form.create()
-        self._whole.setOption(KEEP_PATTERN, True)
+        self._without_bcs = self._form.create()
+        self._without_bcs.setOption(KEEP_PATTERN, True)
         #: The matrix, with the fixed rows and columns made the identity's. Set by `assemble`.
         self.matrix = PETSc.Mat()
         #: That matrix, and then the preconditioner's if it has its own.
         self.matrices: list[PETSc.Mat] = []
-        self._x, self._b = self._whole.createVecRight(), self._whole.createVecLeft()
-        self._copy = TransposedCopy(self._create_ksp)
+        self._x, self._b = self._without_bcs.createVecRight(), self._without_bcs.createVecLeft()
+        self._transposed_copy = TransposedCopy(self._create_ksp)
         #: What solves for the present matrix's transpose, once that has been decided.
         self._for_transpose: PETSc.KSP | None = None
         self._small = options.SmallLU() if system.choice.is_small else None
         self.ksp = PETSc.KSP()
         context.own(self)
         self.ksp = self._create_ksp([])
-        self._note_kind()
+        self._inspect_ksp()
         self._checked = self.factorised = False
 
-    def _note_kind(self) -> None:
+    def _inspect_ksp(self) -> None:
         self._solves_in_blocks = self._context.comm.size == 1 and self._uses_mumps()
         self._solves_transposed = self._system.choice.is_small or solves_transposed(self.ksp)
         self.direct = self.ksp.getType() == "preonly"
@@ -115,23 +115,23 @@ class Solver(LinearSolver):
         if matrices:
             ksp.setOperators(*matrices)
         configure(ksp)
-        set_splits(ksp, self._system.splits, self._whole.getOwnershipRange()[0])
+        set_splits(ksp, self._system.splits, self._without_bcs.getOwnershipRange()[0])
 
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""
-        self._copy.destroy()
-        for thing in (self.ksp, self._x, self._b, *self.matrices, self._whole):
-            thing.destroy()
+        self._transposed_copy.destroy()
+        for petsc_object in (self.ksp, self._x, self._b, *self.matrices, self._without_bcs):
+            petsc_object.destroy()
         options.withdraw(self.prefix, self._options)
 
     def assemble(self) -> bool:
         """Assemble the matrix, and say whether it is finite. It is factorised on first use."""
         if self._terms is None:
-            self._form.assemble_into(self._whole)
+            self._form.assemble_into(self._without_bcs)
         else:
-            self._terms.sum_into(self._whole, self._form)
+            self._terms.sum_into(self._without_bcs, self._form)
         if not self.matrix:
-            self.matrix = self._whole.duplicate(copy=True)
+            self.matrix = self._without_bcs.duplicate(copy=True)
             preconditioner = self._system.preconditioner
             self.matrices = [self.matrix, *([preconditioner.create()] if preconditioner else [])]
             for matrix in self.matrices:
@@ -142,9 +142,9 @@ class Solver(LinearSolver):
         if self._system.preconditioner is not None:
             self._system.preconditioner.assemble_into(self.matrices[1])
             self.matrices[1].zeroRowsColumns(self._global_fixed, 1.0)
-        finite = bool(np.isfinite(self._whole.norm()))  # Frobenius's
+        finite = bool(np.isfinite(self._without_bcs.norm()))  # Frobenius's
         if finite:
-            self._whole.copy(self.matrix, SAME_PATTERN)
+            self._without_bcs.copy(self.matrix, SAME_PATTERN)
             if not self._is_unconstrained:
                 self.matrix.zeroRowsColumns(self._global_fixed, 1.0)
         else:
@@ -162,12 +162,12 @@ class Solver(LinearSolver):
 
     @cached_property
     def _global_fixed(self) -> Sequence[int]:
-        rows = self._fixed + self._whole.getOwnershipRange()[0]
+        rows = self._fixed + self._without_bcs.getOwnershipRange()[0]
         return cast(Sequence[int], rows.astype(PETSc.IntType))
 
     def size(self) -> float:
         """Estimate the memory on one rank, in bytes. Collective."""
-        matrix = BYTES_PER_NONZERO * self._whole.getInfo()["nz_used"]  # summed over the ranks
+        matrix = BYTES_PER_NONZERO * self._without_bcs.getInfo()["nz_used"]  # summed over the ranks
         factors = FILL * matrix
         if self._uses_mumps():
             factors = 1e6 * (1 + self._mumps_info(INFOG_MEGABYTES)) + matrix
@@ -183,28 +183,28 @@ class Solver(LinearSolver):
     def recover(self) -> bool:
         """Forget a failed factorisation. Say whether another attempt may now succeed.
 
-        It may if MUMPS only lacked room, or if multigrid was on trial and MUMPS now takes over.
+        It may if MUMPS lacked workspace, or if multigrid was on trial and MUMPS now takes over.
         """
-        cramped, was_on_trial = False, self._on_trial
+        lacked_workspace, was_on_trial = False, self._on_trial
         if was_on_trial:
             self._system.choice.fall_back()
             options.withdraw(self.prefix, self._options)
             self._options, self._on_trial = dict(self._system.choice.options), False
             options.publish(self.prefix, self._options)
         elif self._uses_mumps() and self.ksp.pc.getFailedReason():
-            room = int(self._options.get(EXTRA_WORKSPACE, DEFAULT_EXTRA_WORKSPACE))
+            extra = int(self._options.get(EXTRA_WORKSPACE, DEFAULT_EXTRA_WORKSPACE))
             status = self._mumps_info(INFOG_STATUS)
-            cramped = status in OUT_OF_WORKSPACE and room < MOST_EXTRA_WORKSPACE
-            if cramped:
-                self._options[EXTRA_WORKSPACE] = 4 * room + DEFAULT_EXTRA_WORKSPACE
+            lacked_workspace = status in OUT_OF_WORKSPACE and extra < MOST_EXTRA_WORKSPACE
+            if lacked_workspace:
+                self._options[EXTRA_WORKSPACE] = 4 * extra + DEFAULT_EXTRA_WORKSPACE
                 options.publish(self.prefix, self._options)
         self.factorised, self._for_transpose = False, None
-        self._copy.destroy()
+        self._transposed_copy.destroy()
         self.ksp.reset()
         self.ksp.pc.setFailedReason(cast(PETSc.PC.FailedReason, 0))
         self._configure(self.ksp, self.matrices)
-        self._note_kind()
-        return cramped or was_on_trial
+        self._inspect_ksp()
+        return lacked_workspace or was_on_trial
 
     def _times(self, matrix: PETSc.Mat, vector: Array, transposed: bool) -> np.ndarray:
         set_entries(self._x, vector)
@@ -212,93 +212,93 @@ class Solver(LinearSolver):
         return self._b.array_r
 
     def _coupling(self, vector: Array, transposed: bool) -> np.ndarray:
-        return self._times(self._whole, vector, transposed)
+        return self._times(self._without_bcs, vector, transposed)
 
-    def _method(self, transposed: bool) -> tuple[PETSc.KSP, bool]:
-        """Return what solves for the matrix or its transpose, and whether by a transposed solve."""
+    def _ksp_for(self, transposed: bool) -> tuple[PETSc.KSP, bool]:
+        """Return the KSP for the matrix or its transpose, and ``trans``: to use solveTranspose."""
         if not transposed or self._solves_transposed:
             return self.ksp, transposed
         if self._for_transpose is None:
             self._for_transpose = self.ksp
             if not is_symmetric(self._context, self.matrix):
-                self._copy.update(self.matrices)
+                self._transposed_copy.update(self.matrices)
                 self._context.counts["factorisations"] += 1
-                self._for_transpose = self._copy.ksp
+                self._for_transpose = self._transposed_copy.ksp
         return self._for_transpose, False
 
-    def _solve_one(self, ksp: PETSc.KSP, turned: bool, side: Array) -> Array:
-        set_entries(self._b, side)
-        (ksp.solveTranspose if turned else ksp.solve)(self._b, self._x)
+    def _solve_one(self, ksp: PETSc.KSP, trans: bool, b: Array) -> Array:
+        set_entries(self._b, b)
+        (ksp.solveTranspose if trans else ksp.solve)(self._b, self._x)
         return np.array(self._x.array_r, dtype=float)
 
-    def _attempt(self, sides: Array, result: Array, transposed: bool) -> str | None:
-        """Solve for each row of ``sides``, and return the cause of a failure."""
-        ksp, turned = self._method(transposed)
-        solve = partial(self._solve_one, ksp, turned)
+    def _attempt(self, rhs: Array, result: Array, transposed: bool) -> str | None:
+        """Solve for each row of ``rhs`` into ``result``. Return the cause of a failure, or None."""
+        ksp, trans = self._ksp_for(transposed)
+        solve = partial(self._solve_one, ksp, trans)
         ksp.setUp()
-        takes_blocks = self._solves_in_blocks and (compat.SOLVES_TRANSPOSED_BLOCKS or not turned)
-        in_one_block = len(sides) > 1 and self.direct and takes_blocks
+        takes_blocks = self._solves_in_blocks and (compat.SOLVES_TRANSPOSED_BLOCKS or not trans)
+        in_one_block = len(rhs) > 1 and self.direct and takes_blocks
         if in_one_block and not ksp.pc.getFailedReason():
-            shape, comm = sides.shape[::-1], self._context.comm
+            shape, comm = rhs.shape[::-1], self._context.comm
             right, left = (
                 PETSc.Mat().createDense(shape, array=cast(Sequence[float], rows.T), comm=comm)
-                for rows in (sides, result)
+                for rows in (rhs, result)
             )
-            (ksp.matSolveTranspose if turned else ksp.matSolve)(right, left)
+            (ksp.matSolveTranspose if trans else ksp.matSolve)(right, left)
             right.destroy()
             left.destroy()
         else:
-            for side, solution in zip(sides, result, strict=True):
-                solution[:] = solve(side)
+            for b, solution in zip(rhs, result, strict=True):
+                solution[:] = solve(b)
                 if ksp.is_diverged:
                     break
         if ksp.is_diverged:
             return f"PETSc's {reason_name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())}"
         times = partial(self._times, self.matrix, transposed=transposed)
-        is_exact = self._solves_transposed  # one good solve then vouches for the factors
-        for side, solution in zip(sides, result, strict=True):
+        is_exact = self._solves_transposed  # one accurate solve then shows the factors sound
+        for b, solution in zip(rhs, result, strict=True):
             if is_exact and (self._checked or self._system.is_regular):
                 break
-            if not is_accurate(self._context, ksp, side, solution, times=times, solve=solve):
+            if not is_accurate(self._context, ksp, b, solution, times=times, solve=solve):
                 if is_exact or ksp.pc.getType() == "lu":
                     return "the matrix is singular or nearly so; is a boundary condition missing?"
                 return "its result does not solve the equations; does the solver suit this matrix?"
-            self._checked = self._context.anywhere(side.any())
+            self._checked = self._context.anywhere(b.any())
         return None
 
-    def _solve_small(self, sides: Array, transposed: bool) -> Array | None:
+    def _solve_small(self, rhs: Array, transposed: bool) -> Array | None:
         """Solve with small factors directly, since a call through PETSc costs more than they do.
 
-        Returns None at any doubt, which the general way then settles.
+        Returns None at any doubt, which the solve through PETSc then settles.
         """
-        if self._small is None or not len(sides):
+        if self._small is None or not len(rhs):
             return None
         if not self._checked:
             self.ksp.pc.setUp()
         if self._small.solve is None:
             return None
-        solutions = np.array([self._small.solve(side, not transposed) for side in sides])
+        solutions = np.array([self._small.solve(b, not transposed) for b in rhs])
         if not np.isfinite(solutions).all():
             return None
         if not self._checked:
-            miss = self._times(self.matrix, solutions[0], transposed) - sides[0]
-            if not miss @ miss < DIRECT_RESIDUAL**2 * (sides[0] @ sides[0]):
+            residual = self._times(self.matrix, solutions[0], transposed) - rhs[0]
+            if not residual @ residual < DIRECT_RESIDUAL**2 * (rhs[0] @ rhs[0]):
                 return None
             self._checked = True
         return solutions
 
-    def solve_interior(self, sides: Array, transposed: bool) -> Array:
-        if (solutions := self._solve_small(sides, transposed)) is not None:
-            self._context.counts["solves"] += len(sides)
+    def solve_interior(self, rhs: Array, transposed: bool) -> Array:
+        if (solutions := self._solve_small(rhs, transposed)) is not None:
+            self._context.counts["solves"] += len(rhs)
             self.note_success()
             return solutions
-        if not np.isfinite(self._context.total(sides.sum())):
+        if not np.isfinite(self._context.total(rhs.sum())):
             raise ComputationError("the right-hand side of a linear solve is not finite")
-        self._context.counts["solves"] += len(sides)
-        result = np.empty_like(sides)
+        self._context.counts["solves"] += len(rhs)
+        result = np.empty_like(rhs)
         while True:
             try:
-                cause = self._attempt(sides, result, transposed)
+                cause = self._attempt(rhs, result, transposed)
             except PETSc.Error as error:
                 cause = f"PETSc stopped a solve: {last_line(error)}"
                 if not self._on_trial:
@@ -308,25 +308,22 @@ class Solver(LinearSolver):
             if not self.recover():
                 raise ComputationError(f"a linear solve did not converge ({cause})")
         self.note_success()
-        solutions = np.empty((len(sides), self._layout.local))
+        solutions = np.empty((len(rhs), self._layout.local))
         solutions[:, : self._layout.owned] = result
         return solutions
 
-    def precondition(self, sides: Array, transposed: bool, accuracy: float) -> Array:
-        """Do as `solve_interior`, but end an iteration at a relative ``accuracy``, unchecked.
-
-        Returns owned entries.
-        """
+    def precondition(self, rhs: Array, transposed: bool, accuracy: float) -> Array:
+        """Do as `solve_interior`, unchecked, to a relative ``accuracy``. Ghosts are left out."""
         if self.direct:
-            return self.solve_interior(sides, transposed)[:, : self._layout.owned]
-        ksp, turned = self._method(transposed)
+            return self.solve_interior(rhs, transposed)[:, : self._layout.owned]
+        ksp, trans = self._ksp_for(transposed)
         usual = ksp.getTolerances()[0]
         ksp.setTolerances(rtol=max(accuracy, usual))
         try:
-            result = np.array([self._solve_one(ksp, turned, side) for side in sides])
+            result = np.array([self._solve_one(ksp, trans, b) for b in rhs])
         finally:
             ksp.setTolerances(rtol=usual)
-        self._context.counts["solves"] += len(sides)
+        self._context.counts["solves"] += len(rhs)
         return result
 
     def require_regular(self) -> None:
@@ -337,8 +334,8 @@ class Solver(LinearSolver):
                 f"petsc_options={{'{NULL_PIVOTS}': 1}}"
             )
 
-    def reaches(self, step: PETSc.Vec, load: float) -> bool:
-        """Say whether a PETSc vector answers a load of some norm. A null pivot drops part of it."""
+    def balances(self, step: PETSc.Vec, load: float) -> bool:
+        """Say whether ``|A step|`` is comparable with ``load``. A null pivot makes it less."""
         self.matrix.mult(step, self._b)
         return bool(cast(float, self._b.norm()) >= LEAST_RESPONSE * load)
 

@@ -60,7 +60,7 @@ class FieldNorms:
 
 
 def splits_of(unknowns: Unknowns, options: Mapping[str, Any]) -> list[Split]:
-    """Return the fields for PETSc's ``fieldsplit``, if the options ask for it.
+    """Return the fields of ``unknowns`` for PETSc's ``fieldsplit``, if ``options`` ask for it.
 
     A blocked problem's are named as DOLFINx names them: ``velocity_0`` for a first Function with
     that name, and ``0`` for one with none. A mixed space's parts are numbered.
@@ -82,7 +82,7 @@ def splits_of(unknowns: Unknowns, options: Mapping[str, Any]) -> list[Split]:
 
 
 def set_splits(ksp: PETSc.KSP, splits: Sequence[Split], first_row: int) -> None:
-    """Tell a solver's preconditioner its fields. Collective."""
+    """Give ``ksp`` its ``splits``, on a rank whose rows begin at ``first_row``. Collective."""
     for name, entries, block_size in splits:
         rows: Any = (entries + first_row).astype(PETSc.IntType)
         indices = PETSc.IS().createGeneral(rows, comm=ksp.comm)

@@ -1,4 +1,4 @@
-"""First guesses for Newton's method, from the solutions at earlier points."""
+"""First guesses for Newton's method, by a secant predictor from solutions at earlier points."""
 
 from collections import deque
 
@@ -9,9 +9,9 @@ from fevaldesign.pde.solvers.convergence import TINY
 
 #: The solutions, besides the nearest, that an extrapolation draws on.
 NEIGHBOURS = 7
-#: Two points closer than this share of the way to go would give a slope that is mostly noise.
-SHORTEST_BASE = 1e-3
-#: A direction that the points span less than this, for the best one, is left out.
+#: Two points closer than this fraction of the distance to extrapolate give a slope that is noise.
+SHORTEST_BASELINE = 1e-3
+#: Singular values of the baselines below this fraction of the largest are left out.
 RANK_CUTOFF = 1e-3
 
 
@@ -22,7 +22,7 @@ class Guesses:
         self._known: deque[tuple[Array, Array]] = deque(maxlen=count)
 
     def add(self, point: Array, solution: Array) -> None:
-        """Remember the solution at some values of the inputs."""
+        """Remember the ``solution``, shape (local entries,), at a ``point``, shape (inputs,)."""
         self._known.append((point, solution))
 
     def near(self, point: Array) -> list[Array]:
@@ -38,10 +38,10 @@ class Guesses:
         offsets = (points - point) / scale
         nearest, *others = np.argsort((offsets**2).sum(axis=1), kind="stable").tolist()
         solution = self._known[nearest][1]
-        reach = np.linalg.norm(offsets[nearest])
-        bases = np.linalg.norm(offsets - offsets[nearest], axis=1)
-        others = [index for index in others if bases[index] > SHORTEST_BASE * reach][:NEIGHBOURS]
-        if not (others and reach):
+        distance = np.linalg.norm(offsets[nearest])
+        baselines = np.linalg.norm(offsets - offsets[nearest], axis=1)
+        others = [i for i in others if baselines[i] > SHORTEST_BASELINE * distance][:NEIGHBOURS]
+        if not (others and distance):
             return [solution]
         changes = np.array([self._known[index][1] - solution for index in others])
         return [solution + _weights(offsets[nearest], offsets[others]) @ changes, solution]
@@ -53,6 +53,6 @@ def _weights(nearest: Array, others: Array) -> Array:
     Of all such, it has the least sum of squares of ``c_j |others_j - nearest| |others_j|``, which
     is the size of the error that curvature brings in with point ``j``.
     """
-    bases = others - nearest
-    errors = np.linalg.norm(bases, axis=1) * np.linalg.norm(others, axis=1)
-    return np.linalg.lstsq(bases.T / errors, -nearest, rcond=RANK_CUTOFF)[0] / errors
+    baselines = others - nearest
+    errors = np.linalg.norm(baselines, axis=1) * np.linalg.norm(others, axis=1)
+    return np.linalg.lstsq(baselines.T / errors, -nearest, rcond=RANK_CUTOFF)[0] / errors

@@ -22,7 +22,7 @@ class AdjointSolution(NamedTuple):
 
 
 class LinearSolver(ABC):
-    """Solves with a matrix or its transpose, with the owned entries ``fixed``. Collective."""
+    """Solves with a matrix whose owned entries ``fixed`` are ``D``. Collective."""
 
     def __init__(self, context: Context, layout: DofLayout, fixed: Indices) -> None:
         self._context, self._layout, self._fixed = context, layout, fixed
@@ -30,20 +30,20 @@ class LinearSolver(ABC):
         self._is_unconstrained = context.comm.size == 1 and not len(fixed)
 
     @abstractmethod
-    def solve_interior(self, sides: Array, transposed: bool) -> Array:
-        """Solve with ``A_II`` or its transpose, for rows of owned entries that are zero on ``D``.
+    def solve_interior(self, rhs: Array, transposed: bool) -> Array:
+        """Solve with ``A_II``, ``transposed`` if asked, for each row of ``rhs``.
 
-        Returns:
-            Shape (sides, local degrees of freedom). The ghosts are not set.
+        ``rhs`` has shape (systems, owned degrees of freedom), and is zero on ``D``. The result has
+        shape (systems, local degrees of freedom). Its ghosts are not set.
         """
 
     @abstractmethod
     def _coupling(self, vector: Array, transposed: bool) -> np.ndarray:
-        """Return ``A x`` for an ``x`` that is zero on ``I``, or else ``A.T x``, right on ``D``."""
+        """Return ``A x`` for an ``x`` that is zero on ``I``, or ``A.T x``, valid only on ``D``."""
 
     @abstractmethod
     def require_regular(self) -> None:
-        """Refuse a solution that is one of many, unless the user has allowed for that."""
+        """Raise if the solution is not unique, unless the user has allowed for that."""
 
     def solve(self, loads: Array, values: Array) -> Array:
         """Solve ``A u = b`` with ``u = g`` on ``D``, by lifting.
@@ -57,16 +57,16 @@ class LinearSolver(ABC):
         Returns:
             ``u`` with its ghosts, in the shape of ``loads``.
         """
-        sides = self._layout.collect(loads)
+        rhs = self._layout.collect(loads)
         if self._is_unconstrained:
-            return self.solve_interior(sides, transposed=False)
+            return self.solve_interior(rhs, transposed=False)
         lift = np.zeros(self._layout.owned)
         lifted = self._context.total(np.any(values, axis=1))
         for row in np.flatnonzero(lifted):
             lift[self._fixed] = values[row]
-            sides[row] -= self._coupling(lift, transposed=False)
-        sides[:, self._fixed] = 0
-        solutions = self.solve_interior(sides, transposed=False)
+            rhs[row] -= self._coupling(lift, transposed=False)
+        rhs[:, self._fixed] = 0
+        solutions = self.solve_interior(rhs, transposed=False)
         solutions[:, self._fixed] = values
         return self._layout.share(solutions)
 
@@ -78,12 +78,12 @@ class LinearSolver(ABC):
         Args:
             loads: ``c``, unassembled, shape (systems, local degrees of freedom).
         """
-        sides = self._layout.collect(loads)
+        rhs = self._layout.collect(loads)
         if self._is_unconstrained:
-            return AdjointSolution(self.solve_interior(sides, transposed=True), sides[:, :0])
-        weights = sides[:, self._fixed]
-        sides[:, self._fixed] = 0
-        adjoints = self.solve_interior(sides, transposed=True)
+            return AdjointSolution(self.solve_interior(rhs, transposed=True), rhs[:, :0])
+        weights = rhs[:, self._fixed]
+        rhs[:, self._fixed] = 0
+        adjoints = self.solve_interior(rhs, transposed=True)
         adjoints[:, self._fixed] = 0
         for weight, adjoint in zip(weights, adjoints[:, : self._layout.owned], strict=True):
             weight -= self._coupling(adjoint, transposed=True)[self._fixed]

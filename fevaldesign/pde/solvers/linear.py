@@ -14,15 +14,15 @@ from fevaldesign.pde.context.state import always_new
 from fevaldesign.pde.context.unknowns import Unknowns
 from fevaldesign.pde.context.variables import Terminal
 from fevaldesign.pde.solvers import options
-from fevaldesign.pde.solvers.affine import AffineDecomposition, terms_of
+from fevaldesign.pde.solvers.affine import AffineDecomposition, decompose
 from fevaldesign.pde.solvers.choice import choose
 from fevaldesign.pde.solvers.factorisation import LinearSystem, Solver
 from fevaldesign.pde.solvers.fields import splits_of
 
 #: For one problem. `Resources` limits those of the whole process, which take communicators.
 MOST_FACTORISATIONS = 128
-#: How many dropped matrices are remembered, to notice one that comes back. Each is only a key.
-MOST_DROPPED = 8 * MOST_FACTORISATIONS
+#: How many evicted matrices are remembered, to notice one that recurs. Each is only a key.
+MOST_EVICTED = 8 * MOST_FACTORISATIONS
 
 
 class _KeptSolver(NamedTuple):
@@ -35,15 +35,14 @@ class Operator:
     """A Jacobian form and its factorisations, keyed by the values that it depends on.
 
     One solver is reused for each new matrix, which keeps the symbolic factorisation. More are made
-    only when matrices look set to come back, and while they fit in the model's budget.
+    only when matrices are likely to recur, and while they fit in the model's budget.
 
     Args:
-        context: The model's context.
         blocks: The prepared Jacobian.
         unknowns: The Functions for which it is the derivative.
         fixed: The owned degrees of freedom that have Dirichlet conditions.
         given: The user's PETSc options.
-        preconditioner: What an iterative solver's preconditioner is built from, if not that.
+        preconditioner: What an iterative solver's preconditioner is built from, if not ``blocks``.
         is_regular: Whether the caller makes sure that the matrix is not singular.
     """
 
@@ -74,15 +73,15 @@ class Operator:
         self._key = context.state.key(self.terminals)
         #: Least recently used first.
         self._solvers: OrderedDict[Hashable, _KeptSolver] = OrderedDict()
-        self._dropped: OrderedDict[Hashable, None] = OrderedDict()
+        self._evicted: OrderedDict[Hashable, None] = OrderedDict()
         #: The size of a solver, and how many are charged to the budget.
         self._solver_bytes, self._counted = 0.0, 0
 
     @cached_property
     def terms(self) -> AffineDecomposition | None:
         """The form as a sum of fixed matrices, where that is possible and pays."""
-        pays = self._linear and self.layout.total >= options.LARGE and len(self.blocks) == 1
-        return terms_of(self.context, self.blocks[0][0]) if pays else None
+        pays = self._linear and self.layout.total >= options.LARGE_SYSTEM and len(self.blocks) == 1
+        return decompose(self.context, self.blocks[0][0]) if pays else None
 
     @cached_property
     def _system(self) -> LinearSystem:
@@ -113,7 +112,7 @@ class Operator:
         if (entry := self._solvers.pop(key, None)) is not None:
             solver = entry.solver
         else:
-            solver = self._vacant(key, keep)
+            solver = self._new_or_evicted(key, keep)
             if not solver.assemble():
                 self._solvers[always_new()] = _KeptSolver(solver)
                 raise ComputationError("the matrix is not finite")
@@ -122,12 +121,12 @@ class Operator:
 
     def borrow(self) -> Solver:
         """Return a solver whose matrix the caller will overwrite. Collective."""
-        solver = self._vacant(None, keep=False)
+        solver = self._new_or_evicted(None, keep=False)
         self._solvers[always_new()] = _KeptSolver(solver)
         return solver
 
     def adopt(self, solver: Solver) -> None:
-        """Take the borrowed solver's matrix for that of the present inputs and Functions."""
+        """Cache the borrowed ``solver`` as that of the present inputs and Functions."""
         self._solvers = OrderedDict({self._key(): _KeptSolver(solver)})
 
     def release(self) -> None:
@@ -138,26 +137,26 @@ class Operator:
             _, entry = self._solvers.popitem()
             entry.solver.destroy()
 
-    def _vacant(self, key: Hashable, keep: bool) -> Solver:
-        """Return a new solver, or take one away from the matrix that needs it least."""
+    def _new_or_evicted(self, key: Hashable, keep: bool) -> Solver:
+        """Return a new solver, or evict the least recently used; in a cycle, the most recently."""
         may_add = keep and len(self._solvers) < MOST_FACTORISATIONS
-        if not self._solvers or (may_add and self._is_wanted(key) and self._reserve_memory()):
+        if not self._solvers or (may_add and self._will_recur(key) and self._reserve_memory()):
             return Solver(self.context, self._system)
         # If even the oldest served this call, the matrices come in a cycle too long to hold.
         cycling = next(iter(self._solvers.values())).call == self.context.state.call
         old_key, entry = self._solvers.popitem(last=cycling)
         if entry.worth_keeping:
-            self._dropped[old_key] = None
-            if len(self._dropped) > MOST_DROPPED:
-                self._dropped.popitem(last=False)
+            self._evicted[old_key] = None
+            if len(self._evicted) > MOST_EVICTED:
+                self._evicted.popitem(last=False)
         return entry.solver
 
-    def _is_wanted(self, key: Hashable) -> bool:
-        """Say whether this matrix has come back, or the batch has more matrices than solvers."""
+    def _will_recur(self, key: Hashable) -> bool:
+        """Say whether this matrix has recurred, or the batch has more matrices than solvers."""
         batch = self.context.state.batch or {}
         names = [name for name in self._inputs if name in batch]
         distinct = len(set(zip(*(batch[name].tolist() for name in names), strict=True)))
-        return key in self._dropped or len(self._solvers) < distinct
+        return key in self._evicted or len(self._solvers) < distinct
 
     def _reserve_memory(self) -> bool:
         """Charge one more solver to the budget if it fits, and say whether it did."""

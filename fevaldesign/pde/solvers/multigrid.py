@@ -32,8 +32,8 @@ def _is_nodal(space: fem.FunctionSpace) -> bool:
     return is_lagrange and tuple(space.value_shape) in ((), (space.mesh.geometry.dim,))
 
 
-def pays(unknowns: Unknowns, *, factors_last: bool) -> bool:
-    """Say whether multigrid is worth trying for a problem, by its size and its space."""
+def is_worthwhile(unknowns: Unknowns, *, factors_last: bool) -> bool:
+    """Say whether to try multigrid for ``unknowns``. It takes more if ``factors_last``."""
     space = unknowns.spaces[0]
     is_large = unknowns.layout.total >= (MANY_IF_FACTORS_LAST if factors_last else MANY)
     return (
@@ -42,7 +42,7 @@ def pays(unknowns: Unknowns, *, factors_last: bool) -> bool:
 
 
 def add_rigid_motions(matrix: PETSc.Mat, unknowns: Unknowns) -> None:
-    """Tell multigrid that a displacement's smoothest errors are rigid motions. Collective."""
+    """Set ``matrix``'s near null space to rigid motions, for a displacement. Collective."""
     space = unknowns.spaces[0]
     if unknowns.is_blocked or not _is_nodal(space) or space.value_size < 2:
         return

@@ -18,7 +18,7 @@ from fevaldesign.pde.solvers import anderson
 from fevaldesign.pde.solvers.convergence import CONVERGED_DRIFT, ROUNDING, ConvergenceTest
 from fevaldesign.pde.solvers.fields import FieldNorms
 from fevaldesign.pde.solvers.linear import Operator
-from fevaldesign.pde.solvers.options import LARGE, configure, last_line, reason_name
+from fevaldesign.pde.solvers.options import LARGE_SYSTEM, configure, last_line, reason_name
 
 #: PETSc's relative tolerances on the residual and on the step, for when its own test is in use.
 #: They are tighter than its defaults, so that the first guess leaves little trace there too.
@@ -34,7 +34,7 @@ INCREMENT_GROWTH, INCREMENT_CUT = 1.5, 3
 #: Load stepping gives up below this increment, as it must at a limit point.
 SMALLEST_INCREMENT = 1 / 256
 #: How often the chord method may get new factors, before Newton's method takes over.
-MOST_RENEWALS = 6
+MOST_REFACTORISATIONS = 6
 #: A relative correction from which Newton's method needs no further help.
 NEAR_SOLUTION = 1e-4
 #: Any of these options asks for PETSc's own convergence test.
@@ -66,7 +66,7 @@ class Newton:
         self._x, work = (self._context.own(vector) for vector in vectors)
         self._snes = self._create_snes(work)
         self._norms = FieldNorms(self._context, unknowns)
-        self._test = ConvergenceTest(self._norms, self._solver.reaches)
+        self._test = ConvergenceTest(self._norms, self._solver.balances)
 
         # The line search and the test are chosen here only if the user's options leave them open.
         options, is_newton = operator.choice.options, self._snes.getType() == "newtonls"
@@ -97,9 +97,9 @@ class Newton:
         backtracking line search from ``cold``, and load stepping from ``cold``.
 
         Args:
-            values: The Dirichlet data, one for each fixed degree of freedom.
-            cold: The problem's own first guess, ghosts included.
-            warm: Guesses from the solutions at nearby points, the best first.
+            values: The Dirichlet data, shape (fixed degrees of freedom,).
+            cold: The problem's own first guess, shape (local degrees of freedom,).
+            warm: Guesses of that shape from the solutions at nearby points, the best first.
 
         Raises:
             ComputationError: If every attempt fails, or the solution is not unique.
@@ -109,7 +109,7 @@ class Newton:
         if self._norms.count > 1:
             self._test.load_size = self._residual_norm(cold, values)
         has_factors = self._solver.direct and self._solver.factorised
-        if warm and self._layout.total >= LARGE and self._own_test and has_factors:
+        if warm and self._layout.total >= LARGE_SYSTEM and self._own_test and has_factors:
             warm = [self._improve_guess(warm[0], values), *warm[1:]]
         if not any(guess is not cold and self._attempt(guess, values) for guess in warm):
             self._solve_cold(cold, values)
@@ -123,7 +123,7 @@ class Newton:
         if self._own_search and self._attempt(cold, values, line_search="bt"):
             return
         cause = self._cause
-        if not self._step_load(cold, values):
+        if not self._load_stepping(cold, values):
             if not self._is_finite_at(cold):
                 raise ComputationError(
                     "the residual or its Jacobian is not finite at Newton's first guess"
@@ -139,7 +139,7 @@ class Newton:
         return bool(np.isfinite(residual)) and self._solver.assemble()
 
     def _improve_guess(self, guess: Array, values: Array) -> Array:
-        """Accelerate the chord method ``u <- u - J_old^-1 F(u)``, with the factors at hand.
+        """Run the chord method ``u <- u - J_old^-1 F(u)``, with Anderson acceleration.
 
         An iteration costs a residual and a back-substitution, a small part of a Newton step. If
         it stalls far from a solution, it goes on with new factors.
@@ -149,18 +149,18 @@ class Newton:
             self._unknowns.assign(x)
             return self._linear_step(-self._residual.value(), values - x[self._fixed])
 
-        for renewal in range(1 + MOST_RENEWALS):
-            if renewal:
+        for restart in range(1 + MOST_REFACTORISATIONS):
+            if restart:
                 self._unknowns.assign(guess)
                 if not self._solver.assemble():
                     break
             before = guess
-            guess, remaining = anderson.accelerate(correction, guess, self._operator, values)
-            if remaining <= NEAR_SOLUTION or (renewal and guess is before):
+            guess, relative_norm = anderson.accelerate(correction, guess, self._operator, values)
+            if relative_norm <= NEAR_SOLUTION or (restart and guess is before):
                 break
         return guess
 
-    def _step_load(self, guess: Array, values: Array) -> bool:
+    def _load_stepping(self, guess: Array, values: Array) -> bool:
         """Continue from a guess ``u0`` to the solution, and say whether that succeeded.
 
         With ``g`` the Dirichlet data, ``t`` goes from 0, where ``u0`` is the solution, to 1 in::

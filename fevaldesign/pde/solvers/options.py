@@ -16,11 +16,11 @@ from fevaldesign.errors import InputError
 
 PREFIX = "fevaldesign"
 #: Up to this many unknowns, a call to MUMPS costs more than the arithmetic.
-SMALL = 500
+SMALL_SYSTEM = 500
 #: Up to this many, so does a call to a sparse solver of any kind.
-TINY = 100
+_DENSE_SYSTEM = 100
 #: From this many, an assembly or a factorisation costs enough to be worth avoiding.
-LARGE = 1000
+LARGE_SYSTEM = 1000
 #: MUMPS's codes for fill-reducing orderings: approximate minimum fill, METIS, and the approximate
 #: minimum degree that sets dense rows aside.
 _AMF, _METIS, _QAMD = 2, 5, 6
@@ -34,13 +34,13 @@ def new_prefix() -> str:
 
 
 def publish(prefix: str, options: Mapping[str, Any]) -> None:
-    """Put a solver's options into PETSc's database."""
+    """Put a solver's ``options`` into PETSc's database, under its ``prefix``."""
     for name, value in options.items():
         PETSc.Options(prefix).setValue(name, value)
 
 
 def withdraw(prefix: str, names: Iterable[str]) -> None:
-    """Take a solver's options out of PETSc's database."""
+    """Take the options ``names`` under ``prefix`` out of PETSc's database."""
     for name in names:
         PETSc.Options(prefix).delValue(name)
 
@@ -55,7 +55,7 @@ def _withdraw_options() -> None:
 
 
 def cleaned(given: Mapping[str, object] | None) -> dict[str, Any]:
-    """Return a user's options, less those that would turn a failed solve into a PETSc error.
+    """Return the ``given`` options, less those that would turn a failed solve into a PETSc error.
 
     Failures are read from the converged reason, which leaves the solver fit for the next point.
     """
@@ -68,7 +68,10 @@ def cleaned(given: Mapping[str, object] | None) -> dict[str, Any]:
 def solver_options(
     dimension: int, given: Mapping[str, object] | None = None, *, has_dense_rows: bool = False
 ) -> dict[str, Any]:
-    """Return a user's options on top of the defaults. A Real unknown makes a dense row."""
+    """Return the ``given`` options on top of the defaults, which are LU by MUMPS.
+
+    The mesh's ``dimension`` and ``has_dense_rows``, as with a Real unknown, choose the ordering.
+    """
     options = cleaned(given)
     direct = options.get("ksp_type", "preonly") == "preonly"
     if options.get("pc_type", "lu" if direct else None) in ("lu", "cholesky"):
@@ -91,12 +94,12 @@ def solver_options(
 def reason_name(
     reasons: type, code: int | PETSc.KSP.ConvergedReason | PETSc.SNES.ConvergedReason
 ) -> str:
-    """Return the name of one of PETSc's converged reasons."""
+    """Return the name of ``code`` in ``reasons``, PETSc's enumeration of converged reasons."""
     return next((name for name, value in vars(reasons).items() if value == code), str(code))
 
 
 def configure(solver: PETSc.KSP | PETSc.SNES) -> None:
-    """Let a KSP or a SNES read its options."""
+    """Let ``solver`` read its options from the database."""
     try:
         solver.setFromOptions()
     except PETSc.Error as error:
@@ -118,18 +121,18 @@ class SmallLU:
     def __init__(self) -> None:
         self._transpose: sparse.csc_array | None = None
         #: Where the nonzero entries lie in the dense matrix, row after row.
-        self._places: np.ndarray | None = None
-        #: Solves for the matrix, or for its transpose if given False. None if it is singular.
+        self._flat_indices: np.ndarray | None = None
+        #: ``solve(rhs, forward)``: with the matrix, or else its transpose. None if it is singular.
         self.solve: Callable[[Array, bool], Array] | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
         starts, columns, values = pc.getOperators()[0].getValuesCSR()
         size = len(starts) - 1
-        if size < TINY:
-            if self._places is None:
-                self._places = size * np.repeat(np.arange(size), np.diff(starts)) + columns
+        if size < _DENSE_SYSTEM:
+            if self._flat_indices is None:
+                self._flat_indices = size * np.repeat(np.arange(size), np.diff(starts)) + columns
             entries = np.zeros(size * size)
-            entries[self._places] = values
+            entries[self._flat_indices] = values
             self.solve = _dense_lu(entries.reshape(size, size).T)
         else:
             if self._transpose is None:
@@ -140,17 +143,17 @@ class SmallLU:
             zero_pivot = PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT
             pc.setFailedReason(cast(PETSc.PC.FailedReason, zero_pivot))
 
-    def apply(self, pc: PETSc.PC, side: PETSc.Vec, result: PETSc.Vec, turned: bool = True) -> None:
+    def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, result: PETSc.Vec, forward: bool = True) -> None:
         if self.solve is not None:
-            result.setArray(cast(Any, self.solve(np.asarray(side.array_r, float), turned)))
+            result.setArray(cast(Any, self.solve(np.asarray(rhs.array_r, float), forward)))
 
-    def applyTranspose(self, pc: PETSc.PC, side: PETSc.Vec, result: PETSc.Vec) -> None:
-        self.apply(pc, side, result, turned=False)
+    def applyTranspose(self, pc: PETSc.PC, rhs: PETSc.Vec, result: PETSc.Vec) -> None:
+        self.apply(pc, rhs, result, forward=False)
 
 
 def _dense_lu(matrix: Array) -> Callable[[Array, bool], Array] | None:
     factors, pivots, zero_pivot = dgetrf(matrix, overwrite_a=True)
-    return None if zero_pivot else lambda side, turned: dgetrs(factors, pivots, side, turned)[0]
+    return None if zero_pivot else lambda rhs, forward: dgetrs(factors, pivots, rhs, forward)[0]
 
 
 def _sparse_lu(matrix: sparse.csc_array) -> Callable[[Array, bool], Array] | None:
@@ -158,4 +161,4 @@ def _sparse_lu(matrix: sparse.csc_array) -> Callable[[Array, bool], Array] | Non
         factors = splu(matrix, permc_spec="MMD_AT_PLUS_A")
     except RuntimeError:
         return None
-    return lambda side, turned: factors.solve(side, "T" if turned else "N")
+    return lambda rhs, forward: factors.solve(rhs, "T" if forward else "N")

@@ -24,17 +24,17 @@ from fevaldesign.pde.solvers.linear import Operator
 TOLERANCE = 1e-8
 #: With four, the chance to underestimate an error a hundredfold is 2e-8.
 PROBES = 4
-#: Training aims at this share of the tolerance, so that samples which it has not seen pass too.
+#: Training aims at this fraction of the tolerance, so that samples which it has not seen pass too.
 _MARGIN = 0.2
 #: Where a coefficient is below its central value, ``P`` understates the error by up to that ratio.
 #: A term may vanish and leave the matrix sound, as a flow's does, so the ratio is bounded.
 _LEAST_RATIO = 1e-3
 #: An iteration for a new vector reduces its residual by this much at the least, and until what it
-#: leaves is this share of the tolerance.
-_LOOSEST_SOLVE, _SHARE_LEFT = 1e-2, 0.1
-#: The eigenvalues of a Gram matrix resolve directions down to this share of the largest.
+#: leaves is this fraction of the tolerance.
+_LOOSEST_SOLVE, _SOLVE_MARGIN = 1e-2, 0.1
+#: The eigenvalues of a Gram matrix resolve directions down to this fraction of the largest.
 _RESOLVED = 1e-6
-#: A side with a smaller share of nonzero entries, as a boundary's is, is projected by those alone.
+#: A load with a smaller fraction of nonzeros, as on a boundary, is projected by those alone.
 _SPARSE = 0.05
 
 
@@ -54,20 +54,20 @@ def vectors_within(operator: Operator, memory: float) -> int:
 class ReducedBasis(LinearSolver):
     """Solves with an `AffineDecomposition`, or with its transpose, but not with both.
 
-    While it trains, each solve adds vectors until it meets the tolerance. After `freeze`, a solve
-    that misses the tolerance is made in full. Every method is collective.
+    Training is greedy: each solve adds vectors until it meets `TOLERANCE`. After `freeze`, a solve
+    that misses it is made in full. Every method is collective.
 
     Args:
         operator: The operator, with the inputs at the centre of the samples.
         centre: Its solver there, which nothing else may use until `freeze`.
-        most: The most vectors.
+        max_vectors: Beyond this many, training raises `BasisFull`.
 
     Attributes:
         count: How many vectors there are.
         misses: How many solves have been made in full.
     """
 
-    def __init__(self, operator: Operator, centre: Solver, most: int) -> None:
+    def __init__(self, operator: Operator, centre: Solver, max_vectors: int) -> None:
         super().__init__(operator.context, operator.layout, operator.fixed)
         assert operator.terms is not None
         self._operator, self._terms = operator, operator.terms
@@ -75,7 +75,7 @@ class ReducedBasis(LinearSolver):
         self._central = self._terms.coefficients()
         self.count = self.misses = 0
         #: The probes ``P⁻ᵀ g``, then ``V``. Pages of memory are taken only as rows are written.
-        self._rows = np.empty((PROBES + most, self._layout.owned))
+        self._rows = np.empty((PROBES + max_vectors, self._layout.owned))
         #: For each term, those rows times ``A_q V.T``.
         self._projected = np.empty((len(self._terms), 0, 0))
 
@@ -93,37 +93,37 @@ class ReducedBasis(LinearSolver):
         """Do nothing: the centre, and each full solve, have been examined."""
 
     def _coupling(self, vector: Array, transposed: bool) -> np.ndarray:
-        products = self._terms.at_fixed.products(vector[None], transposed)
+        products = self._terms.fixed_columns.products(vector[None], transposed)
         return self._terms.coefficients() @ products[:, 0]
 
     def partials(self, names: Names, solution: Array, transposed: bool) -> Array:
-        """Return ``∂A/∂m x``, or the transpose's, as loads of shape (names, local entries)."""
+        """Return ``∂A/∂m @ solution``, with ``A`` perhaps ``transposed``, shape (names, local)."""
         owned, loads = self._layout.owned, np.zeros((len(names), self._layout.local))
-        products = self._terms.whole.products(solution[None, :owned], transposed)[:, 0]
+        products = self._terms.matrices.products(solution[None, :owned], transposed)[:, 0]
         loads[:, :owned] = self._terms.derivatives(names) @ products
         return loads
 
     def _inner(self, left: Array, right: Array) -> Array:
         return self._context.total(left @ right.T)
 
-    def _reduced_loads(self, sides: Array) -> Array:
-        """Return the probes and the vectors times each side, as columns."""
+    def _reduced_loads(self, rhs: Array) -> Array:
+        """Return the probes and the vectors times each row of ``rhs``, as columns."""
         rows = self._rows[: PROBES + self.count]
-        loads = np.empty((len(rows), len(sides)))
-        for column, side in enumerate(sides):
-            support = np.flatnonzero(side != 0)
-            is_sparse = len(support) < _SPARSE * len(side)
-            loads[:, column] = rows[:, support] @ side[support] if is_sparse else rows @ side
+        loads = np.empty((len(rows), len(rhs)))
+        for column, b in enumerate(rhs):
+            support = np.flatnonzero(b != 0)
+            is_sparse = len(support) < _SPARSE * len(b)
+            loads[:, column] = rows[:, support] @ b[support] if is_sparse else rows @ b
         return self._context.total(loads)
 
-    def _project(self, sides: Array) -> tuple[Array, Array]:
-        """Return ``y`` for each side, and its estimated relative error, which may be NaN."""
+    def _project(self, rhs: Array) -> tuple[Array, Array]:
+        """Return ``y`` for each system, and its estimated relative error, which may be NaN."""
         coefficients = self._terms.coefficients()
-        matrix, loads = np.tensordot(coefficients, self._projected, 1), self._reduced_loads(sides)
+        matrix, loads = np.tensordot(coefficients, self._projected, 1), self._reduced_loads(rhs)
         try:
             y = np.linalg.solve(matrix[PROBES:], loads[PROBES:])
         except np.linalg.LinAlgError:
-            y = np.zeros((self.count, len(sides)))
+            y = np.zeros((self.count, len(rhs)))
         residuals = np.sqrt(np.mean((loads[:PROBES] - matrix[:PROBES] @ y) ** 2, axis=0))
         present = self._central != 0
         ratio = np.abs(coefficients[present] / self._central[present]).min(initial=1)
@@ -135,22 +135,22 @@ class ReducedBasis(LinearSolver):
     def _expanded(self, y: Array) -> Array:
         return y @ self._rows[PROBES : PROBES + self.count]
 
-    def solve_interior(self, sides: Array, transposed: bool) -> Array:
-        solutions = np.empty((len(sides), self._layout.local))
+    def solve_interior(self, rhs: Array, transposed: bool) -> Array:
+        solutions = np.empty((len(rhs), self._layout.local))
         if self._centre is not None:
-            solutions[:, : self._layout.owned] = self._train(self._centre, sides, transposed)
+            solutions[:, : self._layout.owned] = self._train(self._centre, rhs, transposed)
             return solutions
         if not self._projected.shape[1]:  # training had nothing to solve
-            missed = np.ones(len(sides), dtype=bool)
+            missed = np.ones(len(rhs), dtype=bool)
         else:
-            y, errors = self._project(sides)
+            y, errors = self._project(rhs)
             solutions[:, : self._layout.owned] = self._expanded(y)
             missed = ~(errors <= TOLERANCE)
         self._context.counts["reduced_solves"] += int((~missed).sum())
         if missed.any():
             self.misses += int(missed.sum())
             solver = self._operator.solver()
-            solutions[missed] = solver.solve_interior(sides[missed], transposed)
+            solutions[missed] = solver.solve_interior(rhs[missed], transposed)
             solver.require_regular()
         return solutions
 
@@ -162,19 +162,19 @@ class ReducedBasis(LinearSolver):
         centre.require_regular()
         self._projected = np.empty((len(self._terms), PROBES, 0))
 
-    def _train(self, centre: Solver, sides: Array, transposed: bool) -> Array:
-        """Add vectors until every side is solved well, or none helps. Returns owned entries."""
+    def _train(self, centre: Solver, rhs: Array, transposed: bool) -> Array:
+        """Add vectors until every system is solved, or none helps. Returns owned entries."""
         if not self._projected.shape[1]:
             self._draw_probes(centre, transposed)
         goal = _MARGIN * TOLERANCE
         while True:
-            y, errors = self._project(sides)
+            y, errors = self._project(rhs)
             if not (poor := ~(errors <= goal)).any():
                 break
-            products = self._terms.whole.products(self._expanded(y[poor]), transposed)
-            residuals = sides[poor] - np.tensordot(self._terms.coefficients(), products, 1)
+            products = self._terms.matrices.products(self._expanded(y[poor]), transposed)
+            residuals = rhs[poor] - np.tensordot(self._terms.coefficients(), products, 1)
             residuals[:, self._fixed] = 0
-            accuracy = min(_SHARE_LEFT * goal / np.fmin(errors[poor], 1).max(), _LOOSEST_SOLVE)
+            accuracy = min(_SOLVE_MARGIN * goal / np.fmin(errors[poor], 1).max(), _LOOSEST_SOLVE)
             corrections = centre.precondition(residuals, transposed, accuracy)
             corrections[:, self._fixed] = 0
             if not self._extend(self._orthonormal(corrections), transposed):
@@ -202,7 +202,7 @@ class ReducedBasis(LinearSolver):
         if new == old:
             return False
         self._rows[PROBES + old : PROBES + new], self.count = vectors, new
-        both = [self._terms.whole.products(vectors, way) for way in (transposed, not transposed)]
+        both = [self._terms.matrices.products(vectors, way) for way in (transposed, not transposed)]
         images = np.reshape(both, (2 * terms * len(vectors), self._layout.owned))
         borders = self._inner(images, self._rows[: PROBES + new]).reshape(2, terms, new - old, -1)
         projected = np.empty((terms, PROBES + new, new))

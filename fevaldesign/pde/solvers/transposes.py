@@ -20,29 +20,32 @@ SYMMETRY = 1e-11
 
 
 def solves_transposed(ksp: PETSc.KSP) -> bool:
-    """Say whether a solver's own transposed solve is known to be right."""
+    """Say whether ``ksp``'s own transposed solve is known to be right."""
     is_direct = ksp.getType() == "preonly" and ksp.pc.getType() in ("lu", "cholesky")
     return is_direct and ksp.pc.getFactorSolverType() in ("mumps", "petsc")
 
 
 def is_symmetric(context: Context, matrix: PETSc.Mat) -> bool:
-    """Compare ``A x`` with ``A.T x`` for random ``x``, row by row, so that units do not matter."""
-    x, plain, turned = matrix.createVecRight(), matrix.createVecLeft(), matrix.getDiagonal()
-    sizes, gaps = np.abs(turned.array_r), np.zeros(x.getLocalSize())
+    """Say whether ``matrix`` is symmetric. Collective.
+
+    ``A x`` and ``A.T x`` for random ``x`` are compared row by row, so that units do not matter.
+    """
+    x, product, transposed = matrix.createVecRight(), matrix.createVecLeft(), matrix.getDiagonal()
+    sizes, differences = np.abs(transposed.array_r), np.zeros(x.getLocalSize())
     random = np.random.default_rng(context.comm.rank)
     for _ in range(2):  # a row with no diagonal may nearly cancel for one x, but hardly for two
-        set_entries(x, random.uniform(-1, 1, len(gaps)))
-        matrix.mult(x, plain)
-        matrix.multTranspose(x, turned)
-        gaps += np.abs(plain.array_r - turned.array_r)
-        sizes += np.abs(plain.array_r)
-    for vector in (x, plain, turned):
+        set_entries(x, random.uniform(-1, 1, len(differences)))
+        matrix.mult(x, product)
+        matrix.multTranspose(x, transposed)
+        differences += np.abs(product.array_r - transposed.array_r)
+        sizes += np.abs(product.array_r)
+    for vector in (x, product, transposed):
         vector.destroy()
-    return not context.anywhere((gaps > SYMMETRY * sizes).any())
+    return not context.anywhere((differences > SYMMETRY * sizes).any())
 
 
 class TransposedCopy:
-    """A second solver, with the options of the first, for the transposes of its matrices."""
+    """A second solver, made by ``create(matrices)``, for the transposes of a first one's."""
 
     def __init__(self, create: Callable[[Sequence[PETSc.Mat]], PETSc.KSP]) -> None:
         self._create = create
@@ -50,7 +53,7 @@ class TransposedCopy:
         self.ksp = PETSc.KSP()
 
     def update(self, matrices: Sequence[PETSc.Mat]) -> None:
-        """Transpose a matrix, and its preconditioner's if it has one. Collective."""
+        """Transpose ``matrices``: the operator, and perhaps its preconditioner's. Collective."""
         self._matrices = self._matrices or [PETSc.Mat() for _ in matrices]
         for matrix, transposed in zip(matrices, self._matrices, strict=True):
             matrix.transpose(transposed)

@@ -10,7 +10,7 @@ from fevaldesign.pde import script, symbolic
 
 
 def advice_at_zero(residual: ufl.Form, unknowns: Collection[ufl.Coefficient]) -> str:
-    """Return a sentence on a root or a logarithm of the unknowns, or nothing if there is none.
+    """Return advice on a root or a logarithm of ``unknowns`` in ``residual``, or "" if none.
 
     It must be called while the model is being built, when the script's names can be seen.
     """
@@ -23,8 +23,8 @@ def advice_at_zero(residual: ufl.Form, unknowns: Collection[ufl.Coefficient]) ->
             holders.append((len(nodes), f"'{name}'"))
     _, holder = min(holders, default=(0, "The residual"))
     return (
-        f". {holder} takes a root or a logarithm of the unknown. Where its argument is zero, as a "
-        "norm is at rest, that has no derivative. Add a small number inside, as in "
+        f". {holder} takes a root or a logarithm of the unknown, which has no derivative where its "
+        "argument is zero, as in the norm of a zero field. Add a small number inside, as in "
         "ufl.sqrt(... + 1e-20), or start from a first guess at which it is positive"
     )
 

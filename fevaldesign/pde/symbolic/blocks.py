@@ -18,12 +18,12 @@ Blocks = list[list[ufl.Form]]
 
 
 def summed(forms: Sequence[ufl.Form]) -> ufl.Form:
-    """Return the sum of some forms, with their integrals kept apart."""
+    """Return the sum of ``forms``, with their integrals kept apart."""
     return ufl.Form([integral for form in forms for integral in form.integrals()])
 
 
 def rows(form: ufl.Form, count: int) -> list[ufl.Form]:
-    """Return the form of each of ``count`` unknowns, with a plain test function."""
+    """Split a blocked ``form`` into its ``count`` rows, each with a plain test function."""
     if count == 1:
         return [form]
     forms: list[list[ufl.Form]] = [[] for _ in range(count)]
@@ -35,7 +35,7 @@ def rows(form: ufl.Form, count: int) -> list[ufl.Form]:
 
 
 def jacobian(residual: ufl.Form, unknowns: Sequence[fem.Function]) -> Blocks:
-    """Return the derivative of each row of a residual with respect to each unknown."""
+    """Return the derivative of row ``i`` of ``residual`` for ``unknowns[j]``, at ``[i][j]``."""
     return [
         [diff_function(row, unknown, 1) for unknown in unknowns]
         for row in rows(residual, len(unknowns))
@@ -43,15 +43,15 @@ def jacobian(residual: ufl.Form, unknowns: Sequence[fem.Function]) -> Blocks:
 
 
 def layers(form: ufl.Form) -> list[ufl.Form]:
-    """Split a form into a sum in which each has one mesh, and one set of tags for each measure."""
-    found: list[tuple[dict[Hashable, object], list[ufl.Integral]]] = []
+    """Split ``form`` into summands with one mesh each, and one set of tags for each measure."""
+    groups: list[tuple[dict[Hashable, object], list[ufl.Integral]]] = []
     for integral in form.integrals():
         needs = {"mesh": integral.ufl_domain(), integral.integral_type(): integral.subdomain_data()}
-        for has, integrals in found:
-            if all(has.get(key, value) is value for key, value in needs.items()):
-                has.update(needs.items())
+        for shared, integrals in groups:
+            if all(shared.get(key, value) is value for key, value in needs.items()):
+                shared.update(needs.items())
                 integrals.append(integral)
                 break
         else:
-            found.append((dict(needs.items()), [integral]))
-    return [form] if len(found) == 1 else [ufl.Form(integrals) for _, integrals in found]
+            groups.append((dict(needs.items()), [integral]))
+    return [form] if len(groups) == 1 else [ufl.Form(integrals) for _, integrals in groups]

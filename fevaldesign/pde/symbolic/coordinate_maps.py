@@ -11,7 +11,7 @@ from fevaldesign.pde.symbolic.traversal import FormOrExpr, is_function, rewrite
 
 
 def pull_back(item: FormOrExpr, position: Expr, domain: Mesh | ufl.Mesh) -> FormOrExpr:
-    """Read an expanded form or expression on the image of the mesh under ``position``.
+    """Pull an expanded ``item`` back to the mesh ``domain``, from its image under ``position``.
 
     On the mesh, let ``X`` be the coordinate, ``N`` the normal and ``Grad`` the gradient. With the
     deformation gradient ``F = Grad position`` and ``J = |det F|``, the replacements are::
@@ -34,9 +34,12 @@ def pull_back(item: FormOrExpr, position: Expr, domain: Mesh | ufl.Mesh) -> Form
     tangents = ufl.dot(ufl.grad(position), classes.Jacobian(domain))
     is_manifold = tangents.ufl_shape[0] > tangents.ufl_shape[1]
     if is_manifold:
-        own, metric = classes.Jacobian(domain), tangents.T * tangents
+        jacobian, metric = classes.Jacobian(domain), tangents.T * tangents
         to_reference = ufl.inv(metric) * tangents.T
-        inverse, volume_ratio = own * to_reference, ufl.sqrt(ufl.det(metric) / ufl.det(own.T * own))
+        inverse, volume_ratio = (
+            jacobian * to_reference,
+            ufl.sqrt(ufl.det(metric) / ufl.det(jacobian.T * jacobian)),
+        )
     else:
         deformation = ufl.grad(position)
         inverse, volume_ratio = ufl.inv(deformation), abs(ufl.det(deformation))
@@ -83,7 +86,7 @@ def pull_back(item: FormOrExpr, position: Expr, domain: Mesh | ufl.Mesh) -> Form
 
 
 def _cell_normal(tangents: Expr) -> Expr:
-    """Return the unit normal of a curve in the plane, or of a surface in space, as UFL turns it."""
+    """Return the unit normal of a plane curve or of a surface in space, oriented as in UFL."""
     if tangents.ufl_shape == (2, 1):
         normal = ufl.as_vector([-tangents[1, 0], tangents[0, 0]])
     else:

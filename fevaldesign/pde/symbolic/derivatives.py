@@ -20,9 +20,10 @@ from fevaldesign.pde.symbolic.traversal import (
 
 
 def expand(item: FormOrExpr) -> FormOrExpr:
-    """Work out every derivative and compound operator, leaving gradients of terminals alone.
+    """Apply the derivatives and lower the compound operators in ``item``.
 
-    This is what "expanded" means throughout the package. No ``ufl.variable`` is left either.
+    This is what "expanded" means throughout the package. Gradients remain only of terminals, and
+    no ``ufl.variable`` is left.
     """
 
     def rule(node: Expr, operands: list[Expr]) -> Expr | None:
@@ -45,7 +46,7 @@ def _squared_sech(base: Expr) -> Expr | None:
 
 
 def at_zero(item: FormOrExpr, function: ufl.Coefficient | ufl.Argument) -> FormOrExpr:
-    """Return an expanded form or expression with one Function, and its gradients, set to zero."""
+    """Return an expanded ``item`` with ``function``, and its gradients, set to zero."""
 
     def rule(node: Expr, operands: list[Expr]) -> Expr | None:
         inside, _ = under_gradients(node)
@@ -78,9 +79,9 @@ def diff_function(item: FormOrExpr, function: fem.Function, number: int) -> Form
 
 
 def is_affine(item: ufl.Form | Expr, *functions: fem.Function) -> bool:
-    """Say whether an expanded form or expression is linear in Functions, up to a constant."""
-    # A switch on a function has a zero derivative, but is not linear.
-    switches = (node for node in nodes(item) if isinstance(node, classes.Condition))
-    if not all(reads(switch).isdisjoint(functions) for switch in switches):
+    """Say whether an expanded ``item`` is affine in all of ``functions`` together."""
+    # A condition on a Function has a zero derivative, but is not affine.
+    conditions = (node for node in nodes(item) if isinstance(node, classes.Condition))
+    if not all(reads(condition).isdisjoint(functions) for condition in conditions):
         return False
     return all(reads(diff_function(item, f, 1)).isdisjoint(functions) for f in functions)

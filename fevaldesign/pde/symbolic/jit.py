@@ -39,25 +39,25 @@ _Build = Callable[[Path], Compiled]
 _loaded: dict[Path, Compiled] = {}
 
 
-class _Named(Exception):
+class _NameReport(Exception):
     """Carries the names of a module and of its objects out of FFCx."""
 
 
 def _report_name(module: str, objects: list[str], cache_dir: Path) -> None:
     if cache_dir == _ASK_NAME:
-        raise _Named(module, objects)
+        raise _NameReport(module, objects)
 
 
 def _checksum(entry: Path, module: str) -> str:
     return digest_data(entry / f"{module}{sysconfig.get_config_var('EXT_SUFFIX')}")
 
 
-def _intact(entry: Path, module: str) -> bool:
+def _is_intact(entry: Path, module: str) -> bool:
     """Say whether an entry is whole. Loading a truncated library would kill the process."""
     try:
-        marks = (entry / f"{module}{suffix}" for suffix in (".c", ".c.cached"))
+        markers = (entry / f"{module}{suffix}" for suffix in (".c", ".c.cached"))
         stored = (entry / "checksum").read_bytes()
-        return all(map(Path.exists, marks)) and stored == _checksum(entry, module).encode()
+        return all(map(Path.exists, markers)) and stored == _checksum(entry, module).encode()
     except OSError:
         return False
 
@@ -67,14 +67,14 @@ def _load_or_build(entry: Path, objects: list[str], build: _Build) -> Compiled:
     module = entry.name
 
     def load() -> Compiled | None:
-        if _intact(entry, module):
+        if _is_intact(entry, module):
             with suppress(ImportError):  # built on a system with other libraries
                 return compat.load_compiled(module, objects, entry)
         return None
 
-    with cache.found_or_claimed(entry, load) as found:
-        if found is not None:
-            return found
+    with cache.found_or_claimed(entry, load) as loaded:
+        if loaded is not None:
+            return loaded
         with cache.draft(entry) as scratch:
             try:
                 built = build(scratch)
@@ -115,14 +115,14 @@ def _shared(original: Compiler) -> Compiler:
             return build(None)
         try:
             return build(_ASK_NAME)
-        except _Named as named:
-            module, objects = named.args
+        except _NameReport as report:
+            module, objects = report.args
         entry = _cache_folder(Path(cache_dir)) / module
         if entry not in _loaded:
             try:
                 _loaded[entry] = _load_or_build(entry, objects, build)
             except OSError:
-                _loaded[entry] = _elsewhere(entry, objects, build)
+                _loaded[entry] = _build_in_temporary(entry, objects, build)
         return _loaded[entry]
 
     return compile_shared
@@ -135,7 +135,7 @@ def _cache_folder(requested: Path) -> Path:
     return (requested / "shared").absolute()
 
 
-def _elsewhere(entry: Path, objects: list[str], build: _Build) -> Compiled:
+def _build_in_temporary(entry: Path, objects: list[str], build: _Build) -> Compiled:
     """Compile in the temporary folder, since the cache could not be written."""
     try:
         return _load_or_build(cache.private_folder() / "forms" / entry.name, objects, build)
@@ -159,7 +159,7 @@ def compiling(comm: MPI.Comm) -> Iterator[None]:
 
 
 def form(ufl_form: ufl.Form, comm: MPI.Comm, sub_meshes: Sequence[SubMesh] = ()) -> fem.Form:
-    """Compile a form, as ``dolfinx.fem.form`` does. Collective."""
+    """Compile ``ufl_form``, which may hold Functions on ``sub_meshes``. Collective."""
     with compiling(comm):
         return compat.compile_form(ufl_form, comm, sub_meshes)
 
@@ -167,6 +167,6 @@ def form(ufl_form: ufl.Form, comm: MPI.Comm, sub_meshes: Sequence[SubMesh] = ())
 def expression(
     expr: Expr, points: np.ndarray, comm: MPI.Comm, sub_meshes: Sequence[SubMesh] = ()
 ) -> fem.Expression:
-    """Compile an expression at points of the reference cell. Collective."""
+    """Compile ``expr`` at reference ``points``, shape (points, dimension). Collective."""
     with compiling(comm):
         return compat.compile_expression(expr, points, comm, sub_meshes)

@@ -62,11 +62,10 @@ _SOURCES = (classes.Constant, classes.FormArgument, classes.Grad, classes.Geomet
 
 
 class Pointwise:
-    """Expanded scalar expressions as one list of NumPy operations, with shared parts done once.
+    """Expanded scalar ``expressions`` as a NumPy program, with common subexpressions done once.
 
     `sources` lists the terminals, or gradients of terminals, and the component of each that the
-    expressions read. A call takes their values, in that order, as arrays that broadcast.
-    With ``facets``, quantities such as the normal may be among them.
+    expressions read. With ``facets``, quantities such as the normal may be among them.
     """
 
     def __init__(self, expressions: Sequence[Expr], *, facets: bool = False) -> None:
@@ -81,7 +80,7 @@ class Pointwise:
         self._results = [self._visit(expression, (), {}) for expression in expressions]
 
     def __call__(self, values: Sequence[ArrayLike]) -> list[Any]:
-        """Return a number or an array for each expression, given one for each source."""
+        """Return each expression's value, given ``values`` that broadcast, one for each source."""
         registers = self._registers.copy()
         for slot, value in zip(self._source_slots, values, strict=True):
             registers[slot] = value

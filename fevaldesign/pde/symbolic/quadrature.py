@@ -13,7 +13,7 @@ from fevaldesign.pde.symbolic.traversal import is_function, nodes
 
 
 def pin_quadrature(form: ufl.Form, extra: int = 0, like: ufl.Form | None = None) -> ufl.Form:
-    """Fix each integral's quadrature at the degree that the form compiler would choose.
+    """Return ``form`` with each quadrature degree fixed as the form compiler would choose it.
 
     Derivatives inherit it, and so are those of the discrete problem. Left alone, each would get a
     rule of its own. Integrals with the same measure are compiled as one, so they share::
@@ -57,7 +57,7 @@ def _with_rule(integral: ufl.Integral, degree: int) -> dict[str, object]:
 
 
 def quadrature_points(integral: ufl.Integral) -> Array:
-    """Return the points of an integral with a fixed rule, on the reference cell or facet."""
+    """Return a pinned ``integral``'s points on the reference cell or facet, one in each row."""
     metadata, cell = integral.metadata(), integral.ufl_domain().ufl_cell()
     rule = metadata.get("quadrature_rule", "default")
     if rule == "custom":
@@ -71,7 +71,7 @@ def quadrature_points(integral: ufl.Integral) -> Array:
 
 
 def share_tags(form: ufl.Form) -> ufl.Form:
-    """Give the integrals with no mesh tags those of their kind, so that they compile as one."""
+    """Give ``form``'s untagged integrals the mesh tags of their kind, to compile them as one."""
 
     def kind(integral: ufl.Integral) -> Hashable:
         return integral.ufl_domain(), integral.integral_type()

@@ -33,7 +33,7 @@ class Steps(NamedTuple):
     levels: Array
 
     def look_up(self, values: ArrayLike) -> Array:
-        """Return the level at some values of the argument."""
+        """Return the level at each of ``values`` of the argument, in their shape."""
         return self.levels[np.searchsorted(self.edges, values, side="right")]
 
 
@@ -44,7 +44,7 @@ def _is_number(node: Expr) -> bool:
 
 
 def as_steps(root: Expr) -> Steps | None:
-    """Read a step function back, or return None for any other node."""
+    """Return the arguments of the `step_function` that gives ``root``, or None if none does."""
     if not isinstance(root, classes.Conditional):
         return None
     compared: Sequence[Expr] = root.ufl_operands[0].ufl_operands

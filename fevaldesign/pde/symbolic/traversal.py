@@ -18,17 +18,17 @@ _Terminal = TypeVar("_Terminal", bound=ufl.Coefficient | ufl.Constant)
 
 
 def is_zero(item: ufl.Form | Expr) -> bool:
-    """Say whether a form or an expression is zero whatever its terminals hold."""
+    """Say whether ``item`` is zero whatever its terminals hold."""
     return item.empty() if isinstance(item, ufl.Form) else isinstance(item, classes.Zero)
 
 
 def is_function(node: Expr) -> TypeGuard[ufl.Coefficient | ufl.Argument]:
-    """Say whether a node is a Function, or a test or trial function."""
+    """Say whether ``node`` is a Function, or a test or trial function."""
     return isinstance(node, classes.FormArgument)
 
 
 def nodes(item: ufl.Form | Expr) -> Iterator[Expr]:
-    """Yield the nodes of an expression or of a form's integrands, operands first."""
+    """Yield the nodes of ``item`` in post-order, once for each integrand that holds them."""
     if isinstance(item, ufl.Form):
         for integral in item.integrals():
             yield from unique_post_traversal(integral.integrand())
@@ -37,27 +37,27 @@ def nodes(item: ufl.Form | Expr) -> Iterator[Expr]:
 
 
 def entries(value: Expr) -> list[Expr]:
-    """Return the scalar entries of an expression, row by row."""
+    """Return the scalar entries of ``value``, in row-major order."""
     return [value[index] if index else value for index in np.ndindex(value.ufl_shape)]
 
 
 def reads(item: ufl.Form | Expr) -> frozenset[ufl.Coefficient | ufl.Constant]:
-    """Return the Functions and Constants in a form or an expression."""
+    """Return the Functions and Constants in ``item``."""
     return frozenset(n for n in nodes(item) if isinstance(n, ufl.Coefficient | ufl.Constant))
 
 
 def domains(item: ufl.Form | Expr) -> list[ufl.Mesh]:
-    """Return the mesh of each Function, test function and trial function in some UFL."""
+    """Return the mesh of each Function, test function and trial function in ``item``."""
     return [node.ufl_function_space().ufl_domain() for node in nodes(item) if is_function(node)]
 
 
 def ordered(terminals: Collection[_Terminal]) -> list[_Terminal]:
-    """Sort Constants, then Functions, by age, which gives one order on every rank."""
+    """Sort ``terminals`` alike on every rank: Constants, then Functions, each by creation."""
     return sorted(terminals, key=lambda t: (isinstance(t, ufl.Coefficient), t.count()))
 
 
 def under_gradients(node: Expr) -> tuple[Expr, int]:
-    """Return what is inside ``grad(grad(...))``, and the number of gradients."""
+    """Return ``f`` and the number of gradients, for a ``node`` that is ``grad(...grad(f))``."""
     order = 0
     while isinstance(node, classes.Grad):
         node, order = node.ufl_operands[0], order + 1
@@ -65,7 +65,7 @@ def under_gradients(node: Expr) -> tuple[Expr, int]:
 
 
 def each(item: FormOrExpr, change: Callable[[Expr], Expr]) -> FormOrExpr:
-    """Change an expression, or each integrand of a form. Integrals that vanish are dropped."""
+    """Apply ``change`` to ``item``, or to each integrand of a form. Zero integrals are dropped."""
     if not isinstance(item, ufl.Form):
         return change(item)
     changed = [integral.reconstruct(change(integral.integrand())) for integral in item.integrals()]
@@ -96,6 +96,6 @@ def rewrite(item: FormOrExpr, rule: Callable[[Expr, list[Expr]], Expr | None]) -
 
 
 def substitute(item: FormOrExpr, mapping: Mapping[_Node, Expr]) -> FormOrExpr:
-    """Replace each node that is a key of ``mapping`` by its value."""
+    """Return ``item`` with each node that is a key of ``mapping`` replaced by its value."""
     replacements: dict[Expr, Expr] = dict(mapping.items())
     return rewrite(item, lambda node, _: replacements.get(node))
