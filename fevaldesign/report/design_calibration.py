@@ -72,9 +72,7 @@ def _figure(result: CalibrationDesign) -> list[Block]:
     chosen = np.arange(len(result.candidates)) < len(_with_repeats(result))
     drawn = []
     for observable in result.noise_sd:
-        rows = np.flatnonzero(
-            [candidate.observable == observable for candidate in result.candidates]
-        )
+        rows = np.flatnonzero([each.observable == observable for each in result.candidates])
         settings = [dict(result.candidates[index].settings) for index in rows]
         for name in settings[0] if settings else ():
             x = np.array([each[name] for each in settings])
@@ -86,11 +84,8 @@ def _figure(result: CalibrationDesign) -> list[Block]:
         errors, ours = result.fit_errors[rows], chosen[rows]
         axes.plot(x[~ours], errors[~ours], ".", ms=2.5, alpha=0.5, color=COLOURS[0])
         axes.plot(x[ours], errors[ours], "*", ms=13, color=COLOURS[1], mec="w")
-        axes.set(
-            xlabel=labels.label(result.study, name),
-            ylabel="error of the fit / noise",
-            title=observable,
-        )
+        label = labels.label(result.study, name)
+        axes.set(xlabel=label, ylabel="error of the fit / noise", title=observable)
         axes.locator_params(axis="x", nbins=4)
     caption = (
         "The standard error that the calibrated model will have at experiments all over the lab, "
@@ -104,13 +99,12 @@ def sections(result: CalibrationDesign) -> list[Section]:
         [e.rig, e.scenario, labels.label(result.study, e.observable), e.at, repeats]
         for e, repeats in _with_repeats(result)
     ]
-    priors = result.study.parameters
+    priors, own = result.study.parameters, without_modes(result.study, result.standard_error)
     errors = [
         [labels.label(result.study, name), centre(priors[name]), spread(priors[name]), error]
-        for name, error in without_modes(result.study, result.standard_error).items()
+        for name, error in own.items()
     ]
     planned = PageTable(["Rig", "Scenario", "Observable", "At", "Repeats"], plan)
-    own = without_modes(result.study, result.standard_error)
     sums = [
         [*spending_cells(e), *(e.standard_error[name] for name in own)] for e in result.spending
     ]

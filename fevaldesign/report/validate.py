@@ -4,7 +4,7 @@ import numpy as np
 
 from fevaldesign.lab.data import name_of
 from fevaldesign.methods.validate import metrics
-from fevaldesign.methods.validate.method import JudgedExperiment, Validation
+from fevaldesign.methods.validate.results import JudgedExperiment, Validation
 from fevaldesign.report import data_figures as shared
 from fevaldesign.report.layout import legend_above
 from fevaldesign.report.model_error import POINTER
@@ -13,7 +13,6 @@ from fevaldesign.report.terms import counted
 from fevaldesign.study import Study, labels
 
 TITLE = "Validation of the model"
-_DRAWN = 6
 
 
 def _worst_first(result: Validation) -> list[JudgedExperiment]:
@@ -27,9 +26,8 @@ def _pooled(result: Validation) -> list[str]:
     if (pooled := result.pooled) is None or (len(result.experiments), result.rule) == (1, "each"):
         return []
     lower, upper = pooled.reliability_interval
-    role = (
-        "The verdict rests on that" if result.rule == "pooled" else "It does not decide the verdict"
-    )
+    is_used = result.rule == "pooled"
+    role = "The verdict rests on that" if is_used else "It does not decide the verdict"
     return [
         f"Pooled over all {pooled.count:,} readings, the reliability is {pooled.reliability:.3g} "
         f"({result.confidence * 100:g}% interval {lower:.3g} to {upper:.3g}). {role}."
@@ -94,12 +92,15 @@ def _listed(result: Validation) -> list[JudgedExperiment]:
     return list(result.experiments)
 
 
+def _spelt(*numbers: float | None) -> list[str | None]:
+    return [None if number is None else f"{number:.3g}" for number in numbers]
+
+
 def _comparison_errors(result: Validation) -> list[Block]:
     rows = []
     for e in _listed(result):
         if (c := e.comparison) is not None:
-            numbers = c.error, c.numerical, c.input, c.experimental, c.validation
-            spelt = [None if number is None else f"{number:.3g}" for number in numbers]
+            spelt = _spelt(c.error, c.numerical, c.input, c.experimental, c.validation)
             rows.append([e.scenario, labels.label(result.study, e.observable), e.at, *spelt])
     header = ["Error E", "Numerical", "Input", "Experimental", "Validation uncertainty"]
     return [
@@ -119,10 +120,7 @@ def _table(result: Validation) -> list[Block]:
             shared.spell_interval(e.reliability, e.reliability_interval),
             shared.spell_interval(e.area, e.area_interval),
             "yes" if e.reliability >= result.threshold else "no",
-            *(
-                None if value is None else f"{value:.3g}"
-                for value in (e.distance, e.sensor_distance)
-            ),
+            *_spelt(e.distance, e.sensor_distance),
         ]
         for e in _listed(result)
     ]
@@ -189,7 +187,7 @@ def _qoi(result: Validation) -> list[Block]:
 
 def sections(result: Validation) -> list[Section]:
     found = []
-    if drawn := _worst_first(result)[:_DRAWN]:
+    if drawn := _worst_first(result)[:6]:  # two rows of panels
         found = [
             Section("Experiments", _table(result)),
             Section("Comparison error, as in ASME V&V 20", _comparison_errors(result)),

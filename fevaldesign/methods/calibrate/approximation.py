@@ -13,8 +13,7 @@ from scipy import special
 from fevaldesign.columns import Array
 from fevaldesign.methods.calibrate.coordinates import TargetDensity
 from fevaldesign.methods.calibrate.laplace import Laplace
-from fevaldesign.methods.calibrate.priors import normal_within
-from fevaldesign.methods.calibrate.proposal import Proposal, effective_count
+from fevaldesign.methods.calibrate.proposal import Proposal, effective_count, normal_within
 from fevaldesign.model.effort import CHEAP, COSTLY
 from fevaldesign.records import Record
 from fevaldesign.runtime.seeds import Stream
@@ -124,13 +123,6 @@ def _resampled(target: TargetDensity, count: int, seed: int) -> Array | None:
     return best[0][np.searchsorted(best[1].cumsum()[:-1], places)]
 
 
-class Drawn(NamedTuple):
-    #: Of shape (samples, parameters).
-    vectors: Array
-    approximation: Approximation
-    warnings: list[str]
-
-
 def describe(laplace: Laplace, tested: Tested, resampled: bool = False) -> Approximation:
     names = np.array(laplace.fitter.prior.names)[tested.target.prior.logarithmic]
     return Approximation(
@@ -140,7 +132,7 @@ def describe(laplace: Laplace, tested: Tested, resampled: bool = False) -> Appro
     )
 
 
-def draw(laplace: Laplace, count: int) -> Drawn:
+def draw(laplace: Laplace, count: int) -> tuple[Array, Approximation, list[str]]:
     """Return samples of the distribution about a fit whose covariance is finite. Collective."""
     tested, seed = best_coordinates(laplace, laplace.root), laplace.fitter.prior.study.seed
     target, share, points = tested.target, tested.effective_share, None
@@ -155,4 +147,4 @@ def draw(laplace: Laplace, count: int) -> Drawn:
                 f"the normal approximation are worth {share:.0%} of their number. Do not rely on "
                 'the samples or the standard errors. Set method = "mcmc" under [calibration].'
             )
-    return Drawn(target.prior.vectors(points), approximation, warnings)
+    return target.prior.vectors(points), approximation, warnings

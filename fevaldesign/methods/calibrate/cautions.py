@@ -174,7 +174,7 @@ def fit_warnings(laplace: Laplace, others: Iterable[Fit], finished: bool) -> lis
             and are_distinct(fitter, fit, other)
             and fitter.gap(other) < CONVERGED_GAP
         ):
-            where = describe(dict(zip(names, other.vector, strict=True)))
+            where = describe(fitter.prior.named(other.vector))
             notes.append(
                 f"Another optimum fits about as well: {where}. The standard errors and samples "
                 "describe only the first. Bound the priors to rule one out."

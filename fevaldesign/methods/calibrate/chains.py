@@ -18,7 +18,8 @@ from fevaldesign.methods.calibrate.draws import (
 )
 from fevaldesign.methods.calibrate.fitting import Fitter
 from fevaldesign.methods.calibrate.independence import IndependenceSampler
-from fevaldesign.methods.calibrate.priors import normal_within
+from fevaldesign.methods.calibrate.priors import Prior
+from fevaldesign.methods.calibrate.proposal import normal_within
 from fevaldesign.model.effort import COSTLY
 from fevaldesign.runtime.seeds import Stream
 from fevaldesign.study import Study
@@ -31,10 +32,6 @@ _WALKERS_PER_PARAMETER = 4
 #: A walker starts within this deviance of the mode, and this more for each parameter. A normal
 #: posterior has next to no mass beyond.
 _START_DEVIANCE, _START_DEVIANCE_EACH = 25, 5
-#: After this many halvings, a walker is at the mode to twelve digits.
-_HALVINGS = 40
-#: The shares of differential evolution, which mixes faster, and of stretch moves.
-_DE_SHARE, _STRETCH_SHARE = 0.8, 0.2
 #: Convergence is first tested after this many steps, and then whenever the chain is a quarter
 #: longer, so that the tests cost little.
 _FIRST_TEST = 200
@@ -66,7 +63,7 @@ def _first_walkers(target: TargetDensity, drawn: Array) -> tuple[Array, Array]:
     mode, size = target.centre, len(target.centre)
     worst = target.deviances(mode[None])[0][0] + _START_DEVIANCE + _START_DEVIANCE_EACH * size
     deviances, waiting = np.empty(len(drawn)), np.ones(len(drawn), bool)
-    for _ in range(_HALVINGS):
+    for _ in range(40):  # halvings, after which a walker is at the mode to twelve digits
         deviances[waiting] = target.deviances(drawn[waiting])[0]
         if not (waiting := deviances > worst).any():
             return drawn, deviances
@@ -86,12 +83,7 @@ def sample(study: Study, fitter: Fitter, target: TargetDensity) -> ChainDraws:
     typical = normal_within(coordinates, target.centre, wide, _TRAINING_DRAWS, study.seed)
     fitter.expect(coordinates.vectors(typical))
     sampled = _sample_points(study, fitter, target)
-    if not coordinates.logarithmic.any():
-        return sampled
-    return replace(
-        sampled.of(coordinates.vectors(sampled.draws)),
-        missed=None if sampled.missed is None else coordinates.vectors(sampled.missed),
-    )
+    return sampled.transformed(coordinates.vectors) if coordinates.logarithmic.any() else sampled
 
 
 def _sample_points(study: Study, fitter: Fitter, target: TargetDensity) -> ChainDraws:
@@ -136,7 +128,7 @@ def _sample_ensemble(study: Study, fitter: Fitter, target: TargetDensity) -> Cha
     drawn, deviances = _first_walkers(target, drawn)
     rng = np.random.RandomState(np.random.MT19937([study.seed, Stream.ENSEMBLE_SAMPLER]))
     state = emcee.State(drawn, log_prob=-deviances / 2, random_state=rng.get_state())
-    moves = [(emcee.moves.DEMove(), _DE_SHARE), (emcee.moves.StretchMove(), _STRETCH_SHARE)]
+    moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.StretchMove(), 0.2)]  # DE mixes faster
     sampler = emcee.EnsembleSampler(
         walkers, len(target.centre), log_posterior, moves=moves, vectorize=True
     )
@@ -166,10 +158,10 @@ def _sample_ensemble(study: Study, fitter: Fitter, target: TargetDensity) -> Cha
     return summary()
 
 
-def chain_warnings(sampled: ChainDraws, names: tuple[str, ...]) -> list[str]:
+def chain_warnings(sampled: ChainDraws, prior: Prior) -> list[str]:
     chain, notes = sampled.chain, []
     if not chain.converged:
-        pairs = zip(names, sampled.marginals, strict=True)
+        pairs = prior.named(sampled.marginals).items()
         name, worst = max(pairs, key=lambda pair: pair[1].autocorrelation_time)
         kept = LENGTH * worst.autocorrelation_time
         with_burn_in = math.ceil(kept * BURN_IN_ONE_IN / (BURN_IN_ONE_IN - 1))
@@ -183,7 +175,7 @@ def chain_warnings(sampled: ChainDraws, names: tuple[str, ...]) -> list[str]:
             "under [calibration]."
         )
     if sampled.missed is not None:
-        place = describe(dict(zip(names, sampled.missed.tolist(), strict=True)))
+        place = describe(prior.named(sampled.missed.tolist()))
         notes.append(
             f"The posterior seems to have mass near {place}, where the chain never went, so its "
             "spread may be too small. Narrow the priors if such values cannot be, or else add "

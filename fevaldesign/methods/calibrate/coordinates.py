@@ -33,9 +33,7 @@ class LogCoordinates:
         with np.errstate(all="ignore"):
             logarithms = np.sort(np.log(np.maximum(ends * signs, 0)), axis=0)
         self.lower, self.upper = np.where(self.logarithmic, logarithms, ends)
-
-    def __len__(self) -> int:
-        return len(self._prior)
+        self.log_constant = prior.log_constant
 
     def points(self, vectors: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -51,10 +49,6 @@ class LogCoordinates:
 
     def log_jacobian(self, points: Array) -> Array:
         return points[..., self.logarithmic].sum(axis=-1)
-
-    @property
-    def log_constant(self) -> float:
-        return self._prior.log_constant
 
     def log_density(self, points: Array) -> Array:
         return self._prior.log_density(self.vectors(points)) + self.log_jacobian(points)
@@ -102,9 +96,8 @@ class TargetDensity:
     def squared_distances(self, points: Array) -> Array:
         """Return the deviance of the normal approximation at each row."""
         scales = np.linalg.norm(self.root, axis=1)[:, None]
-        return (np.linalg.solve(self.root / scales, (points - self.centre).T / scales) ** 2).sum(
-            axis=0
-        )
+        whitened = np.linalg.solve(self.root / scales, (points - self.centre).T / scales)
+        return (whitened**2).sum(axis=0)
 
     def deviances(self, points: Array) -> tuple[Array, int]:
         """As `Fitter.deviances`. Collective."""

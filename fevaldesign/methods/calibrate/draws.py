@@ -1,6 +1,7 @@
 """A Markov chain's draws, their summary, and whether they have converged."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -65,14 +66,14 @@ class ChainDraws:
         """The draws after the burn-in, one in each row."""
         return self.draws[self.chain.burn_in :].reshape(-1, self.draws.shape[2])
 
-    def of(self, draws: Array) -> "ChainDraws":
+    def transformed(self, function: Callable[[Array], Array]) -> "ChainDraws":
         """Return this chain with a function of its draws. Its convergence is judged as before."""
-        times = [each.autocorrelation_time for each in self.marginals]
-        anew = map(_marginal, draws[self.chain.burn_in :].transpose(2, 0, 1), times)
-        marginals = [
-            replace(m, r_hat=old.r_hat) for m, old in zip(anew, self.marginals, strict=True)
-        ]
-        return replace(self, draws=draws, marginals=marginals)
+        draws, marginals = function(self.draws), []
+        for index, old in enumerate(self.marginals):
+            new = _marginal(draws[self.chain.burn_in :, :, index], old.autocorrelation_time)
+            marginals.append(replace(new, r_hat=old.r_hat))
+        missed = None if self.missed is None else function(self.missed)
+        return replace(self, draws=draws, marginals=marginals, missed=missed)
 
     def samples(self, most: int, seed: int) -> Array:
         """Return some of the draws after the burn-in, in random order."""

@@ -20,24 +20,18 @@ CONVERGED_GAP = 0.1
 #: A turn that lowers the deviance by less than this has gained only rounding.
 _STALLED = 1e-11
 #: Values and gradients above this count as failures, before their sums of squares overflow.
-_LARGEST = 1e100
+LARGEST_VALUE = 1e100
 #: The first guess of an unknown noise is at most this share of the largest reading. That lets the
 #: data lead, since the start's misfit is mostly not noise.
 _FIRST_NOISE = 1e-2
 #: A parameter is at a bound within this share of its standard error, plus that of its size.
 _BOUND_SHARE_OF_ERROR, _BOUND_SHARE_OF_SIZE = 1e-3, 1e-9
-#: Avoids a division by zero for a parameter that has no effect.
-_TINY = 1e-300
 #: The square under the prior's residual is shifted by this much, and by this for each parameter, to
 #: stay positive where the density is higher than at the mean. The third is its floor.
 _PRIOR_SHIFT, _PRIOR_SHIFT_EACH, _PRIOR_FLOOR = 50, 10, 1e-3
-#: So low that the size of the gradient, which depends on the noise's unit, ends no solve.
-_GRADIENT_TOLERANCE = 1e-15
 #: An observable with more experiments than this reaches the solver as the triangle of its QR
 #: factorisation, which has the same sums of squares and products.
 _MOST_ROWS = 2000
-
-
 #: The turns, steps, tolerance and gap, as in `Effort`, of a fit from a further start. They are
 #: enough to tell which minimum it leads to, and to compare deviances.
 _BRIEF = (2, 12, 1e-8, 1e-3)
@@ -60,8 +54,9 @@ class Fit:
 class Fitter:
     """Minimises the deviance. Without ``use_prior``, the prior gives only starts and bounds."""
 
-    def __init__(self, run: Run, likelihood: Likelihood, prior: Prior, use_prior: bool) -> None:
-        self.run, self.likelihood, self.prior, self.use_prior = run, likelihood, prior, use_prior
+    def __init__(self, run: Run, likelihood: Likelihood, prior: Prior) -> None:
+        self.run, self.likelihood, self.prior = run, likelihood, prior
+        self.use_prior = prior.study.calibration.method != "least_squares"
         self.effort = effort_for(*(run.on_rig(s.setups.rig).model for s in likelihood.series))
         #: The best of all evaluations, for a run that is stopped.
         self.best: Fit | None = None
@@ -136,8 +131,8 @@ class Fitter:
             outcome = evaluate_experiments(
                 self.run, setups, parameters, wrt=self.prior.names, strict=False
             )
-            sound = np.abs(outcome.values[0]) < _LARGEST
-            sound &= (np.abs(outcome.gradients[0]) < _LARGEST).all(axis=1)
+            sound = np.abs(outcome.values[0]) < LARGEST_VALUE
+            sound &= (np.abs(outcome.gradients[0]) < LARGEST_VALUE).all(axis=1)
             if not sound.all():
                 row = series.rows[series.experiment == sound.argmin()][0]
                 text = f"'{setups.observable}' or its gradient is complex, NaN or infinite"
@@ -197,7 +192,7 @@ class Fitter:
         residuals, jacobian = self.system(fit, self.noise(fit))
         downhill = -jacobian.T @ residuals
         room = np.where(downhill > 0, self.prior.upper - fit.vector, fit.vector - self.prior.lower)
-        error = np.minimum(self.prior.sd, 1 / np.maximum(np.linalg.norm(jacobian, axis=0), _TINY))
+        error = np.minimum(self.prior.sd, 1 / np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300))
         return room < _BOUND_SHARE_OF_ERROR * error + _BOUND_SHARE_OF_SIZE * self.sizes(fit.vector)
 
     def gap(self, fit: Fit) -> float:
@@ -243,7 +238,7 @@ class Fitter:
                     x_scale=x_scale,
                     ftol=tolerance,
                     xtol=tolerance,
-                    gtol=_GRADIENT_TOLERANCE,
+                    gtol=1e-15,  # in effect off, since the gradient depends on the noise's unit
                     max_nfev=steps * (1 + len(scale)),
                 )
         except (ValueError, np.linalg.LinAlgError) as error:

@@ -36,13 +36,6 @@ class Information:
         #: Which parameters change along a direction that is not determined.
         self.undetermined = np.linalg.norm(self._vectors[self._null], axis=0) > _LEAST_PART
 
-    def _direction(self, index: int) -> Array:
-        vector = self._vectors[index]
-        return (
-            np.where(np.abs(vector) > _LEAST_NAMED * np.abs(vector).max(), vector, 0)
-            / self._lengths
-        )
-
     def null(self) -> list[Array]:
         """Return the directions that change no reading, each in as few parameters as it can be."""
         basis = self._vectors[self._null].copy()
@@ -57,12 +50,14 @@ class Information:
         """Return `null`, and directions along which errors dwarf the parameters."""
         found = self.null()
         for index in np.flatnonzero(~self._null).tolist():
-            errors = np.abs(self._vectors[index]) / self._lengths / self._values[index]
+            vector = self._vectors[index]
+            errors = np.abs(vector) / self._lengths / self._values[index]
             collinear = self._values[index] < _COLLINEAR * self._values[0]
             # One parameter that is truly near zero, as in a polynomial, is no defect.
             vague = collinear and (errors > np.abs(estimate)).sum() > 1
             if vague or (errors > _USELESS_ERROR * np.maximum(np.abs(estimate), prior.sd)).any():
-                found.append(self._direction(index))
+                is_named = np.abs(vector) > _LEAST_NAMED * np.abs(vector).max()
+                found.append(np.where(is_named, vector, 0) / self._lengths)
         return found
 
 

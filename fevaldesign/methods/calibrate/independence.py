@@ -125,7 +125,7 @@ class IndependenceSampler:
 
     def _burn_in(self) -> bool:
         """Fit the proposal to its own weighted draws, and say whether it is worth going on."""
-        count = max(_LEAST_IN_ROUND, _ROUND_PER_NUMBER * free_numbers(len(self._target.prior)))
+        count = max(_LEAST_IN_ROUND, _ROUND_PER_NUMBER * free_numbers(len(self._target.centre)))
         steps = max(_LEAST_ROUND_STEPS, math.ceil(count / self._walkers))
         for turn in range(_MOST_ROUNDS):
             if turn:
@@ -159,13 +159,13 @@ class IndependenceSampler:
         least_times: Array | None = None,
         stopped: Stopped | None = None,
     ) -> ChainDraws:
-        draws, is_cut_off = np.array(self._draws), False
+        is_cut_off = False
         if self._failed:
             reach = self._proposal.distances(np.vstack(self._draws[burn_in:])).max()
             nearest = self._proposal.distances(np.array(self._failed)).min()
             is_cut_off = bool(nearest < _HARMLESS_DISTANCE * reach)
         return summarise(
-            draws,
+            np.array(self._draws),
             "independence",
             failures=len(self._failed),
             is_cut_off=is_cut_off,

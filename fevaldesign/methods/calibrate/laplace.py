@@ -1,6 +1,7 @@
 """The normal approximation about a fit."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -11,6 +12,7 @@ from fevaldesign.lab.trajectories import BAND
 from fevaldesign.methods.calibrate.fitting import Fit, Fitter
 from fevaldesign.methods.calibrate.goodness import LEAST_FREEDOM, Goodness
 from fevaldesign.methods.calibrate.identifiability import Information
+from fevaldesign.methods.calibrate.priors import Prior
 from fevaldesign.runtime.seeds import Stream
 
 
@@ -65,9 +67,8 @@ class Laplace:
             jacobian, residuals = triangle[:, :-1], triangle[:, -1]
             basis = jacobian @ Information(jacobian).root
             left = ((residuals - basis @ (basis.T @ residuals)) ** 2).sum()
-            triangles[drift] = triangle / weighting.estimated_level(
-                left, len(rows) - basis.shape[1] - 2
-            )
+            level = weighting.estimated_level(left, len(rows) - basis.shape[1] - 2)
+            triangles[drift] = triangle / level
         return as_fitted, [triangles[drift] for drift in posterior.draws]
 
     @cached_property
@@ -112,3 +113,15 @@ class Laplace:
             predicted + scores * np.linalg.norm(gradients @ self.root, axis=1)
             for predicted, gradients in zip(self.fit.predicted, self.fit.gradients, strict=True)
         ]
+
+
+def estimate_fields(
+    prior: Prior, estimate: Array, covariance: Array, samples: Array | None, weak: list[Array]
+) -> dict[str, Any]:
+    return {
+        "estimate": prior.named(estimate.tolist()),
+        "standard_error": prior.named(np.sqrt(np.diag(covariance)).tolist()),
+        "covariance": covariance,
+        "samples": None if samples is None else prior.named(samples.T.copy()),
+        "unidentifiable": [prior.named((way / np.abs(way).max()).tolist()) for way in weak],
+    }

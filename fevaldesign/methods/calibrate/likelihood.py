@@ -59,13 +59,6 @@ class Likelihood:
         parts = [each.deviance(own) for each, own in zip(self.weightings, squares, strict=True)]
         return float(np.nan_to_num(np.sum(parts), nan=np.inf, posinf=np.inf))
 
-    def misfit(self, index: int, predicted: Array) -> Array:
-        """Return the one number that `deviances` needs of each row of an observable's values."""
-        weighting = self.weightings[index]
-        if weighting.is_refined:
-            return weighting.exact_deviance(predicted)
-        return weighting.squares(predicted)
-
     def deviances(self, misfits: Array) -> Array:
         """Return the deviance of each row of the observables' misfits."""
         parts = [
@@ -96,9 +89,11 @@ class Misfits(Kind):
     ) -> Evaluation:
         misfits = np.empty((row_count(points), len(self._observables)))
         for column, index in enumerate(self._observables):
-            setups = self.likelihood.series[index].setups
+            weighting = self.likelihood.weightings[index]
+            misfit = weighting.exact_deviance if weighting.is_refined else weighting.squares
+            setups = weighting.series.setups
             for rows in blocks(len(misfits), len(setups) * (len(points) + len(setups.settings))):
                 inputs, at = setups.paired_with(take(points, rows))
                 values = model.evaluate_pairs(setups.observable, inputs, sensors=at).values
-                misfits[rows, column] = self.likelihood.misfit(index, values.reshape(len(rows), -1))
+                misfits[rows, column] = misfit(values.reshape(len(rows), -1))
         return Evaluation(misfits, np.empty((*misfits.shape, 0)))

@@ -15,10 +15,10 @@ from fevaldesign.lab.noise.model import as_stored
 from fevaldesign.lab.noise.screening import Outlier
 from fevaldesign.lab.trajectories import Trajectory, trajectories
 from fevaldesign.methods.calibrate import approximation, cautions, chains
-from fevaldesign.methods.calibrate.approximation import Approximation, Drawn
+from fevaldesign.methods.calibrate.approximation import Approximation
 from fevaldesign.methods.calibrate.draws import Chain, ChainDraws, Marginal
 from fevaldesign.methods.calibrate.fitting import Fit, Fitter
-from fevaldesign.methods.calibrate.laplace import Laplace
+from fevaldesign.methods.calibrate.laplace import Laplace, estimate_fields
 from fevaldesign.methods.calibrate.likelihood import Likelihood
 from fevaldesign.methods.calibrate.noise_results import (
     NoiseModel,
@@ -28,10 +28,11 @@ from fevaldesign.methods.calibrate.noise_results import (
     shown_residuals,
 )
 from fevaldesign.methods.calibrate.outliers import screened_fits
-from fevaldesign.methods.calibrate.priors import Prior, normal_within
+from fevaldesign.methods.calibrate.priors import Prior
+from fevaldesign.methods.calibrate.proposal import normal_within
 from fevaldesign.methods.field_maps import ParameterPosterior
 from fevaldesign.methods.result import Result, provenance
-from fevaldesign.model.run import Run, running
+from fevaldesign.model.run import running
 from fevaldesign.records import for_figures
 from fevaldesign.runtime.seeds import Stream
 from fevaldesign.study import Study
@@ -44,9 +45,6 @@ if TYPE_CHECKING:
 
 #: How many joint samples a result keeps: as many as a cheap model's influence matrix uses.
 _SAMPLES = 4096
-#: As many walks as one figure can show apart.
-_SHOWN_WALKERS = 6
-_NO_DISTRIBUTION = 'A prior would give one: use method = "map" or "mcmc".'
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -103,7 +101,8 @@ class Calibration(Result):
         if not self.finished:
             raise InputError("this calibration was stopped. Run it again to finish it.")
         if self.samples is None:
-            raise InputError(f"this calibration gives no distribution. {_NO_DISTRIBUTION}")
+            cure = 'A prior would give one: use method = "map" or "mcmc".'
+            raise InputError(f"this calibration gives no distribution. {cure}")
         calibrated = {**self.study.parameters, **self.samples}
         source = f"a calibration on {self.readings:,} readings, with the hash {self.data_hash[:16]}"
         for name in dict.fromkeys([*self.samples, *self.scatter]) if self.scatter else ():
@@ -126,34 +125,19 @@ def _check_noise(study: Study, likelihood: Likelihood, parameters: int) -> None:
         )
 
 
-def _spread(
-    study: Study, laplace: Laplace, sampled: ChainDraws | None, drawn: Drawn | None
-) -> dict[str, Any]:
+def _spread(laplace: Laplace, sampled: ChainDraws | None, samples: Array | None) -> dict[str, Any]:
     """Return the fields that describe the parameters' distribution."""
     prior, vector, covariance = laplace.fitter.prior, laplace.fit.vector, laplace.covariance
-
-    def named(values: Iterable[Any]) -> dict[str, Any]:
-        return dict(zip(prior.names, values, strict=True))
-
     fields: dict[str, Any] = {}
-    samples = None
     if sampled is not None:
         kept = sampled.kept
         vector, covariance = kept.mean(axis=0), np.atleast_2d(np.cov(kept.T))
-        samples = sampled.samples(_SAMPLES, study.seed)
-        fields = {"posterior": named(sampled.marginals), "chain": sampled.chain}
-        fields["walks"] = sampled.draws[:, :_SHOWN_WALKERS].copy()
-    elif drawn is not None:
-        samples = drawn.vectors
-    elif np.isfinite(covariance).all():  # a run that was stopped
-        samples = normal_within(prior, vector, laplace.root, _SAMPLES, study.seed)
-    return fields | {
-        "estimate": named(vector.tolist()),
-        "standard_error": named(np.sqrt(np.diag(covariance)).tolist()),
-        "covariance": covariance,
-        "samples": None if samples is None else named(samples.T.copy()),
-        "unidentifiable": [named((way / np.abs(way).max()).tolist()) for way in laplace.weak],
-    }
+        samples = sampled.samples(_SAMPLES, prior.study.seed)
+        fields = {"posterior": prior.named(sampled.marginals), "chain": sampled.chain}
+        fields["walks"] = sampled.draws[:, :6].copy()  # as many as one figure can show apart
+    elif samples is None and np.isfinite(covariance).all():  # a run that was stopped
+        samples = normal_within(prior, vector, laplace.root, _SAMPLES, prior.study.seed)
+    return fields | estimate_fields(prior, vector, covariance, samples, laplace.weak)
 
 
 def _curves(study: Study, laplace: Laplace, samples: Any) -> list[Trajectory]:
@@ -170,17 +154,15 @@ def _curves(study: Study, laplace: Laplace, samples: Any) -> list[Trajectory]:
     return curves
 
 
-def estimate(
-    study: Study, data: LabData, likelihood: Likelihood, run: Run, study_hash: str
-) -> Calibration:
+def _estimate(study: Study, data: LabData, fitter: Fitter, study_hash: str) -> Calibration:
     """Run the calibration process on data that have been read. Collective."""
-    method, prior = study.calibration.method, Prior(study, "calibrate")
-    fitter = Fitter(run, likelihood, prior, use_prior=method != "least_squares")
+    method, prior, run = study.calibration.method, fitter.prior, fitter.run
     _check_noise(study, fitter.likelihood, len(prior))
     if method == "mcmc":
         chains.chain_size(study, fitter)  # refuses bad options before any solve
-    stopped, sampled, drawn, described, laplace = None, None, None, None, None
-    fits, outliers, data_hash = list[Fit](), list[Outlier](), data.digest
+    stopped, sampled, samples, described, laplace = None, None, None, None, None
+    fits, outliers, of_samples = list[Fit](), list[Outlier](), list[str]()
+    data_hash = data.digest
     try:
         with run.progress.stage("Best fit"):
             fits, data, outliers = screened_fits(study, data, fitter)
@@ -192,8 +174,7 @@ def estimate(
             sampled = chains.sample(study, fitter, tested.target)
             stopped = sampled.stopped
         elif np.isfinite(laplace.covariance).all():
-            drawn = approximation.draw(laplace, _SAMPLES)
-            described = drawn.approximation
+            samples, described, of_samples = approximation.draw(laplace, _SAMPLES)
     except Stopped as stop:
         if fitter.best is None:
             raise
@@ -202,12 +183,11 @@ def estimate(
     fit, likelihood = fits[0], fitter.likelihood
     laplace = laplace or Laplace(fitter, fit)
     warnings = [f"This is the best so far: the run was {stopped}"] if stopped else []
-    warnings += chains.chain_warnings(sampled, prior.names) if sampled else []
+    warnings += chains.chain_warnings(sampled, prior) if sampled else []
     warnings += cautions.fit_warnings(laplace, fits[1:], stopped is None)
     warnings += [] if stopped else cautions.residual_warnings(study, data, laplace)
-    warnings += drawn.warnings if drawn else []
-    warnings += [*(prior.warnings if fitter.use_prior else []), *data.warnings]
-    spread = _spread(study, laplace, sampled, drawn)
+    warnings += [*of_samples, *(prior.warnings if fitter.use_prior else []), *data.warnings]
+    spread = _spread(laplace, sampled, samples)
 
     def by_observable(values: Iterable[Any]) -> dict[str, Any]:
         return dict(zip(likelihood.observables, values, strict=True))
@@ -239,32 +219,25 @@ def estimate(
     )
 
 
-def estimate_population(
-    study: Study, data: LabData, likelihood: Likelihood, run: Run, study_hash: str
-) -> Calibration:
+def _estimate_means(study: Study, data: LabData, fitter: Fitter, study_hash: str) -> Calibration:
     """Run the calibration process where specimens differ. Collective."""
     from fevaldesign.methods.calibrate.mixed_effects import MixedFit  # others need not load these
     from fevaldesign.methods.calibrate.specimens import fields_of
 
-    method, prior = study.calibration.method, Prior(study, "calibrate")
-    use_prior, rng = (
-        method != "least_squares",
-        Stream.SCATTER_IN_CALIBRATE.of(study.seed),
-    )
+    run, rng, data_hash = fitter.run, Stream.SCATTER_IN_CALIBRATE.of(study.seed), data.digest
     with run.progress.stage("Best fit of all specimens as one"):
-        fitter, data_hash = Fitter(run, likelihood, prior, use_prior), data.digest
         (pooled, *_), data, _ = screened_fits(study, data, fitter)
         laplace = Laplace(fitter, pooled)
         tested = approximation.best_coordinates(laplace, laplace.root)
     with run.progress.stage("Fit of each specimen"):
-        fit = MixedFit(run, prior, data.series, use_prior)
+        fit = MixedFit(fitter, data.series)
         fit.run(pooled.vector, rng)
     fields, warnings = fields_of(study, data, fit, tested.target.prior, _SAMPLES, rng)
     return Calibration(
         provenance=provenance(study, run.comm.size, study_hash),
-        warnings=(*warnings, *(prior.warnings if use_prior else []), *data.warnings),
+        warnings=(*warnings, *(fitter.prior.warnings if fitter.use_prior else []), *data.warnings),
         study=study,
-        method=method,
+        method=study.calibration.method,
         data_hash=data_hash,
         readings=sum(len(series.values) for series in data.series),
         notes=tuple(data.notes),
@@ -306,5 +279,6 @@ def calibrate(
         method=Calibration.file_stem,
         identity=identity,
     ) as run:
-        process = estimate_population if study.scatter else estimate
-        return process(study, lab_data, likelihood, run, identity)
+        fitter = Fitter(run, likelihood, Prior(study, "calibrate"))
+        estimate = _estimate_means if study.scatter else _estimate
+        return estimate(study, lab_data, fitter, identity)

@@ -16,8 +16,7 @@ from fevaldesign.lab.data import ObservedSeries
 from fevaldesign.lab.noise.model import Noise
 from fevaldesign.lab.noise.relative import rough_sizes
 from fevaldesign.lab.noise.repeats import repeats_of
-from fevaldesign.methods.calibrate.priors import Prior
-from fevaldesign.model.run import Run
+from fevaldesign.methods.calibrate.fitting import Fitter
 from fevaldesign.model_error.noise_levels import NoiseLevel, level_of
 from fevaldesign.model_error.specimens.components import first_guess, infer_components, typical
 from fevaldesign.model_error.specimens.contrasts import specimen_indices
@@ -58,11 +57,10 @@ class MixedFit:
     model: MixedModel
     components: VarianceComponents
 
-    def __init__(
-        self, run: Run, prior: Prior, series: Sequence[ObservedSeries], use_prior: bool
-    ) -> None:
-        self._run, self.prior, self.series, self._use_prior = run, prior, series, use_prior
-        self.population = Population(prior.study)
+    def __init__(self, fitter: Fitter, series: Sequence[ObservedSeries]) -> None:
+        self._run, self.prior, self.use_prior = fitter.run, fitter.prior, fitter.use_prior
+        self.series = series
+        self.population = Population(self.prior.study)
         self.labels, self._specimen = specimen_indices(series)
         self._repeats = list(map(repeats_of, series))
         self.readings = np.concatenate([each.means for each in self._repeats])
@@ -122,7 +120,7 @@ class MixedFit:
             variances=self.unit_variances(point),
         )
         slope, root = np.zeros(len(self.prior)), np.sqrt(_RIDGE) * self.prior.root_precision
-        if self._use_prior:
+        if self.use_prior:
             slope, curvature = self.prior.derivatives(point.vector)
             # A flat prior has no curvature, but its width still bounds what the data leave free.
             root = np.where(curvature.any(axis=1)[:, None], curvature, self.prior.root_precision)
@@ -144,7 +142,7 @@ class MixedFit:
 
             def objective(at: Point, variances: Array = variances) -> float:
                 total = ((self.readings - at.predicted) ** 2 / variances).sum()
-                if self._use_prior:
+                if self.use_prior:
                     total -= 2 * self.prior.log_density(at.vector[None])[0]
                 return float(total + ((at.deviations / sizes) ** 2).sum())
 
@@ -153,10 +151,8 @@ class MixedFit:
             moves = model.deviations(usual) - point.deviations
             for share in 0.5 ** np.arange(_HALVINGS):
                 vector = np.clip(point.vector + share * change, self.prior.lower, self.prior.upper)
-                deviations = (
-                    point.deviations + share * moves + self._curvature(point.vector, vector)
-                )
-                reached = self._at(vector, deviations, sizes)
+                correction = self._curvature(point.vector, vector)
+                reached = self._at(vector, point.deviations + share * moves + correction, sizes)
                 if reached is not None and objective(reached) <= objective(point) + _CONVERGED:
                     break
             else:

@@ -12,6 +12,7 @@ from fevaldesign.lab.noise.likelihood import log_likelihoods, working_readings
 from fevaldesign.lab.noise.model import Noise
 from fevaldesign.lab.noise.neighbours import PER_MEDIAN
 from fevaldesign.lab.noise.repeats import repeats_of
+from fevaldesign.lab.noise.sweeps import correlated_sweeps
 from fevaldesign.methods.calibrate.weighting import LEAST_NOISE, Weighting
 from fevaldesign.study import Study
 
@@ -32,10 +33,12 @@ def weighting_of(study: Study, series: ObservedSeries) -> Weighting:
     """Return the first weights of an observable, in which censored readings count for nothing."""
     noise = Noise.of_readings(study, series)
     if series.censored is None and not (noise.robust and weighs_odd_readings(noise, series)):
-        return Weighting.of(study, series)
-    repeats = repeats_of(
-        series, 1.0 if series.censored is None else np.where(series.censored, _FIRST_WEIGHT, 1.0)
-    )
+        is_correlated = noise.correlated and series.specimens is None
+        sweeps = correlated_sweeps(study, series.setups) if is_correlated else None
+        repeats = repeats_of(series)
+        return Weighting(series, noise, repeats, sweeps, noise.rough_sizes(repeats.means))
+    factors = 1.0 if series.censored is None else np.where(series.censored, _FIRST_WEIGHT, 1.0)
+    repeats = repeats_of(series, factors)
     return OddWeighting(series, noise, repeats, None, noise.rough_sizes(repeats.means))
 
 
@@ -75,9 +78,8 @@ class OddWeighting(Weighting):
 
     @property
     def odd(self) -> np.ndarray:
-        return np.flatnonzero(
-            (self._censored != 0) | (False if self.outliers is None else self.outliers)
-        )
+        is_outlier = False if self.outliers is None else self.outliers
+        return np.flatnonzero((self._censored != 0) | is_outlier)
 
     @property
     def cost(self) -> int:
@@ -97,9 +99,8 @@ class OddWeighting(Weighting):
         with np.errstate(all="ignore"):
             fitted = predicted[:, series.experiment]
             sizes = self.noise.sizes(fitted) * (1.0 if series.noise_sd is None else series.noise_sd)
-            parts = [
-                self._log_likelihood((series.values - fitted) / sizes, each) for each in levels
-            ]
+            residuals = (series.values - fitted) / sizes
+            parts = [self._log_likelihood(residuals, each) for each in levels]
             volume = np.log(sizes[:, self._censored == 0]).sum(axis=1)
             return 2 * (volume - special.logsumexp(parts, axis=0))
 
@@ -116,17 +117,12 @@ class OddWeighting(Weighting):
         series, noise, (sound, experiments) = self.series, self.noise, self.without(self.odd)
         if len(experiments):
             noise = noise.fitted(predicted[experiments], sound.repeats)
-        found = replace(
-            self,
-            noise=noise,
-            sizes=np.maximum(noise.sizes(predicted), np.finfo(float).tiny ** 0.25),
-        )
+        floored = np.maximum(noise.sizes(predicted), np.finfo(float).tiny ** 0.25)
+        found = replace(self, noise=noise, sizes=floored)
         fitted, sizes = predicted[series.experiment], found.sizes_of_readings()
         scores, freedom = (series.values - fitted) / sizes, max(self.count - gradients.shape[1], 1)
-        rough = (
-            PER_MEDIAN * float(np.median(np.abs(scores[self._censored == 0]))) if self.count else 0
-        )
-        rough = max(rough, LEAST_NOISE * self.largest)
+        median = float(np.median(np.abs(scores[self._censored == 0]))) if self.count else 0
+        rough = max(PER_MEDIAN * median, LEAST_NOISE * self.largest)
         level = noise.level or self._likeliest_level(scores, rough, self.count - freedom)
         # While the fit is poor, a stated noise would make outliers of nearly all readings.
         scale = max(level, rough) if noise.robust and noise.level else level

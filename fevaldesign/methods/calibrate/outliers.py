@@ -23,13 +23,10 @@ from fevaldesign.study import Study
 def _screenings(study: Study, data: LabData, fit: Fit) -> list[Screening]:
     screenings = []
     for series, values, slopes in zip(data.series, fit.predicted, fit.gradients, strict=True):
-        noise, model = (
-            Noise.of_readings(study, series),
-            np.column_stack([values, slopes * fit.vector]),
-        )
-        screenings.append(
-            screen(series, model, noise, weighs_bounds=weighs_odd_readings(noise, series))
-        )
+        noise = Noise.of_readings(study, series)
+        model = np.column_stack([values, slopes * fit.vector])
+        weighs_bounds = weighs_odd_readings(noise, series)
+        screenings.append(screen(series, model, noise, weighs_bounds=weighs_bounds))
     return screenings
 
 

@@ -1,13 +1,13 @@
 """The uncertain parameters of a study as one vector, with its prior."""
 
+from collections.abc import Iterable
 from functools import cached_property
-from typing import Protocol
+from typing import Any
 
 import numpy as np
-from scipy import linalg, special, stats
+from scipy import linalg, special
 
 from fevaldesign.columns import Array
-from fevaldesign.runtime.seeds import Stream
 from fevaldesign.sensitivity import rules
 from fevaldesign.study import Study
 from fevaldesign.study.distributions import Samples, centre, spread
@@ -19,26 +19,6 @@ _SHRINKAGE = 1e-12
 _STEP = 1e-3
 #: The least share of the width that this way is taken to be, so that the step is never zero.
 _LEAST_ROOM = 1e-3
-#: How many points are drawn for each that is needed, before rejection gives way to Gibbs steps.
-_OVERSAMPLING = 16
-#: Sweeps of Gibbs steps, in which points that all start at the mean spread out.
-_SWEEPS = 20
-
-
-class Bounded(Protocol):
-    """What samplers need of a `Prior`, in whatever coordinates."""
-
-    lower: Array
-    upper: Array
-
-    def __len__(self) -> int: ...
-
-    @property
-    def log_constant(self) -> float: ...
-
-    def log_density(self, vectors: Array) -> Array: ...
-
-    def from_scores(self, scores: Array) -> Array: ...
 
 
 class Prior:
@@ -73,6 +53,9 @@ class Prior:
     def __len__(self) -> int:
         return len(self.names)
 
+    def named(self, values: Iterable[Any]) -> dict[str, Any]:
+        return dict(zip(self.names, values, strict=True))
+
     @property
     def warnings(self) -> list[str]:
         """For methods that use the density."""
@@ -95,7 +78,7 @@ class Prior:
 
     def columns(self, vectors: Array) -> dict[str, Array]:
         """Return rows of uncertain parameters as a table of all parameters."""
-        drawn = dict(zip(self.names, vectors.T, strict=True))
+        drawn = self.named(vectors.T)
         return {
             name: np.array(drawn[name]) if name in drawn else np.full(len(vectors), entry)
             for name, entry in self.study.parameters.items()
@@ -142,28 +125,3 @@ class Prior:
             slope[index] = (after - before) / (2 * step) + bend * (x - middle)
             root[index, index] = np.sqrt(max(-bend, 0))
         return slope, root
-
-
-def normal_within(prior: Bounded, mean: Array, root: Array, count: int, seed: int) -> Array:
-    """Sample the normal of covariance ``root @ root.T``, cut off at the prior's bounds."""
-    rng = Stream.NORMAL_APPROXIMATION.of(seed)
-    scores = special.ndtri(rules.unit_points("sobol", _OVERSAMPLING * count, len(mean), rng))
-    drawn = mean + scores @ root.T
-    inside = drawn[((drawn > prior.lower) & (drawn < prior.upper)).all(axis=1)]
-    if len(inside) >= count:
-        return inside[:count]
-    # Little of the normal lies inside. Gibbs steps along its axes, and along the parameters'.
-    inverse, drawn = np.linalg.pinv(root), np.tile(mean, (count, 1))
-    for direction in [*root.T, *np.diag(np.linalg.norm(root, axis=1))] * _SWEEPS:
-        along, moves = inverse @ direction, direction != 0
-        if (size := np.linalg.norm(along)) > 0:
-            offset = (drawn - mean) @ inverse.T @ along / size
-            to_bounds = np.array([prior.lower - drawn, prior.upper - drawn])
-            ends = to_bounds[..., moves] / direction[moves]
-            low, high = ends.min(axis=0).max(axis=1), ends.max(axis=0).min(axis=1)
-            score = stats.truncnorm.ppf(
-                rng.random(count), offset + size * low, offset + size * high
-            )
-            drawn += np.nan_to_num((score - offset) / size)[:, None] * direction
-            drawn = np.clip(drawn, prior.lower, prior.upper)
-    return drawn

@@ -4,10 +4,13 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg, special, stats
 
 from fevaldesign.columns import Array
-from fevaldesign.methods.calibrate.priors import Bounded
+from fevaldesign.methods.calibrate.coordinates import LogCoordinates
+from fevaldesign.methods.calibrate.priors import Prior
+from fevaldesign.runtime.seeds import Stream
+from fevaldesign.sensitivity import rules
 
 #: The shares of the core, which makes the chain mix, and of the wide part and the prior, which look
 #: for mass that the core misses.
@@ -17,6 +20,10 @@ _SHARES = (0.85, 0.11, 0.04)
 _CORE_FREEDOM = 6
 #: The wide part's degrees of freedom, and its scale over the core's.
 _WIDE_FREEDOM, _WIDE_SCALE = 3, 2.0
+#: How many points are drawn for each that is needed, before rejection gives way to Gibbs steps.
+_OVERSAMPLING = 16
+#: Sweeps of Gibbs steps, in which points that all start at the mean spread out.
+_SWEEPS = 20
 
 
 def effective_count(weights: Array) -> float:
@@ -33,7 +40,7 @@ def free_numbers(parameters: int) -> int:
 class Proposal:
     """A mixture of two Student distributions and the prior, cut off at the prior's bounds."""
 
-    prior: Bounded
+    prior: Prior | LogCoordinates
     centre: Array
     #: A lower triangle. ``root @ root.T`` is the covariance that the posterior is thought to have.
     root: Array
@@ -41,7 +48,7 @@ class Proposal:
     @property
     def _students(self) -> list[tuple[float, float]]:
         """The degrees of freedom and the scale of the core, and of the wide part."""
-        return [(_CORE_FREEDOM + len(self.prior), 1.0), (_WIDE_FREEDOM, _WIDE_SCALE)]
+        return [(_CORE_FREEDOM + len(self.centre), 1.0), (_WIDE_FREEDOM, _WIDE_SCALE)]
 
     def distances(self, vectors: Array) -> Array:
         """Return how far each row lies from the centre, in standard deviations."""
@@ -50,9 +57,9 @@ class Proposal:
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return independent draws. One that is out of bounds is drawn again, at no solve."""
-        drawn = np.empty((0, len(self.prior)))
+        drawn = np.empty((0, len(self.centre)))
         while len(drawn) < count:
-            scores = rng.standard_normal((count, len(self.prior)))
+            scores = rng.standard_normal((count, len(self.centre)))
             parts = []
             for freedom, scale in self._students:
                 stretch = scale * np.sqrt(freedom / rng.chisquare(freedom, (count, 1)))
@@ -65,7 +72,7 @@ class Proposal:
 
     def log_density(self, vectors: Array) -> Array:
         """Return the logarithm of the density within the bounds, up to a constant."""
-        size, squares = len(self.prior), self.distances(vectors) ** 2
+        size, squares = len(self.centre), self.distances(vectors) ** 2
         parts = []
         for freedom, scale in self._students:
             constant = math.lgamma((freedom + size) / 2) - math.lgamma(freedom / 2)
@@ -78,7 +85,7 @@ class Proposal:
     def refitted(self, vectors: Array, weights: Array) -> "Proposal":
         """Move towards the moments of weighted draws, the further the more they are worth."""
         worth, weights = effective_count(weights), weights / weights.sum()
-        trust = worth / (worth + free_numbers(len(self.prior)))
+        trust = worth / (worth + free_numbers(len(self.centre)))
         mean = weights @ vectors
         rows = np.vstack(
             [
@@ -89,3 +96,30 @@ class Proposal:
         )
         centre = self.centre + trust * (mean - self.centre)
         return replace(self, centre=centre, root=np.linalg.qr(rows, mode="r").T)
+
+
+def normal_within(
+    prior: Prior | LogCoordinates, mean: Array, root: Array, count: int, seed: int
+) -> Array:
+    """Sample the normal of covariance ``root @ root.T``, cut off at the prior's bounds."""
+    rng = Stream.NORMAL_APPROXIMATION.of(seed)
+    scores = special.ndtri(rules.unit_points("sobol", _OVERSAMPLING * count, len(mean), rng))
+    drawn = mean + scores @ root.T
+    inside = drawn[((drawn > prior.lower) & (drawn < prior.upper)).all(axis=1)]
+    if len(inside) >= count:
+        return inside[:count]
+    # Little of the normal lies inside. Gibbs steps along its axes, and along the parameters'.
+    inverse, drawn = np.linalg.pinv(root), np.tile(mean, (count, 1))
+    for direction in [*root.T, *np.diag(np.linalg.norm(root, axis=1))] * _SWEEPS:
+        along, moves = inverse @ direction, direction != 0
+        if (size := np.linalg.norm(along)) > 0:
+            offset = (drawn - mean) @ inverse.T @ along / size
+            to_bounds = np.array([prior.lower - drawn, prior.upper - drawn])
+            ends = to_bounds[..., moves] / direction[moves]
+            low, high = ends.min(axis=0).max(axis=1), ends.max(axis=0).min(axis=1)
+            score = stats.truncnorm.ppf(
+                rng.random(count), offset + size * low, offset + size * high
+            )
+            drawn += np.nan_to_num((score - offset) / size)[:, None] * direction
+            drawn = np.clip(drawn, prior.lower, prior.upper)
+    return drawn

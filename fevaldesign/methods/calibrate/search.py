@@ -69,10 +69,8 @@ def _has_idle_parameter(fitter: Fitter, fit: Fit) -> bool:
     return bool(effects.min() < _CLEAR_EFFECT * np.linalg.norm(residuals))
 
 
-def _shortfall(fitter: Fitter, fit: Fit | None) -> str | None:
+def _shortfall(fitter: Fitter, fit: Fit) -> str | None:
     """Say whether a fit is "poor" or "doubtful", and so a reason to look further."""
-    if fit is None:
-        return "poor"
     weightings, prior = fitter.likelihood.weightings, fitter.prior
     found = "doubtful" if (np.abs(fit.vector - prior.mean) > _FAR * prior.sd).any() else None
     for weighting, values, slopes in zip(weightings, fit.predicted, fit.gradients, strict=True):
@@ -168,7 +166,7 @@ def _minima(fitter: Fitter, seed: int) -> list[Fit]:
     best = first = fitter.descend(fitter.prior.mean)
     fits, sound = [] if first is None else [first], _is_sound(fitter, first)
     can_afford = fitter.effort.cheap or _precedes_chain(fitter)
-    looks_further = can_afford or not sound or _shortfall(fitter, first) is not None
+    looks_further = can_afford or not (first and sound) or _shortfall(fitter, first) is not None
     for turn in range(_ROUNDS):
         if not looks_further:
             break
@@ -190,7 +188,7 @@ def _minima(fitter: Fitter, seed: int) -> list[Fit]:
         is_rugged = any(are_distinct(fitter, best, fit) for fit in fits)
         looks_further = shortfall == "poor" or (shortfall is not None and (gains or is_rugged))
     if not fits:
-        start = describe(dict(zip(fitter.prior.names, fitter.prior.mean, strict=True)))
+        start = describe(fitter.prior.named(fitter.prior.mean))
         raise ComputationError(
             f"the model fails at the prior's mean ({start}) and at every other start: "
             f"{fitter.failure}. Check the data's settings and units, and the prior."

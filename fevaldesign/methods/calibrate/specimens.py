@@ -8,15 +8,13 @@ from fevaldesign.lab.data import LabData
 from fevaldesign.lab.noise.model import Noise, as_stored, overruled_by_column
 from fevaldesign.methods.calibrate.coordinates import LogCoordinates
 from fevaldesign.methods.calibrate.identifiability import Information, spell
+from fevaldesign.methods.calibrate.laplace import estimate_fields
 from fevaldesign.methods.calibrate.mixed_effects import MixedFit
 from fevaldesign.methods.calibrate.noise_results import NoiseModel, ShownResiduals
 from fevaldesign.model_error.specimens.cautions import misfit_warnings, scatter_warnings
 from fevaldesign.model_error.specimens.components import found_scatter, typical
 from fevaldesign.study import Study
 from fevaldesign.study.values import Relative
-
-#: The chances below the ends of a scatter's interval.
-_LEVELS = (0.025, 0.975)
 
 
 def _spread(
@@ -30,7 +28,7 @@ def _spread(
     prior, point = fit.prior, fit.point
     usual = fit.model.solve(typical(fit.components))
     alone = Information(point.by_means / np.sqrt(fit.unit_variances(point)[:, 1:]))
-    free = alone.undetermined & (prior.study.calibration.method == "least_squares")
+    free = alone.undetermined & (not fit.use_prior)
     covariance = np.where(free[:, None] | free, np.inf, np.linalg.inv(usual.information[0]))
     estimate = np.clip(point.vector + usual.fixed[0], prior.lower, prior.upper)
 
@@ -44,17 +42,7 @@ def _spread(
         vectors = coordinates.vectors(coordinates.points(point.vector) + steps)
         inside = vectors[((vectors > prior.lower) & (vectors < prior.upper)).all(axis=1)]
         samples = inside if len(inside) > 1 else None
-
-    def named(values: Any) -> dict[str, Any]:
-        return dict(zip(prior.names, values, strict=True))
-
-    return {
-        "estimate": named(estimate.tolist()),
-        "standard_error": named(np.sqrt(np.diag(covariance)).tolist()),
-        "covariance": covariance,
-        "samples": None if samples is None else named(samples.T.copy()),
-        "unidentifiable": [named((way / np.abs(way).max()).tolist()) for way in alone.null()],
-    }
+    return estimate_fields(prior, estimate, covariance, samples, alone.null())
 
 
 def _of_observables(study: Study, fit: MixedFit) -> dict[str, dict[str, Any]]:
@@ -70,10 +58,9 @@ def _of_observables(study: Study, fit: MixedFit) -> dict[str, dict[str, Any]]:
             deviations = level * series.noise_sd
         kind: Any = "by row" if noise.by_row else "relative" if noise.relative else "constant"
         residuals = series.values - fitted
+        size = Relative(level) if noise.relative else float(np.median(deviations))
         entries = {
-            "noise_sd": as_stored(
-                Relative(level) if noise.relative else float(np.median(deviations))
-            ),
+            "noise_sd": as_stored(size),
             "noise": NoiseModel(kind=kind, estimated=not fit.levels[index].stated),
             "residual_rms": float(np.sqrt(np.mean(residuals**2))),
             "fitted": np.array([fitted, series.values]),
@@ -116,7 +103,7 @@ def _warnings(study: Study, data: LabData, fit: MixedFit, spread: dict[str, Any]
                 f"The repeats of '{noise.observable}' on single specimens scatter by more than the "
                 "stated noise explains. Their own scatter was used."
             )
-    fixed = len(names) * (study.calibration.method == "least_squares")
+    fixed = 0 if fit.use_prior else len(names)
     notes += misfit_warnings(fit.population, fit.model, fit.components, fixed)
     return notes + scatter_warnings(study, fit.series, fit.means(vector), fit.components)
 
@@ -133,7 +120,7 @@ def fields_of(
     population, spread = fit.population, _spread(fit, coordinates, samples, rng)
     means = fit.means(fit.point.vector)
     fields = {
-        "scatter": found_scatter(population, means, fit.components.sizes, _LEVELS),
+        "scatter": found_scatter(population, means, fit.components.sizes, (0.025, 0.975)),
         "specimens": {
             label: dict(zip(population.names, values, strict=True))
             for label, values in zip(fit.labels.tolist(), fit.values.tolist(), strict=True)

@@ -18,7 +18,7 @@ from fevaldesign.lab.noise.drift import (
 )
 from fevaldesign.lab.noise.model import Noise
 from fevaldesign.lab.noise.repeats import Repeats, level_of_means, repeats_of
-from fevaldesign.lab.noise.sweeps import Sweeps, correlated_sweeps
+from fevaldesign.lab.noise.sweeps import Sweeps
 from fevaldesign.study import Study
 from fevaldesign.study.names import refuse
 
@@ -48,16 +48,6 @@ class Weighting:
     drift: DriftPosterior | None = None
     #: The readings of exactly zero where the model is so too, which show no relative noise.
     zeros: int = 0
-
-    @classmethod
-    def of(cls, study: Study, series: ObservedSeries) -> "Weighting":
-        noise, repeats = Noise.of_readings(study, series), repeats_of(series)
-        sweeps = (
-            correlated_sweeps(study, series.setups)
-            if noise.correlated and series.specimens is None
-            else None
-        )
-        return cls(series, noise, repeats, sweeps, noise.rough_sizes(repeats.means))
 
     @property
     def observable(self) -> str:
@@ -203,17 +193,15 @@ class Weighting:
             return found
         rows = found.standardised(predicted, gradients)
         if self.level is None and len(rows) - gradients.shape[1] < LEAST_FREEDOM:
-            self._require_freedom(study, len(rows) - orthonormal(rows[:, :-1]).shape[1])
+            freedom = len(rows) - orthonormal(rows[:, :-1]).shape[1]
+            if freedom < LEAST_FREEDOM:
+                raise refuse(
+                    study,
+                    "calibration.noise",
+                    f"{len(self.series.setups)} different experiments on '{self.observable}' are "
+                    "too few to estimate a correlated noise beside the parameters. State noise_sd, "
+                    f"or read {LEAST_FREEDOM - freedom} more at least.",
+                )
         length = study.calibration.correlation_length
         drift = infer_drift(self.sweeps, rows[:, :-1], rows[:, -1], found.level, length)
         return replace(found, drift=drift)
-
-    def _require_freedom(self, study: Study, freedom: int) -> None:
-        if freedom < LEAST_FREEDOM:
-            raise refuse(
-                study,
-                "calibration.noise",
-                f"{len(self.series.setups)} different experiments on '{self.observable}' are too "
-                "few to estimate a correlated noise beside the parameters. State noise_sd, or "
-                f"read {LEAST_FREEDOM - freedom} more at least.",
-            )

@@ -48,11 +48,10 @@ def fill(
     coordinates: WhitenedCoordinates, readings: CandidateReadings, design: list[int], count: int
 ) -> list[int]:
     """Add candidates, each the best for D, until a design has ``count`` of them."""
-    design = list(design)
     while len(design) < count:
         information = coordinates.information_of_whitened(readings.independent(design))
         gains = _gains(coordinates, information, readings.beyond(design))
-        design.append(int(gains.log_determinant.argmax()))
+        design = [*design, int(gains.log_determinant.argmax())]
     return design
 
 

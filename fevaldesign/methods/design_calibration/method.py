@@ -131,8 +131,7 @@ def _noise(study: Study, data: LabData | None) -> dict[str, Noise]:
         name = series.setups.observable
         noise[name] = Noise.of(study, name)
         if noise[name].size is None and series.noise_sd is not None:
-            median = float(np.median(series.noise_sd))
-            noise[name] = noise[name].with_size(median)
+            noise[name] = noise[name].with_size(float(np.median(series.noise_sd)))
     return noise
 
 
@@ -174,7 +173,8 @@ def _candidates(
     """Return experiments all over the lab, any runs that they make, and the data's information."""
     rng = Stream.CALIBRATION_DESIGN.of(pool.study.seed)
     if pool.study.model_error.budget is None:
-        candidates, runs = pool.sound(pool.spread(rng)), list[CandidateRun]()
+        spread = [each for rig in pool.rigs.values() for each in pool.spread(rig, rng)]
+        candidates, runs = pool.sound(spread), list[CandidateRun]()
     else:
         candidates, runs = candidate_runs(pool, rng)
     if not candidates:
@@ -210,10 +210,8 @@ def _warnings(study: Study, pool: GradientPool, information: Array, unweighed: b
     notes, options = [], study.calibration
     if pool.failure is not None:
         notes.append(f"The model fails in part of the lab, which was left out: {pool.failure}.")
-    if (
-        np.linalg.eigvalsh(information).min() < _FLOOR_MARGIN * FLOOR
-        and options.design != "bayesian"
-    ):
+    is_singular = np.linalg.eigvalsh(information).min() < _FLOOR_MARGIN * FLOOR
+    if is_singular and options.design != "bayesian":
         notes.append("These experiments leave a parameter unidentifiable. Ask for more of them.")
     if unweighed:
         notes.append(
@@ -274,7 +272,7 @@ def _design(
         criterion=options.criterion,
         design=options.design,
         value=search.value,
-        standard_error=dict(zip(prior.names, np.sqrt(np.diag(covariance)).tolist(), strict=True)),
+        standard_error=prior.named(np.sqrt(np.diag(covariance)).tolist()),
         covariance=covariance,
         noise_sd=sizes,
         samples=len(pool.rule),

@@ -11,11 +11,9 @@ from fevaldesign.lab.candidates import Pool
 from fevaldesign.lab.data import Experiment, Setups, evaluate_experiments
 from fevaldesign.lab.noise.model import Noise
 from fevaldesign.lab.scenarios import cover_lab, cover_line, lab_space
+from fevaldesign.methods.calibrate.fitting import LARGEST_VALUE
 from fevaldesign.methods.calibrate.priors import Prior
-from fevaldesign.methods.design_calibration.readings import (
-    CandidateReadings,
-    drifting_in_lab,
-)
+from fevaldesign.methods.design_calibration.readings import CandidateReadings, drifting_in_lab
 from fevaldesign.model.effort import effort_for
 from fevaldesign.model.run import Run
 from fevaldesign.optimise.space import Space
@@ -37,8 +35,6 @@ _MOST_PER_CONTROL = 400
 _AROUND_EVALUATIONS, _FEWEST_AROUND = 20_000, 64
 #: The points along each setting of an experiment, where the model is cheap.
 _LINE_POINTS = 48
-#: A gradient this large counts as a failure: sums of its squares could overflow.
-_LARGEST_GRADIENT = 1e100
 
 
 class Candidate(NamedTuple):
@@ -110,7 +106,7 @@ class GradientPool(Pool):
             noises = self.noise_in_lab[observable].deviations(found.values)
             gradients = found.gradients / noises[..., None]
             sizes = self.rule.weights @ np.abs(found.values)
-        sound = (np.abs(gradients) < _LARGEST_GRADIENT).all(axis=(0, 2))
+        sound = (np.abs(gradients) < LARGEST_VALUE).all(axis=(0, 2))
         sound &= np.isfinite(found.values).all(axis=0)
         if limit:
             gradients[np.abs(found.values) < limit] = 0
@@ -173,11 +169,7 @@ class GradientPool(Pool):
             candidates += as_candidates(candidate.observable, product(settings, values))
         return [c for c in candidates if self.allows(c)]
 
-    def spread(self, rng: np.random.Generator) -> list[Candidate]:
-        """Return experiments all over the rigs and the sensors."""
-        return [each for rig in self.rigs.values() for each in self._spread(rig, rng)]
-
-    def _spread(self, rig: Study, rng: np.random.Generator) -> list[Candidate]:
+    def spread(self, rig: Study, rng: np.random.Generator) -> list[Candidate]:
         controls, cheap = len(lab_space(rig)), effort_for(rig.model).cheap
         total = min(_MOST_SPREAD, max(_FEWEST_SPREAD, _SPREAD_EVALUATIONS // len(self.rule)))
         fewest_scenarios = 4 + 6 * controls  # all that a costly model gets

@@ -89,9 +89,6 @@ class CandidateReadings:
             place = [(at[n] - low) / size for n, (low, size) in drifts[observable].lengths.items()]
             self._places[index, : 1 + len(place)] = _UNRELATED * names.index(observable), *place
 
-    def __len__(self) -> int:
-        return len(self.gradients)
-
     def _correlations(self, design: list[int], others: list[int] | slice) -> Array:
         """Return those between a design's readings and further readings."""
         assert self._places is not None

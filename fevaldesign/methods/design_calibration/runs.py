@@ -67,11 +67,10 @@ class RunSearch:
         self.spending: list[ErrorsForSpending] = []
         for added in [Design(), *buyer.further(design, budget)]:
             design = design + added
-            errors = np.sqrt(np.diag(coordinates.covariance(self._information(design)))).tolist()
-            named = dict(zip(pool.prior.names, errors, strict=True))
-            self.spending.append(
-                ErrorsForSpending(**vars(buyer.spending(design)), standard_error=named)
-            )
+            covariance = coordinates.covariance(self._information(design))
+            errors = pool.prior.named(np.sqrt(np.diag(covariance)).tolist())
+            spent = vars(buyer.spending(design))
+            self.spending.append(ErrorsForSpending(**spent, standard_error=errors))
 
     def _information(self, design: Design) -> Array:
         return self._known + np.tensordot(list(design.values()), self._of_runs[list(design)], 1)

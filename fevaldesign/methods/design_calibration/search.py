@@ -131,10 +131,8 @@ class DesignSearch:
         size = max(1, *(len(Space(self.pool.axes(candidate))) for candidate in self.design))
         # Where it is affordable, each repeat moves on its own, so that repeats may part.
         if first and self.pool.effort.cheap and size * self.count <= _LOCAL_VARIABLES:
-            self._move(
-                [(candidate, 1) for candidate in self.design],
-                local=size * self.count > _GLOBAL_VARIABLES,
-            )
+            singly = [(candidate, 1) for candidate in self.design]
+            self._move(singly, local=size * self.count > _GLOBAL_VARIABLES)
         elif not (self.pool.drifts and self.count > _LARGE_DESIGN):  # those are all distinct
             distinct, step = list(Counter(self.design).items()), max(1, _LOCAL_VARIABLES // size)
             for start in range(0, len(distinct), step):
@@ -199,9 +197,7 @@ class DesignSearch:
     def run(self, candidates: list[Candidate]) -> None:
         """Search, starting from candidates spread over the lab. Collective."""
         pool = self.pool
-        self._exchange(
-            candidates, starts=_STARTS if self.count <= _LARGE_DESIGN else _STARTS_IF_LARGE
-        )
+        self._exchange(candidates, _STARTS if self.count <= _LARGE_DESIGN else _STARTS_IF_LARGE)
         for turn in range(pool.effort.exchange_turns):
             before = self.value
             near = [c for old in dict.fromkeys(self.design) for c in pool.around(old)]

@@ -16,9 +16,6 @@ from fevaldesign.study.distributions import centres
 from fevaldesign.verification.estimator import COVERAGE_FACTOR, Estimator
 from fevaldesign.verification.results import estimate_warnings
 
-#: The mesh may decide an experiment's verdict once its error is this share of the tolerance.
-_MATTERS = 0.5
-
 
 def _standard_error(noise: Noise | None, experiment: JudgedExperiment) -> float | None:
     """Return that of the mean reading, by the larger of the stated noise and the scatter."""
@@ -54,7 +51,7 @@ def compared(
             mesh_error=None if math.isnan(error) else error,
         )
         experiments.append(replace(each, comparison=comparison))
-    is_coarse = np.abs(errors) > _MATTERS * np.array([each.tolerance for each in judged])
+    is_coarse = np.abs(errors) > 0.5 * np.array([each.tolerance for each in judged])
     if is_coarse.any():
         first = int(is_coarse.argmax())
         warnings.append(

@@ -85,9 +85,9 @@ def doubt(study: Study, experiments: Sequence[JudgedExperiment]) -> str | None:
         worst = min(experiments, key=lambda e: e.reliability_interval[0])
         if worst.reliability_interval[0] >= threshold:
             return None
-        needed = metrics.repeats_like(
-            worst.model, worst.readings, worst.tolerance, threshold, confidence
-        )
+        agreements = metrics.agreement(worst.model, worst.readings, worst.tolerance)
+        top = metrics.best_agreement(worst.model, worst.tolerance)
+        needed = metrics.repeats_for(agreements, top, threshold, confidence)
         cure = "No practical number of repeats would settle a reliability so near the threshold."
         if needed is not None:
             cure = f"About {max(needed, worst.count + 1)} repeats like these would settle it."

@@ -77,7 +77,7 @@ def _distances(study: Study, run: Run, data: LabData) -> list[Distances]:
     return [Distances(blank, blank, [warning]) for blank in blanks]
 
 
-def _check(study: Study, data: LabData) -> None:
+def _check(study: Study, data: LabData, experiments: int) -> None:
     """Refuse a study or data that cannot be judged."""
     for series in data.series:
         name = series.setups.observable
@@ -91,7 +91,7 @@ def _check(study: Study, data: LabData) -> None:
             )
     if study.validation.max_qoi_sd is not None and not study.predicts:
         raise refuse(study, "validation.max_qoi_sd", "it needs qoi and [prediction]. Add them.")
-    if sum(len(series.setups) for series in data.series) > MAX_EXPERIMENTS:
+    if experiments > MAX_EXPERIMENTS:
         raise InputError(
             f"{data.source}: it has more than {MAX_EXPERIMENTS:,} different experiments. Thin "
             "them out."
@@ -114,10 +114,10 @@ def _judge_screened(
     return screening, judged
 
 
-def judge(study: Study, data: LabData, run: Run) -> Validation:
+def _judge(study: Study, data: LabData, run: Run) -> Validation:
     """Run the validation process on data that have been read. Collective."""
-    _check(study, data)
     options, count = study.validation, sum(len(series.setups) for series in data.series)
+    _check(study, data, count)
     models = [study.on_rig(series.setups.rig).model for series in data.series]
     rule = _rule(study, count, effort_for(*models, *([study.model] if study.predicts else [])))
     qoi = _propagate(study, run, rule) if study.predicts else None
@@ -152,9 +152,8 @@ def judge(study: Study, data: LabData, run: Run) -> Validation:
             if not judged:
                 continue
             series = screening.kept()[0]
-            judged, of_mesh = asme.compared(
-                study, estimator.on_rig(series.setups.rig), series, judged
-            )
+            on_rig = estimator.on_rig(series.setups.rig)
+            judged, of_mesh = asme.compared(study, on_rig, series, judged)
             warnings += of_mesh
             firsts = series.order[np.unique(series.experiment, return_index=True)[1]]
             places = [(first, len(parts)) for first in firsts]  # a wide row has several readings
@@ -208,4 +207,4 @@ def validate(study: Study, data: Data, *, comm: Any = None, progress: bool = Tru
     """
     lab_data = load_lab_data(study, data, comm, noise=False)
     with running(study.model, rigs=study.rig_models, comm=comm, progress=progress) as run:
-        return judge(study, lab_data, run)
+        return _judge(study, lab_data, run)

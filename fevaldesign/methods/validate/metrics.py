@@ -33,8 +33,6 @@ _CHANCE_GAP = 2.5
 _PAIRED = 512
 #: The quantiles of the noise that stand for typical readings, enough to see rare misses.
 _TYPICAL_READINGS = 20_000
-#: Stands in for a model's spread of zero, as a fraction of the tolerance.
-_LEAST_SD = 1e-12
 
 
 def agreement(model: Array, readings: Array, tolerance: float) -> Array:
@@ -204,14 +202,6 @@ def repeats_for(agreements: Array, top: float, threshold: float, confidence: flo
     return count if count <= _MOST_REPEATS else None
 
 
-def repeats_like(
-    model: Array, readings: Array, tolerance: float, threshold: float, confidence: float
-) -> int | None:
-    """Return how many readings like these would make a pass sure."""
-    agreements = agreement(model, readings, tolerance)
-    return repeats_for(agreements, best_agreement(model, tolerance), threshold, confidence)
-
-
 def repeats_needed(
     model_sd: float, noise_sd: float, tolerance: float, threshold: float, confidence: float = 0.95
 ) -> int | None:
@@ -227,7 +217,7 @@ def repeats_needed(
     if tolerance == 0:  # a percentage of nothing
         return None
     offsets = noise_sd * special.ndtri((np.arange(_TYPICAL_READINGS) + 0.5) / _TYPICAL_READINGS)
-    sd = max(model_sd, _LEAST_SD * tolerance)
+    sd = max(model_sd, 1e-12 * tolerance)  # a spread of zero cannot be divided by
     agreements = special.ndtr((offsets + tolerance) / sd) - special.ndtr((offsets - tolerance) / sd)
     top = float(special.erf(tolerance / sd / 2**0.5))  # for a reading at the model's mean
     return repeats_for(agreements, top, threshold, confidence)
