@@ -52,10 +52,10 @@ def _noise(result: Calibration, name: str) -> str:
 
 def _scatter(result: Calibration) -> str:
     spelt = []
-    for name, found in result.scatter.items():
-        lower, upper = found.interval
-        origin = f"95% interval {lower:.3g} to {upper:.3g}" if found.inferred else "stated"
-        spelt.append(f"{_sized(result.study, name, found.sd)} for {name} ({origin})")
+    for name, scatter in result.scatter.items():
+        lower, upper = scatter.interval
+        origin = f"95% interval {lower:.3g} to {upper:.3g}" if scatter.inferred else "stated"
+        spelt.append(f"{_sized(result.study, name, scatter.sd)} for {name} ({origin})")
     return (
         f"Those are the population's means, from {counted(len(result.specimens), 'specimen')}. The "
         f"standard deviation between specimens is {', '.join(spelt)}."
@@ -97,10 +97,10 @@ def answer(result: Calibration) -> list[str]:
         words.append(
             f"The chain of {chain.walkers} walkers{moves} {state} in {chain.steps:,} steps."
         )
-    if (found := result.approximation) and found.logarithmic:
+    if (normal := result.approximation) and normal.logarithmic:
         words.append(
             "The distribution is nearer to normal in the logarithm of "
-            f"{', '.join(found.logarithmic)}. So take intervals from the samples, and not from "
+            f"{', '.join(normal.logarithmic)}. So take intervals from the samples, and not from "
             "the figures after \u00b1."
         )
     if result.samples is not None and result.finished:

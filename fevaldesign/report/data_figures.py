@@ -21,7 +21,7 @@ _MOST_POINTS = 5000
 
 
 def panels(count: int, height: float = 2.7) -> tuple[Figure, list[Any]]:
-    """Return a figure with ``count`` axes, up to three in a row."""
+    """Return a figure and its ``count`` axes, in rows of up to three and ``height`` inches."""
     columns = 2 if count == 4 else min(count, 3)
     rows = math.ceil(count / columns)
     figure = new_figure(9.0 if columns > 1 else 6.0, height * rows)
@@ -29,6 +29,7 @@ def panels(count: int, height: float = 2.7) -> tuple[Figure, list[Any]]:
 
 
 def set_title(axes: Any, text: str) -> None:
+    """Give ``axes`` a title of ``text``, wrapped to three lines at most."""
     unbroken = text.replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")
     axes.set_title(textwrap.fill(unbroken, 36, max_lines=3), fontsize=8.5)
 
@@ -61,7 +62,7 @@ def _trajectory(study: Study, axes: Any, curve: Trajectory) -> None:
 
 
 def trajectory_section(study: Study, curves: Sequence[Trajectory], band: str) -> Section:
-    """Draw the model beside the readings. ``band`` says what its 95% band is of."""
+    """Draw the model's ``curves`` beside the readings. ``band`` says what its 95% band is of."""
     blocks: list[Block] = []
     if curves := curves[:MOST_PANELS]:
         figure, every = panels(len(curves), 3.0)
@@ -77,6 +78,7 @@ def trajectory_section(study: Study, curves: Sequence[Trajectory], band: str) ->
 
 
 def outlier_table(study: Study, outliers: Sequence[Outlier]) -> list[Block]:
+    """Return a sentence and a table on the ``outliers`` that were left out, if there are any."""
     if not outliers:
         return []
     rows = [

@@ -21,7 +21,8 @@ _DESIGNS = {
     "averaged": "from the Fisher information, averaged over the prior",
     "bayesian": "from a Laplace approximation of the posterior, averaged over the prior",
 }
-_SPOKEN = 10
+#: The most steps that the answer lists.
+_MOST_STEPS = 10
 
 
 def _with_repeats(result: CalibrationDesign) -> list[tuple[Experiment, int]]:
@@ -39,8 +40,8 @@ def answer(result: CalibrationDesign) -> list[str]:
     ]
     if result.runs:
         steps = [f"{n}. Run {run_in_words(study, run)}." for n, run in enumerate(result.runs, 1)]
-    if len(steps) > _SPOKEN:
-        steps[_SPOKEN:] = [f"The report lists the other {len(steps) - _SPOKEN}."]
+    if len(steps) > _MOST_STEPS:
+        steps[_MOST_STEPS:] = [f"The report lists the other {len(steps) - _MOST_STEPS}."]
     errors = ", ".join(
         f"{labels.with_unit(study, name, error, '.3g')} for {name}"
         for name, error in without_modes(result.study, result.standard_error).items()

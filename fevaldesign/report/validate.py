@@ -106,8 +106,8 @@ def _comparison_errors(result: Validation) -> list[Block]:
     return [
         "E is the model's mean less the mean reading. Beside it are standard uncertainties from "
         "the mesh, the parameters and the noise, and the root of the sum of their squares. The "
-        "error of the physics lies within about two of those of E. An uncertainty that is not "
-        "shown is unknown, and counts as zero. None of this enters the verdict.",
+        "model error lies within about twice that validation uncertainty of E. An uncertainty that "
+        "is not shown is unknown, and counts as zero. None of this enters the verdict.",
         PageTable(["Scenario", "Observable", "At", *header], rows),
     ]
 
@@ -186,16 +186,16 @@ def _qoi(result: Validation) -> list[Block]:
 
 
 def sections(result: Validation) -> list[Section]:
-    found = []
+    of_experiments = []
     if drawn := _worst_first(result)[:6]:  # two rows of panels
-        found = [
+        of_experiments = [
             Section("Experiments", _table(result)),
             Section("Comparison error, as in ASME V&V 20", _comparison_errors(result)),
             shared.trajectory_section(result.study, result.trajectories, "its parameters"),
             Section("Discrepancies", [_discrepancies(result, drawn), _areas(result.study, drawn)]),
         ]
     return [
-        *found,
+        *of_experiments,
         Section("The prediction", _qoi(result)),
         Section("How the data were read", result.notes),
     ]

@@ -1,4 +1,4 @@
-"""Reasons to treat an estimate with care, in words."""
+"""The warnings about a fit and its residuals."""
 
 from collections.abc import Iterable
 
@@ -14,7 +14,7 @@ from fevaldesign.methods.calibrate.fitting import CONVERGED_GAP, Fit
 from fevaldesign.methods.calibrate.goodness import Goodness
 from fevaldesign.methods.calibrate.identifiability import spell
 from fevaldesign.methods.calibrate.laplace import Laplace
-from fevaldesign.methods.calibrate.odd_weighting import OddWeighting
+from fevaldesign.methods.calibrate.non_gaussian import NonGaussianWeighting
 from fevaldesign.methods.calibrate.search import are_distinct
 from fevaldesign.methods.calibrate.weighting import Weighting
 from fevaldesign.study import Study
@@ -28,32 +28,32 @@ _LONG_DRIFT = 0.5
 
 def _misfit_warnings(goodness: Goodness) -> list[str]:
     """Warn of residuals beyond the stated noise, or else beyond the scatter of repeats."""
-    yardstick, weighting = goodness.yardstick, goodness.weighting
-    if yardstick is None or yardstick.holds:
+    test, weighting = goodness.misfit_test, goodness.weighting
+    if test is None or test.passes:
         return []
     size, level = (
         spell_noise(Relative(each) if weighting.noise.relative else each)
-        for each in (goodness.size, yardstick.level)
+        for each in (goodness.size, test.level)
     )
-    excess = f"{size} in size, more than {yardstick.source} ({level}) explains"
+    excess = f"{size} in size, more than {test.source} ({level}) explains"
     if weighting.series.noise_sd is not None:
-        excess = f"{goodness.size / yardstick.level:.3g} times what the column noise_sd explains"
+        excess = f"{goodness.size / test.level:.3g} times what the column noise_sd explains"
     return [
-        f"The residuals of '{weighting.observable}' are {excess}. The model may not fit these "
-        "data, and the standard errors then understate the uncertainty."
+        f"The residuals of '{weighting.observable}' are {excess}, by {test.name}. The model may "
+        "not fit these data, and the standard errors then understate the uncertainty."
     ]
 
 
-def _nothing_explained(every: list[Goodness]) -> list[Goodness]:
-    """Return the observables that the fit fails. Beside others, one may be flat with no harm."""
+def _unexplained(every: list[Goodness]) -> list[Goodness]:
+    """Return the observables left unexplained. A flat one is harmless if others are explained."""
     varying = [each for each in every if each.explained is not None]
     failed = [each for each in varying if each.explains_nothing]
     if len(failed) == len(varying):
         return failed
-    return [each for each in failed if each.yardstick or each.patterns.runs is not None]
+    return [each for each in failed if each.misfit_test or each.patterns.runs is not None]
 
 
-def _nothing_warning(goodness: Goodness) -> str:
+def _unexplained_warning(goodness: Goodness) -> str:
     return (
         f"The fit explains next to nothing of the data: {max(goodness.explained or 0, 0):.0%} of "
         f"the variation in '{goodness.weighting.observable}'. Do not rely on the estimate. The "
@@ -83,13 +83,8 @@ def _noise_warnings(study: Study, source: str, goodness: Goodness, level: float)
     if goodness.is_noise_free:
         return notes
     sweeps, drift = weighting.sweeps, weighting.drift
-    is_inferred = study.calibration.correlation_length is None
-    if (
-        sweeps
-        and drift
-        and is_inferred
-        and drift.likeliest.length > _LONG_DRIFT * sweeps.spans.sum()
-    ):
+    is_long = sweeps and drift and drift.likeliest.length > _LONG_DRIFT * sweeps.spans.sum()
+    if is_long and study.calibration.correlation_length is None:
         notes.append(
             f"The residuals of '{name}' stay correlated over most of the record, so a drift can "
             "hardly be told from the signal, and the standard errors may be too small. The model "
@@ -105,8 +100,8 @@ def _noise_warnings(study: Study, source: str, goodness: Goodness, level: float)
     return notes
 
 
-def _discounted_warnings(source: str, weighting: Weighting) -> list[str]:
-    if not isinstance(weighting, OddWeighting) or not np.any(weighting.outliers):
+def _downweighted_warnings(source: str, weighting: Weighting) -> list[str]:
+    if not isinstance(weighting, NonGaussianWeighting) or not np.any(weighting.outliers):
         return []
     return [
         f"{source}: the reading(s) of '{weighting.observable}' in row(s) "
@@ -120,17 +115,17 @@ def _outlier_warning(data: LabData, goodness: Goodness) -> str:
     more = f" So do those in row(s) {listed(series.rows[readings[1:]])}." * (len(readings) > 1)
     return (
         f"{data.place(series, readings[0])}: the reading {series.values[readings[0]]:.6g} of "
-        f"'{series.setups.observable}' looks like an outlier: it lies further from the fit than "
-        f"the noise explains.{more} It pulls the estimate, and widens the errors. Check it, or set "
-        'outliers = "robust" under [calibration].'
+        f"'{series.setups.observable}' looks like an outlier: its residual is too large for the "
+        f"noise, by a generalised ESD test at 0.1%.{more} It pulls the estimate, and widens the "
+        'errors. Check it, or set outliers = "robust" under [calibration].'
     )
 
 
 def residual_warnings(study: Study, data: LabData, laplace: Laplace) -> list[str]:
-    """Warn of what the residuals show, the gravest first."""
+    """Warn of what the residuals of ``laplace.fit`` on ``data`` show, the gravest first."""
     every = laplace.goodness
-    failed = _nothing_explained(every)
-    notes = [_nothing_warning(each) for each in failed]
+    failed = _unexplained(every)
+    notes = [_unexplained_warning(each) for each in failed]
     for goodness, level in zip(every, laplace.noise, strict=True):
         if len(goodness.outliers) and not goodness.weighting.noise.robust:
             notes.append(_outlier_warning(data, goodness))  # and the noise is not to blame
@@ -139,11 +134,12 @@ def residual_warnings(study: Study, data: LabData, laplace: Laplace) -> list[str
             notes += [] if goodness in failed else _pattern_warnings(study, goodness)
         notes += _noise_warnings(study, data.source, goodness, level)
     for weighting in laplace.fitter.likelihood.weightings:
-        notes += _discounted_warnings(data.source, weighting)
+        notes += _downweighted_warnings(data.source, weighting)
     return notes
 
 
 def fit_warnings(laplace: Laplace, others: Iterable[Fit], finished: bool) -> list[str]:
+    """Warn of what ``laplace.fit`` leaves open, and if ``finished`` of rivals among ``others``."""
     fitter, fit, notes = laplace.fitter, laplace.fit, []
     names = fitter.prior.names
     cure = "Fix a parameter, or add experiments: 'fevaldesign design-calibration' chooses them."
@@ -163,9 +159,9 @@ def fit_warnings(laplace: Laplace, others: Iterable[Fit], finished: bool) -> lis
             f"The fit has not converged: its optimum may lie {fitter.gap(fit):.2g} standard errors "
             "away. Centre the priors on a better start, and run 'fevaldesign check'."
         )
-    if pressed := [name for name, at in zip(names, fitter.at_bounds(fit), strict=True) if at]:
+    if bounded := [name for name, at in zip(names, fitter.at_bounds(fit), strict=True) if at]:
         notes.append(
-            f"The best fit has {', '.join(pressed)} at a bound of the prior, where standard errors "
+            f"The best fit has {', '.join(bounded)} at a bound of the prior, where standard errors "
             "are only a guide. Widen the prior, unless the bound is physical."
         )
     for other in others if laplace.has_noise and not laplace.weak else ():

@@ -11,7 +11,7 @@ from fevaldesign.methods.calibrate.coordinates import TargetDensity
 from fevaldesign.methods.calibrate.draws import (
     BURN_IN_ONE_IN,
     LEAST_STEPS,
-    LENGTH,
+    LEAST_TIMES,
     MAX_R_HAT,
     ChainDraws,
     summarise,
@@ -42,7 +42,7 @@ _TRAINING_DRAWS, _TRAINING_WIDTH = 256, 2
 
 
 def chain_size(study: Study, fitter: Fitter) -> tuple[int, int]:
-    """Return the number of walkers and the most steps."""
+    """Return the number of walkers and the most steps for the parameters of ``fitter``."""
     options, effort, parameters = study.calibration, fitter.effort, len(fitter.prior)
     walkers = options.walkers or max(effort.walkers, _WALKERS_PER_PARAMETER * parameters)
     if walkers < 2 * parameters + 2:
@@ -59,7 +59,7 @@ def chain_size(study: Study, fitter: Fitter) -> tuple[int, int]:
 
 
 def _first_walkers(target: TargetDensity, drawn: Array) -> tuple[Array, Array]:
-    """Draw in towards the mode those walkers that start where the posterior is negligible."""
+    """Pull starts of negligible posterior towards the mode. Return them, and their deviances."""
     mode, size = target.centre, len(target.centre)
     worst = target.deviances(mode[None])[0][0] + _START_DEVIANCE + _START_DEVIANCE_EACH * size
     deviances, waiting = np.empty(len(drawn)), np.ones(len(drawn), bool)
@@ -70,26 +70,27 @@ def _first_walkers(target: TargetDensity, drawn: Array) -> tuple[Array, Array]:
         drawn[waiting] = (drawn[waiting] + mode) / 2
     raise ComputationError(
         "MCMC cannot start, since the model fails, or jumps, right beside the best fit. Bound the "
-        "priors to where the model is sound, and state calibration.noise_sd."
+        "priors to where the model works, and state calibration.noise_sd."
     )
 
 
 def sample(study: Study, fitter: Fitter, target: TargetDensity) -> ChainDraws:
-    """Sample the posterior in the target's coordinates, from its normal approximation. Collective.
+    """Sample the posterior of ``fitter``, from the normal approximation of ``target``. Collective.
 
-    Every rank runs the same sampler, and they share out the model's evaluations.
+    The chain runs in the target's coordinates, and is returned in the parameters. Every rank runs
+    the same sampler, and they share out the model's evaluations.
     """
     coordinates, wide = target.prior, _TRAINING_WIDTH * target.root
     typical = normal_within(coordinates, target.centre, wide, _TRAINING_DRAWS, study.seed)
-    fitter.expect(coordinates.vectors(typical))
+    fitter.set_population(coordinates.vectors(typical))
     sampled = _sample_points(study, fitter, target)
     return sampled.transformed(coordinates.vectors) if coordinates.logarithmic.any() else sampled
 
 
 def _sample_points(study: Study, fitter: Fitter, target: TargetDensity) -> ChainDraws:
-    """Choose a sampler. Independent proposals take fewer evaluations, where they serve.
+    """Try the independence sampler, which takes fewer evaluations, and else the ensemble.
 
-    They are not tried with stated ``steps``, which leave no room to start again where they do not.
+    It is not tried with stated ``steps``, which leave no room to start again if it fails.
     """
     is_full_rank = target.root.shape[1] == len(target.centre)
     if fitter.effort.cheap or study.calibration.steps is not None or not is_full_rank:
@@ -159,18 +160,19 @@ def _sample_ensemble(study: Study, fitter: Fitter, target: TargetDensity) -> Cha
 
 
 def chain_warnings(sampled: ChainDraws, prior: Prior) -> list[str]:
+    """Warn if ``sampled``, of the parameters of ``prior``, is unconverged or has missed mass."""
     chain, notes = sampled.chain, []
     if not chain.converged:
         pairs = prior.named(sampled.marginals).items()
         name, worst = max(pairs, key=lambda pair: pair[1].autocorrelation_time)
-        kept = LENGTH * worst.autocorrelation_time
+        kept = LEAST_TIMES * worst.autocorrelation_time
         with_burn_in = math.ceil(kept * BURN_IN_ONE_IN / (BURN_IN_ONE_IN - 1))
         needed = max(_LEAST_ADVISED_STEPS, 2 * chain.steps, with_burn_in)
         r_hat = max(marginal.r_hat for marginal in sampled.marginals)
         notes.append(
             f"The chain has not converged, so do not rely on this posterior. After the burn-in it "
             f"is {(chain.steps - chain.burn_in) / worst.autocorrelation_time:.0f} autocorrelation "
-            f"times of '{name}' long, where {LENGTH} are needed, and the largest R-hat is "
+            f"times of '{name}' long, where {LEAST_TIMES} are needed, and the largest R-hat is "
             f"{r_hat:.3g}, where it should be below {MAX_R_HAT}. Set steps = {needed} or more "
             "under [calibration]."
         )
@@ -184,6 +186,6 @@ def chain_warnings(sampled: ChainDraws, prior: Prior) -> list[str]:
     if sampled.is_cut_off:
         notes.append(
             f"The model failed at {chain.failures} of the chain's proposals, so the posterior is "
-            "cut off where it fails. Bound the priors to where the model is sound."
+            "cut off where it fails. Bound the priors to where the model works."
         )
     return notes

@@ -10,7 +10,7 @@ from fevaldesign.columns import Array
 from fevaldesign.methods.calibrate.fitting import Fitter
 from fevaldesign.methods.calibrate.priors import Prior
 
-#: The step of the differences of a prior, in a logarithm.
+#: The step of the central differences of a prior, in a logarithm.
 _STEP = 1e-3
 #: The taper's standard deviation is this many standard errors, or this many of the prior's own.
 _TAPER_ERRORS, _TAPER_PRIORS = 20.0, 3.0
@@ -21,7 +21,8 @@ _LEAST_CURVATURE = 0.01
 class LogCoordinates:
     """A prior in the logarithms of the sizes of some parameters, which keep their signs.
 
-    A *vector* holds the parameters themselves, and a *point* these coordinates.
+    A *vector* holds the parameters themselves, and a *point* these coordinates. The methods take
+    either in the shape (..., parameters), or as the same method of `Prior` does.
 
     Args:
         signs: For each parameter, its sign if its logarithm is taken, and else 0.
@@ -44,7 +45,7 @@ class LogCoordinates:
             return np.where(self.logarithmic, self._signs * np.exp(points), points)
 
     def slopes(self, vector: Array) -> Array:
-        """Return the derivative of each parameter by its coordinate."""
+        """Return the derivative of each parameter by its coordinate, at ``vector``."""
         return np.where(self.logarithmic, vector, 1.0)
 
     def log_jacobian(self, points: Array) -> Array:
@@ -53,27 +54,29 @@ class LogCoordinates:
     def log_density(self, points: Array) -> Array:
         return self._prior.log_density(self.vectors(points)) + self.log_jacobian(points)
 
-    def from_scores(self, scores: Array) -> Array:
-        """As `Prior.from_scores`, with NaN for a draw of the other sign."""
-        return self.points(self._prior.from_scores(scores))
+    def from_normals(self, normals: Array) -> Array:
+        """As `Prior.from_normals`, with NaN for a draw of the other sign."""
+        return self.points(self._prior.from_normals(normals))
 
 
 class TargetDensity:
     """The distribution that samples should have, in some coordinates, and a normal near to it.
 
-    Least squares has no prior density. It takes the likelihood as flat in the coordinates, which
-    is near to Jeffreys' prior where they make it normal. A taper, which is a very wide
-    normal about the estimate, keeps that from being improper.
+    Least squares has no prior density. It takes the likelihood as flat in the coordinates, which is
+    near to Jeffreys' prior where they make it normal. A taper, which is a very wide normal about
+    the estimate, keeps that from being improper.
 
-    Attributes:
-        centre, root: The approximation's mean, and a root of its covariance.
+    Args:
+        mode, root: The best vector of ``fitter``, and a root of its covariance, (parameters, rank).
+            The attributes ``centre`` and ``root`` are their like in the coordinates.
+        logarithmic: For each parameter, whether its logarithm is taken.
     """
 
     def __init__(self, fitter: Fitter, mode: Array, root: Array, logarithmic: np.ndarray) -> None:
         self._fitter, self.run = fitter, fitter.run
         self.prior = prior = LogCoordinates(fitter.prior, np.sign(mode) * logarithmic)
         self.centre, self.root = prior.points(mode), root / prior.slopes(mode)[:, None]
-        spreads = np.ptp(prior.from_scores(np.outer([-1, 1], np.ones(len(mode)))), axis=0) / 2
+        spreads = np.ptp(prior.from_normals(np.outer([-1, 1], np.ones(len(mode)))), axis=0) / 2
         errors = np.linalg.norm(self.root, axis=1)
         self._taper = np.fmax(_TAPER_ERRORS * errors, _TAPER_PRIORS * spreads)
         if fitter.use_prior and logarithmic.any():
@@ -94,13 +97,13 @@ class TargetDensity:
             self.centre = moved
 
     def squared_distances(self, points: Array) -> Array:
-        """Return the deviance of the normal approximation at each row."""
+        """Return the squared Mahalanobis distance from the centre of each row of ``points``."""
         scales = np.linalg.norm(self.root, axis=1)[:, None]
         whitened = np.linalg.solve(self.root / scales, (points - self.centre).T / scales)
         return (whitened**2).sum(axis=0)
 
     def deviances(self, points: Array) -> tuple[Array, int]:
-        """As `Fitter.deviances`. Collective."""
+        """As `Fitter.deviances`, for ``points`` of shape (rows, parameters). Collective."""
         deviances, failures = self._fitter.deviances(self.prior.vectors(points))
         if self._fitter.use_prior:
             return deviances - 2 * self.prior.log_jacobian(points), failures

@@ -12,8 +12,8 @@ from fevaldesign.records import Record
 from fevaldesign.runtime.seeds import Stream
 
 #: A converged chain is this many autocorrelation times long, as emcee's authors advise.
-LENGTH = 50
-#: Above this, the halves of the walks disagree by more than chance would have them.
+LEAST_TIMES = 50
+#: The largest split R-hat (Gelman and Rubin's statistic) of a converged chain.
 MAX_R_HAT = 1.05
 #: One step in this many is burn-in. Walkers start near the mode, so that is ample.
 BURN_IN_ONE_IN = 4
@@ -63,11 +63,11 @@ class ChainDraws:
 
     @property
     def kept(self) -> Array:
-        """The draws after the burn-in, one in each row."""
+        """The draws after the burn-in, of shape (draws, parameters)."""
         return self.draws[self.chain.burn_in :].reshape(-1, self.draws.shape[2])
 
     def transformed(self, function: Callable[[Array], Array]) -> "ChainDraws":
-        """Return this chain with a function of its draws. Its convergence is judged as before."""
+        """Return this chain with ``function`` of its draws. Its convergence is judged as before."""
         draws, marginals = function(self.draws), []
         for index, old in enumerate(self.marginals):
             new = _marginal(draws[self.chain.burn_in :, :, index], old.autocorrelation_time)
@@ -76,7 +76,7 @@ class ChainDraws:
         return replace(self, draws=draws, marginals=marginals, missed=missed)
 
     def samples(self, most: int, seed: int) -> Array:
-        """Return some of the draws after the burn-in, in random order."""
+        """Return at ``most`` so many rows of `kept`, in the random order of ``seed``."""
         kept, rng = self.kept, Stream.CHAIN_THINNING.of(seed)
         return kept[rng.choice(len(kept), min(most, len(kept)), replace=False)]
 
@@ -117,11 +117,12 @@ def summarise(
     burn_in: int | None = None,
     least_times: Array | None = None,
 ) -> ChainDraws:
-    """Summarise draws of the shape (steps, walkers, parameters).
+    """Summarise ``draws`` of shape (steps, walkers, parameters).
 
     Args:
-        burn_in: By default, one step in `BURN_IN_ONE_IN`.
-        least_times: What is known of each parameter's autocorrelation time, beside the draws.
+        sampler, failures, is_cut_off, stopped: The fields of `Chain` and `ChainDraws`.
+        burn_in: In steps. By default, one in `BURN_IN_ONE_IN`.
+        least_times: A lower bound on each parameter's autocorrelation time.
     """
     burn_in = len(draws) // BURN_IN_ONE_IN if burn_in is None else burn_in
     kept = draws[burn_in:]
@@ -129,7 +130,8 @@ def summarise(
     marginals = list(map(_marginal, kept.transpose(2, 0, 1), times.tolist()))
     chain = Chain(
         converged=all(
-            len(kept) >= LENGTH * m.autocorrelation_time and m.r_hat < MAX_R_HAT for m in marginals
+            len(kept) >= LEAST_TIMES * m.autocorrelation_time and m.r_hat < MAX_R_HAT
+            for m in marginals
         ),
         walkers=draws.shape[1],
         steps=len(draws),

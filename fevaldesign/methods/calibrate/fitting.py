@@ -1,4 +1,4 @@
-"""Least squares and the maximum of the posterior, from one start."""
+"""Least squares and the maximum of the posterior from one start, by a trust-region method."""
 
 from dataclasses import dataclass
 
@@ -29,8 +29,8 @@ _BOUND_SHARE_OF_ERROR, _BOUND_SHARE_OF_SIZE = 1e-3, 1e-9
 #: The square under the prior's residual is shifted by this much, and by this for each parameter, to
 #: stay positive where the density is higher than at the mean. The third is its floor.
 _PRIOR_SHIFT, _PRIOR_SHIFT_EACH, _PRIOR_FLOOR = 50, 10, 1e-3
-#: An observable with more experiments than this reaches the solver as the triangle of its QR
-#: factorisation, which has the same sums of squares and products.
+#: An observable with more experiments than this reaches the solver as its triangular QR
+#: factor, which has the same sums of squares and products.
 _MOST_ROWS = 2000
 #: The turns, steps, tolerance and gap, as in `Effort`, of a fit from a further start. They are
 #: enough to tell which minimum it leads to, and to compare deviances.
@@ -42,17 +42,22 @@ class Fit:
     """The model at one parameter vector. Lists and ``squares`` go by observable."""
 
     vector: Array
+    #: Of the shapes (experiments,) and (experiments, parameters).
     predicted: list[Array]
     gradients: list[Array]
     squares: Array
-    #: Where the experiments are many, the triangle of `Weighting.whitened`.
+    #: Where the experiments are many, the QR factor ``R`` of `Weighting.whitened`.
     triangles: list[Array | None]
     #: Minus twice the logarithm of the likelihood or the posterior.
     deviance: float
 
 
 class Fitter:
-    """Minimises the deviance. Without ``use_prior``, the prior gives only starts and bounds."""
+    """Minimises the deviance of ``likelihood``, and of ``prior`` except under least squares.
+
+    The prior always gives the starts and the bounds. A *vector* has a value for each of its
+    parameters, and ``noise`` a level for each observable. What runs the model is collective.
+    """
 
     def __init__(self, run: Run, likelihood: Likelihood, prior: Prior) -> None:
         self.run, self.likelihood, self.prior = run, likelihood, prior
@@ -66,8 +71,8 @@ class Fitter:
         #: By rig, the `Schedule.population` of `deviances`.
         self._populations: dict[str | None, Columns] = {}
 
-    def expect(self, vectors: Array) -> None:
-        """Say that `deviances` will be asked for many rows like these."""
+    def set_population(self, vectors: Array) -> None:
+        """Announce that `deviances` will get many rows like ``vectors``, for a reduced basis."""
         rigs: dict[str | None, dict[str, list[Array]]] = {}
         for setups in (each.setups for each in self.likelihood.series):
             controls = rigs.setdefault(setups.rig, {})
@@ -80,18 +85,18 @@ class Fitter:
                 population[name] = settings[np.arange(len(vectors)) * len(settings) // len(vectors)]
 
     def use(self, likelihood: Likelihood) -> None:
-        """Go on with other data or other weights, to which no earlier fit can be compared."""
+        """Go on with another ``likelihood``, under which no earlier fit can be compared."""
         self.likelihood = likelihood
         self.best, self._last = None, (b"", None)
 
-    def rescored(self, fit: Fit) -> Fit:
-        """Return a fit under the present weights, without running the model."""
-        self.best = self._scored(fit.vector, fit.predicted, fit.gradients)
+    def reweighted(self, fit: Fit) -> Fit:
+        """Return ``fit`` under the present weights, without running the model."""
+        self.best = self._as_fit(fit.vector, fit.predicted, fit.gradients)
         self._last = fit.vector.tobytes(), self.best
         return self.best
 
     def deviances(self, vectors: Array) -> tuple[Array, int]:
-        """Return the deviance of each row, and at how many of them the model failed."""
+        """Return the deviance of each row of ``vectors``, and at how many the model failed."""
         total = np.zeros(len(vectors))
         if self.use_prior:
             total = -2 * self.prior.log_density(vectors)
@@ -115,7 +120,7 @@ class Fitter:
         return np.where(inside, total, np.inf), int(np.isnan(misfits).any(axis=1).sum())
 
     def at(self, vector: Array) -> Fit | None:
-        """Evaluate the model and its gradients, or return None where it fails."""
+        """Evaluate the model and its gradients at ``vector``, or return None if it fails."""
         if vector.tobytes() != self._last[0]:
             fit = self._evaluate(vector) if np.isfinite(vector).all() else None
             self._last = vector.tobytes(), fit
@@ -131,20 +136,20 @@ class Fitter:
             outcome = evaluate_experiments(
                 self.run, setups, parameters, wrt=self.prior.names, strict=False
             )
-            sound = np.abs(outcome.values[0]) < LARGEST_VALUE
-            sound &= (np.abs(outcome.gradients[0]) < LARGEST_VALUE).all(axis=1)
-            if not sound.all():
-                row = series.rows[series.experiment == sound.argmin()][0]
+            is_finite = np.abs(outcome.values[0]) < LARGEST_VALUE
+            is_finite &= (np.abs(outcome.gradients[0]) < LARGEST_VALUE).all(axis=1)
+            if not is_finite.all():
+                row = series.rows[series.experiment == is_finite.argmin()][0]
                 text = f"'{setups.observable}' or its gradient is complex, NaN or infinite"
                 text += f" for row {row}"
                 self.failure = self.failure or next(iter(outcome.errors.values()), text)
                 return None
             predicted.append(outcome.values[0])
             gradients.append(outcome.gradients[0])
-        fit = self._scored(vector, predicted, gradients)
+        fit = self._as_fit(vector, predicted, gradients)
         return fit if fit.deviance < np.inf else None
 
-    def _scored(self, vector: Array, predicted: list[Array], gradients: list[Array]) -> Fit:
+    def _as_fit(self, vector: Array, predicted: list[Array], gradients: list[Array]) -> Fit:
         entries = list(zip(self.likelihood.weightings, predicted, gradients, strict=True))
         squares = np.array([weighting.squares(values) for weighting, values, _ in entries])
         triangles = [
@@ -157,7 +162,11 @@ class Fitter:
         return Fit(vector, predicted, gradients, squares, triangles, deviance)
 
     def linearise(self, fit: Fit, noise: Array) -> tuple[Array, list[Array]]:
-        """Return the residuals, and each observable's Jacobian, in units of the noise."""
+        """Return the residuals of ``fit``, and each observable's Jacobian, over ``noise``.
+
+        Their shapes are (all rows,) and (its rows, parameters). A row is an experiment, or one of
+        `Fit.triangles`.
+        """
         parts = []
         for index, weighting in enumerate(self.likelihood.weightings):
             own, triangle = (fit.predicted[index], fit.gradients[index]), fit.triangles[index]
@@ -166,10 +175,10 @@ class Fitter:
         return np.concatenate([rows[:, -1] for rows in parts]), [rows[:, :-1] for rows in parts]
 
     def system(self, fit: Fit, noise: Array) -> tuple[Array, Array]:
-        """Return residuals whose half sum of squares is the objective, and their Jacobian.
+        """Return `linearise` of ``fit`` at ``noise``, stacked, with rows for any prior.
 
-        Any prior fits this form. One residual, ``sqrt(2 (constant - log prior))``, carries its
-        value and slope, and rows with no residual carry its curvature.
+        Half the sum of squares is the objective. One residual, ``sqrt(2 (constant - log prior))``,
+        carries the prior's value and slope, and rows with no residual carry its curvature.
         """
         residuals, rows = self.linearise(fit, noise)
         if self.use_prior:
@@ -182,13 +191,15 @@ class Fitter:
         return residuals, np.vstack(rows)
 
     def noise(self, fit: Fit) -> Array:
+        """Return the stated levels, or else those of maximum likelihood at ``fit``."""
         return self.likelihood.noise(fit.squares, self.likelihood.counts)
 
     def sizes(self, vector: Array) -> Array:
+        """Return each parameter's size at ``vector``: its prior's sd where it is near zero."""
         return input_sizes(vector, self.prior.sd, negligible=NEGLIGIBLE_FOR_FITS)
 
     def at_bounds(self, fit: Fit) -> np.ndarray:
-        """Say which parameters the objective presses against a bound."""
+        """Say for each parameter whether one of its bounds is active at ``fit``."""
         residuals, jacobian = self.system(fit, self.noise(fit))
         downhill = -jacobian.T @ residuals
         room = np.where(downhill > 0, self.prior.upper - fit.vector, fit.vector - self.prior.lower)
@@ -196,17 +207,17 @@ class Fitter:
         return room < _BOUND_SHARE_OF_ERROR * error + _BOUND_SHARE_OF_SIZE * self.sizes(fit.vector)
 
     def gap(self, fit: Fit) -> float:
-        """Return the length of the Gauss-Newton step that is left, in standard errors.
+        """Return the Gauss-Newton decrement at ``fit``: the step that is left, in standard errors.
 
         It is ``sqrt(r^T J (J^T J)^-1 J^T r)``, over the parameters that are not at a bound.
         """
         residuals, jacobian = self.system(fit, self.noise(fit))
         free = ~self.at_bounds(fit)
         root = Information(jacobian[:, free]).root
-        scores = root.T @ (jacobian[:, free].T @ residuals)
+        step = root.T @ (jacobian[:, free].T @ residuals)
         # Data without noise make the standard errors themselves as small as rounding.
         negligible = self.effort.negligible_step * self.sizes(fit.vector)[free]
-        return 0.0 if (np.abs(root @ scores) < negligible).all() else float(np.linalg.norm(scores))
+        return 0.0 if (np.abs(root @ step) < negligible).all() else float(np.linalg.norm(step))
 
     def _solve(
         self, start: Fit, noise: Array, x_scale: float | str, steps: int, tolerance: float
@@ -247,7 +258,9 @@ class Fitter:
         return reached
 
     def descend(self, start: Array, brief: bool = False, near: bool = False) -> Fit | None:
-        """Find the nearest minimum, estimating the unknown noise by turns.
+        """Return the minimum nearest to ``start``, or None if the model fails there.
+
+        An unknown noise is estimated by turns with the parameters.
 
         Args:
             brief: Whether it is enough to learn which minimum the start leads to.

@@ -22,7 +22,10 @@ _USELESS_ERROR = 3
 
 
 class Information:
-    """The matrix ``J.T @ J``, by the SVD of ``J`` with unit columns, so that units play no part."""
+    """The Fisher information ``J.T @ J`` of a ``jacobian`` of shape (rows, parameters).
+
+    It is held as the SVD of ``J`` with unit columns, so that units play no part.
+    """
 
     def __init__(self, jacobian: Array) -> None:
         size = jacobian.shape[1]
@@ -31,7 +34,7 @@ class Information:
         padded = np.vstack([jacobian / self._lengths, np.zeros((size, size))])
         _, self._values, self._vectors = np.linalg.svd(padded, full_matrices=False)
         self._null = self._values <= _SINGULAR * max(self._values.max(initial=0), 1)
-        #: ``root @ root.T`` is the covariance within the directions that are determined.
+        #: Of shape (parameters, rank). ``root @ root.T`` is the covariance where it is determined.
         self.root = (self._vectors / self._lengths)[~self._null].T / self._values[~self._null]
         #: Which parameters change along a direction that is not determined.
         self.undetermined = np.linalg.norm(self._vectors[self._null], axis=0) > _LEAST_PART
@@ -47,8 +50,8 @@ class Information:
         return list(np.where(np.abs(basis) > _LEAST_PART, basis, 0) / self._lengths)
 
     def weak(self, estimate: Array, prior: Prior) -> list[Array]:
-        """Return `null`, and directions along which errors dwarf the parameters."""
-        found = self.null()
+        """Return `null`, and directions whose errors dwarf ``estimate`` or the ``prior``."""
+        directions = self.null()
         for index in np.flatnonzero(~self._null).tolist():
             vector = self._vectors[index]
             errors = np.abs(vector) / self._lengths / self._values[index]
@@ -57,12 +60,12 @@ class Information:
             vague = collinear and (errors > np.abs(estimate)).sum() > 1
             if vague or (errors > _USELESS_ERROR * np.maximum(np.abs(estimate), prior.sd)).any():
                 is_named = np.abs(vector) > _LEAST_NAMED * np.abs(vector).max()
-                found.append(np.where(is_named, vector, 0) / self._lengths)
-        return found
+                directions.append(np.where(is_named, vector, 0) / self._lengths)
+        return directions
 
 
 def spell(direction: Array, names: Sequence[str], values: Array) -> str:
-    """Say which change of the parameters leaves the readings as they are."""
+    """Say that ``direction`` changes no reading, for parameters ``names`` at ``values``."""
     moving = np.flatnonzero(direction).tolist()
     involved = [names[index] for index in moving]
     if len(moving) == 1:

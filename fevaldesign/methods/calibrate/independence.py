@@ -1,9 +1,8 @@
-"""Metropolis-Hastings with proposals that do not depend on where the walkers are.
+"""The independence sampler: Metropolis-Hastings with proposals that ignore the present state.
 
-A proposal ``y`` replaces ``x`` with the chance ``min(1, w(y) / w(x))``, where the weight ``w`` is
-the true posterior over the proposal's density. The proposal is fixed after the burn-in, so the
-chain is exact however poor that is. The weights also show how poor: mass that it hardly covers has
-large ones.
+A proposal ``y`` replaces ``x`` with the probability ``min(1, w(y) / w(x))``, where the importance
+weight ``w`` is the posterior over the proposal's density. The proposal is fixed after the burn-in,
+so the chain is exact however poor that is. Mass that it hardly covers shows as large weights.
 """
 
 import math
@@ -15,16 +14,15 @@ from fevaldesign.columns import Array
 from fevaldesign.errors import Stopped
 from fevaldesign.methods.calibrate.coordinates import TargetDensity
 from fevaldesign.methods.calibrate.draws import LEAST_STEPS, ChainDraws, summarise
-from fevaldesign.methods.calibrate.proposal import Proposal, effective_count, free_numbers
+from fevaldesign.methods.calibrate.proposal import Proposal, effective_size, moment_count
 from fevaldesign.runtime.seeds import Stream
 
-#: A round of the burn-in has at least so many proposals, and so many for each number that it fits.
-_LEAST_IN_ROUND, _ROUND_PER_NUMBER = 96, 8
+#: A round of the burn-in has at least so many proposals, and so many for each fitted moment.
+_LEAST_IN_ROUND, _ROUND_PER_MOMENT = 96, 8
 #: And at least so many steps, in which every walker forgets where it was.
 _LEAST_ROUND_STEPS = 12
 _MOST_ROUNDS = 4
-#: A proposal whose draws are worth this share of their number is not fitted again. A normal
-#: posterior gives about 0.85.
+#: A proposal with this effective share is not fitted again. A normal posterior gives about 0.85.
 _GOOD_SHARE = 0.7
 #: With a longer autocorrelation time, the ensemble sampler is about as fast, and safer.
 _LONGEST_TIME = 8
@@ -65,14 +63,14 @@ class Weighted(NamedTuple):
         return np.where(np.isfinite(times), times, np.inf)
 
     def missed_by(self, draws: Array) -> Array | None:
-        """Return the heaviest proposal beyond the range of some draws, if much mass lies there."""
+        """Return the heaviest proposal beyond the range of ``draws``, if much mass lies there."""
         beyond = (self.vectors < draws.min(axis=0)) | (self.vectors > draws.max(axis=0))
         weights = self.weights * beyond.any(axis=1)
         return self.vectors[weights.argmax()] if weights.sum() > _MISSED_SHARE else None
 
 
 class IndependenceSampler:
-    """Walkers that share a proposal, at first the target's normal approximation."""
+    """``walkers`` chains that share a proposal, at first the approximation of ``target``."""
 
     def __init__(self, target: TargetDensity, walkers: int, seed: int) -> None:
         self._target, self._walkers, mode = target, walkers, target.centre
@@ -88,7 +86,7 @@ class IndependenceSampler:
         self._since = 0
 
     def weighted(self) -> Weighted:
-        """Return what the present proposal has found."""
+        """Return the draws of the present proposal, with their importance weights."""
         vectors, logs = map(np.concatenate, zip(*self._proposed[self._since :], strict=True))
         if not np.isfinite(logs).any():
             return Weighted(vectors, np.zeros(len(logs)))
@@ -96,7 +94,10 @@ class IndependenceSampler:
         return Weighted(vectors, weights / weights.sum())
 
     def sample(self, effective_samples: int, most_steps: int) -> ChainDraws | None:
-        """Return a converged or a stopped chain, or None if the proposal does not serve."""
+        """Return a converged chain of ``effective_samples``, or a stopped one. Collective.
+
+        The result is None if the proposal is too poor, or if ``most_steps`` are too few.
+        """
         try:
             if not self._burn_in():
                 return None
@@ -107,7 +108,7 @@ class IndependenceSampler:
             return self._summary(stopped=stop)
 
     def _advance(self, steps: int) -> None:
-        """Make some steps. Weights are logarithms here."""
+        """Make some steps with every walker."""
         drawn = self._proposal.draw(steps * self._walkers, self._rng)
         densities = np.split(self._proposal.log_density(drawn), steps)
         present = -self._deviances / 2 - self._proposal.log_density(self._places)
@@ -115,17 +116,18 @@ class IndependenceSampler:
             deviances, failures = self._target.deviances(vectors)
             if failures:
                 self._failed += list(vectors[np.isinf(deviances)])
-            weights = -deviances / 2 - density
-            moves = weights > present - self._rng.standard_exponential(self._walkers)
-            self._places[moves], self._deviances[moves] = vectors[moves], deviances[moves]
-            present[moves] = weights[moves]
+            log_weights = -deviances / 2 - density
+            accepted = log_weights > present - self._rng.standard_exponential(self._walkers)
+            self._places[accepted] = vectors[accepted]
+            self._deviances[accepted] = deviances[accepted]
+            present[accepted] = log_weights[accepted]
             self._draws.append(self._places.copy())
-            self._proposed.append((vectors, weights))
+            self._proposed.append((vectors, log_weights))
             self._target.run.progress.advance()
 
     def _burn_in(self) -> bool:
         """Fit the proposal to its own weighted draws, and say whether it is worth going on."""
-        count = max(_LEAST_IN_ROUND, _ROUND_PER_NUMBER * free_numbers(len(self._target.centre)))
+        count = max(_LEAST_IN_ROUND, _ROUND_PER_MOMENT * moment_count(len(self._target.centre)))
         steps = max(_LEAST_ROUND_STEPS, math.ceil(count / self._walkers))
         for turn in range(_MOST_ROUNDS):
             if turn:
@@ -133,13 +135,13 @@ class IndependenceSampler:
                 self._since = len(self._draws)
             self._advance(steps)
             weights = self.weighted().weights
-            share = effective_count(weights) / len(weights)
+            share = effective_size(weights) / len(weights)
             if share == 0 or share >= _GOOD_SHARE:
                 break
         return share > 2 / _LONGEST_TIME
 
     def _converge(self, effective_samples: int, most_steps: int) -> ChainDraws | None:
-        # The last round's proposals go on counting as evidence, though its draws are left out.
+        # The last round's proposals stay in the importance sample, though its draws are left out.
         burn_in = len(self._draws)
         self._advance(max(LEAST_STEPS, math.ceil(effective_samples / self._walkers)))
         while len(self._draws) < most_steps:

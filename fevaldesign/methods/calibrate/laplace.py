@@ -1,4 +1,4 @@
-"""The normal approximation about a fit."""
+"""Laplace's approximation: a normal distribution about the best fit."""
 
 from functools import cached_property
 from typing import Any
@@ -17,29 +17,29 @@ from fevaldesign.runtime.seeds import Stream
 
 
 class Laplace:
-    """The parameters' covariance, and the noise that goes with it.
+    """The parameters' covariance about ``fit``, and the noise that goes with it.
 
-    It is ``(J^T J + H)^-1``, with the Jacobian ``J`` in units of the noise, and the curvature ``H``
-    of minus the log-prior where the method uses one.
+    It is ``(J^T J + H)^-1``, with the Jacobian ``J`` in units of the noise, and the Hessian ``H``
+    of minus the log-prior if ``fitter`` uses one. ``noise`` and ``freedom`` go by observable.
     """
 
     def __init__(self, fitter: Fitter, fit: Fit) -> None:
         likelihood, prior = fitter.likelihood, fitter.prior
         self.fitter, self.fit = fitter, fit
         self._prior_rows = [prior.derivatives(fit.vector)[1]] if fitter.use_prior else []
-        # Each observable loses the degrees of freedom that its readings spend on the fit.
+        # Each observable loses as many degrees of freedom as its leverages sum to.
         jacobians = fitter.linearise(fit, fitter.noise(fit))[1]
         root = Information(np.vstack([*jacobians, *self._prior_rows])).root
-        spent = np.array([((part @ root) ** 2).sum() for part in jacobians])
-        self.freedom = likelihood.counts - spent
+        leverages = np.array([((part @ root) ** 2).sum() for part in jacobians])
+        self.freedom = likelihood.counts - leverages
         self.has_noise = not (likelihood.unknown & (self.freedom < LEAST_FREEDOM)).any()
         self.noise = likelihood.noise(fit.squares, np.maximum(self.freedom, LEAST_FREEDOM))
         self.jacobian = np.vstack(fitter.linearise(fit, self.noise)[1])
-        # Under its prior, a random field is no fault for having more modes than the data fix.
+        # The prior determines a random field's modes, so they never count as unidentifiable.
         modes = prior.study.modes if fitter.use_prior else {}
         is_mode = np.isin(prior.names, list(modes))
-        alone = Information(np.vstack([self.jacobian * ~is_mode, np.eye(len(prior))[is_mode]]))
-        self.weak = alone.weak(fit.vector, prior) if self.has_noise else alone.null()
+        of_data = Information(np.vstack([self.jacobian * ~is_mode, np.eye(len(prior))[is_mode]]))
+        self.weak = of_data.weak(fit.vector, prior) if self.has_noise else of_data.null()
         self._information = self.with_rows(*self._prior_rows)
         if fitter.use_prior and self._information.undetermined.any():
             # A flat prior has no curvature, but its width still bounds what the data leave free.
@@ -48,13 +48,14 @@ class Laplace:
             self._information = self.with_rows(*self._prior_rows)
 
     def with_rows(self, *rows: Array) -> Information:
+        """Return the data's information plus that of ``rows``, each of shape (any, parameters)."""
         return Information(np.vstack([self.jacobian, *rows]))
 
     def _under_drifts(self, index: int) -> tuple[Array, list[Array]]:
         """Return one observable's ``[J r]`` over its noise, as fitted and under each drift.
 
-        Each is reduced to a triangle. An unknown level is the root of its mean square under that
-        drift, which gives the variance of Student's distribution.
+        Each is reduced to its QR factor. An unknown level is the root of its mean square under
+        that drift, which gives the variance of Student's distribution.
         """
         weighting, fit = self.fitter.likelihood.weightings[index], self.fit
         own = fit.predicted[index], fit.gradients[index]
@@ -66,8 +67,8 @@ class Laplace:
             triangle = np.linalg.qr(Correlation(weighting.sweeps, drift).whiten(rows), mode="r")
             jacobian, residuals = triangle[:, :-1], triangle[:, -1]
             basis = jacobian @ Information(jacobian).root
-            left = ((residuals - basis @ (basis.T @ residuals)) ** 2).sum()
-            level = weighting.estimated_level(left, len(rows) - basis.shape[1] - 2)
+            squares = ((residuals - basis @ (basis.T @ residuals)) ** 2).sum()
+            level = weighting.estimated_level(squares, len(rows) - basis.shape[1] - 2)
             triangles[drift] = triangle / level
         return as_fitted, [triangles[drift] for drift in posterior.draws]
 
@@ -93,24 +94,24 @@ class Laplace:
 
     @property
     def covariance(self) -> Array:
-        """It is infinite in the rows and columns of undetermined parameters."""
+        """The covariance, which is infinite in the rows and columns of undetermined parameters."""
         free = self._information.undetermined
         covariance = np.where(free[:, None] | free, np.inf, self.root @ self.root.T)
         return covariance * (1 if self.has_noise else np.nan)
 
     @cached_property
     def goodness(self) -> list[Goodness]:
-        """That of each observable's sound readings, or of all if it has none."""
+        """For each observable, the tests of `Goodness.of_gaussian_readings`."""
         weightings, fit = self.fitter.likelihood.weightings, self.fit
         entries = zip(weightings, fit.predicted, fit.gradients, self.freedom, strict=True)
         every = [Goodness(*entry, tests=len(weightings)) for entry in entries]
-        return [each.of_sound_readings() for each in every]
+        return [each.of_gaussian_readings() for each in every]
 
     def bands(self) -> list[Array]:
-        """Return, for each observable, the 95% band of the model at its experiments."""
-        scores = stats.norm.ppf(BAND)[:, None] * self.has_noise
+        """Return each observable's 95% band, by the delta method, of shape (3, experiments)."""
+        quantiles = stats.norm.ppf(BAND)[:, None] * self.has_noise
         return [
-            predicted + scores * np.linalg.norm(gradients @ self.root, axis=1)
+            predicted + quantiles * np.linalg.norm(gradients @ self.root, axis=1)
             for predicted, gradients in zip(self.fit.predicted, self.fit.gradients, strict=True)
         ]
 
@@ -118,6 +119,10 @@ class Laplace:
 def estimate_fields(
     prior: Prior, estimate: Array, covariance: Array, samples: Array | None, weak: list[Array]
 ) -> dict[str, Any]:
+    """Return the fields of a `Calibration` for an ``estimate`` of the parameters of ``prior``.
+
+    ``samples`` has the shape (samples, parameters), and ``weak`` the unidentifiable directions.
+    """
     return {
         "estimate": prior.named(estimate.tolist()),
         "standard_error": prior.named(np.sqrt(np.diag(covariance)).tolist()),

@@ -6,7 +6,7 @@ import numpy as np
 
 from fevaldesign.columns import Array, Columns, row_count, take
 from fevaldesign.lab.data import LabData, blocks
-from fevaldesign.methods.calibrate.odd_weighting import OddWeighting, weighting_of
+from fevaldesign.methods.calibrate.non_gaussian import NonGaussianWeighting, weighting_of
 from fevaldesign.methods.calibrate.weighting import Weighting
 from fevaldesign.model.base import Evaluation, Model
 from fevaldesign.model.kinds import Kind
@@ -16,9 +16,9 @@ from fevaldesign.study import Study
 
 
 class Likelihood:
-    """Repeats enter through their mean, their weight and their scatter, which loses nothing.
+    """The likelihood of all observables. Lists and arrays go by observable.
 
-    Lists and arrays go by observable.
+    Repeats enter through their sufficient statistics: their mean, weight and scatter.
     """
 
     def __init__(self, weightings: list[Weighting], digest: str) -> None:
@@ -40,27 +40,27 @@ class Likelihood:
         return Likelihood.of(study, LabData("", series))
 
     def refined(self, study: Study, predicted: list[Array], gradients: list[Array]) -> "Likelihood":
-        """Return the likelihood whose relative and correlated noises suit a fit."""
-        found = [
+        """Return the likelihood whose noises suit the ``predicted`` and ``gradients`` of a fit."""
+        weightings = [
             each.refined(study, *own)
             for each, *own in zip(self.weightings, predicted, gradients, strict=True)
         ]
-        changes = [(each.noise.floor, each.drift and each.drift.log_likelihoods) for each in found]
-        levels = [each.level for each in found if isinstance(each, OddWeighting)]
-        return Likelihood(found, digest_object([self.digest, changes, *levels]))
+        changes = [(w.noise.floor, w.drift and w.drift.log_likelihoods) for w in weightings]
+        levels = [each.level for each in weightings if isinstance(each, NonGaussianWeighting)]
+        return Likelihood(weightings, digest_object([self.digest, changes, *levels]))
 
     def noise(self, squares: Array, freedom: Array) -> Array:
-        """Return each observable's stated level of noise, or else its estimate."""
+        """Return each stated level, or else that from its sum of ``squares`` and ``freedom``."""
         entries = zip(self.weightings, squares, freedom, strict=True)
         return np.array([each.estimated_level(*own) for each, *own in entries])
 
     def deviance(self, squares: Array) -> float:
-        """Return minus twice the log-likelihood, with the weights as they stand."""
+        """Return minus twice the log-likelihood of the sums of ``squares``, at fixed weights."""
         parts = [each.deviance(own) for each, own in zip(self.weightings, squares, strict=True)]
         return float(np.nan_to_num(np.sum(parts), nan=np.inf, posinf=np.inf))
 
     def deviances(self, misfits: Array) -> Array:
-        """Return the deviance of each row of the observables' misfits."""
+        """Return the deviance of each row of `Misfits`, of shape (rows, observables)."""
         parts = [
             own if each.is_refined else each.deviance(own)
             for each, own in zip(self.weightings, misfits.T, strict=True)
@@ -71,11 +71,11 @@ class Likelihood:
 class Misfits(Kind):
     """A request for the observables' misfits at each point, as the columns of one output.
 
-    A Markov chain needs only those. So ranks exchange, and checkpoints hold, one number for each
-    walker and observable, however many readings there are.
+    A misfit is the sum of squares, or the deviance if the weights depend on the fit. So ranks
+    exchange, and checkpoints hold, one number for each point and observable.
 
     Args:
-        observables: Those of one rig, by their index.
+        observables: Those of one rig, by their index in ``likelihood``.
     """
 
     def __init__(self, likelihood: Likelihood, observables: Sequence[int]) -> None:

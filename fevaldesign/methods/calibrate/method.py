@@ -62,7 +62,7 @@ class Calibration(Result):
     #: By observable, as stated or as estimated. A relative noise is a text such as "5%", and that
     #: of rows with their own is the median.
     noise_sd: Mapping[str, float | str]
-    #: By observable, the kind of noise and what was found of its correlation.
+    #: By observable, the kind of noise and its estimated correlation.
     noise: Mapping[str, NoiseModel] = field(default_factory=dict)
     #: By observable, the root mean square of the residuals at the best fit.
     residual_rms: Mapping[str, float]
@@ -125,7 +125,9 @@ def _check_noise(study: Study, likelihood: Likelihood, parameters: int) -> None:
         )
 
 
-def _spread(laplace: Laplace, sampled: ChainDraws | None, samples: Array | None) -> dict[str, Any]:
+def _distribution(
+    laplace: Laplace, sampled: ChainDraws | None, samples: Array | None
+) -> dict[str, Any]:
     """Return the fields that describe the parameters' distribution."""
     prior, vector, covariance = laplace.fitter.prior, laplace.fit.vector, laplace.covariance
     fields: dict[str, Any] = {}
@@ -155,7 +157,7 @@ def _curves(study: Study, laplace: Laplace, samples: Any) -> list[Trajectory]:
 
 
 def _estimate(study: Study, data: LabData, fitter: Fitter, study_hash: str) -> Calibration:
-    """Run the calibration process on data that have been read. Collective."""
+    """Calibrate the parameters on data that have been read. Collective."""
     method, prior, run = study.calibration.method, fitter.prior, fitter.run
     _check_noise(study, fitter.likelihood, len(prior))
     if method == "mcmc":
@@ -187,13 +189,13 @@ def _estimate(study: Study, data: LabData, fitter: Fitter, study_hash: str) -> C
     warnings += cautions.fit_warnings(laplace, fits[1:], stopped is None)
     warnings += [] if stopped else cautions.residual_warnings(study, data, laplace)
     warnings += [*of_samples, *(prior.warnings if fitter.use_prior else []), *data.warnings]
-    spread = _spread(laplace, sampled, samples)
+    fields = _distribution(laplace, sampled, samples)
 
     def by_observable(values: Iterable[Any]) -> dict[str, Any]:
         return dict(zip(likelihood.observables, values, strict=True))
 
     levels = np.where(likelihood.unknown & (not laplace.has_noise), np.nan, laplace.noise)
-    weighed = list(zip(likelihood.weightings, levels.tolist(), strict=True))
+    with_levels = list(zip(likelihood.weightings, levels.tolist(), strict=True))
     fitted = [
         np.array([each.predicted[each.weighting.series.experiment], each.weighting.series.values])
         for each in laplace.goodness
@@ -207,20 +209,20 @@ def _estimate(study: Study, data: LabData, fitter: Fitter, study_hash: str) -> C
         data_hash=data_hash,
         approximation=described,
         outliers=tuple(outliers),
-        noise_sd=by_observable(as_stored(noise_of_a_reading(*each)) for each in weighed),
-        noise=by_observable(noise_model(*each) for each in weighed),
+        noise_sd=by_observable(as_stored(noise_of_a_reading(*each)) for each in with_levels),
+        noise=by_observable(noise_model(*each) for each in with_levels),
         residual_rms=by_observable(float(np.sqrt(np.mean((y - fit) ** 2))) for fit, y in fitted),
         readings=sum(len(series.values) for series in likelihood.series),
         fitted=by_observable(fitted),
         residuals=by_observable(map(shown_residuals, laplace.goodness, levels.tolist())),
-        trajectories=tuple(_curves(study, laplace, None if stopped else spread["samples"])),
+        trajectories=tuple(_curves(study, laplace, None if stopped else fields["samples"])),
         notes=tuple(data.notes),
-        **spread,
+        **fields,
     )
 
 
 def _estimate_means(study: Study, data: LabData, fitter: Fitter, study_hash: str) -> Calibration:
-    """Run the calibration process where specimens differ. Collective."""
+    """Calibrate the population's means and scatter, where specimens differ. Collective."""
     from fevaldesign.methods.calibrate.mixed_effects import MixedFit  # others need not load these
     from fevaldesign.methods.calibrate.specimens import fields_of
 

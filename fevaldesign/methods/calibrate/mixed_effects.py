@@ -46,7 +46,9 @@ class Point:
 
 
 class MixedFit:
-    """Fits the population to some data. Every experiment is of one specimen.
+    """Fits the population to ``series``, under the prior of ``fitter``.
+
+    Every experiment is of one specimen, and arrays have a row for each, in the order of the series.
 
     Attributes:
         point, model, components: Once it is `run`: the best fit, the model linearised about it,
@@ -68,11 +70,12 @@ class MixedFit:
         self.has_converged = False
 
     def means(self, vector: Array) -> Array:
-        """Return the population's means of the parameters that scatter."""
+        """Return the means of the parameters that scatter, given the uncertain ``vector``."""
         columns = self.prior.columns(vector[None])
         return np.array([columns[name][0] for name in self.population.names])
 
     def by_observable(self, rows: Array) -> list[Array]:
+        """Split ``rows``, one for each experiment, into those of each series."""
         return [rows[self.observable == index] for index in range(len(self.series))]
 
     def _at(self, vector: Array, deviations: Array, sizes: Array) -> Point | None:
@@ -104,7 +107,7 @@ class MixedFit:
         return Point(vector, deviations, predicted, by_means, by_deviations)
 
     def unit_variances(self, point: Point) -> Array:
-        """Return `Rows.variances`."""
+        """Return `Rows.variances` at ``point``, of shape (experiments, 2)."""
         weights = np.concatenate([each.weights for each in self._repeats])
         sizes = np.concatenate(list(map(rough_sizes, self.by_observable(point.predicted))))
         return np.column_stack([1 / weights, sizes**2 / weights])
@@ -127,18 +130,18 @@ class MixedFit:
         prior = np.column_stack([root, np.linalg.lstsq(root.T, slope)[0]])
         return MixedModel(rows, len(self.series), prior)
 
-    def _curvature(self, before: Array, after: Array) -> Array:
+    def _lognormal_shift(self, before: Array, after: Array) -> Array:
         """Return what keeps the specimens' logarithms on their tangent when the means move."""
         with np.errstate(all="ignore"):
             ratios = self.means(after) / self.means(before)
             return np.where(self.population.lognormal, ratios - 1 - np.log(ratios), 0)
 
-    def _descend(self, point: Point, usual: VarianceComponents) -> Point:
-        """Minimise the penalised sum of squares, by Gauss-Newton steps that are halved at need."""
-        sizes = usual.sizes[0]
+    def _descend(self, point: Point, medians: VarianceComponents) -> Point:
+        """Minimise the penalised sum of squares, by Gauss-Newton with step halving."""
+        sizes = medians.sizes[0]
         self.has_converged = False
         for _ in range(_STEPS):
-            variances = usual.noise_variances(self.observable, self.unit_variances(point))
+            variances = medians.noise_variances(self.observable, self.unit_variances(point))
 
             def objective(at: Point, variances: Array = variances) -> float:
                 total = ((self.readings - at.predicted) ** 2 / variances).sum()
@@ -147,11 +150,11 @@ class MixedFit:
                 return float(total + ((at.deviations / sizes) ** 2).sum())
 
             model = self._linearised(point)
-            change = model.solve(usual).fixed[0]
-            moves = model.deviations(usual) - point.deviations
+            change = model.solve(medians).fixed[0]
+            moves = model.deviations(medians) - point.deviations
             for share in 0.5 ** np.arange(_HALVINGS):
                 vector = np.clip(point.vector + share * change, self.prior.lower, self.prior.upper)
-                correction = self._curvature(point.vector, vector)
+                correction = self._lognormal_shift(point.vector, vector)
                 reached = self._at(vector, point.deviations + share * moves + correction, sizes)
                 if reached is not None and objective(reached) <= objective(point) + _CONVERGED:
                     break
@@ -173,22 +176,22 @@ class MixedFit:
         return levels
 
     def run(self, start: Array, rng: np.random.Generator) -> None:
-        """Fit, from the means that suit all specimens as one. Collective."""
+        """Fit, from the vector ``start`` that suits all specimens as one. Collective."""
         study, population = self.prior.study, self.population
-        nothing = np.zeros((len(self.labels), len(population)))
-        if (point := self._at(start, nothing, nothing[0])) is None:
+        zeros = np.zeros((len(self.labels), len(population)))
+        if (point := self._at(start, zeros, zeros[0])) is None:
             raise ComputationError(f"{study.origin.name}: the model fails at the first fit.")
         self.levels = self._levels(point)
-        usual = first_guess(population, self.means(start), self.levels)
+        medians = first_guess(population, self.means(start), self.levels)
         for is_rough in [True] * (_ROUNDS - 1) + [False]:
-            point = self._at(point.vector, point.deviations, usual.sizes[0]) or point
-            self.point = point = self._descend(point, usual)
-            self.values = population.values(self.means(point.vector), usual.sizes, point.deviations)
+            point = self._at(point.vector, point.deviations, medians.sizes[0]) or point
+            self.point = point = self._descend(point, medians)
             self.model, means = self._linearised(point), self.means(point.vector)
+            self.values = population.values(means, medians.sizes, point.deviations)
             self.components = infer_components(
-                study, self.model, means, self.levels, rng, usual, is_rough
+                study, self.model, means, self.levels, rng, medians, is_rough
             )
-            before, usual = usual, typical(self.components)
+            before, medians = medians, typical(self.components)
             # A lognormal deviation is measured from a median that moves with the size.
-            shifts = population.lognormal * (usual.sizes**2 - before.sizes**2) / 2
+            shifts = population.lognormal * (medians.sizes**2 - before.sizes**2) / 2
             point = replace(point, deviations=point.deviations + shifts)

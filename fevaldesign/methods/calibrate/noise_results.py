@@ -17,7 +17,7 @@ _SHOWN = 5000
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class NoiseModel(Record):
-    """The noise that one observable's readings were weighed by."""
+    """The noise that one observable's readings were weighted by."""
 
     kind: Literal["constant", "relative", "by row"]
     #: Whether its size was estimated, and not stated.
@@ -44,7 +44,7 @@ class ShownResiduals(Record):
 
 
 def noise_of_a_reading(weighting: Weighting, level: float) -> float | Relative:
-    """Return one number for the noise, given the level that the fit used."""
+    """Return one number for the noise under ``weighting``, whose fitted level is ``level``."""
     series = weighting.series
     if series.noise_sd is not None:
         return float(np.median(series.noise_sd))
@@ -56,6 +56,7 @@ def noise_of_a_reading(weighting: Weighting, level: float) -> float | Relative:
 
 
 def noise_model(weighting: Weighting, level: float) -> NoiseModel:
+    """Return the record of the noise under ``weighting``, whose fitted level is ``level``."""
     floor, sweeps = weighting.noise.floor, weighting.sweeps
     drift = weighting.drift.likeliest if weighting.drift else None
     kind: Literal["constant", "relative"] = "relative" if weighting.noise.relative else "constant"
@@ -70,6 +71,7 @@ def noise_model(weighting: Weighting, level: float) -> NoiseModel:
 
 
 def shown_residuals(goodness: Goodness, level: float) -> ShownResiduals:
+    """Return evenly spaced residuals of ``goodness``, with their noise at the fitted ``level``."""
     weighting, series = goodness.weighting, goodness.weighting.series
     some = slice(None, None, -(-len(series.values) // _SHOWN))
     experiment, noise = series.experiment[some], noise_of_a_reading(weighting, level)

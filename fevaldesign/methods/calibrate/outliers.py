@@ -1,7 +1,7 @@
-"""The best fit of the readings that remain once the odd ones have been dealt with.
+"""The best fit of the readings that remain once outliers have been screened out.
 
-Their neighbours point out gross errors, even where those have led the first fit astray. The fit of
-the other readings then decides, since a calibration takes the model to be right.
+A comparison with its neighbours flags a gross error, even one that has led the first fit astray.
+The fit of the other readings then decides, since a calibration takes the model to be right.
 """
 
 from dataclasses import replace
@@ -15,7 +15,7 @@ from fevaldesign.lab.noise.screening import Outlier, Screening, screen, screened
 from fevaldesign.methods.calibrate.fitting import Fit, Fitter
 from fevaldesign.methods.calibrate.laplace import Laplace
 from fevaldesign.methods.calibrate.likelihood import Likelihood
-from fevaldesign.methods.calibrate.odd_weighting import weighs_odd_readings
+from fevaldesign.methods.calibrate.non_gaussian import has_independent_noise
 from fevaldesign.methods.calibrate.search import best_fits
 from fevaldesign.study import Study
 
@@ -25,7 +25,7 @@ def _screenings(study: Study, data: LabData, fit: Fit) -> list[Screening]:
     for series, values, slopes in zip(data.series, fit.predicted, fit.gradients, strict=True):
         noise = Noise.of_readings(study, series)
         model = np.column_stack([values, slopes * fit.vector])
-        weighs_bounds = weighs_odd_readings(noise, series)
+        weighs_bounds = has_independent_noise(noise, series)
         screenings.append(screen(series, model, noise, weighs_bounds=weighs_bounds))
     return screenings
 
@@ -58,7 +58,7 @@ def _confirmed(screening: Screening, without: Laplace) -> Screening:
 def screened_fits(
     study: Study, data: LabData, fitter: Fitter
 ) -> tuple[list[Fit], LabData, list[Outlier]]:
-    """Return `best_fits`, the data that they are of, and the readings left out. Collective."""
+    """Return `best_fits` by ``fitter``, the ``data`` that it kept, and the outliers. Collective."""
     fits = best_fits(study, fitter)
     suspected = screenings = _screenings(study, data, fits[0])
     if any(each.changes_data for each in suspected):

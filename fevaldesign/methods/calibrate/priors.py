@@ -15,14 +15,18 @@ from fevaldesign.study.names import refuse
 
 #: Shrinks correlations by this share, so that perfectly correlated samples have a Cholesky factor.
 _SHRINKAGE = 1e-12
-#: The step of a density's differences, as a share of its width or of the way to a nearer bound.
+#: The finite-difference step for a density, as a share of its width or of the distance to a bound.
 _STEP = 1e-3
-#: The least share of the width that this way is taken to be, so that the step is never zero.
+#: The least share of the width that this distance is taken to be, so that the step is never zero.
 _LEAST_ROOM = 1e-3
 
 
 class Prior:
-    """Samples have no density, so a joint normal with their moments stands in for them."""
+    """The joint prior of the uncertain parameters. ``command`` is named in a refusal.
+
+    A ``vector`` has the shape (parameters,), and ``vectors`` (rows, parameters). Samples have no
+    density, so a joint normal with their moments stands in for them.
+    """
 
     def __init__(self, study: Study, command: str) -> None:
         self.study, self._entries = study, rules.uncertain(study.parameters)
@@ -77,7 +81,7 @@ class Prior:
         return linalg.inv(linalg.cholesky(correlation, lower=True)) / self.sd
 
     def columns(self, vectors: Array) -> dict[str, Array]:
-        """Return rows of uncertain parameters as a table of all parameters."""
+        """Return ``vectors`` as a table of all parameters, with the fixed ones."""
         drawn = self.named(vectors.T)
         return {
             name: np.array(drawn[name]) if name in drawn else np.full(len(vectors), entry)
@@ -85,14 +89,15 @@ class Prior:
         }
 
     def draw(self, count: int, seed: int) -> Array:
+        """Return ``count`` vectors, from the Sobol sequence that ``seed`` scrambles."""
         columns = rules.random(self._entries, "sobol", count, seed).columns
         return np.column_stack(list(columns.values()))
 
-    def from_scores(self, scores: Array) -> Array:
-        """Map rows of independent standard normal scores to draws from `log_density`."""
-        vectors = self.mean + np.linalg.solve(self.root_precision, scores.T).T
+    def from_normals(self, normals: Array) -> Array:
+        """Map rows of independent standard normal variables to vectors drawn from the prior."""
+        vectors = self.mean + np.linalg.solve(self.root_precision, normals.T).T
         for index, entry in self._own:
-            vectors[:, index] = entry.ppf(special.ndtr(scores[:, index]))
+            vectors[:, index] = entry.ppf(special.ndtr(normals[:, index]))
         return vectors
 
     @property
@@ -102,17 +107,20 @@ class Prior:
         return float(np.log(precisions / np.sqrt(2 * np.pi)).sum())
 
     def log_density(self, vectors: Array) -> Array:
-        """Return the logarithm of the density, up to a constant, for each row."""
+        """Return the logarithm of the density, up to a constant, at each of ``vectors``."""
         total = np.zeros(len(vectors))
         if self._sampled.any():
-            scores = (vectors - self.mean) @ self.root_precision[self._sampled].T
-            total -= (scores**2).sum(axis=1) / 2
+            whitened = (vectors - self.mean) @ self.root_precision[self._sampled].T
+            total -= (whitened**2).sum(axis=1) / 2
         for index, entry in self._own:
             total += entry.logpdf(vectors[:, index])
         return total
 
     def derivatives(self, vector: Array) -> tuple[Array, Array]:
-        """Return the gradient of `log_density`, and a root of its downward curvature."""
+        """Return the gradient of `log_density` at ``vector``, and a square matrix ``R``.
+
+        ``R.T @ R`` is minus its Hessian, with any negative curvature replaced by zero.
+        """
         root = self.root_precision * self._sampled[:, None]
         slope = -root.T @ root @ (vector - self.mean)
         for index, entry in self._own:
@@ -121,7 +129,7 @@ class Prior:
             step = _STEP * np.clip(min(x - lower, upper - x), _LEAST_ROOM * width, width)
             middle = np.clip(x, lower + 2 * step, upper - 2 * step)
             before, here, after = entry.logpdf(middle + step * np.array([-1, 0, 1]))
-            bend = (before - 2 * here + after) / step**2
-            slope[index] = (after - before) / (2 * step) + bend * (x - middle)
-            root[index, index] = np.sqrt(max(-bend, 0))
+            second = (before - 2 * here + after) / step**2
+            slope[index] = (after - before) / (2 * step) + second * (x - middle)
+            root[index, index] = np.sqrt(max(-second, 0))
         return slope, root

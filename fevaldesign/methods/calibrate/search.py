@@ -1,4 +1,4 @@
-"""The search for the best fit: from several starts, and then with weights that suit it."""
+"""The search for the best fit: multistart, and then iteratively reweighted least squares."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ from fevaldesign.errors import ComputationError, describe
 from fevaldesign.methods.calibrate.fitting import CONVERGED_GAP, Fit, Fitter
 from fevaldesign.methods.calibrate.goodness import Goodness
 from fevaldesign.methods.calibrate.identifiability import Information
-from fevaldesign.methods.calibrate.odd_weighting import OddWeighting
+from fevaldesign.methods.calibrate.non_gaussian import NonGaussianWeighting
 from fevaldesign.runtime.seeds import Stream
 from fevaldesign.study import Study
 
@@ -27,8 +27,8 @@ _DISTINCT_ERRORS, _DISTINCT_SHARE = 10, 1e-4
 _ROUNDS, _WIDER = 3, 3.0
 #: Before a chain, at least this many starts of each kind look for a second mode.
 _STARTS_BEFORE_CHAIN = 3
-#: There are also starts with each parameter at these normal scores of its prior.
-_TAIL_SCORES = (-1.5, 1.5)
+#: There are also starts with each parameter at these standard normal quantiles of its prior.
+_TAIL_NORMALS = (-1.5, 1.5)
 #: Where no noise is known, a fit is convincing only if it explains this share of the variation. It
 #: is poor below the second.
 _CONVINCING_SHARE, _POOR_SHARE = 0.9, 0.5
@@ -45,17 +45,19 @@ _MOST_RIVALS, _RIVAL_SQUARES = 2, 2.0
 #: Weights and fit are improved by turns until the fit moves by less than this many standard errors.
 _SETTLED_GAP = 5e-3
 #: The most such turns. A drift is tabulated on a grid, so more turns would only hop about on it.
-_RELATIVE_TURNS, _DRIFT_TURNS, _ODD_TURNS = 12, 2, 40
+_RELATIVE_TURNS, _DRIFT_TURNS, _NON_GAUSSIAN_TURNS = 12, 2, 40
 
 
 def are_distinct(fitter: Fitter, fit: Fit, other: Fit) -> bool:
+    """Say whether ``other`` is another optimum of ``fitter`` than ``fit``."""
     step = other.vector - fit.vector
     jacobian = np.vstack(fitter.linearise(fit, fitter.noise(fit))[1])
     is_far = np.linalg.norm(jacobian @ step) > _DISTINCT_ERRORS
     return bool(is_far and (np.abs(step) > _DISTINCT_SHARE * np.abs(fit.vector)).any())
 
 
-def _is_sound(fitter: Fitter, fit: Fit | None) -> bool:
+def _is_regular(fitter: Fitter, fit: Fit | None) -> bool:
+    """Say whether a fit has converged, and identifies every parameter."""
     if fit is None or fitter.gap(fit) > CONVERGED_GAP:
         return False
     jacobian = fitter.system(fit, fitter.noise(fit))[1]
@@ -69,15 +71,15 @@ def _has_idle_parameter(fitter: Fitter, fit: Fit) -> bool:
     return bool(effects.min() < _CLEAR_EFFECT * np.linalg.norm(residuals))
 
 
-def _shortfall(fitter: Fitter, fit: Fit) -> str | None:
+def _weakness(fitter: Fitter, fit: Fit) -> str | None:
     """Say whether a fit is "poor" or "doubtful", and so a reason to look further."""
     weightings, prior = fitter.likelihood.weightings, fitter.prior
-    found = "doubtful" if (np.abs(fit.vector - prior.mean) > _FAR * prior.sd).any() else None
+    weakness = "doubtful" if (np.abs(fit.vector - prior.mean) > _FAR * prior.sd).any() else None
     for weighting, values, slopes in zip(weightings, fit.predicted, fit.gradients, strict=True):
         freedom = weighting.count - len(prior)
         goodness = Goodness(weighting, values, slopes, freedom, len(weightings))
-        yardstick, share = goodness.yardstick, goodness.explained
-        if yardstick is not None and yardstick.holds:
+        test, share = goodness.misfit_test, goodness.explained
+        if test is not None and test.passes:
             continue
         if share is not None and share < _POOR_SHARE:
             return "poor"
@@ -85,9 +87,9 @@ def _shortfall(fitter: Fitter, fit: Fit) -> str | None:
             share < _CONVINCING_SHARE or _has_idle_parameter(fitter, fit)
         )
         has_runs = weighting.sweeps is None and goodness.patterns.runs is not None
-        if yardstick or is_rough or has_runs:
-            found = "doubtful"
-    return found
+        if test or is_rough or has_runs:
+            weakness = "doubtful"
+    return weakness
 
 
 def _precedes_chain(fitter: Fitter) -> bool:
@@ -130,7 +132,7 @@ def _tail_starts(fitter: Fitter, best: Fit) -> Array:
     The best of some draws may all lie on one side of a ridge, as between ``a`` and ``-a``.
     """
     size = len(fitter.prior)
-    tails = fitter.prior.from_scores(np.outer(_TAIL_SCORES, np.ones(size)))
+    tails = fitter.prior.from_normals(np.outer(_TAIL_NORMALS, np.ones(size)))
     return np.vstack([np.where(np.eye(size, dtype=bool), tail, best.vector) for tail in tails])
 
 
@@ -143,7 +145,7 @@ def _ranked(fitter: Fitter, fits: list[Fit], first: Fit | None) -> list[Fit]:
         for fit in ([] if fitter.use_prior else others)
         if fit.deviance < best.deviance + _TIED_DEVIANCE
         and are_distinct(fitter, best, fit)
-        and _is_sound(fitter, fit)
+        and _is_regular(fitter, fit)
     ]
     if not tied:
         return [best, *others]
@@ -164,29 +166,29 @@ def _minima(fitter: Fitter, seed: int) -> list[Fit]:
     if a Markov chain follows: that costs far more, and would not find a distant mode by itself.
     """
     best = first = fitter.descend(fitter.prior.mean)
-    fits, sound = [] if first is None else [first], _is_sound(fitter, first)
+    fits, is_regular = [] if first is None else [first], _is_regular(fitter, first)
     can_afford = fitter.effort.cheap or _precedes_chain(fitter)
-    looks_further = can_afford or not (first and sound) or _shortfall(fitter, first) is not None
+    looks_further = can_afford or not (first and is_regular) or _weakness(fitter, first) is not None
     for turn in range(_ROUNDS):
         if not looks_further:
             break
         starts = _starts(fitter, seed, turn, best)
         if turn == 0 and best is not None and _precedes_chain(fitter):
             starts = np.vstack([starts, _tail_starts(fitter, best)])
-        found = [fitter.descend(start, brief=True) for start in starts]
-        others = sorted((fit for fit in found if fit), key=lambda fit: fit.deviance)
+        descents = [fitter.descend(start, brief=True) for start in starts]
+        others = sorted((fit for fit in descents if fit), key=lambda fit: fit.deviance)
         gains = bool(others) and (
             best is None or others[0].deviance < best.deviance - _SAME_DEVIANCE
         )
-        if gains or (others and not sound):
+        if gains or (others and not is_regular):
             others[0] = fitter.descend(others[0].vector) or others[0]
         if not (fits := fits + others):
             break
         best = min(fits, key=lambda fit: fit.deviance)
-        shortfall = _shortfall(fitter, best)
+        weakness = _weakness(fitter, best)
         # Where all starts lead to one optimum, a doubt lies with the model or the noise.
-        is_rugged = any(are_distinct(fitter, best, fit) for fit in fits)
-        looks_further = shortfall == "poor" or (shortfall is not None and (gains or is_rugged))
+        is_multimodal = any(are_distinct(fitter, best, fit) for fit in fits)
+        looks_further = weakness == "poor" or (weakness is not None and (gains or is_multimodal))
     if not fits:
         start = describe(fitter.prior.named(fitter.prior.mean))
         raise ComputationError(
@@ -211,13 +213,15 @@ def _with_rivals(fitter: Fitter, fit: Fit, rivals: list[Array]) -> list[Fit]:
     return _ranked(fitter, [fit, *(other for other in others if other)], fit)
 
 
-def _reweighed(study: Study, fitter: Fitter, fit: Fit) -> Fit:
+def _reweighted(study: Study, fitter: Fitter, fit: Fit) -> Fit:
     """Improve the weights and the fit by turns (iteratively reweighted least squares)."""
     weightings = fitter.likelihood.weightings
     turns = _RELATIVE_TURNS if any(each.noise.relative for each in weightings) else _DRIFT_TURNS
-    for _ in range(_ODD_TURNS if any(isinstance(w, OddWeighting) for w in weightings) else turns):
+    if any(isinstance(each, NonGaussianWeighting) for each in weightings):
+        turns = _NON_GAUSSIAN_TURNS
+    for _ in range(turns):
         fitter.use(fitter.likelihood.refined(study, fit.predicted, fit.gradients))
-        fit = fitter.rescored(fit)
+        fit = fitter.reweighted(fit)
         is_settled = fitter.gap(fit) < _SETTLED_GAP
         fit = fitter.descend(fit.vector, near=True) or fit
         if is_settled:
@@ -236,7 +240,7 @@ def best_fits(study: Study, fitter: Fitter, near: Sequence[Fit] = ()) -> list[Fi
     whole, fits = fitter.likelihood, []
     if near and (fit := fitter.at(near[0].vector)) is not None:
         rivals = [each.vector for each in near[1 : 1 + _MOST_RIVALS]]
-        return _with_rivals(fitter, _reweighed(study, fitter, fit), rivals)
+        return _with_rivals(fitter, _reweighted(study, fitter, fit), rivals)
     if max(len(series.setups) for series in whole.series) > 2 * _THINNED:
         fitter.use(whole.thinned(study, _THINNED))
         rough = _minima(fitter, study.seed)
@@ -249,9 +253,9 @@ def best_fits(study: Study, fitter: Fitter, near: Sequence[Fit] = ()) -> list[Fi
         return fits
     rivals, fit = _rivals(fitter, fits), fits[0]
     del fits  # each holds the gradients of all experiments
-    fit = _reweighed(study, fitter, fit)
+    fit = _reweighted(study, fitter, fit)
     fits = _with_rivals(fitter, fit, rivals)
     if fits[0] is not fit:
         rivals = _rivals(fitter, fits)
-        fits = _with_rivals(fitter, _reweighed(study, fitter, fits[0]), rivals)
+        fits = _with_rivals(fitter, _reweighted(study, fitter, fits[0]), rivals)
     return fits

@@ -17,7 +17,7 @@ from fevaldesign.study import Study
 from fevaldesign.study.values import Relative
 
 
-def _spread(
+def _distribution(
     fit: MixedFit, coordinates: LogCoordinates, count: int, rng: np.random.Generator
 ) -> dict[str, Any]:
     """Return the fields that describe the distribution of the means.
@@ -26,11 +26,11 @@ def _spread(
     follow the linearised model in the coordinates that suit the fit of all specimens as one.
     """
     prior, point = fit.prior, fit.point
-    usual = fit.model.solve(typical(fit.components))
-    alone = Information(point.by_means / np.sqrt(fit.unit_variances(point)[:, 1:]))
-    free = alone.undetermined & (not fit.use_prior)
-    covariance = np.where(free[:, None] | free, np.inf, np.linalg.inv(usual.information[0]))
-    estimate = np.clip(point.vector + usual.fixed[0], prior.lower, prior.upper)
+    at_medians = fit.model.solve(typical(fit.components))
+    of_data = Information(point.by_means / np.sqrt(fit.unit_variances(point)[:, 1:]))
+    free = of_data.undetermined & (not fit.use_prior)
+    covariance = np.where(free[:, None] | free, np.inf, np.linalg.inv(at_medians.information[0]))
+    estimate = np.clip(point.vector + at_medians.fixed[0], prior.lower, prior.upper)
 
     drawn, samples = fit.model.solve(fit.components), None
     if not free.any():
@@ -42,16 +42,16 @@ def _spread(
         vectors = coordinates.vectors(coordinates.points(point.vector) + steps)
         inside = vectors[((vectors > prior.lower) & (vectors < prior.upper)).all(axis=1)]
         samples = inside if len(inside) > 1 else None
-    return estimate_fields(prior, estimate, covariance, samples, alone.null())
+    return estimate_fields(prior, estimate, covariance, samples, of_data.null())
 
 
 def _of_observables(study: Study, fit: MixedFit) -> dict[str, dict[str, Any]]:
     """Return the fields that have an entry for each observable."""
     fields: dict[str, dict[str, Any]] = {}
-    usual, variances = typical(fit.components).noise[0], fit.unit_variances(fit.point)
+    medians, variances = typical(fit.components).noise[0], fit.unit_variances(fit.point)
     for index, series in enumerate(fit.series):
         own, noise = fit.observable == index, Noise.of_readings(study, series)
-        fitted, level = fit.point.predicted[own][series.experiment], float(usual[index].max())
+        fitted, level = fit.point.predicted[own][series.experiment], float(medians[index].max())
         sizes = np.sqrt(variances[own, 1] / variances[own, 0])[series.experiment]
         deviations = level * (sizes if noise.relative else np.ones(len(fitted)))
         if series.noise_sd is not None:
@@ -77,12 +77,12 @@ def _of_observables(study: Study, fit: MixedFit) -> dict[str, dict[str, Any]]:
     return fields
 
 
-def _warnings(study: Study, data: LabData, fit: MixedFit, spread: dict[str, Any]) -> list[str]:
+def _warnings(study: Study, data: LabData, fit: MixedFit, fields: dict[str, Any]) -> list[str]:
     names, vector = fit.prior.names, fit.point.vector
     notes = [
         f"Unidentifiable from these data: {spell(np.array(list(way.values())), names, vector)}. "
         "Fix a parameter, or add experiments."
-        for way in spread["unidentifiable"]
+        for way in fields["unidentifiable"]
     ]
     if not fit.has_converged:
         notes.append(
@@ -101,7 +101,7 @@ def _warnings(study: Study, data: LabData, fit: MixedFit, spread: dict[str, Any]
         if noise.size is not None and not level.stated:
             notes.append(
                 f"The repeats of '{noise.observable}' on single specimens scatter by more than the "
-                "stated noise explains. Their own scatter was used."
+                "stated noise explains, by a chi-squared test at 0.1%. Their own scatter was used."
             )
     fixed = 0 if fit.use_prior else len(names)
     notes += misfit_warnings(fit.population, fit.model, fit.components, fixed)
@@ -116,8 +116,11 @@ def fields_of(
     samples: int,
     rng: np.random.Generator,
 ) -> tuple[dict[str, Any], list[str]]:
-    """Return the fields of a `Calibration` that follow from a fit, and its warnings."""
-    population, spread = fit.population, _spread(fit, coordinates, samples, rng)
+    """Return the fields of a `Calibration` that follow from ``fit`` on ``data``, and its warnings.
+
+    ``samples`` is how many to draw, from a normal in ``coordinates``.
+    """
+    population, of_means = fit.population, _distribution(fit, coordinates, samples, rng)
     means = fit.means(fit.point.vector)
     fields = {
         "scatter": found_scatter(population, means, fit.components.sizes, (0.025, 0.975)),
@@ -126,4 +129,4 @@ def fields_of(
             for label, values in zip(fit.labels.tolist(), fit.values.tolist(), strict=True)
         },
     }
-    return fields | spread | _of_observables(study, fit), _warnings(study, data, fit, spread)
+    return fields | of_means | _of_observables(study, fit), _warnings(study, data, fit, of_means)

@@ -1,4 +1,4 @@
-"""How one observable's readings are weighed, for each kind of noise."""
+"""The weights of one observable's readings in generalised least squares, for each noise."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -37,6 +37,8 @@ class Weighting:
 
     Under a drift only the means enter. Repeats may be separate runs or may share one drift, and
     either way their means are a drift with a white part.
+
+    ``predicted`` has the shape (experiments,), and ``gradients`` (experiments, parameters).
     """
 
     series: ObservedSeries
@@ -93,14 +95,14 @@ class Weighting:
         return Correlation(self.sweeps, self.drift.likeliest)
 
     def without(self, readings: Any) -> tuple["Weighting", np.ndarray]:
-        """Return the plain weighting of the other readings, and the experiments that these have."""
+        """Return the plain weighting of all but ``readings``, and the experiments that remain."""
         series, experiments = self.series.without(readings)
         rest = Weighting(series, self.noise, repeats_of(series), None, self.sizes[experiments])
         return rest, experiments
 
     @property
-    def odd(self) -> np.ndarray:
-        """The readings that are not weighed as normal ones."""
+    def non_gaussian(self) -> np.ndarray:
+        """The indices of the readings that are censored, or downweighted as outliers."""
         return np.empty(0, int)
 
     @property
@@ -115,13 +117,13 @@ class Weighting:
         return self.sizes[self.series.experiment]
 
     def estimated_level(self, squares: Array, freedom: float) -> Array:
-        """Return the stated level, or else its estimate, kept above rounding."""
+        """Return the stated level, or else ``sqrt(squares / freedom)``, kept above rounding."""
         if self.level is not None:
             return np.full(np.shape(squares), self.level)
         return np.maximum(np.sqrt(squares / freedom), LEAST_NOISE * self.largest)
 
     def standardised(self, predicted: Array, gradients: Array, level: float = 1.0) -> Array:
-        """Return the Jacobian, and the residuals as a last column, each row over its noise."""
+        """Return ``gradients``, then ``predicted`` less the means, over the noise at ``level``."""
         rows = np.column_stack([gradients, predicted - self.repeats.means])
         rows *= (np.sqrt(self.repeats.weights) / (level * self.sizes))[:, None]
         return rows
@@ -132,7 +134,7 @@ class Weighting:
         return rows if self.correlation is None else self.correlation.whiten(rows)
 
     def squares(self, predicted: Array) -> Array:
-        """Return the sum of squared residuals at a level of 1, for each row of predictions."""
+        """Return the sum of squared residuals at a level of 1, for each row of ``predicted``."""
         with np.errstate(over="ignore", invalid="ignore"):
             residuals = (predicted - self.repeats.means) / self.sizes
             if self.correlation is None:
@@ -155,7 +157,7 @@ class Weighting:
 
     @cached_property
     def _mixture(self) -> list[tuple[Correlation, float]]:
-        """The drifts that were drawn, each with the logarithm of its prior over its chance."""
+        """The drifts that were drawn, each with the logarithm of its importance weight."""
         assert self.sweeps is not None and self.drift is not None
         draws, likelihoods = self.drift.draws, self.drift.log_likelihoods
         return [
@@ -164,34 +166,37 @@ class Weighting:
         ]
 
     def exact_deviance(self, predicted: Array) -> Array:
-        """Return the deviance for a chain: sizes follow the model, and the drift is summed over."""
-        sizes, volume = np.ones(predicted.shape[-1]), np.zeros(len(predicted))
+        """Return the deviance of each row of ``predicted``, of shape (rows, experiments).
+
+        The sizes follow the model, and the drift is integrated out by importance sampling.
+        """
+        sizes, log_sizes = np.ones(predicted.shape[-1]), np.zeros(len(predicted))
         with np.errstate(all="ignore"):
             if self.noise.floor is not None:
                 sizes = self.noise.sizes(predicted)
                 counts = 1 if self.drift else self.repeats.weights
-                volume = 2 * (counts * np.log(sizes)).sum(axis=-1)
+                log_sizes = 2 * (counts * np.log(sizes)).sum(axis=-1)
             residuals = (predicted - self.repeats.means) / sizes
             if self.drift is None:
                 squares = residuals**2 * self.repeats.weights + self.repeats.scatter / sizes**2
-                return self.deviance(squares.sum(axis=-1)) + volume
+                return self.deviance(squares.sum(axis=-1)) + log_sizes
             parts = []
             for correlation, log_weight in self._mixture:
                 deviance = self.deviance(self._correlated_squares(correlation, residuals))
                 parts.append(log_weight - (deviance + correlation.log_determinant) / 2)
-            return volume - 2 * special.logsumexp(parts, axis=0)
+            return log_sizes - 2 * special.logsumexp(parts, axis=0)
 
     def refined(self, study: Study, predicted: Array, gradients: Array) -> "Weighting":
-        """Return the weighting whose sizes and drift suit a fit."""
-        found, repeats = self, self.repeats
+        """Return the weighting whose sizes and drift suit the fit ``predicted``."""
+        resized, repeats = self, self.repeats
         if self.noise.relative:
             noise = self.noise.fitted(predicted, repeats)
             is_zero = (predicted == 0) & (repeats.means == 0) & (repeats.scatter == 0)
             zeros = min(int(repeats.weights[is_zero].sum()), len(self.series.values) - 1)
-            found = replace(self, noise=noise, sizes=noise.sizes(predicted), zeros=zeros)
+            resized = replace(self, noise=noise, sizes=noise.sizes(predicted), zeros=zeros)
         if self.sweeps is None:
-            return found
-        rows = found.standardised(predicted, gradients)
+            return resized
+        rows = resized.standardised(predicted, gradients)
         if self.level is None and len(rows) - gradients.shape[1] < LEAST_FREEDOM:
             freedom = len(rows) - orthonormal(rows[:, :-1]).shape[1]
             if freedom < LEAST_FREEDOM:
@@ -203,5 +208,5 @@ class Weighting:
                     f"or read {LEAST_FREEDOM - freedom} more at least.",
                 )
         length = study.calibration.correlation_length
-        drift = infer_drift(self.sweeps, rows[:, :-1], rows[:, -1], found.level, length)
-        return replace(found, drift=drift)
+        drift = infer_drift(self.sweeps, rows[:, :-1], rows[:, -1], resized.level, length)
+        return replace(resized, drift=drift)

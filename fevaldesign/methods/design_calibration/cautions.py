@@ -1,4 +1,4 @@
-"""Reasons to treat a design with care, in words."""
+"""The warnings about a design's search, its noise and the data that it adds to."""
 
 import numpy as np
 
@@ -13,17 +13,17 @@ _FAINT = 2 * FAINTEST
 
 
 def search_warnings(search: DesignSearch | RunSearch) -> list[str]:
-    if search.unsettled is None:
+    if search.last_gain is None:
         return []
     return [
-        f"The search had not settled: its last sweep still gained {search.unsettled:.1%}, so a "
-        "better design is likely. Narrow the lab's ranges to about these experiments, or raise "
-        "search.evaluations."
+        "The search had not converged: its last pass over the settings gained "
+        f"{search.last_gain:.1%}, so a better design is likely. Narrow the lab's ranges to about "
+        "these experiments, or raise search.evaluations."
     ]
 
 
 def noise_warnings(search: DesignSearch | RunSearch) -> list[str]:
-    """Warn of what the design had to assume of a relative or a correlated noise."""
+    """Warn of what ``search`` had to assume of a relative or a correlated noise."""
     pool, notes = search.pool, []
     study = pool.study
     for name, noise in pool.noise.items():
@@ -51,7 +51,7 @@ def noise_warnings(search: DesignSearch | RunSearch) -> list[str]:
 
 
 def data_warnings(study: Study, data: LabData, prior_has_samples: bool) -> list[str]:
-    """Warn of how the experiments that are done were counted."""
+    """Warn of an assumed noise, and of counting ``data`` twice if ``prior_has_samples``."""
     notes = []
     for series in data.series:
         name = series.setups.observable

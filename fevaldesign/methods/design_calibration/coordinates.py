@@ -24,6 +24,7 @@ class Inverse(NamedTuple):
 
 
 def invert(matrix: Array) -> Inverse:
+    """Return the inverse of an information ``matrix``, of shape (..., parameters, parameters)."""
     eigenvalues, vectors = np.linalg.eigh(matrix)
     eigenvalues = np.maximum(eigenvalues, FLOOR)
     return Inverse(vectors / np.sqrt(eigenvalues)[..., None, :], eigenvalues)
@@ -40,8 +41,8 @@ class WhitenedCoordinates:
     Args:
         candidates: The gradients of experiments spread over the lab.
         weights: Of the parameter samples.
-        known: ``R``, for all samples or at each, of what is known already: the prior of a Bayesian
-            design, and experiments that are done.
+        known: ``R``, of shape (rows, parameters) or (samples, rows, parameters). It holds the prior
+            of a Bayesian design, and the experiments that are done.
         scales: What each parameter is measured in, by a criterion that depends on units.
     """
 
@@ -64,7 +65,7 @@ class WhitenedCoordinates:
         self.candidates = self.whiten(candidates)
 
     def whiten(self, gradients: Array) -> Array:
-        """Return ``W^T g`` for each gradient."""
+        """Return ``W^T g`` for each of ``gradients``, in their shape."""
         return (gradients.swapaxes(0, 1) @ self.whitening).swapaxes(0, 1)
 
     def information_of_whitened(self, whitened: Array) -> Array:
@@ -72,15 +73,15 @@ class WhitenedCoordinates:
         return self._known + whitened.transpose(1, 2, 0) @ whitened.transpose(1, 0, 2)
 
     def information(self, gradients: Array) -> Array:
-        """Return ``M`` at each sample, for a design's gradients."""
+        """Return ``M`` for a design's ``gradients``, of shape (samples, parameters, parameters)."""
         return self.information_of_whitened(self.whiten(gradients))
 
     def covariance(self, information: Array) -> Array:
-        """Return ``C``, averaged over the samples."""
+        """Return ``C`` for the ``information`` ``M``, averaged over the samples."""
         root = self.whitening @ invert(information).root
         return np.tensordot(self.weights, root @ root.swapaxes(1, 2), axes=1)
 
     def variances(self, information: Array, gradients: Array) -> Array:
-        """Return the mean of ``g^T C g``: the fitted model's variance, over that of the noise."""
-        scores = self.whiten(gradients).swapaxes(0, 1) @ invert(information).root
-        return self.weights @ (scores**2).sum(axis=2)
+        """Return the mean ``g^T C g`` of each of ``gradients``, given ``information``."""
+        projected = self.whiten(gradients).swapaxes(0, 1) @ invert(information).root
+        return self.weights @ (projected**2).sum(axis=2)

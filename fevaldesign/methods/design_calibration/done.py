@@ -28,22 +28,23 @@ def _correlation(pool: GradientPool, series: ObservedSeries) -> Correlation | No
 def _triangles(
     pool: GradientPool, data: LabData, series: ObservedSeries, noise: Noise
 ) -> list[Array]:
-    """Return, for each parameter sample, a few rows that tell as much as one series does."""
+    """Return, for each parameter sample, the QR factor of one series' whitened Jacobian."""
     setups, names, triangles = series.setups, pool.prior.names, []
     weights = np.sqrt(repeats_of(series).weights)
     correlation = _correlation(pool, series) if noise.correlated else None
     for samples in blocks(len(pool.rule), len(setups) * (1 + len(names))):
         parameters = take(pool.rule.columns, samples)
-        found = evaluate_experiments(pool.run, setups, parameters, wrt=names, strict=False)
-        sound = np.isfinite(found.values).all(axis=0) & np.isfinite(found.gradients).all((0, 2))
-        if not sound.all():
-            place = data.place(series, int((series.experiment == sound.argmin()).argmax()))
+        outcome = evaluate_experiments(pool.run, setups, parameters, wrt=names, strict=False)
+        is_finite = np.isfinite(outcome.values).all(axis=0)
+        is_finite &= np.isfinite(outcome.gradients).all(axis=(0, 2))
+        if not is_finite.all():
+            place = data.place(series, int((series.experiment == is_finite.argmin()).argmax()))
             text = f"'{setups.observable}' or its gradient is complex, NaN or infinite"
             raise ComputationError(
-                f"{place}: {next(iter(found.errors.values()), text)}. Check its "
+                f"{place}: {next(iter(outcome.errors.values()), text)}. Check its "
                 "settings and their units, or leave the row out."
             )
-        for values, gradients in zip(found.values, found.gradients, strict=True):
+        for values, gradients in zip(outcome.values, outcome.gradients, strict=True):
             sizes = noise.in_lab(values).deviations(values) if series.noise_sd is None else 1.0
             rows = gradients * (weights / sizes)[:, None]
             rows = rows if correlation is None else correlation.whiten(rows)
@@ -52,10 +53,10 @@ def _triangles(
 
 
 def information_done(pool: GradientPool, data: LabData | None, noise: Mapping[str, Noise]) -> Array:
-    """Return rows whose sum of squares is the data's information. Collective.
+    """Return ``R``, where ``R^T R`` is the information in ``data`` under ``noise``. Collective.
 
-    Their shape is (samples, rows, parameters). The new readings are taken in new runs, so their
-    noise is independent of the data's.
+    Its shape is (samples, rows, parameters), at the samples of ``pool``. The new readings are taken
+    in new runs, so their noise is independent of the data's.
     """
     parts = [np.empty((len(pool.rule), 0, len(pool.prior)))]
     if data is not None:

@@ -1,6 +1,7 @@
-"""Build a design from a finite set of candidates, and improve it by exchanges.
+"""A design from a finite set of candidates: built greedily, and improved by Fedorov's exchange.
 
-``readings`` holds the candidates' whitened gradients, and a design is a list of indices into it.
+The exchange is the modified one, which takes the design's experiments in turn. ``readings`` holds
+the candidates' whitened gradients, and a ``design`` is a list of indices into it.
 """
 
 from typing import NamedTuple
@@ -37,9 +38,9 @@ def _gains(coordinates: WhitenedCoordinates, information: Array, whitened: Array
     trace of ``S^-1 C S^-1`` by ``|S^-1 C g|^2 / (1 + h)``.
     """
     root = invert(information).root
-    scores = whitened.swapaxes(0, 1) @ root
-    leverage = (scores**2).sum(axis=2)
-    moves = ((scores @ (coordinates.scaled_whitening @ root).swapaxes(1, 2)) ** 2).sum(axis=2)
+    projected = whitened.swapaxes(0, 1) @ root
+    leverage = (projected**2).sum(axis=2)
+    moves = ((projected @ (coordinates.scaled_whitening @ root).swapaxes(1, 2)) ** 2).sum(axis=2)
     weights = coordinates.weights
     return _Gains(weights @ np.log1p(leverage), weights @ (moves / (1 + leverage)))
 
@@ -47,10 +48,10 @@ def _gains(coordinates: WhitenedCoordinates, information: Array, whitened: Array
 def fill(
     coordinates: WhitenedCoordinates, readings: CandidateReadings, design: list[int], count: int
 ) -> list[int]:
-    """Add candidates, each the best for D, until a design has ``count`` of them."""
+    """Return ``design`` extended to ``count`` candidates, each the best for the D-criterion."""
     while len(design) < count:
-        information = coordinates.information_of_whitened(readings.independent(design))
-        gains = _gains(coordinates, information, readings.beyond(design))
+        information = coordinates.information_of_whitened(readings.decorrelated(design))
+        gains = _gains(coordinates, information, readings.innovations(design))
         design = [*design, int(gains.log_determinant.argmax())]
     return design
 
@@ -58,7 +59,7 @@ def fill(
 def exchange(
     criterion: Criterion, readings: CandidateReadings, design: list[int], rng: np.random.Generator
 ) -> list[int]:
-    """Swap one experiment at a time for a better candidate, while that lowers the criterion."""
+    """Return ``design`` after swaps of one experiment each, while they lower ``criterion``."""
     coordinates = criterion.coordinates
     design = list(design)
     settled: set[int] = set()  # those for which nothing better was found since the last swap
@@ -67,8 +68,8 @@ def exchange(
         if leaving is None:
             break
         design.remove(leaving)
-        rest = coordinates.information_of_whitened(readings.independent(design))
-        whitened = readings.beyond(design)
+        rest = coordinates.information_of_whitened(readings.decorrelated(design))
+        whitened = readings.innovations(design)
         present = np.array([leaving, *sorted(set(design))])
         at_random = rng.integers(len(whitened), size=_SHORTLIST)
         gains = _gains(coordinates, rest, whitened)

@@ -1,7 +1,7 @@
-"""The search along one setting of one experiment, which needs no idea of the setting's scale.
+"""A line search along one setting of one experiment, which needs no scale for the setting.
 
-The best dose may be 0.5 in a range of 10,000. Steps that are shares of the range pass over it, so
-this search halves intervals until the gradients at their ends are alike, and only then converges.
+The best dose may be 0.5 in a range of 10,000, which steps in shares of the range pass over. So it
+bisects intervals until the gradients at their ends are alike, and then uses Brent's method.
 """
 
 from collections.abc import Callable
@@ -27,11 +27,11 @@ _TOLERANCE = 1e-3
 
 
 class SettingLine:
-    """The experiments that differ from one in a single setting.
+    """The experiments of ``pool`` that differ from ``candidate`` in the setting ``name`` alone.
 
     Args:
-        value: The design's criterion, with a sound experiment in the place of ``candidate``.
-        whiten: Puts gradients on a footing that is free of units.
+        value: The design's criterion, with another experiment in the place of ``candidate``.
+        whiten: As `WhitenedCoordinates.whiten`, so that gradients compare whatever their units.
         budget: The most experiments to evaluate.
     """
 
@@ -62,9 +62,9 @@ class SettingLine:
     def _try(self, settings: list[float]) -> None:
         new = {x: self._at(x) for x in settings if x not in self._values}
         allowed = [c for c in new.values() if self._pool.allows(c)]
-        sound = set(self._pool.sound(allowed))
+        evaluable = set(self._pool.evaluable(allowed))
         self._left -= len(allowed)
-        self._values |= {x: self._value(c) if c in sound else np.inf for x, c in new.items()}
+        self._values |= {x: self._value(c) if c in evaluable else np.inf for x, c in new.items()}
 
     def _best(self) -> float:
         return min(self._values, key=self._values.__getitem__)
@@ -96,7 +96,7 @@ class SettingLine:
         place = x.index(best)
         return x[max(place - 1, 0)], best, x[min(place + 1, len(x) - 1)]
 
-    def _converge(self) -> None:
+    def _brent(self) -> None:
         left, best, right = self._bracket()
         if best in (left, right):  # at an end of the range, unless it is better just inside
             self._try([best + (left + right - 2 * best) / _CLOSER])
@@ -118,9 +118,9 @@ class SettingLine:
 
     def search(self) -> Candidate:
         """Return the best experiment that was found on the line. Collective."""
-        for_converging = self._left // 4
-        while self._left > for_converging and (middles := self._unresolved()):
-            self._try(middles[: self._left - for_converging])
+        for_brent = self._left // 4
+        while self._left > for_brent and (middles := self._unresolved()):
+            self._try(middles[: self._left - for_brent])
         if self._left > 0:
-            self._converge()
+            self._brent()
         return self._at(self._best())

@@ -74,7 +74,7 @@ class CalibrationDesign(Result):
     budget: float | None = None
     cost: float | None = None
     runs: tuple[PlannedRun, ...] = ()
-    #: What that buys, and then some further sums.
+    #: The standard errors that this cost buys, and those that some larger sums would.
     spending: tuple[ErrorsForSpending, ...] = ()
     notes: tuple[str, ...] = for_figures(())
     #: Experiments all over the lab, and the fitted model's standard error there over the noise.
@@ -162,7 +162,7 @@ def _check(study: Study, prior: Prior, noise: Mapping[str, Noise], count: int, d
 
 
 def _undetermined(pool: GradientPool, candidates: list[Candidate], done: Array) -> list[Array]:
-    """Return the directions in the parameters that no candidate feels, nor anything done."""
+    """Return the null directions of the information of all candidates and of what is done."""
     sample = pool.rule.weights.argmax()
     return Information(np.vstack([pool.gradients(candidates)[:, sample], done[sample]])).null()
 
@@ -174,14 +174,14 @@ def _candidates(
     rng = Stream.CALIBRATION_DESIGN.of(pool.study.seed)
     if pool.study.model_error.budget is None:
         spread = [each for rig in pool.rigs.values() for each in pool.spread(rig, rng)]
-        candidates, runs = pool.sound(spread), list[CandidateRun]()
+        candidates, runs = pool.evaluable(spread), list[CandidateRun]()
     else:
         candidates, runs = candidate_runs(pool, rng)
     if not candidates:
         raise ComputationError(f"the model fails all over the lab: {pool.failure}.")
     done = information_done(pool, data, noise)
     if not runs and _undetermined(pool, candidates, done):  # perhaps only as they are too coarse
-        candidates = pool.sound([*candidates, *pool.finer(candidates)])
+        candidates = pool.evaluable([*candidates, *pool.finer(candidates)])
     return candidates, runs, done
 
 
@@ -206,14 +206,14 @@ def _coordinates(
     )
 
 
-def _warnings(study: Study, pool: GradientPool, information: Array, unweighed: bool) -> list[str]:
+def _warnings(study: Study, pool: GradientPool, information: Array, unweighted: bool) -> list[str]:
     notes, options = [], study.calibration
     if pool.failure is not None:
         notes.append(f"The model fails in part of the lab, which was left out: {pool.failure}.")
     is_singular = np.linalg.eigvalsh(information).min() < _FLOOR_MARGIN * FLOOR
     if is_singular and options.design != "bayesian":
         notes.append("These experiments leave a parameter unidentifiable. Ask for more of them.")
-    if unweighed:
+    if unweighted:
         notes.append(
             "No noise is stated, so all observables are taken to have the same, whatever their "
             "units. State calibration.noise_sd for each."
@@ -240,7 +240,7 @@ def _design(
     with run.progress.stage("Gradients over the lab"):
         candidates, runs, done = _candidates(pool, data, noise)
     coordinates = _coordinates(study, pool, candidates, done)
-    criterion, money = criterion_named(options.criterion)(coordinates), dict[str, Any]()
+    criterion, of_budget = criterion_named(options.criterion)(coordinates), dict[str, Any]()
     search: DesignSearch | RunSearch
     try:
         with run.progress.stage("Search for the experiments"):
@@ -249,8 +249,8 @@ def _design(
                 search.run(candidates)
             else:
                 search = RunSearch(pool, criterion, candidates, runs, budget)
-                money = {"runs": search.runs, "spending": search.spending}
-                money |= {"budget": budget, "cost": search.spending[0].cost}
+                of_budget = {"runs": search.runs, "spending": search.spending}
+                of_budget |= {"budget": budget, "cost": search.spending[0].cost}
     except Stopped as stop:
         stopped = stop
 
@@ -281,7 +281,7 @@ def _design(
         notes=tuple(data.notes) if data else (),
         candidates=tuple(shown),
         fit_errors=np.sqrt(coordinates.variances(information, pool.gradients(shown))),
-        **money,
+        **of_budget,
     )
 
 

@@ -13,7 +13,7 @@ from fevaldesign.lab.noise.model import Noise
 from fevaldesign.lab.scenarios import cover_lab, cover_line, lab_space
 from fevaldesign.methods.calibrate.fitting import LARGEST_VALUE
 from fevaldesign.methods.calibrate.priors import Prior
-from fevaldesign.methods.design_calibration.readings import CandidateReadings, drifting_in_lab
+from fevaldesign.methods.design_calibration.readings import CandidateReadings, drift_in_lab
 from fevaldesign.model.effort import effort_for
 from fevaldesign.model.run import Run
 from fevaldesign.optimise.space import Space
@@ -45,12 +45,17 @@ class Candidate(NamedTuple):
 
 
 def as_candidates(observable: str, table: Columns) -> list[Candidate]:
+    """Return an experiment on ``observable`` for each row of a ``table`` of settings."""
     rows = np.column_stack([np.empty((row_count(table), 0)), *table.values()]).tolist()
     return [Candidate(observable, tuple(zip(table, row, strict=True))) for row in rows]
 
 
 class GradientPool(Pool):
-    """The pool with its gradients, each evaluated once. Where the model fails there is none."""
+    """The pool with its gradients, each evaluated once. Where the model fails there is none.
+
+    A gradient is by the parameters of ``prior``, at each sample of ``rule``, over the ``noise`` of
+    its observable. An experiment that has one is *evaluable*.
+    """
 
     def __init__(
         self, study: Study, run: Run, prior: Prior, rule: Rule, noise: Mapping[str, Noise]
@@ -60,17 +65,17 @@ class GradientPool(Pool):
         self.effort = effort_for(*(rig.model for rig in self.rigs.values()))
         self._spaces = {name: lab_space(self.rig_for(name)) for name in noise}
         self._gradients: dict[Candidate, Array | None] = {}
-        #: The size of each sound experiment's reading, on average over the samples.
+        #: The size of each evaluable experiment's reading, on average over the samples.
         self.sizes: dict[Candidate, float] = {}
         #: By observable, the noise with the detection limit that the lab calls for.
         self.noise_in_lab: dict[str, Noise] = {}
-        drifts = {n: drifting_in_lab(self.rig_for(n), n) for n in noise if noise[n].correlated}
+        drifts = {n: drift_in_lab(self.rig_for(n), n) for n in noise if noise[n].correlated}
         self.drifts = {name: drift for name, drift in drifts.items() if drift is not None}
         #: Why the first experiment that failed did so.
         self.failure: str | None = None
 
     def slack(self, candidate: Candidate) -> list[float]:
-        """Return the room that each of its rig's constraints leaves, negative if it is broken."""
+        """Return the slack of ``candidate`` in each constraint, negative if it is broken."""
         return list(self._spaces[candidate.observable].slack(dict(candidate.settings)))
 
     def experiment(self, candidate: Candidate) -> Experiment:
@@ -81,7 +86,7 @@ class GradientPool(Pool):
         )
 
     def axes(self, candidate: Candidate) -> dict[str, Axis]:
-        """Return what each setting may move to. A sensor from a list stays where it is."""
+        """Return where each setting of ``candidate`` may move. A listed sensor stays put."""
         free = self.rig_for(candidate.observable).lab | self.scan(candidate.observable).ranges.axes
         return {name: free.get(name) or Axis.of(value) for name, value in candidate.settings}
 
@@ -95,33 +100,33 @@ class GradientPool(Pool):
         if not len(rows):
             return
         setups = Setups(observable, scenario, at, rig=self.rig_of[observable]).take(np.array(rows))
-        found = evaluate_experiments(
+        outcome = evaluate_experiments(
             self.run, setups, self.rule.columns, wrt=self.prior.names, strict=False
         )
         limit = getattr(study.observables.get(observable), "detection_limit", None)
         # The first experiments are spread over the whole lab, and so show whether it reaches zero.
         if observable not in self.noise_in_lab:
-            self.noise_in_lab[observable] = self.noise[observable].in_lab(found.values, limit)
+            self.noise_in_lab[observable] = self.noise[observable].in_lab(outcome.values, limit)
         with np.errstate(over="ignore", invalid="ignore"):
-            noises = self.noise_in_lab[observable].deviations(found.values)
-            gradients = found.gradients / noises[..., None]
-            sizes = self.rule.weights @ np.abs(found.values)
-        sound = (np.abs(gradients) < LARGEST_VALUE).all(axis=(0, 2))
-        sound &= np.isfinite(found.values).all(axis=0)
+            noises = self.noise_in_lab[observable].deviations(outcome.values)
+            gradients = outcome.gradients / noises[..., None]
+            sizes = self.rule.weights @ np.abs(outcome.values)
+        is_finite = (np.abs(gradients) < LARGEST_VALUE).all(axis=(0, 2))
+        is_finite &= np.isfinite(outcome.values).all(axis=0)
         if limit:
-            gradients[np.abs(found.values) < limit] = 0
-        for index in np.flatnonzero(sound):
+            gradients[np.abs(outcome.values) < limit] = 0
+        for index in np.flatnonzero(is_finite):
             self._gradients[candidates[rows[index]]] = gradients[:, index]
             self.sizes[candidates[rows[index]]] = float(sizes[index])
-        if not sound.all() and self.failure is None:
-            failed = candidates[rows[sound.argmin()]]
+        if not is_finite.all() and self.failure is None:
+            failed = candidates[rows[is_finite.argmin()]]
             where = ", ".join(f"{name} = {value:.6g}" for name, value in failed.settings)
             text = f"'{observable}' or its gradient is complex, NaN or infinite at {where}"
-            self.failure = next(iter(found.errors.values()), text)
+            self.failure = next(iter(outcome.errors.values()), text)
         self.run.progress.advance(len(candidates))
 
-    def sound(self, candidates: Iterable[Candidate]) -> list[Candidate]:
-        """Evaluate what is new, and return the distinct ones that have a gradient. Collective."""
+    def evaluable(self, candidates: Iterable[Candidate]) -> list[Candidate]:
+        """Evaluate new ``candidates``, and return the distinct evaluable ones. Collective."""
         distinct = list(dict.fromkeys(candidates))
         for observable in self.noise:
             new = [c for c in distinct if c.observable == observable and c not in self._gradients]
@@ -130,21 +135,21 @@ class GradientPool(Pool):
         return [candidate for candidate in distinct if self._gradients[candidate] is not None]
 
     def evaluated(self) -> list[Candidate]:
-        """Return all sound experiments so far that the lab allows."""
-        sound = [each for each, gradient in self._gradients.items() if gradient is not None]
-        return [each for each in sound if self.allows(each)]
+        """Return all evaluable experiments so far that the lab allows."""
+        evaluable = [each for each, gradient in self._gradients.items() if gradient is not None]
+        return [each for each in evaluable if self.allows(each)]
 
     def allows(self, candidate: Candidate) -> bool:
         return all(room >= 0 for room in self.slack(candidate))
 
     def gradients(self, candidates: Sequence[Candidate]) -> Array:
-        """Return those of sound experiments, in the shape (experiments, samples, parameters)."""
+        """Return those of evaluable ``candidates``, as (experiments, samples, parameters)."""
         return np.array([self._gradients[candidate] for candidate in candidates])
 
-    def independent(self, design: Sequence[Candidate]) -> Array:
-        """Return the gradients of independent readings that tell as much as a design does."""
+    def decorrelated(self, design: Sequence[Candidate]) -> Array:
+        """Return the `gradients` of ``design``, whitened by the correlation of their noise."""
         readings = CandidateReadings(self.gradients(design), design, self.drifts)
-        return readings.independent(list(range(len(design))))
+        return readings.decorrelated(list(range(len(design))))
 
     def _sensors(self, observable: str, count: int) -> Columns:
         """Return about ``count`` of an observable's sensors, with the first and the last."""
@@ -170,6 +175,7 @@ class GradientPool(Pool):
         return [c for c in candidates if self.allows(c)]
 
     def spread(self, rig: Study, rng: np.random.Generator) -> list[Candidate]:
+        """Return experiments that cover the scenarios and sensors of ``rig``."""
         controls, cheap = len(lab_space(rig)), effort_for(rig.model).cheap
         total = min(_MOST_SPREAD, max(_FEWEST_SPREAD, _SPREAD_EVALUATIONS // len(self.rule)))
         fewest_scenarios = 4 + 6 * controls  # all that a costly model gets
@@ -187,21 +193,21 @@ class GradientPool(Pool):
             if scenarios is None:
                 count = max(total // row_count(sensors), fewest_scenarios)
                 scenarios = cover_lab(rig, min(count, _MOST_PER_CONTROL**controls), rng)
-            found = as_candidates(observable, product(scenarios, sensors))
-            candidates += found
+            grid = as_candidates(observable, product(scenarios, sensors))
+            candidates += grid
             if cheap:
-                candidates += self._lines(found[len(found) // 2])
+                candidates += self._lines(grid[len(grid) // 2])
         return candidates
 
     def finer(self, candidates: Sequence[Candidate]) -> list[Candidate]:
-        """Return fine lines of experiments through each observable's most sensitive one."""
+        """Return fine lines through each observable's most sensitive one of ``candidates``."""
         sizes = np.abs(self.gradients(candidates)).max(axis=1)
         shares = (sizes / np.where(sizes.any(axis=0), sizes.max(axis=0), 1)).sum(axis=1)
         best = {candidates[index].observable: candidates[index] for index in np.argsort(shares)}
         return [each for candidate in best.values() for each in self._lines(candidate)]
 
     def around(self, candidate: Candidate) -> list[Candidate]:
-        """Return experiments that differ from one in their sensor, or, if cheap, in one setting."""
+        """Return those that differ from ``candidate`` in sensor or, if cheap, in one setting."""
         rig = self.rig_for(candidate.observable)
         candidates = self._lines(candidate) if effort_for(rig.model).cheap else []
         settings = dict(candidate.settings)

@@ -24,7 +24,7 @@ _WHITE = 1e-6
 _UNRELATED = 100.0
 
 
-class Drifting(NamedTuple):
+class LabDrift(NamedTuple):
     """How one observable's noise is correlated."""
 
     axis: str
@@ -36,8 +36,8 @@ class Drifting(NamedTuple):
         return self.lengths[self.axis][1]
 
 
-def drifting_in_lab(study: Study, observable: str) -> Drifting | None:
-    """Return the correlation of an observable's noise, if it has a setting to drift along."""
+def drift_in_lab(study: Study, observable: str) -> LabDrift | None:
+    """Return the correlation of the noise of ``observable``, if a setting lets it drift."""
     sensors = {
         name: (column.min(), np.ptp(column))
         for name, column in sensor_scan(study, observable).columns.items()
@@ -60,7 +60,7 @@ def drifting_in_lab(study: Study, observable: str) -> Drifting | None:
     lengths = {name: (low, _SAME_RUN * span) for name, (low, span) in ranges.items()}
     lowest, span = ranges[axes[0]]
     lengths[axes[0]] = lowest, study.calibration.correlation_length or ASSUMED_LENGTH * span
-    return Drifting(axes[0], lengths)
+    return LabDrift(axes[0], lengths)
 
 
 class CandidateReadings:
@@ -76,7 +76,7 @@ class CandidateReadings:
         self,
         gradients: Array,
         settings: Sequence[tuple[str, Sequence[tuple[str, float]]]],
-        drifts: Mapping[str, Drifting],
+        drifts: Mapping[str, LabDrift],
     ) -> None:
         self.gradients, self._places = gradients, None
         if not drifts:
@@ -101,24 +101,24 @@ class CandidateReadings:
         np.fill_diagonal(correlations, 1)
         return np.linalg.cholesky(correlations)
 
-    def independent(self, design: list[int]) -> Array:
-        """Return gradients of independent readings that tell as much as a design does."""
+    def decorrelated(self, design: list[int]) -> Array:
+        """Return the gradients of ``design``, whitened by the correlation of their noise."""
         own = self.gradients[design]
         if self._places is None or not design:
             return own
         flat = linalg.solve_triangular(self._factor(design), own.reshape(len(own), -1), lower=True)
         return flat.reshape(own.shape)
 
-    def beyond(self, design: list[int]) -> Array:
-        """Return the gradient of what each reading would tell that a design does not.
+    def innovations(self, design: list[int]) -> Array:
+        """Return the gradient of each reading's innovation given ``design``.
 
-        That is the reading less its best prediction from the design's noise, over what is left of
-        its own.
+        That is the reading less its best linear prediction from the design's noise, over its
+        conditional standard deviation.
         """
         if self._places is None or not design:
             return self.gradients
         shared = self._correlations(design, slice(None))
         shared = linalg.solve_triangular(self._factor(design), shared, lower=True)
-        left = np.sqrt(np.maximum(1 - (shared**2).sum(axis=0), _WHITE))
-        predicted = np.tensordot(shared.T, self.independent(design), axes=1)
-        return (self.gradients - predicted) / left[:, None, None]
+        conditional_sd = np.sqrt(np.maximum(1 - (shared**2).sum(axis=0), _WHITE))
+        predicted = np.tensordot(shared.T, self.decorrelated(design), axes=1)
+        return (self.gradients - predicted) / conditional_sd[:, None, None]

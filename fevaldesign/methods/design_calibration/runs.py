@@ -22,21 +22,24 @@ class ErrorsForSpending(Spending):
 def candidate_runs(
     pool: GradientPool, rng: np.random.Generator
 ) -> tuple[list[Candidate], list[CandidateRun]]:
-    """Return the readings at which the model is sound, and the runs that they make. Collective."""
+    """Return the evaluable readings of ``pool``, and the runs that they make. Collective."""
     scenarios = {rig: pool.scenarios(rig, pool.usual_scenarios(rig), rng) for rig in pool.rigs}
     readings, experiments = [], []
     for observable, rig in pool.rig_of.items():
         setups = pool.experiments(observable, scenarios[rig], pool.sensors_for_runs(observable))
         every = as_candidates(observable, setups.settings)
-        sound = set(pool.sound(every))
-        if rows := [index for index, each in enumerate(every) if each in sound]:
+        evaluable = set(pool.evaluable(every))
+        if rows := [index for index, each in enumerate(every) if each in evaluable]:
             readings += [every[index] for index in rows]
             experiments.append(setups.take(rows))
     return readings, pool.runs(experiments)
 
 
 class RunSearch:
-    """Spends a budget. Its attributes are those of `DesignSearch`, and the result's fields."""
+    """Spends ``budget`` on ``runs``, whose rows index ``readings``, to minimise ``criterion``.
+
+    It provides `Losses`. Its attributes are those of `DesignSearch`, and the result's fields.
+    """
 
     def __init__(
         self,
@@ -46,14 +49,15 @@ class RunSearch:
         runs: Sequence[CandidateRun],
         budget: float,
     ) -> None:
-        self.pool, self._criterion, self.unsettled = pool, criterion, None
+        self.pool, self._criterion, self.last_gain = pool, criterion, None
         coordinates, read = criterion.coordinates, [[readings[i] for i in run.rows] for run in runs]
         self._known = coordinates.information_of_whitened(coordinates.candidates[:0])
-        whitened = [coordinates.whiten(pool.independent(own)) for own in read]
+        whitened = [coordinates.whiten(pool.decorrelated(own)) for own in read]
         self._of_runs = np.array([np.einsum("rsi,rsj->sij", own, own) for own in whitened])
         # No optimal design has more support points than its information has entries.
-        buyer = KnapsackSearch(runs, self, scenarios=coordinates.size * (coordinates.size + 1) // 2)
-        if not (design := buyer.choose(budget)):
+        entries = coordinates.size * (coordinates.size + 1) // 2
+        knapsack = KnapsackSearch(runs, self, scenarios=entries)
+        if not (design := knapsack.choose(budget)):
             message = "it pays only for rigs on which the model fails. Raise it."
             raise refuse(pool.study, "model_error.budget", message)
         self.information, self.value = self._information(design), float(np.exp(self.loss(design)))
@@ -65,11 +69,11 @@ class RunSearch:
             ]
             self.runs.append(planned_run(runs[index], count, own))
         self.spending: list[ErrorsForSpending] = []
-        for added in [Design(), *buyer.further(design, budget)]:
+        for added in [Design(), *knapsack.further(design, budget)]:
             design = design + added
             covariance = coordinates.covariance(self._information(design))
             errors = pool.prior.named(np.sqrt(np.diag(covariance)).tolist())
-            spent = vars(buyer.spending(design))
+            spent = vars(knapsack.spending(design))
             self.spending.append(ErrorsForSpending(**spent, standard_error=errors))
 
     def _information(self, design: Design) -> Array:

@@ -31,12 +31,15 @@ _GRAZING, _SNAP_ALLOWANCE = 1e-4, 1e-5
 _ALIKE = 1e-2
 #: The most experiments that one search along a setting may evaluate.
 _LINE_EVALUATIONS = 40
-#: Sweeps over all settings end when one gains less than this share, or after this many.
-_SETTLED, _MOST_SWEEPS = 1e-3, 6
+#: Passes over all settings end when one gains less than this share, or after this many.
+_SETTLED, _MOST_PASSES = 1e-3, 6
 
 
 class DesignSearch:
-    """Holds the best design so far, so that a stopped search has an answer."""
+    """Chooses ``count`` readings of ``pool`` that minimise ``criterion``.
+
+    It holds the best design so far, so that a stopped search has an answer.
+    """
 
     def __init__(self, pool: GradientPool, criterion: Criterion, count: int) -> None:
         self.pool, self.criterion, self.count = pool, criterion, count
@@ -44,17 +47,17 @@ class DesignSearch:
         self.rng = Stream.CALIBRATION_DESIGN_SEARCH.of(pool.study.seed)
         self.design: list[Candidate] = []
         self.value = np.inf
-        #: The share by which the last sweep lowered the criterion, if that did not end the search.
-        self.unsettled: float | None = None
+        #: The share by which the last pass lowered the criterion, if that did not end the search.
+        self.last_gain: float | None = None
 
     @property
     def information(self) -> Array:
         """``M`` of `WhitenedCoordinates`, for the design."""
-        return self.coordinates.information(self.pool.independent(self.design))
+        return self.coordinates.information(self.pool.decorrelated(self.design))
 
     def _offer(self, design: list[Candidate], allowance: float = 0.0) -> None:
         """Keep a design that is better than the best, or worse by less than a share of it."""
-        value = self.criterion.value(self.pool.independent(design))
+        value = self.criterion.value(self.pool.decorrelated(design))
         if value < self.value * (1 + allowance):
             self.design, self.value = design, value
 
@@ -98,10 +101,10 @@ class DesignSearch:
             return held + [candidate for candidate, (_, repeats) in pairs for _ in range(repeats)]
 
         def measure(points: list[Point]) -> list[Array | str]:
-            sound = set(pool.sound(candidate for point in points for candidate in moved(point)))
+            evaluable = set(pool.evaluable(each for point in points for each in moved(point)))
             return [
-                self.coordinates.information(pool.independent(design(point)))
-                if sound.issuperset(moved(point))
+                self.coordinates.information(pool.decorrelated(design(point)))
+                if evaluable.issuperset(moved(point))
                 else "the model failed"
                 for point in points
             ]
@@ -113,7 +116,7 @@ class DesignSearch:
         if not space.continuous.any() and (local or not len(space)):
             return
         base, each = pool.effort.move_evaluations
-        found = minimise(
+        optimum = minimise(
             space,
             Objective(measure, self.criterion.pieces, costly=not pool.effort.cheap),
             seed=study.seed,
@@ -121,10 +124,10 @@ class DesignSearch:
             evaluations=study.search.evaluations or base + each * len(space),
             local=local,
         )
-        if found.point is not None:
-            self._offer(design(found.point))
-        if found.stopped is not None:
-            raise found.stopped
+        if optimum.point is not None:
+            self._offer(design(optimum.point))
+        if optimum.stopped is not None:
+            raise optimum.stopped
 
     def _polish(self, first: bool) -> None:
         """Move all experiments at once, or, where that is too many variables, a few at a time."""
@@ -151,7 +154,7 @@ class DesignSearch:
             grazing = (np.abs(unit - 0.5) > 0.5 - _GRAZING) & (unit != unit.round())
             point = space.point(np.where(grazing, unit.round(), unit))
             moved = candidate._replace(settings=tuple((name, point[name]) for name in space.axes))
-            if grazing.any() and self.pool.allows(moved) and self.pool.sound([moved]):
+            if grazing.any() and self.pool.allows(moved) and self.pool.evaluable([moved]):
                 self._offer(self._with_replaced(candidate, moved), _SNAP_ALLOWANCE)
 
     def _merge(self) -> None:
@@ -163,46 +166,46 @@ class DesignSearch:
             for near in np.flatnonzero(gaps < _ALIKE * np.abs(whitened[index]).max())[:1]:
                 self._offer(self._with_replaced(candidate, distinct[near]), _PRECISION)
 
-    def _slide(self, candidate: Candidate, name: str) -> Candidate:
+    def _line_search(self, candidate: Candidate, name: str) -> Candidate:
         """Move an experiment, with its repeats, to the best value of one setting, and return it."""
         pool = self.pool
 
         def value(moved: Candidate) -> float:
-            return self.criterion.value(pool.independent(self._with_replaced(candidate, moved)))
+            return self.criterion.value(pool.decorrelated(self._with_replaced(candidate, moved)))
 
         budget = min(pool.study.search.evaluations or _LINE_EVALUATIONS, _LINE_EVALUATIONS)
         best = SettingLine(pool, candidate, name, value, self.coordinates.whiten, budget).search()
         self._offer(self._with_replaced(candidate, best), -_PRECISION)
         return best if best in self.design and candidate not in self.design else candidate
 
-    def _settle(self) -> None:
+    def _coordinate_descent(self) -> None:
         """Search along every setting of every experiment, until that gains nothing.
 
         The polish takes steps that are shares of a range, and so misses what is far finer.
         """
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(_MOST_PASSES):
             before = self.value
             for candidate in dict.fromkeys(self.design):
                 for name, axis in self.pool.axes(candidate).items():
                     if axis.values is None:
-                        candidate = self._slide(candidate, name)
+                        candidate = self._line_search(candidate, name)
             if self.value < before * (1 - _SETTLED):  # what was found may suit other readings too
                 self._exchange(self.pool.evaluated(), starts=_STARTS_IF_LARGE)
             self._merge()
             gain = 1 - self.value / before
-            self.unsettled = gain if gain > _SETTLED else None
-            if self.unsettled is None:
+            self.last_gain = gain if gain > _SETTLED else None
+            if self.last_gain is None:
                 return
 
     def run(self, candidates: list[Candidate]) -> None:
-        """Search, starting from candidates spread over the lab. Collective."""
+        """Search, starting from evaluable ``candidates`` spread over the lab. Collective."""
         pool = self.pool
         self._exchange(candidates, _STARTS if self.count <= _LARGE_DESIGN else _STARTS_IF_LARGE)
         for turn in range(pool.effort.exchange_turns):
             before = self.value
             near = [c for old in dict.fromkeys(self.design) for c in pool.around(old)]
-            self._exchange([*candidates, *pool.sound(near)], starts=0)
+            self._exchange([*candidates, *pool.evaluable(near)], starts=0)
             if turn and self.value > before * (1 - _PRECISION):
                 break
             self._polish(first=turn == 0)
-        self._settle()
+        self._coordinate_descent()

@@ -25,10 +25,13 @@ def _standard_error(noise: Noise | None, experiment: JudgedExperiment) -> float 
     return max(deviations) / math.sqrt(experiment.count) if deviations else None
 
 
-def compared(
+def with_comparisons(
     study: Study, estimator: Estimator, series: ObservedSeries, judged: Sequence[JudgedExperiment]
 ) -> tuple[list[JudgedExperiment], list[str]]:
-    """Return one observable's experiments with their comparisons, and any warnings. Collective."""
+    """Return ``judged``, the experiments of ``series``, with their comparison errors. Collective.
+
+    ``estimator`` gives their discretisation errors. The second result is any warnings.
+    """
     noise, warnings = None, []
     with suppress(InputError):  # the verdict does not rest on the keys of [calibration]
         noise = Noise.of(study, series.setups.observable)

@@ -1,4 +1,4 @@
-"""Reasons to treat a verdict with care, in words."""
+"""The warnings about a verdict."""
 
 from collections.abc import Sequence
 
@@ -17,10 +17,10 @@ _NEAR_ZERO = 0.01
 
 
 def fails_surely(experiment: JudgedExperiment, study: Study, count: int) -> bool:
-    """Say whether a failure is beyond chance, even as the worst of ``count`` experiments.
+    """Say whether ``experiment`` fails significantly, even as the worst of ``count``.
 
-    The interval's upper end is raised by as much as Bonferroni's confidence,
-    ``1 - (1 - confidence) / count``, raises it. It must still lie below the threshold.
+    The interval's upper end is raised by as much as Bonferroni's confidence, ``1 - (1 - confidence)
+    / count``, raises it. It must still lie below the threshold.
     """
     threshold, confidence = study.validation.threshold, study.validation.confidence
     upper = experiment.reliability_interval[1]
@@ -35,7 +35,7 @@ def fails_surely(experiment: JudgedExperiment, study: Study, count: int) -> bool
 def spread_warnings(study: Study, experiments: Sequence[JudgedExperiment]) -> list[str]:
     """Warn if every failure is one that the spreads of model and readings alone would cause.
 
-    At least one of the experiments must have failed.
+    At least one of ``experiments`` must have failed.
     """
     threshold = study.validation.threshold
     failed = [e for e in experiments if e.reliability < threshold]
@@ -55,7 +55,7 @@ def spread_warnings(study: Study, experiments: Sequence[JudgedExperiment]) -> li
 
 
 def zero_tolerance_warnings(study: Study, experiments: Sequence[JudgedExperiment]) -> list[str]:
-    """Warn of failures where a tolerance in percent is a share of next to nothing."""
+    """Warn of failed ``experiments`` at which a relative tolerance is near zero."""
     options, notes = study.validation, []
     for name in dict.fromkeys(e.observable for e in experiments):
         own = [e for e in experiments if e.observable == name]
@@ -70,8 +70,8 @@ def zero_tolerance_warnings(study: Study, experiments: Sequence[JudgedExperiment
     return notes
 
 
-def doubt(study: Study, experiments: Sequence[JudgedExperiment]) -> str | None:
-    """Say why the data are too few to be sure of the verdict, if they are."""
+def too_few_data(study: Study, experiments: Sequence[JudgedExperiment]) -> str | None:
+    """Return the warning that ``experiments`` are too few for a sure verdict, if they are."""
     threshold, confidence = study.validation.threshold, study.validation.confidence
     failed = [e for e in experiments if e.reliability < threshold]
     if failed:
@@ -80,7 +80,8 @@ def doubt(study: Study, experiments: Sequence[JudgedExperiment]) -> str | None:
         worst = min(failed, key=lambda e: e.reliability_interval[1])
         cure = "Take more repeats."
         if worst.reliability_interval[1] < threshold:
-            cure = f"One of {len(experiments)} experiments could do so badly by chance. {cure}"
+            correction = f"Bonferroni's correction for {len(experiments)} experiments"
+            cure = f"With {correction}, the failure is not significant. {cure}"
     else:
         worst = min(experiments, key=lambda e: e.reliability_interval[0])
         if worst.reliability_interval[0] >= threshold:
@@ -101,7 +102,7 @@ def doubt(study: Study, experiments: Sequence[JudgedExperiment]) -> str | None:
 
 
 def distance_warnings(experiments: Sequence[JudgedExperiment]) -> list[str]:
-    """Warn if no experiment behind a pass is like the prediction."""
+    """Warn if none of the ``experiments`` behind a pass is like the prediction."""
     known = [e for e in experiments if e.distance is not None]
 
     def larger_distance(e: JudgedExperiment) -> float:

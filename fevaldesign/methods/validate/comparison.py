@@ -25,7 +25,7 @@ _KEPT_QUANTILES = 256
 
 
 def _widen(value: float, interval: Interval, error: float, top: float) -> Interval:
-    """Add an independent error to both sides of an interval, within [0, ``top``].
+    """Add an independent error in quadrature to both sides of an interval, within [0, ``top``].
 
     Each end moves to the distance ``sqrt((end - value)^2 + error^2)`` from the value.
     """
@@ -36,8 +36,8 @@ def _widen(value: float, interval: Interval, error: float, top: float) -> Interv
 class Agreements(NamedTuple):
     """What one experiment adds to a pooled reliability."""
 
-    #: Of each reading, and the largest that any could have.
-    each: Array
+    #: The `metrics.agreement` of each reading, and the largest that any could have.
+    by_reading: Array
     top: float
     #: The experiment's reliability by each replicate of a Sobol rule. Another rule has none.
     by_replicate: Array
@@ -60,13 +60,13 @@ def _sampling_error(by_replicate: Array, confidence: float) -> float:
 
 
 def pool(parts: Sequence[Agreements], confidence: float) -> Pooled:
-    """Return the reliability of all readings of some experiments.
+    """Return the reliability of all readings in ``parts``, with an interval at ``confidence``.
 
     The experiments share their parameter samples, so their errors of sampling do not average out.
     """
-    agreements = np.concatenate([part.each for part in parts])
+    agreements = np.concatenate([part.by_reading for part in parts])
     interval = metrics.agreement_interval(agreements, max(p.top for p in parts), confidence)
-    shares = np.array([len(part.each) for part in parts]) / len(agreements)
+    shares = np.array([len(part.by_reading) for part in parts]) / len(agreements)
     error = _sampling_error(shares @ np.array([p.by_replicate for p in parts]), confidence)
     reliability = float(agreements.mean())
     return Pooled(
@@ -79,7 +79,7 @@ def pool(parts: Sequence[Agreements], confidence: float) -> Pooled:
 def _compare(
     study: Study, rule: Rule, model: Array, readings: Array, tolerance: float
 ) -> tuple[dict[str, Any], Agreements]:
-    """Return the fields of a `JudgedExperiment` that come from the model's samples, and more."""
+    """Return the fields of a `JudgedExperiment` that need the samples, and the agreements."""
     confidence, ordered = study.validation.confidence, np.sort(model)
     replicates = []
     if rule.method == "sobol":
@@ -113,7 +113,10 @@ def _compare(
 def judge_series(
     study: Study, run: Run, rule: Rule, series: ObservedSeries, distances: Distances
 ) -> Judged:
-    """Compare one observable's experiments with the model, and trace its bands. Collective."""
+    """Compare ``series`` with the model at the samples of ``rule``, and trace its bands.
+
+    Collective. ``distances`` are those of its experiments from the prediction.
+    """
     setups, repeats = series.setups, series.by_experiment(series.values)
     tolerance = for_observable(study.validation.tolerance, setups.observable)
     assert tolerance is not None

@@ -101,7 +101,7 @@ def _check(study: Study, data: LabData, experiments: int) -> None:
 def _judge_screened(
     study: Study, run: Run, rule: Rule, series: ObservedSeries, distances: Distances
 ) -> tuple[Screening, Judged]:
-    """Judge one observable, and again without its odd readings if any are left out. Collective."""
+    """Judge one observable, and again if screening leaves out any readings. Collective."""
     judged = judge_series(study, run, rule, series, distances)
     medians = np.array([[e.model[len(e.model) // 2]] for e in judged[0]])
     # Outliers are kept, since a rare failure is what a reliability measures.
@@ -153,7 +153,7 @@ def _judge(study: Study, data: LabData, run: Run) -> Validation:
                 continue
             series = screening.kept()[0]
             on_rig = estimator.on_rig(series.setups.rig)
-            judged, of_mesh = asme.compared(study, on_rig, series, judged)
+            judged, of_mesh = asme.with_comparisons(study, on_rig, series, judged)
             warnings += of_mesh
             firsts = series.order[np.unique(series.experiment, return_index=True)[1]]
             places = [(first, len(parts)) for first in firsts]  # a wide row has several readings
@@ -167,11 +167,11 @@ def _judge(study: Study, data: LabData, run: Run) -> Validation:
     pooled = pool(every, options.confidence)
     if options.rule == "pooled":
         passed = pooled.reliability >= options.threshold
-        doubt = pooling.doubt(study, pooled, every)
+        doubt = pooling.too_few_data(study, pooled, every)
         warnings += pooling.hidden_failures(study, data, parts, experiments) if passed else []
     else:
         passed = all(e.reliability >= options.threshold for e in experiments)
-        doubt = cautions.doubt(study, experiments)
+        doubt = cautions.too_few_data(study, experiments)
     if passed:
         warnings += cautions.distance_warnings(experiments)
     else:

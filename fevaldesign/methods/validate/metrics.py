@@ -1,8 +1,8 @@
 """The reliability and area metrics, with confidence intervals for a few repeats.
 
-``model`` is always a sorted array of equally weighted samples of the model's reading. Below,
-``Y`` is that reading, ``F`` its distribution function, ``y_1 .. y_n`` are the lab's readings, and
-``F_n`` is their empirical distribution function.
+``model`` is always a sorted array of equally weighted samples of the model's reading ``Y``, whose
+distribution function is ``F``. ``readings`` are the lab's ``y_1 .. y_n``, whose empirical one is
+``F_n``. Both have one axis and the unit of ``tolerance``. ``confidence`` is an interval's level.
 """
 
 import bisect
@@ -60,10 +60,10 @@ def best_agreement(model: Array, tolerance: float) -> float:
 def _mean_interval(mean: float, square: float, count: int, confidence: float) -> Interval:
     """Return an interval for the mean of numbers in [0, 1], from their first two moments.
 
-    One more number is imagined, which is 0 or 1 with equal odds, and all are given Dirichlet
-    weights. For numbers that are all 0 or 1 this is exactly the mid-p binomial interval.
+    It is a Bayesian bootstrap with one more number, which is 0 or 1 with equal odds. For numbers
+    that are all 0 or 1 this is exactly the mid-p binomial interval.
 
-    For each imagined number ``b``, the weighted mean has the mean and variance
+    For each extra number ``b``, the mean under Dirichlet weights has the mean and variance
 
         m = (n mean + b) / (n + 1),    v = ((n square + b) / (n + 1) - m^2) / (n + 2),
 
@@ -178,19 +178,19 @@ def area_interval(model: Array, readings: Array, confidence: float = 0.95) -> In
 
 
 def thinned(ordered: Array, most: int) -> Array:
-    """Return at most ``most`` evenly spaced quantiles of sorted samples."""
+    """Return at most ``most`` evenly spaced quantiles of the sorted samples ``ordered``."""
     count = min(most, len(ordered))
     return ordered[((np.arange(count) + 0.5) * len(ordered) / count).astype(int)]
 
 
 def discrepancy_quantiles(model: Array, readings: Array, levels: ArrayLike) -> Array:
-    """Return quantiles of the absolute discrepancy, over independent readings and samples."""
+    """Return the quantiles at ``levels`` of ``|Y - y|``, over independent readings and samples."""
     pairs = thinned(np.sort(readings), _PAIRED)[:, None] - thinned(model, _PAIRED)
     return np.quantile(np.abs(pairs), np.asarray(levels))
 
 
 def repeats_for(agreements: Array, top: float, threshold: float, confidence: float) -> int | None:
-    """Return how many readings with these agreements put the interval above the threshold."""
+    """Return how many ``agreements`` like these lift `agreement_interval` to ``threshold``."""
     if agreements.mean() <= threshold:
         return None
     moments = _scaled_moments(agreements, top)
@@ -207,14 +207,14 @@ def repeats_needed(
 ) -> int | None:
     """Return how many typical repeats make `validate` sure of a pass, if the model is right.
 
-    The model's reading is normal, and the readings scatter normally about its mean. None means
-    that the two spreads alone keep the reliability at or below the threshold, or so close to it
-    that over 100,000 repeats would be needed.
+    The model's reading is normal with ``model_sd``, and the readings scatter normally about its
+    mean with ``noise_sd``. None means that the two spreads alone keep the reliability at or below
+    ``threshold``, or so close to it that over 100,000 repeats would be needed.
 
     >>> repeats_needed(1.0, 1.0, 20.0, 0.9), repeats_needed(1.0, 15.0, 20.0, 0.9)
     (29, None)
     """
-    if tolerance == 0:  # a percentage of nothing
+    if tolerance == 0:  # a relative tolerance, where the model is zero
         return None
     offsets = noise_sd * special.ndtri((np.arange(_TYPICAL_READINGS) + 0.5) / _TYPICAL_READINGS)
     sd = max(model_sd, 1e-12 * tolerance)  # a spread of zero cannot be divided by

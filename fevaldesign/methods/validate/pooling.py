@@ -15,8 +15,8 @@ from fevaldesign.study import Study
 
 #: A sweep has at least this many experiments, of which most have no more than this many readings.
 _SWEEP_EXPERIMENTS, _SWEEP_READINGS = 5, 3
-#: Misses lie together if chance would make so many of them neighbours less often than this.
-_BUNCHED = 0.005
+#: The significance level of the binomial test of how often one miss follows another.
+_CLUSTER_LEVEL = 0.005
 
 
 def sweep_advice(
@@ -36,13 +36,13 @@ def sweep_advice(
     ]
 
 
-def doubt(study: Study, pooled: Pooled, parts: Sequence[Agreements]) -> str | None:
-    """Say why the data are too few to be sure of a pooled verdict, if they are."""
+def too_few_data(study: Study, pooled: Pooled, parts: Sequence[Agreements]) -> str | None:
+    """Return the warning that ``parts`` are too few for a sure ``pooled`` verdict, if they are."""
     threshold, confidence = study.validation.threshold, study.validation.confidence
     lower, upper = pooled.reliability_interval
     if lower >= threshold or upper < threshold:
         return None
-    agreements, top = np.concatenate([p.each for p in parts]), max(p.top for p in parts)
+    agreements, top = np.concatenate([p.by_reading for p in parts]), max(p.top for p in parts)
     cure = "Take more readings."
     if (needed := metrics.repeats_for(agreements, top, threshold, confidence)) is not None:
         cure = f"About {max(needed, pooled.count + 1):,} readings like these would settle it."
@@ -53,14 +53,14 @@ def doubt(study: Study, pooled: Pooled, parts: Sequence[Agreements]) -> str | No
     )
 
 
-def _bunched_along(setups: Setups, misses: np.ndarray) -> str | None:
-    """Return a setting along which a miss is followed by another more often than by chance."""
+def _clustered_along(setups: Setups, misses: np.ndarray) -> str | None:
+    """Return a setting along which a miss follows another significantly often, if any."""
     for axis in setups.settings if misses.any() else ():
         sweeps = sweeps_along(setups, axis)
         ordered = misses[sweeps.order]
         after_a_miss = ordered[1:][ordered[:-1] & sweeps.follows]
-        chance = scipy.stats.binom.sf(after_a_miss.sum() - 1, len(after_a_miss), misses.mean())
-        if chance < _BUNCHED:
+        p_value = scipy.stats.binom.sf(after_a_miss.sum() - 1, len(after_a_miss), misses.mean())
+        if p_value < _CLUSTER_LEVEL:
             return axis
     return None
 
@@ -71,31 +71,31 @@ def hidden_failures(
     parts: Sequence[Sequence[Agreements]],
     experiments: Sequence[JudgedExperiment],
 ) -> list[str]:
-    """Warn of an observable, a region or an experiment that a pooled pass outvotes.
+    """Warn of an observable, a region or one of ``experiments`` that a pooled pass outvotes.
 
-    Args:
-        parts: For each series of the data, those of its experiments.
+    ``parts`` has, for each series of ``data``, the agreements of its experiments.
     """
     threshold, notes = study.validation.threshold, []
     for series, own in zip(data.series, parts, strict=True):
         name, alone = series.setups.observable, pool(own, study.validation.confidence)
-        misses = np.array([part.each.mean() < 0.5 for part in own])
+        misses = np.array([part.by_reading.mean() < 0.5 for part in own])
         if alone.reliability < threshold:
             notes.append(
                 f"The pooled pass hides that '{name}' alone has a reliability of "
                 f"{alone.reliability:.3g}, from {alone.count:,} reading(s). Judge it on its own."
             )
-        elif (axis := _bunched_along(series.setups, misses)) is not None:
+        elif (axis := _clustered_along(series.setups, misses)) is not None:
             notes.append(
-                f"The misses of '{name}' lie together along {axis}. The model may be wrong there, "
-                "which a pooled pass hides. Or the noise drifts, and the pooled interval is too "
-                "narrow."
+                f"The misses of '{name}' lie together along {axis}, by a binomial test at "
+                f"{_CLUSTER_LEVEL:.1%}. The model may be wrong there, which a pooled pass hides. "
+                "Or the noise drifts, and the pooled interval is too narrow."
             )
     failed = [e for e in experiments if e.count > 1 and fails_surely(e, study, len(experiments))]
     if failed:
         worst = min(failed, key=lambda e: e.reliability_interval[1])
         notes.append(
-            f"The pooled pass hides {len(failed):,} experiment(s) that fail beyond chance. The "
+            f"The pooled pass hides {len(failed):,} experiment(s) that fail beyond chance, at "
+            f"{study.validation.confidence * 100:g}% confidence with Bonferroni's correction. The "
             f"worst, {name_of(worst, study)}, has a reliability of {worst.reliability:.3g} from "
             f"{worst.count} repeats."
         )

@@ -1,4 +1,4 @@
-"""The alphabetical criteria.
+"""The alphabetical optimality criteria: D, A, E and G.
 
 ``C`` is the covariance of the ``p`` parameters, ``S`` the diagonal matrix of their scales, and a
 mean is over the parameter samples.
@@ -70,5 +70,5 @@ class GCriterion(Criterion):
         self._references = candidates[references].swapaxes(0, 1)
 
     def pieces(self, information: Array) -> Array:
-        scores = self._references @ invert(information).root
-        return self.averaged((scores**2).sum(axis=-1))
+        projected = self._references @ invert(information).root
+        return self.averaged((projected**2).sum(axis=-1))

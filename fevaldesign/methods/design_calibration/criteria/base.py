@@ -15,7 +15,7 @@ class Criterion(ABC):
     #: Whether the best design changes with the parameters' units.
     depends_on_units: ClassVar[bool] = False
 
-    #: What a rank-one update gives of its fall exactly: "log_determinant", "trace" or nothing.
+    #: The gain of a rank-one update that is exact for it: "log_determinant", "trace" or None.
     exact_gain: ClassVar[str | None] = None
 
     def __init__(self, coordinates: WhitenedCoordinates) -> None:
@@ -33,7 +33,7 @@ class Criterion(ABC):
         """
 
     def value(self, gradients: Array) -> float:
-        """Return the criterion of the design that has these gradients."""
+        """Return the criterion of a design's ``gradients``, of shape (readings, samples, p)."""
         return float(self.pieces(self.coordinates.information(gradients)).max())
 
     def averaged(self, pieces: Array) -> Array:

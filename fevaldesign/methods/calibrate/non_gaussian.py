@@ -1,4 +1,4 @@
-"""The weights of an observable that has censored readings, or a robust noise."""
+"""The weights of an observable with censored readings (the Tobit model), or a robust noise."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,27 +24,27 @@ _LEVEL_RANGE = 30.0
 _LEVEL_NODES = np.arange(-4.0, 9.0)
 
 
-def weighs_odd_readings(noise: Noise, series: ObservedSeries) -> bool:
-    """Say whether `OddWeighting` describes some readings: it takes them to be independent."""
+def has_independent_noise(noise: Noise, series: ObservedSeries) -> bool:
+    """Say whether ``series`` is independent under ``noise``, as `NonGaussianWeighting` needs."""
     return not noise.correlated and series.specimens is None
 
 
 def weighting_of(study: Study, series: ObservedSeries) -> Weighting:
-    """Return the first weights of an observable, in which censored readings count for nothing."""
+    """Return the first weights of ``series``, in which censored readings count for nothing."""
     noise = Noise.of_readings(study, series)
-    if series.censored is None and not (noise.robust and weighs_odd_readings(noise, series)):
+    if series.censored is None and not (noise.robust and has_independent_noise(noise, series)):
         is_correlated = noise.correlated and series.specimens is None
         sweeps = correlated_sweeps(study, series.setups) if is_correlated else None
         repeats = repeats_of(series)
         return Weighting(series, noise, repeats, sweeps, noise.rough_sizes(repeats.means))
     factors = 1.0 if series.censored is None else np.where(series.censored, _FIRST_WEIGHT, 1.0)
     repeats = repeats_of(series, factors)
-    return OddWeighting(series, noise, repeats, None, noise.rough_sizes(repeats.means))
+    return NonGaussianWeighting(series, noise, repeats, None, noise.rough_sizes(repeats.means))
 
 
 @dataclass(frozen=True, eq=False)
-class OddWeighting(Weighting):
-    """``repeats`` are those of the working readings at the last fit, for reweighted least squares.
+class NonGaussianWeighting(Weighting):
+    """Iteratively reweighted least squares: ``repeats`` hold the last fit's working responses.
 
     Their sum of squares does not show the noise. So an unknown level is estimated by maximum
     likelihood in `refined`, and is then taken as stated.
@@ -77,7 +77,7 @@ class OddWeighting(Weighting):
         return self.noise.level or self.fitted_level
 
     @property
-    def odd(self) -> np.ndarray:
+    def non_gaussian(self) -> np.ndarray:
         is_outlier = False if self.outliers is None else self.outliers
         return np.flatnonzero((self._censored != 0) | is_outlier)
 
@@ -85,13 +85,13 @@ class OddWeighting(Weighting):
     def cost(self) -> int:
         return len(self.series.values) * (1 if self.noise.level else len(_LEVEL_NODES))
 
-    def _log_likelihood(self, scores: Array, level: float) -> Array:
-        """Return that of each row of scores at a level of 1, less the logarithms of their sizes."""
-        own = log_likelihoods(scores / level, self._censored, self.noise.robust).sum(axis=-1)
+    def _log_likelihood(self, residuals: Array, level: float) -> Array:
+        """Return that of each row of ``residuals`` over their sizes, less those sizes' logs."""
+        own = log_likelihoods(residuals / level, self._censored, self.noise.robust).sum(axis=-1)
         return own - self.count * np.log(level)
 
     def exact_deviance(self, predicted: Array) -> Array:
-        """Return the deviance for a chain. An unknown level has Jeffreys' prior."""
+        """As `Weighting.exact_deviance`. An unknown level has Jeffreys' prior."""
         assert self.level is not None
         series, levels = self.series, np.array([self.level])
         if self.noise.level is None:
@@ -101,36 +101,38 @@ class OddWeighting(Weighting):
             sizes = self.noise.sizes(fitted) * (1.0 if series.noise_sd is None else series.noise_sd)
             residuals = (series.values - fitted) / sizes
             parts = [self._log_likelihood(residuals, each) for each in levels]
-            volume = np.log(sizes[:, self._censored == 0]).sum(axis=1)
-            return 2 * (volume - special.logsumexp(parts, axis=0))
+            log_sizes = np.log(sizes[:, self._censored == 0]).sum(axis=1)
+            return 2 * (log_sizes - special.logsumexp(parts, axis=0))
 
-    def _likeliest_level(self, scores: Array, rough: float, parameters: float) -> float:
+    def _likeliest_level(self, residuals: Array, rough: float, parameters: float) -> float:
         """Return the level of maximum likelihood, allowing for the parameters that were fitted."""
 
-        def loss(logarithm: float) -> float:
-            return -float(self._log_likelihood(scores, np.exp(logarithm))) - parameters * logarithm
+        def loss(log_sd: float) -> float:
+            return -float(self._log_likelihood(residuals, np.exp(log_sd))) - parameters * log_sd
 
         ends = np.log(rough) + np.log(_LEVEL_RANGE) * np.array([-1, 1])
         return float(np.exp(optimize.minimize_scalar(loss, bounds=ends).x))
 
-    def refined(self, study: Study, predicted: Array, gradients: Array) -> "OddWeighting":
-        series, noise, (sound, experiments) = self.series, self.noise, self.without(self.odd)
+    def refined(self, study: Study, predicted: Array, gradients: Array) -> "NonGaussianWeighting":
+        series, noise = self.series, self.noise
+        gaussian, experiments = self.without(self.non_gaussian)
         if len(experiments):
-            noise = noise.fitted(predicted[experiments], sound.repeats)
+            noise = noise.fitted(predicted[experiments], gaussian.repeats)
         floored = np.maximum(noise.sizes(predicted), np.finfo(float).tiny ** 0.25)
-        found = replace(self, noise=noise, sizes=floored)
-        fitted, sizes = predicted[series.experiment], found.sizes_of_readings()
-        scores, freedom = (series.values - fitted) / sizes, max(self.count - gradients.shape[1], 1)
-        median = float(np.median(np.abs(scores[self._censored == 0]))) if self.count else 0
+        resized = replace(self, noise=noise, sizes=floored)
+        fitted, sizes = predicted[series.experiment], resized.sizes_of_readings()
+        residuals = (series.values - fitted) / sizes
+        freedom = max(self.count - gradients.shape[1], 1)
+        median = float(np.median(np.abs(residuals[self._censored == 0]))) if self.count else 0
         rough = max(PER_MEDIAN * median, LEAST_NOISE * self.largest)
-        level = noise.level or self._likeliest_level(scores, rough, self.count - freedom)
+        level = noise.level or self._likeliest_level(residuals, rough, self.count - freedom)
         # While the fit is poor, a stated noise would make outliers of nearly all readings.
         scale = max(level, rough) if noise.robust and noise.level else level
-        working = working_readings(scores / scale, self._censored, noise.robust)
-        stand_ins = replace(series, values=fitted + working.scores * scale * sizes)
+        working = working_readings(residuals / scale, self._censored, noise.robust)
+        responses = replace(series, values=fitted + working.scores * scale * sizes)
         return replace(
-            found,
-            repeats=repeats_of(stand_ins, working.weights),
+            resized,
+            repeats=repeats_of(responses, working.weights),
             fitted_level=level,
             freedom=freedom,
             outliers=working.is_outlier,
