@@ -76,9 +76,8 @@ def new_stage(folder: Path) -> Path:
 
 def publish(stage: Path, last: str) -> None:
     """Put every staged file on disk, then rename each into place, ending with ``last``."""
-    files = sorted(
-        (path for path in stage.rglob("*") if path.is_file()), key=lambda p: p.name == last
-    )
+    files = [path for path in stage.rglob("*") if path.is_file()]
+    files.sort(key=lambda path: path.name == last)
     targets = [stage.parent / path.relative_to(stage) for path in files]
     for path, target in zip(files, targets, strict=True):
         with path.open("rb") as file:

@@ -4,8 +4,7 @@ import gc
 import json
 import os
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -61,23 +60,16 @@ def _with_fields(result: Result, stage: Path, comm: Any) -> Result:
     return replace(result, shown_fields=fields, shown_sensors=sensors, shown_maps=maps)
 
 
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Spare the garbage collector its walks over the many objects that Matplotlib makes."""
+def _page(result: Result) -> str:
     was_enabled = gc.isenabled()
-    gc.disable()
+    gc.disable()  # spares the collector its walks over the many objects that Matplotlib makes
     try:
-        yield
+        from fevaldesign.report import page  # imports Matplotlib, which is slow
+
+        return page.render(result)
     finally:
         if was_enabled:
             gc.enable()
-
-
-@_collector_paused()
-def _page(result: Result) -> str:
-    from fevaldesign.report import page  # imports Matplotlib, which is slow
-
-    return page.render(result)
 
 
 def _write_sheets(result: Result, stage: Path) -> list[str]:
@@ -116,11 +108,9 @@ def write(result: Result, folder: Path, comm: Any) -> list[Path]:
         text = json.dumps(result.to_dict(), indent=1, allow_nan=False)
         (stage / name).write_text(text + "\n", encoding="utf-8")
         (stage / REPORT).write_text(_page(result), encoding="utf-8")
-        written = [
-            name,
-            *_write_sheets(result, stage),
-            *(["fields"] if result.shown_fields else []),
-        ]
+        written = [name, *_write_sheets(result, stage)]
+        if result.shown_fields:
+            written.append("fields")
         _keep_earlier(stage / name, folder / name)
         publish(stage, last=name)
         return [folder / each for each in [*written, REPORT]]

@@ -41,11 +41,9 @@ class SampleColumn(NamedTuple):
 
 
 def _scatter_keys(found: Mapping[str, Any]) -> dict[str, Any]:
-    from fevaldesign.model_error.specimens.components import (
-        ScatterEstimate,  # slow, and seldom used
-    )
+    from fevaldesign.model_error.specimens import components  # slow, and seldom used
 
-    return ScatterEstimate(**found).as_keys()
+    return components.ScatterEstimate(**found).as_keys()
 
 
 def _from_calibration(path: Path) -> dict[str, SampleColumn]:
@@ -92,13 +90,13 @@ def _from_table(path: Path, names: Collection[str] | None) -> dict[str, SampleCo
             if cell and np.isfinite(table.columns[index].numerals.values).any()
         ]
     columns = locate(table.source, table.header, names)
-    _require(table.source, names, columns or (), table.header)
+    _require(table.source, names, columns, table.header)
     return {name: _column(table, name, index, columns.values()) for name, index in columns.items()}
 
 
 def _column(table: DataTable, name: str, index: int, beside: Collection[int]) -> SampleColumn:
     values, every = table.numbers(name, index, beside), np.ones(len(table), bool)
-    cells = table.quantities(name, index, beside, every)
+    cells = table.quantities(name, index, beside, every, bounds=False)
     stated = [u for u in (table.units.get(index), unit_in(table.header[index], name)) if u]
     if cells.factor != 1 and not stated:
         return SampleColumn(values)  # fractions that are shown as percentages

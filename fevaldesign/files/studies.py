@@ -66,15 +66,10 @@ def _read(path: Path) -> dict[str, Any]:
         ) from None
 
 
-class _Sampled(NamedTuple):
-    parameters: dict[str, Any]
-    warnings: list[str]
-    #: The random fields whose modes are among the parameters, as they were calibrated.
-    fields: dict[str, Expansion]
-
-
-def _sample_files(path: Path, keys: dict[str, Any]) -> _Sampled:
-    """Read the parameters that name a file of samples."""
+def _sample_files(
+    path: Path, keys: dict[str, Any]
+) -> tuple[dict[str, Any], list[str], dict[str, Expansion]]:
+    """Return the parameters that name a file of samples, warnings, and calibrated random fields."""
     parameters, stated = keys.get("parameters"), keys.get("units")
     units = {name: str(unit) for name, unit in stated.items()} if isinstance(stated, dict) else {}
     wanted: dict[Path, dict[str, str]] = {}
@@ -112,7 +107,7 @@ def _sample_files(path: Path, keys: dict[str, Any]) -> _Sampled:
                     )
         except InputError as error:
             raise InputError(f"{path}: parameters.{key}: {error}") from None
-    return _Sampled(found, warnings, fields)
+    return found, warnings, fields
 
 
 class _Recipe(NamedTuple):

@@ -127,9 +127,8 @@ class Pool:
         start = 0
         for setups in experiments:
             for rows in split(label_rows(setups.scenario, len(setups))):
-                places = label_rows(
-                    self._places(setups.observable, take(setups.at, rows)), len(rows)
-                )
+                at = self._places(setups.observable, take(setups.at, rows))
+                places = label_rows(at, len(rows))
                 own = [start + rows[some] for some in split(places // self.study.sensors.count)]
                 scenario = tuple(row(setups.scenario, rows[0]).items())
                 choices.setdefault((setups.rig, scenario), []).append(own)

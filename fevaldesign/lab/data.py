@@ -76,6 +76,10 @@ class Setups:
     def settings(self) -> dict[str, Array]:
         return {**self.scenario, **self.at}
 
+    def held(self, axis: str) -> dict[str, Array]:
+        """Return the settings other than ``axis``, which a sweep along it holds fixed."""
+        return {name: column for name, column in self.settings.items() if name != axis}
+
     def take(self, rows: Any) -> "Setups":
         if not self.settings:
             return replace(self, without_settings=np.arange(len(self))[rows].size)
@@ -202,12 +206,8 @@ def evaluate_experiments(
     run = run.on_rig(setups.rig)
     most = effort_for(run.model).experiments_at_once
     if len(setups) > most:
-        some = [
-            evaluate_experiments(
-                run, setups.take(slice(i, i + most)), parameters, wrt=wrt, strict=strict
-            )
-            for i in range(0, len(setups), most)
-        ]
+        batches = [setups.take(slice(i, i + most)) for i in range(0, len(setups), most)]
+        some = [evaluate_experiments(run, b, parameters, wrt=wrt, strict=strict) for b in batches]
         return Outcome(
             np.concatenate([part.values for part in some], axis=1),
             np.concatenate([part.gradients for part in some], axis=1),

@@ -12,7 +12,6 @@ import numpy as np
 from fevaldesign.columns import label_rows, row, take
 from fevaldesign.errors import InputError, describe
 from fevaldesign.lab.data import LabData, ObservedSeries, Setups
-from fevaldesign.lab.noise.screening import require_measured
 from fevaldesign.lab.reader.advice import data_lines, nearest, toml
 from fevaldesign.lab.reader.conversions import Converter
 from fevaldesign.lab.reader.layout import WantedColumns
@@ -115,7 +114,7 @@ def _gather(study: Study, source: str, tables: Iterable[MatchedTable]) -> LabDat
         for key, each in reader.filters.items():
             met = matches.setdefault((rig, key), _Matches(replace(found.request, data=stated)))
             met.found |= each.found
-            met.cells |= dict.fromkeys(each.examples())
+            met.cells |= each.examples()
         data.names.update({len(rows) + place: text for place, text in reader.labels().items()})
         data.tables.append((len(rows), found.table.source))
         data.warnings.extend(reader.warnings)
@@ -124,15 +123,11 @@ def _gather(study: Study, source: str, tables: Iterable[MatchedTable]) -> LabDat
     for (_, key), met in matches.items():
         met.refuse_unmet(source, key)
     if not parts:
-        cause = (
-            "every reading is blank. Fill some in"
-            if kept
-            else "no row meets all of data.where. Ask for less"
-        )
-        raise InputError(f"{source}: {cause}.")
+        if kept:
+            raise InputError(f"{source}: every reading is blank. Fill some in.")
+        raise InputError(f"{source}: no row meets all of data.where. Ask for less.")
     read = {rig for rig, _ in parts}
-    unread = [f"'{rig}'" for rig in study.rigs if rig not in read]
-    if unread:
+    if unread := [f"'{rig}'" for rig in study.rigs if rig not in read]:
         data.warnings.append(f"No rows of the rig(s) {', '.join(unread)} were found in {source}.")
     return replace(
         data,
@@ -195,15 +190,13 @@ def _tables(requests: Requests, rig: str | None, entry: Any, source: str) -> Ite
 
     if len(requests) == 1:
         return read(*requests.values())
+    if rig is not None:
+        return read(replace(requests[rig], of_other_rigs=()))
     if not isinstance(entry, Path):
-        folder = ""
-    elif entry.exists() and not entry.is_file() and not entry.is_dir() and rig is None:
+        return tables_of_rigs(requests, read, source, folder="")
+    if entry.exists() and not entry.is_file() and not entry.is_dir():
         raise InputError(f"{entry}: a pipe cannot be tried for each rig. Write RIG={entry}.")
-    else:
-        folder = str(entry).removesuffix(entry.name)
-    if rig is None:
-        return tables_of_rigs(requests, read, source, folder)
-    return read(replace(requests[rig], of_other_rigs=()))
+    return tables_of_rigs(requests, read, source, str(entry).removesuffix(entry.name))
 
 
 def read_lab_data(
@@ -256,26 +249,28 @@ def read_lab_data(
     return replace(_gather(study, " and ".join(dict.fromkeys(names)), tables), files=files)
 
 
-def check_sensors(study: Study, data: LabData) -> None:
-    """Refuse a row whose sensor the model does not have. Collective on the model's ranks."""
-    for series in data.series:
+def load_lab_data(study: Study, data: Data, comm: Any, **options: Any) -> LabData:
+    """Read ``data`` on rank 0 with the ``options`` of `read_lab_data`, and share them. Collective.
+
+    It also refuses a sensor that the model lacks, and readings that are all censored.
+    """
+    mpi.check_launcher()
+    comm = mpi.world() if comm is None else comm
+    lab_data = mpi.on_root(comm, lambda: read_lab_data(study, data, **options))
+    for series in lab_data.series:
         setups, model = series.setups, study.on_rig(series.setups.rig).model
         if setups.at and not (exists := model.accepts(setups.observable, setups.at)).all():
             index = int(exists.argmin())
             reading = int((series.experiment == index).argmax())
             raise InputError(
-                f"{data.place(series, reading)}: '{setups.observable}' has no sensor at "
+                f"{lab_data.place(series, reading)}: '{setups.observable}' has no sensor at "
                 f"{describe(row(setups.at, index))}. Check the place, the time and their units "
                 "against the model's."
             )
-
-
-def load_lab_data(study: Study, data: Data, comm: Any, **options: Any) -> LabData:
-    """Read data on rank 0, with the options of `read_lab_data`, and share them. Collective."""
-    mpi.check_launcher()
-    comm = mpi.world() if comm is None else comm
-    found = mpi.on_root(comm, lambda: read_lab_data(study, data, **options))
-    check_sensors(study, found)
-    if options.get("values", True):
-        require_measured(found.source, found.series)
-    return found
+    all_censored = all(s.censored is not None and s.censored.all() for s in lab_data.series)
+    if all_censored and options.get("values", True):
+        raise InputError(
+            f"{lab_data.source}: every reading is censored, so none shows the size of anything. "
+            "Add some that the instrument can resolve."
+        )
+    return lab_data

@@ -38,7 +38,4 @@ def dead_sensors(
     rounding = is_rounding(target.study, scaling, scenario, sensors.matrices, sensors.mean)
     if target.gradients.error < _ALL_UNSURE:
         rounding |= sensors.error > _LOST * sensors.strength
-    return DeadSensors(
-        weak=sensors.strength <= NOISE_FLOOR * strongest,
-        rounding=rounding,
-    )
+    return DeadSensors(weak=sensors.strength <= NOISE_FLOOR * strongest, rounding=rounding)

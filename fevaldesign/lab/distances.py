@@ -29,8 +29,6 @@ from fevaldesign.study.names import sensor_names
 
 #: How many of the lab's sensors serve as a reference, where they share the model's solves.
 _SHARED_REFERENCES = 64
-#: Warnings that begin with the same this many characters are of one kind, and only one is given.
-_KIND_LENGTH = 30
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -118,9 +116,8 @@ def experiment_distances(target: Target, setups: Setups) -> Distances:
         if shared is None:
             return Distances(scenario, sensor, [reasons["rig"]])
         target = shared.target
-    groups = split(label_rows(setups.scenario, len(setups)))
     reference = _reference(target, setups) if setups.observable else {}
-    for rows in groups:
+    for rows in split(label_rows(setups.scenario, len(setups))):
         settings = {**target.scenario, **row(setups.scenario, rows[0])}
         gradients = target.gradients
         if shared is None and settings != target.scenario:
@@ -135,5 +132,5 @@ def experiment_distances(target: Target, setups: Setups) -> Distances:
                 target, setups.take(rows), reference, gradients
             )
             if reason is not None:
-                reasons.setdefault(reason[:_KIND_LENGTH], reason)
+                reasons.setdefault(reason[:30], reason)  # its first words tell its kind
     return Distances(scenario, sensor, list(reasons.values()))

@@ -101,10 +101,10 @@ def lab_scenarios(study: Study, count: int, rng: np.random.Generator) -> Columns
     rows = [{name: column[i] for name, column in cover.items()} for i in range(row_count(cover))]
     covering = np.array([space.unit(row) for row in rows]).reshape(len(rows), len(space))
     near = space.unit(goal)
-    if not space.allows(space.point(near)):
-        near = _last_allowed(
-            study, covering[np.linalg.norm(covering - near, axis=1).argmin()], near
-        )
+    if not space.allows(space.point(near)):  # move towards an allowed scenario until it is allowed
+        allowed = covering[np.linalg.norm(covering - near, axis=1).argmin()]
+        line = space.snap(near + np.linspace(0, 1, 201)[:, None] * (allowed - near))
+        near = (space.allowed_among(line, most=1) or [allowed])[0]
     is_limit = (near == 0) | (near == 1)
     far = np.where(is_limit, 1 - near, near) if is_limit.any() else (near < 0.5).astype(float)
     units = [near + rung * (far - near) for rung in _RUNGS]
@@ -133,10 +133,3 @@ def _settable(study: Study, space: Space, scenario: dict[str, float]) -> dict[st
             scale = min(span, abs(value)) if axis.lower * axis.upper >= 0 else span
             rounded[name] = axis.nearest(round(value, _DIGITS - math.ceil(math.log10(scale))))
     return rounded if space.allows(rounded) else scenario
-
-
-def _last_allowed(study: Study, allowed: Array, refused: Array) -> Array:
-    """Return the allowed point nearest to a refused one, on the line between them."""
-    space = lab_space(study)
-    line = space.snap(refused + np.linspace(0, 1, 201)[:, None] * (allowed - refused))
-    return (space.allowed_among(line, most=1) or [allowed])[0]

@@ -74,16 +74,14 @@ def _require_existing(
         if own:
             cure = f"Name the model's own, such as {describe(row(own, 0))}."
         raise refuse(study, key, f"no sensor that it allows lies in the model's domain. {cure}")
-    if not candidates:
-        return
-    for index, found in enumerate(exists.reshape(len(candidates), -1).any(axis=1)):
-        if not found:
-            raise refuse(
-                study,
-                f"{key}.candidates[{index + 1}]",
-                f"the model has no sensor at {describe(candidates[index])}. Move it into "
-                "the domain, or remove it.",
-            )
+    if candidates and not (inside := exists.reshape(len(candidates), -1).any(axis=1)).all():
+        index = int(inside.argmin())
+        raise refuse(
+            study,
+            f"{key}.candidates[{index + 1}]",
+            f"the model has no sensor at {describe(candidates[index])}. Move it into the domain, "
+            "or remove it.",
+        )
 
 
 def sensor_scan(study: Study, observable: str) -> SensorScan:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fevaldesign.columns import Array, Columns
+from fevaldesign.columns import Array, Columns, row_count
 from fevaldesign.model.effort import Effort
 from fevaldesign.runtime.seeds import Stream
 from fevaldesign.sensitivity import rules
@@ -24,7 +24,7 @@ class SettingErrors:
     relative: Collection[str]
 
     def __len__(self) -> int:
-        return len(next(iter(self.columns.values()))) if self.columns else 1
+        return row_count(self.columns)
 
     def apply(self, nominal: Columns) -> dict[str, Array]:
         """Return ``len(self)`` adjacent rows for each row of ``nominal``.

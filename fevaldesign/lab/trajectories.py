@@ -17,8 +17,6 @@ from fevaldesign.study.axes import Axis
 BAND = (0.025, 0.5, 0.975)
 #: With this many experiments along its axis, a band is not worth further solves.
 _ENOUGH_EXPERIMENTS = 5
-#: Evenly spaced points that make a band look smooth.
-_CURVE_POINTS = 41
 #: The experiments' own settings are added to those if they are fewer than this, and a list of
 #: values replaces them if it is no longer than that. More would cost much and show nothing.
 _MOST_SETTINGS, _MOST_VALUES = 100, 200
@@ -42,8 +40,7 @@ def _axes(study: Study, setups: Setups) -> dict[str, Axis]:
 
 def _groups(setups: Setups, axis: str, most: int) -> list[np.ndarray]:
     """Return the ``most`` largest groups of rows that differ only along an axis."""
-    held = {name: column for name, column in setups.settings.items() if name != axis}
-    labels = label_rows(held, len(setups))
+    labels = label_rows(setups.held(axis), len(setups))
     largest = np.argsort(-np.bincount(labels), kind="stable")[:most]
     return [np.flatnonzero(labels == label) for label in largest]
 
@@ -71,9 +68,8 @@ def _curve(study: Study, setups: Setups, axis: str) -> Setups | None:
     if span is not None:  # from the start of the lab's range to twice as far as the readings
         lower = min(lower, span.lower)
         upper = max(upper, min(span.upper, 2 * upper - lower if upper > lower else np.inf))
-    grid = np.union1d(
-        np.linspace(lower, upper, _CURVE_POINTS), x if len(x) < _MOST_SETTINGS else []
-    )
+    even = np.linspace(lower, upper, 41)  # enough for a band to look smooth
+    grid = np.union1d(even, x if len(x) < _MOST_SETTINGS else [])
     if span is not None and span.values is not None and len(span.values) <= _MOST_VALUES:
         grid = np.union1d(span.values, x)  # the model may mean nothing between them
     table = product(take(setups.settings, [0]), {axis: grid})
@@ -95,7 +91,6 @@ def trajectories(
     effort = effort_for(study.model)
     axis = _axis(study, setups)
     along = setups.settings.get(axis, np.zeros(1))
-    held = {name: column for name, column in setups.settings.items() if name != axis}
     for rows in _groups(setups, axis, effort.bands):
         rows = rows[np.argsort(along[rows])]
         x, band = along[rows], bands[:, rows]
@@ -110,7 +105,7 @@ def trajectories(
             Trajectory(
                 observable=setups.observable,
                 axis=axis,
-                held=row(held, rows[0]),
+                held=row(setups.held(axis), rows[0]),
                 x=x,
                 band=band,
                 readings=np.array([along[series.experiment[own]], series.values[own]]),

@@ -87,10 +87,8 @@ def two_sizes_warnings(study: Study, observables: Iterable[str]) -> list[str]:
     """Warn where [calibration] and the instrument state different sizes of one noise."""
     notes = []
     for name in observables:
-        used, own = (
-            Noise.of(study, name).size,
-            getattr(study.all_observables.get(name), "noise_sd", None),
-        )
+        used = Noise.of(study, name).size
+        own = getattr(study.all_observables.get(name), "noise_sd", None)
         if used is not None and own is not None and used != own:
             notes.append(
                 f"calibration.noise_sd gives '{name}' a noise of {spell_noise(used)}, which "

@@ -44,8 +44,6 @@ _WORTH_ZOOMING = 0.7
 _WHITE_NEEDED = 1000.0
 #: Singular values below this share of the largest are within the error of the gradients.
 _SINGULAR = 1e-7
-#: Keeps the logarithm of an exact fit's sum of squares finite.
-_TINY = 1e-300
 
 
 class Drift(NamedTuple):
@@ -125,7 +123,7 @@ class _Likelihood:
             correlation = Correlation(self._sweeps, drift)
             triangle = np.linalg.qr(correlation.whiten(self._columns), mode="r")
             diagonal, rank = np.abs(np.diag(triangle)), self._columns.shape[1] - 1
-            squares = max(float((diagonal[rank:] ** 2).sum()), _TINY)
+            squares = max(float((diagonal[rank:] ** 2).sum()), 1e-300)  # a finite logarithm
             misfit = squares / self._level**2 if self._level else self.freedom * np.log(squares)
             volume = correlation.log_determinant + 2 * np.log(diagonal[:rank]).sum()
             self.known[drift] = -(misfit + volume) / 2, squares

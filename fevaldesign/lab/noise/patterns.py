@@ -13,7 +13,7 @@ from fevaldesign.columns import Array
 from fevaldesign.lab.data import Setups
 from fevaldesign.lab.noise.drift import Correlation, infer_drift, orthonormal
 from fevaldesign.lab.noise.relative import rough_sizes
-from fevaldesign.lab.noise.sweeps import Sweeps, sweeps_along
+from fevaldesign.lab.noise.sweeps import Sweeps, all_sweeps
 
 #: The chance of runs among neighbours, and among the means of longer stretches at each length.
 _RUNS_LEVEL, _LONG_RUNS_LEVEL = 0.008, 0.001
@@ -30,8 +30,6 @@ _FUNNEL_LEVEL, _OTHER_FUNNEL_LEVEL = 0.02, 0.001
 _LEAST_RATIO = 1.25
 #: A funnel is sought in at most about this many residuals.
 _MOST_FOR_FUNNEL = 50_000
-#: Keeps a residual that the fit has taken up entirely from being divided by zero.
-_LEAST_LEFT = 1e-4
 #: The chance that normal noise gives a data set an extreme residual, and the most that are sought.
 _EXTREME_LEVEL, _MOST_EXTREME = 1e-3, 10
 
@@ -88,12 +86,10 @@ def _funnel(residuals: Array, values: Array, tests: int, curable: bool) -> float
 
 def _orderings(setups: Setups, fitted: Array) -> list[Sweeps]:
     """Return the sweeps along each setting, or, of scattered experiments, the fitted values."""
-    varying = [name for name, column in setups.settings.items() if np.ptp(column) > 0]
-    every = [sweeps_along(setups, name) for name in varying]
+    every = all_sweeps(setups).values()
     # Specimens that repeat a setting have no order among them.
-    found = [each for each in every if each.pairs >= _FEWEST and each.gaps.all()]
-    if found:
-        return found
+    if usable := [each for each in every if each.pairs >= _FEWEST and each.gaps.all()]:
+        return usable
     order = np.argsort(fitted, kind="stable")
     return [Sweeps("", order, fitted[order], np.zeros_like(order))]
 
@@ -101,7 +97,7 @@ def _orderings(setups: Setups, fitted: Array) -> list[Sweeps]:
 def _left_over(trend: Array, residuals: Array) -> tuple[Array, Array]:
     """Return what a linear fit leaves of residuals, and the share of each one's noise in that."""
     basis = orthonormal(trend)
-    shares = np.sqrt(np.maximum(1 - (basis**2).sum(axis=1), _LEAST_LEFT))
+    shares = np.sqrt(np.maximum(1 - (basis**2).sum(axis=1), 1e-4))  # h = 1 must not divide by 0
     return residuals - basis @ (basis.T @ residuals), shares
 
 

@@ -1,12 +1,11 @@
 """What becomes of outliers and of censored readings, in every command that uses data."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fevaldesign.columns import Array
-from fevaldesign.errors import InputError
 from fevaldesign.lab.data import Experiment, LabData, ObservedSeries
 from fevaldesign.lab.noise.model import Noise
 from fevaldesign.lab.noise.neighbours import GrossError, gross_errors
@@ -91,10 +90,8 @@ class Screening:
         series, notes = self.series, [self._outlier_warning(data, each) for each in self.errors]
         if self.weighs_bounds or series.censored is None:
             return notes
-        name, missed = (
-            series.setups.observable,
-            np.setdiff1d(series.censored.nonzero(), self.left_out),
-        )
+        name = series.setups.observable
+        missed = np.setdiff1d(series.censored.nonzero(), self.left_out)
         if len(self.met):
             notes.append(
                 f"{data.source}: the censored readings of '{name}' in row(s) "
@@ -136,14 +133,6 @@ def screen(
     ]
     drops = (noise.outliers or usual) != "keep" and series.specimens is None
     return Screening(series, errors, drops, met, weighs_bounds)
-
-
-def require_measured(source: str, every: Iterable[ObservedSeries]) -> None:
-    if all(each.censored is not None and each.censored.all() for each in every):
-        raise InputError(
-            f"{source}: every reading is censored, so none shows the size of anything. Add some "
-            "that the instrument can resolve."
-        )
 
 
 def screened(data: LabData, screenings: Sequence[Screening]) -> LabData:

@@ -59,10 +59,15 @@ class Sweeps:
 
 
 def sweeps_along(setups: Setups, axis: str) -> Sweeps:
-    held = {name: column for name, column in setups.settings.items() if name != axis}
-    labels = label_rows(held, len(setups)) if held else np.zeros(len(setups), int)
+    labels = label_rows(setups.held(axis), len(setups))
     order = np.lexsort([setups.settings[axis], labels])
     return Sweeps(axis, order, setups.settings[axis][order], labels[order])
+
+
+def all_sweeps(setups: Setups) -> dict[str, Sweeps]:
+    """Return the sweeps along each setting that varies in ``setups``, by its name."""
+    varying = [name for name, column in setups.settings.items() if np.ptp(column) > 0]
+    return {name: sweeps_along(setups, name) for name in varying}
 
 
 def drift_axes(study: Study, sensors: Collection[str], controls: Collection[str]) -> list[str]:
@@ -84,11 +89,7 @@ def drift_axes(study: Study, sensors: Collection[str], controls: Collection[str]
 
 def correlated_sweeps(study: Study, setups: Setups) -> Sweeps | None:
     """Return the sweeps within which a correlated noise drifts, if the data hold any."""
-    every = {
-        name: sweeps_along(setups, name)
-        for name, column in setups.settings.items()
-        if np.ptp(column) > 0
-    }
+    every = all_sweeps(setups)
     sensors, controls = (
         [name for name in names if name in every and every[name].pairs]
         for names in (setups.at, setups.scenario)

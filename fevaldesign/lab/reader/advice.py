@@ -217,7 +217,7 @@ def no_column(
 def no_header(request: WantedColumns, source: str, below: Sequence[Row], width: int) -> InputError:
     """Return the error for rows of numbers that no header names, or one of another width."""
     observable = observable_names(request.study)[0]
-    settings = [n for n in request.needed(observable) if request.fixed(observable, n) is None]
+    settings = request.unfixed(observable)
     several = len(observable_names(request.study)) > 1
     readings = [] if request.values is False else [observable if several else VALUE]
     spare = width - len(settings) - len(readings)

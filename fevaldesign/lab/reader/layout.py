@@ -35,13 +35,13 @@ class WantedColumns:
     #: The QoI, if the controls that only it takes are needed.
     qoi: Collection[str]
     #: Whether the method tells specimens apart.
-    specimens: bool = False
+    specimens: bool
     #: Whether a column is set aside where the row's observable does not take that control.
-    taken_only: bool = False
+    taken_only: bool
     #: Whether the study has several rigs, so that a name must tell the rig.
-    observables_only: bool = False
+    observables_only: bool
     #: The observables of the study's other rigs, whose rows are passed over.
-    of_other_rigs: Collection[str] = ()
+    of_other_rigs: Collection[str]
 
     @property
     def readable(self) -> list[str]:
@@ -90,6 +90,10 @@ class WantedColumns:
         table = self.study.observables.get(observable)
         axis = self.study.lab.get(name) or (table.axes.get(name) if table else None)
         return axis.lower if axis is not None and axis.fixed else None
+
+    def unfixed(self, observable: str) -> list[str]:
+        """Return the `needed` settings that the lab does not fix, and so a column must give."""
+        return [name for name in self.needed(observable) if self.fixed(observable, name) is None]
 
 
 @dataclass
@@ -176,12 +180,11 @@ def _place_mapped(request: WantedColumns, source: str, layout: ColumnMap) -> Non
         is_setting = name in arguments(request.study) and len(layout.readings) == 1
         reading = layout.readings[0][1] if is_setting else None
         column, unit = _column_called(source, layout.header, text, reading)
-        if column is not None:
-            layout.texts[column] = text
         if column is None:
             if request.values is not False or not (holds_readings or name == UNIT):
                 layout.absent.setdefault(name, text)
             continue
+        layout.texts[column] = text
         if unit:
             layout.units[column] = unit
         if holds_readings:
@@ -293,14 +296,7 @@ def lacking(request: WantedColumns, layout: ColumnMap) -> list[str]:
         observables = request.readable
     elif len(observables) > 1 and not readings_absent:
         names.append(OBSERVABLE)
-    unset = [
-        [
-            name
-            for name in request.needed(observable)
-            if name not in layout.places and request.fixed(observable, name) is None
-        ]
-        for observable in observables
-    ]
+    unset = [[n for n in request.unfixed(each) if n not in layout.places] for each in observables]
     quantifier = any if layout.wide else all
     names += [n for some in unset for n in some if quantifier(n in other for other in unset)]
     return list(dict.fromkeys(names))
@@ -326,11 +322,7 @@ def for_data_sheet(request: WantedColumns, header: Sequence[str]) -> DataFormat:
         if text
         and (place_in(split_unit(text)[0]) is not None or not _columns_called(header, text)[0])
     }
-    return data.model_copy(
-        update={
-            "header": None,
-            "sheet": None,
-            "columns": {name: entry for name, entry in data.columns.items() if name not in unfit},
-            "where": {key: entry for key, entry in data.where.items() if places_of(key, header)},
-        }
-    )
+    columns = {name: entry for name, entry in data.columns.items() if name not in unfit}
+    where = {key: entry for key, entry in data.where.items() if places_of(key, header)}
+    update = {"header": None, "sheet": None, "columns": columns, "where": where}
+    return data.model_copy(update=update)

@@ -12,20 +12,16 @@ from fevaldesign.columns import Array
 from fevaldesign.errors import InputError, spell, suggest
 from fevaldesign.lab.data import observable_names
 from fevaldesign.lab.reader.advice import data_lines, no_column, unused_columns
-from fevaldesign.lab.reader.conversions import Converter, unit_of_column
+from fevaldesign.lab.reader.conversions import Converter, NumericColumn
 from fevaldesign.lab.reader.layout import only_scenarios
 from fevaldesign.lab.reader.starts import MatchedTable
 from fevaldesign.lab.tables.body import listed
 from fevaldesign.lab.tables.filters import Filter
 from fevaldesign.lab.tables.names import Names, bare_unit, quoted, unit_in
 from fevaldesign.lab.tables.numerals import numeral
-from fevaldesign.lab.tables.table import ColumnNumbers
 from fevaldesign.study.data_format import NAME, NOISE, OBSERVABLE, SPECIMEN, UNIT, VALUE
 from fevaldesign.study.names import arguments
 from fevaldesign.study.units import Conversion, differ, is_unit_in_file
-
-#: A column with more different texts than this, for one observable, is not one of units.
-_MOST_UNITS = 20
 
 
 @dataclass
@@ -96,6 +92,8 @@ class Reader:
 
     def _observables(self, name: str, rows: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         """Yield each observable among some rows, or "" if they name none, and its rows' places."""
+        if not rows.any():
+            return
         names, column = observable_names(self.study), self.layout.places.get(OBSERVABLE)
         if only_scenarios(self.request, self.layout):
             self.warnings.append(
@@ -125,15 +123,15 @@ class Reader:
             if observable not in others:
                 yield observable, np.flatnonzero(rows & np.isin(codes, some))
 
-    def _cells(
+    def _numbers(
         self, name: str, column: int, places: np.ndarray, bounds: bool = False
-    ) -> ColumnNumbers:
+    ) -> NumericColumn:
         self._used[column] = name
         needed = np.zeros(len(self.table), bool)
         needed[places] = True
         try:
             cells = self.table.quantities(name, column, self._numeric, needed, bounds)
-            return cells._replace(values=cells.values[places])
+            return NumericColumn(self.found, column, cells._replace(values=cells.values[places]))
         except InputError as error:
             if name != SPECIMEN:
                 raise
@@ -149,9 +147,9 @@ class Reader:
             raise self.table.refuse(places[finite.argmin()], message)
         return values
 
-    def _conversion(self, column: int, name: str, unit: str, cells: ColumnNumbers) -> Conversion:
-        self._units_read.setdefault(column, {})[unit] = None
-        return self.converter.to_model(self.found, column, name, unit, cells)
+    def _conversion(self, column: NumericColumn, name: str, unit: str) -> Conversion:
+        self._units_read.setdefault(column.place, {})[unit] = None
+        return self.converter.to_model(column, name, unit)
 
     def _settings(self, observable: str, places: np.ndarray) -> dict[str, Array]:
         study, found, settings = self.study, self.found, {}
@@ -164,11 +162,9 @@ class Reader:
             if name in study.parameters or (column is None and name not in needed):
                 continue
             if column is not None:
-                cells = self._cells(name, column, places)
-                way = self._conversion(
-                    column, name, unit_of_column(found, column, name, cells), cells
-                )
-                settings[name] = self._finite(name, way(cells.values), places)
+                numbers = self._numbers(name, column, places)
+                way = self._conversion(numbers, name, numbers.unit(name))
+                settings[name] = self._finite(name, way(numbers.cells.values), places)
             elif (only := self.request.fixed(observable, name)) is not None:
                 settings[name] = np.full(len(places), only)
                 self.warnings.append(
@@ -197,17 +193,13 @@ class Reader:
             pairs, codes = np.unique(codes * len(texts) + cells[places], return_inverse=True)
             stated = [(units[pair // len(texts)], texts[pair % len(texts)]) for pair in pairs]
             for code, (one, other) in enumerate(stated):
-                if (
-                    one
-                    and other
-                    and one != other
-                    and (differ(one, other) or not is_unit_in_file(one))
-                ):
+                are_two = one and other and one != other
+                if are_two and (differ(one, other) or not is_unit_in_file(one)):
                     message = f"its reading has two units, {quoted([one, other])}. Keep one."
                     raise self.table.refuse(places[(codes == code).argmax()], message)
             units = [one or other for one, other in stated]
         numbered = {unit: code for code, unit in enumerate(dict.fromkeys(units))}
-        if len(numbered) > _MOST_UNITS:
+        if len(numbered) > 20:  # too many for a column of units
             raise InputError(
                 f"{self.table.source}: the readings of '{observable}' have {len(numbered):,} "
                 f'different units. If the column holds none, add {UNIT} = "" to data.columns.'
@@ -220,13 +212,11 @@ class Reader:
         column = self.layout.noise.get(part.observable, self.layout.noise.get(""))
         if column is None or self.table.columns[column].missing[part.places].all():
             return None
-        own = self._cells(NOISE, column, part.places)
-        noise = own.values
+        own = self._numbers(NOISE, column, part.places)
+        noise = own.cells.values
         for unit, rows in units.items():
             with np.errstate(over="ignore"):
-                noise[rows] *= self.converter.of_noise(
-                    self.found, column, part.observable, own, unit
-                )
+                noise[rows] *= self.converter.of_noise(own, part.observable, unit)
         if (noise <= 0).any():
             raise self.table.refuse(
                 part.places[(noise <= 0).argmax()],
@@ -261,16 +251,13 @@ class Reader:
 
     def _part(self, name: str, column: int, observable: str, places: np.ndarray) -> ColumnReadings:
         settings = self._settings(observable, places)
-        cells = self._cells(name, column, places, bounds=True)
-        part = ColumnReadings(observable, places, settings, cells.values.copy())
+        numbers = self._numbers(name, column, places, bounds=True)
+        values = numbers.cells.values
+        part = ColumnReadings(observable, places, settings, values.copy())
         part.censored = self.table.columns[column].censored[places]
-        units = self._units(
-            observable, unit_of_column(self.found, column, observable, cells), places
-        )
+        units = self._units(observable, numbers.unit(observable), places)
         for unit, rows in units.items():
-            part.values[rows] = self._conversion(column, observable, unit, cells)(
-                cells.values[rows]
-            )
+            part.values[rows] = self._conversion(numbers, observable, unit)(values[rows])
         self._finite(name, part.values, places)
         part.noise_sd = self._noise(part, units)
         if self.request.specimens:
@@ -282,7 +269,7 @@ class Reader:
             rows = self._rows_with_readings(column)
             self._used[column] = name
             try:
-                for observable, places in self._observables(name, rows) if rows.any() else ():
+                for observable, places in self._observables(name, rows):
                     yield self._part(name, column, observable, places)
             except InputError as error:
                 blank = rows & self.table.columns[column].missing
@@ -298,7 +285,7 @@ class Reader:
             cells = self.table.columns
             columns = [(name, self.kept & ~cells[i].missing) for name, i in self.layout.readings]
         for name, rows in columns:
-            for observable, places in self._observables(name, rows) if rows.any() else ():
+            for observable, places in self._observables(name, rows):
                 settings = self._settings(observable, places)
                 blank, plain = np.full(len(places), np.nan), np.zeros(len(places), np.int8)
                 yield ColumnReadings(observable, places, settings, blank, censored=plain)
@@ -352,8 +339,7 @@ class Reader:
             )
         rows, columns = self.table.rows, ", ".join(map(self._spell_column, sorted(used)))
         self.notes.insert(
-            0,
-            f"Read {len(rows):,} row(s) of {source}, {rows[0]} to {rows[-1]}: {columns}.",
+            0, f"Read {len(rows):,} row(s) of {source}, {rows[0]} to {rows[-1]}: {columns}."
         )
         if extra := [cell for index, cell in enumerate(header) if cell and index not in used]:
             self.notes.append(f"Columns that play no part in the numbers: {quoted(extra)}.")

@@ -64,7 +64,7 @@ def tables_of_rigs(
     requests: Requests,
     read: Callable[[WantedColumns], Iterable[MatchedTable]],
     source: str,
-    folder: str = "",
+    folder: str,
 ) -> list[MatchedTable]:
     """Return the tables of one file, each once for every rig that has readings in it.
 

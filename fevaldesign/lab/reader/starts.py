@@ -1,5 +1,6 @@
 """The tables in a file, or in memory, that hold what a study asks for."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,7 +16,7 @@ from fevaldesign.lab.reader.layout import (
     lacking,
     lay_out,
 )
-from fevaldesign.lab.tables.body import read_body, refuse_if_empty, rivals
+from fevaldesign.lab.tables.body import read_body, rivals
 from fevaldesign.lab.tables.grids import Row, read_grids
 from fevaldesign.lab.tables.headers import MAX_PREAMBLE, SAMPLE, Head, Top, trimmed
 from fevaldesign.lab.tables.names import Names, loose, places_of, quoted, split_unit
@@ -55,6 +56,7 @@ def _choices(request: WantedColumns, header: Sequence[str]) -> dict[str, Any]:
     while True:
         try:
             lay_out(request, "", header)
+            break
         except NamedTwice as error:
             unit = "" if places_of(error.name, header) else split_unit(error.name)[1]
             place = f"@{error.places[0] + 1}" + f" [{unit}]" * bool(unit)
@@ -62,8 +64,6 @@ def _choices(request: WantedColumns, header: Sequence[str]) -> dict[str, Any]:
             if data == request.data:
                 break
             request = replace(request, data=data)
-        else:
-            break
     return {"columns": request.data.columns, "where": request.data.where}
 
 
@@ -191,13 +191,11 @@ def _replaced_units(head: Head) -> dict[int, str]:
     if head.number is not None:
         return {}
     width = len(head.header)
-    own = [row for row in head.above[-2:] if len(trimmed(row[1])) <= width <= len(row[1])]
-    own = [
-        (n, cells)
-        for n, cells in own
-        if all(c != "" for c, name in zip(cells, head.header, strict=False) if name)
-        or is_all_units(cells)
-    ]
+    own = []
+    for number, cells in head.above[-2:]:
+        is_full = all(cell != "" for cell, name in zip(cells, head.header, strict=False) if name)
+        if len(trimmed(cells)) <= width <= len(cells) and (is_full or is_all_units(cells)):
+            own.append((number, cells))
     own = own[:1] if len(own) == 2 and is_all_units(own[1][1]) else own
     units: dict[int, str] = {}
     stated = Names(split_unit(name)[0] for name in head.header if name)
@@ -235,7 +233,6 @@ def _read_one(request: WantedColumns, path: Path, tops: Sequence[Top]) -> Matche
 def tables_in_file(request: WantedColumns, path: Path) -> Iterator[MatchedTable]:
     """Yield the table in a file, or that of each sheet which the study names."""
     grids = read_grids(path, [*request.header_names(), *_SIGNS_OF_UNITS])
-    refuse_if_empty(path, grids)
     tops = [Top(grid) for grid in grids]
     warnings: list[str] = []
     if len(tops) == 1 or tops[0].grid.sheet is None:
@@ -255,7 +252,7 @@ def table_in_memory(request: WantedColumns, columns: Any, source: str) -> Matche
         table.header = list(header)
     data = request.data.model_copy(update={"header": None, "sheet": None})
     request, table.warnings = _as_data_sheet(replace(request, data=data), table.header, source)
-    sample = table.first_rows(SAMPLE)
-    return MatchedTable(
-        request, table, _checked_layout(request, source, table.header, sample), sample
-    )
+    first_rows = itertools.islice(zip(*table.columns.values(), strict=True), SAMPLE)
+    sample = list(enumerate(map(list, first_rows), 1))
+    layout = _checked_layout(request, source, table.header, sample)
+    return MatchedTable(request, table, layout, sample)

@@ -11,7 +11,7 @@ import numpy as np
 
 from fevaldesign.errors import InputError
 from fevaldesign.lab.tables.cells import BLOCK, Column
-from fevaldesign.lab.tables.grids import MAX_ROWS, Grid, Row, read_grids
+from fevaldesign.lab.tables.grids import MAX_ROWS, Row, read_grids
 from fevaldesign.lab.tables.headers import (
     HEADER_ROWS,
     Head,
@@ -37,8 +37,6 @@ _SUMMARY = re.compile(
     re.IGNORECASE,
 )
 _SPREADSHEET_ERROR = re.compile(r"#+$|#[A-Z/0]+[!?]?$")
-#: The rows at a table's end among which totals are looked for.
-_LAST_ROWS = 8
 
 
 def listed(numbers: Sequence[int] | np.ndarray) -> str:
@@ -72,7 +70,7 @@ class _Body:
         self.numeric = numeric_columns(head.below)
         self.comments: list[int] = []
         self.first: list[Any] = []
-        self.last: deque[list[Any]] = deque(maxlen=_LAST_ROWS)
+        self.last: deque[list[Any]] = deque(maxlen=8)  # the rows that may be totals
 
     def _refuse(self, number: int, message: str) -> InputError:
         return InputError(f"{self.table.source}: row {number}: {message}")
@@ -81,12 +79,8 @@ class _Body:
         """Say whether a row has a number or a time wherever the first rows of data have one."""
         needed = self.numeric.intersection(self.named)
         has_numbers = all(index < len(cells) and is_value(cells[index]) for index in needed)
-        return (
-            len(self.named) > 1
-            and bool(needed)
-            and has_numbers
-            and not has_words(cells, self.numeric)
-        )
+        can_tell = len(self.named) > 1 and bool(needed)
+        return can_tell and has_numbers and not has_words(cells, self.numeric)
 
     def _preamble(self) -> None:
         """Leave out the rows above the table, but none that may be data without a word."""
@@ -176,9 +170,8 @@ class _Body:
         number, cells = max(rows, key=lambda row: (is_labelled(row[1]), known_units(row[1])))
         filled = [cells[i] for i in {*named, *self.numeric} if i < len(cells) and cells[i] != ""]
         is_one_unit = is_all_units(filled) and not any(map(is_value, cells))
-        if sum(not is_value(cell) for cell in filled) < 2 and not (
-            is_one_unit or is_labelled(cells)
-        ):
+        words = sum(not is_value(cell) for cell in filled)
+        if words < 2 and not (is_one_unit or is_labelled(cells)):
             return set()  # a damaged row of data, which is refused
         take_units(table, (number, cells), named)
         table.warnings.append(f"{table.source}: row {number} was taken as units, not as data.")
@@ -233,7 +226,7 @@ class _Body:
         return table
 
 
-def read_body(head: Head, named: Collection[int], also: Collection[int] = ()) -> DataTable:
+def read_body(head: Head, named: Collection[int], also: Collection[int]) -> DataTable:
     """Read some columns of a table.
 
     Args:
@@ -243,23 +236,16 @@ def read_body(head: Head, named: Collection[int], also: Collection[int] = ()) ->
     return _Body(head, sorted(named or also), {*named, *also}).read()
 
 
-def refuse_if_empty(path: Path, grids: Sequence[Grid]) -> None:
-    if all(next(grid.rows(), None) is None for grid in grids):
-        raise InputError(f"{path}: the file is empty. Give a header, then one row a reading.")
-
-
 def rivals(scores: Sequence[tuple[int, ...]]) -> list[int]:
     """Return the sheets with the best header, and those that lack only a column or so of it."""
     count = max(scores)[1]
-    return [
-        index for index, score in enumerate(scores) if score[1] >= max(count - 1, min(count, 2))
-    ]
+    least = max(count - 1, min(count, 2))
+    return [index for index, score in enumerate(scores) if score[1] >= least]
 
 
 def read_table(path: Path, names: Collection[str] | None = None) -> DataTable:
     """Read all of the table whose header holds most of ``names``, or, without them, any header."""
     grids, known = read_grids(path, names or ()), Names(names or ())
-    refuse_if_empty(path, grids)
     tops = [Top(grid) for grid in grids]
     found = [top.by_names(known) if names else top.by_words() for top in tops]
     scores = [score if names else (1, *score) for score, _ in found]

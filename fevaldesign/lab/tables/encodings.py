@@ -11,9 +11,7 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _CODE_PAGES = [f"cp{page}" for page in [1252, 1250, 1251, 1253, 1254, 1257, 932, 936, 949, 950]]
-_OLD_CODE_PAGES = ["cp850", "mac_roman"]
-#: The start of a file, which holds its header, decides its code page.
-_JUDGED_BYTES = 2**20
+_CODE_PAGES += ["cp850", "mac_roman"]
 
 
 def wide_encoding(data: bytes) -> str | None:
@@ -40,8 +38,8 @@ def decode(data: bytes, names: Collection[str] = (), errors: str = "strict") -> 
     data = data.removeprefix(codecs.BOM_UTF8)
     try:
         return data.decode("utf-8")
-    except UnicodeDecodeError:
-        return data.decode(_code_page(data[:_JUDGED_BYTES], names), "replace")
+    except UnicodeDecodeError:  # the start of the file, which holds its header, decides
+        return data.decode(_code_page(data[: 2**20], names), "replace")
 
 
 def _code_page(data: bytes, names: Collection[str]) -> str:
@@ -57,4 +55,4 @@ def _code_page(data: bytes, names: Collection[str]) -> str:
     not_ascii = len(text) - len(text.encode("ascii", "ignore"))
     pages = ["utf-8"] if not_ascii > 2 * text.count("\ufffd") else []
     foreign = [folded(name) for name in names if not name.isascii()]
-    return max([*pages, *_CODE_PAGES, *_OLD_CODE_PAGES], key=names_found)
+    return max(pages + _CODE_PAGES, key=names_found)

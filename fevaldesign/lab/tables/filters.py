@@ -12,8 +12,6 @@ from fevaldesign.study.data_format import Between, Condition
 
 #: Numbers this close are one. A spreadsheet shows 0.3 for 0.1 + 0.2, and keeps 15 digits.
 _SAME_NUMBER = 1e-14
-#: The rows that are searched for examples, which keeps a long file quick.
-_EXAMPLE_ROWS = 100_000
 
 
 class Filter:
@@ -35,9 +33,9 @@ class Filter:
             self.keeps = self._any_of(condition)
         self._refuse_second_header()
 
-    def examples(self) -> list[str]:
-        """Return the column's first different cells, for a message."""
-        return list(dict.fromkeys(map(str, itertools.islice(self.cells, _EXAMPLE_ROWS))))
+    def examples(self) -> dict[str, None]:
+        """Return the different cells for a message, from the first rows only, for speed."""
+        return dict.fromkeys(map(str, itertools.islice(self.cells, 100_000)))
 
     def _numbers(self) -> np.ndarray:
         # An ambiguous number is refused.

@@ -161,17 +161,22 @@ def _workbook_grids(path: Path, data: bytes) -> list[Grid]:
     ]
 
 
-def read_grids(path: Path, names: Collection[str] = ()) -> list[Grid]:
-    """Return the ways to read a file. Its contents decide, not its extension."""
-    data = read_bytes(path)
-    if data.startswith(b"PK\x03\x04"):
-        return _workbook_grids(path, data)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path}: it is an old .xls workbook, or has a password. {_SAVE}")
+def _text_grids(path: Path, data: bytes, names: Collection[str]) -> list[Grid]:
     text = read_text(path, data, names).replace("\r\n", "\n").replace("\r", "\n")
     if text.count("\n") + (not text.endswith("\n")) > MAX_LINES:
         raise _too_long(path)
     guessed = b"\0" not in data[:200] and "\ufffd" in data.decode("utf-8", "replace")
-    return [
-        Grid(str(path), partial(_text_rows, path, text, mark), mark, guessed) for mark in "\t;,| "
-    ]
+    rows = partial(_text_rows, path, text)
+    return [Grid(str(path), partial(rows, mark), mark, guessed) for mark in "\t;,| "]
+
+
+def read_grids(path: Path, names: Collection[str]) -> list[Grid]:
+    """Return the ways to read a file. Its contents decide, not its extension."""
+    data = read_bytes(path)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path}: it is an old .xls workbook, or has a password. {_SAVE}")
+    is_workbook = data.startswith(b"PK\x03\x04")
+    grids = _workbook_grids(path, data) if is_workbook else _text_grids(path, data, names)
+    if all(next(grid.rows(), None) is None for grid in grids):
+        raise InputError(f"{path}: the file is empty. Give a header, then one row a reading.")
+    return grids

@@ -115,9 +115,8 @@ class Top:
 
     def headless(self, index: int, header: Sequence[str]) -> Head:
         """Return the table whose first row of data is a row."""
-        return Head(
-            self.grid, list(header), None, self.rows[:index], self._below(index - 1, SAMPLE)
-        )
+        below = self._below(index - 1, SAMPLE)
+        return Head(self.grid, list(header), None, self.rows[:index], below)
 
     def by_names(
         self, names: Names, minor: Collection[str] = (), telling: str = ""
@@ -172,11 +171,8 @@ class Top:
         """
         widths = [len(trimmed(cells)) for _, cells in self.rows]
         counts = [_count_numbers(cells) for _, cells in self.rows]
-        runs = [
-            list(run)
-            for has_numbers, run in itertools.groupby(range(len(counts)), lambda i: counts[i] > 0)
-            if has_numbers
-        ]
+        groups = itertools.groupby(range(len(counts)), lambda index: counts[index] > 0)
+        runs = [list(run) for has_numbers, run in groups if has_numbers]
         runs = [run for run in runs if run[0] <= MAX_PREAMBLE + 1]
         if not runs:
             return 0, None

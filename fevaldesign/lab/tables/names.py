@@ -7,8 +7,6 @@ from typing import Any
 
 _OPENING = {"]": "[", ")": "(", "}": "{"}
 _BRACKETS = re.compile(r"[\[({]")
-#: How much of a name a message quotes.
-_QUOTED = 80
 
 
 def tidy(cell: Any) -> str:
@@ -24,7 +22,7 @@ def loose(cell: Any) -> str:
 
 def quoted(cells: Iterable[Any], most: int = 30) -> str:
     """List cells for a message. Nothing in them can drive a terminal."""
-    shown = [repr(str(cell)[:_QUOTED]) for cell in cells]
+    shown = [repr(str(cell)[:80]) for cell in cells]
     more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more
 

@@ -18,8 +18,6 @@ _MENTION = re.compile(rf"(?i)(?<![^\W_])(?:{_UNITS})(?![^\W_])")
 _BRACKETED_OR_AFTER_IN = re.compile(r"\[([^]]+)\]|\(((?:[^()]|\([^()]*\))+)\)|\bin\s+([^\s,;]+)")
 #: Words of prose that Pint takes for units.
 _PROSE = {"a", "am", "are", "as", "at", "in", "us"}
-#: A longer line of a preamble is not searched for units.
-_LONGEST_LINE = 2000
 
 
 def is_labelled(cells: Sequence[Any]) -> bool:
@@ -63,9 +61,8 @@ def _is_aligned(table: DataTable, cells: Sequence[Any], used: Collection[int]) -
         return False
     if is_labelled(cells):
         return True
-    if (cells[0] and cells[0] in table.header) or any(
-        numeral(c) and str(c) not in NO_UNIT for c in cells
-    ):
+    has_number = any(numeral(cell) and str(cell) not in NO_UNIT for cell in cells)
+    if has_number or (cells[0] and cells[0] in table.header):
         return False
     # A title has the first cell alone, and a key with its value has a word there.
     own = [cell for index, cell in enumerate(cells) if index in used]
@@ -75,7 +72,7 @@ def _is_aligned(table: DataTable, cells: Sequence[Any], used: Collection[int]) -
 
 def _loose_in(cells: Sequence[Any]) -> Iterator[str]:
     """Yield what may be units in a line of a preamble, unless it has a number that they are of."""
-    line = " ".join(map(str, cells))[:_LONGEST_LINE]
+    line = " ".join(map(str, cells))[:2000]  # the rest of a long line is not searched
     words = [word.strip(".[]()") for word in re.split(r"[\s,;:=|]+", line.strip())]
     if _MENTION.search(line):
         yield from (word for word in words[:-1] if word not in _PROSE)

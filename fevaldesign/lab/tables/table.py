@@ -11,7 +11,7 @@ import numpy as np
 from fevaldesign.columns import Array
 from fevaldesign.errors import InputError
 from fevaldesign.lab.tables.cells import BLOCK, Column
-from fevaldesign.lab.tables.grids import MAX_ROWS, Row
+from fevaldesign.lab.tables.grids import MAX_ROWS
 from fevaldesign.lab.tables.names import Names, tidy
 from fevaldesign.lab.tables.numerals import Marks, is_decimal, numeral
 from fevaldesign.lab.tables.times import elapsed, time_of
@@ -110,13 +110,6 @@ class DataTable:
                 cure = "Delete it, or relabel it if it is data."
                 raise self.refuse(index, f"{label!r} marks it as a summary. {cure}")
 
-    def first_rows(self, count: int) -> list[Row]:
-        """Return the first rows of a table that holds all its columns."""
-        cells = zip(*self.columns.values(), strict=True)
-        return [
-            (number, list(row)) for number, row in zip(range(1, count + 1), cells, strict=False)
-        ]
-
     def numbers(
         self,
         name: str,
@@ -149,12 +142,7 @@ class DataTable:
         return values
 
     def quantities(
-        self,
-        name: str,
-        column: int,
-        beside: Collection[int],
-        needed: np.ndarray,
-        bounds: bool = False,
+        self, name: str, column: int, beside: Collection[int], needed: np.ndarray, bounds: bool
     ) -> ColumnNumbers:
         """Read a column as `numbers` does, or as times, with the unit that its cells show."""
         cells = self.columns[column]

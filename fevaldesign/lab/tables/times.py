@@ -4,7 +4,7 @@ import datetime
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -58,25 +58,19 @@ def is_clock_reading(cell: Any) -> bool:
     return isinstance(cell, datetime.time) or (isinstance(cell, str) and "day" not in cell)
 
 
-class Elapsed(NamedTuple):
-    #: NaN where a cell holds no time, or one of another kind than the first.
-    seconds: Array
-    #: The earliest timestamp, or None for durations.
-    origin: datetime.datetime | None
+def elapsed(cells: Sequence[Any]) -> tuple[Array, datetime.datetime | None]:
+    """Return the seconds of each of ``cells``, and the earliest timestamp, from which they count.
 
-
-def elapsed(cells: Sequence[Any]) -> Elapsed:
-    """Return durations, or the time since the earliest of some timestamps, in seconds."""
+    That is None for durations. A cell with no time, or one of another kind than the first, is NaN.
+    """
     times = [time_of(cell) for cell in cells]
     first = next(time for time in times if time is not None)
     if not isinstance(first, datetime.datetime):
-        return Elapsed(np.array([t if isinstance(t, float) else np.nan for t in times]), None)
+        return np.array([t if isinstance(t, float) else np.nan for t in times]), None
     is_naive = first.tzinfo is None
     stamps = [
         t if isinstance(t, datetime.datetime) and (t.tzinfo is None) == is_naive else None
         for t in times
     ]
     origin = min(filter(None, stamps))
-    return Elapsed(
-        np.array([(t - origin).total_seconds() if t else np.nan for t in stamps]), origin
-    )
+    return np.array([(t - origin).total_seconds() if t else np.nan for t in stamps]), origin

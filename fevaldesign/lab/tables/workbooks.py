@@ -51,7 +51,6 @@ class Sheet:
 
     def __init__(self, sheet: Any, archive: zipfile.ZipFile) -> None:
         self._sheet, self._archive = sheet, archive
-        self.title: str = sheet.title
 
     @cached_property
     def _xml(self) -> bytes:
