@@ -14,13 +14,13 @@ from fevaldesign.runtime import mpi
 
 _LOCK, _STAGE = ".fevaldesign.lock", ".fevaldesign.stage"
 #: Seconds to wait for the ranks of a killed run to die and let go of the folder.
-_PATIENCE = 3.0
+_LOCK_TIMEOUT = 3.0
 
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
     """Hold an operating-system lock, which dies with its process and so is never stale."""
-    path, deadline = folder / _LOCK, time.monotonic() + _PATIENCE
+    path, deadline = folder / _LOCK, time.monotonic() + _LOCK_TIMEOUT
     while True:
         with path.open("ab", buffering=0) as file:
             try:
@@ -75,7 +75,7 @@ def new_stage(folder: Path) -> Path:
 
 
 def publish(stage: Path, last: str) -> None:
-    """Put every staged file on disk, then rename each into place, ending with ``last``."""
+    """Sync each file of ``stage`` to disk, then rename each into place, ending with ``last``."""
     files = [path for path in stage.rglob("*") if path.is_file()]
     files.sort(key=lambda path: path.name == last)
     targets = [stage.parent / path.relative_to(stage) for path in files]

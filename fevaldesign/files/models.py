@@ -16,19 +16,19 @@ from fevaldesign.model.base import Model
 from fevaldesign.runtime.hashing import SOURCE_DIGESTED, digest_object
 
 
-def _sources(path: Path, folder: Path, found: dict[Path, bytes]) -> dict[Path, bytes]:
+def _sources(path: Path, folder: Path, sources: dict[Path, bytes]) -> dict[Path, bytes]:
     """Collect a file's source, and that of all it imports from its own folder."""
-    found[path] = path.read_bytes()
-    for node in ast.walk(ast.parse(found[path], str(path))):
+    sources[path] = path.read_bytes()
+    for node in ast.walk(ast.parse(sources[path], str(path))):
         names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
         if isinstance(node, ast.ImportFrom) and node.module and not node.level:
             names = [node.module]
         for top in sorted({name.partition(".")[0] for name in names} - {"fevaldesign"}):
             files = [folder / f"{top}.py", *sorted((folder / top).glob("**/*.py"))]
             for file in files:
-                if file.is_file() and file not in found:
-                    _sources(file, folder, found)
-    return found
+                if file.is_file() and file not in sources:
+                    _sources(file, folder, sources)
+    return sources
 
 
 def _execute(path: Path) -> tuple[types.ModuleType, str]:
@@ -64,7 +64,7 @@ def _find(entry: str, folder: Path) -> tuple[Any, str]:
     path = (folder / file).resolve()
     if not path.is_file():
         near = suggest(path.name, sorted(other.name for other in path.parent.glob("*.py")))
-        raise InputError(f"model: there is no file {path}. The path starts at the study. {near}")
+        raise InputError(f"model: there is no file {path}. Paths are relative to the study. {near}")
     module, source = _execute(path)
     if not hasattr(module, name):
         own = [
@@ -95,7 +95,11 @@ def _call(builder: Any, options: Mapping[str, Any], comm: Any) -> Any:
 def build_model(
     entry: str, options: Mapping[str, Any], folder: Path, comm: Any
 ) -> tuple[Model, str]:
-    """Return a model and a digest of its source. Errors start with the study's key."""
+    """Return the model of ``entry``, "file.py:name" or a shipped case, and a digest of its source.
+
+    The file is relative to ``folder``. A builder is given ``options``, and ``comm`` if it takes it.
+    Errors start with the study's key.
+    """
     try:
         model, source = _find(entry, folder)
         if isinstance(model, Model) and options:

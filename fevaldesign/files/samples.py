@@ -27,23 +27,23 @@ class SampleColumn(NamedTuple):
     scatter: Mapping[str, Any] = MappingProxyType({})
 
     def in_unit(self, target: str | None) -> Array | None:
-        """Return the samples in the model's unit, or None if their own cannot be checked."""
+        """Return the samples in the unit ``target``, or None if their own cannot be checked."""
         if not self.unit:
             return self.values
         try:
-            way = None if target is None else conversion(self.unit, target)
+            convert = None if target is None else conversion(self.unit, target)
         except ValueError as reason:
             raise InputError(
                 f"its samples are in {self.unit!r:.60}, which cannot be converted to {target!r}: "
                 f"{reason}. Correct the file, or [units]."
             ) from None
-        return None if way is None else way(self.values)
+        return None if convert is None else convert(self.values)
 
 
-def _scatter_keys(found: Mapping[str, Any]) -> dict[str, Any]:
+def _scatter_keys(stored: Mapping[str, Any]) -> dict[str, Any]:
     from fevaldesign.model_error.specimens import components  # slow, and seldom used
 
-    return components.ScatterEstimate(**found).as_keys()
+    return components.ScatterEstimate(**stored).as_keys()
 
 
 def _from_calibration(path: Path) -> dict[str, SampleColumn]:
@@ -61,7 +61,9 @@ def _from_calibration(path: Path) -> dict[str, SampleColumn]:
         samples = {name: np.array(values, float) for name, values in result["samples"].items()}
         if not np.isfinite(np.stack(list(samples.values()), axis=1).sum(axis=(0, 1))):
             raise ValueError
-        scatter = {name: _scatter_keys(found) for name, found in result.get("scatter", {}).items()}
+        scatter = {
+            name: _scatter_keys(stored) for name, stored in result.get("scatter", {}).items()
+        }
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
@@ -108,14 +110,16 @@ def _column(table: DataTable, name: str, index: int, beside: Collection[int]) ->
     return SampleColumn(cells.values, unit)
 
 
-def _require(source: str, names: Collection[str], found: Collection[str], has: list[str]) -> None:
+def _require(
+    source: str, names: Collection[str], present: Collection[str], choices: list[str]
+) -> None:
     for name in names:
-        if name not in found:
-            raise InputError(f"{source}: it has no samples of '{name}'. {suggest(name, has)}")
+        if name not in present:
+            raise InputError(f"{source}: it has no samples of '{name}'. {suggest(name, choices)}")
 
 
 def stored_fields(path: Path) -> dict[str, Expansion]:
-    """Return the random fields of a calibration's result. Any other file has none."""
+    """Return the random fields in the calibration.json at ``path``. Any other file has none."""
     try:
         stored = json.loads(path.read_bytes()) if path.suffix.lower() == ".json" else {}
         return {name: Expansion(**each) for name, each in stored["random_fields"].items()}
@@ -124,7 +128,7 @@ def stored_fields(path: Path) -> dict[str, Expansion]:
 
 
 def sample_columns(path: Path, names: Collection[str] | None) -> dict[str, SampleColumn]:
-    """Return joint samples by name, each with the unit that its header gives."""
+    """Return the joint samples of ``names`` in ``path``, or of all, each with its unit."""
     if path.suffix.lower() != ".json":
         return _from_table(path, names)
     samples = _from_calibration(path)

@@ -20,7 +20,7 @@ def _as_text(name: str) -> str:
 
 
 def blank_sheet(study: Study, experiments: Sequence[PlannedExperiment]) -> str:
-    """Return CSV text with a row for each repeat of each experiment. All are of one rig.
+    """Return CSV text with a row for each repeat of ``experiments``, which are of one rig.
 
     Settings have all their digits. Units stand in the header, and those of the readings in a column
     of their own if they differ from row to row.
@@ -52,7 +52,7 @@ def blank_sheet(study: Study, experiments: Sequence[PlannedExperiment]) -> str:
 
 
 def holds_readings(path: str | os.PathLike[str]) -> bool:
-    """Say whether someone may have written in a data sheet. It is True when in doubt."""
+    """Say whether someone may have written in the data sheet ``path``. It is True in doubt."""
     if not os.path.lexists(path):
         return False
     try:

@@ -55,8 +55,8 @@ def _read(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        found = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(found[1]) - 1] if found else text.rstrip().rpartition("\n")[2]
+        match = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(match[1]) - 1] if match else text.rstrip().rpartition("\n")[2]
         hints = [hint for pattern, hint in _HINTS.items() if re.search(pattern, line)]
         if "overwrite" in str(error) or "twice" in str(error):
             hints = ["Give each key and each table once."]
@@ -83,7 +83,7 @@ def _sample_files(
                 raise InputError(f"{path}: parameters.{name}: {error}") from None
             file = (path.parent / str(entry["file"])).resolve()
             wanted.setdefault(file, {})[name] = str(entry.get("column", name))
-    found, warnings, fields = {}, [], {}
+    sampled, warnings, fields = {}, [], {}
     for file, columns in wanted.items():
         key = ", ".join(columns)
         try:
@@ -98,7 +98,7 @@ def _sample_files(
                 samples = Samples(table[column].values if values is None else values, str(file))
                 entry = keys["parameters"].get(key, {})
                 own = {name: e for name, e in entry.items() if name in ANNOTATIONS}
-                found[key] = {"value": samples, **table[column].scatter, **own}
+                sampled[key] = {"value": samples, **table[column].scatter, **own}
                 if values is None:
                     warnings.append(
                         f"The unit {table[column].unit!r:.60} of the samples of '{key}' in "
@@ -107,7 +107,7 @@ def _sample_files(
                     )
         except InputError as error:
             raise InputError(f"{path}: parameters.{key}: {error}") from None
-    return found, warnings, fields
+    return sampled, warnings, fields
 
 
 class _Recipe(NamedTuple):
@@ -152,8 +152,7 @@ def _build(
 ) -> tuple[Model, str]:
     """Return a model that spans so many ``ranks``, and a digest of its source.
 
-    Args:
-        lead: What stands before the key ``model`` in a message.
+    ``lead`` stands before the key ``model`` in a message.
     """
     try:
         with signals.interruptible(_SHARED_BUILD_GRACE if group.size > 1 else 0):

@@ -14,8 +14,8 @@ from fevaldesign.model.effort import CHEAP, effort_for
 from fevaldesign.optimise.traversal import spread_out
 from fevaldesign.study import Study
 
-#: The ways to place a run's sensors that are tried, and the readings along a range of time.
-_PLACINGS, _TIMES = 8, 24
+#: The placements of a run's sensors that are tried, and the most readings along a range of time.
+_PLACEMENTS, _TIMES = 8, 24
 
 
 class CandidateRun(NamedTuple):
@@ -29,7 +29,7 @@ class CandidateRun(NamedTuple):
 
 
 def _spread_rows(columns: Columns, most: int) -> list[int]:
-    """Return up to ``most`` distinct rows of a table, of which any first few are spread over it."""
+    """Return up to ``most`` distinct rows of a table, by farthest-point sampling."""
     if not columns:
         return [0]
     places = np.column_stack(list(columns.values()))
@@ -38,7 +38,7 @@ def _spread_rows(columns: Columns, most: int) -> list[int]:
 
 
 class Pool:
-    """What the lab can do. Whatever concerns sensors is collective on their model's ranks.
+    """The candidates of a study. Methods on sensors are collective on their model's ranks.
 
     Attributes:
         rigs: The study as each rig sees it, by the rig's name.
@@ -52,22 +52,23 @@ class Pool:
         self._scans: dict[str, SensorScan] = {}
 
     def rig_for(self, observable: str) -> Study:
+        """Return the study as the rig of ``observable`` sees it."""
         return self.rigs[self.rig_of[observable]]
 
     def scan(self, observable: str) -> SensorScan:
-        """Return all of an observable's sensors."""
+        """Return all sensors of ``observable``."""
         if observable not in self._scans:
             self._scans[observable] = sensor_scan(self.rig_for(observable), observable)
         return self._scans[observable]
 
     def usual_scenarios(self, rig: str | None) -> int:
-        """Return how many scenarios a rig's model affords."""
+        """Return the default number of scenarios for ``rig``, by the cost of its model."""
         effort = effort_for(self.rigs[rig].model)
         base = effort.run_scenarios if self.study.model_error.budget else effort.scenarios
         return base + effort.scenarios_per_control * len(lab_space(self.rigs[rig]))
 
     def scenarios(self, rig: str | None, count: int, rng: np.random.Generator) -> Columns:
-        """Return up to ``count`` of a rig's scenarios, those likeliest to be of use first."""
+        """Return the `lab_scenarios` of ``rig``: up to ``count``, the most promising first."""
         return lab_scenarios(self.rigs[rig], count, rng)
 
     def _usual_sensors(self, observable: str) -> int:
@@ -78,7 +79,7 @@ class Pool:
         return effort.listed_sensors if model.candidates(observable) else effort.ranged_sensors
 
     def sensors(self, observable: str, most: int | None = None) -> Columns:
-        """Return up to ``most`` sensors, spread over all: by default, what the model affords."""
+        """Return up to ``most`` well-spread sensors of ``observable``, by default by its cost."""
         columns, most = self.scan(observable).columns, most or self._usual_sensors(observable)
         if row_count(columns) <= most:
             return columns
@@ -95,24 +96,24 @@ class Pool:
         }
 
     def sensors_for_runs(self, observable: str) -> Columns:
-        """Return a few places, each with all that a run reads there, as far as can be afforded."""
+        """Return sensors of ``observable`` at a few places, with all that a run reads at each."""
         scan, most = self.scan(observable), min(self._usual_sensors(observable), CHEAP.sensors)
         if not scan.columns:
             return {}
         places = self._places(observable, scan.columns)
         labels = label_rows(places, row_count(scan.columns))
-        chosen = _spread_rows(places, min(_PLACINGS * self.study.sensors.count, most))
-        each = max(most // len(chosen), 1)
+        chosen = _spread_rows(places, min(_PLACEMENTS * self.study.sensors.count, most))
+        per_place = max(most // len(chosen), 1)
         if scan.ranges.axes.keys() - places.keys():
-            each = min(each, _TIMES)
+            per_place = min(per_place, _TIMES)
         rows = []
         for first in chosen:
-            own = np.flatnonzero(labels == labels[first])
-            rows.append(own[np.sort(_spread_rows(take(scan.columns, own), each))])
+            at_place = np.flatnonzero(labels == labels[first])
+            rows.append(at_place[np.sort(_spread_rows(take(scan.columns, at_place), per_place))])
         return take(scan.columns, np.concatenate(rows))
 
     def experiments(self, observable: str, scenarios: Columns, sensors: Columns) -> Setups:
-        """Return each of some scenarios with each of some sensors."""
+        """Return every pair of ``scenarios`` and ``sensors``, with the sensor varying fastest."""
         table = product(scenarios, sensors)
         at = {name: table.pop(name) for name in sensors}
         return Setups(observable, table, at, rig=self.rig_of[observable])
@@ -129,24 +130,28 @@ class Pool:
             for rows in split(label_rows(setups.scenario, len(setups))):
                 at = self._places(setups.observable, take(setups.at, rows))
                 places = label_rows(at, len(rows))
-                own = [start + rows[some] for some in split(places // self.study.sensors.count)]
+                placements = [
+                    start + rows[group] for group in split(places // self.study.sensors.count)
+                ]
                 scenario = tuple(row(setups.scenario, rows[0]).items())
-                choices.setdefault((setups.rig, scenario), []).append(own)
+                choices.setdefault((setups.rig, scenario), []).append(placements)
             start += len(setups)
         return [
             CandidateRun(
                 rig,
                 dict(scenario),
                 self.rigs[rig].cost or 1.0,
-                np.concatenate([own[choice % len(own)] for own in every]),
+                np.concatenate(
+                    [placements[choice % len(placements)] for placements in by_observable]
+                ),
             )
-            for (rig, scenario), every in choices.items()
-            for choice in range(max(map(len, every)))
+            for (rig, scenario), by_observable in choices.items()
+            for choice in range(max(map(len, by_observable)))
         ]
 
 
 def fields_at(experiments: Sequence[Setups], index: int) -> dict:
-    """Return the fields of an `Experiment`, by an index that counts through all of some."""
+    """Return `Setups.fields` of the row ``index``, counted through all of ``experiments``."""
     for setups in experiments:
         if index < len(setups):
             return setups.fields(index)

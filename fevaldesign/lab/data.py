@@ -1,4 +1,4 @@
-"""Lab data in memory, and what the model says of the same experiments."""
+"""Lab data in memory, and the model's values for the same experiments."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -74,6 +74,7 @@ class Setups:
 
     @property
     def settings(self) -> dict[str, Array]:
+        """The columns of the controls, then those of the sensor parameters."""
         return {**self.scenario, **self.at}
 
     def held(self, axis: str) -> dict[str, Array]:
@@ -81,17 +82,18 @@ class Setups:
         return {name: column for name, column in self.settings.items() if name != axis}
 
     def take(self, rows: Any) -> "Setups":
+        """Return some ``rows``, given as indices, a mask or a slice."""
         if not self.settings:
             return replace(self, without_settings=np.arange(len(self))[rows].size)
         return replace(self, scenario=take(self.scenario, rows), at=take(self.at, rows))
 
     def fields(self, index: int) -> dict[str, Any]:
-        """Return one row as the fields of an `Experiment`."""
+        """Return the row ``index`` as the fields of an `Experiment`."""
         scenario, at = row(self.scenario, index), row(self.at, index)
         return {"scenario": scenario, "observable": self.observable, "at": at, "rig": self.rig}
 
     def paired_with(self, parameters: Columns) -> tuple[dict[str, Array], dict[str, Array]]:
-        """Return points and sensors for every pair. Rows of one parameter sample are adjacent."""
+        """Return points and sensors: all experiments for each row of ``parameters`` in turn."""
         again = self.take(np.tile(np.arange(len(self)), row_count(parameters)))
         samples = {name: column.repeat(len(self)) for name, column in parameters.items()}
         return {**again.scenario, **samples}, dict(again.at)
@@ -133,7 +135,7 @@ class ObservedSeries:
         return np.bincount(self.experiment, self.values) / self.counts
 
     def without(self, readings: Any) -> tuple["ObservedSeries", np.ndarray]:
-        """Leave out some readings. Return the rest, and the experiments that these still have."""
+        """Drop ``readings``, by index or mask. Return the rest, and its rows of ``setups``."""
         kept = np.ones(len(self.values), bool)
         kept[readings] = False
         experiments, experiment = np.unique(self.experiment[kept], return_inverse=True)
@@ -163,13 +165,13 @@ class LabData:
     files: dict[str, str] = field(default_factory=dict)
 
     def place(self, series: ObservedSeries, reading: int) -> str:
-        """Return the file, the sheet and the row of a reading, to lead a message."""
+        """Return the file, sheet and row of the index ``reading`` of ``series``, for a message."""
         sources = [source for start, source in self.tables if start <= series.order[reading]]
         return f"{sources[-1] if sources else self.source}: row {series.rows[reading]}"
 
     @cached_property
     def digest(self) -> str:
-        """Of the numbers as they were read, so the same however the file was saved."""
+        """A hash of the numbers as they were read, so the same however the file was saved."""
         return digest_object(
             [
                 (s.setups.observable, s.setups.settings, s.experiment, s.values)
@@ -196,9 +198,9 @@ def evaluate_experiments(
     strict: bool = True,
     reducible: bool = False,
 ) -> Outcome:
-    """Evaluate every experiment for every parameter sample. Collective.
+    """Evaluate each of ``setups`` for each row of ``parameters``. Collective.
 
-    The values have the shape (samples, experiments), and the gradients a last axis for ``wrt``.
+    The values have the shape (samples, experiments), and the gradients (samples, experiments, wrt).
     Unless ``strict``, just those pairs at which the model raises hold NaN. If ``reducible``, they
     may come from a reduced basis. A search for settings should not allow that, since each of its
     steps would train another.

@@ -16,7 +16,7 @@ from fevaldesign.lab.reader.advice import data_lines, nearest, toml
 from fevaldesign.lab.reader.conversions import Converter
 from fevaldesign.lab.reader.layout import WantedColumns
 from fevaldesign.lab.reader.readings import ColumnReadings, Reader
-from fevaldesign.lab.reader.rigs import Requests, tables_of_rigs
+from fevaldesign.lab.reader.rigs import WantedByRig, tables_of_rigs
 from fevaldesign.lab.reader.starts import MatchedTable, table_in_memory, tables_in_file
 from fevaldesign.lab.tables.grids import MAX_ROWS, read_bytes
 from fevaldesign.lab.tables.names import quoted
@@ -58,7 +58,7 @@ def _series(
     experiment, specimens = label_rows(settings, len(order)), None
     if parts[0].specimens is not None:
         specimens = joined(part.specimens for part in parts)
-        if not study.stages_prediction(rig):  # its specimens are other things than any other rig's
+        if not study.stages_prediction(rig):  # its specimens are distinct from other rigs'
             specimens = np.char.add(f"{rig}: ", specimens)
         keys: Any = {"settings": experiment, "specimen": specimens}
         experiment = label_rows(keys, len(order))
@@ -78,54 +78,56 @@ def _series(
 
 
 @dataclass
-class _Matches:
-    """What one condition under data.where met in all tables."""
+class _FilterMatches:
+    """The values of one condition under data.where that some row holds, over all tables."""
 
-    request: WantedColumns
-    found: set[Any] = field(default_factory=set)
+    wanted: WantedColumns
+    values: set[Any] = field(default_factory=set)
     #: The column's different cells, as far as a message lists them.
     cells: dict[str, None] = field(default_factory=dict)
 
     def refuse_unmet(self, source: str, key: str) -> None:
-        where = self.request.data.where
+        where = self.wanted.data.where
         asked = () if isinstance(condition := where[key], Between) else condition
-        if unmet := [value for value in asked if value not in self.found]:
-            mended = tuple(nearest(v, list(self.cells)) if v in unmet else v for v in asked)
+        if unmet := [value for value in asked if value not in self.values]:
+            corrected = tuple(nearest(v, list(self.cells)) if v in unmet else v for v in asked)
             raise InputError(
                 f"{source}: data.where asks for {toml(unmet[0])} in {quoted([key])}, which no row "
                 f"has. That column holds {quoted(self.cells)}. Choose among those, as these lines "
-                f"do:{data_lines(self.request, where={**where, key: mended})}"
+                f"do:{data_lines(self.wanted, where={**where, key: corrected})}"
             )
 
 
 def _gather(study: Study, source: str, tables: Iterable[MatchedTable]) -> LabData:
     converter, data = Converter(study, source), LabData(source, [])
     parts: dict[tuple[str | None, str], list[ColumnReadings]] = {}
-    matches: dict[tuple[str | None, str], _Matches] = {}
+    matches: dict[tuple[str | None, str], _FilterMatches] = {}
     rows, kept = np.empty(0, int), 0
-    for found in tables:
-        if len(rows) + len(found.table) > MAX_ROWS:
+    for matched in tables:
+        if len(rows) + len(matched.table) > MAX_ROWS:
             raise too_many_rows(source)
-        reader, rig = Reader(found, converter), found.request.study.origin.rig
+        reader, rig = Reader(matched, converter), matched.wanted.study.origin.rig
         stated = study.on_rig(rig).data
         for part in reader.parts():
             placed = replace(part, places=part.places + len(rows))
             parts.setdefault((rig, part.observable), []).append(placed)
         for key, each in reader.filters.items():
-            met = matches.setdefault((rig, key), _Matches(replace(found.request, data=stated)))
-            met.found |= each.found
+            met = matches.setdefault(
+                (rig, key), _FilterMatches(replace(matched.wanted, data=stated))
+            )
+            met.values |= each.values_met
             met.cells |= each.examples()
         data.names.update({len(rows) + place: text for place, text in reader.labels().items()})
-        data.tables.append((len(rows), found.table.source))
+        data.tables.append((len(rows), matched.table.source))
         data.warnings.extend(reader.warnings)
         data.notes.extend(reader.notes)
-        rows, kept = np.append(rows, found.table.rows), kept + reader.kept.sum()
+        rows, kept = np.append(rows, matched.table.rows), kept + reader.kept.sum()
     for (_, key), met in matches.items():
         met.refuse_unmet(source, key)
     if not parts:
         if kept:
             raise InputError(f"{source}: every reading is blank. Fill some in.")
-        raise InputError(f"{source}: no row meets all of data.where. Ask for less.")
+        raise InputError(f"{source}: no row meets all of data.where. Loosen a condition.")
     read = {rig for rig, _ in parts}
     if unread := [f"'{rig}'" for rig in study.rigs if rig not in read]:
         data.warnings.append(f"No rows of the rig(s) {', '.join(unread)} were found in {source}.")
@@ -180,23 +182,25 @@ def _digests(paths: Iterable[Path]) -> dict[str, str]:
     return files
 
 
-def _tables(requests: Requests, rig: str | None, entry: Any, source: str) -> Iterable[MatchedTable]:
+def _tables(
+    by_rig: WantedByRig, rig: str | None, entry: Any, source: str
+) -> Iterable[MatchedTable]:
     """Return the tables in a file or in memory, which are of ``rig`` if that is given."""
 
-    def read(request: WantedColumns) -> Iterable[MatchedTable]:
+    def read(wanted: WantedColumns) -> Iterable[MatchedTable]:
         if isinstance(entry, Path):
-            return tables_in_file(request, entry)
-        return [table_in_memory(request, entry, source)]
+            return tables_in_file(wanted, entry)
+        return [table_in_memory(wanted, entry, source)]
 
-    if len(requests) == 1:
-        return read(*requests.values())
+    if len(by_rig) == 1:
+        return read(*by_rig.values())
     if rig is not None:
-        return read(replace(requests[rig], of_other_rigs=()))
+        return read(replace(by_rig[rig], of_other_rigs=()))
     if not isinstance(entry, Path):
-        return tables_of_rigs(requests, read, source, folder="")
+        return tables_of_rigs(by_rig, read, source, folder="")
     if entry.exists() and not entry.is_file() and not entry.is_dir():
-        raise InputError(f"{entry}: a pipe cannot be tried for each rig. Write RIG={entry}.")
-    return tables_of_rigs(requests, read, source, str(entry).removesuffix(entry.name))
+        raise InputError(f"{entry}: a pipe is read only once, so name its rig: RIG={entry}.")
+    return tables_of_rigs(by_rig, read, source, str(entry).removesuffix(entry.name))
 
 
 def read_lab_data(
@@ -209,7 +213,7 @@ def read_lab_data(
     specimens: bool = False,
     taken_only: bool = False,
 ) -> LabData:
-    """Read `Data`. It is not collective, so one rank can do it alone.
+    """Read ``data``, which is `Data`. It is not collective, so one rank can do it alone.
 
     Args:
         values: Whether the rows hold readings. A table of experiments needs none, and gives NaN.
@@ -219,7 +223,7 @@ def read_lab_data(
         specimens: Whether readings are told apart by their specimen, if some parameter scatters.
         taken_only: Whether a control is set aside in the rows of an observable that lacks it.
     """
-    requests = {}
+    by_rig = {}
     for name in study.rig_names:
         rig = study.on_rig(name)
         for column in (OBSERVABLE, VALUE):
@@ -231,7 +235,7 @@ def read_lab_data(
         qoi = [rig.qoi] if distances and rig.qoi and rig.prediction else []
         others = [each for each in study.all_observables if each not in rig.observables]
         by_specimen, is_one_of_many = specimens and bool(study.scatter), len(study.rig_names) > 1
-        requests[name] = WantedColumns(
+        by_rig[name] = WantedColumns(
             rig, rig.data, values, noise, qoi, by_specimen, taken_only, is_one_of_many, others
         )
     sources = _sources(study, data)
@@ -242,9 +246,9 @@ def read_lab_data(
         for n, (_, entry) in enumerate(sources, 1)
     ]
     tables = (
-        found
+        matched
         for (rig, entry), name in zip(sources, names, strict=True)
-        for found in _tables(requests, rig, entry, name)
+        for matched in _tables(by_rig, rig, entry, name)
     )
     return replace(_gather(study, " and ".join(dict.fromkeys(names)), tables), files=files)
 
@@ -270,7 +274,7 @@ def load_lab_data(study: Study, data: Data, comm: Any, **options: Any) -> LabDat
     all_censored = all(s.censored is not None and s.censored.all() for s in lab_data.series)
     if all_censored and options.get("values", True):
         raise InputError(
-            f"{lab_data.source}: every reading is censored, so none shows the size of anything. "
-            "Add some that the instrument can resolve."
+            f"{lab_data.source}: every reading is censored, so the data hold only bounds. Add "
+            "readings that the instrument can resolve."
         )
     return lab_data

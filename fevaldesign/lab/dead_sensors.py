@@ -9,10 +9,10 @@ from fevaldesign.sensitivity.sampler import SensorMatrices
 from fevaldesign.sensitivity.scaling import NOISE_FLOOR, is_rounding
 from fevaldesign.sensitivity.target import Target
 
-#: A gradient whose estimated error is above this share of it has no direction to speak of.
-_LOST = 0.5
-#: If even the prediction's matrix is this unsure, all sensors would be lost, as a warning says.
-_ALL_UNSURE = 0.25
+#: A gradient whose estimated error is above this share of it has no reliable direction.
+_MOST_ERROR = 0.5
+#: That test is skipped if the prediction's own matrix has this error, since all sensors would fail.
+_MOST_TARGET_ERROR = 0.25
 
 
 class DeadSensors(NamedTuple):
@@ -27,15 +27,13 @@ class DeadSensors(NamedTuple):
 def dead_sensors(
     target: Target, scenario: Mapping[str, float], sensors: SensorMatrices, strongest: float
 ) -> DeadSensors:
-    """Find the dead ones among an observable's sensors at one scenario.
+    """Find the dead ones among an observable's ``sensors`` at one ``scenario`` of ``target``.
 
     A sensor distance divides by the trace, so noise could otherwise pass for a perfect match.
-
-    Args:
-        strongest: The largest ``strength`` known among the observable's sensors at this scenario.
+    ``strongest`` is the largest ``strength`` known among the observable's sensors there.
     """
     scaling = target.sampler.scaling
     rounding = is_rounding(target.study, scaling, scenario, sensors.matrices, sensors.mean)
-    if target.gradients.error < _ALL_UNSURE:
-        rounding |= sensors.error > _LOST * sensors.strength
+    if target.gradients.error < _MOST_TARGET_ERROR:
+        rounding |= sensors.error > _MOST_ERROR * sensors.strength
     return DeadSensors(weak=sensors.strength <= NOISE_FLOOR * strongest, rounding=rounding)

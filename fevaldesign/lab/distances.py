@@ -53,13 +53,13 @@ class Distances(NamedTuple):
         return self._replace(scenario=self.scenario[rows], sensor=self.sensor[rows])
 
     def fields(self, index: int) -> dict[str, Any]:
-        """Return one row as fields of a `PlacedExperiment`."""
+        """Return the row ``index`` as fields of a `PlacedExperiment`."""
         pairs = {"distance": self.scenario[index], "sensor_distance": self.sensor[index]}
         return {name: None if np.isnan(value) else float(value) for name, value in pairs.items()}
 
 
 def _reference(target: Target, setups: Setups) -> Columns:
-    """Return a few of the lab's sensors, beside which a dead one shows."""
+    """Return a few of the lab's sensors, as a scale against which to find dead ones."""
     study, name = target.study, setups.observable
     sensors = study.model.candidates(name) or {}
     if not sensors and name in study.observables:
@@ -83,17 +83,19 @@ def _sensor_distances(
     name, own = setups.observable, slice(len(setups))
     scenario = {**target.scenario, **row(setups.scenario, 0)}
     sensors = {key: np.concatenate([column, reference[key]]) for key, column in setups.at.items()}
-    found = target.sampler.sensor_matrices(name, scenario, sensors)
-    dead = dead_sensors(target, scenario, found, strongest=np.nan_to_num(found.strength).max())
+    influence = target.sampler.sensor_matrices(name, scenario, sensors)
+    dead = dead_sensors(
+        target, scenario, influence, strongest=np.nan_to_num(influence.strength).max()
+    )
     alive = ~(dead.weak | dead.rounding)[own]
-    matrices = found.matrices[own]
-    sound = np.isfinite(matrices).all(axis=(1, 2))
-    kept = sound & alive
+    matrices = influence.matrices[own]
+    finite = np.isfinite(matrices).all(axis=(1, 2))
+    kept = finite & alive
     distances = np.full(len(setups), np.nan)
     qoi_matrix = outer(qoi_gradients.factor)
     distances[kept] = sensor_distance(matrices[kept], qoi_matrix, target.study.norm)
-    if not sound.all():
-        reason = found.failure or f"'{name}' is zero or changes sign, and has no logarithm"
+    if not finite.all():
+        reason = influence.failure or f"'{name}' is zero or changes sign, and has no logarithm"
         return distances, f"Some sensors have no distance: {reason}."
     if not alive.all():
         return distances, (
@@ -104,7 +106,7 @@ def _sensor_distances(
 
 
 def experiment_distances(target: Target, setups: Setups) -> Distances:
-    """Measure experiments against a prediction. Collective."""
+    """Return the distances of each row of ``setups`` from the prediction ``target``. Collective."""
     scenario, sensor = np.full((2, len(setups)), np.nan)
     reasons: dict[str, str] = {}  # one of each kind
     shared = None
@@ -121,11 +123,11 @@ def experiment_distances(target: Target, setups: Setups) -> Distances:
         settings = {**target.scenario, **row(setups.scenario, rows[0])}
         gradients = target.gradients
         if shared is None and settings != target.scenario:
-            found = target.sampler.gradient_samples(target.qoi, [settings], strict=False)[0]
-            if isinstance(found, str):
-                reasons.setdefault("scenario", f"Some experiments have no distance: {found}.")
+            samples = target.sampler.gradient_samples(target.qoi, [settings], strict=False)[0]
+            if isinstance(samples, str):
+                reasons.setdefault("scenario", f"Some experiments have no distance: {samples}.")
                 continue
-            gradients = found
+            gradients = samples
         scenario[rows] = target.distance(gradients) if shared is None else shared.distance
         if setups.observable:
             sensor[rows], reason = _sensor_distances(

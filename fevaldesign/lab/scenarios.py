@@ -23,12 +23,10 @@ _RUNGS = (0.0, 1.0, 0.25, 0.5)
 _LEAST_COVER = 48
 #: With more controls than this, the corners of the lab are too many to list.
 _MOST_FOR_CORNERS = 6
-#: The significant digits of a setting.
-_DIGITS = 3
 
 
 def lab_space(study: Study, axes: Mapping[str, Axis] | None = None) -> Space:
-    """Return the lab's scenarios, in the order of the controls, with some axes replaced."""
+    """Return the lab's scenarios, in the order of the controls. ``axes`` replace the study's."""
 
     def slack(point: Point) -> list[float]:
         scenario = {**study.prediction, **point}
@@ -91,10 +89,10 @@ def goal_of(study: Study) -> dict[str, float]:
 
 
 def lab_scenarios(study: Study, count: int, rng: np.random.Generator) -> Columns:
-    """Return up to ``count`` allowed scenarios, those likeliest to be of use first.
+    """Return up to ``count`` allowed scenarios, the most promising first.
 
     They are a ladder away from `goal_of`, the nearest scenario with one control moved to a
-    limit, the corners, and then a cover of the lab.
+    limit, the corners, and then a cover of the lab in farthest-point order.
     """
     space, goal = lab_space(study), goal_of(study)
     cover = cover_lab(study, max(count, _LEAST_COVER), rng)
@@ -116,13 +114,15 @@ def lab_scenarios(study: Study, count: int, rng: np.random.Generator) -> Columns
     units = space.allowed_among(space.snap(np.array(units)))
     if len(space):
         units += list(covering[spread_out(covering, count)])
-    table = as_columns([_settable(study, space, space.point(unit)) for unit in units or covering])
+    table = as_columns(
+        [_rounded_settings(study, space, space.point(unit)) for unit in units or covering]
+    )
     first = np.unique(label_rows(table, row_count(table)), return_index=True)[1]
     return take(table, first[:count])
 
 
-def _settable(study: Study, space: Space, scenario: dict[str, float]) -> dict[str, float]:
-    """Round the settings that lie inside a range, for the lab's sake, if the constraints allow."""
+def _rounded_settings(study: Study, space: Space, scenario: dict[str, float]) -> dict[str, float]:
+    """Round the settings inside a range to three significant digits, if the constraints allow."""
     rounded, goal = dict(scenario), goal_of(study)
     for name, value in scenario.items():
         axis = study.lab[name]
@@ -131,5 +131,5 @@ def _settable(study: Study, space: Space, scenario: dict[str, float]) -> dict[st
         elif axis.values is None and axis.lower < value < axis.upper:
             span = axis.upper - axis.lower
             scale = min(span, abs(value)) if axis.lower * axis.upper >= 0 else span
-            rounded[name] = axis.nearest(round(value, _DIGITS - math.ceil(math.log10(scale))))
+            rounded[name] = axis.nearest(round(value, 3 - math.ceil(math.log10(scale))))
     return rounded if space.allows(rounded) else scenario

@@ -38,7 +38,7 @@ class SensorScan:
 
 
 def _within(column: Array, axis: Axis) -> np.ndarray:
-    """Say which of the model's own values of a sensor parameter an axis allows."""
+    """Return a mask of the model's own values of a sensor parameter that an axis allows."""
     slack = _POSITION_TOLERANCE * (np.ptp(column) or np.abs(column).max())
     if axis.values is None:
         return (column >= axis.lower - slack) & (column <= axis.upper + slack)
@@ -85,7 +85,7 @@ def _require_existing(
 
 
 def sensor_scan(study: Study, observable: str) -> SensorScan:
-    """Return an observable's sensors that lie in the model's domain. Collective on its ranks.
+    """Return the sensors of ``observable`` that lie in the model's domain. Collective on its ranks.
 
     They are every combination of the study's candidates, the model's own sensors, the lists of
     values, and a scan of the ranges.

@@ -1,6 +1,6 @@
 """Spending a budget on runs: a knapsack problem, solved greedily and improved by exchanges.
 
-Runs are bought by their gain for the money. That can pass over a dear run until it is out of reach,
+Runs are bought by gain per unit cost. That can pass over a costly run until it is out of reach,
 so the search also starts from the best run of each rig (Khuller, Moss and Naor, 1999), and from
 each rig alone. A *design* counts the runs of each candidate, by its index.
 """
@@ -51,6 +51,7 @@ class Spending(Record):
 
 
 def planned_run(run: CandidateRun, count: int, readings: Sequence[PlannedExperiment]) -> PlannedRun:
+    """Return the record of ``count`` repeats of ``run``, each of which takes ``readings``."""
     scenario, cost = dict(run.scenario), count * run.cost
     return PlannedRun(
         rig=run.rig, scenario=scenario, count=count, cost=cost, readings=tuple(readings)
@@ -58,7 +59,7 @@ def planned_run(run: CandidateRun, count: int, readings: Sequence[PlannedExperim
 
 
 def run_by_run(runs: Sequence[PlannedRun]) -> list[PlannedExperiment]:
-    """Return single readings in the order in which the lab takes them."""
+    """Return the single readings of ``runs``, in the order in which the lab takes them."""
     return [
         replace(each, repeats=1, specimens=each.specimens[number : number + 1])
         if isinstance(each, PlannedOnSpecimens)
@@ -73,10 +74,10 @@ class Losses(Protocol):
     """What a design minimises: the logarithm of a variance, or the like."""
 
     def loss(self, design: Design) -> float:
-        """Return that of a design, which may be empty."""
+        """Return the loss of ``design``, which may be empty."""
 
     def losses(self, design: Design, among: np.ndarray, counts: np.ndarray) -> Array:
-        """Return that of a design with ``counts[k]`` runs of the candidate ``among[k]`` added."""
+        """Return, for each ``k``, the loss with ``counts[k]`` runs of ``among[k]`` added."""
 
 
 def _best(values: Array) -> int:
@@ -85,10 +86,9 @@ def _best(values: Array) -> int:
 
 
 class KnapsackSearch:
-    """Chooses among candidate runs.
+    """Chooses a design among the candidate ``runs`` that makes ``losses`` small.
 
-    Args:
-        scenarios: The most different candidates that a design may take from each rig.
+    A design takes at most ``scenarios`` different candidates from each rig.
     """
 
     def __init__(self, runs: Sequence[CandidateRun], losses: Losses, scenarios: int) -> None:
@@ -101,15 +101,16 @@ class KnapsackSearch:
         return float(sum(self._costs[index] * count for index, count in design.items()))
 
     def spending(self, design: Design) -> Spending:
+        """Return the cost of ``design``, and its number of runs on each rig."""
         runs: Counter[str] = Counter()
         for index, count in sorted(design.items()):
             runs[rig_title(self._runs[index].rig)] += count
         return Spending(cost=self.cost(design), runs=dict(runs))
 
     def _filled(self, start: Design, budget: float, allowed: np.ndarray, more: int = 0) -> Design:
-        """Buy the best for the money, among ``allowed``, until no run can be paid for."""
+        """Add runs among ``allowed`` greedily, by gain per unit cost, until none is affordable."""
         design, step = Counter(start), (budget - self.cost(start)) / _STEPS
-        now = self._losses.loss(design)
+        loss = self._losses.loss(design)
         while True:
             left = budget * (1 + _ROUNDING) - self.cost(design)
             used = np.bincount(self._rigs[list(design)], minlength=self._rigs.max() + 1)
@@ -119,9 +120,9 @@ class KnapsackSearch:
                 return design
             counts = np.maximum(min(step, left) // self._costs[among], 1).astype(int)
             losses = self._losses.losses(design, among, counts)
-            best = _best((now - losses) / (counts * self._costs[among]))
+            best = _best((loss - losses) / (counts * self._costs[among]))
             design[int(among[best])] += int(counts[best])
-            now = losses[best]
+            loss = losses[best]
 
     def _best_of_rig(self, design: Design, rig: int, count: int) -> int:
         among = np.flatnonzero(self._rigs == rig)
@@ -140,11 +141,11 @@ class KnapsackSearch:
         return design
 
     def greedily(self, budget: float) -> Design:
-        """Return the design of one start alone, which will do where the budget is ample."""
+        """Return the plain greedy design, which will do where ``budget`` is ample."""
         return self._filled(Counter(), budget, np.ones(len(self._runs), bool))
 
     def choose(self, budget: float) -> Design:
-        """Return the best design that was found. It is empty if no run can be paid for."""
+        """Return the best design found within ``budget``. It is empty if no run is affordable."""
         every, rigs = np.ones(len(self._runs), bool), np.unique(self._rigs[self._costs <= budget])
         designs = [self.greedily(budget)]
         for rig in rigs.tolist() if len(rigs) > 1 else ():
@@ -155,7 +156,7 @@ class KnapsackSearch:
         return self._filled(self._exchanged(best), budget, every)
 
     def in_order(self, design: Design) -> list[Design]:
-        """Split a design into its scenarios, the one that gains most for the money first."""
+        """Split ``design`` into its scenarios, the one with the largest gain per cost first."""
         bought: Design = Counter()
         while rest := design - bought:
             among, counts = np.array(sorted(rest.items())).T
@@ -165,7 +166,7 @@ class KnapsackSearch:
         return [Counter({index: count}) for index, count in bought.items()]
 
     def further(self, design: Design, budget: float) -> list[Design]:
-        """Return what each of some further sums would add to a design, one after another."""
+        """Return what each step of `_FURTHER` beyond ``budget`` would add to ``design``, if any."""
         additions, every = [], np.ones(len(self._runs), bool)
         for more, share in enumerate(_FURTHER, 1):
             longer = self._filled(design, (1 + share) * budget, every, more)

@@ -16,7 +16,7 @@ from fevaldesign.study import Study
 class SettingErrors:
     """Equally likely errors of the settings, after a first row of none.
 
-    Equal weights, unlike Gauss's, give a narrow optimum no more than its due.
+    Equal weights, unlike those of Gauss quadrature, do not overweight a narrow optimum.
     """
 
     columns: Columns
@@ -39,7 +39,7 @@ class SettingErrors:
 
 
 def setting_errors(study: Study, names: Collection[str], effort: Effort) -> SettingErrors:
-    """Return stratified errors for those of some settings that have a tolerance."""
+    """Return stratified errors of those settings in ``names`` that have a tolerance."""
     tolerances = {name: study.tolerances[name] for name in names if name in study.tolerances}
     errors = rules.uncertain({name: tolerance.error for name, tolerance in tolerances.items()})
     dimension = rules.dimension(errors)
@@ -50,7 +50,7 @@ def setting_errors(study: Study, names: Collection[str], effort: Effort) -> Sett
     if dimension == 1:
         points = (np.arange(count)[:, None] + 0.5) / count
     else:
-        # Mirrored pairs keep symmetric errors centred on zero.
+        # Antithetic pairs keep symmetric errors centred on zero.
         rng = Stream.SETTING_ERRORS.of(study.seed)
         half = rules.unit_points("sobol", (count + 1) // 2, dimension, rng)
         points = np.vstack([half, 1 - half])

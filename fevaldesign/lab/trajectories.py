@@ -81,13 +81,13 @@ def _curve(study: Study, setups: Setups, axis: str) -> Setups | None:
 def trajectories(
     study: Study, run: Run, series: ObservedSeries, bands: Array, samples: Columns | None
 ) -> list[Trajectory]:
-    """Return the largest few groups of experiments. Collective.
+    """Return the largest few sweeps of ``series``, each with the model's band. Collective.
 
     Args:
-        bands: The band at the experiments themselves, a row for each level.
-        samples: Parameter samples, of which any first few are a fair set, to fill it in.
+        bands: The levels `BAND` at the experiments themselves, of shape (3, experiments).
+        samples: Parameter samples for the band between them. Any first few must be a fair sample.
     """
-    setups, study, found = series.setups, study.on_rig(series.setups.rig), []
+    setups, study, curves = series.setups, study.on_rig(series.setups.rig), []
     effort = effort_for(study.model)
     axis = _axis(study, setups)
     along = setups.settings.get(axis, np.zeros(1))
@@ -97,11 +97,11 @@ def trajectories(
         if axis and samples is not None and (curve := _curve(study, setups.take(rows), axis)):
             some = take(samples, slice(effort.band_samples))
             values = evaluate_experiments(run, curve, some, strict=False).values
-            sound = np.isfinite(values).all(axis=0)
-            if sound.sum() > 1:
-                x, band = curve.settings[axis][sound], np.quantile(values[:, sound], BAND, axis=0)
+            finite = np.isfinite(values).all(axis=0)
+            if finite.sum() > 1:
+                x, band = curve.settings[axis][finite], np.quantile(values[:, finite], BAND, axis=0)
         own = np.isin(series.experiment, rows)
-        found.append(
+        curves.append(
             Trajectory(
                 observable=setups.observable,
                 axis=axis,
@@ -111,4 +111,4 @@ def trajectories(
                 readings=np.array([along[series.experiment[own]], series.values[own]]),
             )
         )
-    return found
+    return curves

@@ -1,4 +1,4 @@
-"""Patterns in residuals in words, each with the key that would cure it."""
+"""Warnings of patterns in residuals, each with the study key that would cure it."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -55,7 +55,7 @@ def _runs_cure(assumed: AssumedNoise, axis: str, has_funnel: bool) -> str:
 
 
 def pattern_warnings(patterns: Patterns, assumed: AssumedNoise, at_stake: str) -> list[str]:
-    """Spell the patterns. ``at_stake`` names what they put in doubt, such as "the interval"."""
+    """Warn of ``patterns`` under the ``assumed`` noise. ``at_stake`` is, say, "the interval"."""
     notes, lead = [], f"The residuals of '{assumed.noise.observable}'"
     if (ratio := patterns.funnel) is not None:
         wider, factor = ("large", ratio) if ratio > 1 else ("small", 1 / max(ratio, 1e-9))
@@ -66,15 +66,15 @@ def pattern_warnings(patterns: Patterns, assumed: AssumedNoise, at_stake: str) -
         )
     if patterns.runs is not None:
         notes.append(
-            f"{lead} come in runs along {patterns.runs or 'the fitted value'}: neighbours err "
-            f"alike, more than the assumed noise explains. So do not rely on {at_stake}. "
+            f"{lead} come in runs along {patterns.runs or 'the fitted value'}: neighbours are "
+            f"more correlated than the assumed noise explains. So do not rely on {at_stake}. "
             + _runs_cure(assumed, patterns.runs, (patterns.funnel or 0) > 1)
         )
     return notes
 
 
 def separate_runs_warnings(study: Study, observables: Iterable[str]) -> list[str]:
-    """Warn that a plan counts on independent readings, where the noise is correlated."""
+    """Warn that a plan assumes independent readings, for ``observables`` with correlated noise."""
     return [
         f"The noise of '{name}' is correlated, but the proposed experiments and their forecast "
         "count on independent readings. Take each reading, repeats too, in a run of its own."
@@ -84,7 +84,7 @@ def separate_runs_warnings(study: Study, observables: Iterable[str]) -> list[str
 
 
 def two_sizes_warnings(study: Study, observables: Iterable[str]) -> list[str]:
-    """Warn where [calibration] and the instrument state different sizes of one noise."""
+    """Warn of ``observables`` whose noise_sd differs between [calibration] and the instrument."""
     notes = []
     for name in observables:
         used = Noise.of(study, name).size

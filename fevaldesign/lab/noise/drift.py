@@ -21,7 +21,7 @@ from fevaldesign.lab.noise.sweeps import Sweeps
 
 #: With fewer degrees of freedom, Student's distribution has no variance.
 LEAST_FREEDOM = 3
-#: The drifts that stand for their posterior.
+#: The number of equally likely draws that represent the posterior of the drift.
 DRAWS = 24
 #: The drift is inferred from at most about this many experiments, which fix it well enough.
 _MOST_EXPERIMENTS = 20_000
@@ -29,17 +29,17 @@ _MOST_EXPERIMENTS = 20_000
 #: and ends at this many times the longest sweep.
 _SHORTEST, _LONGEST = 0.25, 10.0
 #: Its density in the logarithm falls as a power of the length, and by a further power beyond a
-#: share of all sweeps together. So long a drift can hardly be told from the signal, and is believed
-#: only where the data insist.
+#: share of all sweeps together. So long a drift can hardly be told from the signal, and needs
+#: strong evidence.
 _PRIOR_POWER, _TAIL_POWER, _KNEE = 0.5, 3.0, 0.3
-#: The prior chance that no part of the noise is white. Otherwise that share has Jeffreys' prior.
-_PURE = 0.5
+#: The prior probability of no white noise at all. Otherwise its share has Jeffreys' prior.
+_NO_WHITE = 0.5
 #: The posterior is tabulated at this many lengths and shares...
 _LENGTHS, _SHARES = 20, 16
 #: ...and again, up to this often, over the part whose logarithm is within this of its top.
-_ZOOMS, _NEGLIGIBLE = 4, 8.0
+_REFINEMENTS, _NEGLIGIBLE = 4, 8.0
 #: That is worth while if the part is less than this share of the last table, in either direction.
-_WORTH_ZOOMING = 0.7
+_WORTH_REFINING = 0.7
 #: A stated length has no white part, unless one makes the data this many times as likely.
 _WHITE_NEEDED = 1000.0
 #: Singular values below this share of the largest are within the error of the gradients.
@@ -52,30 +52,30 @@ class Drift(NamedTuple):
 
 
 class Correlation:
-    """The matrix ``C`` of one drift, factorised as ``B C B^T = L L^T``.
+    """The matrix ``C`` of one ``drift`` within ``sweeps``, factorised as ``B C B^T = L L^T``.
 
-    Methods take matrices with a row for each experiment, in the experiments' own order.
+    Methods take matrices of shape (experiments, k), with rows in the experiments' own order.
     """
 
     def __init__(self, sweeps: Sweeps, drift: Drift) -> None:
         self._order, steps = sweeps.order, sweeps.gaps / drift.length
-        self._carried = np.exp(-steps)
-        fresh = -np.expm1(-2 * steps)
-        diagonal = (1 - drift.white) * fresh + drift.white * (1 + self._carried**2)
-        pivots, below, _ = lapack.dpttrf(diagonal, -drift.white * self._carried[1:])
+        self._decay = np.exp(-steps)
+        innovation = -np.expm1(-2 * steps)
+        diagonal = (1 - drift.white) * innovation + drift.white * (1 + self._decay**2)
+        pivots, below, _ = lapack.dpttrf(diagonal, -drift.white * self._decay[1:])
         self.log_determinant = float(np.log(pivots).sum())
         #: ``L`` in LAPACK's banded form.
         self._lower = np.sqrt(pivots) * np.array([np.ones(len(pivots)), np.append(below, 0)])
 
     def whiten(self, columns: Array) -> Array:
-        """Return ``L^-1 B x``, whose rows have independent noise, in the order of the sweeps."""
+        """Return ``L^-1 B columns``, whose rows have independent noise, in the sweeps' order."""
         steps = np.asfortranarray(columns[self._order])
-        steps[1:] -= self._carried[1:, None] * steps[:-1]
+        steps[1:] -= self._decay[1:, None] * steps[:-1]
         return lapack.dtbtrs(self._lower, steps, uplo="L", overwrite_b=True)[0]
 
     def covariance_of(self, weights: Array) -> Array:
-        """Return ``W^T C W``, the covariance of some weighted sums of the noise."""
-        bands = np.array([np.ones(len(self._order)), np.append(-self._carried[1:], 0)])
+        """Return ``W^T C W``, of shape (k, k): the covariance of sums with ``weights`` ``W``."""
+        bands = np.array([np.ones(len(self._order)), np.append(-self._decay[1:], 0)])
         solved = lapack.dtbtrs(bands, weights[self._order], uplo="L", trans="T")[0]
         root = self._lower[0, :, None] * solved
         root[:-1] += self._lower[1, :-1, None] * solved[1:]
@@ -84,7 +84,7 @@ class Correlation:
 
 @dataclass(frozen=True, eq=False)
 class DriftPosterior:
-    """What residuals say of a drift. Each list and array has an entry for each of `DRAWS`."""
+    """The posterior of a drift. Each list and array has an entry for each of `DRAWS`."""
 
     likeliest: Drift
     #: Equally likely.
@@ -94,19 +94,19 @@ class DriftPosterior:
     #: The sum of squares that each leaves, and their degrees of freedom.
     squares: Array
     freedom: int
-    #: The logarithm of the likelihood, averaged over the prior.
+    #: The logarithm of the marginal likelihood.
     log_evidence: float
 
 
 def orthonormal(columns: Array) -> Array:
-    """Return orthonormal columns that span the same space."""
+    """Return an orthonormal basis, of shape (rows, rank), of the span of ``columns``."""
     lengths = np.linalg.norm(columns, axis=0)
     vectors, values, _ = np.linalg.svd(columns / np.where(lengths, lengths, 1), full_matrices=False)
     return vectors[:, values > _SINGULAR * values.max(initial=0)]
 
 
-class _Likelihood:
-    """The restricted likelihood of a drift, which allows for what a fit takes from residuals."""
+class _RestrictedLikelihood:
+    """The restricted log-likelihood (REML) of a drift, with the trend integrated out."""
 
     def __init__(self, sweeps: Sweeps, trend: Array, residuals: Array, level: float | None) -> None:
         self.total_length = float(sweeps.spans.sum())
@@ -125,49 +125,52 @@ class _Likelihood:
             diagonal, rank = np.abs(np.diag(triangle)), self._columns.shape[1] - 1
             squares = max(float((diagonal[rank:] ** 2).sum()), 1e-300)  # a finite logarithm
             misfit = squares / self._level**2 if self._level else self.freedom * np.log(squares)
-            volume = correlation.log_determinant + 2 * np.log(diagonal[:rank]).sum()
-            self.known[drift] = -(misfit + volume) / 2, squares
+            log_det = correlation.log_determinant + 2 * np.log(diagonal[:rank]).sum()
+            self.known[drift] = -(misfit + log_det) / 2, squares
         return self.known[drift][0]
 
 
 def _white(level: float) -> float:
     """Return a quantile of the prior of the white share."""
-    return float(np.sin(np.pi / 2 * max(level - _PURE, 0) / (1 - _PURE)) ** 2)
+    return float(np.sin(np.pi / 2 * max(level - _NO_WHITE, 0) / (1 - _NO_WHITE)) ** 2)
 
 
-def _tabulate(likelihood: _Likelihood, shortest: float, longest: float) -> dict[Drift, float]:
-    """Return the logarithm of the posterior mass of some drifts, which are dense where it is."""
+def _tabulate(
+    likelihood: _RestrictedLikelihood, shortest: float, longest: float
+) -> dict[Drift, float]:
+    """Return the log posterior mass of drifts on a grid, which is refined where the mass lies."""
     knee = _KNEE * likelihood.total_length
     whole = np.array([np.log([shortest, longest]), [0, 1]])
     box, counts = whole, [_LENGTHS if longest > shortest else 1, _SHARES]
-    for _ in range(_ZOOMS):
+    for _ in range(_REFINEMENTS):
         edges = [np.linspace(box[axis, 0], box[axis, 1], counts[axis] + 1) for axis in (0, 1)]
         logs, levels = ((each[1:] + each[:-1]) / 2 for each in edges)
         drifts = [Drift(float(np.exp(x)), _white(level)) for x in logs for level in levels]
         masses = np.reshape([likelihood(drift) for drift in drifts], counts)
         masses -= (_PRIOR_POWER * logs + _TAIL_POWER * np.maximum(logs - np.log(knee), 0))[:, None]
         steps, before = np.diff(box)[:, 0] / counts, box
-        matter = masses > masses.max() - _NEGLIGIBLE
-        box = np.array([logs[matter.any(axis=1)][[0, -1]], levels[matter.any(axis=0)][[0, -1]]])
+        relevant = masses > masses.max() - _NEGLIGIBLE
+        box = np.array([logs[relevant.any(axis=1)][[0, -1]], levels[relevant.any(axis=0)][[0, -1]]])
         box = np.clip(box + steps[:, None] * [-1, 1], whole[:, :1], whole[:, 1:])
-        if (np.diff(box) >= _WORTH_ZOOMING * np.diff(before)).all():
+        if (np.diff(box) >= _WORTH_REFINING * np.diff(before)).all():
             break
-    found: dict[Drift, float] = {}
+    log_masses: dict[Drift, float] = {}
     for drift, mass in zip(drifts, masses.ravel() + np.log(steps[steps > 0]).sum(), strict=True):
-        found[drift] = np.logaddexp(found.get(drift, -np.inf), mass)
-    return found
+        log_masses[drift] = np.logaddexp(log_masses.get(drift, -np.inf), mass)
+    return log_masses
 
 
 def infer_drift(
     sweeps: Sweeps, trend: Array, residuals: Array, level: float | None, length: float | None
 ) -> DriftPosterior:
-    """Return the posterior of the drift in some residuals of equal variance.
+    """Return the posterior of the drift within ``sweeps``, by restricted likelihood on a grid.
 
     Args:
-        trend: Columns of which any combination may be signal, such as a fit's Jacobian.
+        trend: Regressors, such as a fit's Jacobian, of shape (experiments, k).
+        residuals: Of shape (experiments,), scaled to equal variance.
         level, length: The standard deviation and the length of the correlation, if they are known.
     """
-    likelihood, gaps = _Likelihood(sweeps, trend, residuals, level), sweeps.gaps
+    likelihood, gaps = _RestrictedLikelihood(sweeps, trend, residuals, level), sweeps.gaps
     if length is None:
         shortest = _SHORTEST * float(np.quantile(gaps[np.isfinite(gaps)], 0.25))
         masses = _tabulate(likelihood, shortest, _LONGEST * sweeps.spans.max())

@@ -20,7 +20,7 @@ FAINTEST = 1e-3
 
 
 def for_observable(entry: Mapping[str, Any] | Any, observable: str) -> Any:
-    """Look up an option that is given once, or once for each observable."""
+    """Return the value for ``observable`` of an ``entry`` given once, or for each observable."""
     return entry.get(observable) if isinstance(entry, Mapping) else entry
 
 
@@ -47,7 +47,7 @@ class Noise:
 
     @classmethod
     def of(cls, study: Study, observable: str) -> "Noise":
-        """Return the noise that [calibration] states, or else the instrument's."""
+        """Return the noise of ``observable`` that [calibration] states, or else the instrument."""
         key, size = "calibration.noise_sd", for_observable(study.calibration.noise_sd, observable)
         if size is None:
             key = f"observables.{observable}.noise_sd"
@@ -68,7 +68,7 @@ class Noise:
 
     @classmethod
     def of_readings(cls, study: Study, series: ObservedSeries) -> "Noise":
-        """Return the noise of some data. A column ``noise_sd`` overrules the study's size."""
+        """Return the noise of ``series``. A column ``noise_sd`` overrules the study's size."""
         noise = cls.of(study, series.setups.observable)
         if series.noise_sd is None:
             return noise
@@ -89,25 +89,25 @@ class Noise:
         return self.size.fraction if isinstance(self.size, Relative) else self.size
 
     def sizes(self, values: Array) -> Array:
-        """Return what the level multiplies, for readings of some true values."""
+        """Return what the level multiplies for readings of true ``values``, in their shape."""
         if not self.relative:
             return np.ones(np.shape(values))
         detected = np.maximum(np.abs(values), self.detection_limit)
         return detected if self.floor is None else np.hypot(detected, self.floor.value)
 
     def rough_sizes(self, means: Array) -> Array:
-        """Return `sizes` from the mean readings, before there is a fit."""
+        """Return `sizes` from the experiments' ``means``, before there is a fit."""
         return rough_sizes(means) if self.relative else self.sizes(means)
 
     def fitted(self, values: Array, repeats: Repeats) -> "Noise":
-        """Return this noise with the floor that the residuals about some fitted values show."""
+        """Return this noise with the floor that ``repeats`` show about ``values``, one for each."""
         if not self.relative:
             return self
         squares = repeats.weights * (values - repeats.means) ** 2 + repeats.scatter
         return replace(self, floor=find_floor(values, squares, repeats.weights, self.level))
 
     def in_lab(self, values: Array, detection_limit: float | None = None) -> "Noise":
-        """Return the noise that a design counts on, given values from all over the lab."""
+        """Return this noise with ``detection_limit``, or one from ``values`` all over the lab."""
         values = values[np.isfinite(values)]
         if detection_limit:
             limit = detection_limit
@@ -118,13 +118,14 @@ class Noise:
         return replace(self, detection_limit=max(limit, self.detection_limit))
 
     def deviations(self, values: Array) -> Array:
-        """Return the standard deviations of planned readings. An unstated level counts as 1."""
+        """Return the noise of a reading of each of ``values``. An unstated level counts as 1."""
         sizes = self.sizes(values)
         # In a lab that is nowhere zero, a size of zero is an underflow.
         return (self.level or 1.0) * np.where(sizes == 0, np.inf, sizes)
 
 
 def spell_noise(noise: float | Relative) -> str:
+    """Return ``noise`` to three digits, as a percentage if it is relative."""
     return f"{100 * noise.fraction:.3g}%" if isinstance(noise, Relative) else f"{noise:.3g}"
 
 
@@ -134,7 +135,7 @@ def as_stored(noise: float | Relative) -> float | str:
 
 
 def overruled_by_column(study: Study, observable: str, source: str) -> list[str]:
-    """Warn that the rows' own noise takes the place of what the study says of its size."""
+    """Warn if the column noise_sd of the file ``source`` overrules the noise of ``observable``."""
     stated = Noise.of(study, observable)
     if stated.size is None and not stated.relative:
         return []

@@ -1,4 +1,4 @@
-"""What each reading's neighbours say of it: the rough size of the noise, and gross errors.
+"""The rough size of the noise, and gross errors, from the neighbours of each reading.
 
 Both rest on leave-one-out residuals of a local linear regression on the settings, applied to the
 difference between the readings and a model. So the model need not be right, only smooth in its
@@ -16,13 +16,13 @@ from fevaldesign.lab.noise.model import Noise
 from fevaldesign.lab.noise.relative import reaches_zero
 from fevaldesign.study.values import Relative
 
-#: Fewer readings than this cannot judge each other.
+#: Both need at least this many readings.
 _FEWEST = 4
 #: The noise that is assumed where nothing shows it.
 ASSUMED_NOISE = Relative(0.01)
 #: An estimated noise is at least this share of the readings, so that exact data have one.
 _LEAST_NOISE = 1e-5
-#: The standard deviation of a normal distribution, over the median of its absolute values.
+#: The standard deviation of a normal distribution, over its median absolute deviation.
 PER_MEDIAN = 1.4826
 #: The scatter about a reading is that of this many neighbours.
 _LOCAL = 40
@@ -45,7 +45,7 @@ _MANY = 20_000
 class GrossError(NamedTuple):
     #: Its index among the readings of the series.
     reading: int
-    #: What its neighbours say that it should have read.
+    #: The value that its neighbours predict.
     expected: float
 
 
@@ -61,7 +61,7 @@ class _Neighbourhoods:
         # A last coordinate sets repeats a little apart, which a k-d tree needs.
         self._apart = np.column_stack([places, np.linspace(0, 1e-9, count)])
         self._tree = spatial.KDTree(self._apart)
-        self.nearest = self.around(slice(None), 2 + 2 * max(len(axes), 1))
+        self.nearest = self.neighbours(slice(None), 2 + 2 * max(len(axes), 1))
         offsets = places[self.nearest] - places[:, None]
         distances = np.linalg.norm(offsets, axis=2)
         radius = distances.max(axis=1, keepdims=True) + 1e-9
@@ -75,13 +75,13 @@ class _Neighbourhoods:
         #: A residual's standard deviation over that of a reading.
         self.inflation = np.sqrt(1 + (self._weights**2).sum(axis=1))
 
-    def around(self, readings: slice | list[int], count: int) -> np.ndarray:
+    def neighbours(self, readings: slice | list[int], count: int) -> np.ndarray:
         """Return the nearest other readings to each of some."""
         ranks = np.arange(2, min(count + 1, len(self._apart)) + 1)
         return self._tree.query(self._apart[readings], ranks)[1]
 
     def residuals(self, errors: Array) -> Array:
-        """Return those of an array with a row for each reading."""
+        """Return the leave-one-out residuals of ``errors``, of shape (readings, ...)."""
         return errors - np.einsum("rn,rn...->r...", self._weights, errors[self.nearest])
 
 
@@ -93,12 +93,10 @@ def _signal_floor(model: Array) -> Array:
 
 
 def rough_noise(series: ObservedSeries, model: Array) -> float | Relative:
-    """Estimate the noise of a reading, as a constant or as a share, whichever is likelier.
+    """Estimate the noise of a reading of ``series``, as constant or relative, as is likelier.
 
-    In sparse data the curvature of the model's error adds to it.
-
-    Args:
-        model: The model's value for each experiment.
+    ``model`` has the model's values, of shape (experiments,). In sparse data the curvature of the
+    model's error adds to the estimate.
     """
     if len(series.values) < _FEWEST:
         return ASSUMED_NOISE
@@ -117,7 +115,7 @@ def rough_noise(series: ObservedSeries, model: Array) -> float | Relative:
     return Relative(PER_MEDIAN * levels[1])
 
 
-class _Screen:
+class _HampelTest:
     """The errors of some readings on a scale that is logarithmic away from zero.
 
     The arguments are those of `gross_errors`, and the noise has a size.
@@ -136,7 +134,7 @@ class _Screen:
         self.noise = deviations / np.hypot(model, self._floor)
         slopes = self.around.residuals(derivatives / np.hypot(model, self._floor)[:, None])
         roughness = _TERM_ERROR * np.abs(slopes).max(axis=1, initial=0)
-        self._real = _LIPSCHITZ * self.around.reach + roughness
+        self._model_error = _LIPSCHITZ * self.around.reach + roughness
         freedom, level = min(len(model), _LOCAL) - 2, _FALSE_ALARM / len(model)
         level = _ROBUST_FALSE_ALARM / 2 if noise.robust else level
         self._normal, self._student = -special.ndtri(level), -special.stdtrit(freedom, level)
@@ -155,32 +153,32 @@ class _Screen:
         noise = noise * self.around.inflation
         # Few readings leave the scatter in doubt, but that excuses no more than a factor of e.
         by_noise = np.maximum(self._normal * noise, np.minimum(self._student * noise, 1))
-        return np.abs(self.residuals) / np.hypot(by_noise, self._real)
+        return np.abs(self.residuals) / np.hypot(by_noise, self._model_error)
 
 
 def _worst(series: ObservedSeries, model: Array, noise: Noise) -> GrossError | None:
     """Return the reading that stands out most, if its neighbours agree once it is left out."""
     sized = noise.with_size(noise.size or rough_noise(series, model[:, 0]))
-    screen = _Screen(series, model, sized)
-    if not (excess := screen.excess(0.0)).any():
+    test = _HampelTest(series, model, sized)
+    if not (excess := test.excess(0.0)).any():
         return None
     # A wrong reading spoils its neighbours' residuals too, but it alone is far from their median.
-    suspects = np.flatnonzero(excess > excess.max() / 2)
-    medians = np.median(screen.errors[screen.around.nearest[suspects]], axis=1)
-    worst = int(suspects[np.abs(screen.errors[suspects] - medians).argmax()])
+    flagged = np.flatnonzero(excess > excess.max() / 2)
+    medians = np.median(test.errors[test.around.nearest[flagged]], axis=1)
+    worst = int(flagged[np.abs(test.errors[flagged] - medians).argmax()])
 
     rest, experiments = series.without([worst])
     if noise.size is None:  # among few readings, the wrong one has swayed the estimate
         sized = noise.with_size(rough_noise(rest, model[experiments, 0]))
-        screen = _Screen(series, model, sized)
-    cured = _Screen(rest, model[experiments], sized)
-    local = screen.around.around([worst], _LOCAL)[0]
+        test = _HampelTest(series, model, sized)
+    without_worst = _HampelTest(rest, model[experiments], sized)
+    local = test.around.neighbours([worst], _LOCAL)[0]
     local -= local > worst
-    scatter = cured.scatter(local)
-    nearest = local[: screen.around.nearest.shape[1]]
-    if screen.excess(scatter)[worst] <= 1 or cured.excess(scatter)[nearest].max() > 1:
+    scatter = without_worst.scatter(local)
+    nearest = local[: test.around.nearest.shape[1]]
+    if test.excess(scatter)[worst] <= 1 or without_worst.excess(scatter)[nearest].max() > 1:
         return None
-    return GrossError(worst, screen.expected(worst))
+    return GrossError(worst, test.expected(worst))
 
 
 def _all_near(series: ObservedSeries, model: Array, noise: Noise) -> bool:
@@ -193,24 +191,24 @@ def _all_near(series: ObservedSeries, model: Array, noise: Noise) -> bool:
 
 
 def gross_errors(series: ObservedSeries, model: Array, noise: Noise) -> list[GrossError]:
-    """Return the readings that neither the noise nor a smooth error of the model explains.
+    """Return the readings of ``series`` that neither ``noise`` nor a smooth model error explains.
 
     This is a Hampel test, one reading at a time. Neighbours that depart together are no gross
     errors, and a reading with no close neighbour must be far out to count as one.
 
     Args:
-        model: For each experiment, the model's value, and then its derivatives with respect to a
-            relative change of each of its terms.
+        model: Of shape (experiments, 1 + terms): the model's value, and then its derivatives with
+            respect to a relative change of each of its terms.
     """
-    found: list[GrossError] = []
+    errors: list[GrossError] = []
     kept = np.arange(len(series.values))
     if len(kept) > _MANY and _all_near(series, model[:, 0], noise):
         return []
     rarity, most = (_ROBUST_RARITY, _ROBUST_MOST) if noise.robust else (_RARITY, _MOST)
-    while len(kept) >= _FEWEST and len(found) < min(1 + len(series.values) // rarity, most):
-        rest, experiments = series.without([each.reading for each in found])
+    while len(kept) >= _FEWEST and len(errors) < min(1 + len(series.values) // rarity, most):
+        rest, experiments = series.without([each.reading for each in errors])
         if (worst := _worst(rest, model[experiments], noise)) is None:
             break
-        found.append(worst._replace(reading=int(kept[worst.reading])))
+        errors.append(worst._replace(reading=int(kept[worst.reading])))
         kept = np.delete(kept, worst.reading)
-    return sorted(found)
+    return sorted(errors)

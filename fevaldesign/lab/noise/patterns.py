@@ -1,7 +1,7 @@
-"""Tests of residuals for runs, for a funnel, and for extreme ones.
+"""Tests of residuals for runs (serial correlation), a funnel (heteroscedasticity) and outliers.
 
 The first two use ranks, to withstand outliers. Together they raise a false alarm on 2% to 3% of
-data sets.
+data sets. ``tests`` is the number of observables that share that risk, by Bonferroni's correction.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from fevaldesign.lab.noise.drift import Correlation, infer_drift, orthonormal
 from fevaldesign.lab.noise.relative import rough_sizes
 from fevaldesign.lab.noise.sweeps import Sweeps, all_sweeps
 
-#: The chance of runs among neighbours, and among the means of longer stretches at each length.
+#: The significance levels for runs among neighbours, and among the means of longer stretches.
 _RUNS_LEVEL, _LONG_RUNS_LEVEL = 0.008, 0.001
 #: Each length of stretch is this many times the last. A slow drift under much white noise shows
 #: only in long ones.
@@ -24,13 +24,13 @@ _COARSER = 4
 _FEWEST = 8
 #: A weaker correlation is harmless, however many readings show it.
 _LEAST_CORRELATION = 0.1
-#: The chance of a funnel for which there is a key, and of any other.
+#: The significance levels for a funnel that a relative noise would cure, and for any other.
 _FUNNEL_LEVEL, _OTHER_FUNNEL_LEVEL = 0.02, 0.001
 #: A funnel is harmless if the scatter changes by less than this factor between the outer thirds.
 _LEAST_RATIO = 1.25
 #: A funnel is sought in at most about this many residuals.
 _MOST_FOR_FUNNEL = 50_000
-#: The chance that normal noise gives a data set an extreme residual, and the most that are sought.
+#: The significance level for extreme residuals in a data set, and the most that are sought.
 _EXTREME_LEVEL, _MOST_EXTREME = 1e-3, 10
 
 
@@ -42,14 +42,14 @@ class Patterns(NamedTuple):
 
 
 def _runs_strength(residuals: Array, labels: np.ndarray, tests: int) -> float:
-    """Return a score of the runs in residuals that are in order, or 0 if chance explains them."""
+    """Return the z-statistic of the lag-one signed-rank correlation, or 0 if not significant."""
     level, strength = _RUNS_LEVEL, 0.0
     while (follows := labels[1:] == labels[:-1]).sum() >= _FEWEST and residuals.any():
         ranks = np.sign(residuals) * stats.rankdata(np.abs(residuals))
         correlation = (ranks[1:] * ranks[:-1])[follows].mean() / (ranks**2).mean()
-        score = correlation * np.sqrt(follows.sum())
-        if correlation > _LEAST_CORRELATION and special.ndtr(-score) < level / tests:
-            strength = max(strength, score)
+        z = correlation * np.sqrt(follows.sum())
+        if correlation > _LEAST_CORRELATION and special.ndtr(-z) < level / tests:
+            strength = max(strength, z)
         within = np.arange(len(labels)) - np.searchsorted(labels, labels)
         starts = np.flatnonzero(within % _COARSER == 0)
         sizes = np.diff(starts, append=len(labels))
@@ -73,13 +73,13 @@ def _funnel(residuals: Array, values: Array, tests: int, curable: bool) -> float
     errors, sizes = np.abs(residuals[some]), np.abs(values[some])
     if len(errors) < _FEWEST or np.ptp(sizes) == 0 or np.ptp(errors) == 0:
         return None
-    scores = special.ndtri((1 + stats.rankdata(errors) / (len(errors) + 1)) / 2) ** 2
-    score = np.corrcoef(scores, stats.rankdata(sizes))[0, 1] * np.sqrt(len(errors) - 1)
-    level = _FUNNEL_LEVEL if curable and score > 0 else _OTHER_FUNNEL_LEVEL
+    klotz = special.ndtri((1 + stats.rankdata(errors) / (len(errors) + 1)) / 2) ** 2
+    z = np.corrcoef(klotz, stats.rankdata(sizes))[0, 1] * np.sqrt(len(errors) - 1)
+    level = _FUNNEL_LEVEL if curable and z > 0 else _OTHER_FUNNEL_LEVEL
     low, high = np.quantile(sizes, [1 / 3, 2 / 3])
     at_small, at_large = errors[sizes <= low].mean(), errors[sizes >= high].mean()
-    wider, narrower = (at_large, at_small) if score > 0 else (at_small, at_large)
-    if special.ndtr(-abs(score)) >= level / tests or wider <= _LEAST_RATIO * narrower:
+    wider, narrower = (at_large, at_small) if z > 0 else (at_small, at_large)
+    if special.ndtr(-abs(z)) >= level / tests or wider <= _LEAST_RATIO * narrower:
         return None
     return float(at_large / at_small) if at_small else np.inf
 
@@ -94,47 +94,50 @@ def _orderings(setups: Setups, fitted: Array) -> list[Sweeps]:
     return [Sweeps("", order, fitted[order], np.zeros_like(order))]
 
 
-def _left_over(trend: Array, residuals: Array) -> tuple[Array, Array]:
-    """Return what a linear fit leaves of residuals, and the share of each one's noise in that."""
+def _regress_out(trend: Array, residuals: Array) -> tuple[Array, Array]:
+    """Return the residuals of a regression on ``trend``, and ``sqrt(1 - h)`` for leverages h."""
     basis = orthonormal(trend)
-    shares = np.sqrt(np.maximum(1 - (basis**2).sum(axis=1), 1e-4))  # h = 1 must not divide by 0
-    return residuals - basis @ (basis.T @ residuals), shares
+    scales = np.sqrt(np.maximum(1 - (basis**2).sum(axis=1), 1e-4))  # h = 1 must not divide by 0
+    return residuals - basis @ (basis.T @ residuals), scales
 
 
 def extreme_score(count: int, freedom: float) -> float:
-    """Return the studentised residual that hardly any of so many readings reach, by Bonferroni."""
+    """Return the critical studentised residual among ``count`` readings, by Bonferroni."""
     return float(-special.stdtrit(freedom, _EXTREME_LEVEL / (2 * count)))
 
 
-def extreme_residuals(scores: Array, trend: Array, level: float | None, tests: int) -> np.ndarray:
-    """Return the readings whose studentised residuals are too large, by the generalised ESD test.
+def extreme_residuals(
+    residuals: Array, trend: Array, level: float | None, tests: int
+) -> np.ndarray:
+    """Return the sorted indices of the outliers, by Rosner's generalised ESD test.
 
     Args:
-        scores, trend: Each reading's residual and its row of the Jacobian, over its size.
+        residuals, trend: Each reading's residual and its row of the Jacobian, over its size, of
+            shapes (readings,) and (readings, parameters).
         level: The noise, if it is stated. No reading within it is extreme.
     """
-    kept, suspects, count = np.arange(len(scores)), list[int](), 0
-    while len(suspects) < min(1 + len(scores) // 10, _MOST_EXTREME):
+    kept, flagged, count = np.arange(len(residuals)), list[int](), 0
+    while len(flagged) < min(1 + len(residuals) // 10, _MOST_EXTREME):
         if (freedom := len(kept) - trend.shape[1] - 1) < _FEWEST // 2:
             break
-        left, shares = _left_over(trend[kept], scores[kept])
-        worst = int(np.abs(left / shares).argmax())
-        size = abs(left[worst] / shares[worst])
+        left, scales = _regress_out(trend[kept], residuals[kept])
+        worst = int(np.abs(left / scales).argmax())
+        size = abs(left[worst] / scales[worst])
         others = np.sqrt(max(left @ left - size**2, 0) / freedom)
-        suspects.append(kept[worst])
+        flagged.append(kept[worst])
         if size > extreme_score(len(kept) * tests, freedom) * max(others, level or 0):
-            count = len(suspects)
-        elif len(scores) > _MOST_FOR_FUNNEL:  # among so many, a few cannot mask each other
+            count = len(flagged)
+        elif len(residuals) > _MOST_FOR_FUNNEL:  # among so many, a few cannot mask each other
             break
         kept = np.delete(kept, worst)
-    return np.sort(np.array(suspects[:count], int))
+    return np.sort(np.array(flagged[:count], int))
 
 
 class Residuals(NamedTuple):
     """One observable's residuals, scaled so that the assumed noise gives them equal variance."""
 
     setups: Setups
-    #: For each experiment: the fitted value, the residual of the mean, and the fit's Jacobian.
+    #: For each experiment: the fitted value, the residual of the mean, and a row of the Jacobian.
     fitted: Array
     of_means: Array
     trend: Array
@@ -142,43 +145,46 @@ class Residuals(NamedTuple):
     of_readings: tuple[Array, Array] | None = None
 
 
-def _innovations(found: Residuals, correlation: Correlation) -> Array:
-    """Return what is new in each residual, given those before it, in the order of the sweeps."""
-    whitened = correlation.whiten(np.column_stack([found.trend, found.of_means]))
-    left, shares = _left_over(whitened[:, :-1], whitened[:, -1])
-    return left / shares
+def _innovations(residuals: Residuals, correlation: Correlation) -> Array:
+    """Return the whitened, studentised residuals, in the order of the sweeps."""
+    whitened = correlation.whiten(np.column_stack([residuals.trend, residuals.of_means]))
+    left, scales = _regress_out(whitened[:, :-1], whitened[:, -1])
+    return left / scales
 
 
 def patterns_beyond_drift(
-    found: Residuals, sweeps: Sweeps, correlation: Correlation, tests: int, curable: bool
+    residuals: Residuals, sweeps: Sweeps, correlation: Correlation, tests: int, curable: bool
 ) -> Patterns:
-    """Test residuals whose noise was taken to be correlated. See `patterns_of`."""
-    innovations = _innovations(found, correlation)
+    """Test ``residuals`` as `patterns_of` does, given their ``correlation`` within ``sweeps``."""
+    innovations = _innovations(residuals, correlation)
     runs = sweeps.axis if _runs_strength(innovations, sweeps.labels, tests) else None
-    return Patterns(runs, _funnel(innovations, found.fitted[sweeps.order], tests, curable))
+    return Patterns(runs, _funnel(innovations, residuals.fitted[sweeps.order], tests, curable))
 
 
-def patterns_of(found: Residuals, tests: int, curable: bool) -> Patterns:
-    """Test residuals whose noise was taken to be independent.
+def patterns_of(residuals: Residuals, tests: int, curable: bool) -> Patterns:
+    """Test ``residuals`` whose noise was taken to be independent.
 
-    Either pattern can pass for the other, so each is tested with the other taken out.
-
-    Args:
-        tests: How many observables share the chance of a false alarm.
-        curable: Whether the noise was taken to be of one size, and could be a relative one.
+    Either pattern can pass for the other, so each is tested with the other taken out. ``curable``
+    says whether the noise was taken to be of one size, and could be a relative one.
     """
-    orderings = _orderings(found.setups, found.fitted)
-    runs = _runs(orderings, found.of_means, tests)
+    orderings = _orderings(residuals.setups, residuals.fitted)
+    runs = _runs(orderings, residuals.of_means, tests)
     if runs is not None and runs.axis:
-        drift = infer_drift(runs, found.trend, found.of_means, None, None).likeliest
-        fitted, errors = found.fitted[runs.order], _innovations(found, Correlation(runs, drift))
-    elif found.of_readings is not None:
-        fitted, errors = found.of_readings
+        drift = infer_drift(runs, residuals.trend, residuals.of_means, None, None).likeliest
+        fitted, errors = (
+            residuals.fitted[runs.order],
+            _innovations(residuals, Correlation(runs, drift)),
+        )
+    elif residuals.of_readings is not None:
+        fitted, errors = residuals.of_readings
     else:
-        fitted, errors = found.fitted, found.of_means / _left_over(found.trend, found.of_means)[1]
+        fitted, errors = (
+            residuals.fitted,
+            residuals.of_means / _regress_out(residuals.trend, residuals.of_means)[1],
+        )
     funnel = _funnel(errors, fitted, tests, curable)
     if runs is not None and curable and (funnel or 0) > 1:
-        sizes = rough_sizes(found.fitted)
-        left, _ = _left_over(found.trend / sizes[:, None], found.of_means / sizes)
+        sizes = rough_sizes(residuals.fitted)
+        left, _ = _regress_out(residuals.trend / sizes[:, None], residuals.of_means / sizes)
         runs = _runs(orderings, left, tests)
     return Patterns(None if runs is None else runs.axis, funnel)

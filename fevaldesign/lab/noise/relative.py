@@ -15,8 +15,8 @@ from fevaldesign.columns import Array
 _LEAST_FLOOR = 1e-5
 #: No floor is below this share, so that the square of a weight cannot overflow.
 _TINY = 1e-60
-#: A floor is taken if it lowers the deviance by this much, as chance does one time in a hundred.
-_NEEDED = 5.4
+#: A floor is taken if it lowers the deviance by this much: a likelihood-ratio test at 1%.
+_CRITICAL_DEVIANCE = 5.4
 #: The floors that are tried, from a tenth of the least value to this many times the largest, where
 #: the noise is as good as constant.
 _TRIED, _HIGHEST = 60, 5.0
@@ -35,24 +35,25 @@ class Floor(NamedTuple):
 
 
 def reaches_zero(values: Array) -> bool:
+    """Say whether ``values`` hold a zero or both signs."""
     return bool(values.min() <= 0 <= values.max())
 
 
 def rough_sizes(values: Array) -> Array:
-    """Return what a relative noise is roughly a share of, safe from values near zero."""
+    """Return the magnitudes of ``values``, with a rough floor that keeps them from zero."""
     sizes = np.abs(values[values != 0])
     return np.hypot(values, _ROUGH_FLOOR * np.median(sizes) if len(sizes) else 1.0)
 
 
 def share_of(fitted: Array, residuals: Array) -> float | None:
-    """Return the relative noise that would leave some residuals, unless none plausibly would."""
+    """Return the r.m.s. of ``residuals`` relative to ``fitted``, or None if it is implausible."""
     with np.errstate(over="ignore"):
         share = float(np.sqrt(np.mean((residuals / rough_sizes(fitted)) ** 2)))
     return share if share < _LARGEST_SHARE else None
 
 
 def find_floor(fitted: Array, squares: Array, counts: Array, share: float | None) -> Floor:
-    """Return the floor under a relative noise, by the likelihood of the residuals.
+    """Return the floor under a relative noise, by maximum likelihood on a grid.
 
     Args:
         fitted, squares, counts: The model's value, the sum of squared residuals and the number of
@@ -70,12 +71,12 @@ def find_floor(fitted: Array, squares: Array, counts: Array, share: float | None
     lowest = max(least.value, abs(fitted[0]) / 10)
     floors = np.append(least.value, np.geomspace(lowest, _HIGHEST * largest, _TRIED))
     variances = fitted**2 + floors[:, None] ** 2
-    misfits, volumes = (squares / variances).sum(axis=1), np.log(variances) @ counts
+    misfits, log_dets = (squares / variances).sum(axis=1), np.log(variances) @ counts
     # With the share left free, a floor cannot stand in for a share that is stated too low.
-    deviances = counts.sum() * np.log(misfits) + volumes
-    if deviances[0] - deviances.min() < _NEEDED:
+    deviances = counts.sum() * np.log(misfits) + log_dets
+    if deviances[0] - deviances.min() < _CRITICAL_DEVIANCE:
         return least
     if share is not None:
-        deviances = misfits / share**2 + volumes
+        deviances = misfits / share**2 + log_dets
     best = int(deviances.argmin())
     return Floor(float(floors[best]), estimated=best > 0)

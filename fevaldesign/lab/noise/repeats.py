@@ -23,7 +23,7 @@ class Repeats(NamedTuple):
 
 
 def repeats_of(series: ObservedSeries, factors: Array | float = 1.0) -> Repeats:
-    """Return the repeats of some readings, whose weights are multiplied by ``factors``."""
+    """Return the repeats of ``series``, with each reading's weight multiplied by ``factors``."""
     own = np.ones(len(series.values)) if series.noise_sd is None else series.noise_sd**-2.0
     own *= factors
     weights = np.bincount(series.experiment, own)
@@ -33,7 +33,7 @@ def repeats_of(series: ObservedSeries, factors: Array | float = 1.0) -> Repeats:
 
 
 def level_of_means(level: float, series: ObservedSeries, scatter: float) -> float:
-    """Return the level of a stated noise that drifts, as the means of the repeats have it.
+    """Return the level that the means of ``series`` have, under a stated ``level`` that drifts.
 
     Repeats may be separate runs, or share one drift. What their ``scatter`` does not show of the
     noise is common to them, and so stays in their mean.

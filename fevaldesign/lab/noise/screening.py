@@ -19,13 +19,13 @@ class Outlier(Experiment):
     #: Its row in the file or in its sheet.
     row: int
     value: float
-    #: What its neighbours say that it should have read.
+    #: The value that its neighbours predict.
     expected: float
 
 
 @dataclass(frozen=True, eq=False)
 class Screening:
-    """One observable's odd readings, by their places in ``series``."""
+    """One observable's outliers and censored readings, by their indices in ``series``."""
 
     series: ObservedSeries
     errors: list[GrossError]
@@ -54,6 +54,7 @@ class Screening:
         return series if self.weighs_bounds else replace(series, censored=None), experiments
 
     def outliers(self) -> list[Outlier]:
+        """Return the records of the gross errors that are left out."""
         series = self.series
         return [
             Outlier(
@@ -87,6 +88,7 @@ class Screening:
         )
 
     def warnings(self, data: LabData) -> list[str]:
+        """Return the warnings, which name files and rows as ``data`` does."""
         series, notes = self.series, [self._outlier_warning(data, each) for each in self.errors]
         if self.weighs_bounds or series.censored is None:
             return notes
@@ -115,12 +117,13 @@ def screen(
     usual: str = "drop",
     weighs_bounds: bool = False,
 ) -> Screening:
-    """Find the odd readings of one observable.
+    """Find the gross errors of ``series``, and the censored readings that the model meets.
 
     Args:
-        model: As for `gross_errors`.
+        model, noise: As for `gross_errors`.
         usual: What the command does with outliers if the study does not say. Where specimens
             differ they are always kept, since an odd specimen is what a limit is about.
+        weighs_bounds: Whether the command has a likelihood for censored readings.
     """
     is_met = np.zeros(len(series.values), bool)
     if series.censored is not None:
@@ -136,7 +139,7 @@ def screen(
 
 
 def screened(data: LabData, screenings: Sequence[Screening]) -> LabData:
-    """Return the data to use, with the warnings of what was odd in them."""
+    """Return ``data`` with the readings that ``screenings`` keep, and with their warnings."""
     notes = [note for each in screenings for note in each.warnings(data)]
     kept = [series for each in screenings if len((series := each.kept()[0]).values)]
     return replace(data, series=kept, warnings=[*notes, *data.warnings])

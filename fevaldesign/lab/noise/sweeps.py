@@ -59,6 +59,7 @@ class Sweeps:
 
 
 def sweeps_along(setups: Setups, axis: str) -> Sweeps:
+    """Return ``setups`` as sweeps along the setting ``axis``."""
     labels = label_rows(setups.held(axis), len(setups))
     order = np.lexsort([setups.settings[axis], labels])
     return Sweeps(axis, order, setups.settings[axis][order], labels[order])
@@ -71,7 +72,7 @@ def all_sweeps(setups: Setups) -> dict[str, Sweeps]:
 
 
 def drift_axes(study: Study, sensors: Collection[str], controls: Collection[str]) -> list[str]:
-    """Return those of some settings along which a correlated noise may drift.
+    """Return the names in ``sensors`` and ``controls`` along which a correlated noise may drift.
 
     That is the one which the study names, or else time, or else the sensor parameters, or else the
     controls.
@@ -88,7 +89,7 @@ def drift_axes(study: Study, sensors: Collection[str], controls: Collection[str]
 
 
 def correlated_sweeps(study: Study, setups: Setups) -> Sweeps | None:
-    """Return the sweeps within which a correlated noise drifts, if the data hold any."""
+    """Return the sweeps within which a correlated noise drifts, if ``setups`` hold any."""
     every = all_sweeps(setups)
     sensors, controls = (
         [name for name in names if name in every and every[name].pairs]
@@ -99,7 +100,7 @@ def correlated_sweeps(study: Study, setups: Setups) -> Sweeps | None:
 
 
 def no_sweep_warnings(study: Study, setups: Setups) -> list[str]:
-    """Warn that a noise which the study calls correlated was taken to be independent."""
+    """Warn that a correlated noise was taken to be independent, as ``setups`` hold no sweep."""
     if len(setups) == 1:
         return []
     return [

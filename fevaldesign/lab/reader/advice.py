@@ -1,4 +1,4 @@
-"""Refusals that print the lines of [data] which would cure them, and doubts of unused columns."""
+"""Errors that print the lines of [data] which would cure them, and warnings of unused columns."""
 
 import difflib
 import json
@@ -40,14 +40,14 @@ def toml(entry: Any) -> str:
     return "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in text)
 
 
-def data_lines(request: WantedColumns, **changes: Any) -> str:
-    """Return the whole table [data] with some keys changed, to stand below a message."""
-    keys = {key: entry for key, entry in {**dict(request.data), **changes}.items() if entry}
+def data_lines(wanted: WantedColumns, **changes: Any) -> str:
+    """Return the whole table [data], with ``changes`` to its keys, to stand below a message."""
+    keys = {key: entry for key, entry in {**dict(wanted.data), **changes}.items() if entry}
     if "where" in keys:
         keys["where"] = {key: _unwrapped(entry) for key, entry in keys["where"].items()}
     if "sheet" in keys:
         keys["sheet"] = _unwrapped(keys["sheet"])
-    rig = request.study.origin.rig
+    rig = wanted.study.origin.rig
     table = "data" if rig is None else f"rigs.{rig if rig.isascii() else toml(rig)}.data"
     return "\n".join([f"\n\n[{table}]", *(f"{key} = {toml(each)}" for key, each in keys.items())])
 
@@ -57,7 +57,7 @@ def _unwrapped(entry: Any) -> Any:
 
 
 def nearest(text: Any, choices: Sequence[str]) -> str:
-    """Return the choice that a text is likeliest to be a slip for."""
+    """Return the one of ``choices`` that ``text`` is likeliest to be a misspelling of."""
     return max(choices, key=lambda c: difflib.SequenceMatcher(None, loose(text), loose(c)).ratio())
 
 
@@ -84,12 +84,12 @@ def looks_like_uncertainty(cell: str, readings: Sequence[str] = ()) -> bool:
     return bool(readings) and any(re.fullmatch(pattern, loose(text)) for text in (name, cell))
 
 
-def unused_columns(request: WantedColumns, source: str, layout: ColumnMap) -> list[str]:
+def unused_columns(wanted: WantedColumns, source: str, layout: ColumnMap) -> list[str]:
     """Return warnings of the columns that play no part, although they look as if they should."""
     header, warnings = layout.header, []
     unused = [i for i, cell in enumerate(header) if cell and i not in layout.taken]
     readings = [n for name, i in layout.readings for n in (name, split_unit(header[i])[0]) if n]
-    noise_set_aside = request.data.columns.get(NOISE) == ""
+    noise_set_aside = wanted.data.columns.get(NOISE) == ""
     for index in unused if layout.values else ():
         name = split_unit(header[index])[0]
         lead = f"The column {quoted([header[index]])} of {source} is not used"
@@ -104,10 +104,10 @@ def unused_columns(request: WantedColumns, source: str, layout: ColumnMap) -> li
                 " If it is the standard deviation of each reading, add "
                 f"{NOISE} = {toml(header[index])} to columns under [data]."
             )
-            if not request.noise:
+            if not wanted.noise:
                 cure = " This command takes no noise from the data."
             warnings.append(f"{lead}, but looks like an uncertainty.{cure}")
-        elif UNIT not in request.data.columns and {"unit", "units"} & set(_words(name)[-1:]):
+        elif UNIT not in wanted.data.columns and {"unit", "units"} & set(_words(name)[-1:]):
             warnings.append(
                 f"{lead}, but may hold units, which are then not checked. If they are those of "
                 f"the readings, add {UNIT} = {toml(header[index])} to columns under [data], and "
@@ -119,9 +119,9 @@ def unused_columns(request: WantedColumns, source: str, layout: ColumnMap) -> li
 def _likeness(study: Study, name: str, cell: str) -> float:
     """Return a score of how well a column's name and unit fit one of the study's names."""
     text, unit = split_unit(cell)
-    words, wanted = _words(text) or [""], loose(name)
-    score = difflib.SequenceMatcher(None, wanted, loose(text)).ratio()
-    score += 2 * (wanted in words) + any(word.startswith(wanted) for word in words)
+    words, sought = _words(text) or [""], loose(name)
+    score = difflib.SequenceMatcher(None, sought, loose(text)).ratio()
+    score += 2 * (sought in words) + any(word.startswith(sought) for word in words)
     score -= 2 * (looks_like_uncertainty(cell) or any(map(_COUNTER.fullmatch, words)))
     if unit and name in study.units:
         try:
@@ -132,16 +132,16 @@ def _likeness(study: Study, name: str, cell: str) -> float:
 
 
 def _guess(
-    request: WantedColumns, layout: ColumnMap, below: Sequence[Row], names: list[str]
+    wanted: WantedColumns, layout: ColumnMap, below: Sequence[Row], names: list[str]
 ) -> dict[str, str]:
     """Return, for some names, the likeliest of the columns that have no use yet."""
-    study, header = request.study, layout.header
+    study, header = wanted.study, layout.header
     observables, outputs = observable_names(study), Names(study.model.outputs)
     free = [i for i, cell in enumerate(header) if cell and i not in layout.taken]
     held = {i: [cells[i] for _, cells in below if i < len(cells)] for i in free}
     numeric = [i for i in free if not below or any(map(numeral, held[i]))]
     guess: dict[str, str] = {}
-    if naming := [i for i in free if any(map(outputs.meant, held[i]))]:
+    if naming := [i for i in free if any(map(outputs.matches, held[i]))]:
         guess |= {OBSERVABLE: header[naming[0]]} if OBSERVABLE in names else {}
     elif OBSERVABLE in names:  # then the columns of readings must be named after observables
         numeric += [column for _, column in layout.readings]
@@ -151,7 +151,7 @@ def _guess(
             if any(_likeness(study, name, header[i]) >= _LIKE_ENOUGH for i in numeric)
         ]
         chosen = alike or observables[:1]
-        needed = [n for each in chosen for n in request.needed(each) if n not in layout.places]
+        needed = [n for each in chosen for n in wanted.needed(each) if n not in layout.places]
         names = [n for n in dict.fromkeys([*names, *needed, *chosen]) if n != VALUE]
 
     def score(name: str, column: int) -> tuple[float, int]:
@@ -170,64 +170,67 @@ def _guess(
     return guess
 
 
-def _purpose(request: WantedColumns, layout: ColumnMap, name: str) -> str:
+def _purpose(wanted: WantedColumns, layout: ColumnMap, name: str) -> str:
     if name in layout.absent:
         return f"data.columns says that it holds '{name}'"
-    observables = ", ".join(observable_names(request.study))
+    observables = ", ".join(observable_names(wanted.study))
     if name == VALUE:
         return f"It holds the readings, unless their columns are named after {observables}"
     if name == OBSERVABLE:
         return f"It names one of {observables} in each row"
-    if name in request.study.controls:
+    if name in wanted.study.controls:
         return "It is a control"
     return "The model takes it, and it is not under [parameters]"
 
 
 def no_column(
-    request: WantedColumns,
+    wanted: WantedColumns,
     source: str,
     layout: ColumnMap,
     below: Sequence[Row],
     names: list[str],
     **more: Any,
 ) -> InputError:
-    """Return the error for the names that have no column. ``more`` are other keys of [data]."""
+    """Return the error for ``names`` that have no column, with a guess from the rows ``below``.
+
+    ``more`` are other keys of [data] to print.
+    """
     first = layout.absent.get(names[0], names[0])
     others = [layout.absent.get(name, name) for name in names[1:]]
     text = f"{source}: the column {quoted([first])} is missing. "
-    text += f"{_purpose(request, layout, names[0])}. "
+    text += f"{_purpose(wanted, layout, names[0])}. "
     text += f"Also missing: {quoted(others)}. " if others else ""
     text += f"The columns found are {quoted(filter(None, layout.header))}. "
-    guess = _guess(request, layout, below, names)
-    wide = any(name in request.outputs for name in guess)
+    guess = _guess(wanted, layout, below, names)
+    wide = any(name in wanted.outputs for name in guess)
     if unplaced := [n for n in names if n not in guess and not (wide and n in (VALUE, OBSERVABLE))]:
         cure = f"Too few of them are left for {quoted(unplaced)}: add what the file lacks"
-        if any(name in request.study.controls for name in unplaced):
+        if any(name in wanted.study.controls for name in unplaced):
             cure += ", or fix a control that never changes under [lab]"
         return InputError(f"{text}{cure}.")
-    columns = {**request.data.columns, **guess}
+    columns = {**wanted.data.columns, **guess}
     if wide:
         columns.pop(VALUE, None)
     return InputError(
         f"{text}Rename them, or say in the study which is which. These lines are a guess, so check "
-        f"each pair:{data_lines(request, columns=columns, **more)}"
+        f"each pair:{data_lines(wanted, columns=columns, **more)}"
     )
 
 
-def no_header(request: WantedColumns, source: str, below: Sequence[Row], width: int) -> InputError:
-    """Return the error for rows of numbers that no header names, or one of another width."""
-    observable = observable_names(request.study)[0]
-    settings = request.unfixed(observable)
-    several = len(observable_names(request.study)) > 1
-    readings = [] if request.values is False else [observable if several else VALUE]
+def no_header(wanted: WantedColumns, source: str, below: Sequence[Row], width: int) -> InputError:
+    """Return the error for rows ``below``, of ``width`` columns, that no header fits."""
+    observable = observable_names(wanted.study)[0]
+    settings = wanted.unfixed(observable)
+    several = len(observable_names(wanted.study)) > 1
+    readings = [] if wanted.values is False else [observable if several else VALUE]
     spare = width - len(settings) - len(readings)
     text = "there is no header"
-    if request.data.header:
-        text = f"data.header names {len(request.data.header)} column(s), and no row fits them"
+    if wanted.data.header:
+        text = f"data.header names {len(wanted.data.header)} column(s), and no row fits them"
     text = f"{source}: {text}. Row {below[0][0]} has {width} column(s): {quoted(below[0][1])}. "
     if spare < 0:
         return InputError(f"{text}That is too few for {quoted([*settings, *readings])}. Add some.")
-    lines = data_lines(request, header=[*settings, *[""] * spare, *readings], columns={})
+    lines = data_lines(wanted, header=[*settings, *[""] * spare, *readings], columns={})
     return InputError(
         f'{text}Name them in the study, with "" for a column that is not used. These lines are a '
         f"guess, so put the names in the order of the file:{lines}"

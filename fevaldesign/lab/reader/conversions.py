@@ -48,11 +48,11 @@ class NumericColumn:
 
     def lines_with(self, unit: str) -> str:
         """Return the table [data] that gives it a unit, to stand below a message."""
-        layout, request = self.matched.layout, self.matched.request
+        layout, wanted = self.matched.layout, self.matched.wanted
         names = {place: name for name, place in [*layout.places.items(), *layout.readings]}
         old = layout.texts.get(self.place) or names.get(self.place, NOISE)
-        data = request.data.model_copy(update={"where": {}})
-        return data_lines(request, columns=data.renamed(old, self.named_with(unit)).columns)
+        data = wanted.data.model_copy(update={"where": {}})
+        return data_lines(wanted, columns=data.renamed(old, self.named_with(unit)).columns)
 
     def ask_for_unit(self) -> str:
         return (
@@ -80,7 +80,7 @@ class NumericColumn:
 
 
 class Converter:
-    """Finds the conversion for each column of a file, and keeps what is to be said of them."""
+    """Finds the conversion for each column of the data, and keeps the notes and warnings."""
 
     def __init__(self, study: Study, source: str) -> None:
         self.study, self.source = study, source
@@ -158,36 +158,35 @@ class Converter:
         is_of_column = unit == column.unit(NOISE if difference else name)
         cure = column.ask_for_unit() if is_of_column else "Correct it in the rows."
         try:
-            way = conversion(unit, target)
+            convert = conversion(unit, target)
         except ValueError as reason:
             raise InputError(
                 f"{column.source}: {lead} is in {quoted([unit])}, which cannot be converted "
                 f"to {quoted([target])}, the unit of '{name}': {reason}. Correct units.{name} in "
                 f"the study, if that is wrong. {cure}"
             ) from None
-        if way is None:
+        if convert is None:
             if unit == _BLANK:
                 raise InputError(f"{column.source}: write a unit for the dots in data.columns.")
             garbled = "\ufffd" in unit or (column.table.guessed and not unit.isascii())
-            if doubts := ["garbled"] if garbled else in_other_case(unit, target):
-                if is_of_column and len(doubts) == 1 and not garbled:
-                    cure = f"If it is, say so:{column.lines_with(doubts[0])}"
+            if guesses := ["garbled"] if garbled else in_other_case(unit, target):
+                if is_of_column and len(guesses) == 1 and not garbled:
+                    cure = f"If it is, say so:{column.lines_with(guesses[0])}"
                 raise InputError(
                     f"{column.source}: the unit {quoted([unit])} of {lead} is not known, and "
-                    f"may be {' or '.join(doubts)}. {cure}"
+                    f"may be {' or '.join(guesses)}. {cure}"
                 )
             self._warnings.append(
                 f"The unit {quoted([unit])} of {lead} of {self.source} is not known and cannot be "
                 f"checked, so its numbers are taken to be in {quoted([target])}. {cure}"
             )
             return Conversion()
-        way = Conversion(way.scale) if difference else way
-        if not way.changes_nothing:
-            offset = f", plus {way.offset:.10g}" if way.offset else ""
-            self.notes.append(
-                f"Converted {column.title} from {unit} to {target}: times {way.scale:.10g}{offset}."
-            )
-        return way
+        convert = Conversion(convert.scale) if difference else convert
+        if not convert.changes_nothing:
+            offset = f", plus {convert.offset:.10g}" if convert.offset else ""
+            rule = f"times {convert.scale:.10g}{offset}"
+            self.notes.append(f"Converted {column.title} from {unit} to {target}: {rule}.")
+        return convert
 
     def _leave_unchecked(self, source: str, name: str, unit: str) -> None:
         """Take a unit as the model's, unless the file has given the same name another."""

@@ -24,7 +24,7 @@ from fevaldesign.study.names import arguments, sensor_names
 
 @dataclass(frozen=True)
 class WantedColumns:
-    """What a method wants of a table."""
+    """The columns that a method wants of a table, for one rig."""
 
     study: Study
     data: DataFormat
@@ -86,7 +86,7 @@ class WantedColumns:
         return [*controls, *(sensor_names(study, observable) if observable else ())]
 
     def fixed(self, observable: str, name: str) -> float | None:
-        """Return the one value that the lab can give a control or a sensor parameter, if so."""
+        """Return the value of the setting ``name`` of ``observable``, if the lab fixes it."""
         table = self.study.observables.get(observable)
         axis = self.study.lab.get(name) or (table.axes.get(name) if table else None)
         return axis.lower if axis is not None and axis.fixed else None
@@ -139,8 +139,8 @@ class ColumnMap:
 
 def _columns_called(header: Sequence[str], text: str) -> tuple[list[int], str]:
     """Return the columns that a text of [data] fits, and the unit that it adds to their name."""
-    if found := places_of(text, header):
-        return found, ""
+    if places := places_of(text, header):
+        return places, ""
     name, unit = split_unit(text)
     if (place := place_in(name)) is not None:
         return [place] * (place < len(header)), unit
@@ -158,30 +158,30 @@ def _column_called(
         reading: The only column of readings. Where each channel follows a column of its own with
             this name, as in LabVIEW's files, the one before it is meant.
     """
-    found, unit = _columns_called(header, text)
-    if reading is not None and reading - 1 in found and not any(i + 1 in found for i in found):
-        found = [reading - 1]
-    if len(found) > 1:
+    places, unit = _columns_called(header, text)
+    if reading is not None and reading - 1 in places and not any(i + 1 in places for i in places):
+        places = [reading - 1]
+    if len(places) > 1:
         raise NamedTwice(
             f"{source}: [data] names the column {quoted([text])}, which could be "
-            f"{quoted(header[index] for index in found)}.",
+            f"{quoted(header[index] for index in places)}.",
             text,
-            found,
+            places,
         )
-    return (found[0], unit) if found and text else (None, "")
+    return (places[0], unit) if places and text else (None, "")
 
 
-def _place_mapped(request: WantedColumns, source: str, layout: ColumnMap) -> None:
-    of_readings = [VALUE, *request.outputs]
-    for name, observable, text in sorted(request.mapped(), key=lambda m: m[0] not in of_readings):
+def _place_mapped(wanted: WantedColumns, source: str, layout: ColumnMap) -> None:
+    of_readings = [VALUE, *wanted.outputs]
+    for name, observable, text in sorted(wanted.mapped(), key=lambda m: m[0] not in of_readings):
         holds_readings = name in of_readings
-        if not text or (name in (NOISE, NAME, SPECIMEN) and name not in request.plain_names):
+        if not text or (name in (NOISE, NAME, SPECIMEN) and name not in wanted.plain_names):
             continue
-        is_setting = name in arguments(request.study) and len(layout.readings) == 1
+        is_setting = name in arguments(wanted.study) and len(layout.readings) == 1
         reading = layout.readings[0][1] if is_setting else None
         column, unit = _column_called(source, layout.header, text, reading)
         if column is None:
-            if request.values is not False or not (holds_readings or name == UNIT):
+            if wanted.values is not False or not (holds_readings or name == UNIT):
                 layout.absent.setdefault(name, text)
             continue
         layout.texts[column] = text
@@ -189,7 +189,7 @@ def _place_mapped(request: WantedColumns, source: str, layout: ColumnMap) -> Non
             layout.units[column] = unit
         if holds_readings:
             layout.readings.append((name, column))
-        elif name == NOISE and name not in arguments(request.study):
+        elif name == NOISE and name not in arguments(wanted.study):
             layout.noise[observable] = column
         else:
             layout.places[name] = column
@@ -201,43 +201,43 @@ def _place_mapped(request: WantedColumns, source: str, layout: ColumnMap) -> Non
         )
 
 
-def _place_by_name(request: WantedColumns, source: str, layout: ColumnMap) -> None:
+def _place_by_name(wanted: WantedColumns, source: str, layout: ColumnMap) -> None:
     """Place the columns that bear the study's own names, unless data.columns says otherwise."""
-    study, mapped, taken = request.study, request.data.columns, layout.taken
+    study, mapped, taken = wanted.study, wanted.data.columns, layout.taken
     free = ["" if index in taken else cell for index, cell in enumerate(layout.header)]
-    plain, every = Names(request.plain_names), Names([*request.plain_names, *request.outputs])
-    has_value = VALUE not in mapped and any(plain.meant(cell) == [VALUE] for cell in free)
-    offered = [name for name in observable_names(study) if name in request.outputs]
+    plain, every = Names(wanted.plain_names), Names([*wanted.plain_names, *wanted.outputs])
+    has_value = VALUE not in mapped and any(plain.matches(cell) == [VALUE] for cell in free)
+    offered = [name for name in observable_names(study) if name in wanted.outputs]
     # A table of experiments has a use for columns of readings only to tell observables apart.
-    names_rows = OBSERVABLE in layout.places or any(plain.meant(c) == [OBSERVABLE] for c in free)
-    no_use = request.values is False and (names_rows or len(offered) < 2)
+    names_rows = OBSERVABLE in layout.places or any(plain.matches(c) == [OBSERVABLE] for c in free)
+    no_use = wanted.values is False and (names_rows or len(offered) < 2)
     long = not layout.wide and (has_value or bool(mapped.get(VALUE)) or no_use)
     known, cells = plain if long else every, []
     for index, cell in enumerate(free):
-        meant = set(known.meant(cell)) - mapped.keys()
-        if not meant.difference(request.outputs) and (long or not meant.intersection(offered)):
+        meant = set(known.matches(cell)) - mapped.keys()
+        if not meant.difference(wanted.outputs) and (long or not meant.intersection(offered)):
             cell = ""
-            if set(every.meant(free[index])) - mapped.keys():
+            if set(every.matches(free[index])) - mapped.keys():
                 layout.unread.append(index)
         cells.append(cell)
-    found = locate(source, cells, request.plain_names + ([] if long else request.outputs))
-    for name, column in found.items():
+    places = locate(source, cells, wanted.plain_names + ([] if long else wanted.outputs))
+    for name, column in places.items():
         if name == VALUE:
             layout.readings += [(name, column)] if long else []
-        elif name in request.outputs and not long:
+        elif name in wanted.outputs and not long:
             layout.readings.append((name, column))
         elif name == NOISE and name not in arguments(study):
             layout.noise[""] = column
         else:
             layout.places[name] = column
     # In the model's order, so that moving a column changes no result.
-    layout.readings.sort(key=lambda reading: [VALUE, *request.outputs].index(reading[0]))
+    layout.readings.sort(key=lambda reading: [VALUE, *wanted.outputs].index(reading[0]))
 
 
-def _place_units(request: WantedColumns, layout: ColumnMap) -> None:
+def _place_units(wanted: WantedColumns, layout: ColumnMap) -> None:
     """Find a column of the readings' units. Elsewhere than behind them, it may be of a setting."""
-    study = request.study
-    if UNIT in (*request.data.columns, *arguments(study), *study.model.outputs):
+    study = wanted.study
+    if UNIT in (*wanted.data.columns, *arguments(study), *study.model.outputs):
         return
     if not study.units or len(layout.readings) != 1:
         return
@@ -247,56 +247,56 @@ def _place_units(request: WantedColumns, layout: ColumnMap) -> None:
             layout.places.setdefault(UNIT, before + 1)
 
 
-def lay_out(request: WantedColumns, source: str, header: Sequence[str]) -> ColumnMap:
-    """Place the columns of a header. What it lacks is left for `lacking` to find."""
-    is_label = SPECIMEN not in arguments(request.study)
+def lay_out(wanted: WantedColumns, source: str, header: Sequence[str]) -> ColumnMap:
+    """Place the columns of ``header``. `missing_columns` then finds what is missing."""
+    is_label = SPECIMEN not in arguments(wanted.study)
     layout = ColumnMap(header, free_text=[UNIT, *[SPECIMEN] * is_label])
-    _place_mapped(request, source, layout)
+    _place_mapped(wanted, source, layout)
     stated_wide = layout.wide
-    _place_by_name(request, source, layout)
+    _place_by_name(wanted, source, layout)
     if stated_wide:
         layout.places.pop(OBSERVABLE, None)
     elif layout.wide and OBSERVABLE in layout.places:  # the rows may be of other observables
         layout.readings = []
-    layout.values = request.values is not False
-    if request.values is None:
-        asked = any(name == VALUE or name in request.outputs for name in layout.absent)
+    layout.values = wanted.values is not False
+    if wanted.values is None:
+        asked = any(name == VALUE or name in wanted.outputs for name in layout.absent)
         layout.values = asked or bool(layout.readings)
     if layout.values:
-        _place_units(request, layout)
+        _place_units(wanted, layout)
     else:
         layout.noise = {}
     own = {**layout.places, **dict(layout.readings)}
-    for key in request.data.where:
+    for key in wanted.data.where:
         column = own[key] if key in own else _column_called(source, header, key)[0]
         if column is not None:
             layout.filters[key] = column
     return layout
 
 
-def only_scenarios(request: WantedColumns, layout: ColumnMap) -> bool:
+def only_scenarios(wanted: WantedColumns, layout: ColumnMap) -> bool:
     """Say whether a table of experiments leaves open what was read in them."""
-    names = observable_names(request.study)
-    sensors = {name for each in names for name in sensor_names(request.study, each)}
+    names = observable_names(wanted.study)
+    sensors = {name for each in names for name in sensor_names(wanted.study, each)}
     unsure = bool(sensors) or len(names) > 1
     return not layout.values and unsure and not layout.places.keys() & {OBSERVABLE, *sensors}
 
 
-def lacking(request: WantedColumns, layout: ColumnMap) -> list[str]:
+def missing_columns(wanted: WantedColumns, layout: ColumnMap) -> list[str]:
     """Return the names that have no column, although the table needs one whatever its rows hold."""
-    observables, names = observable_names(request.study), list(layout.absent)
-    readings_absent = any(name == VALUE or name in request.outputs for name in names)
+    observables, names = observable_names(wanted.study), list(layout.absent)
+    readings_absent = any(name == VALUE or name in wanted.outputs for name in names)
     if layout.values and not layout.readings and not readings_absent:
         names.append(VALUE)
-    if only_scenarios(request, layout):
+    if only_scenarios(wanted, layout):
         observables = [""]
     elif layout.wide:
         observables = [name for name, _ in layout.readings]
     elif OBSERVABLE in layout.places:
-        observables = request.readable
+        observables = wanted.readable
     elif len(observables) > 1 and not readings_absent:
         names.append(OBSERVABLE)
-    unset = [[n for n in request.unfixed(each) if n not in layout.places] for each in observables]
+    unset = [[n for n in wanted.unfixed(each) if n not in layout.places] for each in observables]
     quantifier = any if layout.wide else all
     names += [n for some in unset for n in some if quantifier(n in other for other in unset)]
     return list(dict.fromkeys(names))
@@ -313,12 +313,12 @@ def is_data_sheet(study: Study, header: Sequence[str]) -> bool:
     return {OBSERVABLE, VALUE} <= names <= own and not lacks_unit
 
 
-def for_data_sheet(request: WantedColumns, header: Sequence[str]) -> DataFormat:
-    """Return [data] without what describes the lab's own files and does not fit a data sheet."""
-    data = request.data
+def for_data_sheet(wanted: WantedColumns, header: Sequence[str]) -> DataFormat:
+    """Return [data] without the keys that do not fit ``header``, which is a data sheet's."""
+    data = wanted.data
     unfit = {
         name
-        for name, _, text in request.mapped()
+        for name, _, text in wanted.mapped()
         if text
         and (place_in(split_unit(text)[0]) is not None or not _columns_called(header, text)[0])
     }

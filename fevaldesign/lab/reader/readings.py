@@ -51,12 +51,12 @@ def _label(text: str) -> str:
 
 
 class Reader:
-    """Reads the rows of one table as experiments of one study."""
+    """Reads the rows of the ``matched`` table as experiments, in the units of ``converter``."""
 
-    def __init__(self, found: MatchedTable, converter: Converter) -> None:
-        self.found, self.converter = found, converter
-        self.request, self.table, self.layout = found.request, found.table, found.layout
-        self.study = found.request.study
+    def __init__(self, matched: MatchedTable, converter: Converter) -> None:
+        self.matched, self.converter = matched, converter
+        self.wanted, self.table, self.layout = matched.wanted, matched.table, matched.layout
+        self.study = matched.wanted.study
         self.warnings, self.notes = list(self.table.warnings), list(self.table.notes)
         layout, settings = self.layout, set(arguments(self.study)) - self.study.parameters.keys()
         #: The columns of numbers, which together show the table's decimal mark.
@@ -68,18 +68,18 @@ class Reader:
         if not len(self.table):
             raise InputError(f"{self.table.source}: there is no row below the header. Add some.")
         self.filters = {
-            key: Filter(self.table, column, self.request.data.where[key], self._numeric)
+            key: Filter(self.table, column, self.wanted.data.where[key], self._numeric)
             for key, column in layout.filters.items()
         }
         self.kept = np.ones(len(self.table), bool)
         for each in self.filters.values():
             self.kept &= each.keeps
             self.warnings += each.warnings
-        asked = {value for each in self.filters.values() for value in each.found}
+        asked = {value for each in self.filters.values() for value in each.values_met}
         self.table.refuse_summaries(self.kept, asked)
 
     def _rows_with_readings(self, column: int) -> np.ndarray:
-        if not self.request.data.skip_blank:
+        if not self.wanted.data.skip_blank:
             return self.kept
         blank = self.kept & self.table.columns[column].missing
         if blank.any():
@@ -95,7 +95,7 @@ class Reader:
         if not rows.any():
             return
         names, column = observable_names(self.study), self.layout.places.get(OBSERVABLE)
-        if only_scenarios(self.request, self.layout):
+        if only_scenarios(self.wanted, self.layout):
             self.warnings.append(
                 f"{self.table.source} names no observable and no sensor, so only the scenarios "
                 "are compared."
@@ -105,13 +105,13 @@ class Reader:
             yield (names[0] if name == VALUE else name), np.flatnonzero(rows)
             return
         self._used[column] = OBSERVABLE
-        (texts, codes), others = self.table.columns[column].texts, self.request.of_other_rigs
-        outputs, names = Names([*self.request.readable, *others]), [*names, *others]
+        (texts, codes), others = self.table.columns[column].texts, self.wanted.of_other_rigs
+        outputs, names = Names([*self.wanted.readable, *others]), [*names, *others]
         present, first = np.unique(codes[rows], return_index=True)
         spellings: dict[str, list[int]] = {}
         for code in present[np.argsort(first)]:
             text = texts[code]
-            meant = outputs.meant(text) if text else names
+            meant = outputs.matches(text) if text else names
             if len(meant) != 1:
                 what = "an observable of any rig" if others else "an output of the model"
                 what = f"{text!r:.60} is not {what}"
@@ -131,7 +131,7 @@ class Reader:
         needed[places] = True
         try:
             cells = self.table.quantities(name, column, self._numeric, needed, bounds)
-            return NumericColumn(self.found, column, cells._replace(values=cells.values[places]))
+            return NumericColumn(self.matched, column, cells._replace(values=cells.values[places]))
         except InputError as error:
             if name != SPECIMEN:
                 raise
@@ -152,27 +152,27 @@ class Reader:
         return self.converter.to_model(column, name, unit)
 
     def _settings(self, observable: str, places: np.ndarray) -> dict[str, Array]:
-        study, found, settings = self.study, self.found, {}
-        needed = self.request.needed(observable)
+        study, matched, settings = self.study, self.matched, {}
+        needed = self.wanted.needed(observable)
         taken = arguments(study, [observable] if observable else [])
         for name in dict.fromkeys([*study.controls, *taken]):
-            if self.request.taken_only and name not in taken:
+            if self.wanted.taken_only and name not in taken:
                 continue
             column = self.layout.places.get(name)
             if name in study.parameters or (column is None and name not in needed):
                 continue
             if column is not None:
                 numbers = self._numbers(name, column, places)
-                way = self._conversion(numbers, name, numbers.unit(name))
-                settings[name] = self._finite(name, way(numbers.cells.values), places)
-            elif (only := self.request.fixed(observable, name)) is not None:
+                convert = self._conversion(numbers, name, numbers.unit(name))
+                settings[name] = self._finite(name, convert(numbers.cells.values), places)
+            elif (only := self.wanted.fixed(observable, name)) is not None:
                 settings[name] = np.full(len(places), only)
                 self.warnings.append(
                     f"{self.table.source} has no column '{name}', so the lab's fixed {name} = "
                     f"{spell(only)} is used."
                 )
             else:
-                raise no_column(self.request, self.table.source, self.layout, found.sample, [name])
+                raise no_column(self.wanted, self.table.source, self.layout, matched.sample, [name])
         return settings
 
     def _units(self, observable: str, in_header: str, places: np.ndarray) -> dict[str, np.ndarray]:
@@ -260,7 +260,7 @@ class Reader:
             part.values[rows] = self._conversion(numbers, observable, unit)(values[rows])
         self._finite(name, part.values, places)
         part.noise_sd = self._noise(part, units)
-        if self.request.specimens:
+        if self.wanted.specimens:
             part.specimens = self._specimens(name, column, places)
         return part
 
@@ -275,13 +275,13 @@ class Reader:
                 blank = rows & self.table.columns[column].missing
                 if not blank.any() or "\n" in str(error):
                     raise
-                lines = data_lines(self.request, skip_blank=True)
+                lines = data_lines(self.wanted, skip_blank=True)
                 raise InputError(f"{error} To skip all rows that have no reading:{lines}") from None
 
     def _experiments(self) -> Iterator[ColumnReadings]:
         """Yield the rows without their readings. In a wide table, a blank one was not done."""
         columns = [(VALUE, self.kept)]
-        if self.layout.wide and not only_scenarios(self.request, self.layout):
+        if self.layout.wide and not only_scenarios(self.wanted, self.layout):
             cells = self.table.columns
             columns = [(name, self.kept & ~cells[i].missing) for name, i in self.layout.readings]
         for name, rows in columns:
@@ -293,7 +293,7 @@ class Reader:
     def parts(self) -> list[ColumnReadings]:
         """Read the rows that are kept."""
         parts = list(self._readings() if self.layout.values else self._experiments())
-        self._remark(parts)
+        self._add_notes(parts)
         return parts
 
     def labels(self) -> dict[int, str]:
@@ -316,7 +316,7 @@ class Reader:
         units = [_on_one_line(unit) for unit in self._units_read.get(column, ()) if unit]
         return text + f" in {' and '.join(units)}" * bool(units)
 
-    def _remark(self, parts: list[ColumnReadings]) -> None:
+    def _add_notes(self, parts: list[ColumnReadings]) -> None:
         """Say how the columns were read, and which were not."""
         source, header, used = self.table.source, self.table.header, self._used
         self.warnings += [
@@ -325,7 +325,7 @@ class Reader:
             for name in self.study.parameters
             if name in self.layout.places
         ]
-        self.warnings += unused_columns(self.request, source, self.layout)
+        self.warnings += unused_columns(self.wanted, source, self.layout)
         sharing = list(dict.fromkeys(p.observable for p in parts if p.noise_sd is not None))
         if self.layout.wide and "" in self.layout.noise and len(sharing) > 1:
             self.warnings.append(

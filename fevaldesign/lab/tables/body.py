@@ -14,8 +14,8 @@ from fevaldesign.lab.tables.cells import BLOCK, Column
 from fevaldesign.lab.tables.grids import MAX_ROWS, Row, read_grids
 from fevaldesign.lab.tables.headers import (
     HEADER_ROWS,
-    Head,
-    Top,
+    HeaderSearch,
+    TableHead,
     has_words,
     is_value,
     numeric_columns,
@@ -44,7 +44,7 @@ def listed(numbers: Sequence[int] | np.ndarray) -> str:
     return ", ".join(map(str, numbers[:10])) + (" and more" if len(numbers) > 10 else "")
 
 
-def _is_wordy(cells: Sequence[Any]) -> bool:
+def _is_text(cells: Sequence[Any]) -> bool:
     """Say whether some cells hold words, and nothing that stands for a number."""
     filled = [str(cell) for cell in cells if cell != ""]
     return bool(filled) and not any(is_value(cell) or _NOT_A_UNIT.match(cell) for cell in filled)
@@ -61,7 +61,7 @@ def _is_comment(cells: Sequence[str], named: Sequence[int]) -> bool:
 class _Body:
     """Reads the rows of one table."""
 
-    def __init__(self, head: Head, named: Sequence[int], kept: Collection[int]) -> None:
+    def __init__(self, head: TableHead, named: Sequence[int], kept: Collection[int]) -> None:
         grid, columns = head.grid, {index: Column() for index in kept}
         self.head, self.named = head, named
         self.table = DataTable(
@@ -83,7 +83,7 @@ class _Body:
         return can_tell and has_numbers and not has_words(cells, self.numeric)
 
     def _preamble(self) -> None:
-        """Leave out the rows above the table, but none that may be data without a word."""
+        """Leave out the rows above the table, with a warning of any that may be data."""
         above, table = self.head.above, self.table
         if not above:
             return
@@ -162,7 +162,7 @@ class _Body:
                 read_preamble(table, [(number, cells)], ())
             if is_comment or trimmed(cells) == table.header:
                 continue
-            if not _is_wordy(cells if rows else [cells[index] for index in named]):
+            if not _is_text(cells if rows else [cells[index] for index in named]):
                 break
             rows.append((number, cells))
         if not rows:
@@ -184,13 +184,13 @@ class _Body:
 
     def _summaries(self) -> dict[int, str]:
         """Return the last rows that are labelled as a total, unless the first is too."""
-        found: dict[int, str] = {}
+        labels: dict[int, str] = {}
         for index, cells in enumerate(self.last, len(self.table) - len(self.last)):
             for name, cell, first in zip(self.table.header, cells, self.first, strict=True):
                 summary = _SUMMARY.fullmatch(str(cell)) and not _SUMMARY.fullmatch(str(first))
                 if summary and loose(split_unit(name)[0]) != "observable":  # it may be "mean"
-                    found.setdefault(index, cell)
-        return found
+                    labels.setdefault(index, cell)
+        return labels
 
     def _read_block(self, rows: Iterator[Row]) -> np.ndarray:
         """Add the next rows to the columns, and return their numbers.
@@ -226,8 +226,8 @@ class _Body:
         return table
 
 
-def read_body(head: Head, named: Collection[int], also: Collection[int]) -> DataTable:
-    """Read some columns of a table.
+def read_body(head: TableHead, named: Collection[int], also: Collection[int]) -> DataTable:
+    """Read some columns of the table that starts at ``head``.
 
     Args:
         named: The columns that hold what is wanted. They tell data from comments and units.
@@ -236,31 +236,31 @@ def read_body(head: Head, named: Collection[int], also: Collection[int]) -> Data
     return _Body(head, sorted(named or also), {*named, *also}).read()
 
 
-def rivals(scores: Sequence[tuple[int, ...]]) -> list[int]:
-    """Return the sheets with the best header, and those that lack only a column or so of it."""
+def candidate_sheets(scores: Sequence[tuple[int, ...]]) -> list[int]:
+    """Return the sheets whose header ``scores`` count at most one name less than the best."""
     count = max(scores)[1]
     least = max(count - 1, min(count, 2))
     return [index for index, score in enumerate(scores) if score[1] >= least]
 
 
 def read_table(path: Path, names: Collection[str] | None = None) -> DataTable:
-    """Read all of the table whose header holds most of ``names``, or, without them, any header."""
+    """Read the whole table in ``path`` whose header holds most ``names``, if given."""
     grids, known = read_grids(path, names or ()), Names(names or ())
-    tops = [Top(grid) for grid in grids]
-    found = [top.by_names(known) if names else top.by_words() for top in tops]
-    scores = [score if names else (1, *score) for score, _ in found]
+    searches = [HeaderSearch(grid) for grid in grids]
+    scored = [search.by_names(known) if names else search.by_words() for search in searches]
+    scores = [score if names else (1, *score) for score, _ in scored]
     best = scores.index(max(scores))
     if scores[best][1] == 0:
         wanted = f" such as {', '.join(list(names)[:8])}" if names else ""
         raise InputError(f"{path}: there is no header. Start with a row of column names{wanted}.")
-    if grids[best].sheet is not None and len(alike := rivals(scores)) > 1:
+    if grids[best].sheet is not None and len(alike := candidate_sheets(scores)) > 1:
         raise InputError(
             f"{grids[alike[0]].source} and {grids[alike[1]].source} both look like the table. Put "
             "all rows on one sheet, and remove the other."
         )
-    head = tops[best].head(found[best][1])
+    head = searches[best].head(scored[best][1])
     every = range(len(head.header))
-    named = [i for i in every if head.header[i] and (not names or known.meant(head.header[i]))]
+    named = [i for i in every if head.header[i] and (not names or known.matches(head.header[i]))]
     table = read_body(head, named, every)
     table.refuse_summaries()
     return table

@@ -13,8 +13,8 @@ from fevaldesign.lab.tables.numerals import Formatted, Marks, is_missing, numera
 
 #: The rows in a block: enough to hide Python's cost for each, and few enough to stay small.
 BLOCK = 10_000
-#: Stands between the cells of a block of text. No text file holds it.
-_JOINT = "\0"
+#: Separates the cells of a block of text. No text file holds it.
+_SEPARATOR = "\0"
 _NO_MARKS = Marks(frozenset(), frozenset())
 _ONLY_PLAIN_NUMBERS = re.compile(r"[0-9.eE+\-\0]*")
 #: A number such as 1.234, whose point may set off thousands.
@@ -46,12 +46,12 @@ def _all_at_once(block: str) -> Numerals | None:
     if not _ONLY_PLAIN_NUMBERS.fullmatch(text):
         return None
     try:
-        values = np.array([float(cell or "nan") for cell in text.split(_JOINT)])
+        values = np.array([float(cell or "nan") for cell in text.split(_SEPARATOR)])
     except ValueError:
         return None
     if np.isinf(values).any():
         return None
-    in_doubt = len(_DOUBTFUL.findall(f"{_JOINT}{text}{_JOINT}"))
+    in_doubt = len(_DOUBTFUL.findall(f"{_SEPARATOR}{text}{_SEPARATOR}"))
     clear = frozenset(mark if text.count(".") > in_doubt else "")
     return Numerals(values, Marks(clear, frozenset()), frozenset(mark if in_doubt else ""))
 
@@ -71,7 +71,9 @@ class Column:
         kinds = set(map(type, cells))
         if kinds == {float}:
             self._blocks.append(np.array(cells, dtype=float))
-        elif kinds == {str} and (text := _JOINT.join(cells)).count(_JOINT) == len(cells) - 1:
+        elif (
+            kinds == {str} and (text := _SEPARATOR.join(cells)).count(_SEPARATOR) == len(cells) - 1
+        ):
             self._blocks.append(text)
         else:
             self._blocks.append(["" if cell is None else cell for cell in cells])
@@ -79,7 +81,7 @@ class Column:
     @staticmethod
     def _cells(block: str | Array | list[Any]) -> list[Any]:
         if isinstance(block, str):
-            return block.split(_JOINT)
+            return block.split(_SEPARATOR)
         return block if isinstance(block, list) else block.tolist()
 
     def __iter__(self) -> Iterator[Any]:
@@ -122,11 +124,11 @@ class Column:
     @cached_property
     def missing(self) -> np.ndarray:
         """For each cell, whether it is blank or stands for no reading."""
-        found = np.isnan(self.numerals.values)
-        if found.any():
-            pairs = zip(found.tolist(), self, strict=True)
-            found = np.array([no_number and is_missing(cell) for no_number, cell in pairs])
-        return found
+        missing = np.isnan(self.numerals.values)
+        if missing.any():
+            pairs = zip(missing.tolist(), self, strict=True)
+            missing = np.array([no_number and is_missing(cell) for no_number, cell in pairs])
+        return missing
 
     @cached_property
     def texts(self) -> tuple[list[str], np.ndarray]:

@@ -4,7 +4,7 @@ import codecs
 import unicodedata
 from collections.abc import Collection
 
-_MARKS = [
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -15,8 +15,8 @@ _CODE_PAGES += ["cp850", "mac_roman"]
 
 
 def wide_encoding(data: bytes) -> str | None:
-    """Return the kind of UTF-16 or UTF-32 that a file is in, by its mark or by its zero bytes."""
-    for mark, encoding in _MARKS:
+    """Return the UTF-16 or UTF-32 encoding of ``data``, by its byte order mark or zero bytes."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     start = data[:200]
@@ -28,7 +28,7 @@ def wide_encoding(data: bytes) -> str | None:
 
 
 def decode(data: bytes, names: Collection[str] = (), errors: str = "strict") -> str:
-    """Return a file's text. ``errors`` says what to do with damaged UTF-16 or UTF-32.
+    """Return the text of ``data``. ``errors`` says what to do with damaged UTF-16 or UTF-32.
 
     What is not Unicode is read in the code page that spells most of ``names``. Digits and ASCII
     names are the same in all code pages.

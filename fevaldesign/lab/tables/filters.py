@@ -15,7 +15,7 @@ _SAME_NUMBER = 1e-14
 
 
 class Filter:
-    """One condition on one column of a table."""
+    """One ``condition`` on one ``column``. ``keeps`` is the mask of the rows that meet it."""
 
     def __init__(
         self, table: DataTable, column: int, condition: Condition, beside: Collection[int]
@@ -23,7 +23,7 @@ class Filter:
         self.table, self.column, self.beside = table, column, {*beside, column}
         self.name, self.cells = table.header[column], table.columns[column]
         #: Those of the condition's values that some row holds.
-        self.found: set[str | float | bool] = set()
+        self.values_met: set[str | float | bool] = set()
         self.warnings: list[str] = []
         if isinstance(condition, Between):
             numbers = self._numbers()
@@ -57,7 +57,7 @@ class Filter:
                 nearly |= alike
             keeps |= rows
             if rows.any():
-                self.found.add(value)
+                self.values_met.add(value)
         self._warn(nearly & ~keeps, "differ only in letter case or spaces from what is asked")
         if all(isinstance(value, float) for value in values):
             numbers = self._numbers()

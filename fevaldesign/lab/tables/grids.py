@@ -51,7 +51,7 @@ class Grid:
 
 
 def read_bytes(path: Path) -> bytes:
-    """Return a file's contents, or refuse one that cannot be read or is too large."""
+    """Return the contents of ``path``, or refuse a file that cannot be read or is too large."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -69,7 +69,7 @@ def _too_large(path: Path) -> InputError:
 
 
 def read_text(path: Path, data: bytes, names: Collection[str] = ()) -> str:
-    """Return the text of a table, or refuse a file that is damaged or not text."""
+    """Return `decode` of the ``data`` in ``path``, or refuse what is damaged or not text."""
     try:
         text = decode(data, names)
     except UnicodeDecodeError:
@@ -171,7 +171,7 @@ def _text_grids(path: Path, data: bytes, names: Collection[str]) -> list[Grid]:
 
 
 def read_grids(path: Path, names: Collection[str]) -> list[Grid]:
-    """Return the ways to read a file. Its contents decide, not its extension."""
+    """Return the ways to read ``path``, by its contents. ``names`` help to find its code page."""
     data = read_bytes(path)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: it is an old .xls workbook, or has a password. {_SAVE}")

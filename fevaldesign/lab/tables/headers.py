@@ -55,12 +55,12 @@ def numeric_columns(rows: Sequence[Row]) -> set[int]:
 
 
 def has_words(cells: Sequence[Any], columns: Collection[int]) -> bool:
-    """Say whether a row has text in any of some columns."""
+    """Say whether a row of ``cells`` has text in any of ``columns``."""
     return any(not (is_missing(cells[i]) or is_value(cells[i])) for i in columns if i < len(cells))
 
 
 @dataclass(frozen=True)
-class Head:
+class TableHead:
     """The start of a table."""
 
     grid: Grid
@@ -82,8 +82,8 @@ class Head:
         return len(self.above) + (self.number is not None)
 
 
-class Top:
-    """The first rows of a grid, in which its table starts."""
+class HeaderSearch:
+    """Searches the first ``rows`` of a grid for the start of its table."""
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
@@ -108,31 +108,31 @@ class Top:
         label = self.grid.delimiter == " " and (cells[0] in ("#", "%") or cells[0].endswith(":"))
         return cells[1:] if label and below and len(cells) == len(below[0][1]) + 1 else cells
 
-    def head(self, index: int) -> Head:
-        """Return the table whose header is a row."""
+    def head(self, index: int) -> TableHead:
+        """Return the table whose header is ``rows[index]``."""
         cells, number = list(map(str, self._header_cells(index))), self.rows[index][0]
-        return Head(self.grid, cells, number, self.rows[:index], self._below(index, SAMPLE))
+        return TableHead(self.grid, cells, number, self.rows[:index], self._below(index, SAMPLE))
 
-    def headless(self, index: int, header: Sequence[str]) -> Head:
-        """Return the table whose first row of data is a row."""
+    def headless(self, index: int, header: Sequence[str]) -> TableHead:
+        """Return the table whose first row of data is ``rows[index]``, under a given ``header``."""
         below = self._below(index - 1, SAMPLE)
-        return Head(self.grid, list(header), None, self.rows[:index], below)
+        return TableHead(self.grid, list(header), None, self.rows[:index], below)
 
     def by_names(
-        self, names: Names, minor: Collection[str] = (), telling: str = ""
+        self, names: Names, minor: Collection[str] = (), key_name: str = ""
     ) -> tuple[tuple[int, ...], int]:
         """Return the score and the index of the row that is most like a header of some names.
 
         The score is: whether numbers stand under the names, which a preamble seldom has, counted
-        twice if the ``telling`` name is among several; how many names there are; how many with the
+        twice if ``key_name`` is among several; how many names there are; how many with the
         ``minor`` ones; and the row's width.
         """
         best, place = (0, 0, 0, 0), 0
         for index in range(min(len(self.rows), MAX_PREAMBLE + 1)):
             cells = self._header_cells(index)
-            meant = dict(enumerate(map(names.meant, cells[:_MOST_COLUMNS])))
-            found = {name for some in meant.values() for name in some}
-            if not found:
+            meant = dict(enumerate(map(names.matches, cells[:_MOST_COLUMNS])))
+            present = {name for some in meant.values() for name in some}
+            if not present:
                 continue
             major = [i for i, some in meant.items() if any(name not in minor for name in some)]
             numbers = any(
@@ -143,8 +143,13 @@ class Top:
                 if column < len(row)
             )
             width = len(cells) if self.grid.delimiter != " " else 0
-            count = len(found.difference(minor))
-            score = (numbers * (1 + (telling in found and count > 1)), count, len(found), width)
+            count = len(present.difference(minor))
+            score = (
+                numbers * (1 + (key_name in present and count > 1)),
+                count,
+                len(present),
+                width,
+            )
             if score[:3] > best[:3]:
                 best, place = score, index
         return best, place
@@ -163,7 +168,7 @@ class Top:
                 best, place = (count, len(cells) if self.grid.delimiter != " " else 0), index
         return best, place
 
-    def by_shape(self) -> tuple[int, Head | None]:
+    def by_shape(self) -> tuple[int, TableHead | None]:
         """Return the table of the last long run of rows with numbers, and how many it holds.
 
         It has a header if words stand above the run. This needs no names, and serves to tell the
@@ -192,13 +197,11 @@ class Top:
         return score, self.headless(first, [""] * width)
 
     def by_width(self, width: int, numeric: Collection[int]) -> tuple[int, int]:
-        """Return how many rows fit a header that the file lacks, and the index of the first.
+        """Return how many rows fit a stated header of ``width``, and the index of the first.
 
         The table starts at the first row that has numbers where most rows do, in unused columns
         too. So a line of a preamble, such as ``Drift 0.2 -0.7``, is not taken for data.
-
-        Args:
-            numeric: The used columns that hold numbers.
+        ``numeric`` are the used columns that hold numbers.
         """
 
         def fits(cells: Sequence[Any]) -> bool:
@@ -226,7 +229,7 @@ class Top:
             first -= 1
         return len(fitting), first
 
-    def refuse_preamble_among_data(self, head: Head) -> None:
+    def refuse_preamble_among_data(self, head: TableHead) -> None:
         """Refuse a line of words among a table's first rows, where no header marks its start."""
         rows, width = self.rows[head.start :], len(head.header)
         numeric = numeric_columns(rows)

@@ -21,7 +21,7 @@ def loose(cell: Any) -> str:
 
 
 def quoted(cells: Iterable[Any], most: int = 30) -> str:
-    """List cells for a message. Nothing in them can drive a terminal."""
+    """List up to ``most`` of ``cells`` for a message, with control characters escaped."""
     shown = [repr(str(cell)[:80]) for cell in cells]
     more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more
@@ -35,7 +35,7 @@ def split_unit(cell: Any) -> tuple[str, str]:
     """
     # Only the brackets are normalised, since that would turn the power in 10³ into a digit.
     text = " ".join(str(cell).replace("\u200b", "").split()).strip("'\" ")
-    text = re.sub("[\uff08\uff09\uff3b\uff3d]", lambda found: tidy(found[0]), text)
+    text = re.sub("[\uff08\uff09\uff3b\uff3d]", lambda match: tidy(match[0]), text)
     closing, depth = text[-1:], 0
     if closing in _OPENING:
         for index in reversed(range(len(text))):
@@ -78,7 +78,7 @@ class Names:
                 known.setdefault(spelling(name), []).append(name)
         self._has_numbers = any(name[:1].isdigit() for name in self._by_spelling[0])
 
-    def meant(self, cell: Any) -> list[str]:
+    def matches(self, cell: Any) -> list[str]:
         """Return the names that a cell may spell: the exact one, or those that differ in case."""
         text = str(cell)
         if text.lstrip("-")[:1].isdigit() and not self._has_numbers:
@@ -91,8 +91,8 @@ class Names:
         forms = dict.fromkeys(_forms(text))
         for spelling, known in zip(_SPELLINGS, self._by_spelling, strict=True):
             for form in forms:
-                if found := known.get(spelling(form)):
-                    return found
+                if names := known.get(spelling(form)):
+                    return names
         return []
 
 
@@ -102,6 +102,6 @@ def places_of(name: str, cells: Sequence[Any]) -> list[int]:
     for spelling in _SPELLINGS:
         wanted = spelling(name)
         for form in zip(*forms, strict=True):
-            if found := [index for index, text in enumerate(form) if spelling(text) == wanted]:
-                return found
+            if places := [index for index, text in enumerate(form) if spelling(text) == wanted]:
+                return places
     return []

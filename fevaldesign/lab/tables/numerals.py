@@ -62,13 +62,13 @@ def _from_text(text: str) -> Numeral | None:
 
 def numeral(cell: Any) -> Numeral | None:
     """Read a cell, or return None if it is not a finite number."""
-    found = None
+    number = None
     if isinstance(cell, str):
-        found = _from_text(cell) if len(cell) < 400 else None
+        number = _from_text(cell) if len(cell) < 400 else None
     elif isinstance(cell, Real | Decimal) and not isinstance(cell, bool | np.timedelta64):
         with suppress(OverflowError):
-            found = Numeral(float(cell))
-    return found if found is not None and math.isfinite(found.value) else None
+            number = Numeral(float(cell))
+    return number if number is not None and math.isfinite(number.value) else None
 
 
 def is_missing(cell: Any) -> bool:
@@ -93,7 +93,10 @@ class Marks(NamedTuple):
 
 
 def is_decimal(mark: str, column: Marks, table: Marks, delimiter: str | None) -> bool | None:
-    """Say whether the mark in a number such as 1,234 is decimal. None if its neighbours do not."""
+    """Say whether ``mark`` is decimal in a number such as 1,234, or return None if in doubt.
+
+    The marks of its ``column`` decide, then those of its ``table``, then the ``delimiter``.
+    """
     other = "." if mark == "," else ","
     for marks in (column, table):
         if mark in marks.thousands:

@@ -21,6 +21,7 @@ _PROSE = {"a", "am", "are", "as", "at", "in", "us"}
 
 
 def is_labelled(cells: Sequence[Any]) -> bool:
+    """Say whether the first of ``cells`` labels a row of units, as "Units:" does."""
     return _LABEL.fullmatch(loose(cells[0])) is not None
 
 
@@ -38,7 +39,7 @@ def is_all_units(cells: Sequence[Any]) -> bool:
 
 
 def take_units(table: DataTable, row: Row, used: Collection[int]) -> None:
-    """Give each column the unit that stands in it. A neighbour may share it, as if merged."""
+    """Give each column of ``table`` its unit in ``row``. Refuse a second in ``used`` columns."""
     number, cells = row
     for index, cell in enumerate(cells):
         unit, earlier = bare_unit(cell), table.units.get(index, "")
@@ -50,7 +51,7 @@ def take_units(table: DataTable, row: Row, used: Collection[int]) -> None:
                 f"units, {quoted([earlier, unit])}. Keep one."
             )
         table.units[index] = earlier if is_unit_in_file(earlier or "?") else unit
-        if index + 1 < len(cells) and cells[index + 1] == "":
+        if index + 1 < len(cells) and cells[index + 1] == "":  # its neighbour may share it
             table.loose_units.setdefault(unit, number)
 
 
@@ -79,9 +80,9 @@ def _loose_in(cells: Sequence[Any]) -> Iterator[str]:
         yield from [words[-1], *map(str, cells)]
     elif any(map(numeral, words[1:])):
         return
-    for found in _BRACKETED_OR_AFTER_IN.finditer(line):
-        if found[3] not in _PROSE:
-            yield (found[1] or found[2] or found[3]).strip(". ")
+    for match in _BRACKETED_OR_AFTER_IN.finditer(line):
+        if match[3] not in _PROSE:
+            yield (match[1] or match[2] or match[3]).strip(". ")
     if len(cells) > 1 and is_all_units(cells):
         yield from map(bare_unit, cells)
 

@@ -20,7 +20,7 @@ from fevaldesign.study.units import Conversion
 
 
 class NamedTwice(InputError):
-    """Several columns of a header spell one name."""
+    """The columns at ``places`` all spell ``name``. The defaults let it be unpickled."""
 
     def __init__(self, message: str, name: str = "", places: Sequence[int] = ()) -> None:
         super().__init__(message)
@@ -28,18 +28,18 @@ class NamedTwice(InputError):
 
 
 def locate(source: str, header: Sequence[str], names: Collection[str]) -> dict[str, int]:
-    """Return the column of each name that has one. Exact spelling wins over letter case."""
+    """Return the column of each of ``names`` in ``header``. Exact spelling wins over case."""
     known = Names(names)
     places: dict[str, list[int]] = {}
     for index, cell in enumerate(header):
-        found = known.meant(cell)
-        if len(found) > 1:
+        names_meant = known.matches(cell)
+        if len(names_meant) > 1:
             raise InputError(
-                f"{source}: the column {cell!r:.80} could be {' or '.join(found)}. Spell it "
+                f"{source}: the column {cell!r:.80} could be {' or '.join(names_meant)}. Spell it "
                 "exactly."
             )
-        if found:
-            places.setdefault(found[0], []).append(index)
+        if names_meant:
+            places.setdefault(names_meant[0], []).append(index)
     for name, indices in places.items():
         if len(indices) > 1 and len(name) <= 3:  # symbols such as t and T often both occur
             exact = [i for i in indices if tidy(header[i]).startswith(tidy(name))]
@@ -95,7 +95,7 @@ class DataTable:
         return len(self.rows)
 
     def refuse(self, index: int, message: str) -> InputError:
-        """Return the error for the row that has a place among those of the table."""
+        """Return the error with ``message`` for the table's row ``index``, counted from 0."""
         return InputError(f"{self.source}: row {self.rows[index]}: {message}")
 
     def refuse_summaries(self, kept: np.ndarray | None = None, asked: Collection[Any] = ()) -> None:
@@ -118,11 +118,11 @@ class DataTable:
         needed: np.ndarray | None = None,
         bounds: bool = False,
     ) -> Array:
-        """Read a column of numbers, which messages call ``name``.
+        """Return the numbers of ``column``, of shape (rows,). Messages call it ``name``.
 
         Args:
             beside: The table's columns of numbers, which may show what its decimal mark is.
-            needed: The rows that must hold a number, by default all. Others may give anything.
+            needed: A mask of the rows that must hold a number, or all. Others may give anything.
             bounds: Whether a cell such as <0.3 gives its limit, and is not refused.
         """
         cells = self.columns[column]

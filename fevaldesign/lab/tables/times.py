@@ -21,13 +21,13 @@ Time = datetime.datetime | float
 
 
 def _from_text(text: str) -> Time | None:
-    if found := _DURATION.fullmatch(text):
-        days, hours, minutes, seconds = found.groups("0")
+    if match := _DURATION.fullmatch(text):
+        days, hours, minutes, seconds = match.groups("0")
         whole = (int(days) * 24 + int(hours)) * 3600 + int(minutes) * 60
         return whole + float(seconds.replace(",", "."))
-    if found := _STAMP.fullmatch(text):
-        date = "-".join(found.group(1, 2, 3) if found[1] else found.group(6, 5, 4))
-        clock = found[7] or "00:00"
+    if match := _STAMP.fullmatch(text):
+        date = "-".join(match.group(1, 2, 3) if match[1] else match.group(6, 5, 4))
+        clock = match[7] or "00:00"
         with suppress(ValueError, OverflowError):
             if re.fullmatch("24:00(:00)?", clock):  # midnight, to a Campbell logger
                 return datetime.datetime.fromisoformat(date) + _DAY

@@ -32,7 +32,7 @@ def _shown_by(number_format: str) -> tuple[str, float]:
     if "%" in _LITERAL.sub("", positive):
         return "%", 100.0
     behind = re.split(r"[0#]|General", re.sub(r"\[[^]]*\]", "", positive))[-1]
-    text = bare_unit(_LITERAL.sub(lambda found: found[1] or found[2] or "", behind).strip())
+    text = bare_unit(_LITERAL.sub(lambda match: match[1] or match[2] or "", behind).strip())
     return (text if text and is_unit_in_file(text) else ""), 1.0
 
 
