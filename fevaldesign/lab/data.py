@@ -129,11 +129,6 @@ class ObservedSeries:
         """The number of readings of each experiment."""
         return np.bincount(self.experiment)
 
-    @property
-    def means(self) -> Array:
-        """The mean reading of each experiment."""
-        return np.bincount(self.experiment, self.values) / self.counts
-
     def without(self, readings: Any) -> tuple["ObservedSeries", np.ndarray]:
         """Drop ``readings``, by index or mask. Return the rest, and its rows of ``setups``."""
         kept = np.ones(len(self.values), bool)
