@@ -6,13 +6,8 @@ from typing import Any
 
 from fevaldesign.methods.result import Result, provenance
 from fevaldesign.model.run import running
-from fevaldesign.sensitivity.spectrum import (
-    Settings,
-    Spectrum,
-    prediction_spectrum,
-    prediction_warnings,
-    settings,
-)
+from fevaldesign.sensitivity import spectrum
+from fevaldesign.sensitivity.spectrum import Settings, Spectrum
 from fevaldesign.sensitivity.target import make_target
 from fevaldesign.study import Study
 from fevaldesign.study.names import require
@@ -40,12 +35,12 @@ def influence(study: Study, *, comm: Any = None, progress: bool = True) -> Influ
     require(study, "influence", "qoi", "prediction")
     with running(study.model, comm=comm, progress=progress) as run:
         target = make_target(study, run)
-        prediction = prediction_spectrum(target)
+        prediction = spectrum.prediction_spectrum(target)
         return Influence(
             provenance=provenance(study, run.comm.size),
-            warnings=tuple(prediction_warnings(target, prediction)),
+            warnings=tuple(spectrum.prediction_warnings(target, prediction)),
             study=study,
             inputs=study.inputs,
             prediction=prediction,
-            settings=settings(target),
+            settings=spectrum.settings(target),
         )

@@ -13,14 +13,9 @@ from fevaldesign.lab.distances import PlacedExperiment, experiment_distances
 from fevaldesign.methods.result import Result, provenance
 from fevaldesign.model.run import Run, running
 from fevaldesign.records import for_figures
+from fevaldesign.sensitivity import spectrum
 from fevaldesign.sensitivity.distances import POOR
-from fevaldesign.sensitivity.spectrum import (
-    Settings,
-    Spectrum,
-    prediction_spectrum,
-    prediction_warnings,
-    settings,
-)
+from fevaldesign.sensitivity.spectrum import Settings, Spectrum
 from fevaldesign.sensitivity.target import make_target
 from fevaldesign.study import Study
 from fevaldesign.study.names import require
@@ -62,7 +57,7 @@ def _sort_key(experiment: RankedExperiment) -> tuple[float, ...]:
 def order(study: Study, table: LabData, run: Run) -> Ranking:
     """Rank experiments that have been read. Collective."""
     target = make_target(study, run)
-    prediction = prediction_spectrum(target)
+    prediction = spectrum.prediction_spectrum(target)
     ranked, warnings = [], list(table.warnings)
     for series in table.series:
         with run.progress.stage("Distances of the experiments"):
@@ -92,12 +87,12 @@ def order(study: Study, table: LabData, run: Run) -> Ranking:
         )
     return Ranking(
         provenance=provenance(study, run.comm.size),
-        warnings=tuple(dict.fromkeys([*warnings, *prediction_warnings(target, prediction)])),
+        warnings=(*warnings, *spectrum.prediction_warnings(target, prediction)),
         study=study,
         experiments=tuple(ranked),
         inputs=study.inputs,
         prediction=prediction,
-        settings=settings(target),
+        settings=spectrum.settings(target),
         shared_inputs={
             rig: shared_parameters(study, rig, study.qoi)
             for rig in study.rigs

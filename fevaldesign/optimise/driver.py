@@ -13,13 +13,7 @@ import numpy as np
 
 from fevaldesign.columns import Array
 from fevaldesign.errors import Stopped
-from fevaldesign.optimise.exploration import (
-    descend_elsewhere,
-    scatter_until_sure,
-    separate_starts,
-    slow_variables,
-    surround_best,
-)
+from fevaldesign.optimise import exploration
 from fevaldesign.optimise.history import BudgetExhausted, History, Objective, Trial
 from fevaldesign.optimise.interpolant import first_steps, follow_interpolant
 from fevaldesign.optimise.nomad import run_nomad
@@ -34,8 +28,6 @@ _SEED_STRIDE = 31
 _MATCH = 1e-10
 #: A costly objective below this may well reach zero, so least squares is worth its evaluations.
 _NEAR_MATCH = 0.05
-#: NOMAD rounds its start. A point this near is taken for the start, which saves an evaluation.
-_SAME_POINT = 1e-12
 #: A turn of refinement that gains less than this fraction is the last.
 _LEAST_GAIN = 1e-7
 #: A costly polish that gains more than this fraction may not have reached the end.
@@ -46,36 +38,59 @@ _NOISE_SHARE = 0.25
 
 #: NOMAD's first steps: wide to explore a basin, narrow to get past a kink beside the best point.
 _WIDE_FRAME, _NARROW_FRAME = 0.1, 0.01
-#: NOMAD's last steps. It gains digits slowly, so a costly objective leaves them to the polish.
-_CHEAP_PRECISION, _COSTLY_PRECISION = 1e-8, 1e-3
 
 # An iteration of a polish or a fit costs an evaluation for each variable, and one more.
 #: Enough to tell which of several starts is best.
 _START_POLISH = Effort(iterations=12, tolerance=1e-7)
-#: The last polish: near rounding error if cheap, and near an iterative solver's error if costly.
-_CHEAP_POLISH = Effort(iterations=60, tolerance=1e-11)
-_COSTLY_POLISH = Effort(iterations=8, tolerance=1e-6)
 #: Where the interpolant has proved good, the polish only has to confirm it with true slopes.
 _SURE_POLISH = Effort(iterations=8, tolerance=1e-4)
-#: Short, since it is repeated at both neighbours of every discrete value.
-_CHEAP_NEIGHBOUR_POLISH = Effort(iterations=12, tolerance=1e-8)
-_COSTLY_NEIGHBOUR_POLISH = Effort(iterations=3, tolerance=1e-8)
-#: The iterations of least squares, as many as those of the last polish.
-_CHEAP_FIT, _COSTLY_FIT = 60, 8
 
-#: The budget is cut into this many parts. The scatter takes one, the NOMAD runs from it share
-#: another, and most is left for the interpolant and the polish, which converge faster.
-_CHEAP_PARTS, _COSTLY_PARTS = 12, 8
-#: The fewest starts. A budget above the default buys more.
-_CHEAP_STARTS, _COSTLY_STARTS = 8, 2
-#: There is one start for this many evaluations of the budget per variable, if that gives more.
-_CHEAP_PER_START, _COSTLY_PER_START = 400, 60
-#: The corners are tried if they take no more than one of this many parts of the budget.
-_CORNER_PARTS = 30
-#: No further start begins with less than one of this many parts left: the last polish needs it.
-_RESERVE_PARTS = 4
-#: A second turn of a costly polish needs one of this many parts, so that it can end in time.
-_SECOND_TURN_PARTS = 3
+
+@dataclass(frozen=True)
+class _Tuning:
+    """The numbers that differ between a cheap objective and a costly one."""
+
+    #: The global sample takes one of this many parts of the budget, and the NOMAD runs from it
+    #: share another. Most is left for the interpolant and the polish, which converge faster.
+    parts: int
+    #: There is one start for each ``per_start`` evaluations of the budget per variable.
+    fewest_starts: int
+    per_start: int
+    #: NOMAD's last frame size. It gains digits slowly, so a costly search leaves them to SLSQP.
+    precision: float
+    #: The last polish: near rounding error if cheap, and near an iterative solver's if costly.
+    #: Least squares gets as many iterations.
+    polish: Effort
+    #: Short, since it is repeated at both neighbours of every discrete value.
+    neighbour_polish: Effort
+    #: The most turns of `_refine`, and NOMAD's evaluations per variable in each. A poll takes two.
+    turns: int
+    per_turn: int
+
+    def starts(self, history: History) -> int:
+        return max(self.fewest_starts, history.budget // (self.per_start * len(history.space)))
+
+
+_CHEAP = _Tuning(
+    parts=12,
+    fewest_starts=8,
+    per_start=400,
+    precision=1e-8,
+    polish=Effort(iterations=60, tolerance=1e-11),
+    neighbour_polish=Effort(iterations=12, tolerance=1e-8),
+    turns=4,
+    per_turn=50,
+)
+_COSTLY = _Tuning(
+    parts=8,
+    fewest_starts=2,
+    per_start=60,
+    precision=1e-3,
+    polish=Effort(iterations=8, tolerance=1e-6),
+    neighbour_polish=Effort(iterations=3, tolerance=1e-8),
+    turns=1,
+    per_turn=5,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +120,8 @@ def _descend(history: History, start: Trial, evaluations: int, frame: float, see
 
     def objective(unit: Array) -> float:
         nonlocal best
-        trial = start if np.abs(unit - start.unit).max() < _SAME_POINT else history(unit)
+        # NOMAD rounds its start, which is not worth another evaluation.
+        trial = start if np.abs(unit - start.unit).max() < 1e-12 else history(unit)
         if trial.value < best.value:
             best = trial
         return trial.value / scale
@@ -116,7 +132,7 @@ def _descend(history: History, start: Trial, evaluations: int, frame: float, see
         levels=history.space.levels.tolist(),
         evaluations=min(evaluations, history.left),
         frame=frame,
-        precision=_COSTLY_PRECISION if history.objective.costly else _CHEAP_PRECISION,
+        precision=(_COSTLY if history.objective.costly else _CHEAP).precision,
         seed=seed,
     )
     return best
@@ -164,9 +180,8 @@ def _needs_direct_search(history: History) -> bool:
 
 
 def _search_costly(history: History, rng: np.random.Generator, seed: int) -> None:
-    dimension, budget = len(history.space), history.budget
     # The interpolant's steps after a local run. It gets twice as many where it has more to learn.
-    steps, share = 2 + dimension, budget // _COSTLY_PARTS
+    steps, share = 2 + len(history.space), history.budget // _COSTLY.parts
     first_steps(history)
     if _needs_direct_search(history):
         follow_interpolant(history, 2 * steps, rng)
@@ -174,23 +189,23 @@ def _search_costly(history: History, rng: np.random.Generator, seed: int) -> Non
         follow_interpolant(history, 2 * steps, rng)
         is_sure = False
     else:
-        slow = slow_variables(history)
+        slow = exploration.slow_variables(history)
         follow_interpolant(history, 2 * steps, rng, slow)
-        is_sure = scatter_until_sure(history, share, rng)
+        is_sure = exploration.scatter_until_sure(history, share, rng)
         follow_interpolant(history, 2 * steps, rng, slow)
     if history.best is None:  # every point has failed
         _scatter(history, history.left // 2, rng)
     if _needs_direct_search(history):
-        runs = max(_COSTLY_STARTS, budget // (_COSTLY_PER_START * dimension))
-        for index, start in enumerate(separate_starts(history, runs)):
+        runs = _COSTLY.starts(history)
+        for index, start in enumerate(exploration.separate_starts(history, runs)):
             if not _matched(history):
                 _descend(history, start, share // runs, _WIDE_FRAME, seed + index)
                 follow_interpolant(history, steps, rng)
     elif not is_sure and not _matched(history):
-        descend_elsewhere(history, share, rng)
-        surround_best(history)
+        exploration.descend_elsewhere(history, share, rng)
+        exploration.surround_best(history)
         follow_interpolant(history, 2 * steps, rng)
-    _polish_costly(history, _SURE_POLISH if is_sure else _COSTLY_POLISH, rng)
+    _polish_costly(history, _SURE_POLISH if is_sure else _COSTLY.polish, rng)
 
 
 def _polish_costly(history: History, effort: Effort, rng: np.random.Generator) -> None:
@@ -199,18 +214,15 @@ def _polish_costly(history: History, effort: Effort, rng: np.random.Generator) -
     if before is None or _matched(history):
         return
     if before.value < _NEAR_MATCH:
-        fit_residuals(history, before, _COSTLY_FIT)
+        fit_residuals(history, before, _COSTLY.polish.iterations)
     assert history.best is not None
     after = minimise_maximum(history, history.best, effort)
     is_unsettled = after.value < before.value - _LARGE_GAIN * abs(before.value)
-    if (
-        is_unsettled
-        and not _matched(history)
-        and history.left > history.budget // _SECOND_TURN_PARTS
-    ):
+    has_time = history.left > history.budget // 3  # so that a second turn can end
+    if is_unsettled and has_time and not _matched(history):
         follow_interpolant(history, steps, rng)
-        minimise_maximum(history, history.best, _COSTLY_POLISH)
-    _polish_neighbours(history, _COSTLY_NEIGHBOUR_POLISH)
+        minimise_maximum(history, history.best, _COSTLY.polish)
+    _polish_neighbours(history, _COSTLY.neighbour_polish)
 
 
 def _search_noisy(history: History, rng: np.random.Generator, seed: int) -> None:
@@ -219,7 +231,7 @@ def _search_noisy(history: History, rng: np.random.Generator, seed: int) -> None
     steps = 2 + dimension
     first_steps(history)
     follow_interpolant(history, 2 * steps, rng)
-    _scatter(history, history.budget // _COSTLY_PARTS, rng)
+    _scatter(history, history.budget // _COSTLY.parts, rng)
     if history.best is None:  # every point has failed
         _scatter(history, history.left // 2, rng)
     follow_interpolant(history, 2 * steps, rng)
@@ -237,39 +249,36 @@ def _search_noisy(history: History, rng: np.random.Generator, seed: int) -> None
 
 def _search_cheap(history: History, rng: np.random.Generator, seed: int) -> None:
     dimension, budget = len(history.space), history.budget
-    _scatter(history, budget // _CHEAP_PARTS, rng)
+    _scatter(history, budget // _CHEAP.parts, rng)
     # Where the objective keeps falling beyond the bounds, the best point is often a corner.
-    if 2**dimension <= budget // _CORNER_PARTS:
+    if 2**dimension <= budget // 30:
         corners = itertools.product((0.0, 1.0), repeat=dimension)
         history.evaluate([np.array(corner) for corner in corners])
     if history.best is None:  # every point has failed
         _scatter(history, history.left // 2, rng)
-    runs = max(_CHEAP_STARTS, budget // (_CHEAP_PER_START * dimension))
-    evaluations = max(2, budget // (_CHEAP_PARTS * runs))  # the first is the start itself
-    for index, start in enumerate(separate_starts(history, runs)):
-        if _matched(history) or (index > 0 and history.left < budget // _RESERVE_PARTS):
+    runs = _CHEAP.starts(history)
+    evaluations = max(2, budget // (_CHEAP.parts * runs))  # the first is the start itself
+    for index, start in enumerate(exploration.separate_starts(history, runs)):
+        # The last quarter of the budget is kept for the last polish.
+        if _matched(history) or (index > 0 and history.left < budget // 4):
             break
         best = _descend(history, start, evaluations, _WIDE_FRAME, seed + index)
-        best = fit_residuals(history, best, _CHEAP_FIT)
+        best = fit_residuals(history, best, _CHEAP.polish.iterations)
         if not _matched(history):
             minimise_maximum(history, best, _START_POLISH)
     if history.best is not None and not _matched(history):
-        _polish_neighbours(history, _CHEAP_NEIGHBOUR_POLISH)
+        _polish_neighbours(history, _CHEAP.neighbour_polish)
         _refine(history, seed + runs)
 
 
 def _refine(history: History, seed: int) -> None:
     """Polish the best point by turns: NOMAD copes with kinks and edges that defeat SLSQP."""
-    # One poll of NOMAD takes two evaluations for each variable: a costly run gets a few polls.
-    if history.objective.costly:
-        turns, effort, evaluations_per_variable = 1, _COSTLY_POLISH, 5
-    else:
-        turns, effort, evaluations_per_variable = 4, _CHEAP_POLISH, 50
-    evaluations = evaluations_per_variable * len(history.space)
-    for turn in range(turns):
+    tuning = _COSTLY if history.objective.costly else _CHEAP
+    evaluations = tuning.per_turn * len(history.space)
+    for turn in range(tuning.turns):
         if history.best is None:
             return
-        before = minimise_maximum(history, history.best, effort)
+        before = minimise_maximum(history, history.best, tuning.polish)
         after = _descend(history, before, evaluations, _NARROW_FRAME, seed + turn)
         if after.value >= before.value - _LEAST_GAIN * abs(before.value):
             return

@@ -16,12 +16,10 @@ from fevaldesign.optimise.traversal import farthest_first
 
 #: Starts of local runs lie this far apart, so that they are likely to be in different basins.
 START_GAP = 0.15
-#: The shares of a scatter after which the interpolant is put to the test, each with the error that
-#: `foresees` allows.
-_TESTS = ((0.4, 0.5), (0.6, 0.5))
-#: With at most this many variables, the later points leave a minimum little room to hide.
-_FEW_VARIABLES = 2
-_TESTS_OF_FEW = ((0.4, 0.5), (0.6, 1.0), (0.8, 1.0))
+#: The tolerance of each leave-one-out test, by the share of the sample after which it is made.
+_TOLERANCES = {0.4: 0.5, 0.6: 0.5}
+#: With one or two variables, the later points leave less room for an unseen minimum.
+_TOLERANCES_UP_TO_2D = {0.4: 0.5, 0.6: 1.0, 0.8: 1.0}
 #: The slow variables take this many times the settings that they would in a grid of equal size.
 _BEYOND_GRID = 2
 #: The distance of the points around the best one, well within a basin.
@@ -80,8 +78,8 @@ def scatter_until_sure(history: History, count: int, rng: np.random.Generator) -
         history.evaluate(_sharing_slow_settings(history, units, rng))
         return False
     units = _emptiest_first(history, units)
-    tests = _TESTS_OF_FEW if len(history.space) <= _FEW_VARIABLES else _TESTS
-    for share, allowed in tests:
+    tolerances = _TOLERANCES_UP_TO_2D if len(history.space) <= 2 else _TOLERANCES
+    for share, allowed in tolerances.items():
         trials = history.evaluate(units[: math.ceil(share * len(units))])
         if not history.failures and all(foresees(history, trial, allowed) for trial in trials):
             return True

@@ -27,8 +27,6 @@ _FIT_LEAST_STEP = 1e-10
 _MARGIN = 1e-7
 #: A constraint's slope is measured over one of this many parts of the cube's side.
 _SLOPE_PARTS = 100
-#: An infinite slack is cut to this, so that its differences are numbers.
-_LARGEST_SLACK = 1e100
 
 
 class Effort(NamedTuple):
@@ -128,7 +126,7 @@ def _scaled_slack(restriction: _Restriction) -> Callable[[Array], Array] | None:
 
     def slack(x: Array) -> Array:
         point = space.point(restriction.unit(x))
-        return np.clip(space.slack(point), -_LARGEST_SLACK, _LARGEST_SLACK)
+        return np.clip(space.slack(point), -1e100, 1e100)  # so that its differences are finite
 
     at_start = slack(x0)
     if len(at_start) == 0:

@@ -22,7 +22,6 @@ from fevaldesign.study.rigs import rig_title
 
 TITLE = "Validation experiment"
 _LISTED = 10
-_NO_CONTROLS = "The study has no controls, so there is only one scenario."
 _RULED_OUT = {
     "undetectable": "expect a reading below the detection limit",
     "noise": "have a gradient that is numerical noise",
@@ -201,7 +200,7 @@ def _scenario_blocks(result: Design, plan: Plan) -> list[Block]:
     blocks: list[Block] = [
         PageTable(["Control", "Prediction", "Lab", "Experiment", ""], rows)
         if rows
-        else _NO_CONTROLS,
+        else "The study has no controls, so there is only one scenario.",
         "The distance compares the QoI's influence matrix here with the prediction's. It is 0 for "
         "a perfect match, and 1 for a scenario in which the QoI responds to nothing. As a rule of "
         f"thumb, up to {FAIR} is good and above {POOR} is poor. The search evaluated "
@@ -277,8 +276,8 @@ def sections(result: Design) -> list[Section]:
         matrices: list[Block] = [
             eigenpairs(result.inputs, named, result.settings),
             spectra.summary(result.study, named),
+            spectra.method_in_words(result.settings),
         ]
-        matrices.append(spectra.method_in_words(result.settings))
         found += [
             Section(f"Scenario{suffix}", _scenario_blocks(result, plan)),
             Section(f"Sensors{suffix}", _sensor_blocks(result, plan)),

@@ -6,6 +6,7 @@ from fevaldesign.lab.data import name_of
 from fevaldesign.methods.design_prediction import PredictionDesign
 from fevaldesign.report.mesh import counted_in_words, error_in_words
 from fevaldesign.report.model_error import (
+    FORECAST_HEADER,
     assumptions,
     forecast_cells,
     forecast_in_words,
@@ -103,16 +104,13 @@ def _runs(result: PredictionDesign) -> list[Section]:
         [*spending_cells(each), *forecast_cells(result.study, each.forecast)]
         for each in result.spending
     ]
+    note = (
+        "Each row adds to the one above it. Forecasts come from random draws, so a small gain may "
+        "not show."
+    )
     return [
         Section("Runs", [runs_table(result.study, result.runs)]),
-        Section(
-            "What each sum buys",
-            [
-                PageTable(["Spent", "Runs", "Interval width", "Chance of a verdict"], rows),
-                "Each row adds to the one above it. Forecasts come from random draws, so a small "
-                "gain may not show.",
-            ],
-        ),
+        Section("What each sum buys", [PageTable(["Spent", "Runs", *FORECAST_HEADER], rows), note]),
     ]
 
 

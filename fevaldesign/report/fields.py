@@ -17,9 +17,6 @@ from fevaldesign.report.page import STAR, Picture, Section, new_figure, picture
 _ARROWS = np.array([24, 10])
 #: Faces that meet at more than this angle show an edge of the part.
 _CREASE = np.radians(40)
-#: Leaves room around a part for the names of its axes.
-_ZOOM = 0.92
-_BACKING = {"facecolor": "w", "edgecolor": "none", "pad": 1}
 _SAME = "the same in each scenario"
 
 
@@ -106,13 +103,14 @@ def _add_in_space(axes: Any, field: Field, faces: Any) -> Any:
     margin = np.where(high - low > 1e-9 * max(high - low), 0, 0.05 * max(high - low))  # if flat
     low, high = low - margin, high + margin
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
-    axes.set_box_aspect(high - low, zoom=_ZOOM)
+    axes.set_box_aspect(high - low, zoom=0.92)  # leaves room for the names of the axes
     axes.set_axis_off()
     axes.computed_zorder = False  # so that the part hides no mark
     faces.set_clip_on(False)
+    backing = {"facecolor": "w", "edgecolor": "none", "pad": 1}
     for name, tip in zip("xyz", low + np.diag(high - low + 0.12 * max(high - low)), strict=True):
         axes.plot(*np.column_stack([low, tip]), color="0.4", lw=0.7, zorder=0, clip_on=False)
-        axes.text(*tip, name, color="0.3", ha="center", va="center", bbox=_BACKING, zorder=0.5)
+        axes.text(*tip, name, color="0.3", ha="center", va="center", bbox=backing, zorder=0.5)
     return faces
 
 
@@ -163,13 +161,11 @@ def _figure(versions: Mapping[str, Field], sensors: Mapping[str, Sequence[Array]
     dimension, columns = first.points.shape[1], min(2, len(versions))
     rows, sides = -(-len(versions) // columns), np.ptp(first.points, axis=0)
     tall = np.clip(3.4 * sides[1] / (sides[0] or sides[1]) + 0.7, 1.6, 4) if dimension == 2 else 3.5
-    figure = new_figure(
-        4.5 * columns + 1.5 * (columns == 1), tall * rows * (1.3 if columns == 1 else 1)
-    )
+    height = tall * rows * (1.3 if columns == 1 else 1)
+    figure = new_figure(4.5 * columns + 1.5 * (columns == 1), height)
+    projection = "3d" if dimension == 3 else None
     for number, (label, field) in enumerate(versions.items(), 1):
-        axes = figure.add_subplot(
-            rows, columns, number, projection="3d" if dimension == 3 else None
-        )
+        axes = figure.add_subplot(rows, columns, number, projection=projection)
         scenario = label.replace("validation", "experiment").replace("_", " ")
         axes.set_title(f"{field.name}: {scenario}")
         draw_field(axes, field, sensors.get(label, ()))
@@ -189,6 +185,5 @@ def fields_section(
         _figure(dict(zip(fields, same, strict=True)), sensors or {})
         for same in zip(*fields.values(), strict=True)
     ]
-    return Section(
-        "Fields", [*figures, "The folder 'fields' beside this page holds them for ParaView."]
-    )
+    note = "The folder 'fields' beside this page holds them for ParaView."
+    return Section("Fields", [*figures, note])

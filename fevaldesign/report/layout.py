@@ -15,8 +15,6 @@ from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 _PAD, _LEGEND_HEIGHT = 0.06, 0.25
 #: In inches, also of the gap before it.
 _BAR_WIDTH = 0.12
-#: The most intervals between the ticks of an axis.
-_MOST_INTERVALS = 6
 #: The labels get at most this share of the figure, however long users' names are.
 _MOST_FOR_LABELS = 0.7
 
@@ -41,7 +39,7 @@ def _hold_ticks(axes: Any) -> None:
     for axis in (axes.xaxis, axes.yaxis):
         locator = axis.get_major_locator()
         if isinstance(locator, ticker.AutoLocator):
-            locator.set_params(nbins=np.clip(axis.get_tick_space(), 2, _MOST_INTERVALS))
+            locator.set_params(nbins=np.clip(axis.get_tick_space(), 2, 6))
 
 
 def _margins(axes: Any) -> np.ndarray:

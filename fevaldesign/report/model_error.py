@@ -12,7 +12,8 @@ if TYPE_CHECKING:  # the reports of other commands need none of that package
     from fevaldesign.model_error.forecast import Forecast
     from fevaldesign.model_error.prior import NamedPrior
 
-_MOST_LABELS = 8
+#: The columns of `forecast_cells`.
+FORECAST_HEADER = ("Interval width", "Chance of a verdict")
 #: For the reports of the commands that judge the model in the lab alone.
 POINTER = (
     "Agreement in the lab is not agreement at the prediction. To learn how wrong the prediction "
@@ -128,7 +129,7 @@ def specimens_of(experiment: PlannedExperiment) -> str | None:
     if not isinstance(experiment, PlannedOnSpecimens):
         return None
     named = list(dict.fromkeys(experiment.specimens))
-    return ", ".join(named) if len(named) <= _MOST_LABELS else f"{len(named)}, as in the data sheet"
+    return ", ".join(named) if len(named) <= 8 else f"{len(named)}, as in the data sheet"
 
 
 def on_specimens(experiments: Sequence[PlannedExperiment], kind: str = "") -> list[str]:
@@ -143,16 +144,7 @@ def plan_table(
     study: Study, experiments: Sequence[PlannedExperiment], forecasts: Sequence["Forecast"]
 ) -> PageTable:
     """List experiments, each with the forecast for all of them up to it."""
-    header = [
-        "Rig",
-        "Scenario",
-        "Observable",
-        "At",
-        "Repeats",
-        "Specimens",
-        "Interval width",
-        "Chance of a verdict",
-    ]
+    header = ["Rig", "Scenario", "Observable", "At", "Repeats", "Specimens", *FORECAST_HEADER]
     rows = [
         [
             *(each.rig, each.scenario, each.observable, each.at, each.repeats),

@@ -3,7 +3,7 @@
 import base64
 import io
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -34,11 +34,6 @@ STAR: dict[str, Any] = {
     "clip_on": False,
     "zorder": 10,
 }
-#: An axis that lies this many times its length from zero would be labelled as offset and remainder.
-_OFFSET = 500
-#: The powers of ten between which its labels need no exponent.
-_PLAIN_POWERS = (-5, 15)
-_DOTS_PER_INCH = 130
 #: The page's pixels for an inch of a figure, so that the text of all figures has one size.
 _SHOWN_PER_INCH = 106
 _STYLE: Any = {
@@ -107,16 +102,16 @@ class Section:
 
 def new_figure(width: float = 9.0, height: float = 3.2) -> Figure:
     """Return an empty figure, of a size in inches. Call this, and draw, inside `drawing`."""
-    return Figure(figsize=(width, height), dpi=_DOTS_PER_INCH)
+    return Figure(figsize=(width, height), dpi=130)
 
 
 def _spell_out_ticks(axis: Any) -> None:
     """Label a narrow range on a large offset with whole numbers, which a lab can set."""
     lower, upper = sorted(axis.get_view_interval())
     formatter = axis.get_major_formatter()
-    if isinstance(formatter, ticker.ScalarFormatter) and abs(lower) > _OFFSET * (upper - lower):
+    if isinstance(formatter, ticker.ScalarFormatter) and abs(lower) > 500 * (upper - lower):
         formatter.set_useOffset(False)
-        formatter.set_powerlimits(_PLAIN_POWERS)
+        formatter.set_powerlimits((-5, 15))  # no exponent between these powers of ten
         if axis.axis_name == "x":  # such labels are long
             axis.set_major_locator(ticker.MaxNLocator(nbins=3, steps=[1, 2, 5, 10]))
 
@@ -140,10 +135,8 @@ def logarithmic(axis: Any) -> None:
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
-@contextmanager
-def drawing() -> Iterator[None]:
-    with matplotlib.rc_context(_STYLE):
-        yield
+def drawing() -> AbstractContextManager[None]:
+    return matplotlib.rc_context(_STYLE)
 
 
 def _cell(study: Study, value: Any) -> str:

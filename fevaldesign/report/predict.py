@@ -9,7 +9,6 @@ from fevaldesign.lab.data import name_of
 from fevaldesign.methods.predict.results import Outlook, Prediction
 from fevaldesign.model.effort import effort_for
 from fevaldesign.report import data_figures as shared
-from fevaldesign.report.data_figures import outlier_table
 from fevaldesign.report.limit import (
     budget_blocks,
     budget_in_words,
@@ -18,6 +17,7 @@ from fevaldesign.report.limit import (
 )
 from fevaldesign.report.mesh import counted_in_words, error_in_words
 from fevaldesign.report.model_error import (
+    FORECAST_HEADER,
     assumptions,
     chance,
     forecast_cells,
@@ -49,10 +49,10 @@ _TERMS = {
 def _digits(result: Prediction) -> int:
     """Return enough digits to tell the interval's ends apart, and at least four."""
     lower, upper = result.qoi.interval
+    if not upper > lower:
+        return 6
     size = max(abs(lower), abs(upper))
-    return (
-        min(max(4, 2 + math.ceil(math.log10(size / (upper - lower)))), 12) if upper > lower else 6
-    )
+    return min(max(4, 2 + math.ceil(math.log10(size / (upper - lower)))), 12)
 
 
 def _culprit(result: Prediction) -> str:
@@ -232,7 +232,7 @@ def _next(result: Prediction) -> list[Block]:
     if not outlook.lab_can_decide:
         blocks.append(_cannot_decide(result.study, outlook))
     if outlook.widen:
-        header = ["Rig", "Control", "Limit", "Widened to", "Interval width", "Chance of a verdict"]
+        header = ["Rig", "Control", "Limit", "Widened to", *FORECAST_HEADER]
         rows = [
             [
                 w.rig,
@@ -289,21 +289,11 @@ def _experiments(result: Prediction) -> list[Block]:
     noises = ", ".join(
         f"{_noise(result.study, name, noise)} for {name}" for name, noise in result.noise_sd.items()
     )
-    header = [
-        "Rig",
-        "Scenario",
-        "Observable",
-        "At",
-        "Specimen",
-        "Repeats",
-        "Mean reading",
-        "Model",
-        "Discrepancy",
-    ]
+    header = ["Rig", "Scenario", "Observable", "At", "Specimen", "Repeats"]
     return [
-        PageTable(header, rows),
+        PageTable([*header, "Mean reading", "Model", "Discrepancy"], rows),
         *shared.cut_short(len(result.experiments)),
-        *outlier_table(result.study, result.outliers),
+        *shared.outlier_table(result.study, result.outliers),
         f"The noise of one reading is {noises}. A discrepancy is a share of the model's value. If "
         "that value is mostly an offset, or a flaw could take it through zero, it is a share of "
         "what the inputs move the value by.",

@@ -1,6 +1,7 @@
 """The figures of ``predict``."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,8 @@ from fevaldesign.report.page import COLOURS, Picture, logarithmic, new_figure, p
 from fevaldesign.study import labels
 
 _BELIEF, _READINGS, _TOLERANCE, _GREY = COLOURS[0], COLOURS[1], COLOURS[2], COLOURS[6]
-#: More experiments than this are thinned out, and drawn without error bars.
-MOST_DRAWN = 300
-#: A band of factors that spans more than this ratio is drawn on a logarithmic scale.
-_WIDE = 20
+#: More experiments than this are thinned out.
+_MOST_DRAWN = 300
 
 
 def _coarsely(value: float, change: float) -> float:
@@ -44,17 +43,31 @@ def _label_path(axes: Any, result: Prediction) -> None:
     )
 
 
+def draw_discrepancies(
+    axes: Any, experiments: Sequence[Any], along: str, **style: Any
+) -> list[float]:
+    """Draw ``experiments`` against their field ``along``, and return its values that are drawn.
+
+    Each has its discrepancy in percent, with two standard errors. ``style`` is for Matplotlib.
+    """
+    drawn = experiments[:: 1 + len(experiments) // _MOST_DRAWN]
+    places = [getattr(each, along) for each in drawn]
+    errors = [200 * each.standard_error for each in drawn]
+    discrepancies = [100 * each.discrepancy for each in drawn]
+    axes.errorbar(places, discrepancies, errors, fmt="o", lw=1, color=_READINGS, **style)
+    return places
+
+
 def growth_figure(result: Prediction) -> Picture:
     """Draw the discrepancy in the lab, the band towards the prediction, and the tolerance."""
     band, signal, qoi = result.growth.error, result.growth.signal, result.qoi
     figure = new_figure(9, 4.2)
     axes = figure.add_subplot()
     if result.tolerance is not None:
-        limits, label = (
-            np.array([-100, 100]) * result.tolerance / signal,
-            "tolerance at the prediction",
+        limits = np.array([-100, 100]) * result.tolerance / signal
+        axes.axhspan(
+            *limits, color=_TOLERANCE, alpha=0.15, lw=0, label="tolerance at the prediction"
         )
-        axes.axhspan(*limits, color=_TOLERANCE, alpha=0.15, lw=0, label=label)
     axes.axhline(0, color=_GREY, lw=0.8)
     interval = f"inferred error: median and {result.confidence:.0%} interval"
     axes.fill_between(band.at, 100 * band.lower, 100 * band.upper, color=_BELIEF, alpha=0.2, lw=0)
@@ -72,18 +85,8 @@ def growth_figure(result: Prediction) -> Picture:
         fontweight="bold",
     )
     seen = [each for each in result.experiments if not math.isnan(each.position)]
-    seen = seen[:: 1 + len(seen) // MOST_DRAWN]
-    axes.errorbar(
-        [each.position for each in seen],
-        [100 * each.discrepancy for each in seen],
-        [200 * each.standard_error for each in seen],
-        fmt="o",
-        ms=5,
-        lw=1,
-        color=_READINGS,
-        label="discrepancy of a lab reading" if seen else None,
-    )
-    positions = [0, 1, *(each.position for each in seen)]
+    label = "discrepancy of a lab reading" if seen else None
+    positions = [0, 1, *draw_discrepancies(axes, seen, "position", ms=5, label=label)]
     axes.set_xlim(min(positions) - 0.08, max(1.25, max(positions) + 0.05))
     _label_path(axes, result)
     is_plain = abs(signal - abs(qoi.model)) < 0.1 * signal
@@ -113,7 +116,7 @@ def draw_flaw(axes: Any, result: Prediction) -> None:
     marker = "o" if len(band.at) == 1 else None
     axes.plot(band.at, band.median, color=_BELIEF, marker=marker, label="inferred factor")
     axes.set_ylabel(f"factor on {flaw.term}")
-    if band.upper.max() > _WIDE * band.lower.min():
+    if band.upper.max() > 20 * band.lower.min():
         logarithmic(axes.yaxis)
     if flaw.along == "path":
         _label_path(axes, result)

@@ -68,6 +68,5 @@ def _figure(study: Study, name: str, found: FieldMaps) -> Picture:
 
 def random_fields_section(result: Result) -> Section:
     shown = (result.shown_maps or {}).items()
-    return Section(
-        "Random fields", [_figure(result.study, *each) for each in shown if each[1].maps]
-    )
+    figures = [_figure(result.study, name, each) for name, each in shown if each.maps]
+    return Section("Random fields", figures)

@@ -5,7 +5,7 @@ from fevaldesign.methods.design.cautions import match
 from fevaldesign.methods.rank import RankedExperiment, Ranking
 from fevaldesign.report import data_figures as shared
 from fevaldesign.report.layout import legend_above
-from fevaldesign.report.page import PageTable, Picture, Section, new_figure, picture
+from fevaldesign.report.page import Block, PageTable, Picture, Section, new_figure, picture
 from fevaldesign.report.spectra import method_in_words
 from fevaldesign.report.terms import counted
 
@@ -68,16 +68,14 @@ def sections(result: Ranking) -> list[Section]:
         ]
         for place, e in enumerate(result.experiments[: shared.MOST_ROWS], 1)
     ]
+    blocks: list[Block] = [
+        "The order is that of the sum of the two distances.",
+        PageTable([*header, "Sensor distance", "Match"], rows),
+        *shared.cut_short(len(result.experiments)),
+        _bars(result),
+        method_in_words(result.settings),
+    ]
     return [
-        Section(
-            "Experiments, best first",
-            [
-                "The order is that of the sum of the two distances.",
-                PageTable([*header, "Sensor distance", "Match"], rows),
-                *shared.cut_short(len(result.experiments)),
-                _bars(result),
-                method_in_words(result.settings),
-            ],
-        ),
+        Section("Experiments, best first", blocks),
         Section("How the table was read", result.notes),
     ]

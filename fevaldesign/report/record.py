@@ -33,12 +33,12 @@ def _source(parameter: Parameter) -> str:
 
 
 def _scatter(result: Prediction, name: str) -> str | None:
-    if (found := result.scatter.get(name)) is None:
+    if (scatter := result.scatter.get(name)) is None:
         return None
-    origin = (
-        "inferred, {} to {}".format(*map(rounded, found.interval)) if found.inferred else "stated"
-    )
-    return f"{rounded(found.sd)}, {found.distribution} ({origin})"
+    origin = "stated"
+    if scatter.inferred:
+        origin = "inferred, {} to {}".format(*map(rounded, scatter.interval))
+    return f"{rounded(scatter.sd)}, {scatter.distribution} ({origin})"
 
 
 def _after(mean: Uncertain) -> str:
@@ -95,19 +95,13 @@ def record_blocks(result: Prediction) -> list[Block]:
         ["Hash of the readings", result.data_hash],
     ]
     for name in result.noise_sd:
-        noise, bias = (
-            Noise.of(study, name).size,
-            study.biases.get(name),
-        )
+        noise, bias = Noise.of(study, name).size, study.biases.get(name)
         sizes = [spell_noise(size) if size else "not stated" for size in (noise, bias)]
         rows.append([f"Sensor {labels.label(study, name)}", "noise {}, bias {}".format(*sizes)])
-    rows += [
-        [
-            f"Setting error of {labels.label(study, name)}{f' on the rig {rig}' if rig else ''}",
-            _setting_error(tolerance),
-        ]
-        for (rig, name), tolerance in study.all_tolerances.items()
-    ]
+    for (rig, name), tolerance in study.all_tolerances.items():
+        where = f" on the rig {rig}" if rig else ""
+        item = f"Setting error of {labels.label(study, name)}{where}"
+        rows.append([item, _setting_error(tolerance)])
     for rig in study.rigs:
         shared = ", ".join([*shared_parameters(study, rig), *shared_suspects(study, rig)])
         model = "the prediction's model" if study.stages_prediction(rig) else f"shares {shared}"

@@ -7,12 +7,11 @@ import numpy as np
 from fevaldesign.methods.predict.results import Prediction
 from fevaldesign.report import data_figures as shared
 from fevaldesign.report.page import COLOURS, Picture, picture
-from fevaldesign.report.predict_figures import MOST_DRAWN
+from fevaldesign.report.predict_figures import draw_discrepancies
 from fevaldesign.study import labels
 from fevaldesign.study.rigs import rig_title
 
 _PREDICTION, _RIG, _GREY = COLOURS[2], COLOURS[1], COLOURS[6]
-_BINS = 30
 
 
 def states_figure(result: Prediction) -> list[Picture]:
@@ -24,7 +23,7 @@ def states_figure(result: Prediction) -> list[Picture]:
     figure, panels = shared.panels(len(suspects), 2.0 + 0.3 * len(rigs))
     for axes, (name, reach) in zip(panels, suspects, strict=True):
         if np.ptp(reach.felt) > 1e-9 * np.abs(reach.felt).max():
-            shares, edges = np.histogram(reach.felt, _BINS)
+            shares, edges = np.histogram(reach.felt, 30)
             axes.stairs(2.5 * shares / shares.max(), edges, fill=True, color=_PREDICTION)
         else:
             axes.plot(reach.prediction, [0, 2.5], color=_PREDICTION, lw=3)
@@ -52,17 +51,8 @@ def rigs_figure(result: Prediction) -> list[Picture]:
     figure, panels = shared.panels(len(observables))
     for axes, observable in zip(panels, observables, strict=True):
         own = [each for each in seen if each.observable == observable]
-        own = own[:: 1 + len(own) // MOST_DRAWN]
         axes.axhline(0, color=_GREY, lw=0.8)
-        axes.errorbar(
-            [each.model for each in own],
-            [100 * each.discrepancy for each in own],
-            [200 * each.standard_error for each in own],
-            fmt="o",
-            ms=4,
-            lw=1,
-            color=_RIG,
-        )
+        draw_discrepancies(axes, own, "model", ms=4)
         axes.set(xlabel=f"{labels.label(result.study, observable)}, by the model")
         axes.set_ylabel("reality minus model, in %")
         axes.locator_params(axis="x", nbins=4)

@@ -28,9 +28,8 @@ def _curve(axes: Any, name: str, places: Array, distances: Array) -> None:
     axes.plot(places[order], distances[order], "o" if lonely else "-", ms=4)
     ruled_out = places[np.isnan(distances)]
     axes.plot(ruled_out, np.ones(len(ruled_out)), "x", color="0.6", ms=4)
-    axes.set(
-        xlabel=name, ylabel="sensor distance", ylim=(0, 1.04 * np.nanmax(distances, initial=1))
-    )
+    top = 1.04 * np.nanmax(distances, initial=1)
+    axes.set(xlabel=name, ylabel="sensor distance", ylim=(0, top))
 
 
 def _lies_over(columns: Columns, field: Field | None) -> bool:
@@ -80,12 +79,8 @@ def sensor_figure(
             _curve(axes, labels.label(study, pair[0]), varying[pair[0]], distances)
             axes.plot([s.at[pair[0]] for s in stars], [s.distance for s in stars], **STAR)
         else:
-            draw_map(
-                axes,
-                {name: varying[name] for name in pair},
-                distances,
-                field if pair == names[:2] else None,
-            )
+            mesh = field if pair == names[:2] else None
+            draw_map(axes, {name: varying[name] for name in pair}, distances, mesh)
             axes.set(xlabel=labels.label(study, pair[0]), ylabel=labels.label(study, pair[1]))
             axes.plot(*([sensor.at[name] for sensor in stars] for name in pair), **STAR)
         axes.set_title(each.observable)

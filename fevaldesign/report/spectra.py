@@ -60,7 +60,4 @@ def distribution(study: Study, at: Spectrum) -> Picture:
     axes.set_xlim(
         max(qoi.values.min(), qoi.mean - 5 * qoi.sd), min(qoi.values.max(), qoi.mean + 5 * qoi.sd)
     )
-    return picture(
-        figure,
-        "The QoI's distribution at the prediction, with its mean dashed.",
-    )
+    return picture(figure, "The QoI's distribution at the prediction, with its mean dashed.")

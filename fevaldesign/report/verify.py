@@ -16,8 +16,6 @@ from fevaldesign.study import labels
 from fevaldesign.verification.results import DiscretisationError
 
 TITLE = "The mesh's error"
-#: The most panels of the convergence plot.
-_DRAWN = 6
 
 
 def _worst(result: Verification) -> list[VerifiedExperiment]:
@@ -72,7 +70,7 @@ def _convergence(result: Verification) -> list[Block]:
         shown.insert(0, (f"{result.qoi.name} at the prediction", result.qoi.name, result.qoi))
     if not (shown := [each for each in shown if len(each[2].values) > 1]):
         return []
-    figure, panels = shared.panels(len(shown[:_DRAWN]), 3.0)
+    figure, panels = shared.panels(min(len(shown), 6), 3.0)
     for axes, (title, name, estimate) in zip(panels, shown, strict=False):
         _draw_convergence(axes, result, estimate)
         axes.set_ylabel(labels.label(study, name))
@@ -91,12 +89,12 @@ def _shares(result: Verification) -> list[Block]:
     ((field,),) = result.shown_fields.values()
     figure = new_figure(6.5, 4.2)
     draw_field(figure.add_subplot(projection="3d" if field.points.shape[1] == 3 else None), field)
+    caption = (
+        "The size of each cell's share of the QoI's error, averaged at the vertices. Refine where "
+        "it is large."
+    )
     return [
-        picture(
-            figure,
-            "The size of each cell's share of the QoI's error, averaged at the vertices. Refine "
-            "where it is large.",
-        ),
+        picture(figure, caption),
         "The file 'fields/error_shares.pvd' beside this page holds the signed share of each cell, "
         "for ParaView.",
     ]

@@ -46,9 +46,8 @@ def shared_target(target: Target, rig: str) -> SharedTarget | None:
         matrix=matrix,
         norm=float(size(matrix, study.norm)),
     )
-    return SharedTarget(
-        shared, target.gradients._replace(factor=factor * is_shared), float(distance)
-    )
+    gradients = target.gradients._replace(factor=factor * is_shared)
+    return SharedTarget(shared, gradients, float(distance))
 
 
 def sharing_warning(rig: str, shared: SharedTarget | None) -> str:

@@ -22,10 +22,6 @@ _SCORE_LIMIT, _SCORE_COUNT = 8, 1601
 _MARGIN = 1e-12
 #: How many values of a Gauss rule's polynomial are taken: about a hundred beyond a 2.5% point.
 _INTERPOLATED = 4096
-#: They are taken in one more block for each so many nodes, which bounds the memory.
-_NODES_PER_BLOCK = 256
-#: Keeps a whole root, such as that of 64 ** (1 / 3), from being rounded down.
-_ROOT_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,9 +177,8 @@ def interpolated(parameters: Mapping[str, Parameter], rule: Rule, values: Array)
     The nodes themselves give moments, but are too few and too far in to give quantiles.
     """
     varying = uncertain(parameters)
-    samples = from_unit(
-        varying, unit_points("sobol", _INTERPOLATED, len(varying), np.random.default_rng(0))
-    )
+    points = unit_points("sobol", _INTERPOLATED, len(varying), np.random.default_rng(0))
+    samples = from_unit(varying, points)
     bases = []
     for name, entry in varying.items():
         nodes, places = _gauss_nodes(entry, rule.order)[0], samples[name]
@@ -192,7 +187,7 @@ def interpolated(parameters: Mapping[str, Parameter], rule: Rule, values: Array)
         basis = scipy.interpolate.BarycentricInterpolator(nodes, np.eye(rule.order), rng=0)
         bases.append(basis(places))
     parts = []
-    for rows in np.array_split(np.arange(_INTERPOLATED), 1 + len(rule) // _NODES_PER_BLOCK):
+    for rows in np.array_split(np.arange(_INTERPOLATED), 1 + len(rule) // 256):  # bounds the memory
         table = np.broadcast_to(values, (len(rows), len(rule)))
         for basis in bases:
             table = np.einsum("sn,snr->sr", basis[rows], table.reshape(len(rows), rule.order, -1))
@@ -202,4 +197,4 @@ def interpolated(parameters: Mapping[str, Parameter], rule: Rule, values: Array)
 
 def largest_order(samples: int, parameters: int) -> int:
     """Return the most nodes for each parameter that a tensor rule of this size can have."""
-    return max(1, math.floor(samples ** (1 / parameters) + _ROOT_ROUNDING))
+    return max(1, math.floor(samples ** (1 / parameters) + 1e-9))  # 64 ** (1 / 3) is below 4

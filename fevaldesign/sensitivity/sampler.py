@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +50,7 @@ class SensorMatrices(NamedTuple):
     #: The same of its estimated error.
     error: Array
     #: Why the first sensor that failed did so.
-    failure: str | None = None
+    failure: str | None
 
 
 def outer(factor: Array) -> Array:
@@ -98,14 +99,11 @@ class Sampler:
         count, samples = len(scenarios), len(self.rule)
         most = max(1, CHUNK // (samples * (1 + len(self.scaling.inputs))))
         if count > most:
-            parts = [scenarios[start : start + most] for start in range(0, count, most)]
-            return [
-                found
-                for part in parts
-                for found in self.gradient_samples(
-                    qoi, part, costly=costly, strict=strict, population=population
-                )
-            ]
+            evaluate = partial(
+                self.gradient_samples, qoi, costly=costly, strict=strict, population=population
+            )
+            parts = [evaluate(scenarios[start : start + most]) for start in range(0, count, most)]
+            return [each for part in parts for each in part]
         points = self._points(scenarios)
         # Spare groups take other scenarios of the same sample, if those cost a solve.
         by_sample = samples >= self.run.groups or not costly
@@ -117,11 +115,10 @@ class Sampler:
             on_failure="raise" if strict else "mark",
             schedule=Schedule(costly, owners, population or points),
         )
-        scaled = self.scaling.by_inputs(outcome.gradients, points)
-        scaled = self.scaling.by_output(scaled, outcome.values)[:, 0]
-        errors_of = self.scaling.by_output(self._scaled_errors(outcome, points), outcome.values)[
-            :, 0
-        ]
+        scaled, scaled_errors = (
+            self.scaling.by_output(each, outcome.values)[:, 0]
+            for each in self._by_inputs(outcome, points)
+        )
         roots = np.sqrt(self.rule.weights)[:, None]
         results: list[GradientSamples | str] = []
         for index, scenario in enumerate(scenarios):
@@ -142,20 +139,19 @@ class Sampler:
                 )
             else:
                 factor = scaled[rows] * roots
-                error = _matrix_error(factor, errors_of[rows] * roots)
+                error = _matrix_error(factor, scaled_errors[rows] * roots)
                 results.append(GradientSamples(values[:, 0], factor, error))
         return results
 
-    def _scaled_errors(self, outcome: Outcome, points: Columns) -> Array:
+    def _by_inputs(self, outcome: Outcome, points: Columns) -> tuple[Array, Array]:
+        """Return the gradients and their errors, each scaled by the inputs' sizes."""
+        scaled = self.scaling.by_inputs(outcome.gradients, points)
         if outcome.gradient_errors is None:
-            return np.zeros((*outcome.values.shape, 1))
-        return self.scaling.by_inputs(outcome.gradient_errors, points)
+            return scaled, np.zeros((*outcome.values.shape, 1))
+        return scaled, self.scaling.by_inputs(outcome.gradient_errors, points)
 
     def sensor_matrices(
-        self,
-        observable: str,
-        scenario: Mapping[str, float],
-        sensors: Columns,
+        self, observable: str, scenario: Mapping[str, float], sensors: Columns
     ) -> SensorMatrices:
         """Return the influence matrix and the signal of each sensor, in bounded memory."""
         count, inputs = row_count(sensors), len(self.scaling.inputs)
@@ -174,13 +170,9 @@ class Sampler:
             # Moments about the first sample lose no digits to a large mean.
             first = values[0] if first is None else first
             with np.errstate(all="ignore"):
-                scaled = self.scaling.by_inputs(outcome.gradients, points)
-                moments += weights @ [
-                    values - first,
-                    (values - first) ** 2,
-                    (scaled**2).sum(axis=2),
-                    (self._scaled_errors(outcome, points) ** 2).sum(axis=2),
-                ]
+                scaled, errors = self._by_inputs(outcome, points)
+                squares = (scaled**2).sum(axis=2), (errors**2).sum(axis=2)
+                moments += weights @ [values - first, (values - first) ** 2, *squares]
                 scaled = self.scaling.by_output(scaled, values) * np.sqrt(weights)[:, None, None]
                 matrices += outer(scaled.swapaxes(0, 1))
             signs += np.sign(values).sum(axis=0)

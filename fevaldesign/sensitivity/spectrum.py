@@ -154,9 +154,9 @@ def prediction_warnings(target: Target, prediction: Spectrum) -> list[str]:
                 if not test.passed
             ]
     shares = np.diag(target.matrix) / np.trace(target.matrix)
-    if target.study.scaling == "none" and len(shares) > 1 and shares.max() > _DOMINANT_SHARE:
+    if study.scaling == "none" and len(shares) > 1 and shares.max() > _DOMINANT_SHARE:
         notes.append(
-            f"The input '{target.study.inputs[shares.argmax()]}' dominates the unscaled matrix of "
+            f"The input '{study.inputs[shares.argmax()]}' dominates the unscaled matrix of "
             f"'{target.qoi}', with {shares.max():.1%} of its trace. That share, and so the design, "
             'depend on units. The option scaling = "prediction" or "log" ends that.'
         )

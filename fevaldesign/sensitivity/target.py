@@ -47,10 +47,6 @@ class Target:
         """Return a scenario's distance from the prediction."""
         return float(size(self.difference(gradients.factor), self.study.norm))
 
-    def at(self, scenario: Mapping[str, float]) -> GradientSamples:
-        """Evaluate the QoI at another scenario, in the order of the controls. Collective."""
-        return _gradients_at(self.study, self.sampler, self.qoi, scenario)
-
     def finer_sampler(self) -> Sampler:
         """Return the sampler of the next higher Gauss rule."""
         order = self.sampler.rule.order + 1
@@ -78,18 +74,6 @@ class Target:
         scatter = [outer(gradients.factor[part]) / part.mean() - matrix for part in parts]
         squares = (size(np.array(scatter) / (size(matrix, norm) or 1), norm) ** 2).sum()
         return float(np.sqrt(squares / (repeats * (repeats - 1))))
-
-
-def _gradients_at(
-    study: Study, sampler: Sampler, qoi: str, scenario: Mapping[str, float]
-) -> GradientSamples:
-    controls = {name: scenario[name] for name in study.controls}
-    gradients = sampler.gradient_samples(qoi, [controls])[0]
-    if isinstance(gradients, str):
-        raise refuse(
-            study, "scaling", f'{gradients}. Use scaling = "prediction" or a table of scales.'
-        )
-    return gradients
 
 
 def _change(gradients: GradientSamples, finer: GradientSamples, norm: str) -> float:
@@ -180,10 +164,14 @@ def make_target(
     scenario = {**study.prediction, **(scenario or {})}
     with run.progress.stage(f"Influence matrix of {qoi}"):
         sampler = Sampler(run, rule or choose_rule(study, run), scaling_for(study, scenario))
+        controls = {name: scenario[name] for name in study.controls}
         try:
-            gradients = _gradients_at(study, sampler, qoi, scenario)
+            (gradients,) = sampler.gradient_samples(qoi, [controls])
         except ComputationError as error:
             raise ComputationError(f"{study.origin.name}: prediction: {error}") from error
+        if isinstance(gradients, str):
+            cure = 'Use scaling = "prediction" or a table of scales.'
+            raise refuse(study, "scaling", f"{gradients}. {cure}")
     matrix = outer(gradients.factor)
     norm = float(size(matrix, study.norm))
     if norm == 0 or is_rounding(study, sampler.scaling, scenario, matrix, gradients.values.mean()):

@@ -43,8 +43,6 @@ _MOST_NOISE = 1e-5
 _NOISE_MARGIN = 3
 #: How many modes of a random field are tested.
 _MODES = 3
-#: Avoids 0/0 for an output that is zero throughout.
-_TINY = 1e-300
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -132,7 +130,7 @@ def _compare(claim: _Claim, moved: Array, shifts: Array) -> _Comparison:
     if step > _SHORT_STEPS[0] * 2:  # at shorter steps, these would let any derivative pass
         allowed += _VALUE_ROUNDING * reference / step + _NEGLIGIBLE_DERIVATIVE * reference
         allowed += min(_NOISE_MARGIN * scatter, _MOST_NOISE * reference)
-    error = np.abs(gradient - difference).max() / (allowed + _TINY)
+    error = np.abs(gradient - difference).max() / (allowed + 1e-300)  # the output may be all zero
     return _Comparison(error, difference, rate, is_resolved=scatter < _RESOLVED * size)
 
 

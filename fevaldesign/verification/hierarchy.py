@@ -68,7 +68,7 @@ class Hierarchy:
         warnings: Why a refinement was left out, and what the refinements do not change.
     """
 
-    def __init__(self, study: Study, run: Run, least: int, exactly: int | None = None) -> None:
+    def __init__(self, study: Study, run: Run, least: int, exactly: int | None) -> None:
         self._typical_point = typical_point(study)
         self.levels = [MeshLevel(run, resolution_of(run.model), 1.0)]
         self.warnings: list[str] = []

@@ -70,11 +70,8 @@ def extrapolate(solutions: Array, spacings: Array, sizes: Array | float = 0.0) -
     (array([1.]), array([2.]))
     """
     solutions, spacings = solutions[-4:], spacings[-4:]
-    finest, change, ratio = (
-        solutions[-1],
-        solutions[-1] - solutions[-2],
-        spacings[-2] / spacings[-1],
-    )
+    finest, change = solutions[-1], solutions[-1] - solutions[-2]
+    ratio = spacings[-2] / spacings[-1]
     spread = np.ptp(solutions[-3:], axis=0)
     is_negligible = spread <= _NEGLIGIBLE * np.maximum(np.abs(finest), sizes)
     if len(solutions) == 2:  # the second order is the commonest, and the first is the safe one

@@ -50,18 +50,16 @@ def _sensor_warnings(study: Study, plan: Plan) -> list[str]:
                 f"left out. The first: {cause.rstrip('.')}."
             )
     if not plan.maps:
-        return (
-            [] if study.observables else ["The study has no [observables] to choose a sensor from."]
-        )
+        note = "The study has no [observables] to choose a sensor from."
+        return [] if study.observables else [note]
     if not plan.recommended:
         return [
             *notes,
             "No sensor can be used: each one failed, lies below its detection limit, or has a "
             "gradient that is numerical noise. Offer other sensors or a better instrument.",
         ]
-    notes += _distance_warning(
-        "sensor", plan.sensor_distance, "Offer other observables or sensors."
-    )
+    cure = "Offer other observables or sensors."
+    notes += _distance_warning("sensor", plan.sensor_distance, cure)
     if len(plan.recommended) < study.sensors.count:
         notes.append(
             f"Only {len(plan.recommended)} of the {study.sensors.count} sensors could be placed. "

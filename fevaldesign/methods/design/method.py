@@ -28,22 +28,12 @@ from fevaldesign.methods.result import provenance
 from fevaldesign.model.run import Run, running
 from fevaldesign.sensitivity import spectrum
 from fevaldesign.sensitivity.rig_target import shared_target, sharing_warning
-from fevaldesign.sensitivity.rules import Rule
 from fevaldesign.sensitivity.spectrum import Spectrum
 from fevaldesign.sensitivity.target import Target, choose_rule, make_target
 from fevaldesign.study import Study
 from fevaldesign.study.names import further_predictions, refuse, require, require_lab
 from fevaldesign.study.rigs import rig_title
 from fevaldesign.study.study import fingerprint
-
-
-def _targets(study: Study, run: Run, rule: Rule) -> dict[str, Target]:
-    """Return the predictions by name, the main one first."""
-    main = make_target(study, run, rule)
-    targets = {main.qoi: main}
-    for name, further in further_predictions(study).items():
-        targets[name] = make_target(study, run, rule, qoi=further.qoi, scenario=further.scenario)
-    return targets
 
 
 def _validations(best: BestScenario) -> tuple[BestScenario, list[ValidationScenario]]:
@@ -173,25 +163,26 @@ def _design(study: Study, run: Run, study_hash: str) -> Design:
         rig: {name: pool.scan(name) for name in own.observables} for rig, own in pool.rigs.items()
     }
     rule = choose_rule(study, run)
-    named = _targets(study, run, rule)
+    main = make_target(study, run, rule)
+    named = {main.qoi: main}
+    for name, further in further_predictions(study).items():
+        named[name] = make_target(study, run, rule, qoi=further.qoi, scenario=further.scenario)
     targets = list(named.values())
     spectra = [spectrum.prediction_spectrum(target) for target in targets]
-    remarks = [
-        note
-        for pair in zip(targets, spectra, strict=True)
-        for note in spectrum.prediction_warnings(*pair)
-    ]
+    remarks = []
+    for target, prediction in zip(targets, spectra, strict=True):
+        remarks += spectrum.prediction_warnings(target, prediction)
     predictions, campaigns, notes = _Predictions(list(named), targets, spectra), [], []
     try:
         for rig, own in pool.rigs.items():
-            found: tuple[RigCampaign | None, list[str]]
+            campaign: RigCampaign | None
             if rig is None or study.stages_prediction(rig):
-                found = _on_own_model(own, predictions, scans[rig])
+                campaign, of_rig = _on_own_model(own, predictions, scans[rig])
             else:
-                found = _on_other_model(pool, rig, predictions, scans[rig])
-            campaigns += [found[0]] if found[0] else []
+                campaign, of_rig = _on_other_model(pool, rig, predictions, scans[rig])
+            campaigns += [campaign] if campaign else []
             lead = f"On the {rig_title(rig)}: " if len(pool.rigs) > 1 else ""
-            notes += [note if f"'{rig}'" in note else lead + note for note in found[1]]
+            notes += [note if f"'{rig}'" in note else lead + note for note in of_rig]
     except Stopped:
         if not campaigns:
             raise

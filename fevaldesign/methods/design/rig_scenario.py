@@ -62,7 +62,7 @@ def search_rig(pool: Pool, rig: str, targets: Sequence[Target]) -> tuple[Point, 
             evaluations=study.search.evaluations or most,
             local=True,
         )
-    is_better = polished.point is not None and polished.value < values.min() - _EQUAL
-    return (polished.point or start) if is_better else start, len(
-        points
-    ) + polished.history.evaluations
+    tried = len(points) + polished.history.evaluations
+    if polished.point is not None and polished.value < values.min() - _EQUAL:
+        return polished.point, tried
+    return start, tried

@@ -190,22 +190,6 @@ class BestScenario:
         }
 
 
-def _one_scenario(mismatch: Mismatch) -> bool:
-    """Say whether the predictions share a scenario, at which the objective would be zero."""
-    first, *others = mismatch.targets
-    return len(mismatch.errors) == 1 and all(first.scenario == other.scenario for other in others)
-
-
-def _inside(mismatch: Mismatch, space: Space) -> bool:
-    """Say whether the lab can stage the predictions' own scenario exactly."""
-    scenario = mismatch.targets[0].scenario
-    return (
-        _one_scenario(mismatch)
-        and all(axis.holds(scenario[name]) for name, axis in space.axes.items())
-        and space.allows(dict(scenario))
-    )
-
-
 def _prediction_itself(mismatch: Mismatch, space: Space, objective: Objective) -> BestScenario:
     """Return the predictions' own scenario, which lies inside the lab, with no evaluation."""
     scenario = mismatch.targets[-1].scenario
@@ -244,19 +228,17 @@ def search_scenario(
     space = lab_space(study)
     if study.search.shortcut:  # without it, the search must not be told where the prediction lies
         starts = [*starts, *(target.scenario for target in targets)]
-        if _one_scenario(mismatch):
-            anchor = (targets[0].scenario, mismatch.prediction_features())
-            objective = replace(objective, anchor=anchor)
-        if _inside(mismatch, space):
-            return _prediction_itself(mismatch, space, objective)
+        own = targets[0].scenario
+        # The objective is known to be zero at a scenario that all share, if it is set exactly.
+        if len(mismatch.errors) == 1 and all(own == other.scenario for other in targets[1:]):
+            objective = replace(objective, anchor=(own, mismatch.prediction_features()))
+            within_bounds = all(axis.holds(own[name]) for name, axis in space.axes.items())
+            if within_bounds and space.allows(dict(own)):
+                return _prediction_itself(mismatch, space, objective)
     budget = study.search.evaluations or default_budget(space, objective)
     most = int(min(budget, space.count))
-    each = (
-        len({target.qoi for target in targets})
-        * len(mismatch.errors)
-        * len(targets[0].sampler.rule)
-    )
-    mismatch.run.announce(_STAGE, most * each, study.inputs)
+    qois, samples = {target.qoi for target in targets}, len(targets[0].sampler.rule)
+    mismatch.run.announce(_STAGE, most * len(qois) * len(mismatch.errors) * samples, study.inputs)
     with mismatch.run.progress.stage(_STAGE, most):
         minimum = minimise(space, objective, seed=study.seed, starts=starts, evaluations=budget)
     if not math.isfinite(minimum.value):

@@ -7,10 +7,7 @@ from dataclasses import replace
 from fevaldesign.errors import Stopped
 from fevaldesign.lab.sensors import SensorScan
 from fevaldesign.methods.design import cautions
-from fevaldesign.methods.design.results import (
-    Plan,
-    ValidationScenario,
-)
+from fevaldesign.methods.design.results import Plan, ValidationScenario
 from fevaldesign.methods.design.sensor_sets import sensor_sets
 from fevaldesign.methods.design.sensors import (
     Sensor,

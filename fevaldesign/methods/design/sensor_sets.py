@@ -27,8 +27,6 @@ _BEAM = 24
 _SWAPPED = 3
 #: The most matrices that are gathered at once, which bounds the memory.
 _BATCH = 50_000
-#: Sensors that are exactly the spacing apart must not be refused for rounding.
-_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -57,7 +55,8 @@ class _SetSearch:
         for first, second in itertools.combinations(sets.T, 2):
             gaps = (self.places[first] - self.places[second]) ** 2
             unrelated = np.isnan(gaps).all(axis=1)
-            allowed &= (first != second) & (unrelated | (np.nansum(gaps, axis=1) >= 1 - _ROUNDING))
+            apart = np.nansum(gaps, axis=1) >= 1 - 1e-9  # exactly the spacing, but for rounding
+            allowed &= (first != second) & (unrelated | apart)
         distances, rows = np.full(len(sets), np.inf), np.flatnonzero(allowed)
         for part in np.array_split(rows, 1 + len(rows) * sets.shape[1] // _BATCH):
             distances[part] = size(self.differences[sets[part]].mean(axis=1), self.norm)
@@ -120,9 +119,8 @@ def sensor_sets(study: Study, maps: Sequence[SensorMap], matrix: Array) -> list[
     for count in range(1, min(study.sensors.count, len(members)) + 1):
         exhaustive = math.comb(len(members), count) <= _EXHAUSTIVE
         if exhaustive:
-            beam = search.best(
-                np.array(list(itertools.combinations(range(len(members)), count))), width
-            )
+            every = itertools.combinations(range(len(members)), count)
+            beam = search.best(np.array(list(every)), width)
         else:
             beam = search.best(search.extended(beam), width)
             if len(beam):

@@ -10,6 +10,7 @@ from fevaldesign.lab.sensors import SensorScan
 from fevaldesign.methods.design.sensor_scores import STATUSES, USABLE, Scorer, Scores, joined
 from fevaldesign.model.effort import effort_for
 from fevaldesign.optimise.driver import minimise
+from fevaldesign.optimise.exploration import START_GAP
 from fevaldesign.optimise.history import Objective
 from fevaldesign.optimise.space import Point
 from fevaldesign.records import Record
@@ -20,9 +21,7 @@ from fevaldesign.sensitivity.target import Target
 
 #: The most separate optima that a range of sensors contributes to the ranking.
 _OPTIMA = 3
-#: In the unit cube of the ranges, starts lie this far apart so as to reach different optima...
-_START_GAP = 0.15
-#: ...and refined sensors nearer than this have reached the same one.
+#: Refined sensors nearer than this, in the unit cube of the ranges, have reached the same optimum.
 _OPTIMUM_GAP = 0.05
 #: The polish's evaluations, a base and more for each range. The scan has left it little to do.
 _POLISH_BASE, _POLISH_PER_RANGE = 40, 80
@@ -146,7 +145,7 @@ def _zoom(scorer: Scorer, scan: SensorScan, starts: list[Point]) -> list[Point]:
 
 def _refined(scorer: Scorer, scan: SensorScan) -> list[Point]:
     """Refine the best few usable sensors of a scan within its ranges."""
-    indices = _distinct(scan, scan.columns, scorer.scan_scores, _START_GAP)
+    indices = _distinct(scan, scan.columns, scorer.scan_scores, START_GAP)
     starts = [row(scan.columns, index) for index in indices]
     if starts and not effort_for(scorer.target.sampler.run.model).cheap:
         return _zoom(scorer, scan, starts)
@@ -154,11 +153,7 @@ def _refined(scorer: Scorer, scan: SensorScan) -> list[Point]:
 
 
 def map_sensors(
-    target: Target,
-    scenario: Mapping[str, float],
-    matrix: Array,
-    observable: str,
-    scan: SensorScan,
+    target: Target, scenario: Mapping[str, float], matrix: Array, observable: str, scan: SensorScan
 ) -> SensorMap:
     """Score an observable's sensors against the QoI's ``matrix`` at a scenario. Collective.
 

@@ -1,7 +1,7 @@
 """What lies around the best scenario: free controls, bounds, and what wider bounds would buy."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -53,30 +53,25 @@ class Widening(Record):
     scenario: Mapping[str, float]
 
 
-def _profile(history: History, index: int) -> Profile:
-    """Trace the objective through a search's best point, along one coordinate."""
+def _profiles(history: History) -> Iterator[Profile]:
+    """Trace the objective through a search's best point, along each coordinate."""
     space, centre = history.space, history.best
-    assert centre is not None and centre.residuals is not None
     count = (COSTLY if history.objective.costly else CHEAP).profile_points
-    steps = np.linspace(0, 1, min(count, space.levels[index] or count))
-    units = np.tile(centre.unit, (len(steps) + 1, 1))
-    units[:, index] = np.sort(np.append(steps, centre.unit[index]))
-    trials = history.probe(units)
-    others = [t.residuals for t in trials if math.isfinite(t.value) and t.point != centre.point]
-    # Residuals are differences from the prediction's matrix, in units of its norm.
-    change = np.abs(np.array(others) - centre.residuals).max() if others else math.inf
-    name = space.names[index]
-    return Profile(
-        control=name,
-        settings=np.array([trial.point[name] for trial in trials]),
-        distances=np.array([t.value if math.isfinite(t.value) else np.nan for t in trials]),
-        free=bool(change < _NO_DIFFERENCE),
-    )
-
-
-def _profiles(best: BestScenario) -> list[Profile]:
-    history = best.minimum.history
-    return [_profile(history, index) for index in range(len(history.space))]
+    for index, name in enumerate(space.names):
+        assert centre is not None and centre.residuals is not None
+        steps = np.linspace(0, 1, min(count, space.levels[index] or count))
+        units = np.tile(centre.unit, (len(steps) + 1, 1))
+        units[:, index] = np.sort(np.append(steps, centre.unit[index]))
+        trials = history.probe(units)
+        others = [t.residuals for t in trials if math.isfinite(t.value) and t.point != centre.point]
+        # Residuals are differences from the prediction's matrix, in units of its norm.
+        change = np.abs(np.array(others) - centre.residuals).max() if others else math.inf
+        yield Profile(
+            control=name,
+            settings=np.array([trial.point[name] for trial in trials]),
+            distances=np.array([t.value if math.isfinite(t.value) else np.nan for t in trials]),
+            free=bool(change < _NO_DIFFERENCE),
+        )
 
 
 def _restarted(
@@ -131,14 +126,14 @@ def survey(best: BestScenario) -> tuple[BestScenario, list[Profile]]:
     the prediction, or as near as the lab allows, so that it does not depend on the seed.
     """
     with best.mismatch.run.progress.stage("Distance along each control"):
-        profiles = _profiles(best)
+        profiles = list(_profiles(best.minimum.history))
         for _ in range(_MOST_RESTARTS):
             lowest = best.minimum.history.ranked()[0]
             least_gain = _ABSOLUTE_GAIN + best.mismatch.objective.noise
             if lowest.value >= (1 - _RELATIVE_GAIN) * best.minimum.value - least_gain:
                 break
             best = _restarted(best, lowest.point)
-            profiles = _profiles(best)
+            profiles = list(_profiles(best.minimum.history))
     return _settle_free_controls(_settle_at_limits(best), profiles), profiles
 
 
