@@ -1,4 +1,4 @@
-"""The method ``check``: is the model its script's, are the gradients right, is the mesh fine?"""
+"""The method ``check``: Taylor tests, and comparisons with the user's script and a finer mesh."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -87,7 +87,7 @@ def _points(study: Study, rng: np.random.Generator) -> list[dict[str, float]]:
 def _jumps(
     study: Study, run: Run, outputs: Mapping[str, Columns], point: Mapping[str, float]
 ) -> tuple[dict[str, str], list[str]]:
-    """Return the inputs that an output follows in steps, and a warning for each lone jump."""
+    """Return a fault for each input with several jumps or no slope, and warn of other jumps."""
     doubts, notes, tested = {}, [], tested_inputs(study)
     inputs = list(zip(study.inputs, step_sizes(study, point), input_spreads(study), strict=True))
     for output, sensors in outputs.items():
@@ -98,7 +98,7 @@ def _jumps(
             if places:
                 text = f"'{output}' jumps at {describe({name: places[0]})}, which no gradient sees."
                 if flat or len(places) > 1:
-                    doubts[name] = f"{text} Smooth the step that '{name}' moves, with tanh, say."
+                    doubts[name] = f"{text} Smooth the model's step in '{name}', with tanh, say."
                 else:
                     notes.append(text)
     return doubts, notes

@@ -19,7 +19,7 @@ from fevaldesign.runtime import cache, launcher, mpi
 from fevaldesign.runtime.stop import raise_if_signalled
 
 #: Seconds after which a trial run is taken to hang.
-PATIENCE = 120
+_TIMEOUT = 120
 
 _PACKAGES = ["numpy", "scipy", "PyNomadBBO", "emcee", "matplotlib", "pydantic"]
 
@@ -46,11 +46,11 @@ def _output(*command: str) -> str:
         command, env=env, stdin=subprocess.DEVNULL, stdout=pipe, stderr=pipe, text=True
     ) as child:
         try:
-            out, err = child.communicate(timeout=PATIENCE)
+            out, err = child.communicate(timeout=_TIMEOUT)
         except subprocess.TimeoutExpired:
             child.terminate()  # a launcher passes this on to its ranks
             raise ComputationError(
-                f"{command[0]} did not end in {PATIENCE} s. On a host without InfiniBand, try "
+                f"{command[0]} did not end in {_TIMEOUT} s. On a host without InfiniBand, try "
                 "UCX_TLS=self,sm,tcp."
             ) from None
     if child.returncode:
@@ -126,10 +126,10 @@ def _trial(pde: bool) -> str:
 
 
 def _launch(mpirun: str, pde: bool) -> str:
-    said = _output(mpirun, "-n", "2", sys.executable, "-m", __name__, *["pde"] * pde)
-    if "2 ranks" not in said:
+    printed = _output(mpirun, "-n", "2", sys.executable, "-m", __name__, *["pde"] * pde)
+    if "2 ranks" not in printed:
         raise Error(f"{mpirun} does not match the MPI library: each process is rank 0 of 1.")
-    return said.splitlines()[-1]
+    return printed.splitlines()[-1]
 
 
 def _parallel(pde: bool) -> Iterator[_Finding]:
@@ -169,9 +169,9 @@ def _findings() -> Iterator[_Finding]:
     yield once("MPI", _library)
     pde = importlib.util.find_spec("dolfinx") is not None
     if pde:
-        found = everywhere("DOLFINx", _dolfinx)
-        yield found
-        pde = not found.failed
+        dolfinx = everywhere("DOLFINx", _dolfinx)
+        yield dolfinx
+        pde = not dolfinx.failed
     else:
         yield _Finding("DOLFINx", "not installed; PDE models need the extra 'fevaldesign[pde]'")
     if pde:
@@ -184,20 +184,20 @@ def _findings() -> Iterator[_Finding]:
 def doctor() -> int:
     """Print a report on the installation. Return 0 if all that is installed works, else 1."""
     problems = 0
-    speaks = mpi.world().rank == 0
+    is_root = mpi.world().rank == 0
     for topic, text, failed in _findings():
         raise_if_signalled(mpi.world())
         problems += failed
-        if speaks:
+        if is_root:
             print(f"{topic:<12} {'PROBLEM: ' * failed}{text}", flush=True)
-    if speaks:
+    if is_root:
         print(f"\n{problems} problem(s) found." if problems else "\nNo problems found.", flush=True)
     return int(problems > 0)
 
 
 if __name__ == "__main__":  # the trial run, as `_launch` starts it
-    _found = _examine("", lambda: _trial("pde" in sys.argv))
-    if _found.failed:
-        sys.exit(f"error: {_found.text}")
+    _finding = _examine("", lambda: _trial("pde" in sys.argv))
+    if _finding.failed:
+        sys.exit(f"error: {_finding.text}")
     if mpi.world().rank == 0:
-        print(_found.text)
+        print(_finding.text)

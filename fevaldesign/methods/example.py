@@ -11,7 +11,7 @@ from fevaldesign.runtime import mpi
 
 
 def example(name: str, out: str | os.PathLike[str] = ".", *, comm: Any = None) -> Path:
-    """Write a shipped study, "projectile" or "river", into a folder, and return its path.
+    """Write the study ``name``, "projectile" or "river", into the folder ``out``. Return its path.
 
     A file of that name with other contents is left alone. Collective on ``comm``.
     """

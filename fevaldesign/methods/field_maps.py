@@ -1,4 +1,4 @@
-"""Maps of a random field: where outputs are sensitive to it, and what data teach of it."""
+"""Maps of a random field: the outputs' sensitivity to it, and its posterior mean and sd."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -18,7 +18,7 @@ _MOST_EXPERIMENTS = 30
 
 
 class ParameterPosterior(NamedTuple):
-    """What is known of some parameters after the data. A design knows only the covariance."""
+    """The posterior of the parameters ``names``, in that order. A design gives no mean."""
 
     names: Sequence[str]
     covariance: Array
@@ -34,11 +34,11 @@ class FieldMaps(NamedTuple):
 def field_maps(
     study: Study, name: str, experiments: Sequence[Experiment], posterior: ParameterPosterior | None
 ) -> FieldMaps:
-    """Map one field of the prediction's model. Collective on that model's ranks.
+    """Map the random field ``name`` of the prediction's model. Collective on that model's ranks.
 
     With the gradient ``g`` of an output for the coefficients, and the modes ``φ(x)``, the output
     is expected to change by ``g @ φ(x) / |φ(x)|`` if the field is one standard deviation high at
-    ``x``. The map of the experiments is the root mean square of theirs, each for ``|g| = 1``.
+    ``x``. The map of ``experiments`` is the root mean square of theirs, each for ``|g| = 1``.
     """
     model, modes = study.model, study.random_fields[name].names(name)
     basis, means = model.field_modes(name), centres(study.parameters)

@@ -8,12 +8,12 @@ from fevaldesign.study.study import Study, typical_point
 
 
 def peaks_of(study: Study) -> dict[str, list[Peak]]:
-    """Locate them at a typical point, in each output that needs no sensor. Collective."""
-    found = {}
+    """Return the maxima at a typical point, for each output that needs no sensor. Collective."""
+    by_output = {}
     for rig in map(study.on_rig, dict.fromkeys([None, *study.rigs])):
         point = typical_point(rig)
         for output in dict.fromkeys(filter(None, [rig.qoi, *rig.observables])):
-            if output not in found and point.keys() >= set(rig.model.arguments(output)):
+            if output not in by_output and point.keys() >= set(rig.model.arguments(output)):
                 with suppress(ComputationError):  # no result rests on this point
-                    found[output] = rig.model.peaks(output, point)
-    return {output: peaks for output, peaks in found.items() if peaks}
+                    by_output[output] = rig.model.peaks(output, point)
+    return {output: peaks for output, peaks in by_output.items() if peaks}

@@ -54,22 +54,22 @@ def _sort_key(experiment: RankedExperiment) -> tuple[float, ...]:
     return (*(math.inf if value is None else value for value in distances), experiment.row)
 
 
-def order(study: Study, table: LabData, run: Run) -> Ranking:
+def _rank(study: Study, table: LabData, run: Run) -> Ranking:
     """Rank experiments that have been read. Collective."""
     target = make_target(study, run)
     prediction = spectrum.prediction_spectrum(target)
     ranked, warnings = [], list(table.warnings)
     for series in table.series:
         with run.progress.stage("Distances of the experiments"):
-            found = experiment_distances(target, series.setups)
-        warnings += found.warnings
-        totals = found.scenario + (found.sensor if series.setups.observable else 0)
+            distances = experiment_distances(target, series.setups)
+        warnings += distances.warnings
+        totals = distances.scenario + (distances.sensor if series.setups.observable else 0)
         for index, readings in enumerate(split(series.experiment)):
             names = dict.fromkeys(filter(None, map(table.names.get, series.order[readings])))
             ranked.append(
                 RankedExperiment(
                     **series.setups.fields(index),
-                    **found.fields(index),
+                    **distances.fields(index),
                     count=len(readings),
                     total_distance=None if math.isnan(totals[index]) else float(totals[index]),
                     name=", ".join(names) or None,
@@ -111,4 +111,4 @@ def rank(study: Study, experiments: Data, *, comm: Any = None, progress: bool = 
     require(study, "rank", "qoi", "prediction")
     table = load_lab_data(study, experiments, comm, values=False)
     with running(study.model, rigs=study.rig_models, comm=comm, progress=progress) as run:
-        return order(study, table, run)
+        return _rank(study, table, run)

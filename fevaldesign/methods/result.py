@@ -42,7 +42,7 @@ def _libraries() -> dict[str, str]:
 
 
 def provenance(study: Study, ranks: int, study_hash: str | None = None) -> Provenance:
-    """Record what a result was made with. Collective on the model's ranks."""
+    """Record what a result on so many ``ranks`` was made with. Collective on the model's ranks."""
     loaded = [name for name in ["mpi4py", "dolfinx", "ufl", "petsc4py"] if name in sys.modules]
     return Provenance(
         versions=_libraries() | {name: sys.modules[name].__version__ for name in loaded},
@@ -100,7 +100,7 @@ class Result(Record):
         return {}
 
     def write_fields(self, point: Mapping[str, float], stem: Path) -> list[Field]:
-        """Write what is shown of a point for ParaView, and return it for the figures."""
+        """Write the fields at ``point`` for ParaView, to files named ``stem``, and return them."""
         fields = self.study.model.fields(point)
         self.study.model.write_fields(point, stem)
         return fields

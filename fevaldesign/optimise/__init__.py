@@ -1,6 +1,4 @@
-"""A generic search for a minimum over ranges and lists of values, under constraints.
+"""A generic derivative-free search over ranges and lists of values, under constraints.
 
-`driver.minimise` is the entry point. It takes a `space.Space` and a `history.Objective`, and runs
-the steps of `exploration`, `interpolant`, `nomad` and `polish`, which all evaluate through one
-`history.History`.
+`driver.minimise` is the entry point, and its module states the problem and the stages.
 """

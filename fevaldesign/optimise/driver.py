@@ -1,7 +1,17 @@
-"""The search driver: a global scatter, short NOMAD runs from its best points, then a polish.
+"""Multistart derivative-free minimisation, within a budget of evaluations. The problem is
 
-A cheap objective gets many starts, each polished. A costly one follows an interpolant of what has
-been measured, and leaves out NOMAD where it can. Lengths are in the unit cube, in the maximum norm.
+    minimise  f(x) = max_i p_i(y(x))  over x in [0, 1]^n,  subject to  c_j(x) >= 0.
+
+The features ``y`` are smooth, may be costly, and may fail. The pieces ``p`` and the constraints
+``c`` are cheap. A coordinate may be discrete. Lengths are in the maximum norm. The stages are:
+
+1. Sample (`exploration`): evaluate a Latin hypercube.
+2. Interpolate (`interpolant`), if ``y`` is costly: minimise ``max_i p_i(s(x))`` in a trust region,
+   with ``s`` a radial basis function interpolant of ``y``.
+3. Direct search (`nomad`): mesh adaptive direct search from good points that lie apart. A costly
+   search skips it unless `_needs_direct_search`.
+4. Polish (`polish`): least squares on the residuals, then SLSQP on ``min t, t >= p_i(y(x))``. Both
+   use finite differences, so a noisy costly search alternates stages 2 and 3 instead.
 """
 
 import itertools
@@ -17,7 +27,7 @@ from fevaldesign.optimise import exploration
 from fevaldesign.optimise.history import BudgetExhausted, History, Objective, Trial
 from fevaldesign.optimise.interpolant import first_steps, follow_interpolant
 from fevaldesign.optimise.nomad import run_nomad
-from fevaldesign.optimise.polish import Effort, fit_residuals, minimise_maximum
+from fevaldesign.optimise.polish import Stopping, fit_residuals, minimise_maximum
 from fevaldesign.optimise.space import Point, Space
 from fevaldesign.runtime.seeds import Stream
 
@@ -25,9 +35,9 @@ from fevaldesign.runtime.seeds import Stream
 _SEED_STRIDE = 31
 
 #: An objective with residuals cannot be bettered below this, which is rounding error.
-_MATCH = 1e-10
+_ZERO = 1e-10
 #: A costly objective below this may well reach zero, so least squares is worth its evaluations.
-_NEAR_MATCH = 0.05
+_NEAR_ZERO = 0.05
 #: A turn of refinement that gains less than this fraction is the last.
 _LEAST_GAIN = 1e-7
 #: A costly polish that gains more than this fraction may not have reached the end.
@@ -36,14 +46,14 @@ _LARGE_GAIN = 0.05
 #: A turn that gains less than this share of the stated noise, a cautious bound, is the last.
 _NOISE_SHARE = 0.25
 
-#: NOMAD's first steps: wide to explore a basin, narrow to get past a kink beside the best point.
+#: NOMAD's first frame size: wide to explore a basin, narrow to pass a kink beside the best point.
 _WIDE_FRAME, _NARROW_FRAME = 0.1, 0.01
 
 # An iteration of a polish or a fit costs an evaluation for each variable, and one more.
 #: Enough to tell which of several starts is best.
-_START_POLISH = Effort(iterations=12, tolerance=1e-7)
-#: Where the interpolant has proved good, the polish only has to confirm it with true slopes.
-_SURE_POLISH = Effort(iterations=8, tolerance=1e-4)
+_START_POLISH = Stopping(iterations=12, tolerance=1e-7)
+#: Where the interpolant has passed its leave-one-out test, the polish only has to confirm it.
+_CONFIRMING_POLISH = Stopping(iterations=8, tolerance=1e-4)
 
 
 @dataclass(frozen=True)
@@ -60,9 +70,9 @@ class _Tuning:
     precision: float
     #: The last polish: near rounding error if cheap, and near an iterative solver's if costly.
     #: Least squares gets as many iterations.
-    polish: Effort
+    polish: Stopping
     #: Short, since it is repeated at both neighbours of every discrete value.
-    neighbour_polish: Effort
+    neighbour_polish: Stopping
     #: The most turns of `_refine`, and NOMAD's evaluations per variable in each. A poll takes two.
     turns: int
     per_turn: int
@@ -76,8 +86,8 @@ _CHEAP = _Tuning(
     fewest_starts=8,
     per_start=400,
     precision=1e-8,
-    polish=Effort(iterations=60, tolerance=1e-11),
-    neighbour_polish=Effort(iterations=12, tolerance=1e-8),
+    polish=Stopping(iterations=60, tolerance=1e-11),
+    neighbour_polish=Stopping(iterations=12, tolerance=1e-8),
     turns=4,
     per_turn=50,
 )
@@ -86,8 +96,8 @@ _COSTLY = _Tuning(
     fewest_starts=2,
     per_start=60,
     precision=1e-3,
-    polish=Effort(iterations=8, tolerance=1e-6),
-    neighbour_polish=Effort(iterations=3, tolerance=1e-8),
+    polish=Stopping(iterations=8, tolerance=1e-6),
+    neighbour_polish=Stopping(iterations=3, tolerance=1e-8),
     turns=1,
     per_turn=5,
 )
@@ -95,7 +105,7 @@ _COSTLY = _Tuning(
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
-    """What a search found. ``point`` is None if no allowed point could be evaluated."""
+    """The outcome of a search. ``point`` is None if no allowed point could be evaluated."""
 
     point: Point | None
     value: float
@@ -107,14 +117,14 @@ class Minimum:
 
 
 def default_budget(space: Space, objective: Objective) -> int:
-    """Return the most evaluations for a search, linear in the variables as a polish's cost is."""
+    """Return the most evaluations for an ``objective``, linear in the dimension of ``space``."""
     if not objective.costly:
         return 400 + 900 * len(space)
     return 16 + 16 * len(space) if objective.noise else 40 + 60 * len(space)
 
 
-def _descend(history: History, start: Trial, evaluations: int, frame: float, seed: int) -> Trial:
-    """Run NOMAD from a start, and return the best point of that run."""
+def _mads(history: History, start: Trial, evaluations: int, frame: float, seed: int) -> Trial:
+    """Run NOMAD's mesh adaptive direct search from a start, and return that run's best point."""
     best = start
     scale = abs(start.value) or 1.0
 
@@ -138,25 +148,25 @@ def _descend(history: History, start: Trial, evaluations: int, frame: float, see
     return best
 
 
-def _matched(history: History) -> bool:
+def _is_solved(history: History) -> bool:
     """Say whether the residuals have vanished, so that no point can be better."""
     has_residuals = history.objective.residuals is not None
-    return has_residuals and history.best is not None and history.best.value < _MATCH
+    return has_residuals and history.best is not None and history.best.value < _ZERO
 
 
-def _scatter(history: History, count: int, rng: np.random.Generator) -> None:
-    """Evaluate allowed points all over the space, at least one."""
+def _sample(history: History, count: int, rng: np.random.Generator) -> None:
+    """Evaluate a Latin hypercube of ``count`` allowed points, or of one if that is zero."""
     history.evaluate(history.space.allowed_scatter(max(1, count), rng))
 
 
-def _polish_neighbours(history: History, effort: Effort) -> None:
+def _polish_neighbours(history: History, stopping: Stopping) -> None:
     """Polish at the neighbours of each discrete value, until the best point keeps its values.
 
     A neighbour may be better only once the continuous variables have followed it.
     """
     space = history.space
     discrete = ~space.continuous
-    while history.best is not None and not _matched(history):
+    while history.best is not None and not _is_solved(history):
         centre = history.best
         for index, sign in itertools.product(np.flatnonzero(discrete), (-1, 1)):
             neighbour = centre.unit.copy()
@@ -164,7 +174,7 @@ def _polish_neighbours(history: History, effort: Effort) -> None:
             if 0 <= neighbour[index].round(9) <= 1:  # the sum may miss an end by rounding
                 trial = history(neighbour)
                 if math.isfinite(trial.value):
-                    minimise_maximum(history, trial, effort)
+                    minimise_maximum(history, trial, stopping)
         if (history.best.unit == centre.unit)[discrete].all():
             return
 
@@ -172,7 +182,7 @@ def _polish_neighbours(history: History, effort: Effort) -> None:
 def _needs_direct_search(history: History) -> bool:
     """Say whether NOMAD is worth its evaluations on a costly objective.
 
-    An interpolant knows nothing of failures and little of discrete values, and a budget above the
+    An interpolant models no failures, and discrete values only poorly, and a budget above the
     default asks for a thorough search.
     """
     is_thorough = history.budget > default_budget(history.space, history.objective)
@@ -185,41 +195,41 @@ def _search_costly(history: History, rng: np.random.Generator, seed: int) -> Non
     first_steps(history)
     if _needs_direct_search(history):
         follow_interpolant(history, 2 * steps, rng)
-        _scatter(history, share, rng)
+        _sample(history, share, rng)
         follow_interpolant(history, 2 * steps, rng)
-        is_sure = False
+        is_accurate = False
     else:
         slow = exploration.slow_variables(history)
         follow_interpolant(history, 2 * steps, rng, slow)
-        is_sure = exploration.scatter_until_sure(history, share, rng)
+        is_accurate = exploration.sample_until_accurate(history, share, rng)
         follow_interpolant(history, 2 * steps, rng, slow)
     if history.best is None:  # every point has failed
-        _scatter(history, history.left // 2, rng)
+        _sample(history, history.left // 2, rng)
     if _needs_direct_search(history):
         runs = _COSTLY.starts(history)
         for index, start in enumerate(exploration.separate_starts(history, runs)):
-            if not _matched(history):
-                _descend(history, start, share // runs, _WIDE_FRAME, seed + index)
+            if not _is_solved(history):
+                _mads(history, start, share // runs, _WIDE_FRAME, seed + index)
                 follow_interpolant(history, steps, rng)
-    elif not is_sure and not _matched(history):
+    elif not is_accurate and not _is_solved(history):
         exploration.descend_elsewhere(history, share, rng)
         exploration.surround_best(history)
         follow_interpolant(history, 2 * steps, rng)
-    _polish_costly(history, _SURE_POLISH if is_sure else _COSTLY.polish, rng)
+    _polish_costly(history, _CONFIRMING_POLISH if is_accurate else _COSTLY.polish, rng)
 
 
-def _polish_costly(history: History, effort: Effort, rng: np.random.Generator) -> None:
-    """Polish with true slopes. A large gain shows a poor start, and earns a second turn."""
+def _polish_costly(history: History, stopping: Stopping, rng: np.random.Generator) -> None:
+    """Polish with finite differences. A large gain shows a poor start, and earns a second turn."""
     before, steps = history.best, 2 + len(history.space)
-    if before is None or _matched(history):
+    if before is None or _is_solved(history):
         return
-    if before.value < _NEAR_MATCH:
+    if before.value < _NEAR_ZERO:
         fit_residuals(history, before, _COSTLY.polish.iterations)
     assert history.best is not None
-    after = minimise_maximum(history, history.best, effort)
+    after = minimise_maximum(history, history.best, stopping)
     is_unsettled = after.value < before.value - _LARGE_GAIN * abs(before.value)
-    has_time = history.left > history.budget // 3  # so that a second turn can end
-    if is_unsettled and has_time and not _matched(history):
+    can_finish = history.left > history.budget // 3
+    if is_unsettled and can_finish and not _is_solved(history):
         follow_interpolant(history, steps, rng)
         minimise_maximum(history, history.best, _COSTLY.polish)
     _polish_neighbours(history, _COSTLY.neighbour_polish)
@@ -231,16 +241,16 @@ def _search_noisy(history: History, rng: np.random.Generator, seed: int) -> None
     steps = 2 + dimension
     first_steps(history)
     follow_interpolant(history, 2 * steps, rng)
-    _scatter(history, history.budget // _COSTLY.parts, rng)
+    _sample(history, history.budget // _COSTLY.parts, rng)
     if history.best is None:  # every point has failed
-        _scatter(history, history.left // 2, rng)
+        _sample(history, history.left // 2, rng)
     follow_interpolant(history, 2 * steps, rng)
     # A poll of NOMAD shows whether the interpolant has stopped short, as it does beside failures.
     for turn in itertools.count():
         before = history.best
         if before is None or before.value < noise * _NOISE_SHARE:
             return
-        _descend(history, before, 1 + 2 * dimension, _WIDE_FRAME, seed + turn)
+        _mads(history, before, 1 + 2 * dimension, _WIDE_FRAME, seed + turn)
         follow_interpolant(history, steps, rng)
         assert history.best is not None
         if history.best.value > before.value - noise * _NOISE_SHARE:
@@ -249,37 +259,37 @@ def _search_noisy(history: History, rng: np.random.Generator, seed: int) -> None
 
 def _search_cheap(history: History, rng: np.random.Generator, seed: int) -> None:
     dimension, budget = len(history.space), history.budget
-    _scatter(history, budget // _CHEAP.parts, rng)
+    _sample(history, budget // _CHEAP.parts, rng)
     # Where the objective keeps falling beyond the bounds, the best point is often a corner.
     if 2**dimension <= budget // 30:
         corners = itertools.product((0.0, 1.0), repeat=dimension)
         history.evaluate([np.array(corner) for corner in corners])
     if history.best is None:  # every point has failed
-        _scatter(history, history.left // 2, rng)
+        _sample(history, history.left // 2, rng)
     runs = _CHEAP.starts(history)
     evaluations = max(2, budget // (_CHEAP.parts * runs))  # the first is the start itself
     for index, start in enumerate(exploration.separate_starts(history, runs)):
         # The last quarter of the budget is kept for the last polish.
-        if _matched(history) or (index > 0 and history.left < budget // 4):
+        if _is_solved(history) or (index > 0 and history.left < budget // 4):
             break
-        best = _descend(history, start, evaluations, _WIDE_FRAME, seed + index)
+        best = _mads(history, start, evaluations, _WIDE_FRAME, seed + index)
         best = fit_residuals(history, best, _CHEAP.polish.iterations)
-        if not _matched(history):
+        if not _is_solved(history):
             minimise_maximum(history, best, _START_POLISH)
-    if history.best is not None and not _matched(history):
+    if history.best is not None and not _is_solved(history):
         _polish_neighbours(history, _CHEAP.neighbour_polish)
         _refine(history, seed + runs)
 
 
 def _refine(history: History, seed: int) -> None:
-    """Polish the best point by turns: NOMAD copes with kinks and edges that defeat SLSQP."""
+    """Alternate SLSQP with NOMAD from the best point: NOMAD copes with kinks and failures."""
     tuning = _COSTLY if history.objective.costly else _CHEAP
     evaluations = tuning.per_turn * len(history.space)
     for turn in range(tuning.turns):
         if history.best is None:
             return
         before = minimise_maximum(history, history.best, tuning.polish)
-        after = _descend(history, before, evaluations, _NARROW_FRAME, seed + turn)
+        after = _mads(history, before, evaluations, _NARROW_FRAME, seed + turn)
         if after.value >= before.value - _LEAST_GAIN * abs(before.value):
             return
 

@@ -1,4 +1,4 @@
-"""The global stage of a costly search, which ends early if the objective holds no surprise.
+"""The global stage of a costly search, which stops when leave-one-out errors are small.
 
 Lengths are in the unit cube, in the maximum norm.
 """
@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from fevaldesign.columns import Array
 from fevaldesign.optimise.history import History, Trial
-from fevaldesign.optimise.interpolant import foresees, interpolant_steps
+from fevaldesign.optimise.interpolant import interpolant_steps, passes_leave_one_out
 from fevaldesign.optimise.space import Mask
 from fevaldesign.optimise.traversal import farthest_first
 
@@ -23,11 +23,11 @@ _TOLERANCES_UP_TO_2D = {0.4: 0.5, 0.6: 1.0, 0.8: 1.0}
 #: The slow variables take this many times the settings that they would in a grid of equal size.
 _BEYOND_GRID = 2
 #: The distance of the points around the best one, well within a basin.
-_SURROUNDING = 0.04
+_POLL_RADIUS = 0.04
 
 
 def slow_variables(history: History) -> Mask:
-    """Return the coordinates that are worth holding, as the others then cost little."""
+    """Return a mask of the variables that are not `Objective.quick`, if some others are."""
     quick = np.array([name in history.objective.quick for name in history.space.names], dtype=bool)
     return ~quick & quick.any()
 
@@ -57,7 +57,7 @@ def _sharing_slow_settings(
     ]
 
 
-def _emptiest_first(history: History, units: list[Array]) -> list[Array]:
+def _farthest_first(history: History, units: list[Array]) -> list[Array]:
     """Order points so that each is the farthest from the trials and from the points before it."""
     gaps = np.full(len(units), np.inf)
     if history.trials:
@@ -65,11 +65,11 @@ def _emptiest_first(history: History, units: list[Array]) -> list[Array]:
     return [units[index] for index, _ in farthest_first(np.array(units), gaps)]
 
 
-def scatter_until_sure(history: History, count: int, rng: np.random.Generator) -> bool:
-    """Evaluate up to ``count`` points all over the space, and say whether fewer were enough.
+def sample_until_accurate(history: History, count: int, rng: np.random.Generator) -> bool:
+    """Evaluate up to ``count`` points of a Latin hypercube, and say whether fewer were enough.
 
-    They are enough if nothing has failed, and the interpolant `foresees` each from the others.
-    With quick variables all are evaluated, since they share a few settings of the slow ones.
+    They are enough if nothing has failed, and each `passes_leave_one_out`. With quick variables all
+    are evaluated, since they share a few settings of the slow ones.
     """
     units = history.space.allowed_scatter(max(1, count), rng)
     if not units:
@@ -77,25 +77,26 @@ def scatter_until_sure(history: History, count: int, rng: np.random.Generator) -
     if slow_variables(history).any():
         history.evaluate(_sharing_slow_settings(history, units, rng))
         return False
-    units = _emptiest_first(history, units)
+    units = _farthest_first(history, units)
     tolerances = _TOLERANCES_UP_TO_2D if len(history.space) <= 2 else _TOLERANCES
-    for share, allowed in tolerances.items():
+    for share, tolerance in tolerances.items():
         trials = history.evaluate(units[: math.ceil(share * len(units))])
-        if not history.failures and all(foresees(history, trial, allowed) for trial in trials):
+        passes = (passes_leave_one_out(history, trial, tolerance) for trial in trials)
+        if not history.failures and all(passes):
             return True
     history.evaluate(units)
     return False
 
 
 def surround_best(history: History) -> None:
-    """Step both ways along each axis but the slow ones, so that the interpolant learns slopes."""
+    """Poll both ways from the best point along each axis but the slow ones, for the slopes."""
     if history.best is not None:
-        steps = _SURROUNDING * np.eye(len(history.space))[~slow_variables(history)]
+        steps = _POLL_RADIUS * np.eye(len(history.space))[~slow_variables(history)]
         history.evaluate(history.best.unit + np.vstack([steps, -steps]))
 
 
 def descend_elsewhere(history: History, evaluations: int, rng: np.random.Generator) -> None:
-    """Follow the interpolant from good trials apart from the best, in at most so many evaluations.
+    """Follow the interpolant from good trials apart from the best, in at most ``evaluations``.
 
     A descent ends when it comes near a better start or end of another, whose basin it has joined.
     """

@@ -1,4 +1,4 @@
-"""The objective of a search, and the account of where it was evaluated."""
+"""The objective of a search, and the record of its evaluations."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -24,8 +24,8 @@ class Objective:
         pieces: Turns features into numbers whose largest is the objective.
         residuals: Turns features into numbers that all vanish where the objective does, if it can.
         costly: Whether evaluations are worth saving.
-        anchor: A point, perhaps outside the space, with its known features, for an interpolant.
-        noise: How far the value may be off. If not zero, differences of it are of no use.
+        anchor: A point, perhaps outside the space, with known features: a free interpolation node.
+        noise: A bound on the value's error. If it is not zero, finite differences are of no use.
         quick: The variables of a costly objective that cost little while the others are held.
     """
 
@@ -64,7 +64,7 @@ class _Request(NamedTuple):
 class History:
     """Evaluates an objective once for each point, within a budget, and tracks the best.
 
-    Points are given as coordinates in the unit cube, which are snapped to the space.
+    A ``unit`` is a point of the unit cube, of shape (coordinates,). It is snapped to the space.
     """
 
     def __init__(self, space: Space, objective: Objective, budget: int) -> None:
@@ -95,11 +95,11 @@ class History:
 
     def ranked(self) -> list[Trial]:
         """Return the points that are allowed and did not fail, best first."""
-        sound = [trial for trial in self._trials.values() if math.isfinite(trial.value)]
-        return sorted(sound, key=lambda trial: trial.value)
+        feasible = [trial for trial in self._trials.values() if math.isfinite(trial.value)]
+        return sorted(feasible, key=lambda trial: trial.value)
 
     def trial_at(self, unit: Array) -> Trial | None:
-        """Return the trial at a point, if that point was evaluated."""
+        """Return the trial at ``unit``, if that point was evaluated."""
         return self._trials.get(self.space.snap(unit).tobytes())
 
     def __call__(self, unit: Array) -> Trial:
@@ -107,7 +107,7 @@ class History:
         return self.evaluate([unit])[0]
 
     def evaluate(self, units: Sequence[Array] | Array, *, anywhere: bool = False) -> list[Trial]:
-        """Evaluate points, those that break a constraint only if ``anywhere``.
+        """Return a trial for each of ``units``. With ``anywhere``, forbidden ones are evaluated.
 
         Raises:
             BudgetExhausted: Some points were beyond the budget. The others have been evaluated.
@@ -118,25 +118,22 @@ class History:
         self._measure(affordable, competing=True)
         if len(affordable) < len(requests):
             raise BudgetExhausted
-        return self._answers(snapped)
+        return self._trials_at(snapped)
 
     def probe(self, units: Sequence[Array] | Array) -> list[Trial]:
-        """Evaluate points for their own sake: whatever the budget, and leaving ``best`` as it is.
-
-        They count as evaluations, and `ranked` includes them.
-        """
+        """Evaluate ``units`` whatever the budget. They count as trials, but ``best`` stays."""
         snapped = [self.space.snap(unit) for unit in units]
         self._measure(self._requests(snapped, anywhere=False), competing=False)
-        return self._answers(snapped)
+        return self._trials_at(snapped)
 
     def record(self, unit: Array, features: Array) -> Trial:
-        """Enter known features as one evaluation. The caller vouches that the point is allowed."""
+        """Enter the known ``features`` at ``unit`` as one evaluation, taking it as allowed."""
         unit = self.space.snap(unit)
         request = _Request(unit, self.space.point(unit), allowed=True)
         return self._enter(request, features, competing=True)
 
     def include_earlier(self, earlier: "History") -> None:
-        """Put an earlier search's evaluations of this objective first, and keep ``best``."""
+        """Put the trials of an ``earlier`` search of this objective first, and keep ``best``."""
         self.best_values = earlier.best_values + self.best_values
         self.failures = earlier.failures + self.failures
         self._trials = earlier._trials | self._trials
@@ -153,7 +150,7 @@ class History:
                     requests[key] = _Request(unit, point, allowed)
         return list(requests.values())
 
-    def _answers(self, snapped: list[Array]) -> list[Trial]:
+    def _trials_at(self, snapped: list[Array]) -> list[Trial]:
         """Return each point's trial. One that a constraint kept from evaluation is infinite."""
         return [
             self._trials.get(unit.tobytes()) or Trial(unit, self.space.point(unit), math.inf)
@@ -166,14 +163,14 @@ class History:
         # Costly points go together, so that the objective can work on them in parallel.
         batches = [[request] for request in requests]
         if self.objective.costly:
-            batches = [self._outwards(requests)]
+            batches = [self._nearest_first(requests)]
         for batch in batches:
             results = self.objective.measure([request.point for request in batch])
             for request, result in zip(batch, results, strict=True):
                 self._enter(request, result, competing=competing)
 
-    def _outwards(self, requests: list[_Request]) -> list[_Request]:
-        """Order points so that each is near an earlier one, whose solution a solver starts from."""
+    def _nearest_first(self, requests: list[_Request]) -> list[_Request]:
+        """Order points so that each is near an earlier one, which warm-starts a solver."""
         if not self._trials or len(requests) == 1:
             return requests
         units = np.array([request.unit for request in requests])

@@ -1,10 +1,10 @@
-"""Steps proposed by an interpolant of the features, for an objective that is costly to measure.
+"""A trust-region method on a cubic radial basis function interpolant, for a costly objective.
 
 The features are smooth where the objective is not. A few evaluations ``x_j`` fix their interpolant
 
     s(x) = sum_j w_j |x - x_j|^3 + a + B x,
 
-and ``max_i pieces(s(x))_i`` can then be minimised for nothing. A trust region bounds each step.
+and ``max_i pieces(s(x))_i`` is then cheap to minimise.
 """
 
 import itertools
@@ -17,10 +17,10 @@ import scipy  # its interpolate loads on first use
 
 from fevaldesign.columns import Array
 from fevaldesign.optimise.history import BudgetExhausted, History, Trial
-from fevaldesign.optimise.polish import Effort, minimise_maximum
+from fevaldesign.optimise.polish import Stopping, minimise_maximum
 from fevaldesign.optimise.space import Mask, Point
 
-#: Returns the features at each of some points of the unit cube.
+#: Maps points of the unit cube to their features, of shape (points, *features).
 Interpolant = Callable[[list[Array]], Array]
 
 #: Points closer than this add nothing to an interpolant but ill-conditioning.
@@ -38,8 +38,8 @@ _FIRST_STEP = 0.2
 
 #: The search on the interpolant is small, since it is repeated for each real evaluation.
 _INNER_BUDGET = 400
-_INNER_SCATTER_PER_VARIABLE = 10
-_INNER_POLISH = Effort(iterations=15, tolerance=1e-7)
+_INNER_POINTS_PER_VARIABLE = 10
+_INNER_POLISH = Stopping(iterations=15, tolerance=1e-7)
 #: A step that promises to gain less than this fraction is not worth an evaluation.
 _LEAST_GAIN = 1e-5
 
@@ -99,12 +99,11 @@ def _fit(history: History, best: Trial, without: Trial | None = None) -> Interpo
         return None
 
 
-def foresees(history: History, trial: Trial, share: float) -> bool:
-    """Say whether the other trials alone would have shown that this one is not the best.
+def passes_leave_one_out(history: History, trial: Trial, tolerance: float) -> bool:
+    """Say whether the leave-one-out error at ``trial`` is small beside its gap to the best value.
 
-    With ``s`` their interpolant's value there, ``f`` the true one and ``f*`` the best, that is
-
-        |s - f| < share (min(s, f) - f*).
+    With ``s`` the value there of the other trials' interpolant, ``f`` the true one and ``f*`` the
+    best, the test is ``|s - f| < tolerance (min(s, f) - f*)``.
     """
     best = history.best
     if best is None or trial is best or trial.features is None:
@@ -112,9 +111,9 @@ def foresees(history: History, trial: Trial, share: float) -> bool:
     interpolant = _fit(history, best, without=trial)
     if interpolant is None:
         return False
-    forecast = float(np.max(history.objective.pieces(interpolant([trial.unit])[0])))
-    lead = min(forecast, trial.value) - best.value
-    return abs(forecast - trial.value) < share * lead
+    predicted = float(np.max(history.objective.pieces(interpolant([trial.unit])[0])))
+    gap = min(predicted, trial.value) - best.value
+    return abs(predicted - trial.value) < tolerance * gap
 
 
 def _propose(
@@ -131,7 +130,7 @@ def _propose(
     moving, centre = space.holding(best.point, held), best.unit[~held]
     objective = replace(history.objective, measure=interpolate, residuals=None)
     inner = History(moving, objective, _INNER_BUDGET)
-    offsets = 2 * moving.scatter(_INNER_SCATTER_PER_VARIABLE * len(moving), rng) - 1
+    offsets = 2 * moving.scatter(_INNER_POINTS_PER_VARIABLE * len(moving), rng) - 1
     with suppress(BudgetExhausted):
         inner.evaluate([centre, *(centre + radius * offsets)])
         if inner.best is not None:
@@ -147,13 +146,13 @@ def _propose(
 def interpolant_steps(
     history: History, start: Trial, radius: float, held: Mask, rng: np.random.Generator
 ) -> Iterator[Trial]:
-    """Evaluate the interpolant's best point and refit, until it has nothing new to offer.
+    """From ``start``, evaluate the interpolant's minimum and refit, until it promises no gain.
 
     The trust region shrinks to half of a step that gains nothing, and grows to twice one that does.
 
     Args:
         radius: Of the first trust region.
-        held: The coordinates that stay as at the start.
+        held: A mask of the coordinates that stay as at the start.
 
     Yields:
         The best trial of this descent, after each evaluation.
@@ -177,7 +176,7 @@ def interpolant_steps(
 def follow_interpolant(
     history: History, steps: int, rng: np.random.Generator, held: Mask | None = None
 ) -> None:
-    """Take at most so many `interpolant_steps` from the best trial, at first of any length."""
+    """Take up to ``steps`` of `interpolant_steps` from the best trial, with a first radius of 1."""
     if history.best is not None:
         held = np.zeros(len(history.space), dtype=bool) if held is None else held
         for _ in itertools.islice(interpolant_steps(history, history.best, 1.0, held, rng), steps):

@@ -1,4 +1,4 @@
-"""One run of NOMAD on the unit cube, shielded from the ways in which PyNomad 4.6 fails.
+"""One run of NOMAD's mesh adaptive direct search, guarded against the faults of PyNomad 4.6.
 
 PyNomad segfaults on bad bounds, starts and options, on a flat objective with its default
 directions, and when nested. It swallows exceptions, repeats seeds only after a reset, and leaves
@@ -69,12 +69,11 @@ def run_nomad(
 
     Args:
         objective: Of order one, and infinite or NaN where a point fails or is not allowed.
-        start: A point where the objective is finite.
+        start: Of shape (variables,), where the objective is finite.
         levels: For each variable, how many evenly spaced values it takes, or 0 if it is continuous.
         evaluations: The most calls of the objective.
-        frame: The size of the first steps.
-        precision: The size of steps at which to stop.
-        seed: Any whole number.
+        frame: The first frame size, which is the length of a poll's steps.
+        precision: The frame size at which to stop.
     """
     if evaluations < 1 or len(levels) == 0:
         return

@@ -1,4 +1,4 @@
-"""Local refinement of the continuous variables, which uses the structure that NOMAD cannot see."""
+"""Local refinement of the continuous variables, by least squares and by SLSQP."""
 
 import warnings
 from collections.abc import Callable
@@ -29,8 +29,8 @@ _MARGIN = 1e-7
 _SLOPE_PARTS = 100
 
 
-class Effort(NamedTuple):
-    """When `minimise_maximum` ends."""
+class Stopping(NamedTuple):
+    """The stopping rule of `minimise_maximum`."""
 
     iterations: int
     #: The least gain of an iteration, as a fraction of the value at the start.
@@ -71,9 +71,9 @@ class _Restriction:
 
     def values(self, x: Array) -> Array:
         """Return the array, or, where the objective fails, one much worse than at the start."""
-        (found,) = self._evaluate([x])
-        if found is not None:
-            return found
+        (array,) = self._evaluate([x])
+        if array is not None:
+            return array
         first = self.array_of(self.start)
         assert first is not None
         return first + _PENALTY * np.abs(first).max() + _PENALTY_FLOOR
@@ -94,9 +94,10 @@ class _Restriction:
 
 
 def fit_residuals(history: History, start: Trial, iterations: int) -> Trial:
-    """Minimise ``sum_i r_i(x)^2``, which finds a zero of the residuals ``r`` from far away.
+    """Minimise ``sum_i r_i(x)^2`` from ``start``, by SciPy's trust-region reflective method.
 
-    Returns the best trial on the way, by the objective itself and within the constraints.
+    That finds a zero of the residuals ``r`` from far away. It tries at most ``iterations`` steps,
+    and returns the best trial on the way, by the objective itself and within the constraints.
     """
     residuals = _Restriction(history, start, lambda trial: trial.residuals)
     if start.residuals is None or not residuals.free.any() or start.value == 0:
@@ -138,15 +139,13 @@ def _scaled_slack(restriction: _Restriction) -> Callable[[Array], Array] | None:
     return lambda x: slack(x) / slopes - margins
 
 
-def minimise_maximum(history: History, start: Trial, effort: Effort) -> Trial:
-    """Minimise ``max_i p_i(x)``, the largest piece, by SLSQP on the smooth problem
+def minimise_maximum(history: History, start: Trial, stopping: Stopping) -> Trial:
+    """Minimise the largest piece ``max_i p_i(x)`` from ``start``, by SLSQP on the epigraph form
 
         minimise t over y = (x, t),  with  t >= p_i(x) / |f(x_0)|,  c_j(x) >= 0,  0 <= x <= 1,
 
     where ``f(x_0)`` is the value at the start and ``c_j`` are the space's constraints. This follows
-    the ridges where two pieces meet, along which a direct search crawls.
-
-    Returns the best trial on the way.
+    the ridges where two pieces meet, along which a direct search crawls. Returns the best trial.
     """
     pieces = _Restriction(history, start, lambda trial: trial.pieces)
     if start.pieces is None or not pieces.free.any():
@@ -173,6 +172,6 @@ def minimise_maximum(history: History, start: Trial, effort: Effort) -> Trial:
             method="SLSQP",
             bounds=[(0, 1)] * len(pieces.x0) + [(None, None)],
             constraints=constraints,
-            options={"maxiter": effort.iterations, "ftol": effort.tolerance},
+            options={"maxiter": stopping.iterations, "ftol": stopping.tolerance},
         )
     return pieces.best

@@ -9,11 +9,10 @@ from fevaldesign.columns import Array
 
 
 def farthest_first(points: Array, gaps: Array) -> Iterator[tuple[int, float]]:
-    """Yield each row's index with its distance from those before it, the farthest first.
+    """Yield the index of each of ``points``, with its distance from those yielded before it.
 
-    Args:
-        points: Of shape (rows, coordinates).
-        gaps: Each row's distance from whatever was chosen beforehand.
+    ``points`` has the shape (rows, coordinates). ``gaps``, of shape (rows,), holds each row's
+    distance from whatever was chosen beforehand.
     """
     for _ in points:
         index = int(gaps.argmax())
@@ -23,7 +22,7 @@ def farthest_first(points: Array, gaps: Array) -> Iterator[tuple[int, float]]:
 
 
 def spread_out(points: Array, count: int, first: int = 0) -> list[int]:
-    """Return up to ``count`` distinct rows, each the farthest from those before it."""
+    """Return the indices of up to ``count`` distinct ``points`` of a traversal from ``first``."""
     others = farthest_first(points, np.linalg.norm(points - points[first], axis=1))
     distinct = itertools.takewhile(lambda pair: pair[1] > 0, others)
     return [first, *(index for index, _ in itertools.islice(distinct, max(count - 1, 0)))]

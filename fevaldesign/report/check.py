@@ -5,7 +5,7 @@ from fevaldesign.methods.check import MESH_LIMIT, Check
 from fevaldesign.report.registry import model_in_words
 
 #: If a derivative passes at a rate this far from 2, noise has set the rate, which says nothing.
-_RATE_SLACK = 0.25
+_RATE_TOLERANCE = 0.25
 
 
 def _script_lines(result: Check) -> list[str]:
@@ -37,7 +37,11 @@ def check_lines(result: Check) -> list[str]:
         verdict = "ok" if all(test.passed for test in tests) and name not in doubts else "FAILED"
         finding = f"Taylor rate {rates}"
         error = result.derivative_errors.get(output, {}).get(name)
-        if verdict == "ok" and error and any(abs((t.rate or 2) - 2) > _RATE_SLACK for t in tests):
+        if (
+            verdict == "ok"
+            and error
+            and any(abs((t.rate or 2) - 2) > _RATE_TOLERANCE for t in tests)
+        ):
             finding = f"agrees within its estimated error, {100 * error:.2g}%"
         lines.append(f"{verdict:6} d {output} / d {name}: {finding}")
     for output, error in result.mesh_error.items():
@@ -47,11 +51,11 @@ def check_lines(result: Check) -> list[str]:
         if change <= MESH_LIMIT:
             lines.append(f"ok     d {output}: a finer mesh changes it by {change:.2%}")
     lines += model_in_words(result)
-    told = {
+    shown = {
         f"On the rig {rig}: {note}" for rig, each in result.rigs.items() for note in each.warnings
     }
-    told |= set(doubts.values())
-    lines += [f"Warning: {note}" for note in result.warnings if note not in told]
+    shown |= set(doubts.values())
+    lines += [f"Warning: {note}" for note in result.warnings if note not in shown]
     for rig, each in result.rigs.items():
         lines += ["", f"On the rig {rig}:", *check_lines(each)]
     return lines

@@ -50,7 +50,7 @@ def _measure(study: Study, plan: Plan) -> str:
     return f" Measure {_sensor_names(study, plan.recommended)}." if plan.recommended else ""
 
 
-def _quality(study: Study, plan: Plan) -> str:
+def _match_in_words(study: Study, plan: Plan) -> str:
     at = plan.validation
     text = f"The scenario is a {at.match} match for the prediction (distance {at.distance:.3g})."
     if plan.shared_inputs is not None:
@@ -77,7 +77,7 @@ def _quality(study: Study, plan: Plan) -> str:
             f"read {labels.with_unit(study, best.observable, best.mean, '.5g')}."
         )
     if plan.repeats is not None:
-        text += f" A sure verdict needs {plan.repeats} repeats."
+        text += f" A sure pass needs {plan.repeats} repeats."
     return text
 
 
@@ -88,7 +88,7 @@ def _controls(study: Study, at: ValidationScenario) -> list[str]:
         sentences.append(f"{_and(at.free)} {verb} no difference to the influence matrix.")
     if at.at_bound:
         limits = _and(f"{name} at its {bound} bound" for name, bound in at.at_bound.items())
-        sentences.append(f"The lab holds {limits}.")
+        sentences.append(f"The best scenario has {limits}.")
     if at.widening:
         best = at.widening[0]
         sentences.append(
@@ -104,7 +104,7 @@ def _other_rigs(result: Design) -> list[str]:
     if not others:
         return []
     best = result.rigs[0].total_distance
-    return [f"Its two distances add up to {best:.3g}. After it come {_and(others)}."]
+    return [f"Its scenario and sensor distances add up to {best:.3g}. Next come {_and(others)}."]
 
 
 def _rigs(result: Design) -> list[Block]:
@@ -133,7 +133,7 @@ def answer(result: Design) -> list[str]:
         return [
             f"{lead}To test the prediction of {result.name}, "
             f"{_run_the_lab(study, at.scenario)}.{_measure(study, result)}",
-            _quality(study, result),
+            _match_in_words(study, result),
             *_controls(study, at),
             *_other_rigs(result),
             POINTER,
@@ -148,7 +148,8 @@ def answer(result: Design) -> list[str]:
         served = [plans[name] for name in experiment.predictions]
         paragraphs.append(f"Experiment {number}: {_run_the_lab(study, experiment.scenario)}.")
         paragraphs += [
-            f"For {plan.name}:{_measure(study, plan)} {_quality(study, plan)}" for plan in served
+            f"For {plan.name}:{_measure(study, plan)} {_match_in_words(study, plan)}"
+            for plan in served
         ]
         paragraphs += _controls(study, served[0].validation)
     return [*paragraphs, *_other_rigs(result), POINTER]
@@ -182,8 +183,8 @@ def _scenario_blocks(result: Design, plan: Plan) -> list[Block]:
     at, study = plan.validation, result.study.on_rig(plan.rig)
     if plan.shared_inputs is not None:
         return [
-            "This rig cannot compute the QoI, so its scenario is the one at which its best sensor "
-            "is best. The scenario distance is the share of the QoI's influence matrix, over the "
+            "This rig cannot compute the QoI, so its scenario is the one with the least sensor "
+            "distance. The scenario distance is the share of the QoI's influence matrix, over the "
             "parameters, that is lost by keeping only those which the rig takes."
         ]
     rows = []
@@ -269,7 +270,7 @@ def _sensor_blocks(result: Design, plan: Plan) -> list[Block]:
 
 
 def sections(result: Design) -> list[Section]:
-    found = [Section("The rigs, best first", _rigs(result))]
+    shown = [Section("The rigs, best first", _rigs(result))]
     for plan in result.plans:
         suffix = f" for {plan.name}" if result.campaign else ""
         named = {"prediction": plan.prediction, "experiment": plan.validation}
@@ -278,10 +279,10 @@ def sections(result: Design) -> list[Section]:
             spectra.summary(result.study, named),
             spectra.method_in_words(result.settings),
         ]
-        found += [
+        shown += [
             Section(f"Scenario{suffix}", _scenario_blocks(result, plan)),
             Section(f"Sensors{suffix}", _sensor_blocks(result, plan)),
             Section(f"Influence matrices{suffix}", matrices),
         ]
-    found.append(random_fields_section(result))
-    return [*found, fields_section(result.shown_fields, result.shown_sensors)]
+    shown.append(random_fields_section(result))
+    return [*shown, fields_section(result.shown_fields, result.shown_sensors)]

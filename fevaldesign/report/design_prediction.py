@@ -31,10 +31,10 @@ from fevaldesign.report.terms import counted
 from fevaldesign.study import labels
 
 TITLE = "Experiments for the prediction"
-_SPOKEN = 10
+_LISTED = 10
 
 
-def _further_sum(result: PredictionDesign) -> list[str]:
+def _further_spending(result: PredictionDesign) -> list[str]:
     if len(result.spending) <= len(result.runs) or result.cost is None:
         return []
     last = result.spending[-1]
@@ -50,18 +50,18 @@ def answer(result: PredictionDesign) -> list[str]:
         steps = [f"Run {run_in_words(study, run)}" for run in result.runs]
         runs = counted(sum(run.count for run in result.runs), "run")
         what = f"make {runs}, for {money(result.cost)} of the budget of {money(result.budget)}"
-    spoken = [f"{number}. {step}." for number, step in enumerate(steps[:_SPOKEN], 1)]
-    if len(steps) > _SPOKEN:
-        spoken.append(f"The report lists the other {len(steps) - _SPOKEN}.")
+    listed = [f"{number}. {step}." for number, step in enumerate(steps[:_LISTED], 1)]
+    if len(steps) > _LISTED:
+        listed.append(f"The report lists the other {len(steps) - _LISTED}.")
     several = len({each.rig for each in result.experiments}) > 1
     return [
         f"To learn how wrong the prediction {name} = {labels.with_unit(study, name, model, '.5g')} "
         f"is, {what}.",
-        *spoken,
+        *listed,
         *on_specimens(result.experiments),
         f"Expect {forecast_in_words(study, result.forecast, model)}. With no data the interval is "
         f"{of_qoi(study, rounded(result.forecasts[0].width))} wide.",
-        *_further_sum(result),
+        *_further_spending(result),
         *([] if result.mesh.reason else [error_in_words(study, name, result.mesh)]),
         "Fill in each rig's data sheet, and give them all to 'fevaldesign predict'."
         if several
@@ -80,7 +80,7 @@ def _gains(result: PredictionDesign) -> Picture:
         axes.set_xticks(done[:: 1 + len(done) // 16])
     widths = np.array([each.width for each in forecasts])
     narrow, wide = np.array([each.width_range for each in forecasts]).T
-    axes.fill_between(done, narrow, wide, color=COLOURS[0], alpha=0.2, lw=0, label="4 cases in 5")
+    axes.fill_between(done, narrow, wide, color=COLOURS[0], alpha=0.2, lw=0, label="80% band")
     axes.plot(done, widths, "o-", color=COLOURS[0], label="median")
     planned = result.cost or len(result.experiments)
     axes.plot(planned, result.forecast.width, "*", ms=15, color=COLOURS[1])
@@ -95,7 +95,7 @@ def _gains(result: PredictionDesign) -> Picture:
     return picture(
         figure,
         f"How wide the {result.confidence:.0%} interval should be after each {step}. The star "
-        "marks this design. The band shows how the width depends on the flaw that turns up.",
+        "marks this design. The width depends on the model's flaw, which is not yet known.",
     )
 
 

@@ -1,4 +1,4 @@
-"""The figure of influence matrices' eigenvalues and eigenvectors, with what is unknown of them."""
+"""The figure of influence matrices' eigenvalues and eigenvectors, with their error level."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,7 +20,7 @@ _SHOWN_VECTOR = 1e-10
 _ROOM_BELOW, _ARROW = 100, 30
 
 
-def error_level(at: Spectrum, norm: str) -> float:
+def _error_level(at: Spectrum, norm: str) -> float:
     """Return the size below which an eigenvalue cannot be told from the matrix's error.
 
     By Weyl's inequality, an error in a symmetric matrix moves no eigenvalue by more than its norm.
@@ -36,7 +36,7 @@ def _eigenvalues(axes: Any, spectra: Mapping[str, Spectrum], norm: str) -> list[
     zero = _ROUNDING * max(at.eigenvalues[0] for at in spectra.values())
     shades, has_arrows, has_zeros, lowest = {}, False, False, np.inf
     for number, (label, at) in enumerate(spectra.items()):
-        colour, level = COLOURS[number], error_level(at, norm)
+        colour, level = COLOURS[number], _error_level(at, norm)
         ranks, values = np.arange(len(at.eigenvalues)) + 1, np.maximum(at.eigenvalues, zero)
         if level > zero and at.sampling_error != 0:
             # A matrix of n samples has at most n eigenvalues above zero, whatever the true one has.
@@ -101,7 +101,7 @@ def _eigenvector(
         parts = [aligned[group] for group in groups.values()]
         aligned = np.array([part[0] if len(part) == 1 else np.linalg.norm(part) for part in parts])
         offset = (number - (len(spectra) - 1) / 2) * width
-        is_unsure = at.eigenvalues[index] < error_level(at, norm)
+        is_unsure = at.eigenvalues[index] < _error_level(at, norm)
         axes.bar(
             places + offset, aligned, width, color=COLOURS[number], alpha=0.4 if is_unsure else 1
         )
@@ -115,7 +115,7 @@ def _eigenvector(
 def eigenpairs(
     inputs: Sequence[str], spectra: Mapping[str, Spectrum], settings: Settings
 ) -> Picture:
-    """Draw spectra, and the eigenvectors that are more than rounding error, side by side."""
+    """Draw the labelled ``spectra`` over ``inputs``: eigenvalues, then leading eigenvectors."""
     first = next(iter(spectra.values()))
     shown = 2 if (first.eigenvalues[1:] > _SHOWN_VECTOR * first.eigenvalues[0]).any() else 1
     figure = new_figure(9, 3.1)
@@ -124,7 +124,7 @@ def eigenpairs(
     legend_above(figure)
     for index, panel in enumerate(panels):
         _eigenvector(panel, index, inputs, spectra, settings.norm)
-    if any(at.eigenvalues[shown - 1] < error_level(at, settings.norm) for at in spectra.values()):
+    if any(at.eigenvalues[shown - 1] < _error_level(at, settings.norm) for at in spectra.values()):
         sentences.append("Pale bars belong to an eigenvalue in the shade.")
     if len(by_field(inputs)) < len(inputs):
         sentences.append("The bar of a random field is the norm over all its modes.")

@@ -41,7 +41,7 @@ def _creases(field: Field) -> Array:
 
 
 def outline(axes: Any, field: Field) -> None:
-    """Draw the boundary of a two-dimensional mesh, or the segments of a curve in the plane."""
+    """Draw on ``axes`` the boundary of the plane mesh of ``field``, or its curve's segments."""
     edges, numbers = _edges(field)
     _, first, counts = np.unique(numbers, return_index=True, return_counts=True)
     segments: Any = field.points[edges[first[counts == 1]]]
@@ -123,7 +123,10 @@ def turn_to(axes: Any, field: Field, sensors: Sequence[Array]) -> None:
 
 
 def draw_field(axes: Any, field: Field, sensors: Sequence[Array] = (), label: str = "") -> None:
-    """Draw a field, with a star at each sensor. A field in space needs axes in three dimensions."""
+    """Draw ``field``, with a colour bar of that ``label``. A field in space needs 3D ``axes``.
+
+    A star marks each of ``sensors``, a point of shape (dimension,).
+    """
     dimension = field.points.shape[1]
     if dimension == 1:
         order = np.argsort(field.points[:, 0])
@@ -178,7 +181,7 @@ def fields_section(
     fields: Mapping[str, Sequence[Field]] | None,
     sensors: Mapping[str, Sequence[Array]] | None = None,
 ) -> Section:
-    """Return a figure for each field, with one panel for each scenario where they differ."""
+    """Draw each of ``fields``, with its ``sensors``. Both are keyed by the scenario's name."""
     if not fields or not any(fields.values()):
         return Section("Fields", [])
     figures = [

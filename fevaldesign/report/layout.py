@@ -20,7 +20,7 @@ _MOST_FOR_LABELS = 0.7
 
 
 def colour_bar(axes: Any, drawn: Any, label: str = "") -> None:
-    """Add a colour bar that is as tall as its panel, whatever the panel's aspect."""
+    """Add a colour bar for the artist ``drawn``, as tall as ``axes`` whatever their aspect."""
     from_right_edge = axes.figure.dpi_scale_trans + ScaledTranslation(1, 0, axes.transAxes)
     inches_across = blended_transform_factory(from_right_edge, axes.transAxes)
     beside = axes.inset_axes([_BAR_WIDTH, 0, _BAR_WIDTH, 1], transform=inches_across)

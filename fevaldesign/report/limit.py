@@ -14,12 +14,12 @@ from fevaldesign.report.page import COLOURS, Block, PageTable, Picture, new_figu
 from fevaldesign.study import labels
 
 _SOURCES = {
-    "flaws": "Errors of the model's physics that the data do not rule out",
-    "mesh": "What is not known of the discretisation error",
-    "parameters": "Doubt about the parameters' means",
-    "specimens": "Having read only some specimens",
+    "flaws": "Flaws of the model that the data do not rule out",
+    "mesh": "The uncertainty of the discretisation error",
+    "parameters": "The uncertainty of the parameters' means",
+    "specimens": "The sampling error of a few specimens",
     "bias": "The sensors' bias",
-    "settings": "Errors of the settings",
+    "settings": "The setting errors",
     "noise": "The noise of the readings",
 }
 _ACTIONS = {
@@ -36,10 +36,10 @@ _WORTH_NAMING = 0.03
 _MARKS = np.array([1e-9, 1e-6, 1e-4, 1e-3, 0.01, 0.1, 0.5])
 
 
-def percent(share: float) -> str:
-    """Spell a share with two digits of what it lacks of 1.
+def _percent(share: float) -> str:
+    """Spell a share as a percentage, with about two significant digits of ``1 - share``.
 
-    >>> percent(0.9), percent(0.99871), percent(1.0)
+    >>> _percent(0.9), _percent(0.99871), _percent(1.0)
     ('90%', '99.87%', 'over 99.9999999%')
     """
     if share > 1 - 1e-9:
@@ -48,7 +48,7 @@ def percent(share: float) -> str:
     return f"{100 * share:.{decimals}f}".rstrip("0").rstrip(".") + "%"
 
 
-def requirement(result: Prediction) -> str:
+def _requirement(result: Prediction) -> str:
     """Return words that follow "The requirement is that"."""
     limit, study = result.limit, result.study
     assert limit is not None
@@ -66,17 +66,18 @@ def _in_qoi_unit(result: Prediction, value: Uncertain) -> str:
 
 
 def limit_in_words(result: Prediction) -> list[str]:
+    """Return the limit's verdict and the share that meets it, or nothing if there is no limit."""
     limit, level = result.limit, f"{100 * result.confidence:g}%"
     if limit is None:
         return []
     lines = [
-        f"Limit: {limit.verdict}. The requirement is that {requirement(result)}. The probability "
+        f"Limit: {limit.verdict}. The requirement is that {_requirement(result)}. The probability "
         f"that it holds is {chance(limit.probability)}, and a verdict needs {level} either way."
     ]
     if result.scatter:
-        lower, upper = map(percent, limit.share.interval)
+        lower, upper = map(_percent, limit.share.interval)
         interval = f", with a {level} interval of {lower} to {upper}" if lower != upper else ""
-        words = f"The share that meets it is {percent(limit.share.median)}{interval}."
+        words = f"The share that meets it is {_percent(limit.share.median)}{interval}."
         if limit.quantile is not None:
             side = "above" if limit.below is None else "below"
             words += f" The required share stays {side} {_in_qoi_unit(result, limit.quantile)}."
@@ -84,7 +85,7 @@ def limit_in_words(result: Prediction) -> list[str]:
     return lines
 
 
-def _target(result: Prediction) -> tuple[Mapping[str, float], str]:
+def _deciding_budget(result: Prediction) -> tuple[Mapping[str, float], str]:
     """Return the budget that the verdict rests on, and what it is of."""
     if result.limit is not None and result.scatter:
         return result.limit.sources, "the limit's quantile"
@@ -92,7 +93,8 @@ def _target(result: Prediction) -> tuple[Mapping[str, float], str]:
 
 
 def budget_in_words(result: Prediction) -> str:
-    sources, target = _target(result)
+    """Name the largest sources of the error budget, and the step that would narrow it most."""
+    sources, target = _deciding_budget(result)
     largest = sorted(sources.items(), key=lambda pair: -pair[1])
     named = ", ".join(f"{name} {share:.0%}" for name, share in largest if share >= _WORTH_NAMING)
     text = f"The error budget of {target} is: {named}."
@@ -105,7 +107,8 @@ def budget_in_words(result: Prediction) -> str:
 
 
 def budget_blocks(result: Prediction) -> list[Block]:
-    of_limit, target = _target(result)
+    """Return the tables of the error budget and of the steps that would narrow it."""
+    of_limit, target = _deciding_budget(result)
     rows = [
         [
             *(name, meaning, f"{result.sources[name]:.0%}"),
@@ -115,8 +118,8 @@ def budget_blocks(result: Prediction) -> list[Block]:
     ]
     remedies = [[_ACTIONS[each.action], f"{each.narrows:.0%}"] for each in result.remedies]
     return [
-        "Each source's share of the variance of our doubt. Scatter between specimens is no doubt, "
-        "and is not part of it.",
+        "Each source's share of the posterior variance. Scatter between specimens is not part of "
+        "it, since no experiment narrows that.",
         PageTable(["Source", "Stands for", "Of the true value", "Of the limit's quantile"], rows),
         PageTable(["Step", f"Narrows the interval of {target} by about"], remedies),
     ]

@@ -7,12 +7,12 @@ from fevaldesign.verification.results import UNSEEN_BY_ADJOINT, DiscretisationEr
 _CONVERGENCE = {
     "oscillatory": "Convergence oscillates, so this is the finest mesh's value, not extrapolated.",
     "negligible": "A finer mesh changes it by no more than a solver's tolerance.",
-    "unknown": "Two meshes show no order of convergence, so the uncertainty is wide.",
+    "unknown": "The uncertainty is wide, since two meshes give no observed order of convergence.",
 }
 
 
 def error_in_words(study: Study, name: str, estimate: DiscretisationError) -> str:
-    """Return a sentence on the error of one output."""
+    """Say what the output ``name`` would be on a converged mesh, by ``estimate``."""
     error, converged = estimate.error, estimate.extrapolated
     if estimate.convergence == "divergent":
         return f"{name} diverges as the mesh is refined, so it has no converged value to give."

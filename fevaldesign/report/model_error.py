@@ -57,6 +57,7 @@ def _of_rigs(study: Study) -> list[str]:
 
 
 def assumptions(study: Study, prior: "NamedPrior") -> Section:
+    """Return the assumptions of the statistical model, with the numbers of its ``prior``."""
     numbers = [[name, f"{value:g}"] for name, value in prior.numbers.items()]
     origin = "that was fitted to real model errors" if prior.is_fitted else "that the caller gave"
     return Section(
@@ -76,13 +77,13 @@ def assumptions(study: Study, prior: "NamedPrior") -> Section:
             "A parameter that is given as a bare number may have been fitted to these data.",
             f"Where the data say little, the interval is mostly the prior. It is '{prior.name}', "
             f"the one {origin}.",
-            PageTable(["Number of the prior", "Value"], numbers),
+            PageTable(["Constant of the prior", "Value"], numbers),
         ],
     )
 
 
 def rounded(value: float, digits: int = 3) -> str:
-    """Spell a number to some digits, with no exponent at ordinary sizes.
+    """Spell ``value`` to so many significant ``digits``, with no exponent at ordinary sizes.
 
     >>> rounded(1712.3), rounded(0.012345, 2)
     ('1710', '0.012')
@@ -91,7 +92,7 @@ def rounded(value: float, digits: int = 3) -> str:
 
 
 def of_qoi(study: Study, text: str) -> str:
-    """Return a spelt number with the QoI's unit behind it."""
+    """Return the number ``text`` with the QoI's unit behind it."""
     return f"{text} {labels.unit_of(study, study.qoi or '')}".rstrip()
 
 
@@ -108,7 +109,7 @@ def chance(probability: float) -> str:
 
 
 def forecast_in_words(study: Study, forecast: "Forecast", model: float) -> str:
-    """Return words that follow "Expect"."""
+    """Return words on ``forecast`` that follow "Expect". ``model`` is the model's QoI."""
     narrow, wide = forecast.width_range
     share = f", {forecast.width / abs(model):.1%} of the model's value" if model else ""
     likely = f"likely {rounded(narrow, 2)} to {rounded(wide, 2)}"
@@ -119,12 +120,12 @@ def forecast_in_words(study: Study, forecast: "Forecast", model: float) -> str:
 
 
 def forecast_cells(study: Study, forecast: "Forecast") -> list[str | None]:
-    """Return the width and the chance of a verdict, for a row of a table."""
+    """Return the width and the chance of a verdict of ``forecast``, for a row of a table."""
     decides = forecast.chance_to_decide
     return [of_qoi(study, rounded(forecast.width)), None if decides is None else chance(decides)]
 
 
-def specimens_of(experiment: PlannedExperiment) -> str | None:
+def _specimens_of(experiment: PlannedExperiment) -> str | None:
     """Return the labels of the specimens to read, if those differ."""
     if not isinstance(experiment, PlannedOnSpecimens):
         return None
@@ -133,7 +134,7 @@ def specimens_of(experiment: PlannedExperiment) -> str | None:
 
 
 def on_specimens(experiments: Sequence[PlannedExperiment], kind: str = "") -> list[str]:
-    """Say how many specimens some experiments take, if those differ."""
+    """Say how many specimens ``experiments`` take, if any. ``kind``, such as "new ", names them."""
     labelled = [each for each in experiments if isinstance(each, PlannedOnSpecimens)]
     count = len({label for each in labelled for label in each.specimens})
     text = f"Take {counted(count, f'{kind}specimen')}. The data sheet says which to read when."
@@ -143,12 +144,12 @@ def on_specimens(experiments: Sequence[PlannedExperiment], kind: str = "") -> li
 def plan_table(
     study: Study, experiments: Sequence[PlannedExperiment], forecasts: Sequence["Forecast"]
 ) -> PageTable:
-    """List experiments, each with the forecast for all of them up to it."""
+    """List ``experiments`` with ``forecasts``, each of which is for all rows up to its own."""
     header = ["Rig", "Scenario", "Observable", "At", "Repeats", "Specimens", *FORECAST_HEADER]
     rows = [
         [
             *(each.rig, each.scenario, each.observable, each.at, each.repeats),
-            specimens_of(each),
+            _specimens_of(each),
             *forecast_cells(study, forecast),
         ]
         for each, forecast in zip(experiments, forecasts, strict=True)

@@ -101,12 +101,12 @@ class Section:
 
 
 def new_figure(width: float = 9.0, height: float = 3.2) -> Figure:
-    """Return an empty figure, of a size in inches. Call this, and draw, inside `drawing`."""
+    """Return an empty figure, ``width`` by ``height`` inches. Call and draw inside `drawing`."""
     return Figure(figsize=(width, height), dpi=130)
 
 
 def _spell_out_ticks(axis: Any) -> None:
-    """Label a narrow range on a large offset with whole numbers, which a lab can set."""
+    """Label a narrow range far from zero in full, without Matplotlib's offset notation."""
     lower, upper = sorted(axis.get_view_interval())
     formatter = axis.get_major_formatter()
     if isinstance(formatter, ticker.ScalarFormatter) and abs(lower) > 500 * (upper - lower):
@@ -117,6 +117,7 @@ def _spell_out_ticks(axis: Any) -> None:
 
 
 def picture(figure: Figure, caption: str) -> Picture:
+    """Lay out ``figure`` and render it as a PNG image, with its ``caption``."""
     for axes in figure.axes:
         _spell_out_ticks(axes.xaxis)
         _spell_out_ticks(axes.yaxis)
@@ -136,6 +137,7 @@ def logarithmic(axis: Any) -> None:
 
 
 def drawing() -> AbstractContextManager[None]:
+    """Return a context in which Matplotlib has the reports' style."""
     return matplotlib.rc_context(_STYLE)
 
 
@@ -150,7 +152,7 @@ def _cell(study: Study, value: Any) -> str:
 
 
 def fill(template: str, result: Result, **values: Any) -> str:
-    """Fill in a template. All text is escaped."""
+    """Fill in the file ``template`` with ``result`` and ``values``. All text is escaped."""
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("fevaldesign.report"),
         autoescape=True,
@@ -164,7 +166,7 @@ def fill(template: str, result: Result, **values: Any) -> str:
 
 
 def render(result: Result, template: str = "page.html") -> str:
-    """Return a result's report: the answer in words, the warnings and the sections."""
+    """Return the report of ``result`` in ``template``: its answer, warnings and sections."""
     report = report_for(result)
     answer, sections = answer_of(result), []
     try:

@@ -74,7 +74,7 @@ def _cannot_decide(study: Study, outlook: Outlook) -> str:
     wider = outlook.widen[0] if outlook.widen else None
     if wider is None or (wider.forecast.chance_to_decide or 0) <= best:
         return (
-            f"{text} No one limit of the lab holds it back. Offer another observable, narrow the "
+            f"{text} Widening any one limit would not help. Offer another observable, narrow the "
             f"parameters, or reconsider the {'limit' if study.model_error.limit else 'tolerance'}."
         )
     limit, widened = (
@@ -185,12 +185,12 @@ def _flaw(result: Prediction) -> list[Block]:
     rows = [[each.term, each.kind, chance(each.probability)] for each in result.culprits]
     return [
         _culprit(result),
-        PageTable(["Term", "Kind", "Probability that it errs most"], rows),
+        PageTable(["Term", "Kind", "Probability of the largest error"], rows),
         flaw_figure(result),
     ]
 
 
-def _spell(
+def _spell_interval(
     interval: tuple[float, float] | None, spelt: Callable[[float], str] = "{:.5g}".format
 ) -> str | None:
     if interval is None:
@@ -203,10 +203,17 @@ def _beyond(result: Prediction) -> list[Block]:
     rows = []
     for name, r in result.beyond.controls.items():
         spelt = partial(labels.setting, result.study, name)
-        ranges = _spell(r.data, spelt), _spell(r.prediction, spelt)
+        ranges = _spell_interval(r.data, spelt), _spell_interval(r.prediction, spelt)
         rows.append([labels.label(result.study, name), *ranges, f"{r.share:.0%}"])
     for name, r in result.beyond.suspects.items():
-        rows.append([f"state of {name}", _spell(r.data), _spell(r.prediction), f"{r.share:.0%}"])
+        rows.append(
+            [
+                f"state of {name}",
+                _spell_interval(r.data),
+                _spell_interval(r.prediction),
+                f"{r.share:.0%}",
+            ]
+        )
     return [
         *states_figure(result),
         PageTable(["", "In the data", "At the prediction", "Beyond the data"], rows),
@@ -248,21 +255,21 @@ def _next(result: Prediction) -> list[Block]:
 def _back_test(result: Prediction) -> list[Block]:
     test = result.back_test
     if test is None:
-        return ["There are too few experiments to hide any."]
+        return ["There is no back-test, since there are too few experiments to hold any out."]
     rows = [
         [
             e.scenario,
             labels.label(result.study, e.observable),
             e.at,
-            _spell(e.interval),
+            _spell_interval(e.interval),
             e.data_mean,
             f"{e.p_value:.2g}",
         ]
         for e in test.hidden
     ]
     return [
-        "The experiments nearest to the prediction were hidden, and predicted from the rest. The "
-        f"test {'passed' if test.passed else 'failed'}.",
+        f"The back-test {'passed' if test.passed else 'failed'}. It holds out the experiments "
+        "nearest to the prediction, and predicts them from the rest.",
         PageTable(["Scenario", "Observable", "At", "Predicted", "Read", "p-value"], rows),
     ]
 

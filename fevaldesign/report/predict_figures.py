@@ -11,7 +11,7 @@ from fevaldesign.report.layout import legend_above
 from fevaldesign.report.page import COLOURS, Picture, logarithmic, new_figure, picture
 from fevaldesign.study import labels
 
-_BELIEF, _READINGS, _TOLERANCE, _GREY = COLOURS[0], COLOURS[1], COLOURS[2], COLOURS[6]
+_POSTERIOR, _READINGS, _TOLERANCE, _GREY = COLOURS[0], COLOURS[1], COLOURS[2], COLOURS[6]
 #: More experiments than this are thinned out.
 _MOST_DRAWN = 300
 
@@ -70,11 +70,13 @@ def growth_figure(result: Prediction) -> Picture:
         )
     axes.axhline(0, color=_GREY, lw=0.8)
     interval = f"inferred error: median and {result.confidence:.0%} interval"
-    axes.fill_between(band.at, 100 * band.lower, 100 * band.upper, color=_BELIEF, alpha=0.2, lw=0)
-    axes.plot(band.at, 100 * band.median, color=_BELIEF, label=interval)
+    axes.fill_between(
+        band.at, 100 * band.lower, 100 * band.upper, color=_POSTERIOR, alpha=0.2, lw=0
+    )
+    axes.plot(band.at, 100 * band.median, color=_POSTERIOR, label=interval)
     last = 100 * np.array([band.median[-1], band.lower[-1], band.upper[-1]])
     axes.errorbar(
-        1, last[0], np.abs(last[1:, None] - last[0]), fmt="s", color=_BELIEF, capsize=6, lw=2
+        1, last[0], np.abs(last[1:, None] - last[0]), fmt="s", color=_POSTERIOR, capsize=6, lw=2
     )
     axes.annotate(
         f"{result.verdict or 'error'}\n{last[0]:+.1f}%\n({last[1]:+.1f} to {last[2]:+.1f})",
@@ -98,7 +100,7 @@ def growth_figure(result: Prediction) -> Picture:
         "dot may lie off the band, since its sensor and scenario feel the flaw in their own way."
     )
     if not seen:
-        caption = f"The error of {qoi.name} at the prediction, as the rigs' readings carry it."
+        caption = f"The error of {qoi.name} at the prediction, inferred from the rigs' readings."
     elif result.scatter:
         caption += " Each dot is one specimen, and the band is for the mean one."
     if not is_plain:
@@ -112,9 +114,9 @@ def growth_figure(result: Prediction) -> Picture:
 def draw_flaw(axes: Any, result: Prediction) -> None:
     flaw, band = result.flaw, result.flaw.factor
     axes.axhline(1, color=_GREY, lw=0.8)
-    axes.fill_between(band.at, band.lower, band.upper, color=_BELIEF, alpha=0.2, lw=0)
+    axes.fill_between(band.at, band.lower, band.upper, color=_POSTERIOR, alpha=0.2, lw=0)
     marker = "o" if len(band.at) == 1 else None
-    axes.plot(band.at, band.median, color=_BELIEF, marker=marker, label="inferred factor")
+    axes.plot(band.at, band.median, color=_POSTERIOR, marker=marker, label="inferred factor")
     axes.set_ylabel(f"factor on {flaw.term}")
     if band.upper.max() > 20 * band.lower.min():
         logarithmic(axes.yaxis)
@@ -136,6 +138,7 @@ def draw_flaw(axes: Any, result: Prediction) -> None:
 
 
 def flaw_figure(result: Prediction) -> Picture:
+    """Draw the posterior of the likeliest culprit's flaw."""
     figure = new_figure(7.5, 3.2)
     draw_flaw(figure.add_subplot(), result)
     legend_above(figure)

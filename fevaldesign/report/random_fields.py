@@ -33,13 +33,13 @@ _MAPS = {
 
 
 def without_modes(study: Study, entries: Mapping[str, _Entry]) -> dict[str, _Entry]:
-    """Return the entries of the parameters that are no modes."""
+    """Return ``entries``, which are by parameter, less those of the random fields' modes."""
     modes = study.modes
     return {name: entry for name, entry in entries.items() if name not in modes}
 
 
 def of_modes(study: Study, errors: Mapping[str, float]) -> list[str]:
-    """Say, given the parameters' standard errors, how well each field is known."""
+    """Say how well each field is known, given the parameters' standard ``errors``."""
     sentences = []
     for name, expansion in study.random_fields.items():
         sharp = sum(errors.get(mode, 1.0) < 0.5 for mode in expansion.names(name))
@@ -50,23 +50,24 @@ def of_modes(study: Study, errors: Mapping[str, float]) -> list[str]:
     return sentences
 
 
-def _figure(study: Study, name: str, found: FieldMaps) -> Picture:
-    points = next(iter(found.maps.values())).points
-    columns, sides = min(2, len(found.maps)), np.ptp(points, axis=0)
-    rows, is_plane = -(-len(found.maps) // columns), points.shape[1] == 2
+def _figure(study: Study, name: str, shown: FieldMaps) -> Picture:
+    points = next(iter(shown.maps.values())).points
+    columns, sides = min(2, len(shown.maps)), np.ptp(points, axis=0)
+    rows, is_plane = -(-len(shown.maps) // columns), points.shape[1] == 2
     tall = np.clip(3.4 * sides[1] / (sides[0] or sides[1]) + 0.7, 1.6, 4) if is_plane else 3
     figure = new_figure(4.5 * columns + 1.5 * (columns == 1), tall * rows)
-    for number, (kind, field) in enumerate(found.maps.items(), 1):
+    for number, (kind, field) in enumerate(shown.maps.items(), 1):
         projection = "3d" if points.shape[1] == 3 else None
         axes = figure.add_subplot(rows, columns, number, projection=projection)
         axes.set_title(_MAPS[kind][0])
-        draw_field(axes, field, () if kind == "prediction" else found.sensors)
+        draw_field(axes, field, () if kind == "prediction" else shown.sensors)
     qoi = labels.label(study, study.qoi or "")
-    sentences = [_MAPS[kind][1].format(qoi=qoi) for kind in found.maps]
+    sentences = [_MAPS[kind][1].format(qoi=qoi) for kind in shown.maps]
     return picture(figure, " ".join([f"The random field '{name}'.", *sentences]))
 
 
 def random_fields_section(result: Result) -> Section:
+    """Return the maps of each random field, if saving the result has made them."""
     shown = (result.shown_maps or {}).items()
     figures = [_figure(result.study, name, each) for name, each in shown if each.maps]
     return Section("Random fields", figures)

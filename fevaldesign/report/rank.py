@@ -10,7 +10,7 @@ from fevaldesign.report.spectra import method_in_words
 from fevaldesign.report.terms import counted
 
 TITLE = "Ranking of experiments"
-_SPOKEN, _DRAWN = 5, 25
+_LISTED, _DRAWN = 5, 25
 
 
 def _label(experiment: RankedExperiment) -> str:
@@ -39,7 +39,7 @@ def answer(result: Ranking) -> list[str]:
         f"{result.prediction.qoi.name}. The match is {_match(best)}.",
         *(
             f"{place}. {_label(e)}: {name_of(e, result.study)}: {_distances(e)}."
-            for place, e in enumerate(result.experiments[:_SPOKEN], 1)
+            for place, e in enumerate(result.experiments[:_LISTED], 1)
         ),
     ]
 

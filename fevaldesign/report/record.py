@@ -1,4 +1,4 @@
-"""What the report of ``predict`` puts on record: all that its answer was computed from."""
+"""The provenance of a prediction: the study, data and parameters that it was computed from."""
 
 from pathlib import Path
 
@@ -46,6 +46,7 @@ def _after(mean: Uncertain) -> str:
 
 
 def parameter_blocks(result: Prediction) -> list[Block]:
+    """Return a table of each parameter's prior, posterior, scatter and source."""
     rows = [
         [
             labels.label(result.study, name),
@@ -59,7 +60,7 @@ def parameter_blocks(result: Prediction) -> list[Block]:
     header = ["Parameter", "As stated", "After the data", "Scatter between specimens", "Source"]
     note = (
         "The stated distribution is the doubt about the population's mean. A flaw may act on a "
-        "parameter besides, so its value after the data is no calibration."
+        "parameter besides, so its value after the data is not a calibrated one."
     )
     besides = " besides its random fields" if result.random_fields else ""
     return [PageTable(header, rows), note] if rows else [f"The study has no parameters{besides}."]
@@ -80,6 +81,7 @@ def _mesh(result: Prediction) -> str:
 
 
 def record_blocks(result: Prediction) -> list[Block]:
+    """Return a table of the date, hashes, mesh, sensors, setting errors and rigs."""
     study = result.study
     readings = counted(sum(each.count for each in result.experiments), "reading")
     if specimens := {each.specimen for each in result.experiments} - {None}:

@@ -1,12 +1,12 @@
-"""Which module words and draws each kind of result."""
+"""Which module writes the report of each kind of result."""
 
 import importlib
 from types import ModuleType
 
 from fevaldesign.methods.result import Result
 
-#: By a result's ``file_stem``. Each module has ``TITLE``, ``answer(result)`` and
-#: ``sections(result)``. Only the one in use is imported, since each imports its method.
+#: By a result's ``file_stem``. Each module has ``TITLE``, ``answer(result)`` for its first
+#: paragraphs, and ``sections(result)``. Only the one in use is imported: each imports its method.
 REPORTS = {
     "prediction_design": "design_prediction",
     "prediction": "predict",

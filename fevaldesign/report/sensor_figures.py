@@ -17,15 +17,15 @@ from fevaldesign.study import Study, labels
 
 
 def scan(each: SensorMap) -> tuple[Columns, Array]:
-    """Return the sensors that were scanned, and their distances: NaN for one that is ruled out."""
+    """Return the sensors that ``each`` scanned, and their distances: NaN if ruled out."""
     distances = np.where(each.scores.status == USABLE, each.scores.distance, np.nan)
     return take(each.columns, slice(each.scanned)), distances[: each.scanned]
 
 
 def _curve(axes: Any, name: str, places: Array, distances: Array) -> None:
     order = np.argsort(places)
-    lonely = len(places) <= 40 or len(np.unique(places)) < len(places)
-    axes.plot(places[order], distances[order], "o" if lonely else "-", ms=4)
+    as_dots = len(places) <= 40 or len(np.unique(places)) < len(places)
+    axes.plot(places[order], distances[order], "o" if as_dots else "-", ms=4)
     ruled_out = places[np.isnan(distances)]
     axes.plot(ruled_out, np.ones(len(ruled_out)), "x", color="0.6", ms=4)
     top = 1.04 * np.nanmax(distances, initial=1)
@@ -37,12 +37,13 @@ def _lies_over(columns: Columns, field: Field | None) -> bool:
     if field is None or field.points.shape[1] != 2 or {"t", "time"} & columns.keys():
         return False
     places = np.column_stack(list(columns.values()))
-    slack = 1e-6 * np.ptp(field.points, axis=0)
-    low, high = field.points.min(axis=0) - slack, field.points.max(axis=0) + slack
+    margin = 1e-6 * np.ptp(field.points, axis=0)
+    low, high = field.points.min(axis=0) - margin, field.points.max(axis=0) + margin
     return bool(((places >= low) & (places <= high)).all())
 
 
 def draw_map(axes: Any, columns: Columns, distances: Array, field: Field | None) -> None:
+    """Map ``distances`` over the two ``columns`` of sensors, on the outline of ``field``."""
     colours = colormaps["viridis"].with_extremes(bad="0.8")
     style = {"cmap": colours, "vmin": 0, "vmax": np.nanmax(distances, initial=1e-3)}
     (xs, ix), (ys, iy) = (np.unique(c, return_inverse=True) for c in columns.values())
@@ -65,7 +66,7 @@ def draw_map(axes: Any, columns: Columns, distances: Array, field: Field | None)
 def sensor_figure(
     study: Study, each: SensorMap, chosen: Sequence[Sensor], field: Field | None
 ) -> Picture | None:
-    """Draw the sensors that were scanned. Over two parameters, the best along the others."""
+    """Draw the distances of ``each``, with stars at ``chosen``. None if no parameter varies."""
     scanned, distances = scan(each)
     varying = {name: column for name, column in scanned.items() if np.ptp(column) > 0}
     if not varying:

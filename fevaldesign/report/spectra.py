@@ -25,12 +25,14 @@ _SCALING = {
 
 
 def method_in_words(settings: Settings) -> str:
+    """Say how the matrices were sampled, scaled and compared, by ``settings``."""
     norm = "Frobenius" if settings.norm == "frobenius" else settings.norm
     sampling = _SAMPLING[settings.sampling].format(settings.samples)
     return f"{sampling} {_SCALING[settings.scaling]}, and matrices are compared in the {norm} norm."
 
 
 def summary(study: Study, spectra: Mapping[str, Spectrum]) -> PageTable:
+    """Return a table with a row for each of the labelled ``spectra``."""
     header = ["Scenario", "Controls", "QoI mean", "QoI sd", "Largest eigenvalue"]
     header.append("Relative sampling error")
     rows = [
@@ -52,6 +54,7 @@ def summary(study: Study, spectra: Mapping[str, Spectrum]) -> PageTable:
 
 
 def distribution(study: Study, at: Spectrum) -> Picture:
+    """Draw the QoI's cumulative distribution ``at`` one scenario."""
     figure = new_figure(6, 2.8)
     axes, qoi = figure.subplots(), at.qoi
     axes.ecdf(qoi.values)

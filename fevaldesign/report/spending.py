@@ -10,6 +10,7 @@ from fevaldesign.study.rigs import rig_title
 
 
 def money(amount: float) -> str:
+    """Spell ``amount`` with separators of thousands, and no currency."""
     return f"{amount:,.10g}"
 
 
@@ -33,6 +34,7 @@ def run_in_words(study: Study, run: PlannedRun) -> str:
 
 
 def runs_table(study: Study, runs: Sequence[PlannedRun]) -> PageTable:
+    """List ``runs``, with what each reads and costs."""
     rows = [
         [rig_title(run.rig), run.scenario, run.count, _readings(study, run), money(run.cost)]
         for run in runs
@@ -41,6 +43,6 @@ def runs_table(study: Study, runs: Sequence[PlannedRun]) -> PageTable:
 
 
 def spending_cells(spending: Spending) -> list[str]:
-    """Return the sum and its runs, for a row of a table."""
+    """Return the cost and the runs of ``spending``, for a row of a table."""
     runs = ", ".join(f"{count:,} on the {rig}" for rig, count in spending.runs.items())
     return [money(spending.cost), runs]

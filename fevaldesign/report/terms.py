@@ -9,7 +9,7 @@ TERMS = {
     "Parameter": "An input that nature sets, such as a conductivity. It may be uncertain.",
     "Scenario": "A value for every control.",
     "Observable": "An output of the model that the lab can read.",
-    "Rig": "Something that the lab can test, such as a coupon, with a model of its own.",
+    "Rig": "Something that the lab can test, such as a coupon, with its own model and controls.",
     "Sensor": "An observable at one place or time.",
     "Influence matrix": "The mean, over the parameters, of an output's gradient times its own "
     "transpose. It says which inputs the output feels, and how strongly.",
@@ -30,9 +30,9 @@ TERMS = {
     "Specimen": "One part or coupon. Its parameters scatter about the means of the population.",
     "Quantile": "The value of the QoI that a given share of the specimens stays within.",
     "Bias": "An error that all readings of one sensor share.",
-    "Culprit": "The term that holds the larger flaw.",
-    "Prior": "What is believed of a parameter before the data, as a distribution.",
-    "Posterior": "What is believed of a parameter after the data, as a distribution.",
+    "Culprit": "The term of the model that causes the largest error.",
+    "Prior": "The distribution of what is unknown, before the data.",
+    "Posterior": "The distribution of what is unknown, after the data.",
     "Fisher information": "How sharply readings respond to the parameters, against their noise.",
     "MCMC": "Markov chain Monte Carlo. Its walkers take random steps, and so sample the posterior.",
     "Effective samples": "How many independent samples the chain's correlated steps are worth.",
@@ -43,15 +43,15 @@ TERMS = {
 
 def terms_in(texts: Iterable[str]) -> dict[str, str]:
     """Return the terms that some texts use, and those that their meanings use in turn."""
-    text, found = " ".join(texts), set[str]()
-    while new := {t for t in TERMS.keys() - found if re.search(rf"(?i)\b{t}s?\b", text)}:
-        found |= new
+    text, used = " ".join(texts), set[str]()
+    while new := {t for t in TERMS.keys() - used if re.search(rf"(?i)\b{t}s?\b", text)}:
+        used |= new
         text = " ".join(TERMS[term] for term in new)
-    return {term: meaning for term, meaning in TERMS.items() if term in found}
+    return {term: meaning for term, meaning in TERMS.items() if term in used}
 
 
 def counted(count: int, noun: str) -> str:
-    """Return a number with its noun.
+    """Return ``count`` with its ``noun``, in the plural if need be.
 
     >>> counted(1, "reading"), counted(1200, "reading")
     ('1 reading', '1,200 readings')

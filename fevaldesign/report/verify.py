@@ -21,10 +21,10 @@ TITLE = "The mesh's error"
 def _worst(result: Verification) -> list[VerifiedExperiment]:
     """Return the experiment of each observable that diverges, or else has the largest error."""
 
-    def badness(each: VerifiedExperiment) -> tuple[bool, float]:
+    def severity(each: VerifiedExperiment) -> tuple[bool, float]:
         return each.convergence == "divergent", abs(each.error or 0)
 
-    ordered = sorted(result.experiments, key=badness)
+    ordered = sorted(result.experiments, key=severity)
     return list({each.observable: each for each in ordered}.values())
 
 
@@ -38,11 +38,11 @@ def answer(result: Verification) -> list[str]:
         ]
     for each in _worst(result):
         own = [other for other in result.experiments if other.observable == each.observable]
-        swaying = sum(other.convergence == "oscillatory" for other in own)
+        oscillating = sum(other.convergence == "oscillatory" for other in own)
         lines.append(
             f"Of {counted(len(own), 'experiment')} on {each.observable}, the worst is "
             f"{name_of(each, study)}. {error_in_words(study, each.observable, each)}"
-            + (f" Convergence oscillates in {swaying:,} of them." if swaying else "")
+            + (f" Convergence oscillates in {oscillating:,} of them." if oscillating else "")
         )
         lines += method_in_words(each) if each.method == "adjoint" else []
     return list(dict.fromkeys(lines))

@@ -1,4 +1,4 @@
-"""Distances between symmetric matrices. Every function takes stacks of them too."""
+"""Distances between symmetric matrices, of shape (..., n, n). A ``norm`` is as in the study."""
 
 import numpy as np
 
@@ -9,14 +9,14 @@ FAIR, POOR = 0.2, 0.5
 
 
 def pieces(matrix: Array, norm: str) -> Array:
-    """Return, along a last axis, numbers whose largest is the norm, and which are smoother."""
+    """Return the Frobenius norm of ``matrix``, shape (..., 1), or ``-λ_min, λ_max``, (..., 2)."""
     if norm == "frobenius":
         return np.sqrt((matrix**2).sum(axis=(-2, -1)))[..., None]
     return np.linalg.eigvalsh(matrix)[..., [0, -1]] * [-1, 1]
 
 
 def size(matrix: Array, norm: str) -> Array:
-    """Return the spectral or the Frobenius norm."""
+    """Return the spectral or the Frobenius norm of ``matrix``, the largest of its `pieces`."""
     return np.abs(pieces(matrix, norm).max(axis=-1))
 
 
@@ -27,7 +27,7 @@ def unit_trace(matrix: Array) -> Array:
 
 
 def sensor_distance(sensor: Array, qoi: Array, norm: str) -> Array:
-    """Return the distance between trace-normalised matrices."""
+    """Return the distance between the matrices ``sensor`` and ``qoi``, each over its trace."""
     return size(unit_trace(sensor) - unit_trace(qoi), norm)
 
 
@@ -37,7 +37,10 @@ def worst_sensor_distance(norm: str) -> float:
 
 
 def eigenpairs(matrix: Array) -> tuple[Array, Array]:
-    """Return eigenvalues, largest first, and eigenvectors as rows, their largest entry positive."""
+    """Return one ``matrix``'s eigenvalues, largest first, and its eigenvectors as rows.
+
+    The largest entry of each eigenvector is positive.
+    """
     values, vectors = np.linalg.eigh(matrix)
     vectors = vectors.T[::-1]
     leading = vectors[np.arange(len(vectors)), np.abs(vectors).argmax(axis=1)]

@@ -1,4 +1,4 @@
-"""Find jumps, which no gradient sees and which the small steps of a Taylor test pass between."""
+"""Detection of jumps in an output, which gradients and a Taylor test's small steps both miss."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -18,9 +18,9 @@ _NARROWEST = 1e-13
 _TRAPEZOID_ERROR = 0.02
 #: A jump below this share of the output's size may be a solver's noise.
 _LEAST_JUMP = 1e-4
-#: A slope with a larger relative error may be a difference across stairs, and explains none.
-_UNSURE = 0.1
-#: Places around the half beyond a whole number. The first two show the slope, the last two a jump.
+#: A slope with a larger relative error may be a difference across jumps, and is taken as zero.
+_LARGEST_SLOPE_ERROR = 0.1
+#: Offsets from a whole number, near 0.5. The first two show the slope, and the last two a jump.
 _AROUND_THE_HALF = 0.5 + np.array([-3e-6, -1e-6, 1e-6])
 #: There, a jump is this many times what the slope gives, and at least this share of the value.
 _TIMES_THE_SLOPE, _LEAST_ROUNDING = 100, 1e-3
@@ -52,23 +52,26 @@ def find_jumps(
     size: float,
     spread: float,
 ) -> tuple[list[float], bool]:
-    """Look for a jump on either side of a point, along one input. Collective.
+    """Bisect for a jump of ``output`` on either side of ``point``, along ``name``. Collective.
 
-    Returns where they are, and whether the derivative was zero wherever it was evaluated. An
-    interval whose change its slopes cannot explain is halved: a steep but smooth stretch then shows
-    its slope, and a jump keeps its height.
+    An interval whose change its slopes cannot explain is halved: a steep but smooth stretch then
+    shows its slope, and a jump keeps its height. All ``sensors`` are examined together.
 
     Args:
-        spread: The input's range in the study, or zero. A feature may be that narrow.
+        size, spread: The input's size, and its range or zero. A feature may be as narrow as either.
+
+    Returns:
+        The input's value at each jump, and whether every derivative that was seen is zero.
     """
 
     def probe(place: float) -> _Probe:
         points = as_columns([{**point, name: place}])
-        found = run.evaluate(output, points, sensors=sensors, wrt=[name], on_failure="mark")
-        slopes = found.gradients[0, :, 0]
-        if found.gradient_errors is not None:
-            slopes = np.where(found.gradient_errors[0, :, 0] > _UNSURE * np.abs(slopes), 0, slopes)
-        probes.append(_Probe(place, found.values[0], slopes))
+        outcome = run.evaluate(output, points, sensors=sensors, wrt=[name], on_failure="mark")
+        slopes = outcome.gradients[0, :, 0]
+        if outcome.gradient_errors is not None:
+            errors = outcome.gradient_errors[0, :, 0]
+            slopes = np.where(errors > _LARGEST_SLOPE_ERROR * np.abs(slopes), 0, slopes)
+        probes.append(_Probe(place, outcome.values[0], slopes))
         return probes[-1]
 
     probes: list[_Probe] = []
@@ -91,9 +94,9 @@ def find_jumps(
 def rounded_inputs(
     run: Run, output: str, point: Mapping[str, float], names: Sequence[str]
 ) -> list[str]:
-    """Return those of some inputs that are whole numbers, and that an output rounds. Collective.
+    """Return those of ``names`` that ``output`` rounds, if whole at ``point``. Collective.
 
-    If it follows them smoothly in part, their derivatives look sound, and miss the rest.
+    An output may also depend smoothly on one. Its derivative then misses the rounded part.
     """
     whole = [name for name in names if float(point[name]).is_integer()]
     if not whole:

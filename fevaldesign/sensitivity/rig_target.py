@@ -5,7 +5,7 @@ influence matrix over the parameters, and ``P`` the projection onto those that t
 
     scenario distance = |P M P - M| / |M|,
 
-whatever the scenario, and a sensor is held against ``P M P``.
+whatever the scenario, and a sensor is compared with ``P M P``.
 """
 
 from dataclasses import replace
@@ -28,7 +28,7 @@ class SharedTarget(NamedTuple):
 
 
 def shared_target(target: Target, rig: str) -> SharedTarget | None:
-    """Return a prediction for a rig that does not stage it, or None if it feels nothing shared."""
+    """Restrict ``target`` to the parameters that ``rig`` shares. None if the QoI feels none."""
     study, sampler, own = target.study, target.sampler, target.study.on_rig(rig)
     inputs = shared_parameters(study, rig, target.qoi)
     is_shared, factor = np.isin(study.inputs, inputs), target.gradients.factor
@@ -51,7 +51,7 @@ def shared_target(target: Target, rig: str) -> SharedTarget | None:
 
 
 def sharing_warning(rig: str, shared: SharedTarget | None) -> str:
-    """Say what a rig's distances are taken over, or why it has none."""
+    """Say what the distances of ``rig`` are taken over, or why it has none."""
     lead = f"The rig '{rig}'"
     cure = "'design-prediction' and 'predict' weigh the suspects and their states too."
     if shared is None:

@@ -14,10 +14,10 @@ from fevaldesign.columns import Array
 from fevaldesign.runtime.seeds import Stream
 from fevaldesign.study.distributions import Parameter, Samples, is_lognormal
 
-#: Independent repeats that a random rule is made of. Their scatter gives its error.
+#: The independent replicates that a random rule is made of. Their spread gives its error.
 REPLICATES = 8
-#: The normal scores that discretise a distribution. Beyond 8 lies a probability of 1e-15.
-_SCORE_LIMIT, _SCORE_COUNT = 8, 1601
+#: The standard normal grid that discretises a distribution. Beyond 8 lies a probability of 1e-15.
+_NORMAL_LIMIT, _NORMAL_COUNT = 8, 1601
 #: Keeps points off the faces of the unit cube, where quantiles are infinite.
 _MARGIN = 1e-12
 #: How many values of a Gauss rule's polynomial are taken: about a hundred beyond a 2.5% point.
@@ -31,7 +31,7 @@ class Rule:
     method: str  #: "exact" where all are known, "samples" where all given samples are used
     columns: dict[str, Array]
     weights: Array
-    replicate: np.ndarray | None = None  #: for random rules, the repeat that each sample is of
+    replicate: np.ndarray | None = None  #: for random rules, each sample's replicate
     order: int = 0  #: for Gauss rules, the nodes for each parameter
 
     def __len__(self) -> int:
@@ -39,10 +39,12 @@ class Rule:
 
 
 def uncertain(parameters: Mapping[str, Parameter]) -> dict[str, Parameter]:
+    """Return those of ``parameters`` that are not known numbers."""
     return {name: entry for name, entry in parameters.items() if not isinstance(entry, float)}
 
 
 def has_density(parameter: Parameter) -> bool:
+    """Say whether ``parameter`` is a continuous distribution, as a Gauss rule needs."""
     return hasattr(parameter, "logpdf") and not hasattr(getattr(parameter, "dist", None), "pmf")
 
 
@@ -57,7 +59,7 @@ def _complete(
 
 
 def _quantiles(parameter: Parameter, normal: Array) -> Array:
-    """Map standard normal scores to a distribution, accurately in both tails."""
+    """Map standard normal variables to a distribution, accurately in both tails."""
     tail = special.ndtr(-np.abs(normal))
     return np.where(normal < 0, parameter.ppf(tail), parameter.isf(tail))
 
@@ -67,8 +69,8 @@ def _gauss_nodes(parameter: Parameter, order: int) -> tuple[Array, Array]:
         nodes, weights = special.roots_hermitenorm(order)
         return _quantiles(parameter, nodes), weights / weights.sum()
     # Lanczos on a fine discretisation gives the distribution's own Gauss rule.
-    scores = np.linspace(-_SCORE_LIMIT, _SCORE_LIMIT, _SCORE_COUNT)
-    x, root = _quantiles(parameter, scores), np.exp(-(scores**2) / 4)
+    normal = np.linspace(-_NORMAL_LIMIT, _NORMAL_LIMIT, _NORMAL_COUNT)
+    x, root = _quantiles(parameter, normal), np.exp(-(normal**2) / 4)
     middle, width = parameter.ppf(0.5), parameter.ppf(0.75) - parameter.ppf(0.25)
     x = (x - middle) / width
     basis = [root / linalg.norm(root)]
@@ -82,7 +84,7 @@ def _gauss_nodes(parameter: Parameter, order: int) -> tuple[Array, Array]:
 
 
 def gauss(parameters: Mapping[str, Parameter], order: int) -> Rule:
-    """Return the tensor rule with ``order`` nodes for each uncertain parameter."""
+    """Return the tensor Gauss rule over ``parameters``, with ``order`` nodes for each."""
     varying = uncertain(parameters)
     if not varying:
         return Rule("exact", _complete(parameters, {}, 1), np.ones(1))
@@ -106,7 +108,7 @@ def _latin_hypercube(count: int, dimension: int, rng: np.random.Generator) -> Ar
 
 
 def unit_points(method: str, count: int, dimension: int, rng: np.random.Generator) -> Array:
-    """Return points in the open unit cube."""
+    """Sample the open unit cube by a ``method`` of `random`. The shape is (count, dimension)."""
     if method == "monte_carlo" or dimension == 0:
         points = rng.random((count, dimension))
     elif method == "latin_hypercube":
@@ -132,7 +134,7 @@ def dimension(parameters: Mapping[str, Parameter]) -> int:
 
 
 def from_unit(parameters: Mapping[str, Parameter], points: Array) -> dict[str, Array]:
-    """Map points of the unit cube, of `dimension` columns, to samples of the parameters."""
+    """Map ``points`` of the unit cube, of shape (samples, `dimension`), to ``parameters``."""
     sources = _sources(parameters)
     axes = list(dict.fromkeys(sources.values()))
     drawn, orders = {}, {}
@@ -159,7 +161,7 @@ def random(parameters: Mapping[str, Parameter], method: str, count: int, seed: i
 
 
 def given(parameters: Mapping[str, Parameter], most: int) -> Rule | None:
-    """Return the study's own joint samples, if they are all that is uncertain and few enough."""
+    """Return the joint samples of ``parameters``, if at most ``most`` and all that is uncertain."""
     varying = uncertain(parameters)
     if dimension(parameters) != 1 or not all(isinstance(p, Samples) for p in varying.values()):
         return None
@@ -172,9 +174,9 @@ def given(parameters: Mapping[str, Parameter], most: int) -> Rule | None:
 
 
 def interpolated(parameters: Mapping[str, Parameter], rule: Rule, values: Array) -> Array:
-    """Return equally likely values of the polynomial through a Gauss rule's values.
+    """Return equally likely values of the polynomial through ``values``, one at each Gauss node.
 
-    The nodes themselves give moments, but are too few and too far in to give quantiles.
+    The nodes themselves give moments, but are too few and too central to give quantiles.
     """
     varying = uncertain(parameters)
     points = unit_points("sobol", _INTERPOLATED, len(varying), np.random.default_rng(0))
@@ -196,5 +198,5 @@ def interpolated(parameters: Mapping[str, Parameter], rule: Rule, values: Array)
 
 
 def largest_order(samples: int, parameters: int) -> int:
-    """Return the most nodes for each parameter that a tensor rule of this size can have."""
+    """Return the highest Gauss order that ``samples`` nodes allow for so many ``parameters``."""
     return max(1, math.floor(samples ** (1 / parameters) + 1e-9))  # 64 ** (1 / 3) is below 4

@@ -20,12 +20,12 @@ from fevaldesign.sensitivity.scaling import Scaling
 CHUNK = 4_000_000
 #: Norms of an influence matrix hold a gradient's fourth power, which overflows soon above this.
 _LARGEST_GRADIENT = 1e75
-#: The cautious error that is stated for an exact function stays below this. Its true one is 1e-9.
+#: For an exact function, the differences' stated error stays below this. Their true one is 1e-9.
 _EXACT_ERROR = 3e-3
 
 
 class GradientSamples(NamedTuple):
-    """A QoI at one scenario, for each parameter sample."""
+    """A QoI at one scenario: ``values`` has the shape (samples,), ``factor`` (samples, inputs)."""
 
     values: Array
     #: Scaled gradients times the root of the weights, so that ``factor.T @ factor`` is the matrix.
@@ -40,23 +40,23 @@ class GradientSamples(NamedTuple):
 
 
 class SensorMatrices(NamedTuple):
-    """An observable at one scenario, for each sensor. A sensor that failed holds NaN."""
+    """An observable at one scenario. Arrays have an entry for each sensor, NaN if it failed."""
 
-    matrices: Array
+    matrices: Array  #: of shape (sensors, inputs, inputs)
     mean: Array
     sd: Array
     #: The gradient's root mean square, before any division by the value.
     strength: Array
-    #: The same of its estimated error.
+    #: The root mean square of the gradient's estimated error.
     error: Array
     #: Why the first sensor that failed did so.
     failure: str | None
 
 
 def outer(factor: Array) -> Array:
-    """Return the influence matrix of a `GradientSamples`'s factor, or of a stack of them.
+    """Return the influence matrix ``M = sum_s w_s g_s g_s^T`` of a `GradientSamples.factor`.
 
-    It is ``M = sum_s w_s g_s g_s^T``, over the samples' weights and scaled gradients.
+    ``factor`` has the shape (..., samples, inputs), and the result (..., inputs, inputs).
     """
     return factor.swapaxes(-1, -2) @ factor
 
@@ -91,10 +91,11 @@ class Sampler:
         strict: bool = True,
         population: Columns | None = None,
     ) -> list[GradientSamples | str]:
-        """Return each scenario's gradients, or, unless ``strict``, the reason it failed.
+        """Return the gradients of ``qoi`` at each of ``scenarios``, or the reason why it has none.
 
         Args:
             costly, population: As in `Schedule`. By default, the population is these points.
+            strict: Whether a failure of the model raises an error.
         """
         count, samples = len(scenarios), len(self.rule)
         most = max(1, CHUNK // (samples * (1 + len(self.scaling.inputs))))
@@ -153,7 +154,7 @@ class Sampler:
     def sensor_matrices(
         self, observable: str, scenario: Mapping[str, float], sensors: Columns
     ) -> SensorMatrices:
-        """Return the influence matrix and the signal of each sensor, in bounded memory."""
+        """Return the matrix and the signal of ``observable`` at ``scenario``, for each sensor."""
         count, inputs = row_count(sensors), len(self.scaling.inputs)
         matrices, moments = np.zeros((count, inputs, inputs)), np.zeros((4, count))
         signs, first, reason = np.zeros(count), None, None
@@ -163,7 +164,7 @@ class Sampler:
             samples = slice(start, start + step)
             points, weights = take(population, samples), self.rule.weights[samples]
             schedule = Schedule(owners=numbers[samples], population=population)
-            outcome = self._sense(observable, points, sensors, schedule)
+            outcome = self._evaluate_sensors(observable, points, sensors, schedule)
             values = outcome.values
             if reason is None and not np.isfinite(values + outcome.gradients.sum(axis=2)).all():
                 reason = describe_failure(observable, points, outcome)
@@ -183,7 +184,7 @@ class Sampler:
         strength, error = np.sqrt(moments[2:])
         return SensorMatrices(matrices, first + moments[0], sd, strength, error, reason)
 
-    def _sense(
+    def _evaluate_sensors(
         self, observable: str, points: Columns, sensors: Columns, schedule: Schedule
     ) -> Outcome:
         """Evaluate sensors. Where a vectorised model raises, halve them to find those at fault."""
@@ -199,7 +200,7 @@ class Sampler:
         if not outcome.errors or count == 1 or self.run.model.sensor_parameters(observable):
             return outcome
         halves = [
-            self._sense(observable, points, take(sensors, half), schedule)
+            self._evaluate_sensors(observable, points, take(sensors, half), schedule)
             for half in np.array_split(np.arange(count), 2)
         ]
         errors = [

@@ -28,7 +28,7 @@ class Scaling:
     modes: Collection[str] = ()
 
     def over(self, inputs: Sequence[str]) -> "Scaling":
-        """Return that of some of the inputs."""
+        """Return the scaling of a subset of the ``inputs``."""
         places = [self.inputs.index(name) for name in inputs]
         scales = None if self.scales is None else self.scales[places]
         return Scaling(tuple(inputs), scales, modes=self.modes)
@@ -41,7 +41,7 @@ class Scaling:
         return gradients * np.where([name in self.modes for name in self.inputs], 1, sizes)[:, None]
 
     def by_output(self, gradients: Array, values: Array) -> Array:
-        """Divide by the output's value, if the derivatives are logarithmic."""
+        """Divide ``gradients`` by ``values``, of shape (points, sensors), if scaling is "log"."""
         if self.scales is not None:
             return gradients
         with np.errstate(all="ignore"):
@@ -58,8 +58,8 @@ def is_rounding(
     """Say where doubling every input would change an output by no more than its rounding error.
 
     That is, where ``sum_i h_i |dq/dx_i| <= _ROUNDING * |q|``. The derivatives are read off the
-    diagonal of the influence ``matrices``, and ``q`` is ``values``. The step ``h_i`` is the input's
-    size, widened by its spread so that an input at zero moves too.
+    ``matrices``, of shape (..., inputs, inputs), and ``q`` is ``values``, of shape (...). The step
+    ``h_i`` is the input's size at ``scenario``, widened by its spread so that a zero moves too.
     """
     gradients = np.sqrt(np.diagonal(matrices, axis1=-2, axis2=-1))
     if scaling.scales is None:
@@ -83,7 +83,7 @@ def _prediction_sizes(study: Study, scenario: Mapping[str, float]) -> Array:
     return input_sizes(values, input_spreads(study), negligible=negligible, stand_in=0.0)
 
 
-def _stand_in(study: Study, name: str) -> tuple[float, str]:
+def _size_at_zero(study: Study, name: str) -> tuple[float, str]:
     """Return a size for an input that is zero in the prediction, which follows its unit too."""
     if name in study.parameters:
         size, source = spread(study.parameters[name]), "its standard deviation"
@@ -122,6 +122,6 @@ def scaling_for(study: Study, scenario: Mapping[str, float]) -> Scaling:
         return Scaling(inputs, None, tuple(notes), modes)
     notes = []
     for name in zeros:
-        sizes[name], note = _stand_in(study, name)
+        sizes[name], note = _size_at_zero(study, name)
         notes.append(note)
     return Scaling(inputs, np.array([sizes[name] for name in inputs]), tuple(notes))

@@ -20,7 +20,7 @@ NEGLIGIBLE_FOR_DIFFERENCES = 1e-4
 def input_sizes(
     values: ArrayLike, spreads: Array, *, negligible: Array | float, stand_in: float | None = None
 ) -> Array:
-    """Return a size for each input, in the input's own unit.
+    """Return a size for each of ``values``, of shape (inputs,), in the input's own unit.
 
     For a value ``x`` with the spread ``s``::
 

@@ -86,6 +86,7 @@ def spectrum(
     gradients: GradientSamples,
     sampling_error: float | None,
 ) -> Spectrum:
+    """Describe the matrix of ``gradients`` at ``scenario``, with its relative sampling error."""
     matrix, scaling = outer(gradients.factor), target.sampler.scaling
     eigenvalues, eigenvectors = eigenpairs(matrix)
     scales = scaling.scales
@@ -102,19 +103,20 @@ def spectrum(
 
 
 def prediction_spectrum(target: Target) -> Spectrum:
-    """Describe the prediction itself. Collective."""
+    """Describe the matrix of ``target`` at its own scenario. Collective."""
     error = target.sampling_error(target.scenario, target.gradients)
     return spectrum(target, target.scenario, target.gradients, error)
 
 
 def settings(target: Target) -> Settings:
+    """Return how the matrices of ``target`` are made and compared."""
     rule, study = target.sampler.rule, target.study
     scaling = study.scaling if isinstance(study.scaling, str) else "table"
     return Settings(sampling=rule.method, samples=len(rule), scaling=scaling, norm=study.norm)
 
 
 def error_warnings(at: Spectrum, where: str) -> list[str]:
-    """Warn of the larger of a matrix's two errors, since curing the other would not help."""
+    """Warn of the larger of the two errors of ``at``, whose scenario ``where`` names."""
     if at.derivative_error > max(_LARGE_DERIVATIVE_ERROR, at.sampling_error or 0):
         size = f"up to {at.derivative_error:.0%}" if at.derivative_error < 1 else "its whole size"
         return [
@@ -133,7 +135,7 @@ def error_warnings(at: Spectrum, where: str) -> list[str]:
 
 
 def prediction_warnings(target: Target, prediction: Spectrum) -> list[str]:
-    """Say where the matrix rests on units, few samples or a wrong gradient. Collective."""
+    """Warn where ``prediction`` rests on units, few samples or a wrong gradient. Collective."""
     notes = [*target.sampler.scaling.warnings, *error_warnings(prediction, "the prediction")]
     study = target.study
     point = {**target.scenario, **centres(study.parameters)}
@@ -158,6 +160,6 @@ def prediction_warnings(target: Target, prediction: Spectrum) -> list[str]:
         notes.append(
             f"The input '{study.inputs[shares.argmax()]}' dominates the unscaled matrix of "
             f"'{target.qoi}', with {shares.max():.1%} of its trace. That share, and so the design, "
-            'depend on units. The option scaling = "prediction" or "log" ends that.'
+            'depend on units. Set scaling = "prediction" or "log" to make them free of units.'
         )
     return notes

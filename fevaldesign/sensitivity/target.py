@@ -40,11 +40,11 @@ class Target:
     norm: float  #: of the matrix
 
     def difference(self, factor: Array) -> Array:
-        """Return ``(M - M_pred) / |M_pred|`` for a `GradientSamples`'s factor."""
+        """Return ``(M - M_pred) / |M_pred|`` for a ``factor`` of shape (..., samples, inputs)."""
         return (outer(factor) - self.matrix) / self.norm
 
     def distance(self, gradients: GradientSamples) -> float:
-        """Return a scenario's distance from the prediction."""
+        """Return the scenario distance of the QoI's ``gradients`` from the prediction's."""
         return float(size(self.difference(gradients.factor), self.study.norm))
 
     def finer_sampler(self) -> Sampler:
@@ -55,10 +55,10 @@ class Target:
     def sampling_error(
         self, scenario: Mapping[str, float], gradients: GradientSamples
     ) -> float | None:
-        """Estimate the relative error of an influence matrix, in the study's norm. Collective.
+        """Estimate the relative error of the matrix of ``gradients`` at ``scenario``. Collective.
 
         A Gauss rule is compared with the next higher one. A random rule gives the standard error
-        over its ``r`` independent repeats, ``sqrt(sum_k |M_k - M|^2 / (r (r - 1))) / |M|``.
+        over its ``r`` replicates, ``sqrt(sum_k |M_k - M|^2 / (r (r - 1))) / |M|``.
         None means that no estimate could be made.
         """
         rule, norm = self.sampler.rule, self.study.norm
@@ -69,11 +69,11 @@ class Target:
             return None if isinstance(other, str) else _change(gradients, other, norm)
         if rule.replicate[-1] == 0:
             return None
-        matrix, repeats = outer(gradients.factor), rule.replicate[-1] + 1
-        parts = [rule.replicate == index for index in range(repeats)]
-        scatter = [outer(gradients.factor[part]) / part.mean() - matrix for part in parts]
-        squares = (size(np.array(scatter) / (size(matrix, norm) or 1), norm) ** 2).sum()
-        return float(np.sqrt(squares / (repeats * (repeats - 1))))
+        matrix, replicates = outer(gradients.factor), rule.replicate[-1] + 1
+        parts = [rule.replicate == index for index in range(replicates)]
+        deviations = [outer(gradients.factor[part]) / part.mean() - matrix for part in parts]
+        squares = (size(np.array(deviations) / (size(matrix, norm) or 1), norm) ** 2).sum()
+        return float(np.sqrt(squares / (replicates * (replicates - 1))))
 
 
 def _change(gradients: GradientSamples, finer: GradientSamples, norm: str) -> float:
@@ -115,12 +115,12 @@ def choose_rule(study: Study, run: Run) -> Rule:
     if not varying:
         return rules.gauss(parameters, 1)
     most = asked or effort_for(study.model).samples
-    rough = [name for name, entry in varying.items() if not rules.has_density(entry)]
-    if method == "gauss" and rough:
+    discrete = [name for name, entry in varying.items() if not rules.has_density(entry)]
+    if method == "gauss" and discrete:
         raise refuse(
             study,
             "sampling.method",
-            f"Gauss quadrature needs a density, which '{rough[0]}' lacks. Use \"sobol\".",
+            f"Gauss quadrature needs a density, which '{discrete[0]}' lacks. Use \"sobol\".",
         )
     if method == "gauss" and asked:
         order = rules.largest_order(asked, len(varying))
@@ -132,7 +132,7 @@ def choose_rule(study: Study, run: Run) -> Rule:
                 f'parameter(s). Ask for 2 to {_MAX_ORDER} nodes each, or use "sobol".',
             )
         return rules.gauss(parameters, order)
-    if method in ("auto", "gauss") and not rough and not asked:
+    if method in ("auto", "gauss") and not discrete and not asked:
         rule = None
         if 3 ** len(varying) <= most and study.qoi is not None and study.predicts:
             trial = Sampler(run, rules.gauss(parameters, 1), scaling_for(study, study.prediction))
@@ -158,7 +158,10 @@ def make_target(
     qoi: str | None = None,
     scenario: Mapping[str, float] | None = None,
 ) -> Target:
-    """Evaluate a prediction: the study's own, unless ``qoi`` or ``scenario`` differ. Collective."""
+    """Evaluate a prediction over the samples of ``rule``, by default `choose_rule`'s. Collective.
+
+    ``qoi`` and the controls in ``scenario`` replace the study's own.
+    """
     qoi = qoi or study.qoi
     assert qoi is not None
     scenario = {**study.prediction, **(scenario or {})}

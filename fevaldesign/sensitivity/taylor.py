@@ -1,4 +1,4 @@
-"""The Taylor test: does a model's gradient predict how its value moves?"""
+"""The Taylor test of a model's gradient, against finite differences of its values."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -69,7 +69,7 @@ class TaylorTest(Record):
 
 
 def step_sizes(study: Study, point: Mapping[str, float]) -> Array:
-    """Return the size of each input at a point, which finite steps are fractions of."""
+    """Return the size of each input at ``point``, of shape (inputs,). Steps are shares of it."""
     values = [point[name] for name in study.inputs]
     return input_sizes(values, input_spreads(study), negligible=NEGLIGIBLE_FOR_DIFFERENCES)
 
@@ -89,7 +89,7 @@ class _Comparison(NamedTuple):
     is_resolved: bool = False
 
 
-class _Claim(NamedTuple):
+class _Derivative(NamedTuple):
     """What the model gives at a point, for each sensor, in units of one input's size."""
 
     value: Array
@@ -100,16 +100,16 @@ class _Claim(NamedTuple):
     reference: float
 
 
-def _compare(claim: _Claim, moved: Array, shifts: Array) -> _Comparison:
+def _compare(derivative: _Derivative, moved: Array, shifts: Array) -> _Comparison:
     """Compare a derivative with Richardson's extrapolation of the difference quotients ``D``.
 
     That is ``(4 D(h/2) - D(h)) / 3`` for central ones, and ``2 D(h/2) - D(h)`` where the model
     fails on one side. The rate is ``log2(R(h) / R(h/2))``, with the Taylor remainder
     ``R(h) = |q(x + h) - q(x) - h q'(x)|``.
 
-    ``moved`` holds the values at ``shifts``, the `_MULTIPLES` of a step.
+    ``moved``, of shape (4, sensors), holds the values at ``shifts``, the `_MULTIPLES` of a step.
     """
-    value, gradient, stated_error, reference = claim
+    value, gradient, stated_error, reference = derivative
     step, shifts = shifts[0], shifts[:, None]
     full_steps = [first for first in (0, 2) if np.isfinite(moved[first : first + 2]).all()]
     if not full_steps:
@@ -125,19 +125,21 @@ def _compare(claim: _Claim, moved: Array, shifts: Array) -> _Comparison:
     has_rate = min(far, near) > _NEGLIGIBLE_REMAINDER * reference
     rate = float(np.log2(far / near)) if has_rate else None
 
-    scatter, size = np.abs(full - half).max(), np.abs(difference).max()
+    gap, size = np.abs(full - half).max(), np.abs(difference).max()
     allowed = _TOLERANCE * size + _STATED_MARGIN * stated_error
     if step > _SHORT_STEPS[0] * 2:  # at shorter steps, these would let any derivative pass
         allowed += _VALUE_ROUNDING * reference / step + _NEGLIGIBLE_DERIVATIVE * reference
-        allowed += min(_NOISE_MARGIN * scatter, _MOST_NOISE * reference)
+        allowed += min(_NOISE_MARGIN * gap, _MOST_NOISE * reference)
     error = np.abs(gradient - difference).max() / (allowed + 1e-300)  # the output may be all zero
-    return _Comparison(error, difference, rate, is_resolved=scatter < _RESOLVED * size)
+    return _Comparison(error, difference, rate, is_resolved=gap < _RESOLVED * size)
 
 
-def _best_comparison(claim: _Claim, compare_at: Callable[[float], _Comparison]) -> _Comparison:
+def _best_comparison(
+    derivative: _Derivative, compare_at: Callable[[float], _Comparison]
+) -> _Comparison:
     """Try steps until one confirms the derivative, and return the one that came nearest."""
-    long_steps = _LONG_STEPS if claim.stated_error else ()
-    is_noisy = claim.stated_error > _NOISY * np.abs(claim.gradient).max()
+    long_steps = _LONG_STEPS if derivative.stated_error else ()
+    is_noisy = derivative.stated_error > _NOISY * np.abs(derivative.gradient).max()
     steps = (*long_steps, *_STEPS) if is_noisy else (*_STEPS, *long_steps)
     attempts: list[_Comparison] = []
     for step in (*steps, *_SHORT_STEPS):
@@ -152,18 +154,18 @@ def _best_comparison(claim: _Claim, compare_at: Callable[[float], _Comparison]) 
 def taylor_test(
     study: Study, run: Run, output: str, point: Mapping[str, float], sensors: Columns | None = None
 ) -> list[TaylorTest]:
-    """Test an output's derivative for each input, at all the sensors together. Collective."""
+    """Test ``output`` at ``point`` for each input, at all ``sensors`` together. Collective."""
     base = run.evaluate(output, as_columns([point]), sensors=sensors, wrt=study.inputs)
     sizes = step_sizes(study, point)
     value, gradients = base.values[0], base.gradients[0] * sizes
     reference = max(np.abs(value).max(), np.abs(gradients).max())
     errors = np.zeros(gradients.shape) if base.gradient_errors is None else base.gradient_errors[0]
 
-    def compare_at(claim: _Claim, name: str, size: float, step: float) -> _Comparison:
+    def compare_at(derivative: _Derivative, name: str, size: float, step: float) -> _Comparison:
         places = point[name] + size * step * _MULTIPLES
         points = as_columns([{**point, name: place} for place in places])
         moved = run.evaluate(output, points, sensors=sensors, on_failure="isolate").values
-        return _compare(claim, moved, (places - point[name]) / size)
+        return _compare(derivative, moved, (places - point[name]) / size)
 
     tests, tested = [], tested_inputs(study)
     for name, size, gradient, stated in zip(
@@ -171,8 +173,9 @@ def taylor_test(
     ):
         if name not in tested:
             continue
-        claim = _Claim(value, gradient, stated.max() * size, reference)
-        error, difference, rate, _ = _best_comparison(claim, partial(compare_at, claim, name, size))
+        derivative = _Derivative(value, gradient, stated.max() * size, reference)
+        compare = partial(compare_at, derivative, name, size)
+        error, difference, rate, _ = _best_comparison(derivative, compare)
         worst = np.abs(gradient - difference).argmax()
         tests.append(
             TaylorTest(

@@ -1,4 +1,4 @@
-"""The discretisation error of any quantities, by whichever route the model allows."""
+"""The discretisation error of any outputs, by mesh refinement or by dual-weighted residuals."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ from fevaldesign.verification.richardson import extrapolate
 Method = Literal["refinement", "adjoint"]
 #: The saturation assumption of a hierarchical estimate: one more degree at least halves the error.
 #: What is left is then at most this many times the estimate.
-_UNSEEN_BY_ADJOINT = 1.0
+_SATURATION = 1.0
 #: An uncertainty is the half-width of a 95% band, and so this many standard deviations.
 COVERAGE_FACTOR = 2.0
 NO_ROUTE = (
@@ -37,12 +37,13 @@ class Estimates:
     solutions: Array
     #: The converged value less the model's.
     errors: Array
-    #: The other fields of `richardson.Limit`.
+    #: The other fields of `richardson.Extrapolation`.
     uncertainties: Array
     orders: Array
     convergence: np.ndarray
 
     def take(self, rows: Any) -> "Estimates":
+        """Return the estimates of ``rows``: an index, several of them, or a mask."""
         return replace(self, **{name: array[rows] for name, array in vars(self).items()})
 
 
@@ -54,7 +55,7 @@ def no_estimates(solutions: Array) -> Estimates:
 
 
 def from_solutions(solutions: Array, spacings: Array) -> Estimates:
-    """Extrapolate each row of ``solutions`` from the meshes on which it is not NaN."""
+    """Extrapolate ``solutions``, of shape (quantities, meshes), each up to its first NaN."""
     estimates, counts = no_estimates(solutions), np.isfinite(solutions).cumprod(axis=1).sum(axis=1)
     size = np.abs(solutions[np.isfinite(solutions)]).max(initial=0)
     for count in np.unique(counts[counts > 1]):
@@ -67,7 +68,7 @@ def from_solutions(solutions: Array, spacings: Array) -> Estimates:
 
 
 class Estimator:
-    """Estimates by refinement, or else by the adjoint. Building it and calling it are collective.
+    """Estimates by Richardson's extrapolation, or else by the adjoint. Collective throughout.
 
     Args:
         least: How often to refine even a large model, unless the study sets that.
@@ -75,7 +76,7 @@ class Estimator:
 
     Attributes:
         method: None if there is no estimate.
-        reason: Then why, with the cure.
+        reason: Why there is none, with the cure.
     """
 
     def __init__(self, study: Study, run: Run, least: int, *, is_on: bool = True) -> None:
@@ -128,7 +129,7 @@ class Estimator:
         return list(dict.fromkeys([*self.hierarchy.warnings, *self._warnings, *of_rigs]))
 
     def __call__(self, output: str, points: Columns, sensors: Columns, values: Array) -> Estimates:
-        """Estimate the error of the model's ``values``, each for point ``i`` at sensor ``i``."""
+        """Estimate the errors of ``values``, shape (rows,), each for point and sensor ``i``."""
         if self.method == "refinement":
             finer = self.hierarchy.evaluate(output, points, sensors).values
             solutions = self._without_repeats(output, np.vstack([values, finer]))
@@ -136,13 +137,13 @@ class Estimator:
         estimates = no_estimates(values[:, None])
         if self.method == "adjoint":
             estimates.errors[:] = self._by_adjoint(output, points, sensors)
-            estimates.uncertainties[:] = _UNSEEN_BY_ADJOINT * np.abs(estimates.errors)
+            estimates.uncertainties[:] = _SATURATION * np.abs(estimates.errors)
         return estimates
 
     def at(
         self, setups: Setups, parameters: Mapping[str, float], *, strict: bool = True
     ) -> Estimates:
-        """Evaluate some experiments, and estimate their errors.
+        """Evaluate the experiments ``setups`` at ``parameters``, and estimate their errors.
 
         Unless ``strict``, one at which the model fails has no estimate, and raises no error.
         """

@@ -15,7 +15,7 @@ from fevaldesign.runtime import memory, mpi
 from fevaldesign.study.study import Study, typical_point
 
 #: Refinement goes on up to this often, while a solve's `Resolution.work` stays below the second.
-_MOST_REFINEMENTS, _SMALL = 4, 100_000
+_MOST_REFINEMENTS, _MOST_WORK = 4, 100_000
 #: A model that does not state its size is refined this often, and is taken to halve its spacing.
 _REFINEMENTS_OF_UNKNOWN_SIZE = 2
 #: With a smaller ratio of spacings, a solver's noise would pass for convergence (ASME V&V 20).
@@ -30,12 +30,13 @@ class MeshLevel(NamedTuple):
 
 
 def resolution_of(model: Model) -> Resolution | None:
+    """Return the size of the discretisation of ``model``, or None if it states none."""
     discretisation = model._discretisation()
     return None if discretisation is None else discretisation.resolution
 
 
 def require_memory(run: Run, resolution: Resolution) -> None:
-    """Refuse a solve that would not fit in memory. Collective."""
+    """Refuse a solve of the size ``resolution`` if it would not fit in memory. Collective."""
     needed = resolution.bytes_to_solve / getattr(run.model.comm, "size", 1)
     if needed > (free := memory.free_bytes(run.comm)):
         raise ComputationError(
@@ -83,7 +84,7 @@ class Hierarchy:
             if level is None:
                 break
             self.levels.append(level)
-        self._warn_of_what_stays()
+        self._warn_of_unrefined()
 
     @property
     def spacings(self) -> Array:
@@ -96,7 +97,7 @@ class Hierarchy:
             return done < exactly
         if resolution is None:
             return done < _REFINEMENTS_OF_UNKNOWN_SIZE
-        return done < least or (done < _MOST_REFINEMENTS and resolution.halved().work <= _SMALL)
+        return done < least or (done < _MOST_REFINEMENTS and resolution.halved().work <= _MOST_WORK)
 
     def _next_level(self) -> MeshLevel | None:
         run, resolution, spacing = self.levels[-1]
@@ -129,7 +130,7 @@ class Hierarchy:
         text = f"Refinement {number} of the mesh was left out: {reason.rstrip('.')}."
         self.warnings.append(self.levels[0].run.comm.bcast(text))
 
-    def _warn_of_what_stays(self) -> None:
+    def _warn_of_unrefined(self) -> None:
         own, finest = self.levels[0].resolution, self.levels[-1].resolution
         if own is None or finest is None or own is finest or not own.steps:
             return
@@ -146,7 +147,7 @@ class Hierarchy:
     def evaluate(
         self, output: str, points: Columns, sensors: Columns, wrt: Sequence[str] = ()
     ) -> Evaluation:
-        """Evaluate point ``i`` with sensor ``i`` on each refinement.
+        """Evaluate ``output`` on each refinement, pairing the rows of ``points`` and ``sensors``.
 
         Returns:
             Values of shape (refinements, rows), and gradients with a last axis for ``wrt``. A row
@@ -170,10 +171,10 @@ class Hierarchy:
             except (InputError, ComputationError, MemoryError) as error:
                 self._leave_out(index + 1, error)
                 break
-            is_sound = np.isfinite(outcome.values[:, 0] + outcome.gradients[:, 0].sum(axis=1))
-            if not is_sound.all():
+            is_finite = np.isfinite(outcome.values[:, 0] + outcome.gradients[:, 0].sum(axis=1))
+            if not is_finite.all():
                 self._leave_out(index + 1, describe_failure(output, {**inputs, **at}, outcome))
-            rows = rows[is_sound]
-            values[index, rows] = outcome.values[is_sound, 0]
-            gradients[index, rows] = outcome.gradients[is_sound, 0]
+            rows = rows[is_finite]
+            values[index, rows] = outcome.values[is_finite, 0]
+            gradients[index, rows] = outcome.gradients[is_finite, 0]
         return Evaluation(values, gradients)

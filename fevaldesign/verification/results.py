@@ -49,7 +49,7 @@ def _number(value: Array) -> float | None:
 
 
 def fields_of(estimates: Estimates, index: int, method: Method | None) -> dict[str, Any]:
-    """Return one quantity as the fields of a `DiscretisationError`."""
+    """Return the quantity ``index`` of ``estimates`` as the fields of a `DiscretisationError`."""
     own = estimates.take(index)
     has_limit = 1.0 if own.convergence != "divergent" else np.nan
     return {
@@ -71,7 +71,7 @@ def _some(setups: Setups, rows: np.ndarray) -> str:
 
 
 def estimate_warnings(setups: Setups, estimates: Estimates, method: Method | None) -> list[str]:
-    """Warn of the quantities that diverge, and of those that no finer mesh has a value for."""
+    """Warn of those ``setups`` whose ``estimates`` diverge, or lack a value on a finer mesh."""
     notes = []
     if (rows := estimates.convergence == "divergent").any():
         solutions = estimates.solutions[rows][0]

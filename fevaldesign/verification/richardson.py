@@ -41,7 +41,7 @@ class Extrapolation(NamedTuple):
     convergence: np.ndarray
 
 
-def observed_orders(solutions: Array, spacings: Array) -> Array:
+def _observed_orders(solutions: Array, spacings: Array) -> Array:
     """Return the order of each three successive solutions, or NaN where they are not monotone.
 
     Args:
@@ -62,7 +62,7 @@ def extrapolate(solutions: Array, spacings: Array, sizes: Array | float = 0.0) -
     """Return the limit of solutions on two or more meshes.
 
     Args:
-        solutions, spacings: As for `observed_orders`.
+        solutions, spacings: As for `_observed_orders`.
         sizes: For quantities that may be zero, what their rounding errors are a share of.
 
     >>> limit = extrapolate(np.array([[17.0], [5.0], [2.0]]), np.array([4.0, 2.0, 1.0]))
@@ -82,7 +82,7 @@ def extrapolate(solutions: Array, spacings: Array, sizes: Array | float = 0.0) -
             np.where(is_negligible, "negligible", "unknown"),
         )
 
-    orders = observed_orders(solutions, spacings)
+    orders = _observed_orders(solutions, spacings)
     order, is_monotone = orders[-1], ~np.isnan(orders).any(axis=0)
     converges = is_monotone & (order >= _STALLED)
     diverges = is_monotone & (np.cumsum(orders[::-1], axis=0) < _STALLED).all(axis=0)
@@ -94,10 +94,10 @@ def extrapolate(solutions: Array, spacings: Array, sizes: Array | float = 0.0) -
     # At the credited order, the last change would have been this large.
     expected = np.abs(change) * ratio ** np.where(is_confirmed, 0, usable - credited)
     expected = np.where(usable < _ORDERS[-1], expected, spread / ratio**_MOST_ORDER)
-    index = np.where(is_confirmed, _SAFETY, _SAFETY_UNCONFIRMED) * expected / (ratio**credited - 1)
+    gci = np.where(is_confirmed, _SAFETY, _SAFETY_UNCONFIRMED) * expected / (ratio**credited - 1)
     return Extrapolation(
         np.where(converges, finest + remainder, finest),
-        np.where(converges, index, np.where(diverges, _SAFETY_UNCONFIRMED, _SAFETY) * spread),
+        np.where(converges, gci, np.where(diverges, _SAFETY_UNCONFIRMED, _SAFETY) * spread),
         np.where(converges | (diverges & ~is_negligible), order, np.nan),
         np.select(
             [converges, is_negligible, diverges],

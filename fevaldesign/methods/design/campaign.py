@@ -1,4 +1,4 @@
-"""A few scenarios that stand for several predictions, with the least worst distance."""
+"""A few scenarios that stand for several predictions: a k-centre problem over their distances."""
 
 import math
 from collections.abc import Sequence
@@ -21,15 +21,15 @@ def _set_cover(serves: np.ndarray, count: int) -> np.ndarray | None:
     patterns, rows = np.unique(serves, axis=0, return_index=True)
     ones = np.ones(len(rows))
     everyone = optimize.LinearConstraint(patterns.T.astype(float), lb=1)
-    found = optimize.milp(ones, constraints=everyone, integrality=ones, bounds=(0, 1))
-    return rows[found.x > 0.5] if found.success and round(found.fun) <= count else None
+    solution = optimize.milp(ones, constraints=everyone, integrality=ones, bounds=(0, 1))
+    return rows[solution.x > 0.5] if solution.success and round(solution.fun) <= count else None
 
 
 def best_rows(distances: Array, count: int) -> list[int]:
-    """Choose ``count`` rows so that the worst column's nearest one is as near as can be.
+    """Return ``count`` rows of ``distances``, which has the shape (scenarios, predictions).
 
-    This is the k-centre problem, ``min over rows R of max_j min_(i in R) distances[i, j]``. It is
-    solved exactly, by bisection on the distance with a set cover at each.
+    They solve the k-centre problem, ``min over rows R of max_j min_(i in R) distances[i, j]``,
+    exactly, by bisection on the distance with a set cover at each.
     """
     levels = np.unique(distances)
     low, high, chosen = 0, len(levels) - 1, [0]
@@ -47,14 +47,14 @@ def best_rows(distances: Array, count: int) -> list[int]:
 
 
 def _regroup(
-    targets: Sequence[Target], found: dict[Group, BestScenario], count: int
+    targets: Sequence[Target], searched: dict[Group, BestScenario], count: int
 ) -> dict[Group, Point]:
     """Group the predictions by the best scenarios among all that have been tried.
 
     Returns each group with its scenario.
     """
-    history = found[tuple(range(len(targets)))].minimum.history
-    history.probe([history.space.unit(best.point) for best in found.values()])
+    history = searched[tuple(range(len(targets)))].minimum.history
+    history.probe([history.space.unit(best.point) for best in searched.values()])
     trials = history.ranked()
     pieces = np.array([trial.pieces for trial in trials]).reshape(len(trials), len(targets), -1)
     distances = pieces.max(axis=2)
@@ -67,7 +67,7 @@ def _regroup(
 
 
 def search_campaign(targets: Sequence[Target], count: int) -> dict[Group, BestScenario]:
-    """Return at most ``count`` scenarios, each under the predictions that it serves. Collective.
+    """Return at most ``count`` scenarios, keyed by the ``targets`` that each serves. Collective.
 
     The best grouping of all scenarios tried so far is found exactly. Each new group then gets a
     search of its own, which adds to those scenarios, until the grouping settles.
@@ -76,20 +76,20 @@ def search_campaign(targets: Sequence[Target], count: int) -> dict[Group, BestSc
     best = {everyone: search_scenario(targets)}
     if count == 1 or len(targets) == 1:
         return best
-    found, worst = dict(best), math.inf
+    searched, worst = dict(best), math.inf
     try:
         for index, target in enumerate(targets):
-            found[index,] = search_scenario([target], starts=[best[everyone].point])
+            searched[index,] = search_scenario([target], starts=[best[everyone].point])
         if count >= len(targets):
-            return {(index,): found[index,] for index in everyone}
+            return {(index,): searched[index,] for index in everyone}
         while True:
-            groups = _regroup(targets, found, count)
+            groups = _regroup(targets, searched, count)
             for group, start in groups.items():
-                if group not in found:
-                    found[group] = search_scenario([targets[i] for i in group], starts=[start])
-            reached = max(found[group].minimum.value for group in groups)
+                if group not in searched:
+                    searched[group] = search_scenario([targets[i] for i in group], starts=[start])
+            reached = max(searched[group].minimum.value for group in groups)
             if reached >= worst:
                 return best
-            best, worst = {group: found[group] for group in sorted(groups)}, reached
+            best, worst = {group: searched[group] for group in sorted(groups)}, reached
     except Stopped:  # the run stays stopped, and says so to the caller
         return best

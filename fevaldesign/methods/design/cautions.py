@@ -1,4 +1,4 @@
-"""Reasons to treat a designed experiment with care, in words."""
+"""The warnings of ``design``."""
 
 import numpy as np
 
@@ -16,6 +16,7 @@ def match(distance: float) -> str:
 
 
 def search_warnings(best: BestScenario) -> list[str]:
+    """Warn if the search for ``best`` met failures of the model, or used up its budget."""
     history, notes = best.minimum.history, []
     if history.failures:
         notes.append(
@@ -25,7 +26,7 @@ def search_warnings(best: BestScenario) -> list[str]:
         )
     if best.minimum.exhausted:
         notes.append(
-            "The scenario search used all its evaluations before it had settled. Raise "
+            "The scenario search used all its evaluations before it had converged. Raise "
             "evaluations under [search]."
         )
     return notes
@@ -69,6 +70,7 @@ def _sensor_warnings(study: Study, plan: Plan) -> list[str]:
 
 
 def plan_warnings(study: Study, plan: Plan) -> list[str]:
+    """Warn of large distances and errors in ``plan``, and of sensors that cannot be used."""
     validation = plan.validation
     cure = "Widen the lab's limits."
     if validation.at_bound:

@@ -23,7 +23,7 @@ from fevaldesign.methods.design.results import (
 from fevaldesign.methods.design.rig_scenario import search_rig
 from fevaldesign.methods.design.scenario import BestScenario
 from fevaldesign.methods.design.sensor_plan import plan_sensors
-from fevaldesign.methods.design.survey import Profile, Widening, bounds_reached, survey, what_to_buy
+from fevaldesign.methods.design.survey import Profile, Widening, bounds_reached, survey, widenings
 from fevaldesign.methods.result import provenance
 from fevaldesign.model.run import Run, running
 from fevaldesign.sensitivity import spectrum
@@ -44,7 +44,7 @@ def _validations(best: BestScenario) -> tuple[BestScenario, list[ValidationScena
         best, profiles = survey(best)
     bounds = bounds_reached(best, profiles)
     with suppress(Stopped):
-        widening = what_to_buy(best, bounds)
+        widening = widenings(best, bounds)
     history, mismatch = best.minimum.history, best.mismatch
     described = []
     for target, gradients, (nominal, *others) in zip(
@@ -132,7 +132,7 @@ def _on_other_model(
     notes = [predictions.lead(i) + sharing_warning(rig, each) for i, each in enumerate(every)]
     if len(shared := [each for each in every if each is not None]) < len(every):
         return None, notes
-    scenario, tried = search_rig(pool, rig, [each.target for each in shared])
+    scenario, evaluations = search_rig(pool, rig, [each.target for each in shared])
     plans = []
     for i, (name, whole, prediction) in enumerate(zip(*predictions, strict=True)):
         target, gradients, distance = shared[i]
@@ -147,7 +147,7 @@ def _on_other_model(
             widening=(),
             is_prediction=False,
             nearest=None,
-            evaluations=tried,
+            evaluations=evaluations,
             failures=0,
         )
         over_shared = replace(validation, matrix=target.matrix)

@@ -20,7 +20,7 @@ _USUAL_REPEATS = 5
 class ValidationScenario(Spectrum):
     """The lab's scenario, and the QoI's influence matrix there."""
 
-    #: From the prediction, expected over the tolerances.
+    #: From the prediction, expected over the setting errors.
     distance: float
     distance_sd: float
     nominal_distance: float
@@ -51,7 +51,7 @@ class Plan(Record):
     sensors: tuple[Sensor, ...]
     #: The best set of each size, if the study asks for several sensors.
     sensor_sets: tuple[SensorSet, ...]
-    #: The repeats that a sure verdict needs, if the study gives the noise and the tolerance.
+    #: The repeats that a sure pass needs, if the study gives the noise and the tolerance.
     repeats: int | None
     #: None for the top-level lab.
     rig: str | None = None

@@ -1,4 +1,4 @@
-"""The scenario search on a rig that cannot compute the QoI: where is its best sensor best?"""
+"""The scenario search on a rig that cannot compute the QoI. It minimises the sensor distance."""
 
 from collections.abc import Sequence
 
@@ -26,7 +26,7 @@ _EQUAL = 1e-4
 def search_rig(pool: Pool, rig: str, targets: Sequence[Target]) -> tuple[Point, int]:
     """Return the scenario with the least worst sensor distance, and how many were tried.
 
-    Collective. The ``targets`` are the predictions as the rig sees them.
+    Collective. ``targets`` are the predictions, restricted to the parameters that ``rig`` shares.
     """
     study, progress = pool.rigs[rig], targets[0].sampler.run.progress
     sensors = {name: pool.sensors(name, _SENSORS) for name in study.observables}

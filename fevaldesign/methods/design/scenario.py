@@ -24,17 +24,18 @@ from fevaldesign.study.names import refuse
 _SAME_SCENARIO = 1e-3
 _STAGE = "Scenario search"
 #: A reduced basis is trained on this many scenarios of the lab, and so many of them for a sample.
-_SCATTERED, _SCENARIOS_PER_SAMPLE = 64, 4
+_TRAINING_SCENARIOS, _SCENARIOS_PER_SAMPLE = 64, 4
 
 
 def _key(scenario: Mapping[str, float]) -> tuple[tuple[str, float], ...]:
     return tuple(sorted(scenario.items()))
 
 
-def _over_lab(target: Target) -> Columns:
+def _training_points(target: Target) -> Columns:
     """Return points like those that a search will ask for: each sample at a few scenarios."""
     space, rule = lab_space(target.study), target.sampler.rule
-    units = space.allowed_scatter(_SCATTERED, Stream.TRAINING_SCENARIOS.of(target.study.seed))
+    rng = Stream.TRAINING_SCENARIOS.of(target.study.seed)
+    units = space.allowed_scatter(_TRAINING_SCENARIOS, rng)
     scenarios = as_columns([space.point(unit) for unit in units] or [target.scenario])
     rows = np.arange(_SCENARIOS_PER_SAMPLE * len(rule))
     samples = take(rule.columns, rows // _SCENARIOS_PER_SAMPLE)
@@ -42,7 +43,7 @@ def _over_lab(target: Target) -> Columns:
 
 
 class Mismatch:
-    """The worst distance of a scenario from some predictions, expected over the tolerances.
+    """The worst distance of a scenario from some predictions, expected over the setting errors.
 
     With ``M_k(x)`` the influence matrix of the QoI of prediction ``k`` at the scenario ``x``,
     ``x_k`` that prediction's own scenario, and ``e`` the errors of the settings, it is
@@ -71,12 +72,13 @@ class Mismatch:
         self.objective = Objective(
             self.measure, self.pieces, self.residuals, costly, noise=noise, quick=quick
         )
-        self._population = None if effort_for(self.study.model).cheap else _over_lab(targets[0])
+        is_cheap = effort_for(self.study.model).cheap
+        self._population = None if is_cheap else _training_points(targets[0])
         #: The `GradientSamples.error` of each QoI, by scenario.
         self._derivative_errors = {(t.qoi, _key(t.scenario)): t.gradients.error for t in targets}
 
     def measure(self, points: list[Point]) -> list[Array | str]:
-        """Return the features of each scenario, or the reason why it failed. Collective."""
+        """Return the features of each of ``points``, or the reason why it failed. Collective."""
         count, scenarios = len(self.errors), points
         if count > 1:
             reached = self.errors.apply(as_columns(points))
@@ -96,7 +98,7 @@ class Mismatch:
         self.run.progress.advance(len(points))
         features = []
         for start in range(0, len(scenarios), count):
-            of_point = {qoi: found[start : start + count] for qoi, found in gradients.items()}
+            of_point = {qoi: samples[start : start + count] for qoi, samples in gradients.items()}
             features.append(self._features(of_point, first))
             for qoi, (nominal, *_) in of_point.items():
                 if not isinstance(nominal, str):
@@ -117,11 +119,11 @@ class Mismatch:
         for target, block in zip(self.targets, features, strict=True):
             wanted, given = target.sampler.scaling.scales, first[target.qoi].sampler.scaling.scales
             ratio = 1.0 if wanted is None or given is None else wanted / given
-            for found, entry in zip(gradients[target.qoi], block, strict=True):
-                if isinstance(found, str):
-                    return found
-                entry[:, 0] = found.values
-                entry[:, 1:] = found.factor * ratio
+            for sampled, entry in zip(gradients[target.qoi], block, strict=True):
+                if isinstance(sampled, str):
+                    return sampled
+                entry[:, 0] = sampled.values
+                entry[:, 1:] = sampled.factor * ratio
         return features
 
     def prediction_features(self) -> Array:
@@ -129,7 +131,7 @@ class Mismatch:
         return np.array([[np.column_stack(target.gradients[:2])] for target in self.targets])
 
     def nominal_gradients(self, point: Point, features: Array) -> list[GradientSamples]:
-        """Return each prediction's gradients at a scenario that is set without error."""
+        """Return each prediction's gradients at ``point`` itself, from its ``features``."""
         return [
             GradientSamples(
                 block[0, :, 0], block[0, :, 1:], self._derivative_errors[target.qoi, _key(point)]
@@ -142,7 +144,7 @@ class Mismatch:
         return np.array([target.difference(block[..., 1:]) for target, block in pairs])
 
     def distances(self, features: Array) -> Array:
-        """Return the distance for each prediction and error, the first column being for none."""
+        """Return the distances of ``features``, of shape (predictions, errors)."""
         return size(self._differences(features), self.study.norm)
 
     def pieces(self, features: Array) -> Array:
@@ -177,7 +179,7 @@ class BestScenario:
         return best.features
 
     def nearest(self, target: Target) -> Point | None:
-        """Return the lab's nearest scenario to a prediction, if it is sound and not this one."""
+        """Return the lab's nearest scenario to ``target``, if it was evaluated and is another."""
         history = self.minimum.history
         unit = history.space.snap(history.space.unit(target.scenario))
         trial = history.trial_at(unit)
@@ -199,7 +201,7 @@ def _prediction_itself(mismatch: Mismatch, space: Space, objective: Objective) -
     return BestScenario(mismatch, Minimum(dict(scenario), trial.value, history), inside=True)
 
 
-def _nothing_found(mismatch: Mismatch, minimum: Minimum) -> Exception:
+def _search_error(mismatch: Mismatch, minimum: Minimum) -> Exception:
     study, failures = mismatch.study, minimum.history.failures
     if minimum.stopped is not None:
         return minimum.stopped
@@ -219,7 +221,7 @@ def _nothing_found(mismatch: Mismatch, minimum: Minimum) -> Exception:
 def search_scenario(
     targets: Sequence[Target], *, starts: Sequence[Mapping[str, float]] = ()
 ) -> BestScenario:
-    """Find the lab's scenario with the least worst distance from some predictions. Collective.
+    """Find the lab's scenario with the least worst distance from ``targets``. Collective.
 
     ``starts`` are as in `minimise`.
     """
@@ -242,5 +244,5 @@ def search_scenario(
     with mismatch.run.progress.stage(_STAGE, most):
         minimum = minimise(space, objective, seed=study.seed, starts=starts, evaluations=budget)
     if not math.isfinite(minimum.value):
-        raise _nothing_found(mismatch, minimum)
+        raise _search_error(mismatch, minimum)
     return BestScenario(mismatch, minimum)

@@ -24,7 +24,7 @@ from fevaldesign.study.values import absolute
 
 
 def _repeats(study: Study, sensors: Sequence[Sensor]) -> tuple[int | None, list[str]]:
-    """Return the repeats that the neediest sensor asks for, or why there is no such number."""
+    """Return the most repeats that any sensor needs, or why there is no such number."""
     counts = []
     for sensor in sensors:
         name, tolerance = sensor.observable, study.validation.tolerance
@@ -42,9 +42,9 @@ def _repeats(study: Study, sensors: Sequence[Sensor]) -> tuple[int | None, list[
         if count is None:
             return None, [
                 f"No number of repeats of '{name}' can give a sure pass, even for a right model: "
-                f"the noise ({noise:.3g}) and the model's own spread ({sensor.sd:.3g}) are too "
-                f"large for the tolerance ({tolerance:.3g}) and the threshold. Calibrate first, "
-                "or use a better instrument."
+                f"the noise ({noise:.3g}) and the model's standard deviation over the parameters "
+                f"({sensor.sd:.3g}) are too large for the tolerance ({tolerance:.3g}) and the "
+                "threshold. Calibrate first, or use a better instrument."
             ]
         counts.append(count)
     return max(counts, default=None), []
@@ -57,7 +57,10 @@ def plan_sensors(
     validation: ValidationScenario,
     scans: Mapping[str, SensorScan],
 ) -> tuple[Plan, list[str]]:
-    """Choose the sensors for one prediction at its validation scenario. Returns warnings too."""
+    """Return the plan for the prediction ``name``, with its warnings. Collective.
+
+    Its sensors are chosen at ``validation`` from ``scans``, which holds those of each observable.
+    """
     study, scenario = target.study, validation.scenario
     maps: list[SensorMap] = []
     with suppress(Stopped):  # a ranking of some observables would mislead, so it is all or none

@@ -1,4 +1,4 @@
-"""How well sensors stand for the QoI at one scenario, and whether they can be used at all."""
+"""The distance of each sensor from the QoI at one scenario, and whether it is usable."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -24,17 +24,17 @@ _BATCH = 200_000
 class Scores(NamedTuple):
     """Arrays with one entry for each sensor."""
 
-    distance: Array  #: expected over the tolerances; the worst there is for noise or a failure
+    distance: Array  #: expected over the setting errors; the largest possible if noise or failed
     distance_sd: Array
     nominal: Array  #: the distance of a sensor that is placed without error
     status: np.ndarray  #: an index of `STATUSES`
     mean: Array  #: of the model's value over the parameters, as is ``sd``
     sd: Array
-    matrices: Array  #: of unit trace
+    matrices: Array  #: of shape (sensors, inputs, inputs), and of unit trace
 
 
 def joined(parts: Sequence[Scores]) -> Scores:
-    """Return the scores of several lists of sensors, end to end."""
+    """Concatenate the scores ``parts`` of several lists of sensors."""
     return Scores(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -47,8 +47,8 @@ class Scorer:
         mean_e  |S(z + e) / tr S(z + e) - M / tr M|.
 
     Args:
-        scan: Sensors that span all that the lab allows. They are scored at once, and the strongest
-            of them is what every sensor is held against, to tell whether it is dead.
+        scan: Sensors that span all that the lab allows. They are scored at once, and each sensor's
+            gradient is compared with the largest of theirs, to tell whether it is numerical noise.
     """
 
     def __init__(
@@ -72,7 +72,7 @@ class Scorer:
         return self._score(sensors, self._strongest)[0]
 
     def _score(self, sensors: Columns, strongest: float | None) -> tuple[Scores, float]:
-        """Return scores, and the strength that they were held against: if None, their largest."""
+        """Return scores, and the ``strongest`` gradient, which is their own largest if None."""
         if len(self.errors) == 1:
             return self._exact(sensors, strongest)
         count, step = row_count(sensors), max(1, _BATCH // len(self.errors))
@@ -98,18 +98,18 @@ class Scorer:
 
     def _exact(self, sensors: Columns, strongest: float | None) -> tuple[Scores, float]:
         """Score sensors that are placed without error, as `_score` does."""
-        found = self.target.sampler.sensor_matrices(self.observable, self.scenario, sensors)
-        self.failure = self.failure or found.failure
+        signal = self.target.sampler.sensor_matrices(self.observable, self.scenario, sensors)
+        self.failure = self.failure or signal.failure
         if strongest is None:
-            strongest = found.strength[np.isfinite(found.strength)].max(initial=0)
-        dead = dead_sensors(self.target, self.scenario, found, strongest)
-        failed = ~np.isfinite(found.matrices).all(axis=(1, 2)) | ~np.isfinite(found.mean)
-        faint = np.hypot(found.mean, found.sd) < self.table.least_signal
+            strongest = signal.strength[np.isfinite(signal.strength)].max(initial=0)
+        dead = dead_sensors(self.target, self.scenario, signal, strongest)
+        failed = ~np.isfinite(signal.matrices).all(axis=(1, 2)) | ~np.isfinite(signal.mean)
+        faint = np.hypot(signal.mean, signal.sd) < self.table.least_signal
         # Weak comes before failed: a signal that is always zero is dead, and has no logarithm too.
         status = np.select(
             [dead.weak, failed, dead.rounding, faint], [NOISE, FAILED, NOISE, UNDETECTABLE], USABLE
         )
-        matrices = np.where(failed[:, None, None], 0, found.matrices)
+        matrices = np.where(failed[:, None, None], 0, signal.matrices)
         distance = sensor_distance(matrices, self.matrix, self.study.norm)
         distance[status >= NOISE] = worst_sensor_distance(self.study.norm)
         scores = Scores(
@@ -117,8 +117,8 @@ class Scorer:
             distance_sd=0 * distance,
             nominal=distance,
             status=status,
-            mean=found.mean,
-            sd=found.sd,
+            mean=signal.mean,
+            sd=signal.sd,
             matrices=unit_trace(matrices),
         )
         return scores, strongest

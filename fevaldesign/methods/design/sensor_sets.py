@@ -106,7 +106,11 @@ def _usable(each: SensorMap) -> np.ndarray:
 
 
 def sensor_sets(study: Study, maps: Sequence[SensorMap], matrix: Array) -> list[SensorSet]:
-    """Return the best set of each size up to the study's count, as far as the spacing allows."""
+    """Return the best set of each size up to the study's count, as far as the spacing allows.
+
+    Sets of sensors from ``maps`` are compared with the QoI's ``matrix``, shape (inputs, inputs).
+    The search is exhaustive where they are few, and otherwise a beam search with exchanges.
+    """
     if study.sensors.count == 1 or not maps:
         return []
     usable = [_usable(each) for each in maps]
@@ -114,7 +118,7 @@ def sensor_sets(study: Study, maps: Sequence[SensorMap], matrix: Array) -> list[
     matrices = np.vstack([m.scores.matrices[rows] for m, rows in zip(maps, usable, strict=True)])
     search = _SetSearch(matrices - unit_trace(matrix), _places(study, maps, usable), study.norm)
     width = max(_SWAPPED, min(_BEAM, _EXHAUSTIVE // max(len(members), 1)))
-    found: list[SensorSet] = []
+    best_sets: list[SensorSet] = []
     beam = np.empty((1, 0), dtype=int)
     for count in range(1, min(study.sensors.count, len(members)) + 1):
         exhaustive = math.comb(len(members), count) <= _EXHAUSTIVE
@@ -129,12 +133,12 @@ def sensor_sets(study: Study, maps: Sequence[SensorMap], matrix: Array) -> list[
             break
         distance = float(search.distances(beam[:1])[0])
         sensors = [members[member][0].sensor(members[member][1]) for member in beam[0]]
-        found.append(
+        best_sets.append(
             SensorSet(
                 sensors=tuple(sorted(sensors, key=lambda sensor: sensor.distance)),
                 distance=distance,
-                gain=found[-1].distance - distance if found else None,
+                gain=best_sets[-1].distance - distance if best_sets else None,
                 exhaustive=exhaustive,
             )
         )
-    return found
+    return best_sets

@@ -39,7 +39,7 @@ class Sensor(Record):
 
     observable: str
     at: Mapping[str, float]
-    #: Expected over the tolerances. A sensor that is noise or failed has the worst possible.
+    #: Expected over the setting errors. A sensor that is noise or failed has the worst possible.
     distance: float
     distance_sd: float
     nominal_distance: float
@@ -62,6 +62,7 @@ class SensorMap(Record):
     failure: str | None
 
     def sensor(self, index: int) -> Sensor:
+        """Return the sensor in row ``index`` of ``columns``."""
         scores = self.scores
         return Sensor(
             observable=self.observable,
@@ -110,7 +111,7 @@ def _polish(scorer: Scorer, scan: SensorScan, start: Point) -> Point:
         exact = len(scorer.errors) == 1
         return [pieces(scores.matrices[0] - goal, study.norm) if exact else scores.distance]
 
-    found = minimise(
+    minimum = minimise(
         scan.ranges,
         Objective(measure, lambda measured: measured),
         seed=study.seed,
@@ -118,13 +119,13 @@ def _polish(scorer: Scorer, scan: SensorScan, start: Point) -> Point:
         evaluations=_POLISH_BASE + _POLISH_PER_RANGE * len(scan.ranges),
         local=True,
     )
-    if found.stopped is not None:
-        raise found.stopped
-    return start | (found.point or {})
+    if minimum.stopped is not None:
+        raise minimum.stopped
+    return start | (minimum.point or {})
 
 
 def _zoom(scorer: Scorer, scan: SensorScan, starts: list[Point]) -> list[Point]:
-    """Refine sensors in a few large batches, where each batch may cost a solve for each sample."""
+    """Refine sensors by random search in shrinking boxes. Each round's sensors share solves."""
     ranges, count = scan.ranges, _ZOOM_POINTS
     rng = Stream.SENSOR_SEARCH.of(scorer.study.seed)
     reach, best = scan.pitch, list(starts)
@@ -155,7 +156,7 @@ def _refined(scorer: Scorer, scan: SensorScan) -> list[Point]:
 def map_sensors(
     target: Target, scenario: Mapping[str, float], matrix: Array, observable: str, scan: SensorScan
 ) -> SensorMap:
-    """Score an observable's sensors against the QoI's ``matrix`` at a scenario. Collective.
+    """Score the ``scan`` of ``observable`` against the QoI's ``matrix`` at a scenario. Collective.
 
     Listed sensors all enter the ranking. Ranges enter it with their few separate optima, or, if no
     sensor of theirs is usable, with the least bad one.
@@ -188,15 +189,15 @@ def map_sensors(
 
 
 def sampling_warnings(target: Target, at: Spectrum, sensor: Sensor) -> list[str]:
-    """Warn if the next Gauss rule moves a sensor's distance: the rule was chosen for the QoI."""
-    if target.sampler.rule.method != "gauss":
+    """Warn if the next Gauss rule moves the distance of ``sensor`` from ``at``. Collective."""
+    if target.sampler.rule.method != "gauss":  # a Gauss order is chosen for the QoI alone
         return []
-    found = target.finer_sampler().sensor_matrices(
+    finer = target.finer_sampler().sensor_matrices(
         sensor.observable, at.scenario, as_columns([sensor.at])
     )
-    if not np.isfinite(found.matrices).all():
+    if not np.isfinite(finer.matrices).all():
         return ["The sampling error of the best sensor could not be estimated."]
-    distance = float(sensor_distance(found.matrices[0], at.matrix, target.study.norm))
+    distance = float(sensor_distance(finer.matrices[0], at.matrix, target.study.norm))
     if abs(distance - sensor.nominal_distance) <= LARGE_ERROR:
         return []
     return [
@@ -206,6 +207,6 @@ def sampling_warnings(target: Target, at: Spectrum, sensor: Sensor) -> list[str]
 
 
 def ranking(maps: list[SensorMap]) -> list[Sensor]:
-    """Return the sensors of all observables: the usable ones first, each kind best first."""
+    """Return the ranked sensors of all ``maps``, ordered by status and then by distance."""
     sensors = [each.sensor(index) for each in maps for index in each.ranked]
     return sorted(sensors, key=lambda sensor: (STATUSES.index(sensor.status), sensor.distance))

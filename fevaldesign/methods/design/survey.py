@@ -1,4 +1,4 @@
-"""What lies around the best scenario: free controls, bounds, and what wider bounds would buy."""
+"""Profiles of the distance through the best scenario, its active bounds, and wider ones."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -82,7 +82,7 @@ def _restarted(
     It may be worse than ``best``, which is returned only if that search finds nothing.
     """
     earlier = best.minimum.history
-    found = minimise(
+    minimum = minimise(
         earlier.space,
         earlier.objective,
         seed=0,
@@ -90,10 +90,10 @@ def _restarted(
         evaluations=evaluations,
         local=True,
     )
-    if found.point is None:
+    if minimum.point is None:
         return best
-    found.history.include_earlier(earlier)
-    return replace(best, minimum=replace(found, exhausted=best.minimum.exhausted))
+    minimum.history.include_earlier(earlier)
+    return replace(best, minimum=replace(minimum, exhausted=best.minimum.exhausted))
 
 
 def _settle_free_controls(best: BestScenario, profiles: list[Profile]) -> BestScenario:
@@ -109,7 +109,7 @@ def _settle_free_controls(best: BestScenario, profiles: list[Profile]) -> BestSc
 
 
 def _settle_at_limits(best: BestScenario) -> BestScenario:
-    """Put controls that are all but at a limit onto it, if only the derivatives' error says no."""
+    """Move controls onto a near limit, if that costs no more than the derivatives' error."""
     space, error = best.minimum.history.space, best.mismatch.targets[0].gradients.error
     unit = space.unit(best.point)
     is_beside = (np.abs(unit - unit.round()) < _AT_LIMIT) & (unit != unit.round())
@@ -120,9 +120,9 @@ def _settle_at_limits(best: BestScenario) -> BestScenario:
 
 
 def survey(best: BestScenario) -> tuple[BestScenario, list[Profile]]:
-    """Trace the objective along each control. Collective.
+    """Return the best scenario, and the profile through it along each control. Collective.
 
-    If that turns up a better scenario, it is polished and taken. A free control is then set as in
+    A point of a profile that beats ``best`` is polished and taken. A free control is then set as in
     the prediction, or as near as the lab allows, so that it does not depend on the seed.
     """
     with best.mismatch.run.progress.stage("Distance along each control"):
@@ -138,7 +138,7 @@ def survey(best: BestScenario) -> tuple[BestScenario, list[Profile]]:
 
 
 def bounds_reached(best: BestScenario, profiles: list[Profile]) -> dict[str, str]:
-    """Return "lower" or "upper" for each control that a limit of the lab holds back."""
+    """Return "lower" or "upper" for each control of ``best`` at a limit, unless it is free."""
     if best.minimum.value < _MATCH:
         return {}
     space = best.minimum.history.space
@@ -162,8 +162,8 @@ def _widened(axis: Axis, bound: str, fraction: float) -> tuple[float, Axis]:
     return limit, Axis(min(axis.lower, limit), max(axis.upper, limit))
 
 
-def what_to_buy(best: BestScenario, bounds: Mapping[str, str]) -> list[Widening]:
-    """Search again with each binding limit widened in turn. Largest gain first. Collective."""
+def widenings(best: BestScenario, bounds: Mapping[str, str]) -> list[Widening]:
+    """Search again with each of ``bounds`` widened in turn. Largest gain first. Collective."""
     study, objective = best.mismatch.study, best.mismatch.objective
     if study.search.widen is None:
         return []
@@ -171,7 +171,7 @@ def what_to_buy(best: BestScenario, bounds: Mapping[str, str]) -> list[Widening]
     for control, bound in bounds.items():
         limit, axis = _widened(study.lab[control], bound, study.search.widen)
         with best.mismatch.run.progress.stage(f"Search with a wider {control}"):
-            found = minimise(
+            minimum = minimise(
                 lab_space(study, {control: axis}),
                 objective,
                 seed=study.seed,
@@ -179,9 +179,9 @@ def what_to_buy(best: BestScenario, bounds: Mapping[str, str]) -> list[Widening]
                 evaluations=study.search.evaluations,
                 local=objective.costly,
             )
-        if found.stopped is not None:
-            raise found.stopped
-        distance = min(found.value, best.minimum.value)
+        if minimum.stopped is not None:
+            raise minimum.stopped
+        distance = min(minimum.value, best.minimum.value)
         options.append(
             Widening(
                 control=control,
@@ -190,7 +190,7 @@ def what_to_buy(best: BestScenario, bounds: Mapping[str, str]) -> list[Widening]
                 widened=limit,
                 distance=distance,
                 gain=best.minimum.value - distance,
-                scenario=found.point or best.point,
+                scenario=minimum.point or best.point,
             )
         )
     return sorted(options, key=lambda option: -option.gain)
