@@ -22,9 +22,6 @@ from fevaldesign.runtime.stop import raise_if_signalled
 if typing.TYPE_CHECKING:
     from fevaldesign.methods.result import Result
 
-#: A method, or the name of a public one.
-Method = Callable[..., "Result"] | str
-
 app = typer.Typer(
     help="Find the lab experiment that best tests a prediction, then judge the model on its data."
     "\n\nEvery command runs under mpirun. Exit status: 0 done, whatever the verdict; 1 a failed "
@@ -40,7 +37,7 @@ Data = Annotated[
     list[Path],
     typer.Argument(
         metavar="DATA",
-        help="The lab's data, in one file or more (CSV, TSV or xlsx). RIG=FILE says whose one is.",
+        help="The lab's data, in one file or more (CSV, TSV or xlsx). RIG=FILE names a file's rig.",
     ),
 ]
 DataSoFar = Annotated[
@@ -117,7 +114,7 @@ def _apply(
 
 
 def _imported(name: str) -> Callable[..., "Result"]:
-    """Import a public method. Modules hold no garbage, and searching them for it is slow."""
+    """Import a public method with the garbage collector paused, which makes that quicker."""
     gc.disable()
     try:
         return getattr(fd, name)
@@ -127,7 +124,7 @@ def _imported(name: str) -> Callable[..., "Result"]:
 
 
 def register(
-    method: Method,
+    method: Callable[..., "Result"] | str,
     summary: str,
     *,
     table: Literal["data", "optional data", "experiments"] | None = None,
@@ -137,6 +134,7 @@ def register(
 
     Args:
         method: If it is given by its name, it is imported only when the command runs.
+        summary: The command's line in ``--help``.
         table: The file that the command takes after the study, as the method's argument so named.
         resumable: Whether the method takes ``checkpoint`` and ``max_time``. The command then gets
             ``--max-time`` and ``--fresh``.
@@ -244,9 +242,9 @@ def _report(error: BaseException) -> int:
     comm = mpi.world()
     try:
         raise_if_signalled(comm)
-    except Stopped as stop:  # for the reason that `signals.blamed` gives
+    except Stopped as stop:  # the signal may have caused the error, by ending a child process
         error = stop
-    if comm.rank == 0 and (comm.size > 1 or launcher.speaks()):
+    if comm.rank == 0 and (comm.size > 1 or launcher.reports_errors()):
         if os.environ.get("FEVALDESIGN_TRACEBACK") or not isinstance(error, Error):
             traceback.print_exception(error)
         lead = "unfinished" if isinstance(error, Stopped) else "error"

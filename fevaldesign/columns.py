@@ -17,12 +17,12 @@ def row_count(columns: Columns | None) -> int:
 
 
 def take(columns: Columns, rows: Any) -> dict[str, Array]:
-    """Return some rows of a table."""
+    """Return the ``rows`` of a table, which are indices, a mask or a slice."""
     return {name: column[rows] for name, column in columns.items()}
 
 
 def row(columns: Columns, index: int) -> dict[str, float]:
-    """Return one row of a table as named numbers."""
+    """Return row ``index`` of a table as named numbers."""
     return {name: float(column[index]) for name, column in columns.items()}
 
 
@@ -32,13 +32,13 @@ def as_columns(rows: Sequence[Mapping[str, float]]) -> dict[str, Array]:
 
 
 def product(first: Columns, second: Columns) -> dict[str, Array]:
-    """Return every row of one table beside every row of another."""
+    """Return the Cartesian product of two tables, in which ``second`` varies fastest."""
     slow = {name: column.repeat(row_count(second)) for name, column in first.items()}
     return slow | {name: np.tile(column, row_count(first)) for name, column in second.items()}
 
 
 def label_rows(columns: Columns, count: int) -> np.ndarray:
-    """Number the distinct rows of a table, in the order in which they first occur."""
+    """Return a label for each of ``count`` rows: 0 for the first distinct row, then 1, and on."""
     if not columns:
         return np.zeros(count, dtype=np.intp)
     order = np.lexsort(list(columns.values()))  # stable, and five times as fast as np.unique
@@ -53,6 +53,6 @@ def label_rows(columns: Columns, count: int) -> np.ndarray:
 
 
 def split(labels: np.ndarray) -> list[np.ndarray]:
-    """Return the rows that have each label."""
+    """Return the row indices of each label, in the order of the labels."""
     order = np.argsort(labels, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)

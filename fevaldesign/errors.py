@@ -4,7 +4,7 @@ import difflib
 import math
 from collections.abc import Iterable, Mapping
 
-#: Enough for a number that is of the size of its own changes.
+#: The significant digits that are printed by default.
 _DIGITS = 6
 #: A number of so few digits, such as 2.1e+11, is easiest to read with an exponent.
 _ROUND_DIGITS = 3
@@ -43,8 +43,12 @@ class Stopped(Error):
         return type(self), (self.cause,)
 
 
+#: Errors that are no fault of one point, so that no search can go around them.
+FATAL_ERRORS = (InputError, MemoryError, Stopped)
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
-    """Return a sentence that offers the nearest known name, or lists them all."""
+    """Return a sentence that offers the nearest of ``known`` to ``name``, or lists them all."""
     known = list(known)
     near = [other for other in known if other.lower() == name.lower()]
     near = near or difflib.get_close_matches(name, known, n=1)
@@ -54,7 +58,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 
 def spell(value: float, resolution: float | None = None) -> str:
-    """Return a number with six digits, or with more where six would name another setting.
+    """Format ``value`` with six digits, or with more where six would name another setting.
 
     A number that looks typed keeps all its digits, and a large one its whole part. With a
     ``resolution``, digits are kept down to that size.
@@ -79,7 +83,7 @@ def spell(value: float, resolution: float | None = None) -> str:
 
 
 def describe(point: Mapping[str, float]) -> str:
-    """Spell named numbers as ``m = 1, l = 0.1``, and a random field's modes as one."""
+    """Format a ``point`` as ``m = 1, l = 0.1``, with a random field's modes as one entry."""
     return ", ".join(
         f"{name} = {spell(point[name])}"
         if name in point

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 
 
 def for_figures(default: Any = None) -> Any:
-    """Declare a field that the report draws and the JSON file leaves out."""
+    """Declare a field, with a ``default``, that the report draws and the JSON file leaves out."""
     return field(default=default, repr=False, compare=False, metadata={"stored": False})
 
 
@@ -47,12 +47,6 @@ class Record:
             object.__setattr__(self, name, _freeze(value))
 
 
-def _stored(record: Any) -> Iterator[tuple[str, Any]]:
-    for entry in dataclasses.fields(record):
-        if entry.metadata.get("stored", True):
-            yield entry.name, getattr(record, entry.name)
-
-
 def plain(value: Any) -> Any:
     """Return a value as JSON's types. A number that is not finite becomes None."""
     if isinstance(value, float):
@@ -64,5 +58,6 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(entry) for entry in value]
     if dataclasses.is_dataclass(value):
-        return {name: plain(entry) for name, entry in _stored(value)}
+        stored = [each for each in dataclasses.fields(value) if each.metadata.get("stored", True)]
+        return {each.name: plain(getattr(value, each.name)) for each in stored}
     return value

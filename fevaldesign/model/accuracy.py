@@ -1,4 +1,4 @@
-"""How sure the derivatives of a whole run were, for the result and its warnings."""
+"""The estimated errors of a run's finite differences, for the result and its warnings."""
 
 from collections import defaultdict
 
@@ -7,14 +7,14 @@ import numpy as np
 from fevaldesign.columns import Array
 from fevaldesign.model.request import Outcome, Request
 
-#: A derivative that is typically unsure by more than this share earns a warning.
+#: A derivative that has a larger median relative error than this earns a warning.
 _LARGE_ERROR = 0.05
-#: A function whose other derivatives are this sure has little noise, so the input is at fault.
+#: A function whose other derivatives are this accurate has little noise, so the input is at fault.
 _SMALL_ERROR = 2e-3
 #: An error that moves the output by less than this share, were the input doubled, is rounding.
 _NEGLIGIBLE = 1e-7
-#: A zero slope is held against this share of the output's strongest dependence.
-_BESIDE_THE_STRONGEST = 0.2
+#: The error of a zero slope is relative to this share of the output's largest scaled slope.
+_ZERO_SLOPE_SCALE = 0.2
 #: The most entries of one request that are looked at, evenly spread over it.
 _MOST_ENTRIES = 4096
 
@@ -28,15 +28,15 @@ def _relative_errors(request: Request, outcome: Outcome) -> Array | None:
         array.reshape(-1, len(request.wrt))[::stride]
         for array in (outcome.gradients, outcome.gradient_errors)
     )
-    sound = np.isfinite(values + slopes.sum(axis=1) + errors.sum(axis=1))
-    if not sound.any():
+    finite = np.isfinite(values + slopes.sum(axis=1) + errors.sum(axis=1))
+    if not finite.any():
         return None
     sizes = np.array([np.abs(request.points.get(name, 0)).max() or 1.0 for name in request.wrt])
-    slope, error = (np.hypot.reduce(np.abs(array[sound])) * sizes for array in (slopes, errors))
-    slope = np.where(slope > 0, slope, _BESIDE_THE_STRONGEST * slope.max())
+    slope, error = (np.hypot.reduce(np.abs(array[finite])) * sizes for array in (slopes, errors))
+    slope = np.where(slope > 0, slope, _ZERO_SLOPE_SCALE * slope.max())
     if not slope.any():
         return None
-    return error / np.maximum(slope, _NEGLIGIBLE * np.hypot.reduce(np.abs(values[sound])))
+    return error / np.maximum(slope, _NEGLIGIBLE * np.hypot.reduce(np.abs(values[finite])))
 
 
 class Accuracy:
@@ -46,6 +46,7 @@ class Accuracy:
         self._errors: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
 
     def note(self, request: Request, outcome: Outcome) -> None:
+        """Add the relative error of each derivative in the ``outcome`` of a ``request``."""
         if outcome.gradient_errors is None or not request.wrt:
             return
         with np.errstate(all="ignore"):
@@ -65,7 +66,7 @@ class Accuracy:
         }
 
     def warnings(self) -> list[str]:
-        """Return a warning for each input whose derivatives are typically unsure."""
+        """Return a warning for each input whose derivatives have a large median error."""
         typical, notes = self.typical_errors(), []
         for name in dict.fromkeys(name for errors in typical.values() for name in errors):
             unsure = {o: e for o, e in typical.items() if e.get(name, 0) > _LARGE_ERROR}

@@ -10,7 +10,7 @@ from fevaldesign.errors import InputError
 
 
 def signature(name: str, function: Any) -> dict[str, bool]:
-    """Return a function's arguments, each with whether it has a default."""
+    """Return the arguments of ``function``, each with whether it has a default."""
     try:
         arguments = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
@@ -24,14 +24,14 @@ def signature(name: str, function: Any) -> dict[str, bool]:
     return {a.name: a.default is not a.empty for a in arguments if a.kind != a.VAR_KEYWORD}
 
 
-def real(array: np.ndarray) -> np.ndarray:
-    """Return NaN in place of complex numbers, as NumPy gives for the root of a negative one."""
+def real_or_nan(array: np.ndarray) -> np.ndarray:
+    """Return ``array`` with NaN for each complex entry, as for the root of a negative number."""
     return np.where(array.imag == 0, array.real, np.nan) if array.dtype.kind == "c" else array
 
 
-def one_for_each(output: str, result: Any, count: int) -> Array:
-    """Return a function's result as a column, or refuse it."""
-    array = real(np.asarray(result))
+def checked_column(output: str, result: Any, count: int) -> Array:
+    """Return the ``result`` of a user's function with the shape (count,), or refuse it."""
+    array = real_or_nan(np.asarray(result))
     if array.dtype.kind not in "iufb" or array.shape not in [(), (count,)]:
         raise InputError(
             f"'{output}' returned {array.dtype} of shape {array.shape} for {count} point(s). "
@@ -41,7 +41,7 @@ def one_for_each(output: str, result: Any, count: int) -> Array:
 
 
 def as_table(given: Any) -> Columns:
-    """Return columns of one length from a user's arrays, lists or plain numbers."""
+    """Return a table from a mapping of arrays, lists or numbers. Single values are repeated."""
     columns = {name: np.atleast_1d(np.asarray(v, float)) for name, v in (given or {}).items()}
     lengths = {len(column) for column in columns.values()} - {1}
     if len(lengths) > 1 or any(column.ndim > 1 for column in columns.values()):

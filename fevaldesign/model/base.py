@@ -34,7 +34,7 @@ class Evaluation(_ValuesAndGradients):
         gradients: Of shape (n, m, d).
     """
 
-    #: How far each entry of the gradients may be from the truth. None means that they are exact.
+    #: The estimated absolute error of each entry of the gradients, or None if they are exact.
     errors: Array | None = None
 
     def __new__(cls, values: Array, gradients: Array, errors: Array | None = None) -> "Evaluation":
@@ -116,9 +116,10 @@ class Model(ABC):
     def evaluate_pairs(
         self, output: str, points: Columns, *, sensors: Columns, wrt: Sequence[str] = ()
     ) -> Evaluation:
-        """Evaluate point ``i`` with sensor ``i`` alone, as the rows of a data sheet ask.
+        """Evaluate row ``i`` of ``points`` at row ``i`` of ``sensors``, as a data sheet asks.
 
-        The result has one column. Rows with the same point share one evaluation.
+        The arguments are those of `evaluate`. The values have the shape (rows, 1), and the
+        gradients (rows, 1, len(wrt)). Rows with the same point share one evaluation.
         """
         count = max(row_count(points), row_count(sensors))
         values, gradients = np.empty((count, 1)), np.empty((count, 1, len(wrt)))
@@ -136,23 +137,26 @@ class Model(ABC):
     def evaluate_scaled(
         self, output: str, points: Columns, *, sensors: Columns, suspect: str, factors: Array
     ) -> Array:
-        """Return the value of point ``i`` at sensor ``i``, with a suspect set to ``factors[i]``."""
+        """Evaluate pairs as `evaluate_pairs` does, with ``suspect`` at ``factors[i]`` in row ``i``.
+
+        ``factors`` and the result have the shape (rows,).
+        """
         raise InputError(f"the model has the suspect '{suspect}', so it needs evaluate_scaled.")
 
     def evaluate_flawed(
         self, output: str, points: Columns, *, sensors: Columns, flaws: Mapping[str, FactorTable]
     ) -> Array:
-        """Return the value of point ``i`` at sensor ``i``, with factors that follow the states.
+        """Evaluate pairs as `evaluate_pairs` does, with factors that depend on the states.
 
         ``flaws`` has a pair of arrays ``states, factors`` for some of the suspects. The factor is
-        linear between those states, and constant beyond them.
+        linear between those states, and constant beyond them. The result has the shape (rows,).
         """
         raise NotImplementedError("the model has no evaluate_flawed")
 
     def state_sensitivity(
         self, output: str, points: Columns, *, sensors: Columns, suspect: str, knots: int
     ) -> StateSensitivity:
-        """Return how point ``i`` at sensor ``i`` feels a suspect, at each of ``knots`` states.
+        """Return the sensitivity of point ``i`` at sensor ``i`` to ``suspect``, at each knot.
 
         The result is a pair of arrays of shape (rows, knots): the states and the weights. A weight
         is the derivative with respect to ``e`` when the suspect is ``1 + e * hat(state)``, where
@@ -166,18 +170,18 @@ class Model(ABC):
         return None
 
     def _sampling(self, population: Columns | None) -> AbstractContextManager[None]:
-        """Learn, for the length of a block, the `Schedule.population` that points come from."""
+        """Return a context in which the points are like those of a `Schedule.population`."""
         return nullcontext()
 
     def learn_outputs(self, point: Mapping[str, float]) -> None:  # noqa: B027
-        """Take a typical point of a study, for a model that must run once to know its outputs."""
+        """Take a study's typical ``point``, for a model that must run to know its outputs."""
 
     def optional_arguments(self, output: str) -> tuple[str, ...]:
-        """Return the arguments that have a default, which a study may leave out."""
+        """Return the arguments of ``output`` that have a default, which a study may leave out."""
         return ()
 
     def sensor_parameters(self, output: str) -> tuple[str, ...]:
-        """Return the arguments that can only be sensor parameters, never inputs."""
+        """Return the arguments of ``output`` that can only be sensor parameters, never inputs."""
         return ()
 
     def candidates(self, output: str) -> Columns | None:
@@ -185,11 +189,11 @@ class Model(ABC):
         return None
 
     def accepts(self, output: str, sensors: Columns) -> NDArray[np.bool_]:
-        """Say which sensors exist, so that a grid or a range can be clipped to the domain."""
+        """Return a mask of shape (sensors,) of those that exist, to clip a grid to the domain."""
         return np.ones(row_count(sensors), dtype=bool)
 
     def needs_solve(self, output: str, changed: Collection[str]) -> bool:
-        """Say whether new values of these inputs or sensor parameters cost a new solve."""
+        """Say whether new values of the ``changed`` arguments cost ``output`` a new solve."""
         return self.costly
 
     @property
@@ -198,11 +202,11 @@ class Model(ABC):
         return {}
 
     def field_modes(self, name: str) -> Field:
-        """Return a random field for each unit coefficient, as the components of one field."""
+        """Return the modes of the random field ``name``, as the components of one field."""
         raise InputError(f"the model has the random field '{name}', so it needs field_modes.")
 
     def peaks(self, output: str, point: Mapping[str, float]) -> list[Peak]:
-        """Return where each maximum in an output occurs, given all that the output takes."""
+        """Return where each maximum in ``output`` occurs, at a ``point`` with all its arguments."""
         return []
 
     def doubts(self) -> Mapping[str, str]:
@@ -217,7 +221,7 @@ class Model(ABC):
         return ()
 
     def note_builder(self, build: Callable[[], "Model"]) -> None:  # noqa: B027
-        """Learn how a study file builds this model, which `examine` may do again."""
+        """Take the function by which a study file builds this model, for `examine` to call."""
 
     def examine(self, sensors: Mapping[str, Columns]) -> Findings:
         """Compare the model with the script that made it, at some sensors of each output."""
@@ -242,7 +246,7 @@ class Model(ABC):
     def sensor_points(
         self, output: str, point: Mapping[str, float], sensor: Mapping[str, float]
     ) -> list[Array]:
-        """Return where one sensor reads, in the coordinates of `fields`, for figures to mark."""
+        """Return the places where ``sensor`` reads, each in the coordinates of `fields`."""
         return []
 
     def write_fields(self, point: Mapping[str, float], stem: Path) -> None:  # noqa: B027

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fevaldesign.columns import Array, Columns, row, row_count, take
-from fevaldesign.errors import ComputationError, Error, InputError, Stopped, describe, explain
+from fevaldesign.columns import Array, Columns, row, take
+from fevaldesign.errors import FATAL_ERRORS, ComputationError, Error, InputError, describe, explain
 from fevaldesign.model.base import Evaluation, Model
 from fevaldesign.model.request import Outcome, Request, Rows
 from fevaldesign.runtime import mpi
-from fevaldesign.runtime.hashing import is_users
+from fevaldesign.runtime.hashing import is_user_file
 
 _PACKAGE_FOLDER = f"{Path(__file__).parents[1]}{os.sep}"
 
@@ -36,13 +36,9 @@ def call_model(model: Model, request: Request, rows: Rows) -> list[Call]:
     sensors = take(request.sensors, rows) if request.paired else request.sensors
     try:
         with mpi.together(model.comm):
-            found = call(model, request.output, points, sensors, request.wrt)
-            values, gradients = found
-    except (
-        InputError,
-        MemoryError,
-        Stopped,
-    ):  # not the fault of a point, so no other point would do
+            evaluation = call(model, request.output, points, sensors, request.wrt)
+            values, gradients = evaluation
+    except FATAL_ERRORS:
         raise
     except (Exception, SystemExit) as error:
         if request.on_failure == "raise":
@@ -51,7 +47,7 @@ def call_model(model: Model, request: Request, rows: Rows) -> list[Call]:
             first, second = np.array_split(rows, 2)
             return call_model(model, request, first) + call_model(model, request, second)
         return [Call(rows, _describe_error(request, rows, error))]
-    errors = getattr(found, "errors", None) if request.wrt else None  # a plain pair has none
+    errors = getattr(evaluation, "errors", None) if request.wrt else None  # a plain pair has none
     _check_shapes(request, len(rows), Evaluation(values, gradients, errors))
     numbers = np.concatenate([values[..., None], gradients], axis=-1)
     if request.on_failure == "raise" and not np.isfinite(numbers).all():
@@ -60,25 +56,24 @@ def call_model(model: Model, request: Request, rows: Rows) -> list[Call]:
     return [Call(rows, numbers, errors)]
 
 
-def _check_shapes(request: Request, count: int, found: Evaluation) -> None:
+def _check_shapes(request: Request, count: int, given: Evaluation) -> None:
     """Refuse arrays of another shape, which NumPy might broadcast into wrong numbers."""
-    sensors = 1 if request.paired else row_count(request.sensors)
-    expected = (count, sensors, len(request.after_value))
-    shapes = np.shape(found.values), np.shape(found.gradients)
+    expected = (count, request.sensor_count, len(request.after_value))
+    shapes = np.shape(given.values), np.shape(given.gradients)
     if shapes != (expected[:2], expected):
         raise InputError(
             f"the model gave '{request.output}' values of shape {shapes[0]} and gradients of shape "
             f"{shapes[1]}. Return {expected[:2]} and {expected}: by point, sensor and input."
         )
-    if found.errors is not None and np.shape(found.errors) != expected:
+    if given.errors is not None and np.shape(given.errors) != expected:
         raise InputError(
-            f"the model gave '{request.output}' errors of shape {np.shape(found.errors)}. Return "
+            f"the model gave '{request.output}' errors of shape {np.shape(given.errors)}. Return "
             f"{expected}, as for the gradients, or None."
         )
 
 
 def _describe_error(request: Request, rows: Rows, error: BaseException) -> str:
-    """Spell an exception, with the inputs that the rows share and the user's line that raised."""
+    """Describe an exception, with the rows' common inputs and the user's line that raised."""
     if isinstance(error, Error):
         return f"'{request.output}' failed: {error}"
     columns = take(request.row_columns, rows)
@@ -87,7 +82,7 @@ def _describe_error(request: Request, rows: Rows, error: BaseException) -> str:
     users_frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)
-        if is_users(frame.filename) and not frame.filename.startswith(_PACKAGE_FOLDER)
+        if is_user_file(frame.filename) and not frame.filename.startswith(_PACKAGE_FOLDER)
     ]
     if users_frames:
         innermost = users_frames[-1]
@@ -98,7 +93,7 @@ def _describe_error(request: Request, rows: Rows, error: BaseException) -> str:
 
 
 def describe_failure(output: str, points: Columns, outcome: Outcome) -> str:
-    """Describe the first failed evaluation of an outcome that has one."""
+    """Describe the first failure in the ``outcome`` of ``output`` at ``points``. It needs one."""
     if outcome.errors:
         return outcome.errors[min(outcome.errors)]
     failed, what = ~np.isfinite(outcome.values).all(axis=1), "value"

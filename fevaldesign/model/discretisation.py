@@ -61,10 +61,10 @@ class Discretisation(Protocol):
         """
 
     def residual_errors(self, output: str, points: Columns, sensors: Columns) -> Array:
-        """Return the exact value less the model's, for point ``i`` at sensor ``i``."""
+        """Return exact minus discrete ``output`` for point ``i`` at sensor ``i``, shape (rows,)."""
 
     def write_shares(self, output: str, point: Mapping[str, float], stem: Path) -> Any:
-        """Write each cell's share of that error for ParaView, and return a `Field` to draw."""
+        """Write each cell's error indicator to ``stem`` for ParaView, and return a `Field`."""
 
 
 def checked_refine(refine: Any) -> Callable[[], Any] | None:

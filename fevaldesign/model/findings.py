@@ -1,4 +1,4 @@
-"""What a model that was ported from a script can tell of its agreement with that script."""
+"""The comparison of a model with the script that it was ported from."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -9,7 +9,7 @@ import numpy as np
 
 from fevaldesign.columns import Array, Columns, row, row_count, take
 from fevaldesign.errors import InputError, suggest
-from fevaldesign.model.arguments import as_table, one_for_each, signature
+from fevaldesign.model.arguments import as_table, checked_column, signature
 from fevaldesign.model.base import Evaluation, Model
 from fevaldesign.model.differences import Differencing, differentiate
 from fevaldesign.model.discretisation import checked_refine
@@ -17,9 +17,8 @@ from fevaldesign.model.function_suspects import (
     Flaw,
     flawed_suspect,
     sensitivity_by_differences,
-    sound_suspect,
     tabulated_flaw,
-    uniform_flaw,
+    unit_suspect,
 )
 from fevaldesign.model.independence import Independence
 from fevaldesign.model.suspects import FactorTable, StateSensitivity
@@ -54,7 +53,7 @@ class FunctionModel(Model):
             local state and returns factors of its shape: 1, in the model as it stands. Where the
             functions are vectorised, the state's first axis is that of the other arguments.
         precision: The relative error of the functions' values, such as a solver allows. By
-            default, differences find it out.
+            default, it is estimated from the values.
         steps: For any input, the step of its differences, in its own unit.
         comm: The MPI ranks that make each call together, for functions that are collective.
         refine: A function of no arguments that builds the same model with its cells and time steps
@@ -92,13 +91,9 @@ class FunctionModel(Model):
         self.comm, self._refine = comm, checked_refine(refine)
         self._guards: dict[str, Independence] = {}
         # Taken now, since functions may count their calls or fill a cache later.
+        stated = self._differencing.fingerprint_parts()
         self._fingerprint = digest_object(
-            [
-                self._functions,
-                self._gradients,
-                *self.suspects,
-                *self._differencing.fingerprint_parts(),
-            ]
+            [self._functions, self._gradients, *self.suspects, *stated]
         )
 
     @property
@@ -127,10 +122,10 @@ class FunctionModel(Model):
         if m > 1:
             points = {name: np.repeat(column, m) for name, column in points.items()}
         pairs = {name: np.tile(column, n) for name, column in sensors.items()}
-        found = self.evaluate_pairs(output, points, sensors=pairs, wrt=wrt)
+        paired = self.evaluate_pairs(output, points, sensors=pairs, wrt=wrt)
         shape = (n, m, len(wrt))
-        errors = None if found.errors is None else found.errors.reshape(shape)
-        return Evaluation(found.values.reshape(n, m), found.gradients.reshape(shape), errors)
+        errors = None if paired.errors is None else paired.errors.reshape(shape)
+        return Evaluation(paired.values.reshape(n, m), paired.gradients.reshape(shape), errors)
 
     def evaluate_pairs(
         self, output: str, points: Columns, *, sensors: Columns, wrt: Sequence[str] = ()
@@ -154,8 +149,11 @@ class FunctionModel(Model):
     def evaluate_scaled(
         self, output: str, points: Columns, *, sensors: Columns, suspect: str, factors: Array
     ) -> Array:
+        def uniform(rows: np.ndarray, states: Array) -> Array:
+            return factors[rows, None] * np.ones_like(states)
+
         count, table = self._table(output, points, sensors)
-        return self._flawed_values(output, table, count, {suspect: uniform_flaw(factors)})
+        return self._flawed_values(output, table, count, {suspect: uniform})
 
     def evaluate_flawed(
         self, output: str, points: Columns, *, sensors: Columns, flaws: Mapping[str, FactorTable]
@@ -185,7 +183,7 @@ class FunctionModel(Model):
     def _flawed_values(
         self, output: str, table: Columns, count: int, flaws: Mapping[str, Flaw]
     ) -> Array:
-        function, suspects = self._functions[output], self._sound_suspects(output)
+        function, suspects = self._functions[output], self._unit_suspects(output)
         batches = [np.arange(count)] if self.vectorised else np.arange(count)[:, None]
         parts = []
         for rows in batches:
@@ -193,11 +191,11 @@ class FunctionModel(Model):
                 suspects[name] = flawed_suspect(name, flaws[name], rows, self.vectorised)
             with np.errstate(all="ignore"):  # NaN is reported by the caller
                 results = self._calls(functools.partial(function, **suspects), take(table, rows))
-            parts.append(one_for_each(output, results[0], len(rows)))
+            parts.append(checked_column(output, results[0], len(rows)))
         return np.concatenate(parts)
 
-    def _sound_suspects(self, output: str) -> dict[str, Callable[..., Any]]:
-        return {name: sound_suspect for name in self.suspects if name in self._arguments[output]}
+    def _unit_suspects(self, output: str) -> dict[str, Callable[..., Any]]:
+        return {name: unit_suspect for name in self.suspects if name in self._arguments[output]}
 
     def _calls(self, function: Callable[..., Any], table: Columns) -> list[Any]:
         if self.vectorised:
@@ -213,10 +211,10 @@ class FunctionModel(Model):
         return self.comm.bcast(result)  # so that all ranks go on to choose the same steps
 
     def _join(self, output: str, results: list[Any], table: Columns) -> Array:
-        return one_for_each(output, results[0] if self.vectorised else results, row_count(table))
+        return checked_column(output, results[0] if self.vectorised else results, row_count(table))
 
     def _values(self, output: str, table: Columns) -> Array:
-        function = functools.partial(self._functions[output], **self._sound_suspects(output))
+        function = functools.partial(self._functions[output], **self._unit_suspects(output))
         return self._join(output, self._calls(function, table), table)[:, None]
 
     def _guard(
@@ -235,9 +233,8 @@ class FunctionModel(Model):
     def _moved_values(self, output: str, count: int, table: Columns) -> Array:
         """Return the values for a difference, whose step may leave the function's domain."""
         if self.vectorised:  # the ``count`` rows that were asked for have passed the guard
-            return (self._values if row_count(table) == count else self._guarded_values)(
-                output, table
-            )
+            values_of = self._values if row_count(table) == count else self._guarded_values
+            return values_of(output, table)
         values = np.full((row_count(table), 1), np.nan)
         for index in range(len(values)):
             with suppress(Exception, SystemExit):
@@ -248,17 +245,17 @@ class FunctionModel(Model):
         if output not in self._gradients:
             return {}
 
-        def side_by_side(rows: Columns) -> Array:
+        def stacked_at(rows: Columns) -> Array:
             return np.column_stack(list(self._given_derivatives(output, rows).values()))
 
         known = self._given_derivatives(output, table)
         if known:
-            found = np.column_stack(list(known.values()))
-            self._guard(f"the gradient of '{output}'", side_by_side, table, found)
+            stacked = np.column_stack(list(known.values()))
+            self._guard(f"the gradient of '{output}'", stacked_at, table, stacked)
         return known
 
     def _given_derivatives(self, output: str, table: Columns) -> dict[str, Array]:
-        gradient = functools.partial(self._gradients[output], **self._sound_suspects(output))
+        gradient = functools.partial(self._gradients[output], **self._unit_suspects(output))
         results = self._calls(gradient, table)
         if not isinstance(results[0], Mapping):
             raise InputError(

@@ -19,15 +19,15 @@ _HAT_HEIGHT = 3e-3
 _HAT_PER_ROOT, _HIGHEST_HAT = 3, 0.2
 
 
-def sound_suspect(state: ArrayLike) -> Array | float:
-    """The suspect of the model as it stands."""
+def unit_suspect(state: ArrayLike) -> Array | float:
+    """Return factors of 1 in the shape of ``state``: the model as it stands."""
     return np.ones(np.shape(state))[()]
 
 
 def flawed_suspect(
     name: str, flaw: Flaw, rows: NDArray[np.intp], vectorised: bool
 ) -> Callable[[ArrayLike], Array]:
-    """Return the suspect for one call of a user's function, which evaluates ``rows``."""
+    """Return the suspect that applies ``flaw`` in a call that evaluates ``rows`` of a batch."""
 
     def suspect(state: ArrayLike) -> Array:
         states = np.asarray(state, dtype=float)
@@ -43,18 +43,13 @@ def flawed_suspect(
     return suspect
 
 
-def uniform_flaw(factors: Array) -> Flaw:
-    """Return the flaw that gives each row one factor, whatever the state."""
-    return lambda rows, states: factors[rows, None] * np.ones_like(states)
-
-
 def tabulated_flaw(knots: Array, factors: Array) -> Flaw:
-    """Return the flaw of a `FactorTable`, which is the same for all rows."""
+    """Return the flaw that interpolates ``factors`` between ``knots``, alike in all rows."""
     return lambda rows, states: np.interp(states, knots, factors)
 
 
 def _heights(noise: Array) -> Array:
-    """Return the hat that balances a relative noise against truncation, or the usual one."""
+    """Return the height that balances a relative ``noise`` against truncation, or the default."""
     balanced = np.minimum(_HAT_PER_ROOT * np.cbrt(np.nan_to_num(noise)), _HIGHEST_HAT)
     return np.maximum(balanced, _HAT_HEIGHT)
 
@@ -62,9 +57,13 @@ def _heights(noise: Array) -> Array:
 def sensitivity_by_differences(
     values_with: Callable[[Flaw], Array], count: int, knots: int, precision: float
 ) -> StateSensitivity:
-    """Find each row's range of states with one call, and each knot's weight with two more.
+    """Return the weights of ``count`` rows at ``knots`` states, by central differences.
 
-    Where the values are rounded, or have a stated ``precision``, the hats are raised above that.
+    One call finds each row's range of states, and two more each knot's weight. The hats are raised
+    where the values are rounded, or have a stated relative ``precision``.
+
+    Args:
+        values_with: Returns the output under a flaw, of shape (count,).
     """
     lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
 

@@ -10,9 +10,9 @@ from fevaldesign.errors import InputError, describe, spell
 #: A row may differ from itself alone by this share of the spread between the rows, or by this
 #: share of its value. That leaves room for one solve of all rows, and for single precision.
 _SHARE_OF_SPREAD, _SHARE_OF_VALUE = 0.01, 1e-6
-#: A smaller difference is refused too if, in a batch of this many rows, the first and the last
-#: bring it about by themselves, to within this share.
-_MANY_ROWS, _SAME_SLIP = 8, 1e-3
+#: In a batch of this many rows or more, a smaller difference is refused too if the first and the
+#: last row alone reproduce it, to within this share.
+_MANY_ROWS, _REPRODUCED = 8, 1e-3
 #: A batch in which an input varies this many times as widely as ever before is tested.
 _WIDER = 30
 #: A random function is called this many more times, and may differ by so many times their range.
@@ -24,10 +24,10 @@ _RETEST = 32
 _FEWEST_ROWS, _MOST_ROWS, _CANDIDATES = 2, 3, 256
 
 
-def _telling_rows(table: Columns, values: Array) -> list[int]:
-    """Return a few rows, of which some differs in each input from each row that a slip may read.
+def _test_rows(table: Columns, values: Array) -> list[int]:
+    """Return a few rows that between them differ from each value that a wrong index may read.
 
-    Those are the first row and the last, and the input's least and greatest value.
+    Those are each input's first, last, least and greatest value. The choice is greedy.
     """
     count = row_count(table)
     rows = np.random.default_rng(0).choice(count, min(count, _CANDIDATES), replace=False)
@@ -62,7 +62,7 @@ class Independence:
         self._batches, self._next_test = 0, 1
 
     def check(self, function: Callable[[Columns], Array], table: Columns, values: Array) -> None:
-        """Refuse the function if its ``values``, of shape (rows, width), depend on the batch."""
+        """Refuse ``function`` if its ``values`` for ``table``, (rows, width), mix the rows."""
         if row_count(table) < 2:
             return
         self._batches += 1
@@ -70,7 +70,7 @@ class Independence:
         wider = {n: span for n, span in spans.items() if span > _WIDER * self._tested.get(n, 0)}
         if not wider and self._batches < self._next_test:
             return
-        for index in _telling_rows(table, values):
+        for index in _test_rows(table, values):
             self._compare(function, table, values, index)
         self._tested |= wider
         self._next_test = _RETEST * self._batches
@@ -89,13 +89,13 @@ class Independence:
         together = values[index]
         spread = np.fmax.reduce(values, axis=0) - np.fmin.reduce(values, axis=0)
         change = np.abs(alone - together)
-        shows = change > max(_SHARE_OF_VALUE, _RANGES * self._precision) * np.abs(together)
-        differs = shows & (change > _SHARE_OF_SPREAD * np.nan_to_num(spread, posinf=0))
+        significant = change > max(_SHARE_OF_VALUE, _RANGES * self._precision) * np.abs(together)
+        differs = significant & (change > _SHARE_OF_SPREAD * np.nan_to_num(spread, posinf=0))
         differs |= np.isnan(alone) != np.isnan(together)
-        if shows.any() and not differs.any() and len(values) >= _MANY_ROWS:
-            # A shared solve differs anew in any other company. A slip needs just these two rows.
+        if significant.any() and not differs.any() and len(values) >= _MANY_ROWS:
+            # A joint solve's error changes with the batch. A wrong index needs only the end rows.
             between_the_ends = function(take(table, [0, index, -1]))[1]
-            differs = shows & (np.abs(between_the_ends - together) < _SAME_SLIP * change)
+            differs = significant & (np.abs(between_the_ends - together) < _REPRODUCED * change)
         if differs.any():
             scatter = np.ptp([alone, *(function(twins)[0] for _ in range(_REPEATS))], axis=0)
             differs &= ~(np.abs(alone - together) <= _RANGES * scatter)

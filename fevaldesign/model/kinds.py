@@ -41,7 +41,7 @@ def _values_alone(values: Array) -> Evaluation:
 
 
 class WithStates(Kind):
-    """Pairs, with each suspect's `StateSensitivity` at some knots after the gradient."""
+    """Pairs, with the `StateSensitivity` of ``suspects`` at ``knots`` after each gradient."""
 
     def __init__(self, suspects: Sequence[str], knots: int) -> None:
         self._suspects, self._knots = suspects, knots
@@ -55,17 +55,17 @@ class WithStates(Kind):
     def call_pairs(
         self, model: Model, output: str, points: Columns, sensors: Columns, wrt: Sequence[str]
     ) -> Evaluation:
-        found = super().call_pairs(model, output, points, sensors, wrt)
-        columns = [found.gradients]
+        evaluation = super().call_pairs(model, output, points, sensors, wrt)
+        columns = [evaluation.gradients]
         for suspect in self._suspects:
             states, weights = model.state_sensitivity(
                 output, points, sensors=sensors, suspect=suspect, knots=self._knots
             )
             columns += [states[:, None], weights[:, None]]
-        errors = getattr(found, "errors", None)
+        errors = getattr(evaluation, "errors", None)
         if errors is not None:  # the weights have no estimate
             errors = np.pad(errors, [(0, 0), (0, 0), (0, len(self.extras))])
-        return Evaluation(found.values, np.concatenate(columns, axis=-1), errors)
+        return Evaluation(evaluation.values, np.concatenate(columns, axis=-1), errors)
 
     def sensitivities(self, extras: Array) -> StateSensitivity:
         """Turn an outcome's ``extras`` into arrays of shape (rows, suspects, knots)."""
@@ -96,7 +96,7 @@ class Scaled(Kind):
 
 
 class Flawed(Kind):
-    """The values of pairs with some suspects at factors that depend on their states."""
+    """The values of pairs under ``flaws``, which give some suspects' factors by their states."""
 
     def __init__(self, flaws: Mapping[str, FactorTable]) -> None:
         self._flaws = flaws

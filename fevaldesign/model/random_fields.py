@@ -16,5 +16,5 @@ class Expansion(Record):
     digest: str
 
     def names(self, field: str) -> tuple[str, ...]:
-        """Return the names of the coefficients, as ``soil[1]``, largest mode first."""
+        """Return the coefficients' names for a ``field``, as ``soil[1]``, largest mode first."""
         return tuple(f"{field}[{number}]" for number in range(1, self.modes + 1))

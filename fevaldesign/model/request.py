@@ -74,10 +74,14 @@ class Request:
     def row_count(self) -> int:
         return row_count(self.row_columns)
 
-    def checkpoint_keys(self, tasks: Sequence[Rows], tag: str = "") -> list[bytes]:
-        """Return a key for each set of rows. Checkpoints hold these, so they must not change.
+    @property
+    def sensor_count(self) -> int:
+        return 1 if self.paired else row_count(self.sensors)
 
-        A ``tag`` sets apart the requests to another model than the study's.
+    def checkpoint_keys(self, tasks: Sequence[Rows], tag: str = "") -> list[bytes]:
+        """Return a key for each of ``tasks``. Checkpoints hold these, so they must not change.
+
+        A ``tag`` distinguishes requests to a model other than the study's.
         """
         output = self.output + self.kind.tag + tag
         names = (output, list(self.points), list(self.sensors), self.after_value, self.paired)
@@ -104,7 +108,7 @@ class PartialOutcome:
     """The outcome of a request while it is filled in, from the model or from a checkpoint."""
 
     def __init__(self, request: Request) -> None:
-        sensors = 1 if request.paired else row_count(request.sensors)
+        sensors = request.sensor_count
         width, self._inputs = len(request.after_value), len(request.wrt)
         #: For each row and sensor, the value, the gradient and any extras. NaN until known.
         self.numbers = np.full((request.row_count, sensors, 1 + width), np.nan)
@@ -116,7 +120,7 @@ class PartialOutcome:
         self._gradient_errors: Array | None = None
 
     def fill(self, rows: Rows, result: Array | str) -> None:
-        """Take the numbers of one call to the model, or the message of its failure."""
+        """Take the `Call.result` of some ``rows``: their numbers, or the message of a failure."""
         if isinstance(result, str):
             self._errors[int(rows[0])] = result
         else:
@@ -129,7 +133,7 @@ class PartialOutcome:
         self._gradient_errors[rows] = errors.reshape(len(rows), *self._gradient_errors.shape[1:])
 
     def errors_entry(self, rows: Rows) -> Entry | None:
-        """Return those errors as they are recorded, or None if there are none."""
+        """Return the gradients' errors of ``rows`` as they are recorded, if there are any."""
         return None if self._gradient_errors is None else Entry(self._gradient_errors[rows], "")
 
     def entry(self, rows: Rows) -> Entry:

@@ -5,9 +5,9 @@
 - `model.request` and `model.kinds`: what is asked, and its outcome.
 - `model.schedule` and `runtime.groups`: which ranks evaluate which rows, and in which batch.
 - `model.calls`: the call to the model, and its failures.
-- `model.solitude`: the guard against a model that needs the ranks of other groups.
+- `model.collective_guard`: the guard against a model that needs the ranks of other groups.
 - `model.shared_runs`: the runs of an outside program, which all ranks share.
-- `model.accuracy`: how sure the derivatives were.
+- `model.accuracy`: the estimated errors of the derivatives.
 - `runtime.journal`: the record of results, and their replay.
 - `runtime.stop`: signals and the time limit.
 """
@@ -67,10 +67,8 @@ class Run:
     such as a misfit, asks with its own `Kind`.
 
     Args:
-        journal: Where results are recorded and replayed from. By default, nowhere.
-        stop: When to stop. By default, there is no time limit.
-        runs: Those of the model, if it is an outside program.
-        open_runs: Returns those of any other model, which last as long as this run.
+        journal: Where results are recorded and replayed from.
+        open_runs: Returns the `SharedRuns` of a model that is an outside program, or else None.
     """
 
     def __init__(
@@ -78,25 +76,23 @@ class Run:
         model: Model,
         comm: Any,
         progress: Progress,
-        *,
-        journal: Journal | None = None,
-        stop: Stop | None = None,
-        runs: SharedRuns | None = None,
-        open_runs: Callable[[Model], SharedRuns | None] = lambda _: None,
+        journal: Journal,
+        stop: Stop,
+        open_runs: Callable[[Model], SharedRuns | None],
     ) -> None:
         self.model = model
         self.comm = comm
         self.progress = progress
+        self._runs, self._open_runs = open_runs(model), open_runs
         self._groups = Groups(comm, model.comm)
-        self._journal = journal or Journal(comm)
-        self._stop = stop or Stop()
-        self._runs, self._open_runs = runs, open_runs
-        #: What joins the keys of this run's records: its rig, and in all.
+        self._journal = journal
+        self._stop = stop
+        #: The suffix of this run's checkpoint keys: the part that names its rig, and the whole.
         self._rig_tag = self._tag = ""
         self._rigs: dict[str, Run] = {}
         self._replay_is_confirmed = self._journal.resumed_from is None
         #: The outputs that one rank has been seen to evaluate on its own.
-        self._solitary: set[str] = set()
+        self._not_collective: set[str] = set()
         self.accuracy = Accuracy()
 
     @property
@@ -112,23 +108,21 @@ class Run:
     def of_another(self, model: Model, tag: str) -> "Run":
         """Return a run of another model, with the same checkpoint and the same stop.
 
-        The ``tag`` joins the keys of its records, and so must change if that model does.
+        The ``tag`` is part of its checkpoint keys, and so must change if that model does.
         """
-        other = self._beside(model)
+        other = self._with_model(model)
         other._rig_tag, other._tag = self._rig_tag, self._rig_tag + tag
         other._replay_is_confirmed = True
         return other
 
-    def _beside(self, model: Model) -> "Run":
-        shared: dict[str, Any] = {"journal": self._journal, "stop": self._stop}
-        runs, open_runs = self._open_runs(model), self._open_runs
-        return Run(model, self.comm, self.progress, runs=runs, open_runs=open_runs, **shared)
+    def _with_model(self, model: Model) -> "Run":
+        return Run(model, self.comm, self.progress, self._journal, self._stop, self._open_runs)
 
     def add_rig(self, rig: str, model: Model) -> None:
         """Make `on_rig` know a rig's model. Rigs that have one model share its run."""
         run = next((each for each in [self, *self._rigs.values()] if each.model is model), None)
         if run is None:
-            run = self._beside(model)
+            run = self._with_model(model)
             run._rig_tag = run._tag = f" on the rig {rig}"
             run.accuracy = self.accuracy
         self._rigs[rig] = run._rigs[rig] = run
@@ -138,7 +132,7 @@ class Run:
         return self if rig is None else self._rigs[rig]
 
     def announce(self, what: str, gradients: int, wrt: Sequence[str]) -> None:
-        """Tell the user of a simulator what a stage of at most so many gradients may cost."""
+        """Print how many simulator runs stage ``what`` may take, for so many ``gradients``."""
         if self._runs is not None:
             self._runs.announce(what, gradients, tuple(wrt))
 
@@ -154,6 +148,8 @@ class Run:
         kind: Kind = GRADIENTS,
     ) -> Outcome:
         """Evaluate an output at every point with every sensor, as `Model.evaluate` does.
+
+        `OnFailure`, `Schedule` and `Kind` explain the further arguments, and `Outcome` the shapes.
 
         Raises:
             ComputationError: The model failed, and ``on_failure`` is "raise".
@@ -173,7 +169,7 @@ class Run:
         schedule: Schedule | None = None,
         kind: Kind = GRADIENTS,
     ) -> Outcome:
-        """Evaluate point ``i`` with sensor ``i`` alone. Otherwise it is as `evaluate`."""
+        """Evaluate point ``i`` with sensor ``i`` alone. The arguments are those of `evaluate`."""
         request = Request(output, points, sensors, tuple(wrt), True, on_failure, kind)
         return self._answer(request, schedule or Schedule())
 
@@ -185,71 +181,66 @@ class Run:
         """Replay the tasks that are recorded, and compute the others."""
         plan = make_plan(request, schedule, self.model.costly, self.groups)
         # Keys name records and keep ranks in step. Hashing is slow beside a cheap model.
-        needs_keys = self.comm.size > 1 or self._journal.has_file
         keys = [b""] * len(plan.tasks)
-        if needs_keys:
+        if self.comm.size > 1 or self._journal.has_file:
             keys = request.checkpoint_keys(plan.tasks, self._tag)
-        found = PartialOutcome(request)
+        partial = PartialOutcome(request)
 
-        replayed = self._replay(plan, keys, found)
-        if not self._replay_is_confirmed and np.isfinite(found.numbers[0]).all():
+        replayed = self._replay(plan, keys, partial)
+        if not self._replay_is_confirmed and np.isfinite(partial.numbers[0]).all():
             self._replay_is_confirmed = True
-            self._confirm_first_row(request, plan, keys[0], found.numbers[0])
+            self._confirm_first_row(request, plan, keys[0], partial.numbers[0])
 
         waiting = [task for task in range(len(keys)) if task not in replayed]
         if waiting and self._runs is not None:
             self._runs.forecast(request)
         for batch in self._groups.batches((task, plan.first_group(task)) for task in waiting):
             shares = [plan.share(task, self._groups.own) for task in batch]
-            for call in self._compute_batch(request, keys[batch[0]], shares):
-                found.fill(call.rows, call.result)
+            self._stop.raise_if_requested()
+            reports = self._call_and_report(request, keys[batch[0]], shares)
+            self._request_reported_stop(reports)  # takes effect at the next batch
+            for call in self._reported_calls(reports, keys[batch[0]]):
+                partial.fill(call.rows, call.result)
                 if call.gradient_errors is not None:
-                    found.fill_errors(call.rows, call.gradient_errors)
-            if self._journal.is_recording:
+                    partial.fill_errors(call.rows, call.gradient_errors)
+            if self._journal.has_file:
                 for task in batch:
-                    self._record(keys[task], plan.tasks[task], found)
+                    self._record(keys[task], plan.tasks[task], partial)
 
-        outcome = found.outcome()
-        if request.on_failure == "raise" and not np.isfinite(found.numbers).all():
+        outcome = partial.outcome()
+        if request.on_failure == "raise" and not np.isfinite(partial.numbers).all():
             # It was recorded for a request that allowed failures.
             raise ComputationError(describe_failure(request.output, request.points, outcome))
         self.accuracy.note(request, outcome)
         return outcome
 
-    def _replay(self, plan: TaskPlan, keys: list[bytes], found: PartialOutcome) -> set[int]:
+    def _replay(self, plan: TaskPlan, keys: list[bytes], partial: PartialOutcome) -> set[int]:
         """Fill in the tasks that an earlier run recorded, and return their numbers."""
-        replayed = self._journal.replay(keys, [len(rows) * found.row_size for rows in plan.tasks])
+        replayed = self._journal.replay(keys, [len(rows) * partial.row_size for rows in plan.tasks])
         for task, entry in replayed.items():
-            found.restore(plan.tasks[task], entry)
-        if replayed and found.gradient_size:
+            partial.restore(plan.tasks[task], entry)
+        if replayed and partial.gradient_size:
             tasks = [plan.tasks[task] for task in replayed]
             errors = self._journal.replay(
                 [errors_key(keys[task]) for task in replayed],
-                [len(rows) * found.gradient_size for rows in tasks],
+                [len(rows) * partial.gradient_size for rows in tasks],
             )
             for position, entry in errors.items():
-                found.fill_errors(tasks[position], entry.numbers)
+                partial.fill_errors(tasks[position], entry.numbers)
         return set(replayed)
 
-    def _record(self, key: bytes, rows: Rows, found: PartialOutcome) -> None:
+    def _record(self, key: bytes, rows: Rows, partial: PartialOutcome) -> None:
         # The errors go first, so that a kill cannot leave a task without them.
-        if (errors := found.errors_entry(rows)) is not None:
+        if (errors := partial.errors_entry(rows)) is not None:
             self._journal.record(errors_key(key), errors)
-        self._journal.record(key, found.entry(rows))
-
-    def _compute_batch(self, request: Request, key: bytes, shares: list[Rows]) -> list[Call]:
-        """Return the calls of all groups. A stop that comes meanwhile refuses the next batch."""
-        self._stop.raise_if_requested()
-        reports = self._call_and_report(request, key, shares)
-        self._request_reported_stop(reports)
-        return self._reported_calls(reports, key)
+        self._journal.record(key, partial.entry(rows))
 
     def _confirm_first_row(
         self, request: Request, plan: TaskPlan, key: bytes, recorded: Array
     ) -> None:
         """Evaluate one recorded point again, to catch a change that no digest can see.
 
-        This heeds no stop, so that a resumed run always gets as far as a new batch.
+        This ignores a stop, so that a resumed run always gets as far as a new batch.
         """
         shares = [np.arange(1)] if plan.group_of_row[0] == self._groups.own else []
         (call,) = self._reported_calls(self._call_and_report(request, key, shares), key)
@@ -265,7 +256,7 @@ class Run:
         """Evaluate this group's rows of a batch, and return the reports of all ranks."""
         self._guard(request)
         calls, is_cut_short = [], False
-        with self._groups.failing_together():
+        with mpi.together(self.comm if self.groups > 1 else None):
             try:
                 for rows in shares:
                     if len(rows):
@@ -289,9 +280,9 @@ class Run:
     def _guard(self, request: Request) -> None:
         """Before an output's first call, make sure that the groups can work on it separately."""
         function = request.output if self._runs is None else "all outputs"
-        if self.model.comm is None and self.groups > 1 and function not in self._solitary:
+        if self.model.comm is None and self.groups > 1 and function not in self._not_collective:
             refuse_collective(self.model, self.comm, request, self._runs)
-            self._solitary.add(function)
+            self._not_collective.add(function)
             if self._runs is not None:
                 self._runs.exchange()
 
@@ -336,10 +327,11 @@ def running(
     method: str = "",
     identity: str = "",
 ) -> Iterator[Run]:
-    """Open a `Run`, which reaches the models of some ``rigs`` too. Collective.
+    """Open a `Run` of ``model``, which reaches the models of ``rigs`` too. Collective.
 
     With a ``checkpoint`` folder, evaluations go to a file named after ``method`` and the digest
     ``identity``, and signals stop the run cleanly. The file stays until the caller removes it.
+    After ``max_time`` seconds, the next batch of evaluations raises `Stopped`.
     """
     mpi.check_launcher()
     comm = mpi.world() if comm is None else comm
@@ -348,7 +340,7 @@ def running(
     with ExitStack() as stack:
         # One thread also keeps sums, and so searches, the same on any number of ranks.
         stack.enter_context(threadpool_limits(1, user_api="blas"))
-        path, journal = None, None
+        path, journal = None, Journal(comm)
         if checkpoint is not None:
             stack.enter_context(signals.listening())
             identity = comm.bcast(identity)
@@ -364,10 +356,11 @@ def running(
                     stack.enter_context(runs.opened(path))
             return opened[id(of)][1]
 
-        runs, *_ = map(open_runs, [model, *(rigs or {}).values()])
+        for each in [model, *(rigs or {}).values()]:  # before the checkpoint file is made
+            open_runs(each)
         if path is not None:
             journal = stack.enter_context(open_journal(comm, path, identity, display))
-        run = Run(model, comm, display, journal=journal, stop=stop, runs=runs, open_runs=open_runs)
+        run = Run(model, comm, display, journal, stop, open_runs)
         for rig, of_rig in (rigs or {}).items():
             run.add_rig(rig, of_rig)
         stack.callback(_current.reset, _current.set(run))

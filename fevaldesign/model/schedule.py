@@ -17,8 +17,8 @@ class Schedule:
     #: Whether each point costs a solve; by default, what the model says. Costly points are
     #: recorded one by one, and go out in batches. Cheap ones are recorded all together.
     costly: bool | None = None
-    #: An integer for each row. Rows with the same one always go to the same group, which keeps the
-    #: model's caches of use. By default, the groups take turns.
+    #: An integer for each row. Rows with the same one always go to the same group, which reuses the
+    #: model's caches. By default, the groups take turns.
     owners: NDArray[np.integer] | None = None
     #: Many points like those of this request and the next ones, on which a model may train a
     #: reduced basis. It must follow from the study alone, since the last digits depend on it.
@@ -43,7 +43,7 @@ class TaskPlan(NamedTuple):
 
 
 def make_plan(request: Request, schedule: Schedule, model_is_costly: bool, groups: int) -> TaskPlan:
-    """Split a request over some groups. The tasks do not depend on how many there are."""
+    """Split a ``request`` among so many ``groups``. The tasks do not depend on their number."""
     rows = np.arange(request.row_count)
     group_of_row = (rows if schedule.owners is None else schedule.owners) % groups
     costly = model_is_costly if schedule.costly is None else schedule.costly

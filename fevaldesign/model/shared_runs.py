@@ -21,10 +21,10 @@ class SharedRuns(Protocol):
         """Give every rank the runs that the others have made."""
 
     def announce(self, title: str, gradients: int, wrt: tuple[str, ...]) -> None:
-        """Say how many runs a stage of at most so many gradients may take."""
+        """Print how many runs a stage may take, for so many ``gradients`` in the inputs ``wrt``."""
 
     def forecast(self, request: Request) -> None:
-        """Say how many runs a request will take, if that is news."""
+        """Print how many runs ``request`` will take, unless that has been announced."""
 
-    def rehearsal(self, request: Request) -> Callable[[int], object]:
-        """Return a call that no stored run answers. It takes the number of the attempt."""
+    def trial_call(self, request: Request) -> Callable[[int], object]:
+        """Return a call for `is_collective`: a new run near the first point of ``request``."""

@@ -1,7 +1,7 @@
 """Suspects: terms that the user doubts, each with the local state on which it may really depend.
 
 A suspect is a factor ``s(state)`` on its term, and equals 1 in the model as it stands. To first
-order, an output ``y`` feels ``s - 1`` through a density over the states in the solution. With the
+order, an output ``y`` responds to ``s - 1`` by a density over the states in the solution. With the
 hat functions ``h_j`` on some knots, which sum to 1, that density is held as
 
     weight_j = d y / d e  at e = 0,  for  s = 1 + e h_j(state).
@@ -21,7 +21,7 @@ _GRADING = 1.5
 
 
 class StateSensitivity(NamedTuple):
-    """How some outputs feel a suspect. Both arrays have the shape (rows, knots)."""
+    """The sensitivity of outputs to a suspect. Both arrays have the shape (rows, knots)."""
 
     #: The knots, from the lowest state in a row's solution to the highest.
     states: Array
@@ -37,7 +37,7 @@ class FactorTable(NamedTuple):
 
 
 def knots_between(lowest: Array | float, highest: Array | float, count: int) -> Array:
-    """Return ``count`` knots along a new last axis.
+    """Return ``count`` graded knots from ``lowest`` to ``highest``, along a new last axis.
 
     >>> knots_between(1.0, 9.0, 5).round(2).tolist()
     [1.0, 2.0, 3.83, 6.2, 9.0]
@@ -47,7 +47,7 @@ def knots_between(lowest: Array | float, highest: Array | float, count: int) -> 
 
 
 def hat(state: Array, lowest: Array, highest: Array, count: int, index: int) -> Array:
-    """Return the hat function of knot ``index`` of `knots_between`. The arrays broadcast.
+    """Return at ``state`` the hat function of knot ``index`` of `knots_between`. Arrays broadcast.
 
     It is constant beyond the ends. Where the ends coincide, the first hat is 1 and the rest are 0.
     """

@@ -30,11 +30,9 @@ Arrays = dict[str, np.ndarray]
 
 #: Seconds to wait for a living process that builds the same entry, before building it too.
 PATIENCE = 600.0
-#: Seconds between two looks at a locked entry. They grow, since a short build should be noticed
+#: Exponential back-off at a locked entry, in seconds, since a short build should be noticed
 #: soon and a long one should not load a shared file system.
 _FIRST_PAUSE, _LONGEST_PAUSE, _PAUSE_GROWTH = 0.01, 1.0, 1.2
-#: Seconds after which a draft's builder is taken to be dead. No build takes a day.
-_ABANDONED_AFTER = 86400
 
 
 def _writable(path: Path) -> bool:
@@ -53,9 +51,13 @@ def private_folder() -> Path:
     path = Path(tempfile.gettempdir(), f"fevaldesign-{os.getuid()}")
     with suppress(OSError):
         path.mkdir(mode=0o700, exist_ok=True)
-        found = path.lstat()
+        status = path.lstat()
         # Compiled code is loaded from here, so a folder that another user made will not do.
-        if stat.S_ISDIR(found.st_mode) and found.st_uid == os.getuid() and not found.st_mode & 0o77:
+        if (
+            stat.S_ISDIR(status.st_mode)
+            and status.st_uid == os.getuid()
+            and not status.st_mode & 0o77
+        ):
             return path
     path = Path(tempfile.mkdtemp(prefix="fevaldesign-"))
     atexit.register(shutil.rmtree, path, ignore_errors=True)
@@ -95,17 +97,17 @@ def prepare_home() -> None:
 
 @contextmanager
 def found_or_claimed(entry: Path, load: Callable[[], T | None]) -> Iterator[T | None]:
-    """Yield what ``load`` finds, or None with the right to build the entry.
+    """Yield what ``load`` returns. If that is None, the caller is to build ``entry``.
 
     Readers take no lock. The builder holds an operating-system lock, which dies with it.
     """
     # The package filelock polls at a fixed rate, and where a file system has no flock it warns and
     # falls back on marker files, where no lock at all is wanted. Made to behave as this loop does,
     # it would replace only the calls to open and flock, which is not worth a dependency.
-    found = load()
+    loaded = load()
     with ExitStack() as held:
         pause, deadline = _FIRST_PAUSE, time.monotonic() + PATIENCE
-        while found is None and time.monotonic() < deadline:
+        while loaded is None and time.monotonic() < deadline:
             try:
                 entry.parent.mkdir(parents=True, exist_ok=True)
                 lock = held.enter_context(open(f"{entry}.lock", "ab"))
@@ -114,23 +116,23 @@ def found_or_claimed(entry: Path, load: Callable[[], T | None]) -> Iterator[T | 
                 held.close()
                 time.sleep(pause)
                 pause = min(_PAUSE_GROWTH * pause, _LONGEST_PAUSE)
-                found = load()
+                loaded = load()
             except OSError:  # no locks on this file system, or no room
                 break
             else:
-                found = load()
+                loaded = load()
                 break
-        yield found
+        yield loaded
 
 
 @contextmanager
 def draft(entry: Path) -> Iterator[Path]:
-    """Yield a private folder beside an entry, and clear away those of builders long dead."""
+    """Yield a private folder beside an entry, and remove those that were abandoned."""
     drafts = entry.parent / "drafts"
     drafts.mkdir(parents=True, exist_ok=True)
     for old in drafts.iterdir():
         with suppress(OSError):
-            if time.time() - old.stat().st_mtime > _ABANDONED_AFTER:
+            if time.time() - old.stat().st_mtime > 86400:  # no build takes a day
                 shutil.rmtree(old)
     path = drafts / uuid.uuid4().hex
     path.mkdir()
@@ -164,7 +166,7 @@ def _store(entry: Path, arrays: Mapping[str, Any]) -> None:
 def cached_arrays(
     comm: Any, kind: str, key_parts: Any, compute: Callable[[], Mapping[str, Any]]
 ) -> Arrays:
-    """Return named arrays from the cache, or compute and keep them. Collective.
+    """Return named arrays from the cache's folder ``kind``, or compute and keep them. Collective.
 
     ``key_parts`` holds all that the arrays depend on, in any form that `digest_data` takes.
     ``compute`` runs on every rank of ``comm``, and must return the same arrays on each.

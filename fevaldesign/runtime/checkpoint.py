@@ -19,14 +19,12 @@ from fevaldesign.errors import InputError
 FORMAT = 1
 KEY_BYTES = 16
 _HEAD = struct.Struct(f"<{KEY_BYTES}sQI")
-#: Far more than a header takes, so that some other file is not read whole as its first line.
-_MAX_HEADER_BYTES = 1000
 #: The least time between two syncs, each of which can cost more than a cheap evaluation.
 _SYNC_SECONDS = 5.0
 
 
 def checkpoint_path(folder: Path, method: str, identity: str) -> Path:
-    """Name the file after its study, so that another study neither reads nor replaces it."""
+    """Return the file of ``method`` in ``folder``, named after the study's digest ``identity``."""
     return folder / f"{method}-{identity[:16]}.checkpoint"
 
 
@@ -36,12 +34,13 @@ def runs_path(checkpoint: Path) -> Path:
 
 
 def remove_checkpoint(checkpoint: Path) -> None:
+    """Delete a checkpoint, with the simulator's runs beside it."""
     checkpoint.unlink(missing_ok=True)
     shutil.rmtree(runs_path(checkpoint), ignore_errors=True)
 
 
 class Checkpoint:
-    """One checkpoint file, open for reading back and appending. Used by rank 0 alone."""
+    """The checkpoint at ``path`` of the study ``identity``, open on rank 0 to read and append."""
 
     def __init__(self, path: Path, identity: str) -> None:
         self.path = path
@@ -63,10 +62,10 @@ class Checkpoint:
         return len(self._index)
 
     def _scan(self, identity: str) -> int:
-        """Index the sound records, and return the offset at which they end."""
+        """Index the intact records, and return the offset at which they end."""
         size = self.path.stat().st_size
         with self.path.open("rb") as file:
-            line = file.readline(_MAX_HEADER_BYTES)
+            line = file.readline(1000)  # more than a header takes; another file is not read whole
             try:
                 header = json.loads(line)
                 newer, ours = header["format"] > FORMAT, header["identity"] == identity

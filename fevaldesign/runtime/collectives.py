@@ -13,12 +13,10 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
-from fevaldesign.runtime.hashing import is_users, reachable
+from fevaldesign.runtime.hashing import is_user_file, reachable
 
 #: The seconds that each attempt waits, on top of this many times the duration of a call.
 _WAITS, _DURATIONS = (1.0, 1.0, 3.0), 3
-#: Seconds between two looks at whether the one rank has returned.
-_POLL = 0.002
 _LIBRARIES = ("mpi4py", "dolfinx", "petsc4py")
 
 
@@ -40,7 +38,7 @@ def _imports(code: types.CodeType) -> Iterator[str]:
 
 
 def could_use_mpi(value: Any) -> bool:
-    """Say whether a function or an object can reach MPI, or a package that has imported it."""
+    """Say whether a function or other ``value`` can reach MPI, or a package that imports it."""
     reached: set[str] = set()
     for part in reachable(value):
         if isinstance(part, types.CodeType):
@@ -48,7 +46,7 @@ def could_use_mpi(value: Any) -> bool:
             if not imported <= sys.modules.keys():
                 return True  # nothing is known of it yet
             reached |= imported
-        elif isinstance(part, types.ModuleType) or not _is_users_code(part):
+        elif isinstance(part, types.ModuleType) or not _is_user_code(part):
             reached.add(_package(part))
     # This package imports MPI, but a user's function gets at it only through a model's parts.
     seen = {"fevaldesign", *sys.stdlib_module_names}
@@ -62,10 +60,10 @@ def could_use_mpi(value: Any) -> bool:
     return False
 
 
-def _is_users_code(value: Any) -> bool:
+def _is_user_code(value: Any) -> bool:
     """Say whether `reachable` follows this value's code itself, so that its module is of no use."""
     module = sys.modules.get(_package(value))
-    return module is None or is_users(getattr(module, "__file__", "interactive"))
+    return module is None or is_user_file(getattr(module, "__file__", "interactive"))
 
 
 def _returned_within(channel: Any, caller: int, seconds: float) -> bool:
@@ -73,7 +71,7 @@ def _returned_within(channel: Any, caller: int, seconds: float) -> bool:
     while not channel.iprobe(source=caller):
         if time.monotonic() > deadline:
             return False
-        time.sleep(_POLL)
+        time.sleep(0.002)
     return True
 
 
@@ -96,20 +94,20 @@ def is_collective(comm: Any, call: Callable[[int], object]) -> bool:
     try:
         duration = 0.0
         for attempt, wait in enumerate(_WAITS):
-            seconds, needs_company = 0.0, False
+            seconds, is_blocked = 0.0, False
             if comm.rank == caller:
                 _seconds_for(call, attempt)
                 channel.send(None, dest=0)
             else:
                 if comm.rank == 0:
-                    patience = wait + _DURATIONS * duration
-                    needs_company = not _returned_within(channel, caller, patience)
-                if needs_company := waiting.bcast(needs_company):
+                    timeout = wait + _DURATIONS * duration
+                    is_blocked = not _returned_within(channel, caller, timeout)
+                if is_blocked := waiting.bcast(is_blocked):
                     seconds = _seconds_for(call, attempt)
                 if comm.rank == 0:
                     channel.recv(source=caller)
-            needs_company, duration = channel.bcast((needs_company, seconds))
-            if not needs_company:
+            is_blocked, duration = channel.bcast((is_blocked, seconds))
+            if not is_blocked:
                 return False
         return True
     finally:

@@ -1,10 +1,7 @@
 """Groups of ranks that each hold one copy of a model, and the batches that they work through."""
 
 from collections.abc import Iterable
-from contextlib import AbstractContextManager
 from typing import Any
-
-from fevaldesign.runtime import mpi
 
 #: Tasks that each group does between two exchanges. A kill loses one batch and a stop waits for
 #: one, while every exchange makes the groups wait for the slowest.
@@ -20,7 +17,6 @@ class Groups:
     """
 
     def __init__(self, comm: Any, group_comm: Any) -> None:
-        self._comm = comm
         leader = comm.rank if group_comm is None else group_comm.bcast(comm.rank)
         leaders = sorted(set(comm.allgather(leader)))
         self.count = len(leaders)
@@ -41,7 +37,3 @@ class Groups:
             batches.setdefault(queued[group] // BATCH, []).append(task)
             queued[group] += 1
         return list(batches.values())
-
-    def failing_together(self) -> AbstractContextManager[None]:
-        """Return a block in which an error of one group is raised in all. Collective."""
-        return mpi.together(self._comm if self.count > 1 else None)

@@ -5,7 +5,7 @@
   `Path` for its contents, and ignores the order of a mapping.
 - `digest_object` identifies studies, lab data and models made of functions. It has to take whatever
   a user's function can reach, so it refuses nothing, and follows code, closures and attributes. It
-  reads a `Path` for its name, and heeds the order of a mapping, as that of a study's inputs counts.
+  reads a `Path` for its name, and keeps the order of a mapping, as that of a study's inputs counts.
 - `digest_repr` joins text and plain numbers, such as UFL signatures and other digests, into the
   fingerprint of a PDE model. It is not for arrays, whose ``repr`` drops digits and entries.
 
@@ -67,7 +67,7 @@ def digest_data(*parts: Any) -> str:
     return total.hexdigest()
 
 
-def is_users(file: str | None) -> bool:
+def is_user_file(file: str | None) -> bool:
     """Say whether a source file lies outside Python's own library and its installed packages."""
     if not file or "site-packages" in file or "dist-packages" in file:
         return False
@@ -105,7 +105,7 @@ def _parts(value: Any) -> list[Any]:
             return [value.co_code, value.co_consts, value.co_names, value.co_varnames]
         case types.FunctionType():
             cells = [_contents(cell) for cell in value.__closure__ or ()]
-            if not is_users(value.__code__.co_filename):
+            if not is_user_file(value.__code__.co_filename):
                 return [value.__qualname__, getattr(value, "__wrapped__", None)]
             read = {name: value.__globals__.get(name) for name in _names(value.__code__)}
             if value.__globals__.get(SOURCE_DIGESTED):
@@ -122,16 +122,16 @@ def _parts(value: Any) -> list[Any]:
             return [value.func, value.args, value.keywords]
         case types.ModuleType():
             file = getattr(value, "__file__", None)
-            return [Path(file).read_bytes() if file and is_users(file) else value.__name__]
+            return [Path(file).read_bytes() if file and is_user_file(file) else value.__name__]
         case type():
             methods = [entry for entry in vars(value).values() if type(entry) is types.FunctionType]
-            own = [entry for entry in methods if is_users(entry.__code__.co_filename)]
+            own = [entry for entry in methods if is_user_file(entry.__code__.co_filename)]
             return [value.__qualname__, own]
     return [type(value), getattr(value, "__dict__", None)]
 
 
 def reachable(value: Any) -> Iterator[Any]:
-    """Yield the code and the objects that `digest_object` would visit, but no plain data."""
+    """Yield the code and objects that `digest_object` visits from ``value``, but no plain data."""
     seen: dict[int, Any] = {}
     waiting = [value]
     while waiting:
@@ -165,7 +165,7 @@ def digest_object(value: Any) -> str:
             if not any(item is other for other in ancestors):
                 ancestors.append(item)
                 hasher.update(b"(")
-                with suppress(Exception):  # a closed file, say, keeps its contents to itself
+                with suppress(Exception):  # as for a closed file
                     for part in _parts(item):
                         feed(part)
                 hasher.update(b")")

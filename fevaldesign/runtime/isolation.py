@@ -19,25 +19,23 @@ T = TypeVar("T")
 
 #: Seconds between the request to end and the kill, in which an ``mpirun`` can end its own ranks.
 _GRACE = 0.5
-#: Seconds between two looks at whether the process is alive. Its children may hold its pipe open.
-_POLL = 0.1
 #: Variables by which a program would try to join this job as the rank that started it.
 _LAUNCHER_PREFIXES = ("PMI_", "PMIX_", "HYDRA_", "HYDI_", "OMPI_", "MPI_LOCAL")
-#: Of those, the user's own settings, which stay...
+#: Those of them that are the user's own settings, and are kept.
 _SETTINGS = ("OMPI_ALLOW_", "OMPI_MCA_btl", "OMPI_MCA_pml")
-#: ...and the rank, which stays in ``os.environ`` for the function to read, but is not inherited.
+#: The rank stays in ``os.environ`` for the function to read, but is not inherited.
 _RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK")
 
 
-def is_launchers(variable: str) -> bool:
+def is_launcher_variable(variable: str) -> bool:
     """Say whether an MPI launcher set an environment variable."""
     return variable.startswith(_LAUNCHER_PREFIXES) and not variable.startswith(_SETTINGS)
 
 
 @contextmanager
-def outside_the_job() -> Iterator[None]:
+def launcher_hidden() -> Iterator[None]:
     """Hide the MPI launcher from the programs that start in this block."""
-    hidden = {name: value for name, value in os.environ.items() if is_launchers(name)}
+    hidden = {name: value for name, value in os.environ.items() if is_launcher_variable(name)}
     for name in hidden:
         if name in _RANKS:
             os.unsetenv(name)
@@ -90,15 +88,15 @@ def _kill_group(process: multiprocessing.process.BaseProcess, grace: float) -> N
     process.join()
 
 
-def call_apart(
+def call_in_subprocess(
     task: Callable[[], T], *, log: Path, folder: Path | None = None, time_limit: float | None = None
 ) -> T:
     """Return the result of a task that runs in a fork of this process, and must not raise.
 
-    All that it prints goes to ``log``. Whatever it has started ends with it.
+    It runs in ``folder`` and prints to ``log``. Whatever it has started ends with it.
 
     Raises:
-        ComputationError: The process died, or passed its time limit.
+        ComputationError: The process died, or took more than ``time_limit`` seconds.
     """
     context = multiprocessing.get_context("fork")  # since a closure cannot be sent to a new one
     receiving, sending = context.Pipe(duplex=False)
@@ -109,7 +107,7 @@ def call_apart(
     sending.close()
     deadline, grace = time.monotonic() + (time_limit or float("inf")), _GRACE
     try:
-        while not receiving.poll(_POLL) and process.is_alive():
+        while not receiving.poll(0.1) and process.is_alive():  # its children may hold the pipe open
             if time.monotonic() > deadline:
                 raise ComputationError(f"it passed its time limit of {time_limit:g} s")
         grace = 0

@@ -63,13 +63,8 @@ class Journal:
         """Whether this rank has a checkpoint."""
         return self._checkpoint is not None
 
-    @property
-    def is_recording(self) -> bool:
-        """Whether this rank writes down what `record` is given."""
-        return self._checkpoint is not None and self.write_error is None
-
     def replay(self, keys: Sequence[bytes], sizes: Sequence[int]) -> dict[int, Entry]:
-        """Return what an earlier run recorded, by the position of its key. Collective.
+        """Return what an earlier run recorded, by position in ``keys``. Collective.
 
         Args:
             sizes: How many numbers each key stands for.
@@ -111,10 +106,10 @@ def _unwritable(path: Path, error: OSError) -> str:
 
 
 @contextmanager
-def after_an_error(forget_failures: Callable[[], None]) -> Iterator[None]:
-    """Call a function if an error ends a command, but not if it is only stopped.
+def on_error(forget_failures: Callable[[], None]) -> Iterator[None]:
+    """Call ``forget_failures`` if an error ends a command, but not if it is only stopped.
 
-    Its cause, such as a missing licence, may be mended by the next run. After a stop, failures are
+    Its cause, such as a missing licence, may be gone by the next run. After a stop, failures are
     replayed, so that runs which pass their time limit do not use up every job of a chain.
     """
     try:
@@ -127,7 +122,7 @@ def after_an_error(forget_failures: Callable[[], None]) -> Iterator[None]:
 
 @contextmanager
 def open_journal(comm: Any, path: Path, identity: str, progress: Progress) -> Iterator[Journal]:
-    """Open or create the checkpoint of the study whose digest is ``identity``. Collective."""
+    """Open or create the checkpoint at ``path``, for a study's digest ``identity``. Collective."""
     checkpoint: Checkpoint | None = None
     with ExitStack() as stack:
 
@@ -146,5 +141,5 @@ def open_journal(comm: Any, path: Path, identity: str, progress: Progress) -> It
         if records:
             progress.say(f"Resuming from {records} records in {path}.")
         journal = Journal(comm, checkpoint, resumed_from=path if records else None)
-        with after_an_error(journal.withdraw_failures):
+        with on_error(journal.withdraw_failures):
             yield journal

@@ -8,7 +8,7 @@ import sysconfig
 from fevaldesign.errors import InputError
 
 #: MPICH takes any of these to mean that PMIx has started it.
-_SIGNS_OF_PMIX = ("PMIX_NAMESPACE", "PMIX_RANK", "PMIX_VERSION")
+_PMIX_VARIABLES = ("PMIX_NAMESPACE", "PMIX_RANK", "PMIX_VERSION")
 
 
 def rank() -> int:
@@ -22,7 +22,7 @@ def size() -> int:
     return _number(["PMI_SIZE", "OMPI_COMM_WORLD_SIZE", *from_slurm], 1)
 
 
-def speaks() -> bool:
+def reports_errors() -> bool:
     """Say whether this process reports an error, where each believes that it is rank 0."""
     # Below `srun --pty`, task 0 may take itself for the shell, and so find nothing to report.
     return rank() == 0 or "SLURM_PTY_PORT" in os.environ
@@ -73,13 +73,13 @@ def _hide_pmix() -> None:
     If PMIx alone started several processes, each is then rank 0 of 1, which is refused with the
     cure. Where their number is unknown, MPICH's abort is all that keeps them from running apart.
     """
-    found = [name for name in _SIGNS_OF_PMIX if name in os.environ]
-    if not found:
+    present = [name for name in _PMIX_VARIABLES if name in os.environ]
+    if not present:
         return
     by_mpichs_mpirun = "MPI_LOCALNRANKS" in os.environ and "PMI_RANK" in os.environ
     is_counted = size() > 1 or _number(["PMIX_RANK"], 0) == 0
     if by_mpichs_mpirun or (is_counted and uses_wheel()):
-        for name in found:
+        for name in present:
             del os.environ[name]
 
 

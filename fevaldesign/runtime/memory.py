@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-#: Where each version of Linux's control groups keeps the limit and the use of a job's memory, and
+#: Where each version of Linux's cgroups keeps the limit and the use of a job's memory, and
 #: the name of the part of that use which is only a cache of files.
 _CONTROL_GROUPS = {
     "": ("/sys/fs/cgroup", "memory.max", "memory.current", "file"),

@@ -26,10 +26,6 @@ PATIENCE = 5.0
 #: Further seconds for each doubling of the rank. Rank 0 thus gives up first, and several failed
 #: ranks print one message.
 _STAGGER = 0.5
-#: Seconds for the launcher to forward a message, which it would drop at an abort.
-_FORWARDING = 0.1
-#: Seconds between two looks at whether the other ranks have come.
-_POLL = 0.001
 
 
 class _OneRank:
@@ -38,7 +34,7 @@ class _OneRank:
     rank = 0
     size = 1
 
-    def bcast(self, value: T, root: int = 0) -> T:
+    def bcast(self, value: T) -> T:
         return value
 
     def allgather(self, value: T) -> list[T]:
@@ -97,7 +93,7 @@ def _channel_key() -> int:
 
 
 def _channel(comm: Any) -> Any:
-    """Return a twin of ``comm`` for errors, which a rank stuck in a collective cannot confuse."""
+    """Return a duplicate of ``comm`` for errors, whose calls cannot match a pending collective."""
     channel = comm.Get_attr(_channel_key())
     if channel is None:
         channel = comm.Dup()
@@ -114,7 +110,7 @@ def _portable(error: BaseException) -> Error:
 
 
 def abort(status: int) -> NoReturn:
-    """End every rank of the job."""
+    """End every rank of the job, with an exit ``status``."""
     world().Abort(status)
     # MPICH's Abort only asks the launcher to kill the job, and may return before it does.
     time.sleep(PATIENCE)
@@ -122,9 +118,13 @@ def abort(status: int) -> NoReturn:
 
 
 def _give_up(error: BaseException) -> NoReturn:
+    # A scheduler also signals the compiler and whatever else the model has started. Their failure
+    # is no fault of the study, and a real fault shows again in the next run.
+    if (cause := signals.received()) is not None:
+        error = Stopped(cause)
     lead = "unfinished" if isinstance(error, Stopped) else "error"
     print(f"{lead} on rank {world().rank}: {explain(error)}", file=sys.stderr, flush=True)
-    time.sleep(_FORWARDING)
+    time.sleep(0.1)  # for the launcher to forward the message, which an abort would drop
     abort(getattr(error, "exit_status", 1))
 
 
@@ -146,8 +146,8 @@ def together(comm: Any) -> Iterator[None]:
         deadline = time.monotonic() + PATIENCE + _STAGGER * world().rank.bit_length()
         while not arrival.Test():
             if time.monotonic() > deadline:
-                _give_up(signals.blamed(error))
-            time.sleep(_POLL)
+                _give_up(error)
+            time.sleep(0.001)
         channel.allgather(_portable(error))
         raise
     channel.Ibarrier().Wait()

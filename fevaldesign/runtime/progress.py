@@ -41,6 +41,7 @@ class Progress:
         return (self._title, self._done, self._total) if self._title else ("", 0, None)
 
     def say(self, text: str) -> None:
+        """Print a line of ``text``, if progress is shown."""
         if self.is_shown:
             print(text, file=sys.stderr, flush=True)
 
@@ -72,6 +73,7 @@ class Progress:
         self.say(f"{title}: done in {time.monotonic() - start:.1f} s")
 
     def advance(self, steps: int = 1) -> None:
+        """Count ``steps`` of the present stage as done."""
         if not self._title:
             return
         self._done += steps
@@ -79,7 +81,5 @@ class Progress:
             self._bar.update(self._bar.task_ids[0], completed=self._done)
         elif time.monotonic() - self._logged > _LOG_SECONDS:
             self._logged = time.monotonic()
-            self.say(
-                f"{self._title}: {self._done}"
-                + (f" of at most {self._total}" if self._total else "")
-            )
+            of_total = f" of at most {self._total}" if self._total else ""
+            self.say(f"{self._title}: {self._done}{of_total}")

@@ -38,5 +38,5 @@ class Stream(IntEnum):
     DATA_THINNING = 13
 
     def of(self, seed: int) -> np.random.Generator:
-        """Return a new generator at the start of this stream."""
+        """Return a new generator at the start of this stream, for a study's ``seed``."""
         return np.random.default_rng([seed, self.value])

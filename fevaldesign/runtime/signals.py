@@ -27,7 +27,7 @@ class _Interruption:
             delay, signal.pthread_kill, (threading.main_thread().ident, signal.SIGUSR1)
         )
 
-    def heed(self) -> None:
+    def raise_if_due(self) -> None:
         cause = received()
         if cause is None or self._is_over:
             return
@@ -46,13 +46,13 @@ class _Interruption:
 _interruptions: list[_Interruption] = []
 
 
-def _note(number: int, frame: FrameType | None) -> None:
+def _handler(number: int, frame: FrameType | None) -> None:
     now = time.monotonic()
     if number == signal.SIGINT and _received and now - _received[0][1] > _ECHO_SECONDS:
         raise KeyboardInterrupt
     _received.append((number, now))
     if _interruptions:
-        _interruptions[0].heed()
+        _interruptions[0].raise_if_due()
 
 
 def received() -> str | None:
@@ -66,17 +66,17 @@ def _on_main_thread() -> bool:
 
 @contextmanager
 def listening() -> Iterator[None]:
-    """Note the signals in place of dying from them. Blocks may nest."""
+    """Record the signals for `received`, instead of exiting at them. Blocks may nest."""
     if not _on_main_thread():
         yield
         return
-    earlier = {number: signal.signal(number, _note) for number in _SIGNALS}
+    earlier = {number: signal.signal(number, _handler) for number in _SIGNALS}
     try:
         yield
     finally:
         for number, handler in earlier.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
-        if _note not in earlier.values():
+        if _handler not in earlier.values():
             _received.clear()
 
 
@@ -84,7 +84,7 @@ def listening() -> Iterator[None]:
 def listening_until_exit() -> Iterator[None]:
     """Note SIGTERM and SIGUSR1 in a program's last block, and ignore them while it exits."""
     for number in _FROM_SCHEDULERS:
-        signal.signal(number, _note)
+        signal.signal(number, _handler)
     try:
         yield
     finally:
@@ -105,18 +105,8 @@ def interruptible(delay: float = 0) -> Iterator[None]:
     interruption = _Interruption(delay)
     try:
         _interruptions.append(interruption)
-        interruption.heed()
+        interruption.raise_if_due()
         yield
     finally:
         interruption.end()
         _interruptions.remove(interruption)
-
-
-def blamed(error: BaseException) -> BaseException:
-    """Return a stop in place of an error that came after a signal, and otherwise the error.
-
-    A scheduler also signals the compiler and whatever else the model has started. Their failure
-    is no fault of the study, and a real fault shows again in the next run.
-    """
-    cause = received()
-    return error if cause is None else Stopped(cause)

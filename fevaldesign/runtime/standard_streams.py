@@ -6,7 +6,7 @@ import sys
 from typing import Any, TextIO
 
 
-class _Outlet(io.FileIO):
+class _PipeSafeFile(io.FileIO):
     """A file descriptor that leads to the null device once its pipe has been closed."""
 
     def write(self, data: Any) -> int:
@@ -18,11 +18,11 @@ class _Outlet(io.FileIO):
             return super().write(data)
 
 
-def _lasting(stream: io.TextIOWrapper) -> TextIO:
+def _pipe_safe(stream: io.TextIOWrapper) -> TextIO:
     stream.flush()
-    outlet = _Outlet(stream.fileno(), "w", closefd=False)
+    file = _PipeSafeFile(stream.fileno(), "w", closefd=False)
     return io.TextIOWrapper(
-        outlet if stream.write_through else io.BufferedWriter(outlet),
+        file if stream.write_through else io.BufferedWriter(file),
         encoding=stream.encoding,
         errors=stream.errors,
         line_buffering=stream.line_buffering,
@@ -35,4 +35,4 @@ def outlive_readers() -> None:
     for name in ("stdout", "stderr"):
         stream = getattr(sys, name)
         if stream is not None and stream is getattr(sys, f"__{name}__"):
-            setattr(sys, name, _lasting(stream))
+            setattr(sys, name, _pipe_safe(stream))

@@ -25,7 +25,7 @@ class Stop:
         max_time: The time limit, in seconds from now.
     """
 
-    def __init__(self, max_time: float | None = None) -> None:
+    def __init__(self, max_time: float | None) -> None:
         if max_time is not None and not max_time >= 0:
             raise InputError(
                 f"the time limit is {max_time}. Give a number of seconds, zero or more."

@@ -16,7 +16,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-from fevaldesign.runtime.hashing import digest_data, is_users
+from fevaldesign.runtime.hashing import digest_data, is_user_file
 
 #: A file's time of change may lag behind the clock by a tick of the kernel.
 _TICK_NANOSECONDS = 20_000_000
@@ -27,11 +27,11 @@ _Stamp = tuple[int, int, int]
 def _stamp(path: str) -> _Stamp | None:
     """Return what changes when a file is written, or None if it is no regular file."""
     try:
-        found = os.stat(path)
+        status = os.stat(path)
     except (OSError, ValueError):
         return None
-    is_file = stat.S_ISREG(found.st_mode)
-    return (found.st_mtime_ns, found.st_size, found.st_ctime_ns) if is_file else None
+    is_file = stat.S_ISREG(status.st_mode)
+    return (status.st_mtime_ns, status.st_size, status.st_ctime_ns) if is_file else None
 
 
 @functools.lru_cache(maxsize=1024)
@@ -40,7 +40,7 @@ def _digest_at(path: str, stamp: _Stamp) -> str:
 
 
 def file_digest(path: str) -> str:
-    """Return the digest of a file's contents, or "" if it cannot be read."""
+    """Return the digest of the contents at ``path``, or "" if they cannot be read."""
     with suppress(OSError):
         if (stamp := _stamp(path)) is not None:
             return _digest_at(path, stamp)
@@ -66,11 +66,12 @@ class UsedFiles:
         self._written: set[str] = set()
 
     def note(self, event: str, arguments: tuple[Any, ...]) -> None:
+        """Take an audit ``event`` with its ``arguments``, as `sys.addaudithook` passes them."""
         if event == "open" and not isinstance(arguments[0], int):
             path = os.path.abspath(os.fsdecode(arguments[0]))
             if arguments[2] & (os.O_WRONLY | os.O_RDWR):
                 self._written.add(path)
-            elif is_users(path) and not path.endswith(".pyc"):
+            elif is_user_file(path) and not path.endswith(".pyc"):
                 stamp = _stamp(path)  # a new file is the run's own output
                 self._stamps.setdefault(path, stamp if stamp and stamp[2] < self._start else None)
         elif event == "subprocess.Popen":

@@ -20,6 +20,7 @@ class Axis:
 
     @classmethod
     def of(cls, *values: float) -> "Axis":
+        """Return the axis of separate ``values``."""
         ordered = tuple(sorted(set(values)))
         return cls(ordered[0], ordered[-1], ordered)
 
@@ -39,6 +40,7 @@ class Axis:
         return min(self.values, key=lambda other: abs(other - value))
 
     def holds(self, value: float) -> bool:
+        """Say whether the lab can set ``value``, to within rounding."""
         return abs(self.nearest(value) - value) <= 1e-12 * abs(value)
 
 

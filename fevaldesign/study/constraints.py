@@ -58,17 +58,17 @@ class Constraint:
         return {node.id for node in used if id(node) not in called} - {"pi"}
 
     def slack(self, point: Mapping[str, float]) -> list[float]:
-        """Return the room that each inequality leaves, negative where it is broken."""
+        """Return the slack of each inequality at ``point``, negative where it is violated."""
         with np.errstate(all="ignore"):
             sides = [_value(side, point) for side in [self.tree.left, *self.tree.comparators]]
-            room = [
+            slacks = [
                 _SIGNS[type(op)] * (right - left)
                 for op, (left, right) in zip(self.tree.ops, pairwise(sides), strict=True)
             ]
         strict = [isinstance(op, ast.Lt | ast.Gt) for op in self.tree.ops]
         return [
-            -1.0 if np.isnan(value) else -1e-300 if value == 0 and open_ else float(value)
-            for value, open_ in zip(room, strict, strict=True)
+            -1.0 if np.isnan(value) else -1e-300 if value == 0 and is_strict else float(value)
+            for value, is_strict in zip(slacks, strict, strict=True)
         ]
 
 

@@ -64,7 +64,7 @@ def place_in(text: str) -> int | None:
 def _distinct_texts(entry: Any, read: Callable[[Any], str] = _text) -> tuple[str, ...]:
     texts = tuple(map(read, _as_list(entry)))
     if len(set(texts)) < len(texts):
-        raise ValueError("a name stands twice in the list. Give each once.")
+        raise ValueError("a name appears twice in the list. Give each once.")
     return texts
 
 
@@ -132,16 +132,14 @@ class DataFormat(StudyTable):
         return columns
 
     def renamed(self, old: str, new: str) -> "DataFormat":
-        """Return these keys with another text for one column. A name that has none is given it."""
+        """Return a copy with the column ``new`` for ``old``, or for the unmapped name ``old``."""
 
         def swapped(entry: Any) -> Any:
             if isinstance(entry, dict):
                 return {key: swapped(each) for key, each in entry.items()}
-            return (
-                tuple(map(swapped, entry))
-                if isinstance(entry, tuple)
-                else {old: new}.get(entry, entry)
-            )
+            if isinstance(entry, tuple):
+                return tuple(map(swapped, entry))
+            return new if entry == old else entry
 
         columns = swapped(self.columns)
         where = {new if key == old else key: entry for key, entry in self.where.items()}

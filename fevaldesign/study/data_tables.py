@@ -1,11 +1,10 @@
 """The tables of a study that say how lab data are used."""
 
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from functools import partial
+from typing import Annotated, Literal
 
-from pydantic import Field, PlainValidator, StrictBool
+from pydantic import Field, StrictBool
 
-from fevaldesign.errors import suggest
 from fevaldesign.study.tables import Limit, StudyTable
 from fevaldesign.study.values import (
     MAX_SAMPLES,
@@ -14,32 +13,15 @@ from fevaldesign.study.values import (
     Positive,
     Relative,
     SizeOrPercentage,
+    choice,
     size_or_percentage,
+    value_or_table,
 )
 
-_NOISE_KINDS = ("constant", "relative", "correlated")
-
-
-def _sizes(entry: Any) -> float | Relative | dict[str, float | Relative]:
-    if isinstance(entry, Mapping):
-        return {str(name): size_or_percentage(value) for name, value in entry.items()}
-    return size_or_percentage(entry)
-
-
-def _noise_kind(entry: Any) -> str:
-    if not isinstance(entry, str) or entry not in _NOISE_KINDS:
-        raise ValueError(f"unknown choice {entry!r}. {suggest(str(entry), _NOISE_KINDS)}")
-    return entry
-
-
-def _noise_kinds(entry: Any) -> str | dict[str, str]:
-    if isinstance(entry, Mapping):
-        return {str(name): _noise_kind(value) for name, value in entry.items()}
-    return _noise_kind(entry)
-
-
+_noise_kind = partial(choice, choices=("constant", "relative", "correlated"))
+_SIZES = value_or_table(size_or_percentage, size_or_percentage)
 #: A number or a percentage for all observables, or a table with one for each.
-PerObservable = Annotated[float | Relative | dict[str, float | Relative], PlainValidator(_sizes)]
+PerObservable = Annotated[float | Relative | dict[str, float | Relative], _SIZES]
 
 
 class ValidationOptions(StudyTable):
@@ -54,7 +36,7 @@ class ValidationOptions(StudyTable):
 class CalibrationOptions(StudyTable):
     method: Literal["least_squares", "map", "mcmc"] = "least_squares"
     noise_sd: PerObservable | None = None
-    noise: Annotated[str | dict[str, str], PlainValidator(_noise_kinds)] = "constant"
+    noise: Annotated[str | dict[str, str], value_or_table(_noise_kind, _noise_kind)] = "constant"
     #: By default, 'calibrate' and 'predict' drop them, and 'validate' keeps them.
     outliers: Literal["drop", "keep", "robust"] | None = None
     correlated_along: str | None = None

@@ -68,6 +68,7 @@ def centre(parameter: Parameter) -> float:
 
 
 def centres(parameters: Mapping[str, Parameter]) -> dict[str, float]:
+    """Return the `centre` of each parameter."""
     return {name: centre(parameter) for name, parameter in parameters.items()}
 
 
@@ -80,6 +81,7 @@ def spread(parameter: Parameter) -> float:
 
 
 def is_lognormal(parameter: Parameter) -> bool:
+    """Say whether a parameter is SciPy's frozen lognormal distribution."""
     return getattr(getattr(parameter, "dist", None), "name", "") == "lognorm"
 
 

@@ -1,34 +1,23 @@
 """The top-level keys of a study, each checked on its own."""
 
-from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import Field, PlainValidator
 
-from fevaldesign.errors import suggest
 from fevaldesign.model.base import Model
 from fevaldesign.model.random_fields import Expansion
-from fevaldesign.study import data_tables, tables
+from fevaldesign.study import data_tables, tables, values
 from fevaldesign.study.axes import Axis
 from fevaldesign.study.data_format import DataFormat
-from fevaldesign.study.distributions import (
-    Parameter,
-    Tolerance,
-    parse_parameter,
-)
+from fevaldesign.study.distributions import Parameter, Tolerance, parse_parameter
 from fevaldesign.study.rigs import Constraints, ModelEntry, Rigs, Tolerances
 from fevaldesign.study.scatter import Scatter, scatters
 from fevaldesign.study.units import parse_unit
-from fevaldesign.study.values import Number, Positive, Relative, Whole, number, positive
+from fevaldesign.study.values import Number, Positive, Relative, Whole
 
-
-def _parse_scaling(entry: Any) -> str | dict[str, float]:
-    if isinstance(entry, Mapping):
-        return {str(name): positive(number(value)) for name, value in entry.items()}
-    choices = ["none", "prediction", "log"]
-    if not isinstance(entry, str) or entry not in choices:
-        raise ValueError(f"unknown choice {entry!r}. {suggest(str(entry), choices)}")
-    return entry
+_SCALING = values.value_or_table(
+    lambda entry: values.choice(entry, ("none", "prediction", "log")), values.positive_number
+)
 
 
 class StudyKeys(tables.StudyTable):
@@ -42,10 +31,10 @@ class StudyKeys(tables.StudyTable):
     lab: dict[str, tables.AxisEntry] = Field({})
     constraints: Constraints = ()
     observables: dict[str, tables.Observable] = Field({})
-    #: Of one run of ``lab``, with all its readings.
+    #: The cost of one run of ``lab``, with all its readings.
     cost: Positive | None = None
     rigs: Rigs = Field({})
-    scaling: Annotated[str | dict[str, float], PlainValidator(_parse_scaling)] = "none"
+    scaling: Annotated[str | dict[str, float], _SCALING] = "none"
     norm: tables.Norm = "spectral"
     tolerances: Tolerances = Field({})
     sampling: tables.Sampling = tables.Sampling()
@@ -62,7 +51,7 @@ class StudyKeys(tables.StudyTable):
 
     @property
     def scatter(self) -> dict[str, Scatter]:
-        """That of each parameter which differs between specimens."""
+        """The scatter of each parameter that differs between specimens."""
         return scatters(self.parameters)
 
     @property
@@ -91,7 +80,7 @@ class StudyKeys(tables.StudyTable):
 
     @property
     def rig_names(self) -> tuple[str | None, ...]:
-        """All that can be tested. None is the rig of the top-level ``lab`` and ``observables``."""
+        """The names of all rigs. None is the rig of the top-level ``lab`` and ``observables``."""
         has_own = self.lab or self.observables or not self.rigs
         return (None, *self.rigs) if has_own else tuple(self.rigs)
 
@@ -107,12 +96,12 @@ class StudyKeys(tables.StudyTable):
 
     @property
     def suspects(self) -> tuple[str, ...]:
-        """Those of all models."""
+        """The suspects of all models."""
         return tuple(dict.fromkeys(name for model in self.models for name in model.suspects))
 
     @property
     def random_fields(self) -> dict[str, Expansion]:
-        """Those of all models."""
+        """The random fields of all models."""
         return {name: each for model in self.models for name, each in model.random_fields.items()}
 
     @property
@@ -123,13 +112,13 @@ class StudyKeys(tables.StudyTable):
 
     @property
     def all_observables(self) -> dict[str, tables.Observable]:
-        """Those of all rigs."""
+        """The observables of all rigs."""
         every = [self.observables, *(rig.observables for rig in self.rigs.values())]
         return {name: table for own in every for name, table in own.items()}
 
     @property
     def all_tolerances(self) -> dict[tuple[str | None, str], Tolerance]:
-        """Those of all rigs, by the rig and the setting."""
+        """The setting errors of all rigs, by the rig and the setting."""
         every = {None: self.tolerances} | {name: rig.tolerances for name, rig in self.rigs.items()}
         return {(rig, name): entry for rig, own in every.items() for name, entry in own.items()}
 

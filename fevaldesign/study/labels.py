@@ -13,7 +13,7 @@ _FRACTION_OF_RANGE = 1e-4
 
 
 def unit_of(study: StudyKeys, name: str) -> str:
-    """Return the unit of an input or an output as the study spells it, or "" if it has none."""
+    """Return the unit of the input or output ``name`` as the study writes it, or "" for none."""
     unit = study.units.get(name, "")
     return "" if unit in NO_UNIT else unit
 
@@ -23,18 +23,18 @@ def label(study: StudyKeys, name: str) -> str:
     return f"{name} [{unit}]" if (unit := unit_of(study, name)) else name
 
 
-def _followed(study: StudyKeys, name: str, number: str) -> str:
+def _append_unit(study: StudyKeys, name: str, number: str) -> str:
     return f"{number} {unit_of(study, name)}".rstrip()
 
 
 def with_unit(study: StudyKeys, name: str, value: float, spec: str = ".6g") -> str:
     """Return ``2.5 s``: a value of ``name``, formatted by ``spec``, and its unit if it has one."""
-    return _followed(study, name, f"{value:{spec}}")
+    return _append_unit(study, name, f"{value:{spec}}")
 
 
 def with_spread(study: StudyKeys, name: str, value: float, sd: float) -> str:
-    """Return a value and its unit, with enough digits to set it against its standard deviation."""
-    return _followed(study, name, spell(value, sd / 10))
+    """Return a ``value`` of ``name`` and its unit, with digits down to a tenth of ``sd``."""
+    return _append_unit(study, name, spell(value, sd / 10))
 
 
 def _resolution(study: StudyKeys, name: str) -> float | None:
@@ -52,14 +52,15 @@ def _resolution(study: StudyKeys, name: str) -> float | None:
 
 
 def setting(study: StudyKeys, name: str, value: float) -> str:
-    """Return a control or a sensor parameter with the digits that the lab needs, and no unit."""
+    """Return a ``value`` of the setting ``name``, with the digits that the lab needs."""
     return spell(value, _resolution(study, name))
 
 
 def setting_with_unit(study: StudyKeys, name: str, value: float) -> str:
-    return _followed(study, name, setting(study, name, value))
+    """Return what `setting` does, followed by the unit."""
+    return _append_unit(study, name, setting(study, name, value))
 
 
 def settings(study: StudyKeys, point: Mapping[str, float]) -> str:
-    """Return ``m = 1 kg, f = 5000001933 Hz``."""
+    """Return a ``point`` as ``m = 1 kg, f = 5000001933 Hz``."""
     return ", ".join(f"{name} = {setting_with_unit(study, name, point[name])}" for name in point)

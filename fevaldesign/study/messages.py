@@ -1,4 +1,4 @@
-"""Turn pydantic's findings into messages that name the key and the cure."""
+"""Turn pydantic's validation errors into messages that name the key and the cure."""
 
 import re
 import typing
@@ -9,9 +9,6 @@ from pydantic import BaseModel, ValidationError
 
 from fevaldesign.errors import suggest
 
-#: More lines than this would bury the first, which often causes the rest.
-_MOST_FINDINGS = 8
-
 
 def _tables_in(annotation: Any) -> Iterator[type[BaseModel]]:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
@@ -21,7 +18,7 @@ def _tables_in(annotation: Any) -> Iterator[type[BaseModel]]:
 
 
 def unknown_key(root: type[BaseModel], place: Sequence[int | str], more: Sequence[str] = ()) -> str:
-    """Say where a key belongs, or which one was meant. ``more`` are further known keys."""
+    """Say where the key at the path ``place`` belongs, or suggest one, from ``more`` too."""
     table, key = root, str(place[-1])
     for step in place[:-1]:
         if step in table.model_fields:
@@ -35,17 +32,17 @@ def unknown_key(root: type[BaseModel], place: Sequence[int | str], more: Sequenc
     return f"unknown key. {suggest(key, [*known, *more])}"
 
 
-def _reason(root: type[BaseModel], finding: Mapping[str, Any]) -> str:
-    given = finding["input"]
-    match finding["type"]:
+def _reason(root: type[BaseModel], detail: Mapping[str, Any]) -> str:
+    given = detail["input"]
+    match detail["type"]:
         case "value_error":
-            return str(finding["ctx"]["error"])
+            return str(detail["ctx"]["error"])
         case "extra_forbidden":
-            return unknown_key(root, finding["loc"])
+            return unknown_key(root, detail["loc"])
         case "missing":
             return "this key is missing. Add it."
         case "literal_error":
-            choices = re.findall("'([^']*)'", finding["ctx"]["expected"])
+            choices = re.findall("'([^']*)'", detail["ctx"]["expected"])
             return f"unknown choice {given!r}. {suggest(str(given), choices)}"
         case "too_short" if not given:
             return "it is empty. Fill it in."
@@ -53,21 +50,19 @@ def _reason(root: type[BaseModel], finding: Mapping[str, Any]) -> str:
             return f"{given!r:.60} is not a table. Write a table of names and values."
         case "tuple_type":
             return f"{given!r:.60} is not a list. Write it in [brackets]."
-    return f"{given!r:.60} is not allowed. {finding['msg']}."
+    return f"{given!r:.60} is not allowed. {detail['msg']}."
 
 
-def findings(root: type[BaseModel], error: ValidationError, source: str) -> str:
-    """Return one line for each of the first few findings."""
+def describe_errors(root: type[BaseModel], error: ValidationError, source: str) -> str:
+    """Return a line, led by ``source``, for each of the first faults in a ``root`` table."""
     lines = []
-    for finding in error.errors()[:_MOST_FINDINGS]:
-        steps = [
-            f"[{step + 1}]" if isinstance(step, int) else f".{step}" for step in finding["loc"]
-        ]
+    for detail in error.errors()[:8]:  # more would bury the first, which often causes the rest
+        steps = [f"[{step + 1}]" if isinstance(step, int) else f".{step}" for step in detail["loc"]]
         key = "".join(steps).lstrip(".")
-        reason = _reason(root, finding)
-        last = finding["loc"][-1] if finding["loc"] else None
+        reason = _reason(root, detail)
+        last = detail["loc"][-1] if detail["loc"] else None
         is_nested = len(steps) > 1 and steps[0] != ".rigs"
-        if is_nested and last in root.model_fields and finding["type"] == "value_error":
+        if is_nested and last in root.model_fields and detail["type"] == "value_error":
             reason += f" If '{last}' is the study's own key, move it above the first [table]."
         lines.append(f"{source}: {key}: {reason}")
     return "\n".join(lines)

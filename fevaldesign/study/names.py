@@ -12,7 +12,7 @@ from fevaldesign.study.tables import FurtherPrediction, Limit
 
 
 def refuse(study: StudyKeys, key: str, message: str) -> InputError:
-    """Return the error for a bad key, led by the study's file, and by its rig if it has one."""
+    """Return the error for a bad ``key``: the study's file, any rig, the key, then ``message``."""
     if study.origin.rig is not None and key.partition(".")[0] in Rig.model_fields:
         key = f"rigs.{study.origin.rig}.{key}"
     return InputError(f"{study.origin.name}: {key}: {message}")
@@ -42,13 +42,13 @@ def _unset(study: StudyKeys, output: str) -> list[str]:
 
 
 def arguments(study: StudyKeys, outputs: Iterable[str] | None = None) -> list[str]:
-    """Return all that some outputs take, or that any output does."""
+    """Return the arguments of some ``outputs``, or by default of all."""
     outputs = study.model.outputs if outputs is None else outputs
     return list(dict.fromkeys(name for out in outputs for name in study.model.arguments(out)))
 
 
 def all_arguments(study: StudyKeys) -> list[str]:
-    """Return all that any output of any model takes."""
+    """Return the arguments of every output of every model."""
     rigs = [study, *map(study.on_rig, study.rigs)]
     return list(dict.fromkeys(name for rig in rigs for name in arguments(rig)))
 
@@ -59,7 +59,7 @@ def controls_taken(study: StudyKeys, output: str) -> tuple[str, ...]:
 
 
 def sensor_names(study: StudyKeys, observable: str) -> tuple[str, ...]:
-    """Return an output's sensor parameters: its arguments that are not the study's inputs."""
+    """Return the sensor parameters of ``observable``: its arguments that are not inputs."""
     table = study.observables.get(observable)
     unset = set(study.model.optional_arguments(observable)) - set(table.names if table else ())
     arguments = study.model.arguments(observable)
@@ -67,7 +67,7 @@ def sensor_names(study: StudyKeys, observable: str) -> tuple[str, ...]:
 
 
 def further_predictions(study: StudyKeys) -> dict[str, FurtherPrediction]:
-    """Return those of the campaign by name. The main prediction has its QoI's."""
+    """Return the campaign's further predictions by name. The main one is named after its QoI."""
     named: dict[str, FurtherPrediction] = {}
     for number, further in enumerate(study.campaign.predictions, 2):
         name = further.name or further.qoi or study.qoi or ""
@@ -168,7 +168,7 @@ def _check_columns(study: StudyKeys) -> None:
             message = "it is under [parameters], so no column sets it. Make it a control."
             raise refuse(study, key, message)
         if name not in known and isinstance(entry, str) and entry in known:
-            message = f'the study\'s name comes first. Write {entry} = "{name}".'
+            message = f'the key and its value are swapped. Write {entry} = "{name}".'
             raise refuse(study, key, message)
         _among(study, "data.columns", [name], known, "a setting, an output or a column of data")
         if isinstance(entry, tuple) and (name in settings or name not in [VALUE, *outputs]):
@@ -185,19 +185,19 @@ def _check_columns(study: StudyKeys) -> None:
         )
 
 
-def _inputs_of(model: Model) -> list[str]:
-    """Return the arguments that can be controls or parameters."""
-    return [
+def _inputs_of(*models: Model) -> Collection[str]:
+    """Return the arguments that can be controls or parameters, each once."""
+    return dict.fromkeys(
         name
+        for model in models
         for output in model.outputs
         for name in model.arguments(output)
         if name not in model.sensor_parameters(output)
-    ]
+    )
 
 
 def _check_controls(study: StudyKeys) -> None:
-    inputs = dict.fromkeys(_inputs_of(study.model))
-    _among(study, "lab", study.lab, study.prediction or inputs, "a control")
+    _among(study, "lab", study.lab, study.prediction or _inputs_of(study.model), "a control")
     for name in study.controls:
         if name in study.parameters:
             of_rig = f" of the rig '{study.origin.rig}'" if study.origin.rig else ""
@@ -226,9 +226,8 @@ def _check_instruments(study: StudyKeys) -> list[str]:
 def check(study: StudyKeys) -> None:
     """Refuse a misspelt, repeated or misplaced name."""
     rigs, what = [study, *map(study.on_rig, study.rigs)], "an input of the model"
-    _among(study, "prediction", study.prediction, dict.fromkeys(_inputs_of(study.model)), what)
-    inputs = dict.fromkeys(name for model in study.models for name in _inputs_of(model))
-    _among(study, "parameters", study.parameters, inputs, what)
+    _among(study, "prediction", study.prediction, _inputs_of(study.model), what)
+    _among(study, "parameters", study.parameters, _inputs_of(*study.models), what)
     for rig in rigs:
         _check_controls(rig)
     _check_samples(study)

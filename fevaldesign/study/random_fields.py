@@ -7,7 +7,7 @@ import scipy  # its stats load on first use
 from fevaldesign.study.keys import StudyKeys
 from fevaldesign.study.names import refuse
 
-#: Where the modes keep less of a field's variance, results understate the doubt noticeably.
+#: Where the modes keep less of a field's variance, results understate the uncertainty.
 _LEAST_SHARE = 0.9
 #: The data seldom outnumber the modes, so only the prior makes these methods well posed.
 _WITH_THE_PRIOR = {"method": "map", "design": "bayesian"}
@@ -20,9 +20,7 @@ def field_keys(study: StudyKeys) -> dict[str, Any]:
             if name in getattr(study, key):
                 message = "it is a random field, whose distribution the model states. Remove this."
                 raise refuse(study, f"{key}.{name}", message)
-        if any(
-            m.random_fields.get(name, expansion).digest != expansion.digest for m in study.models
-        ):
+        if len({model.random_fields.get(name, expansion).digest for model in study.models}) > 1:
             raise refuse(
                 study,
                 "rigs",

@@ -30,14 +30,14 @@ Tolerances = dict[str, Annotated[Tolerance, PlainValidator(parse_tolerance)]]
 class Rig(tables.StudyTable):
     """Each key means what the study's own key of that name does."""
 
-    #: None stands for the prediction's.
+    #: None stands for the prediction's model.
     model: ModelEntry | None = None
     lab: dict[str, tables.AxisEntry] = Field({})
     observables: dict[str, tables.Observable] = Field(min_length=1)
     constraints: Constraints = ()
     tolerances: Tolerances = Field({})
     data: DataFormat = DataFormat()
-    #: Of one run, with all its readings.
+    #: The cost of one run, with all its readings.
     cost: Positive | None = None
 
 

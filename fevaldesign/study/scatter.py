@@ -1,6 +1,6 @@
 """How a parameter differs from one specimen to the next.
 
-A parameter's own distribution is the doubt about the population's mean. Its `Scatter` travels with
+A parameter's own distribution is the uncertainty of the population's mean. Its `Scatter` is part of
 it, so that it stays when a study's parameters are copied or replaced.
 """
 
@@ -21,7 +21,7 @@ class Scatter:
     size: float | Relative | None
     #: Whether the specimens' values are lognormal, and not normal.
     lognormal: bool = False
-    #: What is known beforehand of a size that is inferred: a distribution, or samples.
+    #: The prior of a size that is inferred: a distribution, or samples.
     prior: Any = None
 
     @property
@@ -30,7 +30,7 @@ class Scatter:
 
 
 def parse_scatter(size: Any, family: Any, parse_distribution: Callable[[Any], Any]) -> Scatter:
-    """Read the keys ``scatter`` and ``scatter_distribution`` of a parameter."""
+    """Read a parameter's ``scatter`` as ``size``, and ``scatter_distribution`` as ``family``."""
     if not isinstance(family, str) or family not in _FAMILIES:
         cure = suggest(str(family), _FAMILIES)
         raise ValueError(f"scatter_distribution: unknown choice {family!r}. {cure}")
@@ -45,12 +45,12 @@ def parse_scatter(size: Any, family: Any, parse_distribution: Callable[[Any], An
         return Scatter(size_or_percentage(size), family == "lognormal")
     except ValueError as error:
         raise ValueError(
-            f'scatter: {error} Write "{INFER}" to have it found from the data, and leave it out '
+            f'scatter: {error} Write "{INFER}" to estimate it from the data, and leave it out '
             "if all specimens are alike."
         ) from None
 
 
 def scatters(parameters: Mapping[str, Any]) -> dict[str, Scatter]:
     """Return the scatter of each parameter that has one."""
-    found = {name: getattr(entry, "scatter", None) for name, entry in parameters.items()}
-    return {name: scatter for name, scatter in found.items() if isinstance(scatter, Scatter)}
+    by_name = {name: getattr(entry, "scatter", None) for name, entry in parameters.items()}
+    return {name: scatter for name, scatter in by_name.items() if isinstance(scatter, Scatter)}

@@ -74,10 +74,8 @@ def check_rigs(study: StudyKeys) -> None:
         taken |= table.observables.keys()
         _check_sharing(study, rig)
     for key in ("constraints", "tolerances", "data", "cost"):
-        if (
-            None not in study.rig_names
-            and getattr(study, key) != StudyKeys.model_fields[key].default
-        ):
+        default = StudyKeys.model_fields[key].default
+        if None not in study.rig_names and getattr(study, key) != default:
             message = "it is for the top-level [lab], and there is none. Move it into its rig"
             raise refuse(study, key, f"{message}, as in rigs.{next(iter(study.rigs))}.{key}.")
     if study.model_error.budget is not None:

@@ -12,14 +12,9 @@ from fevaldesign.study import names, tables
 from fevaldesign.study.axes import Axis
 from fevaldesign.study.constraints import Constraint
 from fevaldesign.study.data_format import Between
-from fevaldesign.study.distributions import (
-    Samples,
-    Tolerance,
-    centres,
-    summarise,
-)
+from fevaldesign.study.distributions import Samples, Tolerance, centres, summarise
 from fevaldesign.study.keys import StudyKeys
-from fevaldesign.study.messages import findings
+from fevaldesign.study.messages import describe_errors
 from fevaldesign.study.random_fields import field_keys
 from fevaldesign.study.sharing import check_rigs
 from fevaldesign.study.values import Relative
@@ -65,7 +60,7 @@ class Study(StudyKeys):
             super().__init__(**keys)
         except ValidationError as error:
             source = getattr(keys.get("origin"), "name", tables.Origin().name)
-            raise InputError(findings(Study, error, source)) from None
+            raise InputError(describe_errors(Study, error, source)) from None
         if self.random_fields:
             super().__init__(**keys | field_keys(self))
         self.model.learn_outputs(typical_point(self))
@@ -81,18 +76,18 @@ def typical_point(study: Study) -> dict[str, float]:
     return {**middle, **study.prediction, **centres(study.parameters)}
 
 
-def _stated(entry: Any) -> Any:
+def _as_plain_data(entry: Any) -> Any:
     """Return a study's entry as plain data. Defaults are left out, so new keys change nothing."""
     match entry:
         case tables.StudyTable():
             fields = type(entry).model_fields
             defaults = {k: f.get_default(call_default_factory=True) for k, f in fields.items()}
             keys = sorted(dict(entry).keys() - {"model", "origin", "parameters"})
-            return {k: _stated(v) for k in keys if (v := dict(entry)[k]) != defaults.get(k)}
+            return {k: _as_plain_data(v) for k in keys if (v := dict(entry)[k]) != defaults.get(k)}
         case dict():
-            return {key: _stated(value) for key, value in entry.items()}
+            return {key: _as_plain_data(value) for key, value in entry.items()}
         case tuple():
-            return [_stated(value) for value in entry]
+            return [_as_plain_data(value) for value in entry]
         case Axis():
             return {"values": entry.values} if entry.values else [entry.lower, entry.upper]
         case Relative():
@@ -110,9 +105,9 @@ def keys_digest(study: Study) -> str:
     """Return a digest of a study's keys. Checkpoints are found by it, so it must not change."""
     sources = [p.source for p in study.parameters.values() if isinstance(p, Samples)]
     parameters = {name: summarise(entry) for name, entry in study.parameters.items()}
-    parts = [_stated(study), parameters, [sources.index(source) for source in sources]]
+    parts = [_as_plain_data(study), parameters, [sources.index(source) for source in sources]]
     scatter = {
-        name: [_stated(each.size), each.lognormal, each.prior and summarise(each.prior)]
+        name: [_as_plain_data(each.size), each.lognormal, each.prior and summarise(each.prior)]
         for name, each in study.scatter.items()
     }
     return digest_object([*parts, scatter] if scatter else parts)

@@ -1,8 +1,7 @@
 """The tables of a study that hold options."""
 
 import math
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import (
     AfterValidator,
@@ -25,7 +24,8 @@ from fevaldesign.study.values import (
     SizeOrPercentage,
     not_negative,
     number,
-    positive,
+    positive_number,
+    value_or_table,
 )
 
 AxisEntry = Annotated[Axis, PlainValidator(parse_axis)]
@@ -43,7 +43,7 @@ class StudyTable(BaseModel):
 class Origin(StudyTable):
     name: str = "study"
     digest: str = ""
-    #: Of the files that were read with the study. Every result repeats them.
+    #: Warnings about the files that were read with the study. Every result repeats them.
     warnings: tuple[str, ...] = ()
     #: In the study as one rig sees it, that rig's name.
     rig: str | None = None
@@ -60,7 +60,7 @@ class Observable(StudyTable):
 
     candidates: tuple[dict[str, Number], ...] | None = Field(None, min_length=1)
     noise_sd: SizeOrPercentage | None = None
-    #: Of one unknown error, which all its readings share.
+    #: The standard deviation of one unknown error, which all its readings share.
     bias_sd: SizeOrPercentage | None = None
     detection_limit: NotNegative | None = None
 
@@ -84,9 +84,9 @@ class Observable(StudyTable):
 
     @model_validator(mode="after")
     def _candidates_agree(self) -> "Observable":
-        for index, candidate in enumerate(self.candidates or ()):
-            assert self.candidates is not None
-            if candidate.keys() != self.candidates[0].keys() or candidate.keys() & self.axes.keys():
+        candidates = self.candidates or ()
+        for index, candidate in enumerate(candidates):
+            if candidate.keys() != candidates[0].keys() or candidate.keys() & self.axes.keys():
                 raise ValueError(
                     f"candidate {index + 1} sets {', '.join(candidate) or 'nothing'}. Give every "
                     "candidate the same sensor parameters, and set none of them again beside it."
@@ -95,7 +95,7 @@ class Observable(StudyTable):
 
 
 class ObservableTakingBiasSd(Observable):
-    """One whose model has a sensor parameter called ``bias_sd``, which that key then sets."""
+    """An observable whose model has a sensor parameter ``bias_sd``, which that key then sets."""
 
     bias_sd: None = Field(None, validation_alias="no bias_sd")
 
@@ -112,15 +112,12 @@ class Search(StudyTable):
     widen: Positive | None = None
 
 
-def _spacing(entry: Any) -> float | dict[str, float]:
-    if isinstance(entry, Mapping):
-        return {str(name): positive(number(value)) for name, value in entry.items()}
-    return not_negative(number(entry))
+_SPACING = value_or_table(lambda entry: not_negative(number(entry)), positive_number)
 
 
 class Sensors(StudyTable):
     count: Annotated[Count, Field(le=100)] = 1
-    spacing: Annotated[float | dict[str, float], PlainValidator(_spacing)] = 0.0
+    spacing: Annotated[float | dict[str, float], _SPACING] = 0.0
 
 
 def _share(share: float) -> float:

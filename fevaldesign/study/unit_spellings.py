@@ -13,7 +13,7 @@ _SPELLINGS: list[tuple[str, Any]] = [
     (r"(?<=\w)°", " °"),  # J/kg°C
     (
         r"(?i)(?:\b(?:deg(?:rees?|\.)?|grad)|°)[\s_]*([CFK])(?:elsius|ahrenheit|elvin)?\b",
-        lambda found: f"deg{found[1].upper()}",
+        lambda match: f"deg{match[1].upper()}",
     ),
     (r"\bNm\b", "N m"),
     (r"W/mK$", "W/m K"),  # a conductivity, and no millikelvins
@@ -43,7 +43,7 @@ _SYMBOL = re.compile(r"[kMm\u00b5\u03bc]?(?:mol|Pa|[mgsKNJWVAh])|cm")
 def respelt(text: str) -> str:
     """Return a unit with its signs, powers and products as Pint writes them."""
     text = text.replace("\u00c2", "")  # what a program that misread UTF-8 puts before ° and µ
-    text = re.sub("[⁺⁻⁰¹²³⁴-⁹]+", lambda found: "^" + found[0].translate(_SUPERSCRIPTS), text)
+    text = re.sub("[⁺⁻⁰¹²³⁴-⁹]+", lambda match: "^" + match[0].translate(_SUPERSCRIPTS), text)
     text = unicodedata.normalize("NFKC", re.sub("[\u00ba\u02da]", "°", text)).strip()
     for pattern, replacement in _SPELLINGS:
         text = re.sub(pattern, replacement, text)

@@ -43,7 +43,7 @@ def _registry() -> "pint.UnitRegistry[Any]":
     return pint.UnitRegistry()
 
 
-def _in_small_letters(word: re.Match[str]) -> str:
+def _lower_case(word: re.Match[str]) -> str:
     """Return a word without capitals, as in Volts, PSI or Min, unless those tell a prefix.
 
     Pint joins any prefix to any unit, and would take Min for a million inches.
@@ -62,7 +62,7 @@ def _parse(text: str) -> tuple[float, Any] | None:
     text, factor = respelt(text), 1.0
     if power := _FACTOR.match(text):
         text, factor = text[power.end() :] or "1", float(f"1e{power[1]}")
-    text = re.sub("^/", "1/", re.sub(r"\b[A-Za-z]{3,}\b", _in_small_letters, text))
+    text = re.sub("^/", "1/", re.sub(r"\b[A-Za-z]{3,}\b", _lower_case, text))
     if text in NO_UNIT:
         return factor, _registry().dimensionless
     if not _NAMES_AND_SIGNS.fullmatch(_POWER.sub(" ", text)) or _POWER_IN_WORDS.search(text):
@@ -140,7 +140,7 @@ def _in_turns(unit: Any) -> Any:
     return unit * _registry().turn ** hertz if hertz else unit
 
 
-def _step(unit: Any) -> Any:
+def _interval(unit: Any) -> Any:
     """Return the difference between 1 and 0 of a unit, which has no offset."""
     return _registry().Quantity(1.0, unit) - _registry().Quantity(0.0, unit)
 
@@ -161,7 +161,7 @@ def _between(source: Any, target: Any) -> Conversion:
         raise ValueError("a logarithmic unit may be of an amplitude or of a power")
     if _angles(source) != _angles(target):
         source, target = _in_turns(source), _in_turns(target)
-    scale = float(_step(source).to(_step(target).units).m)
+    scale = float(_interval(source).to(_interval(target).units).m)
     if _angles(source) != _angles(target) and not math.isclose(scale, 1):
         raise ValueError("only one of them holds an angle, so radians or turns may be meant")
     if any(name.startswith("delta_") for name in [*_powers(source), *_powers(target)]):
@@ -179,25 +179,25 @@ def _meanings(text: str, dimension: Any) -> list[tuple[float, Any]]:
     return fitting or plain[:1]
 
 
-def _way(given: tuple[float, Any], wanted: tuple[float, Any]) -> Conversion:
+def _scaled_conversion(given: tuple[float, Any], wanted: tuple[float, Any]) -> Conversion:
     try:
-        found = _between(given[1], wanted[1])
+        between = _between(given[1], wanted[1])
     except (ArithmeticError, TypeError, AttributeError):  # the bases of Pint's own errors
-        raise ValueError("Pint finds no way between them") from None
-    scale = found.scale * given[0] / wanted[0]
+        raise ValueError("Pint cannot convert between them") from None
+    scale = between.scale * given[0] / wanted[0]
     if not 0 < abs(scale) < math.inf:
         raise ValueError("the factor between them is out of range")
-    return Conversion(scale, found.offset / wanted[0])
+    return Conversion(scale, between.offset / wanted[0])
 
 
 @functools.lru_cache(maxsize=256)
 def conversion(source: str, target: str) -> Conversion | None:
-    """Return the way from one unit to another, or None if either is not known.
+    """Return the conversion from ``source`` to ``target``, or None if either is not known.
 
     Where the source has several meanings, as g or W/(mK) have, the target's dimension chooses.
 
     Raises:
-        ValueError: There is no way, or more than one. The message is the reason.
+        ValueError: There is no conversion, or more than one. The message is the reason.
 
     >>> conversion("ms", "s"), conversion("°C", "K").offset, conversion("raw", "s")
     (Conversion(scale=0.001, offset=0.0), 273.15, None)
@@ -207,7 +207,7 @@ def conversion(source: str, target: str) -> Conversion | None:
     if (wanted := _parse(target)) is None:
         return None
     meanings = _meanings(source, wanted[1].dimensionality)
-    ways = [_way(given, wanted) for given in meanings]
+    ways = [_scaled_conversion(given, wanted) for given in meanings]
     if any(not math.isclose(way.scale, ways[0].scale) for way in ways):
         raise ValueError(f"it may mean {' or '.join(str(unit) for _, unit in meanings)}")
     return ways[0] if ways else None
@@ -223,21 +223,21 @@ def differ(one: str, other: str) -> bool:
 
 
 def converts(source: str, target: str) -> bool:
-    """Say whether a text is a unit with one way to the target."""
+    """Say whether ``source`` is a unit with exactly one conversion to ``target``."""
     with suppress(ValueError):
         return conversion(source, target) is not None
     return False
 
 
 def changes_numbers(source: str, target: str) -> bool:
-    """Say whether a text is a unit of the target's dimension, and of another size."""
+    """Say whether ``source`` is a unit of the dimension of ``target``, and of another size."""
     return converts(source, target) and differ(source, target)
 
 
 def in_other_case(source: str, target: str) -> list[str]:
-    """Return the units that an unknown one may be but for its capitals, if they change the numbers.
+    """Return the units that ``source`` may be in another case, if they differ from ``target``.
 
-    A writer who mixed small letters and capitals is trusted with the first, which is the prefix.
+    If ``source`` is in mixed case, units that keep its first letter, the prefix, are preferred.
 
     >>> [in_other_case(text, "Pa") for text in ["KPA", "Mpa", "mpa", "PA", "raw"]]
     [['kPa'], ['MPa'], ['mPa', 'MPa'], [], []]

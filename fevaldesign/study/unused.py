@@ -17,7 +17,7 @@ _OF_READINGS = ("validate", "calibrate", "design-calibration")
 
 
 def unused_parts(study: StudyKeys, file_stem: str) -> list[str]:
-    """Return a warning for each part of the study that one command does not use."""
+    """Return a warning for each part of the study that the command of ``file_stem`` ignores."""
     command, further = _COMMANDS.get(file_stem), study.campaign.predictions
     biased, budget = study.biases, study.model_error.budget
     has_cost = any(study.on_rig(name).cost for name in study.rig_names)
@@ -55,7 +55,7 @@ def unused_parts(study: StudyKeys, file_stem: str) -> list[str]:
         (
             budget is None and has_cost,
             ("design-prediction", "design-calibration"),
-            "the cost of a run, and so may choose the dearest rig. Set budget under [model_error]",
+            "the cost of a run, and so may choose a costly rig. Set budget under [model_error]",
         ),
         (
             len(study.rig_names) > 1 and has_cost,

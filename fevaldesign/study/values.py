@@ -1,7 +1,6 @@
 """The checks that the entries of a study share."""
 
-import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Annotated, Any
@@ -10,12 +9,13 @@ from pydantic import AfterValidator, BeforeValidator, PlainValidator
 
 from fevaldesign.errors import suggest
 
-#: Limits far above real use, so that a slip of the keyboard is refused at once.
+#: Limits far above real use, so that a typing error is refused at once.
 MAX_SAMPLES = 10_000_000
 MAX_SENSORS = 1_000_000
 
 
 def is_number(value: Any) -> bool:
+    """Say whether ``value`` is a real number, and no Boolean."""
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
@@ -25,7 +25,7 @@ def number(value: Any) -> float:
         raise ValueError(f"{value!r} is text. Write a number, with a decimal point and no quotes.")
     if not is_number(value):
         raise ValueError(f"{value!r} is not a number. Write a single number.")
-    if not abs(value) < 1e308 or math.isnan(value):
+    if not abs(value) < 1e308:  # or NaN
         raise ValueError(f"{value} is not finite. Write a finite number.")
     return float(value)
 
@@ -36,6 +36,10 @@ def positive(value: float) -> float:
     return value
 
 
+def positive_number(value: Any) -> float:
+    return positive(number(value))
+
+
 def not_negative(value: float) -> float:
     if value < 0:
         raise ValueError(f"{value:g} is negative. Write zero or more.")
@@ -43,6 +47,7 @@ def not_negative(value: float) -> float:
 
 
 def whole(value: Any) -> int:
+    """Return ``value`` as an integer, or refuse it."""
     if not number(value).is_integer():
         raise ValueError(f"{value} is not a whole number. Write one such as 8.")
     return int(value)
@@ -64,7 +69,7 @@ def size_or_percentage(entry: Any) -> float | Relative:
     if isinstance(entry, Relative):
         return entry
     if not isinstance(entry, str):
-        return positive(number(entry))
+        return positive_number(entry)
     text = entry.strip()
     try:
         if not text.endswith("%"):
@@ -74,7 +79,7 @@ def size_or_percentage(entry: Any) -> float | Relative:
         raise ValueError(
             f'{entry!r} is text. Write a number with no quotes, or a percentage such as "1.5%".'
         ) from None
-    return Relative(positive(number(percent)) / 100)
+    return Relative(positive_number(percent) / 100)
 
 
 def absolute(size: float | Relative, value: float) -> float:
@@ -82,10 +87,28 @@ def absolute(size: float | Relative, value: float) -> float:
     return size.fraction * abs(value) if isinstance(size, Relative) else size
 
 
+def choice(entry: Any, choices: Collection[str]) -> str:
+    """Return ``entry`` if it is one of ``choices``, or else suggest the nearest."""
+    if not isinstance(entry, str) or entry not in choices:
+        raise ValueError(f"unknown choice {entry!r}. {suggest(str(entry), choices)}")
+    return entry
+
+
+def value_or_table(read: Callable[[Any], Any], read_each: Callable[[Any], Any]) -> PlainValidator:
+    """Return a validator that applies ``read`` to one value, or ``read_each`` to a table's."""
+
+    def validate(entry: Any) -> Any:
+        if isinstance(entry, Mapping):
+            return {str(name): read_each(value) for name, value in entry.items()}
+        return read(entry)
+
+    return PlainValidator(validate)
+
+
 def expect_keys(
     table: Mapping[str, Any], required: Collection[str], optional: Collection[str] = ()
 ) -> None:
-    """Refuse an inline table with an unknown or a missing key."""
+    """Refuse a ``table`` that lacks a ``required`` key, or has another that is not ``optional``."""
     for key in table:
         if key not in required and key not in optional:
             raise ValueError(f"unknown key '{key}'. {suggest(str(key), [*required, *optional])}")

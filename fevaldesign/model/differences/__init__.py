@@ -1,11 +1,11 @@
-"""Finite differences that choose their step for each point, and say how wrong they may be.
+"""Finite differences with an adaptive step at each point, and an estimate of their error.
 
-- `table`: all inputs at all rows, and the choice among the ways below.
-- `line`: a function along one input, and the slope through three of its values.
+- `table`: all inputs at all rows, and the choice among the methods below.
+- `line`: a function along one input, and its three-point stencil.
 - `search`: the first step, which serves a smooth and exact function, and the search from there.
-- `noisy`: the measure of a function's noise, and the step that balances it against truncation.
-- `digits`: the rounding that shows in numbers which were read from text.
-- `settings`: what a user may state in place of all this.
+- `noisy`: the estimate of a function's noise, and the step that balances it against truncation.
+- `digits`: the rounding of numbers that were read from text.
+- `settings`: the precision and the steps that a user may state instead.
 """
 
 from fevaldesign.model.differences.settings import Differencing

@@ -5,19 +5,15 @@ import numpy as np
 from fevaldesign.columns import Array
 
 #: Digits beyond these are ignored, so that a change of unit, as from K to C, hides nothing.
-_READ = 13
+_DIGITS_READ = 13
 #: A number with more digits than this counts as exact. One in a hundred has so few by chance.
 MOST_DIGITS = 11
-#: A number in single precision is about as fine as one with this many digits.
-_SINGLE_DIGITS = 7
-#: Beyond this exponent, powers of ten overflow or lose digits.
-_LARGEST_EXPONENT = 280
 
 
 def _exponents(values: Array) -> Array:
     """Return the power of ten of each leading digit. It is NaN for zero, which has none."""
     exponents = np.floor(np.log10(np.abs(values)))
-    return np.where(np.abs(exponents) < _LARGEST_EXPONENT, exponents, np.nan)
+    return np.where(np.abs(exponents) < 280, exponents, np.nan)  # beyond that, powers overflow
 
 
 def _significant_digits(values: Array) -> Array:
@@ -27,23 +23,23 @@ def _significant_digits(values: Array) -> Array:
     [6.0, 5.0, 1.0, 13.0]
     """
     exponents = _exponents(values)
-    whole = np.nan_to_num(np.round(values * 10 ** (_READ - 1 - exponents))).astype(np.int64)
+    whole = np.nan_to_num(np.round(values * 10 ** (_DIGITS_READ - 1 - exponents))).astype(np.int64)
     zeros = np.zeros(values.shape)
     for count in (8, 4, 2, 1):
-        ends_so = whole % 10**count == 0
-        whole = np.where(ends_so, whole // 10**count, whole)
-        zeros += count * ends_so
-    return np.where(np.isnan(exponents), np.nan, np.maximum(_READ - zeros, 1))
+        ends_in_zeros = whole % 10**count == 0
+        whole = np.where(ends_in_zeros, whole // 10**count, whole)
+        zeros += count * ends_in_zeros
+    return np.where(np.isnan(exponents), np.nan, np.maximum(_DIGITS_READ - zeros, 1))
 
 
 def shown_digits(values: Array) -> Array:
-    """Return the digits of each number, where the last axis may hold a series.
+    """Return the significant digits of each of ``values``, whose last axis may hold a series.
 
-    Its small entries may be what a subtraction has left, with the large ones' rounding error.
+    Its small entries may result from cancellation, and carry the large ones' rounding error.
     """
     digits = _significant_digits(values)
     is_single = (digits > MOST_DIGITS) & (values.astype(np.float32) == values)
-    digits[is_single] = _SINGLE_DIGITS
+    digits[is_single] = 7  # those of single precision
     if values.shape[-1] == 1:
         return digits
     unit = 10 ** (np.fmax.reduce(_exponents(values), axis=-1, keepdims=True) - MOST_DIGITS)

@@ -8,7 +8,7 @@ from typing import Any
 
 from fevaldesign.errors import InputError, suggest
 
-#: A function with a larger relative error than this has no slope worth the name.
+#: A function with a larger relative error than this has no usable slope.
 _COARSEST_PRECISION = 0.1
 
 
@@ -21,18 +21,18 @@ def is_positive(value: Any) -> bool:
 class Differencing:
     """How a model's derivatives are to be found."""
 
-    #: The relative error of the function's values, or zero if it is to be found out.
+    #: The relative error of the function's values, or zero if it is to be estimated.
     precision: float = 0.0
     #: By input, a step in its own unit, which replaces the search for one.
     steps: Mapping[str, float] = field(default_factory=dict)
-    #: Whether calls are so dear that the digits of a value are taken at their word.
+    #: Whether to save calls, by taking the noise from the digits that the values show.
     frugal: bool = False
 
     @classmethod
     def stated(
         cls, precision: Any, steps: Any, inputs: Collection[str], *, frugal: bool = False
     ) -> "Differencing":
-        """Check a user's ``precision`` and ``steps``, either of which may be None."""
+        """Check a user's ``precision``, and ``steps`` for some of ``inputs``. Both may be None."""
         if precision is not None and not (
             is_positive(precision) and precision <= _COARSEST_PRECISION
         ):
@@ -48,7 +48,7 @@ class Differencing:
                 raise InputError(f"steps: {name!r} is no input. {suggest(str(name), inputs)}")
             if not is_positive(step):
                 raise InputError(
-                    f"steps: that of '{name}' is {step!r}. Give a positive number, in its unit."
+                    f"steps: '{name}' has the step {step!r}. Give a positive number, in its unit."
                 )
         return cls(float(precision or 0), {n: float(s) for n, s in steps.items()}, frugal)
 

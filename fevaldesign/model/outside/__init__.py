@@ -1,4 +1,4 @@
-"""Models whose every point is one dear run of another program.
+"""Models whose every point is one costly run of another program.
 
 - `simulator`, `umbridge`: the two models, and `series`, which their outputs may be.
 - `outputs`: what a run returns, and how the names of its outputs are learnt.

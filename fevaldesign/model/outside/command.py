@@ -12,14 +12,14 @@ import numpy as np
 
 from fevaldesign.columns import label_rows, row, row_count
 from fevaldesign.errors import InputError
-from fevaldesign.model.collective_guard import nudged
+from fevaldesign.model.collective_guard import perturbed
 from fevaldesign.model.outside.record import RunRecord
 from fevaldesign.model.outside.runs import Runs
 from fevaldesign.model.request import Request
 from fevaldesign.runtime import mpi
 from fevaldesign.runtime.checkpoint import runs_path
 from fevaldesign.runtime.collectives import caller_of
-from fevaldesign.runtime.journal import after_an_error
+from fevaldesign.runtime.journal import on_error
 from fevaldesign.runtime.progress import Progress
 
 #: A request within a stage is announced if it takes this many runs, or this many seconds.
@@ -69,23 +69,26 @@ class CommandRuns:
         self._stage: _Stage | None = None
 
     def exchange(self) -> None:
-        """Give every rank the runs that the others have made."""
         made, self._runs.made = self._runs.made, []
         for records in self._comm.allgather(made):
             self._runs.learn(records)
             self.count += len(records)
             self._seconds += sum(record.seconds for record in records)
 
-    def rehearsal(self, request: Request) -> Callable[[int], object]:
-        """Return a call that no stored run answers. If it can be, the first is a needed run."""
+    def trial_call(self, request: Request) -> Callable[[int], object]:
+        """Where possible, the first attempt is a run that the request needs anyway."""
         runs, comm, first = self._runs, self._comm, row(request.points, 0)
         point = {name: first[name] for name in self._inputs if name in first}
         is_needed = not (runs.runner.forks or any(comm.allgather(runs.is_known(point))))
 
         def call(attempt: int) -> object:
             if not (is_needed and attempt == 0):
-                return runs.runner.rehearse(nudged(point, attempt + 1))
-            return runs.get(point) if comm.rank == caller_of(comm) else runs.runner.rehearse(point)
+                return runs.runner.call_unrecorded(perturbed(point, attempt + 1))
+            return (
+                runs.get(point)
+                if comm.rank == caller_of(comm)
+                else runs.runner.call_unrecorded(point)
+            )
 
         return call
 
@@ -102,7 +105,6 @@ class CommandRuns:
         return round(usual * max(1, self.count / self._usual)) if self._usual else usual
 
     def announce(self, title: str, gradients: int, wrt: tuple[str, ...]) -> None:
-        """Say how many runs a stage of at most so many gradients may take."""
         count = self._likely(gradients * self._runs_for(wrt))
         self._say_runs(f"{title}: expect up to about", count)
         self._stage = _Stage(title, self.count, has_begun=True, has_total=True)
@@ -114,7 +116,7 @@ class CommandRuns:
         return new * self._runs_for(request.wrt)
 
     def forecast(self, request: Request) -> None:
-        """Say how many runs a stage begins with, how many it may take, and when many follow."""
+        """Print how many runs a stage begins with, how many it may take, and when many follow."""
         if not self._progress.is_shown:
             return
         title, done, total = self._progress.position
@@ -130,7 +132,7 @@ class CommandRuns:
             stage.has_total = True
             self._say_runs(f"{lead}: expect up to about", round(spent * total / done))
         elif count >= _MANY_RUNS or self._seconds_for(count) >= _LONG_SECONDS:
-            self._say_runs(f"{lead}: next come about", count)
+            self._say_runs(f"{lead}: the next request takes about", count)
         elif not stage.has_begun and (title or not self.count):
             self._say_runs(f"{lead}: expect at least", count)
         stage.has_begun = True
@@ -141,7 +143,7 @@ class CommandRuns:
             shutil.rmtree(runs_path(checkpoint), ignore_errors=True)
         records = list(self._runs.records_in(runs_path(checkpoint)))
         for record in records:
-            if not self._runs.holds(record):
+            if not self._runs.is_current(record):
                 changed = record.changed_file()
                 cause = f"{changed} has changed" if changed else "a run now gives other numbers"
                 raise InputError(
@@ -150,25 +152,24 @@ class CommandRuns:
                 )
         return records
 
-    def _look_at_stores(self, checkpoint: Path | None) -> tuple[list[RunRecord], dict[str, bool]]:
+    def _read_stores(self, checkpoint: Path | None) -> tuple[list[RunRecord], dict[str, bool]]:
         """Return the checkpoint's runs, and the verdicts that spare other ranks a repeated run."""
         records = self._resumed_records(checkpoint) if checkpoint else []
         folder = self._runs.runner.folder
-        sound = (r for r in self._runs.records_in(folder) if not r.failure) if folder else ()
-        if any(map(self._runs.holds, itertools.islice(sound, 1))):
+        successful = (r for r in self._runs.records_in(folder) if not r.failure) if folder else ()
+        if any(map(self._runs.is_current, itertools.islice(successful, 1))):
             self._progress.say(f"Using the earlier runs in {folder}. Delete it to start afresh.")
         return records, self._runs.verdicts
 
     @contextmanager
     def opened(self, checkpoint: Path | None) -> Iterator[None]:
-        """Keep the runs of this block beside a checkpoint, which must not have been made yet."""
         self._runs.begin_command()
-        records, verdicts = mpi.on_root(self._comm, lambda: self._look_at_stores(checkpoint))
+        records, verdicts = mpi.on_root(self._comm, lambda: self._read_stores(checkpoint))
         self._runs.learn(records)
         self._runs.verdicts.update(verdicts)
         self._runs.store = checkpoint and runs_path(checkpoint).absolute()
         try:
-            with after_an_error(self._runs.forget_stored_failures):
+            with on_error(self._runs.forget_stored_failures):
                 yield
         finally:
             self._runs.store = None

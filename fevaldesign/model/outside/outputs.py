@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fevaldesign.errors import InputError
-from fevaldesign.model.arguments import real
+from fevaldesign.model.arguments import real_or_nan
 from fevaldesign.model.outside.series import Series
 
 #: The result of one run.
@@ -32,7 +32,7 @@ def checked_outputs(result: Any) -> Outputs:
         if isinstance(value, Series):
             outputs[str(name)] = value
             continue
-        number = real(np.asarray(np.nan if value is None else value, dtype=None))
+        number = real_or_nan(np.asarray(np.nan if value is None else value))
         if number.dtype.kind not in "iufb" or number.size != 1:
             raise InputError(
                 f"the simulator returned {number.dtype} of shape {number.shape} as '{name}'. "
@@ -43,6 +43,7 @@ def checked_outputs(result: Any) -> Outputs:
 
 
 def layout_of(outputs: Outputs) -> Layout:
+    """Return the names of each output's coordinates."""
     return {
         name: tuple(value.coordinates) if isinstance(value, Series) else ()
         for name, value in outputs.items()
@@ -53,11 +54,11 @@ def stated_layout(outputs: Any) -> Layout:
     """Check the user's ``outputs``: a list of names, or a dictionary with their coordinates."""
     if isinstance(outputs, list | tuple):
         outputs = dict.fromkeys(map(str, outputs), ())
-    is_sound = isinstance(outputs, Mapping) and all(
+    is_valid = isinstance(outputs, Mapping) and all(
         isinstance(names, list | tuple) and all(isinstance(each, str) for each in [name, *names])
         for name, names in outputs.items()
     )
-    if not (is_sound and outputs):
+    if not (is_valid and outputs):
         raise InputError(f"outputs: list each one's coordinates by its name, as in {EXAMPLE}.")
     return {name: tuple(names) for name, names in outputs.items()}
 

@@ -27,7 +27,7 @@ class RunRecord:
     failure: str = ""
     #: The digest of each file that it started or read, by path.
     files: Mapping[str, str] = field(default_factory=dict)
-    #: A digest of what else could have changed its outputs, such as the environment.
+    #: A digest of the environment variables and of the constants that the function could read.
     surroundings: str = ""
     seconds: float = 0.0
 
@@ -37,7 +37,7 @@ class RunRecord:
 
 
 def write_record(record: RunRecord, path: Path) -> None:
-    """Write a record all at once, so that a kill leaves none or the whole of it."""
+    """Write ``record`` to ``path`` atomically, so that a kill leaves none or the whole of it."""
     outputs = {
         name: {key: array.tolist() for key, array in {**it.coordinates, "value": it.value}.items()}
         if isinstance(it, Series)
@@ -54,7 +54,7 @@ def write_record(record: RunRecord, path: Path) -> None:
 
 
 def unwritable(folder: Path, error: OSError) -> InputError:
-    """Return the error that ends the job, since no other point would fare better."""
+    """Return the error for a ``folder`` that cannot be written, which ends the job."""
     return InputError(
         f"{folder}: the simulator's run cannot be kept here ({error.strerror}). Make room, or "
         "choose another folder. The same command then goes on from the last run."
@@ -62,7 +62,7 @@ def unwritable(folder: Path, error: OSError) -> InputError:
 
 
 def read_record(path: Path) -> RunRecord | None:
-    """Return a record, or None if it is absent, damaged or of another format."""
+    """Return the record at ``path``, or None if it is absent, damaged or of another format."""
     try:
         stored = json.loads(path.read_text())
         outputs = {

@@ -16,7 +16,7 @@ from fevaldesign.errors import ComputationError, InputError, describe, explain
 from fevaldesign.model.outside.outputs import Outputs, checked_outputs
 from fevaldesign.model.outside.record import LOG_NAME, RECORD_NAME, RunRecord, unwritable
 from fevaldesign.runtime import cache
-from fevaldesign.runtime.isolation import call_apart, outside_the_job
+from fevaldesign.runtime.isolation import call_in_subprocess, launcher_hidden
 from fevaldesign.runtime.used_files import watching
 
 
@@ -39,7 +39,7 @@ def _details(error: BaseException) -> str:
 
 
 def _cause(error: BaseException) -> str:
-    """Spell an exception, but not a whole command, whose temporary paths differ from run to run."""
+    """Describe an exception, without a whole command, whose temporary paths differ by run."""
     if isinstance(error, subprocess.CalledProcessError):
         kind = "signal" if error.returncode < 0 else "status"
         return f"its program ended with {kind} {abs(error.returncode)}"
@@ -47,7 +47,7 @@ def _cause(error: BaseException) -> str:
 
 
 def _clear(folder: Path) -> None:
-    """Empty a run's folder, lest a program that fails be read from what an earlier one left."""
+    """Empty a run's folder, so that a failed program's outputs are not read from an earlier run."""
     folder.mkdir(parents=True, exist_ok=True)
     for path in folder.iterdir():
         if path.is_dir() and not path.is_symlink():
@@ -72,7 +72,7 @@ class Runner:
 
     def _call(self, point: Mapping[str, float]) -> _Answer:
         try:
-            with outside_the_job(), watching() as used:
+            with launcher_hidden(), watching() as used:
                 outputs = checked_outputs(self.function(**point))
         except InputError as error:
             return _Answer(RunRecord(point), refusal=str(error))
@@ -81,16 +81,18 @@ class Runner:
             return _Answer(RunRecord(point, failure=_cause(error)), _details(error))
         return _Answer(RunRecord(point, outputs, files=used.digests()))
 
-    def _call_apart(self, point: Mapping[str, float], folder: Path | None, log: Path) -> _Answer:
+    def _call_in_subprocess(
+        self, point: Mapping[str, float], folder: Path | None, log: Path
+    ) -> _Answer:
         try:
-            return call_apart(
+            return call_in_subprocess(
                 lambda: self._call(point), log=log, folder=folder, time_limit=self.time_limit
             )
         except ComputationError as error:
             return _Answer(RunRecord(point, failure=str(error)))
 
     def run(self, point: Mapping[str, float], name: str) -> RunRecord:
-        """Make a run. With no folder, only the log of a failed one is kept, in the cache.
+        """Make the run ``name`` at ``point``. With no folder, the cache keeps a failure's log.
 
         Raises:
             InputError: The function is wrong, or nothing can be written.
@@ -103,7 +105,7 @@ class Runner:
                     _clear(folder)
                 log.parent.mkdir(parents=True, exist_ok=True)
                 log.write_bytes(b"")
-                record, details, refusal = self._call_apart(point, folder, log)
+                record, details, refusal = self._call_in_subprocess(point, folder, log)
             else:
                 log.unlink(missing_ok=True)
                 record, details, refusal = self._call(point)
@@ -121,11 +123,11 @@ class Runner:
             raise InputError(refusal)
         return replace(record, seconds=time.monotonic() - start)
 
-    def rehearse(self, point: Mapping[str, float]) -> Outputs:
-        """Call the function in this process, as one that may be collective needs. Keep nothing."""
+    def call_unrecorded(self, point: Mapping[str, float]) -> Outputs:
+        """Call the function at ``point`` in this process, as it may be collective. Keep nothing."""
         with ExitStack() as stack:
             if self.folder:
                 scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
                 stack.enter_context(chdir(stack.enter_context(scratch)))
-            stack.enter_context(outside_the_job())
+            stack.enter_context(launcher_hidden())
             return checked_outputs(self.function(**point))

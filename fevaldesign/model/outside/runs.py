@@ -4,7 +4,7 @@ A stored run is used only if it would come out the same again:
 
 - The function, and the files that the user has listed, are part of its name.
 - The files that it started or read must be unchanged.
-- If its surroundings were other than today's, one such run is made again, and must agree.
+- If its environment differs from the present one, one such run is made again, and must agree.
 """
 
 import os
@@ -24,16 +24,14 @@ from fevaldesign.model.outside.runner import Runner
 from fevaldesign.model.outside.series import flattened, on_grid_of
 from fevaldesign.runtime import cache, signals
 from fevaldesign.runtime.hashing import digest_data
-from fevaldesign.runtime.isolation import is_launchers
+from fevaldesign.runtime.isolation import is_launcher_variable
 
 #: How far a repeated run may differ, relative to its largest number: two units in the sixth digit,
 #: or this many times the precision that the user has stated.
 _AGREEMENT, _PRECISIONS = 2e-5, 10
 #: Variables that differ between shells and launches, and that mean nothing to a model.
-_PASSING = ("_", "PWD", "OLDPWD", "SHLVL", "GFORTRAN_UNBUFFERED_PRECONNECTED")
-_PASSING_PREFIXES = ("MPIR_CVAR_", "SLURM_", "SSH_", "PYTEST_", "UCX_", "KMP_", "__KMP_")
-#: The characters of a run's name that stand for its simulator, and for its point.
-_SIMULATOR_CHARACTERS, _POINT_CHARACTERS = 12, 20
+_IGNORED = ("_", "PWD", "OLDPWD", "SHLVL", "GFORTRAN_UNBUFFERED_PRECONNECTED")
+_IGNORED_PREFIXES = ("MPIR_CVAR_", "SLURM_", "SSH_", "PYTEST_", "UCX_", "KMP_", "__KMP_")
 
 
 def surroundings_of(function: Any) -> str:
@@ -41,7 +39,9 @@ def surroundings_of(function: Any) -> str:
     environment = {
         name: value
         for name, value in os.environ.items()
-        if not (name in _PASSING or name.startswith(_PASSING_PREFIXES) or is_launchers(name))
+        if not (
+            name in _IGNORED or name.startswith(_IGNORED_PREFIXES) or is_launcher_variable(name)
+        )
         if not name.endswith("_NUM_THREADS")
     }
     constants = {
@@ -62,7 +62,7 @@ class Runs:
 
     Args:
         fingerprint: Of the function, with all that is known to change its outputs.
-        surroundings: A digest of what else might.
+        surroundings: A digest of what else might change them, as from `surroundings_of`.
         precision: The relative error that the user has stated, or zero.
     """
 
@@ -70,10 +70,10 @@ class Runs:
         self, runner: Runner, fingerprint: str, surroundings: str, precision: float
     ) -> None:
         self.runner, self._surroundings = runner, surroundings
-        self._prefix = fingerprint[:_SIMULATOR_CHARACTERS]
+        self._prefix = fingerprint[:12]
         self._agreement = max(_AGREEMENT, _PRECISIONS * precision)
         self._known: dict[str, RunRecord] = {}
-        #: Whether runs that were made in some surroundings hold in today's.
+        #: By the digest of an environment, whether the runs made in it are still valid.
         self.verdicts = {surroundings: True}
         #: A further folder of records, failed ones too, that belongs to the present command.
         self.store: Path | None = None
@@ -83,10 +83,12 @@ class Runs:
         self.failures: set[str] = set()
 
     def name(self, point: Mapping[str, float]) -> str:
+        """Return the name of the run at ``point``, which is also that of its folder."""
         exact = {name: float(value) + 0.0 for name, value in point.items()}  # -0.0 is 0.0
-        return f"{self._prefix}-{digest_data(exact)[:_POINT_CHARACTERS]}"
+        return f"{self._prefix}-{digest_data(exact)[:20]}"
 
     def is_known(self, point: Mapping[str, float]) -> bool:
+        """Say whether the run at ``point`` is in memory or on disk, valid or not."""
         name = self.name(point)
         stores = filter(None, [self.store, self.runner.folder])
         return name in self._known or any((s / name / RECORD_NAME).exists() for s in stores)
@@ -132,12 +134,12 @@ class Runs:
         for store in filter(None, [self.store, self.runner.folder]):
             record = read_record(store / name / RECORD_NAME)
             # A failure may have been a full disk or a lost licence, so a new command tries again.
-            if record and (store == self.store or not record.failure) and self.holds(record):
+            if record and (store == self.store or not record.failure) and self.is_current(record):
                 return record
         return None
 
-    def holds(self, record: RunRecord) -> bool:
-        """Say whether a stored run would come out the same today, making it again if in doubt."""
+    def is_current(self, record: RunRecord) -> bool:
+        """Say whether a stored ``record`` would come out the same now. In doubt, repeat the run."""
         if record.changed_file():
             return False
         if record.surroundings not in self.verdicts and not record.failure:

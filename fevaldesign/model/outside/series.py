@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fevaldesign.columns import Array, Columns, row_count
 from fevaldesign.errors import InputError, spell
-from fevaldesign.model.arguments import real
+from fevaldesign.model.arguments import real_or_nan
 
 #: A sensor this near to an end, as a share of the span, is at it. Summed steps fall a little short.
 _AT_THE_END = 1e-9
@@ -25,7 +25,7 @@ class Series:
         if not coordinates:
             raise InputError("a Series needs a coordinate, as in Series(t=times, value=values).")
         axes = {name: np.asarray(axis, dtype=float) for name, axis in coordinates.items()}
-        values = np.asarray(real(np.asarray(value)), dtype=float)
+        values = np.asarray(real_or_nan(np.asarray(value)), dtype=float)
         # No InputError, as a program that stopped early leaves such arrays: that point has failed.
         if any(a.ndim != 1 or not len(a) or not np.isfinite(a).all() for a in axes.values()):
             raise ValueError("each coordinate of a Series must list one or more finite numbers")
@@ -40,7 +40,7 @@ class Series:
 
 
 def span(series: Series) -> str:
-    """Spell the range of a series, as ``t from 0 to 100``."""
+    """Describe the range of a series, as ``t from 0 to 100``."""
     return " and ".join(
         f"{name} from {spell(axis[0])} to {spell(axis[-1])}"
         for name, axis in series.coordinates.items()
@@ -48,25 +48,26 @@ def span(series: Series) -> str:
 
 
 class InterpolationWeights(NamedTuple):
-    """For each sensor, the entries of a flattened output around it, and their weights."""
+    """For each sensor, the entries of a flattened output around it: (sensors, corners)."""
 
     entries: NDArray[np.intp]
     #: NaN for a sensor beyond the series, which is never extrapolated.
     weights: Array
 
     def of(self, flat: Array) -> Array:
-        """Interpolate along the first axis of an array."""
+        """Interpolate ``flat``, of shape (entries, ...), to the shape (sensors, ...)."""
         weights = self.weights.reshape(self.weights.shape + (1,) * (flat.ndim - 1))
         with np.errstate(invalid="ignore"):
             return np.where(weights == 0, 0, weights * flat[self.entries]).sum(axis=1)
 
 
 def flattened(output: float | Series) -> Array:
+    """Return an output's values, of shape (entries,). A number is one entry."""
     return output.value.ravel() if isinstance(output, Series) else np.array([output])
 
 
 def interpolation(output: float | Series, sensors: Columns) -> InterpolationWeights:
-    """Return how an output is read at some sensors. A number is the same at all of them."""
+    """Return the weights of multilinear interpolation at ``sensors``. A number is constant."""
     entries = np.zeros((row_count(sensors), 1), dtype=np.intp)
     weights = np.ones(entries.shape)
     for name, axis in output.coordinates.items() if isinstance(output, Series) else ():
@@ -81,7 +82,7 @@ def interpolation(output: float | Series, sensors: Columns) -> InterpolationWeig
 
 
 def on_grid_of(output: float | Series, other: float | Series) -> Array:
-    """Return an output, flattened, where another has its entries. Adaptive steps differ by run."""
+    """Return ``output`` on the grid of ``other``, flattened. Adaptive steps differ by run."""
     if not (isinstance(output, Series) and isinstance(other, Series)):
         return flattened(output)
     if all(map(np.array_equal, output.coordinates.values(), other.coordinates.values())):

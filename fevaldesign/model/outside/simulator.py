@@ -28,19 +28,17 @@ from fevaldesign.runtime.collectives import could_use_mpi
 from fevaldesign.runtime.hashing import SOURCE_DIGESTED, digest_data, digest_object
 
 Place = str | os.PathLike[str]
-#: In the run that shows the outputs, the value of an input that the study gives none for.
-_TRIAL_VALUE = 1.0
 
 
 def _listed_files(files: Any) -> list[Path]:
     """Return the user's ``files``, with each folder replaced by all the files in it."""
-    found = []
+    paths = []
     for entry in [files] if isinstance(files, str | os.PathLike) else files:
         path = Path(entry)
         if not path.exists():
             raise InputError(f"files: there is no {path.absolute()}. Correct the path.")
-        found += sorted(path.rglob("*")) if path.is_dir() else [path]
-    return [path for path in found if path.is_file() and "__pycache__" not in path.parts]
+        paths += sorted(path.rglob("*")) if path.is_dir() else [path]
+    return [path for path in paths if path.is_file() and "__pycache__" not in path.parts]
 
 
 def _model_file(function: Callable[..., Any]) -> list[Path]:
@@ -52,6 +50,7 @@ def _model_file(function: Callable[..., Any]) -> list[Path]:
 
 
 def checked_time_limit(seconds: float | None) -> float | None:
+    """Return ``seconds``, if it is positive or None."""
     if seconds is not None and not is_positive(seconds):
         raise InputError(f"time_limit: it is {seconds!r}. Give a number of seconds.")
     return seconds
@@ -64,7 +63,7 @@ class Simulator(Model):
         run: Takes the inputs by name, as plain numbers. It returns a dictionary, in which each
             output is a number or a `Series`. If it raises, that point has failed.
         outputs: Each output's coordinates, as in ``{"final": [], "probe": ["t"]}``. By default,
-            they are read off the function's ``return``, or else learnt from a first run.
+            they are read from the function's ``return``, or else learnt from a first run.
         folder: Holds a working folder for each run, with its log and its outputs. Later commands
             use them again.
         time_limit: The seconds after which a run is killed, and has failed. With this or a
@@ -131,7 +130,7 @@ class Simulator(Model):
         if self._layout is not None:
             return
         needed = [name for name, has_default in self._has_default.items() if not has_default]
-        trial = dict.fromkeys(needed, _TRIAL_VALUE)
+        trial = dict.fromkeys(needed, 1.0)  # for inputs to which the study gives no value
         trial |= {name: float(point[name]) for name in self._inputs if name in point}
         try:
             self._adopt(layouts.layout_of(self._trial_run(trial)))
@@ -139,7 +138,7 @@ class Simulator(Model):
             raise
         except Exception as error:
             raise ComputationError(
-                f"the simulator is run once to learn its outputs, but {explain(error)}. Mend that, "
+                f"the simulator is run once to learn its outputs, but {explain(error)}. Fix that, "
                 f"or name them, as in Simulator(run, {layouts.EXAMPLE})."
             ) from error
 
@@ -147,7 +146,7 @@ class Simulator(Model):
         """Make a run before any command has begun, which the ranks of one node share."""
         if mpi.world().size > 1:
             if could_use_mpi(self._runs.runner.function):
-                return self._runs.runner.rehearse(point)
+                return self._runs.runner.call_unrecorded(point)
             self._runs.store = cache.private_folder() / f"trial-{os.getppid()}"
             atexit.register(shutil.rmtree, self._runs.store, ignore_errors=True)
         try:
@@ -183,7 +182,7 @@ class Simulator(Model):
         failures = self._runs.failures
         if not failures:
             return ()
-        return [f"{len(failures)} of the simulator's runs failed. For one, {min(failures)}."]
+        return [f"{len(failures)} of the simulator's runs failed. For example, {min(failures)}."]
 
     def _shared_runs(self, comm: Any, progress: Any) -> CommandRuns:
         return CommandRuns(self._runs, self._inputs, self._runs_for, comm, progress)
@@ -200,13 +199,13 @@ class Simulator(Model):
 
     def _output_at(self, output: str, point: Mapping[str, float]) -> float | Series:
         outputs = self._outputs_at(point)
-        found, expected = layouts.layout_of(outputs).get(output), self.sensor_parameters(output)
-        if found == expected:
+        given, expected = layouts.layout_of(outputs).get(output), self.sensor_parameters(output)
+        if given == expected:
             return outputs[output]
-        if found is None or (not found and np.isnan(flattened(outputs[output])).all()):
+        if given is None or (not given and np.isnan(flattened(outputs[output])).all()):
             raise ComputationError(f"the run at {describe(point)} gave no '{output}'")
         raise InputError(
-            f"the simulator gave '{output}' with the coordinates {list(found)}, where "
+            f"the simulator gave '{output}' with the coordinates {list(given)}, where "
             f"{list(expected)} were expected. Return the same kind from every run, and name it, as "
             f"in Simulator(run, {layouts.EXAMPLE})."
         )
@@ -259,23 +258,23 @@ class Simulator(Model):
         values = np.empty((len(rows), row_count(sensors)))
         gradients, errors = np.zeros((2, *values.shape, len(wrt)))
         for index, point in enumerate(rows):
-            found = self._output_at(output, point)
-            reading = interpolation(found, sensors)
-            values[index] = reading.of(flattened(found))
+            result = self._output_at(output, point)
+            interpolant = interpolation(result, sensors)
+            values[index] = interpolant.of(flattened(result))
             if wrt and np.isfinite(values[index]).any():
-                read = np.unique(reading.entries[reading.weights > 0])
+                read = np.unique(interpolant.entries[interpolant.weights > 0])
                 slopes, error = self._derivatives(output, point, wrt, read)
-                gradients[index] = reading.of(slopes)
-                errors[index] = 0 if error is None else reading.of(error)
+                gradients[index] = interpolant.of(slopes)
+                errors[index] = 0 if error is None else interpolant.of(error)
         return Evaluation(values, gradients, errors if errors.any() else None)
 
     def evaluate_pairs(
         self, output: str, points: Columns, *, sensors: Columns, wrt: Sequence[str] = ()
     ) -> Evaluation:
         """As in `Model`. A reading beyond its series is an error that says so."""
-        found = super().evaluate_pairs(output, points, sensors=sensors, wrt=wrt)
-        for rows in split(label_rows(points, len(found.values))):
-            if np.isnan(found.values[rows]).any():
+        evaluation = super().evaluate_pairs(output, points, sensors=sensors, wrt=wrt)
+        for rows in split(label_rows(points, len(evaluation.values))):
+            if np.isnan(evaluation.values[rows]).any():
                 (point,), own = self._points(take(points, rows[:1])), take(sensors, rows)
                 series = self._output_at(output, point)
                 beyond = np.isnan(interpolation(series, own).weights).any(axis=1)
@@ -284,4 +283,4 @@ class Simulator(Model):
                         f"the run at {describe(point)} covers {span(series)}, and so not "
                         f"{describe(row(own, int(beyond.argmax())))}. Let it run further"
                     )
-        return found
+        return evaluation

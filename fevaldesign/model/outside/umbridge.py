@@ -31,10 +31,10 @@ def _grids(outputs: Any) -> _Grids:
             str(name): {str(key): np.asarray(axis, dtype=float) for key, axis in grid.items()}
             for name, grid in outputs.items()
         }
-        is_sound = all((np.diff(axis) > 0).all() for g in grids.values() for axis in g.values())
+        is_valid = all((np.diff(axis) > 0).all() for g in grids.values() for axis in g.values())
     except (AttributeError, TypeError, ValueError):
-        is_sound = False
-    if not is_sound:
+        is_valid = False
+    if not is_valid:
         raise InputError(
             "outputs: list their names, or give each one's increasing coordinates, as in "
             f"{_EXAMPLE}."
@@ -66,9 +66,9 @@ def _locate(sizes: Sequence[int], index: int) -> tuple[int, list[float]]:
 
 
 class _Server:
-    """One model of a server, as a function of named numbers. Its attributes name stored runs."""
+    """One model of a server, as a function of named numbers. Its attributes are hashed."""
 
-    __slots__ = ("__dict__", "_requests")  # which keeps the latter out of those names
+    __slots__ = ("__dict__", "_requests")  # a slot is not in __dict__, and so is not hashed
 
     def __init__(
         self,
@@ -230,8 +230,8 @@ class UMBridgeModel(Simulator):
         by_rows = len(read) <= len(taken) or not client.supports_apply_jacobian()
         if by_rows and client.supports_gradient():
             for entry in read.tolist():
-                found = self._answer(server.row, point, start + entry)
-                slopes[entry, list(taken)] = found[list(taken.values())]
+                gradient = self._answer(server.row, point, start + entry)
+                slopes[entry, list(taken)] = gradient[list(taken.values())]
         else:
             for index, entry in taken.items():
                 slopes[:, index] = self._answer(server.column, point, entry)[start : start + size]

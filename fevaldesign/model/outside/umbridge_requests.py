@@ -14,7 +14,7 @@ _PATIENCE = 30
 
 
 def unreachable(url: str, cause: str) -> InputError:
-    """Return the error that ends the job, since no other point would do."""
+    """Return the error for a server at ``url`` that does not answer, which ends the job."""
     return InputError(
         f"{url}: no UM-Bridge server answers ({cause}). Start it, or correct the address, and run "
         "the same command again."
@@ -22,7 +22,7 @@ def unreachable(url: str, cause: str) -> InputError:
 
 
 class Requests:
-    """Posts to one model of a server, within a time limit in seconds."""
+    """Posts to the model ``name`` at ``url``, with its ``config``, within ``limit`` seconds."""
 
     def __init__(self, url: str, name: str, config: Mapping[str, Any], limit: float | None) -> None:
         self._url, self._limit = url, limit
@@ -31,7 +31,7 @@ class Requests:
         self._is_busy: Any = multiprocessing.RawValue("b", False)
 
     def post(self, endpoint: str, key: str = "output", **body: Any) -> Any:
-        """Return one entry of the server's answer.
+        """Post ``body`` to ``endpoint``, and return the entry ``key`` of the answer.
 
         Raises:
             ComputationError: The server's model failed, or passed the time limit.
