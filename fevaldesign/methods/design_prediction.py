@@ -19,13 +19,12 @@ from fevaldesign.lab.noise.neighbours import ASSUMED_NOISE
 from fevaldesign.lab.spending import PlannedRun, Spending, run_by_run
 from fevaldesign.methods.result import Result, provenance
 from fevaldesign.model.run import Run, running
-from fevaldesign.model_error import candidates as lab
-from fevaldesign.model_error.candidates import Candidates, Step
-from fevaldesign.model_error.decision_rule import decision_rule_of, tail_of
+from fevaldesign.model_error.candidates import Candidates, Step, as_candidates, lab_noises, survey
+from fevaldesign.model_error.decision_rule import decision_rule_of
 from fevaldesign.model_error.forecast import FORECAST_PARTICLES, Forecast, Forecaster
 from fevaldesign.model_error.frame import make_frame
 from fevaldesign.model_error.linearisation import linearise_qoi
-from fevaldesign.model_error.mixture import GaussianMixture, MixtureErrors
+from fevaldesign.model_error.mixture import GaussianMixture
 from fevaldesign.model_error.planning import (
     PLANNING_PARTICLES,
     USUAL_REPEATS,
@@ -135,16 +134,14 @@ def _prior_mixture(
 
 def _by_count(qoi: PredictedQoi, candidates: Candidates, mixture: GaussianMixture) -> DesignSteps:
     study, options = qoi.study, qoi.study.model_error
-    planner = Planner(
-        MixtureErrors(mixture, candidates.quantities + qoi.quantities), tail_of(study)
-    )
-    every, each = np.arange(len(candidates)), options.repeats or USUAL_REPEATS
-    planner = planner.with_specimens(study, options.experiments, each, least_specimens(study))
-    design = planner.choose(options.experiments, each, every)
+    each = options.repeats or USUAL_REPEATS
+    planner = Planner(mixture, candidates.quantities, qoi)
+    planner = planner.with_specimens(options.experiments, each, least_specimens(study))
+    design = planner.choose(options.experiments, each)
     repeats = {index: each * times for index, times in Counter(design).items()}
     if options.repeats is None and not study.scatter:
         repeats = planner.share_readings(design, each * len(design))
-    longer = planner.extend(design, len(design) + _FURTHER, each, every)
+    longer = planner.extend(design, len(design) + _FURTHER, each)
     further = {index: each for index in longer if index not in repeats}
     steps = candidates.steps(repeats | further, planner.specimens)
     return DesignSteps(steps[: len(repeats)], steps[len(repeats) :], candidates.quantities)
@@ -175,7 +172,7 @@ def _assumption_warnings(study: Study, noises: Mapping[str, Noise]) -> list[str]
 
 def plan(study: Study, prior: ErrorPrior, run: Run, rng: np.random.Generator) -> ChosenDesign:
     """Choose the experiments. Collective."""
-    options, noises, pool = study.model_error, lab.lab_noises(study, {}), Pool(study)
+    options, noises, pool = study.model_error, lab_noises(study, {}), Pool(study)
     warnings = _assumption_warnings(study, noises)
     scenarios = {
         rig: pool.scenarios(rig, options.scenarios or pool.usual_scenarios(rig), rng)
@@ -185,8 +182,17 @@ def plan(study: Study, prior: ErrorPrior, run: Run, rng: np.random.Generator) ->
         terms = terms_at_means(study)
         at_means = linearise_qoi(study, run, terms)
         estimator = Estimator.for_study(study, run)
-        usable, failure = lab.survey(pool, run, estimator, terms, scenarios, noises)
-        _require_some(study, bool(usable), failure)
+        usable, failure = survey(pool, run, estimator, terms, scenarios, noises)
+        if not usable and failure is not None:
+            message = f"{study.origin.name}: lab: the model fails all over it: {failure}."
+            raise ComputationError(message)
+        if not usable:
+            raise refuse(
+                study,
+                "observables",
+                "every reading in the lab is zero or below its detection limit. Lower "
+                "detection_limit, offer other sensors, or widen [lab].",
+            )
         frame = make_frame(study, at_means, usable)
         qoi = predicted_qoi(study, run, at_means, frame, usable, estimator, for_design=True)
     warnings += qoi.mesh_warnings()
@@ -196,7 +202,7 @@ def plan(study: Study, prior: ErrorPrior, run: Run, rng: np.random.Generator) ->
         warnings.append(f"No reading of the rig(s) {', '.join(idle)} can be used.")
 
     with run.progress.stage("Search for the experiments"):
-        candidates = lab.as_candidates(qoi, usable, noises)
+        candidates = as_candidates(qoi, usable, noises)
         draws = SpecimenDraws.before_data(Population(study), terms, rng) if study.scatter else None
         summands = error_terms(qoi, terms.parameters.at_means, NoiseTerm([]), draws)
         model = StatisticalModel(summands, prior)
@@ -208,19 +214,6 @@ def plan(study: Study, prior: ErrorPrior, run: Run, rng: np.random.Generator) ->
             choice = _by_budget(study, planner, options.budget)
     tried = sum(map(row_count, scenarios.values()))
     return ChosenDesign(qoi, model, choice, tried, len(candidates), warnings)
-
-
-def _require_some(study: Study, has_usable: bool, failure: str | None) -> None:
-    if has_usable:
-        return
-    if failure is not None:
-        raise ComputationError(f"{study.origin.name}: lab: the model fails all over it: {failure}.")
-    raise refuse(
-        study,
-        "observables",
-        "every reading in the lab is zero or below its detection limit. Lower detection_limit, "
-        "offer other sensors, or widen [lab].",
-    )
 
 
 def random_numbers(study: Study) -> np.random.Generator:
@@ -235,10 +228,8 @@ def _design(study: Study, prior: ErrorPrior, run: Run, study_hash: str) -> Predi
         decision = decision_rule_of(study, run, qoi.scale)
         mixture = _prior_mixture(found.model, FORECAST_PARTICLES, rng)
         forecaster = Forecaster(mixture, qoi.quantities, decision, rng)
-        forecasts = [
-            forecaster(quantities, {}),
-            *forecaster.after_each(quantities, steps + further),
-        ]
+        forecasts = [forecaster(quantities, {})]
+        forecasts += forecaster.after_each(quantities, steps + further)
     ends = itertools.accumulate(len(step.experiments) for step in steps + further)
     spending = [
         ForecastForSpending(**vars(step.spending), forecast=forecasts[end])

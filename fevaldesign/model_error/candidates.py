@@ -86,9 +86,8 @@ def _usable(study: Study, found: Linearisation, noise: Noise, kept: int) -> np.n
         rows = rows[found.sound[rows]]
         size = np.abs(found.values[rows])
         faintest = FAINTEST * size.max(initial=0) if noise.relative else 0
-        rows = rows[
-            (size >= (faintest if limit is None else limit)) & derivatives[rows].any(axis=1)
-        ]
+        is_readable = size >= (faintest if limit is None else limit)
+        rows = rows[is_readable & derivatives[rows].any(axis=1)]
         if len(rows) > kept:
             # Sensors differ by what they feel over their noise, most of all state by state.
             felt = np.hstack([derivatives[rows], found.weights[rows].reshape(len(rows), -1)])
@@ -160,9 +159,8 @@ def as_candidates(
         # A relative noise is not counted on to vanish where a signal passes through zero.
         sizes = np.maximum(np.abs(found.values), np.abs(scale.amplitude))
         deviations = noises[found.setups.observable].deviations(sizes)
-        variances.append(
-            (deviations / np.maximum(np.abs(scale.amplitude), deviations / NOISIEST)) ** 2
-        )
+        amplitudes = np.maximum(np.abs(scale.amplitude), deviations / NOISIEST)
+        variances.append((deviations / amplitudes) ** 2)
         biases.append(bias_of(qoi.study, found.setups.observable, found.values, scale.amplitude))
     noise = np.pad(np.concatenate(variances)[:, None], [(0, 0), (0, 2)])
     readings = replace(quantities, noise=noise, bias=np.vstack(biases))

@@ -20,8 +20,6 @@ from fevaldesign.study.values import Relative, absolute
 
 Verdict = Literal["adequate", "inadequate", "undecided"]
 LimitVerdict = Literal["met", "not met", "undecided"]
-#: A mean below this share of the QoI's amplitude is zero but for rounding.
-_ZERO = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +31,7 @@ class DecisionRule:
     #: In the QoI's unit.
     tolerance: float | None
     confidence: float
-    limit: Limit | None = None
+    limit: Limit | None
 
     @property
     def levels(self) -> tuple[float, float]:
@@ -54,10 +52,9 @@ class DecisionRule:
         return "inadequate" if 1 - probability >= self.confidence else "undecided"
 
     def limit_verdict(self, probability: float) -> LimitVerdict:
-        verdict = self.verdict(probability)
-        return (
-            "undecided" if verdict == "undecided" else "met" if verdict == "adequate" else "not met"
-        )
+        if (verdict := self.verdict(probability)) == "undecided":
+            return verdict
+        return "met" if verdict == "adequate" else "not met"
 
     def meets_limit(self, errors: Array, scatter: Array) -> np.ndarray:
         """Say whether enough specimens meet the limit, if their errors are normal about some."""
@@ -86,7 +83,8 @@ def decision_rule_of(study: Study, run: Run, scale: Scale) -> DecisionRule:
         raise ComputationError(f"{study.origin.name}: prediction: {error}") from error
     mean, options = float(rule.weights @ values), study.model_error
     tolerance = None if options.tolerance is None else absolute(options.tolerance, mean)
-    if isinstance(options.tolerance, Relative) and abs(mean) <= _ZERO * abs(scale.amplitude[0]):
+    is_zero = abs(mean) <= 1e-9 * abs(scale.amplitude[0])  # but for rounding
+    if isinstance(options.tolerance, Relative) and is_zero:
         raise refuse(
             study,
             "model_error.tolerance",

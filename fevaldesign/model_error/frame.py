@@ -16,7 +16,7 @@ import numpy as np
 from fevaldesign.columns import Array
 from fevaldesign.lab.data import Setups
 from fevaldesign.model_error.articles import Article, article_of
-from fevaldesign.model_error.linearisation import Linearisation
+from fevaldesign.model_error.linearisation import Linearisation, felt_states
 from fevaldesign.study import Study
 from fevaldesign.study.axes import Axis
 from fevaldesign.study.names import controls_taken
@@ -183,14 +183,8 @@ def _offered(study: Study) -> tuple[list[Article], dict[Control, Array]]:
 
 def make_frame(study: Study, qoi: Linearisation, experiments: Sequence[Linearisation]) -> Frame:
     """Return the frame of a prediction and some experiments, done or possible."""
-    states = []
-    for suspect in range(len(study.suspects)):
-        felt = [
-            found.states[found.weights[:, suspect].any(axis=1), suspect].ravel()
-            for found in [qoi, *experiments]
-        ]
-        reached = np.concatenate(felt)
-        states.append(Axis(reached.min(), reached.max()) if len(reached) else Axis(0.0, 0.0))
+    felt = (felt_states([qoi, *experiments], suspect) for suspect in range(len(study.suspects)))
+    states = [Axis(knots.min(), knots.max()) for knots in felt]
     settings: dict[Control, Array] = {}
     for found in experiments:
         for name in found.taken:

@@ -43,14 +43,11 @@ def with_flaws_solved(
     resolved, before = Resolved(observations, 0, None), np.zeros(len(observations) + 1)
     while observations.study.suspects and resolved.solves < _MOST_SOLVES:
         likelihood = likelihood_of(resolved.observations, prior)
-        correction = solve_again(
-            observations, run, Posterior.sampled(likelihood, _PILOT_PARTICLES, rng)
-        )
-        if correction is None:
+        pilot = Posterior.sampled(likelihood, _PILOT_PARTICLES, rng)
+        if (correction := solve_again(observations, run, pilot)) is None:
             break
-        resolved = Resolved(
-            correction.observations, resolved.solves + (not correction.failure), correction.failure
-        )
+        solves = resolved.solves + (not correction.failure)
+        resolved = Resolved(correction.observations, solves, correction.failure)
         changes = (correction.defects - before)[:-1] ** 2 / observations.variances
         if correction.failure or changes.sum() < _SETTLED**2 * len(likelihood.data.errors):
             break

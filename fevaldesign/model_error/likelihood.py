@@ -22,8 +22,6 @@ from fevaldesign.model_error.terms.base import Effect
 _ITERATIONS = 3
 #: An iteration has converged if ``f`` misses its tangent by this share of the error.
 _CONVERGED = 0.02
-#: Added to the diagonal, as a share of it, so that no huge flaw makes a matrix singular.
-_JITTER = 1e-11
 
 
 class Mode(NamedTuple):
@@ -41,12 +39,7 @@ class Mode(NamedTuple):
 
 
 def find_mode(
-    effect: Effect,
-    processes: Array,
-    errors: Array,
-    mean: Array | float,
-    start: Array,
-    iterations: int,
+    effect: Effect, processes: Array, errors: Array, mean: Array | float, start: Array, steps: int
 ) -> Mode:
     """Find the likeliest latent variables.
 
@@ -56,11 +49,11 @@ def find_mode(
     """
     latent, (values, jacobian) = start, effect(start)
     diagonal = np.arange(values.shape[1])
-    for _ in range(iterations):
+    for _ in range(steps):
         tangent = jacobian
         targets = errors - values + (tangent @ (latent - mean)[..., None])[..., 0]
         covariance = tangent @ tangent.swapaxes(1, 2)
-        covariance[:, diagonal, diagonal] *= 1 + _JITTER
+        covariance[:, diagonal, diagonal] *= 1 + 1e-11  # or a huge flaw makes it singular
         covariance += processes
         solved = np.linalg.solve(covariance, targets[..., None])
         moved = mean + (solved.swapaxes(1, 2) @ tangent)[:, 0]
@@ -73,7 +66,6 @@ def find_mode(
 class ParticleFit:
     """Some particles, each linearised about its mode. Arrays start with an axis for them."""
 
-    conditional: Conditional
     #: ``f`` at the data, and the covariance of ``r``.
     effect: Effect
     processes: Array
@@ -94,13 +86,11 @@ class MarginalLikelihood:
         return self.fit(self.model.given(particles)).log_likelihood
 
     def fit(self, conditional: Conditional) -> ParticleFit:
-        quantities, errors = self.data[:2]
+        quantities, errors = self.data.quantities, self.data.errors
         effect, processes = conditional.effect(quantities), conditional.covariance(quantities)
         mode = find_mode(effect, processes, errors, 0.0, conditional.start, _ITERATIONS)
         misfit = (mode.targets * mode.solved).sum(axis=1)
         allowed = processes.diagonal(axis1=1, axis2=2) + (_CONVERGED * errors) ** 2
         unconverged = (mode.remainder**2 / allowed).sum(axis=1)
         logs = -(misfit + unconverged + np.linalg.slogdet(mode.covariance)[1]) / 2
-        return ParticleFit(
-            conditional, effect, processes, mode, misfit, np.nan_to_num(logs, nan=-np.inf)
-        )
+        return ParticleFit(effect, processes, mode, misfit, np.nan_to_num(logs, nan=-np.inf))

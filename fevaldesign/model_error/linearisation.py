@@ -11,7 +11,7 @@ from fevaldesign.errors import ComputationError, describe
 from fevaldesign.lab.data import Setups
 from fevaldesign.model.calls import describe_failure
 from fevaldesign.model.effort import effort_for
-from fevaldesign.model.kinds import WithStates
+from fevaldesign.model.kinds import GRADIENTS, Kind, WithStates
 from fevaldesign.model.request import Outcome
 from fevaldesign.model.run import Run
 from fevaldesign.model_error.articles import Article, article_of
@@ -77,12 +77,18 @@ class Linearisation:
         return replace(self, setups=self.setups.take(rows), mesh=mesh, **arrays)
 
 
+def felt_states(linearisations: Sequence[Linearisation], suspect: int) -> Array:
+    """Return the knots of all rows of ``linearisations`` that feel a ``suspect``, or else [0]."""
+    felt = [each.states[each.weights[:, suspect].any(axis=1), suspect] for each in linearisations]
+    knots = np.concatenate(felt, axis=None)
+    return knots if len(knots) else np.zeros(1)
+
+
 def points_of(study: Study, setups: Setups, parameters: Mapping[str, float]) -> dict[str, Array]:
     """Return the inputs of some quantities. A control that they leave out is the prediction's."""
     usual = {**study.on_rig(setups.rig).prediction, **parameters}
-    return {name: np.full(len(setups), value) for name, value in usual.items()} | {
-        **setups.scenario
-    }
+    columns = {name: np.full(len(setups), value) for name, value in usual.items()}
+    return {**columns, **setups.scenario}
 
 
 def qoi_at(study: Study, scenarios: Columns) -> Setups:
@@ -91,18 +97,20 @@ def qoi_at(study: Study, scenarios: Columns) -> Setups:
     return Setups(study.qoi, scenarios, {})
 
 
+def evaluate_setups(
+    run: Run, setups: Setups, points: Columns, kind: Kind = GRADIENTS, wrt: Sequence[str] = ()
+) -> Outcome:
+    """Evaluate each of ``setups`` at its row of ``points``, with NaN for a failure. Collective."""
+    return run.on_rig(setups.rig).evaluate_pairs(
+        setups.observable, points, sensors=setups.at, wrt=wrt, on_failure="isolate", kind=kind
+    )
+
+
 def linearise(study: Study, run: Run, setups: Setups, terms: ModelTerms) -> Linearisation:
     """Evaluate some quantities with their gradients and sensitivities over states. Collective."""
     rig, points = study.on_rig(setups.rig), points_of(study, setups, terms.reference)
     kind = WithStates(rig.model.suspects, effort_for(rig.model).knots)
-    found = run.on_rig(setups.rig).evaluate_pairs(
-        setups.observable,
-        points,
-        sensors=setups.at,
-        wrt=rig.inputs,
-        on_failure="isolate",
-        kind=kind,
-    )
+    found = evaluate_setups(run, setups, points, kind, rig.inputs)
     assert found.extras is not None
     failure = None
     if not np.isfinite(found.values + found.gradients.sum(axis=2) + found.extras.sum(axis=2)).all():

@@ -10,9 +10,6 @@ from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.statistical_model import StatisticalModel
 from fevaldesign.model_error.terms.specimens import SpecimenTerm
 
-#: Added to a diagonal, as a share of it, against the rounding that conditioning leaves.
-_JITTER = 1e-8
-
 
 class GaussianMixture:
     """What is believed of any errors: a normal distribution for each of some particles.
@@ -46,8 +43,7 @@ class MixtureErrors:
         self._quantities, rows = quantities, np.arange(len(quantities))
         self.articles = quantities.article
         self._lasting = [term for term in conditional.processes if not term.averages_out]
-        noise = [term for term in conditional.processes if term.averages_out]
-        self.noise = conditional.kernel(quantities, rows, rows, noise)
+        self.noise = conditional.noise_variances(quantities)
         latent = conditional.start if mixture.fit is None else mixture.fit.mode.latent
         self.mean, self._jacobian = conditional.effect(quantities)(latent)
         self.loadings = np.empty((*self.mean.shape, 0))
@@ -78,8 +74,7 @@ class MixtureErrors:
 
     def variances(self) -> Array:
         """Return the variance of each error without its noise."""
-        rows = np.arange(len(self._quantities))
-        own = self._conditional.kernel(self._quantities, rows, rows, self._lasting)
+        own = self._conditional.variances(self._quantities, self._lasting)
         own += (self._jacobian**2).sum(axis=2)
         return np.maximum(own - (self._explained**2).sum(axis=2), 0)
 
@@ -101,5 +96,5 @@ class MixtureErrors:
 
 def noisy_root(covariance: Array, noise: Array) -> Array:
     """Return the Cholesky factor of some errors' covariance with their variances of noise."""
-    own = noise + _JITTER * covariance.diagonal(axis1=1, axis2=2)
+    own = noise + 1e-8 * covariance.diagonal(axis1=1, axis2=2)  # conditioning leaves rounding
     return np.linalg.cholesky(covariance + own[..., None] * np.eye(noise.shape[1]))

@@ -46,6 +46,7 @@ class ModelTerms:
 
     Attributes:
         reference: The parameters' values, at which ``lam`` is zero.
+        values: The same as an array, of shape (parameters,).
         units: Each parameter's derivative with respect to ``lam`` there.
     """
 
@@ -55,12 +56,12 @@ class ModelTerms:
         self.all = [ModelTerm(n, "mode" if n in modes else "parameter") for n in study.parameters]
         self.all += [ModelTerm(name, "suspect") for name in study.suspects]
         self.all += [ModelTerm("output", "output")]
-        self._values = np.array(list(reference.values()))
+        self.values = np.array(list(reference.values()))
         lower, upper = parameters.quantiles(np.array([[-_SIGNED], [_SIGNED]]))[0]
-        self._shifted = (lower * upper <= 0) | (self._values == 0)
+        self._shifted = (lower * upper <= 0) | (self.values == 0)
         self._shifted[self.indices("mode")] = True
         spreads = np.array([spread(entry) or 1.0 for entry in study.parameters.values()])
-        self.units = np.where(self._shifted, spreads, self._values)
+        self.units = np.where(self._shifted, spreads, self.values)
 
     def __len__(self) -> int:
         return len(self.all)
@@ -71,12 +72,12 @@ class ModelTerms:
     def flawed_parameter(self, index: int, lam: Array) -> Array:
         """Return the values of a parameter that is wrong by ``lam``."""
         if self._shifted[index]:
-            return self._values[index] + self.units[index] * lam
-        return self._values[index] * np.exp(log_factor(lam))
+            return self.values[index] + self.units[index] * lam
+        return self.values[index] * np.exp(log_factor(lam))
 
     def lam_at(self, values: Array) -> tuple[Array, Array]:
         """Return ``lam`` and ``d lam / d value`` for values whose last axis is the parameters'."""
         factors = np.maximum(values / self.units, _LEAST_FACTOR)
         scaled = np.where(factors >= 1, factors - 1, 1 - 1 / factors)
-        lam = np.where(self._shifted, (values - self._values) / self.units, scaled)
+        lam = np.where(self._shifted, (values - self.values) / self.units, scaled)
         return lam, np.where(self._shifted, 1, np.minimum(factors, 1) ** -2.0) / self.units

@@ -21,8 +21,8 @@ _UNKNOWN = 1.0
 #: Where specimens differ, that rough noise is mostly their scatter. The level is then about this
 #: share of it, with this deviation.
 _BESIDE_SCATTER, _UNKNOWN_BESIDE_SCATTER = 0.1, 2.0
-#: Repeats contradict a stated noise if so much scatter has a smaller chance than this.
-_CONTRADICTED = 1e-3
+#: The significance level of the chi-squared tests that the noise explains some residuals.
+MISFIT_LEVEL = 1e-3
 #: The standard normal variates at which a level's distribution is tabulated.
 _VARIATES = np.linspace(-5, 5, 41)
 
@@ -112,7 +112,7 @@ def level_of(noise: Noise, series: ObservedSeries, model: Array) -> NoiseLevel:
 
     if noise.size is not None and noise.level is not None:
         scatter = (relative if noise.relative else absolute) / noise.level**2
-        if freedom == 0 or scipy.stats.chi2.sf(scatter, freedom) >= _CONTRADICTED:
+        if freedom == 0 or scipy.stats.chi2.sf(scatter, freedom) >= MISFIT_LEVEL:
             return NoiseLevel.known(noise.size)
     if freedom and (noise.by_row or np.any(repeats.scatter > (1e-12 * repeats.means) ** 2)):
         levels = _given_squares(absolute, freedom), _given_squares(relative, freedom)

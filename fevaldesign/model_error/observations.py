@@ -19,7 +19,7 @@ from fevaldesign.model_error.linearisation import Linearisation, linearise_qoi
 from fevaldesign.model_error.noise_levels import NoiseLevel
 from fevaldesign.model_error.predicted_qoi import PredictedQoi, predicted_qoi
 from fevaldesign.model_error.quantities import Quantities, bias_of
-from fevaldesign.model_error.responses import FailedTrial
+from fevaldesign.model_error.responses import FailedTrial, run_trials
 from fevaldesign.model_error.scales import Scale, excess_of, scale_of
 from fevaldesign.model_error.screening import ComparedReadings, screen
 from fevaldesign.model_error.specimens.contrasts import Contrasts, infer_contrasts, specimen_indices
@@ -81,9 +81,8 @@ class Observations:
     def with_sensors_of(self, others: Sequence[Linearisation]) -> "Observations":
         """Return these with the sensor coordinates extended to further experiments."""
         qoi = self.qoi.with_sensors_of(others)
-        sensor = np.vstack(
-            [qoi.normalisation.sensor_coordinates(r.linearisation) for r in self.readings]
-        )
+        coordinates = qoi.normalisation.sensor_coordinates
+        sensor = np.vstack([coordinates(each.linearisation) for each in self.readings])
         return replace(self, qoi=qoi, quantities=replace(self.quantities, sensor=sensor))
 
     def sweep(self, index: int) -> Sweep:
@@ -176,13 +175,8 @@ def _with_contrasts(observations: Observations, run: Run) -> Observations:
         level if level.stated else NoiseLevel.from_draws(contrasts.components.noise[:, index])
         for index, level in enumerate(observations.levels)
     ]
-    return replace(
-        observations,
-        errors=contrasts.rows.y,
-        variances=contrasts.variances(),
-        levels=levels,
-        contrasts=contrasts,
-    )
+    observations = replace(observations, errors=contrasts.rows.y, variances=contrasts.variances())
+    return replace(observations, levels=levels, contrasts=contrasts)
 
 
 def _with_drifts(observations: Observations) -> Observations:
@@ -205,18 +199,15 @@ def observe(study: Study, run: Run, data: LabData) -> Observations:
     if found[0].terms is not qoi_at_means.terms:
         at_reference = linearise_qoi(study, run, found[0].terms)
     frame = make_frame(study, at_reference, found)
-    audible = [
-        (each.linearisation.take(rows := each.audible), each.means[rows]) for each in readings
-    ]
-    excess = max(excess_of(some, frame, means) for some, means in audible)
-    qoi = predicted_qoi(
-        study, run, at_reference, frame, [some for some, _ in audible], estimator, excess=excess
-    )
+    clear = [each.linearisation.take(each.audible) for each in readings]
+    means = [each.means[each.audible] for each in readings]
+    excess = max(excess_of(rows, frame, own) for rows, own in zip(clear, means, strict=True))
+    qoi = predicted_qoi(study, run, at_reference, frame, clear, estimator, excess=excess)
 
     scales, parts, failures = [], [], list(qoi.failures)
     for index, each in enumerate(readings):
         own = each.linearisation
-        trials = qoi.run_trials(run, own)
+        trials = run_trials(study, run, own, qoi.normalisation.lam, qoi.tried)
         same_sign = each.means * np.sign(own.values) + pooling.CLEAR * each.standard_errors > 0
         is_zero = each.typical_noise.relative & (each.means * np.sign(own.values) <= 0)
         keeps_sign = trials.keep_sign(own.values) & same_sign & ~is_zero

@@ -20,7 +20,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from fevaldesign.columns import Array, split
-from fevaldesign.model_error.mixture import MixtureErrors, noisy_root
+from fevaldesign.model_error.decision_rule import tail_of
+from fevaldesign.model_error.mixture import GaussianMixture, MixtureErrors, noisy_root
+from fevaldesign.model_error.predicted_qoi import PredictedQoi
+from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.specimens import allocation
 from fevaldesign.study import Study
 
@@ -56,24 +59,22 @@ def loss_of(variances: Array) -> Array:
 
 
 class Planner:
-    """Chooses among candidates, given by their index.
-
-    Args:
-        errors: Those of the candidates, and last that of the QoI.
-        tail: By how many standard deviations between specimens the quantile lies off the mean.
+    """Chooses the rows of ``candidates`` that narrow the error of ``qoi`` most, under ``mixture``.
 
     Attributes:
         specimens: How many the readings of an article are spread over. None if all are alike.
     """
 
-    def __init__(self, errors: MixtureErrors, tail: float = 0.0) -> None:
-        self._tail = tail
+    def __init__(self, mixture: GaussianMixture, candidates: Quantities, qoi: PredictedQoi) -> None:
+        self._study, self._tail = qoi.study, tail_of(qoi.study)
+        self._all = np.arange(len(candidates))
         self.specimens: int | None = None
-        self._errors, variances = errors, errors.variances()
+        self._errors = errors = MixtureErrors(mixture, candidates + qoi.quantities)
+        variances = errors.variances()
         self._variance, self._qoi_variance = variances[:, :-1], variances[:, -1]
         self._noise = errors.noise[:, :-1]
         self._columns: dict[int, Array] = {}
-        self._with_qoi = self._covariance_with(self._variance.shape[1])
+        self._with_qoi = self._covariance_with(len(candidates))
 
     def _covariance_with(self, index: int) -> Array:
         if index not in self._columns:
@@ -91,10 +92,8 @@ class Planner:
         if self.specimens is None:
             return 0.0, 0.0, 0.0, 0.0
         articles = self._errors.articles[np.append(chosen, among[0])]
-        counts, loadings = (
-            allocation.assignment(repeats, self.specimens, articles),
-            self._errors.loadings,
-        )
+        counts = allocation.assignment(repeats, self.specimens, articles)
+        loadings = self._errors.loadings
         overlaps, old, new = allocation.overlaps(counts), loadings[:, chosen], loadings[:, among]
         doubt: Array | float = 0.0
         if self._tail:
@@ -142,35 +141,34 @@ class Planner:
             left = left - (qoi_cross**2).sum(axis=(1, 2))
         variance = variance + self._noise[:, among] / repeats
         remaining = np.maximum(left[:, None] - with_qoi**2 / variance, 0)
-        information = (
-            np.log(variance * repeats / self._noise[:, among]).mean(axis=0) if breadth else 0
-        )
-        return loss_of(remaining + doubt) - breadth * information
+        losses = loss_of(remaining + doubt)
+        if breadth:
+            losses -= breadth * np.log(variance * repeats / self._noise[:, among]).mean(axis=0)
+        return losses
 
     def best_gain(self, repeats: int) -> float:
         """Return how far the best single experiment lowers the loss."""
-        losses = self._losses([], repeats, np.arange(self._variance.shape[1]))
+        losses = self._losses([], repeats, self._all)
         now = self._qoi_variance[:, None] + self._tail**2 * self._errors.scatter_doubt()
         return float(loss_of(now).item() - losses.min())
 
-    def with_specimens(self, study: Study, count: int, repeats: int, least: int) -> "Planner":
+    def with_specimens(self, count: int, repeats: int, least: int) -> "Planner":
         """Return the planner for the number of specimens that suits a design of this size.
 
         Args:
             least: The fewest that will do.
         """
-        if not study.scatter:
+        if not self._study.scatter:
             return self
-        most = min(count * repeats, study.model_error.specimens or _MOST_SPECIMENS)
+        most = min(count * repeats, self._study.model_error.specimens or _MOST_SPECIMENS)
         tried = np.append(np.geomspace(least, most, _NUMBERS_TRIED).round(), repeats)
-        planners, losses, every = [], [], np.arange(self._variance.shape[1])
+        planners, losses = [], []
         for specimens in np.unique(tried.clip(least, most)).astype(int).tolist():
             planners.append(planner := copy.copy(self))
             planner.specimens = specimens
-            *design, last = planner.extend([], count, repeats, every)
-            losses.append(
-                planner._losses([(i, repeats) for i in design], repeats, every[[last]])[0]
-            )
+            *others, last = planner.extend([], count, repeats)
+            design = [(index, repeats) for index in others]
+            losses.append(planner._losses(design, repeats, np.array([last]))[0])
         return planners[np.argmax(np.array(losses) <= min(losses) + 2 * np.log(_AS_NARROW))]
 
     def _best(self, chosen: Sequence[int], repeats: int, among: np.ndarray) -> int:
@@ -183,21 +181,21 @@ class Planner:
         return int(among[np.argmax(losses <= losses.min() + 1e-7)])
 
     def extend(
-        self, chosen: Sequence[int], count: int, repeats: int, among: np.ndarray
+        self, chosen: Sequence[int], count: int, repeats: int, among: np.ndarray | None = None
     ) -> list[int]:
         """Add the best candidate to a design until it has ``count``."""
         design = list(chosen)
         while len(design) < count:
-            design.append(self._best(design, repeats, among))
+            design.append(self._best(design, repeats, self._all if among is None else among))
         return design
 
-    def choose(self, count: int, repeats: int, among: np.ndarray) -> list[int]:
+    def choose(self, count: int, repeats: int) -> list[int]:
         """Return ``count`` candidates, in the order in which they gain most."""
-        design = self.extend([], count, repeats, among)
+        design = self.extend([], count, repeats)
         for _ in range(_SWEEPS if count > 1 else 0):
             before = list(design)
             for place in range(count):
-                design[place] = self._best(design[:place] + design[place + 1 :], repeats, among)
+                design[place] = self._best(design[:place] + design[place + 1 :], repeats, self._all)
             if design == before:
                 break
         return self.extend([], count, repeats, np.unique(design))

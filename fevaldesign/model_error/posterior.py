@@ -23,9 +23,8 @@ def _root(covariance: Array) -> Array:
     correlations = covariance / deviations[:, :, None] / deviations[:, None, :]
     diagonal = np.arange(covariance.shape[1])
     correlations[:, diagonal, diagonal] = 1 + 1e-9
-    return np.where(np.isinf(deviations), 1e-100, deviations)[..., None] * np.linalg.cholesky(
-        correlations
-    )
+    deviations = np.where(np.isinf(deviations), 1e-100, deviations)
+    return deviations[..., None] * np.linalg.cholesky(correlations)
 
 
 class Posterior:
@@ -45,7 +44,7 @@ class Posterior:
         self.likelihood, self.particles = likelihood, particles
         self.conditional = conditional = likelihood.model.given(particles)
         self.fit = fit = likelihood.fit(conditional)
-        quantities, errors = likelihood.data[:2]
+        quantities, errors = likelihood.data.quantities, likelihood.data.errors
         shape = (len(particles), len(errors) + 1, DRAWS)
         #: For each process, its prior draw: standard normals at the data, and one for elsewhere.
         self._normals = {term: rng.standard_normal(shape) for term in conditional.processes}
@@ -100,13 +99,3 @@ class Posterior:
             if term in terms:
                 total += self._process(term, quantities)
         return total
-
-    def noise_variances(self) -> Array:
-        """Return the variance of each pool's noise, of shape (particles, pools)."""
-        pools = self.likelihood.data.quantities
-        terms = [term for term in self.conditional.processes if term.averages_out]
-        return self.conditional.kernel(pools, np.arange(len(pools)), np.arange(len(pools)), terms)
-
-    def readings(self, quantities: Quantities) -> Array:
-        """Return the errors that experiments would show, in the same shape."""
-        return self.errors(quantities, list(self.conditional.values))

@@ -14,7 +14,7 @@ from fevaldesign.model_error.frame import Frame
 from fevaldesign.model_error.linearisation import Linearisation, with_mesh_errors
 from fevaldesign.model_error.model_terms import ModelTerms
 from fevaldesign.model_error.quantities import Normalisation, Quantities, state_grid
-from fevaldesign.model_error.responses import FailedTrial, Trials
+from fevaldesign.model_error.responses import FailedTrial
 from fevaldesign.model_error.scales import Scale, scale_of
 from fevaldesign.study import Study
 from fevaldesign.verification.estimator import Estimator, no_estimates
@@ -74,10 +74,6 @@ class PredictedQoi:
             )
         ]
 
-    def run_trials(self, run: Run, found: Linearisation) -> Trials:
-        """Return the trials of further quantities. Collective."""
-        return responses.run_trials(self.study, run, found, self.normalisation.lam, self.tried)
-
     def describe(self, others: Sequence[Linearisation]) -> tuple[Quantities, list[Scale]]:
         """Return further quantities as one set, with typical responses, and the scales of each."""
         scales = [scale_of(found, self.frame) for found in others]
@@ -86,12 +82,10 @@ class PredictedQoi:
 
     def with_sensors_of(self, others: Sequence[Linearisation]) -> "PredictedQoi":
         """Return this with the frame's sensor coordinates extended to further experiments."""
-        frame = self.frame.with_sensors_of(others)
-        normalisation = replace(self.normalisation, frame=frame)
+        normalisation = replace(self.normalisation, frame=self.frame.with_sensors_of(others))
         sensor = normalisation.sensor_coordinates(normalisation.qoi)
-        return replace(
-            self, normalisation=normalisation, quantities=replace(self.quantities, sensor=sensor)
-        )
+        quantities = replace(self.quantities, sensor=sensor)
+        return replace(self, normalisation=normalisation, quantities=quantities)
 
 
 def predicted_qoi(

@@ -10,7 +10,7 @@ import numpy as np
 from fevaldesign.columns import Array
 from fevaldesign.model_error import responses
 from fevaldesign.model_error.frame import Frame
-from fevaldesign.model_error.linearisation import Linearisation
+from fevaldesign.model_error.linearisation import Linearisation, felt_states
 from fevaldesign.model_error.model_terms import log_factor
 from fevaldesign.model_error.pooling import NOISIEST
 from fevaldesign.model_error.responses import Trials
@@ -26,14 +26,10 @@ _GRID_POINTS = 32
 _CANCELLED = 0.5
 #: The least mismatch of a sensor: gradients that agree do not prove that it reads the QoI.
 _LEAST_MISMATCH = 0.25
-#: Components of a normalised gradient below this are rounding, and are not compared.
-_NEGLIGIBLE = 1e-6
 #: The QoI's signal is taken to vary by no more than this logarithm.
 _SIGNAL_RANGE = 6.0
 #: On a logarithmic scale, the mesh's correction stops at this factor. The rest counts as doubt.
 _MOST_CORRECTION = 10.0
-#: Quantities whose coordinates differ by less than this are one.
-_SAME = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,14 +135,7 @@ def state_grid(linearisations: Sequence[Linearisation]) -> Array:
     """Return states that resolve some quantities: half at their knots' quantiles, half even."""
     grids, half = [], np.linspace(0, 1, _GRID_POINTS // 2)
     for suspect in range(linearisations[0].states.shape[1]):
-        knots = np.concatenate(
-            [
-                found.states[found.weights[:, suspect].any(axis=1), suspect].ravel()
-                for found in linearisations
-            ]
-        )
-        if len(knots) == 0:
-            knots = np.zeros(1)
+        knots = felt_states(linearisations, suspect)
         even = knots.min() + np.ptp(knots) * (half * (len(half) - 1) + 1) / (len(half) + 1)
         grids.append(np.sort(np.concatenate([np.quantile(knots, half), even])))
     return np.array(grids).reshape(-1, _GRID_POINTS)
@@ -172,13 +161,12 @@ def _mismatch(frame: Frame, found: Linearisation) -> Array:
 
     def direction(gradients: Array) -> Array:
         scaled = gradients * units
-        return scaled / np.maximum(
-            np.hypot.reduce(scaled, axis=1, keepdims=True, initial=0), 1e-300
-        )
+        lengths = np.hypot.reduce(scaled, axis=1, keepdims=True, initial=0)
+        return scaled / np.maximum(lengths, 1e-300)
 
     own, qoi = direction(found.gradients), direction(found.qoi_gradients)
     own *= np.where((own * qoi).sum(axis=1, keepdims=True) < 0, -1, 1)
-    differences = np.abs(own - qoi) / (np.abs(own) + np.abs(qoi) + _NEGLIGIBLE)
+    differences = np.abs(own - qoi) / (np.abs(own) + np.abs(qoi) + 1e-6)  # less is rounding
     mismatch = _LEAST_MISMATCH + np.linalg.norm(differences, axis=1)
     return np.minimum(np.nan_to_num(mismatch, nan=1.0), 1.0)
 
@@ -291,4 +279,4 @@ class Normalisation:
     def are_same(self, quantities: Quantities, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """Say whether rows ``i[k]`` and ``j[k]`` are one quantity."""
         positions = self.positions(quantities)
-        return (np.abs(positions[i] - positions[j]) < _SAME).all(axis=1)
+        return (np.abs(positions[i] - positions[j]) < 1e-6).all(axis=1)

@@ -6,7 +6,6 @@ places the expansion, and is no estimate: the inference starts from the stated d
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +14,6 @@ from fevaldesign.lab.data import evaluate_experiments
 from fevaldesign.model.effort import CHEAP, effort_for
 from fevaldesign.model.run import Run
 from fevaldesign.model_error.linearisation import Linearisation
-from fevaldesign.model_error.parameters import Parameters
 
 #: The reference stays within this many standard deviations. Anything further is a flaw.
 _FARTHEST = 4.0
@@ -23,21 +21,10 @@ _FARTHEST = 4.0
 _HUBER = 2.0
 
 
-class ReferenceData(NamedTuple):
-    """One observable's experiments, with an entry in each array for each."""
-
-    at_means: Linearisation
-    means: Array
-    standard_errors: Array
-    #: What an error of the model is a share of.
-    amplitudes: Array
-
-
 def _loss(residuals: Array, latent: Array) -> float:
     size = np.abs(residuals)
-    return float(
-        np.where(size < _HUBER, size**2, _HUBER * (2 * size - _HUBER)).sum() + latent @ latent
-    )
+    losses = np.where(size < _HUBER, size**2, _HUBER * (2 * size - _HUBER))
+    return float(losses.sum() + latent @ latent)
 
 
 def _is_linear(values: Array, changes: Array, reached: Array, deviations: Array) -> bool:
@@ -47,14 +34,18 @@ def _is_linear(values: Array, changes: Array, reached: Array, deviations: Array)
     """
     with np.errstate(all="ignore"):
         product = values * np.prod(1 + changes / values[:, None], axis=1)
-        predicted = np.array(
-            [values + changes.sum(axis=1), np.where(values == 0, reached, product)]
-        )
+        product = np.where(values == 0, reached, product)
+        predicted = np.array([values + changes.sum(axis=1), product])
         return bool((np.hypot.reduce((reached - predicted) / deviations, axis=1) < 1).all())
 
 
 def find_reference(
-    run: Run, parameters: Parameters, targets: Sequence[ReferenceData], must_move: bool
+    run: Run,
+    at_means: Sequence[Linearisation],
+    means: Array,
+    standard_errors: Array,
+    amplitudes: Array,
+    must_move: bool,
 ) -> tuple[dict[str, float], Array] | None:
     """Return the reference and its latent variables, or None if the means will do. Collective.
 
@@ -62,25 +53,19 @@ def find_reference(
         must_move: Whether to take a first step even if the model is linear over it. A scatter is
             measured against the reference, which must then be near the population's mean.
     """
-    if not len(parameters.uncertain):
-        return None
-    means, standard_errors, amplitudes = (
-        np.concatenate([each[field] for each in targets]) for field in (1, 2, 3)
-    )
-    values = np.concatenate([each.at_means.values for each in targets])
-    gradients = np.vstack([t.at_means.by_parameter(t.at_means.gradients) for t in targets])
-    latent, reference, damping = parameters.at_means, None, 1.0
-    at = np.array(list(targets[0].at_means.terms.reference.values()))
+    terms, parameters = at_means[0].terms, at_means[0].terms.parameters
+    values = np.concatenate([each.values for each in at_means])
+    gradients = np.vstack([each.by_parameter(each.gradients) for each in at_means])
+    latent, at, reference, damping = parameters.at_means, terms.values, None, 1.0
 
     def evaluate(point: Array, wrt: Sequence[str]) -> tuple[Array, Array]:
         columns = dict(zip(parameters.names, point[:, None], strict=True))
-        found = [
-            evaluate_experiments(run, each.at_means.setups, columns, wrt=wrt, strict=False)
-            for each in targets
+        outcomes = [
+            evaluate_experiments(run, each.setups, columns, wrt=wrt, strict=False)
+            for each in at_means
         ]
-        return np.concatenate([f.values[0] for f in found]), np.vstack(
-            [f.gradients[0] for f in found]
-        )
+        values = np.concatenate([each.values[0] for each in outcomes])
+        return values, np.vstack([each.gradients[0] for each in outcomes])
 
     def deviations_about(values: Array) -> Array:
         """What is left unexplained counts as further noise, so that a flaw pulls only so far."""
@@ -88,25 +73,22 @@ def find_reference(
             beyond_noise = np.maximum(np.abs(means - values) - standard_errors, 0) / amplitudes
         return np.hypot(standard_errors, np.median(beyond_noise) * amplitudes)
 
-    effort = effort_for(*(run.on_rig(each.at_means.setups.rig).model for each in targets))
-    if targets[0].at_means.terms.indices("mode"):
+    effort = effort_for(*(run.on_rig(each.setups.rig).model for each in at_means))
+    if terms.indices("mode"):
         effort = CHEAP  # a random field's effect is known by its tangent at the reference alone
     for _ in range(effort.reference_evaluations):
         deviations = deviations_about(values)
         residuals = (means - values) / deviations
         weights = _HUBER / np.maximum(np.abs(residuals), _HUBER)
-        jacobian = (
-            (gradients * parameters.values(latent)[1]) @ parameters.root / deviations[:, None]
-        )
+        by_latent = (gradients * parameters.values(latent)[1]) @ parameters.root
+        jacobian = by_latent / deviations[:, None]
         normal = jacobian.T * weights @ jacobian + np.eye(len(latent))
         step = np.linalg.lstsq(normal, jacobian.T @ (weights * residuals) - latent)[0]
         moved = np.clip(latent + damping * step, -_FARTHEST, _FARTHEST)
         point = parameters.values(moved)[0]
         reached = evaluate(point, ())[0]
-        changes, nearer = (
-            gradients * (point - at),
-            np.minimum(deviations, deviations_about(reached)),
-        )
+        changes = gradients * (point - at)
+        nearer = np.minimum(deviations, deviations_about(reached))
         may_end = damping == 1 and not (must_move and reference is None)
         if may_end and _is_linear(values, changes, reached, nearer):
             break

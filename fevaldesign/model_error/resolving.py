@@ -17,13 +17,14 @@ from fevaldesign.model.kinds import Flawed
 from fevaldesign.model.run import Run
 from fevaldesign.model.suspects import FactorTable
 from fevaldesign.model_error import responses
-from fevaldesign.model_error.linearisation import Linearisation, points_of
+from fevaldesign.model_error.linearisation import Linearisation, evaluate_setups, points_of
 from fevaldesign.model_error.model_terms import log_factor
 from fevaldesign.model_error.observations import Observations
 from fevaldesign.model_error.posterior import Posterior
 from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.scales import Scale
 from fevaldesign.model_error.terms.flaws import SuspectFlaw
+from fevaldesign.study import Study
 
 #: The model is solved with a flaw that causes at least this error.
 _LEAST_ERROR = 0.005
@@ -52,12 +53,10 @@ class _InferredFlaw(NamedTuple):
 
 def _median_flaws(posterior: Posterior) -> dict[SuspectFlaw, _InferredFlaw]:
     """Return the median of each flaw, among the draws in which the data feel it much."""
-    conditional, flaws = posterior.conditional, {}
+    conditional, pools, flaws = posterior.conditional, posterior.likelihood.data.quantities, {}
     for flaw in conditional.of_kind(SuspectFlaw):
         values, grid = conditional.values[flaw], flaw.grid
-        effects = np.linalg.norm(
-            posterior.errors(posterior.likelihood.data.quantities, [flaw]), axis=1
-        )
+        effects = np.linalg.norm(posterior.errors(pools, [flaw]), axis=1)
         chosen = np.quantile(effects, 1 - _LIKELY) / 2 < effects.T
         if chosen.mean() >= _LIKELY and np.ptp(grid) > 0:
             margins = np.ptp(grid) * _MARGINS
@@ -97,19 +96,13 @@ class _Response:
 
 
 def _solved_errors(
-    observations: Observations,
-    run: Run,
-    found: Linearisation,
-    scale: Scale,
-    flaws: Mapping[str, FactorTable],
+    study: Study, run: Run, found: Linearisation, scale: Scale, flaws: Mapping[str, FactorTable]
 ) -> tuple[Array, str | None]:
-    setups, run = found.setups, run.on_rig(found.setups.rig)
-    if not (own := {name: table for name, table in flaws.items() if name in run.model.suspects}):
+    setups, model = found.setups, run.on_rig(found.setups.rig).model
+    if not (own := {name: table for name, table in flaws.items() if name in model.suspects}):
         return np.zeros(len(found)), None
-    points = points_of(observations.study, setups, found.terms.reference)
-    outcome = run.evaluate_pairs(
-        setups.observable, points, sensors=setups.at, on_failure="isolate", kind=Flawed(own)
-    )
+    points = points_of(study, setups, found.terms.reference)
+    outcome = evaluate_setups(run, setups, points, Flawed(own))
     values, failure = outcome.values[:, 0], None
     if not np.isfinite(values).all():
         failure = describe_failure(setups.observable, {**points, **setups.at}, outcome)
@@ -127,7 +120,7 @@ def solve_again(observations: Observations, run: Run, posterior: Posterior) -> C
     tables = {qoi.study.suspects[flaw.suspect]: each.table for flaw, each in flaws.items()}
     found = [*(each.linearisation for each in observations.readings), qoi.normalisation.qoi]
     solved = [
-        _solved_errors(observations, run, each, scale, tables)
+        _solved_errors(qoi.study, run, each, scale, tables)
         for each, scale in zip(found, [*observations.scales, qoi.scale], strict=True)
     ]
     defects = np.nan_to_num(np.concatenate([errors for errors, _ in solved]) - tabulated.sum(0))

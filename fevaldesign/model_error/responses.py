@@ -15,7 +15,7 @@ from fevaldesign.model.calls import describe_failure
 from fevaldesign.model.effort import Effort
 from fevaldesign.model.kinds import GRADIENTS, Scaled
 from fevaldesign.model.run import Run
-from fevaldesign.model_error.linearisation import Linearisation, points_of
+from fevaldesign.model_error.linearisation import Linearisation, evaluate_setups, points_of
 from fevaldesign.model_error.model_terms import ModelTerms, lam_of, log_factor
 from fevaldesign.study import Study
 
@@ -32,7 +32,7 @@ _SOFTENING = 0.1
 
 
 class FailedTrial(NamedTuple):
-    """The mildest trial of a term at which the model failed."""
+    """A trial at which the model failed. ``term`` is an index among the `ModelTerms`."""
 
     term: int
     lam: float
@@ -88,10 +88,10 @@ def run_trials(
     setups, terms, count = found.setups, found.terms, len(found)
     values = np.broadcast_to(found.values[:, None, None], (count, *lam.shape)).copy()
     at_reference, failures = points_of(study, setups, terms.reference), []
-    run = run.on_rig(setups.rig)
-    in_model = {*run.model.arguments(setups.observable), *run.model.suspects}
+    model = run.on_rig(setups.rig).model
+    in_model = {*model.arguments(setups.observable), *model.suspects}
     for index in np.flatnonzero(tried).tolist():
-        term, failed = terms.all[index], []
+        term = terms.all[index]
         if term.name not in in_model:
             continue
         if term.kind == "parameter":
@@ -102,18 +102,15 @@ def run_trials(
         for trials in blocks(lam.shape[1], count * (1 + len(at_reference))):
             rows = np.tile(np.arange(count), len(trials))
             points = take(at_reference, rows) | {name: changed[trials].repeat(count)}
-            sensors = take(setups.at, rows)
-            outcome = run.evaluate_pairs(
-                setups.observable, points, sensors=sensors, on_failure="isolate", kind=kind
-            )
+            repeated = setups.take(rows)
+            outcome = evaluate_setups(run, repeated, points, kind)
             values[:, index, trials] = outcome.values.reshape(-1, count).T
             if len(bad := np.flatnonzero(~np.isfinite(outcome.values[:, 0]))):
                 flaws = lam[index, trials[bad // count]]
                 mildest = int(bad[np.abs(flaws).argmin()])
-                where = take({**points, **sensors}, [mildest])
+                where = take({**points, **repeated.at}, [mildest])
                 message = describe_failure(setups.observable, where, outcome.of_row(mildest))
-                failed.append(FailedTrial(index, flaws[np.abs(flaws).argmin()], message))
-        failures += sorted(failed, key=lambda each: abs(each.lam))[:1]
+                failures.append(FailedTrial(index, flaws[np.abs(flaws).argmin()], message))
         run.progress.advance()
     values[~np.isfinite(values)] = np.nan
     return Trials(values, failures)

@@ -99,11 +99,8 @@ class _RunLosses:
         return self._columns[run]
 
     def _conditioned(self, design: Design, among: np.ndarray) -> _Conditioned:
-        left, with_qoi, within = (
-            self._qoi_variance,
-            self._with_qoi[:, among],
-            self._within[:, among],
-        )
+        left = self._qoi_variance
+        with_qoi, within = self._with_qoi[:, among], self._within[:, among]
         if not design:
             return _Conditioned(left, with_qoi, within, 0.0)
         chosen, size = list(design), self._groups.shape[1]
@@ -113,9 +110,8 @@ class _RunLosses:
         noise = np.tile(1 / np.repeat(list(design.values()), size), (len(left), 1))
         whitening = np.linalg.inv(noisy_root(columns[:, : len(chosen)].reshape(shape), noise))
         qoi_cross = whitening @ self._with_qoi[:, chosen].reshape(shape)
-        cross = columns[:, len(chosen) :].reshape(len(left), -1, shape[1]) @ whitening.swapaxes(
-            1, 2
-        )
+        with_chosen = columns[:, len(chosen) :].reshape(len(left), -1, shape[1])
+        cross = with_chosen @ whitening.swapaxes(1, 2)
         with_qoi = with_qoi - (cross @ qoi_cross).reshape(with_qoi.shape)
         cross = cross.reshape(len(left), len(among), size, shape[1])
         information = -np.log(whitening.diagonal(axis1=1, axis2=2) ** 2 * noise).sum(axis=1).mean()
@@ -189,13 +185,7 @@ class RunPlanner:
             design += added
             repeats = {int(i): n for index, n in design.items() for i in self._members[index]}
             blocks = (np.ones((len(self._members[index]), n)) for index, n in design.items())
-            steps.append(
-                Step(
-                    [each for own in planned for each in own.readings],
-                    repeats,
-                    linalg.block_diag(*blocks) if scatters else None,
-                    planned,
-                    self.buyer.spending(design),
-                )
-            )
+            assigned = linalg.block_diag(*blocks) if scatters else None
+            experiments = [each for own in planned for each in own.readings]
+            steps.append(Step(experiments, repeats, assigned, planned, self.buyer.spending(design)))
         return steps

@@ -51,10 +51,7 @@ class Scale:
 
 
 def scale_of(
-    found: Linearisation,
-    frame: Frame,
-    keeps_sign: np.ndarray | None = None,
-    excess: float = 1.0,
+    found: Linearisation, frame: Frame, keeps_sign: np.ndarray | None = None, excess: float = 1.0
 ) -> Scale:
     """Choose the scale of some quantities.
 

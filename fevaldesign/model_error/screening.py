@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +23,7 @@ from fevaldesign.model_error.linearisation import (
 from fevaldesign.model_error.model_terms import ModelTerms
 from fevaldesign.model_error.noise_levels import NoiseLevel, level_of
 from fevaldesign.model_error.parameters import Parameters
-from fevaldesign.model_error.reference import ReferenceData, find_reference
+from fevaldesign.model_error.reference import find_reference
 from fevaldesign.model_error.scales import scale_of
 from fevaldesign.model_error.settings import with_setting_errors
 from fevaldesign.study import Study
@@ -98,14 +97,6 @@ class ComparedReadings:
         return ComparedReadings(series, self.noise, at_means, at_means)
 
 
-class ScreenedData(NamedTuple):
-    qoi_at_means: Linearisation
-    readings: list[ComparedReadings]
-    #: The parameters' latent variables at the reference.
-    start: Array
-    screenings: list[Screening]
-
-
 def _linearised(
     study: Study, run: Run, data: LabData, series: ObservedSeries, terms: ModelTerms
 ) -> Linearisation:
@@ -116,60 +107,60 @@ def _linearised(
     return found
 
 
+def _moved(
+    study: Study, run: Run, data: LabData, readings: list[ComparedReadings], terms: ModelTerms
+) -> list[ComparedReadings]:
+    return [
+        replace(each, linearisation=_linearised(study, run, data, each.series, terms))
+        for each in readings
+    ]
+
+
 def _about_reference(
     study: Study, run: Run, data: LabData, qoi: Linearisation, readings: list[ComparedReadings]
 ) -> tuple[list[ComparedReadings], Array]:
     """Return the readings with the model at their reference, and its latent variables."""
     parameters = qoi.terms.parameters
-    frame = make_frame(study, qoi, [each.at_means for each in readings])
-    targets = [
-        ReferenceData(
-            r.at_means, r.means, r.standard_errors, np.abs(scale_of(r.at_means, frame).amplitude)
-        )
-        for r in readings
-    ]
-    if (reference := find_reference(run, parameters, targets, bool(study.scatter))) is None:
+    readings = [each for each in readings if len(each.series.values)]
+    if not len(parameters.uncertain):
         return readings, parameters.at_means
-    terms = ModelTerms(study, parameters, reference[0])
-    moved = [
-        replace(each, linearisation=_linearised(study, run, data, each.series, terms))
-        for each in readings
-    ]
-    return moved, reference[1]
+    at_means = [each.at_means for each in readings]
+    frame = make_frame(study, qoi, at_means)
+    means = np.concatenate([each.means for each in readings])
+    errors = np.concatenate([each.standard_errors for each in readings])
+    amplitudes = np.concatenate([np.abs(scale_of(each, frame).amplitude) for each in at_means])
+    reference = find_reference(run, at_means, means, errors, amplitudes, bool(study.scatter))
+    if reference is None:
+        return readings, parameters.at_means
+    values, latent = reference
+    return _moved(study, run, data, readings, ModelTerms(study, parameters, values)), latent
 
 
 def terms_at_means(study: Study) -> ModelTerms:
     return ModelTerms(study, Parameters(study), centres(study.parameters))
 
 
-def screen(study: Study, run: Run, data: LabData) -> ScreenedData:
+def screen(
+    study: Study, run: Run, data: LabData
+) -> tuple[Linearisation, list[ComparedReadings], Array, list[Screening]]:
     """Evaluate the model for all the data, and keep those that are no gross errors. Collective."""
     qoi = linearise_qoi(study, run, terms_at_means(study))
     readings = []
     for series in data.series:
         at_means = _linearised(study, run, data, series, qoi.terms)
-        readings.append(
-            ComparedReadings(series, Noise.of_readings(study, series), at_means, at_means)
-        )
+        noise = Noise.of_readings(study, series)
+        readings.append(ComparedReadings(series, noise, at_means, at_means))
     measured = [
         each
         if (bounds := each.series.censored) is None
         else each.only(*each.series.without(bounds != 0))
         for each in readings
     ]
-    moved, start = _about_reference(
-        study, run, data, qoi, [m for m in measured if len(m.series.values)]
-    )
+    moved, start = _about_reference(study, run, data, qoi, measured)
     if any(each.series.censored is not None for each in readings):
-        terms = moved[0].linearisation.terms
-        moved = [
-            replace(each, linearisation=_linearised(study, run, data, each.series, terms))
-            for each in readings
-        ]
+        moved = _moved(study, run, data, readings, moved[0].linearisation.terms)
     screenings = [each.screening() for each in moved]
     if any(each.changes_data for each in screenings):  # again, so that nothing depends on the rest
         kept = [each.only(*own.kept()) for each, own in zip(readings, screenings, strict=True)]
-        moved, start = _about_reference(
-            study, run, data, qoi, [k for k in kept if len(k.series.values)]
-        )
-    return ScreenedData(qoi, moved, start, screenings)
+        moved, start = _about_reference(study, run, data, qoi, kept)
+    return qoi, moved, start, screenings

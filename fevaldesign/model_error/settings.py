@@ -6,7 +6,7 @@ import numpy as np
 
 from fevaldesign.columns import Array, take
 from fevaldesign.model.run import Run
-from fevaldesign.model_error.linearisation import Linearisation, points_of
+from fevaldesign.model_error.linearisation import Linearisation, evaluate_setups, points_of
 from fevaldesign.study import Study
 from fevaldesign.study.distributions import centre, spread
 
@@ -20,14 +20,10 @@ def _secants(study: Study, run: Run, rows: Linearisation, name: str, steps: Arra
     setups, points = rows.setups, points_of(study, rows.setups, rows.terms.reference)
     changes = np.full((2, len(rows)), np.nan)
     for change, sign in zip(changes, (-1, 1), strict=True):
-        moved = {**setups.at, name: setups.at[name] + sign * steps}
-        if len(exist := np.flatnonzero(run.model.accepts(setups.observable, moved))):
-            outcome = run.evaluate_pairs(
-                setups.observable,
-                take(points, exist),
-                sensors=take(moved, exist),
-                on_failure="isolate",
-            )
+        moved = replace(setups, at={**setups.at, name: setups.at[name] + sign * steps})
+        accepted = run.on_rig(setups.rig).model.accepts(setups.observable, moved.at)
+        if len(exist := np.flatnonzero(accepted)):
+            outcome = evaluate_setups(run, moved.take(exist), take(points, exist))
             change[exist] = sign * (outcome.values[:, 0] - rows.values[exist])
     known = np.isfinite(changes)
     changes[~known] = 0
@@ -40,7 +36,6 @@ def with_setting_errors(study: Study, run: Run, rows: Linearisation) -> Linearis
     if not (tolerances := study.all_tolerances):
         return rows
     slopes, settings = np.zeros((len(rows), len(tolerances))), rows.setups.settings
-    run = run.on_rig(rows.setups.rig)
     for index, ((rig, name), tolerance) in enumerate(tolerances.items()):
         step = np.hypot(centre(tolerance.error), spread(tolerance.error))
         if rig != rows.setups.rig or name not in settings or step == 0:

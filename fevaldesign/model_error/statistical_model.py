@@ -9,7 +9,6 @@ Each summand is an `ErrorTerm`, on the quantity's own `Scale`. A new source of e
 in ``terms/``, and one more entry in `error_terms`.
 """
 
-import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TypeVar
@@ -38,8 +37,6 @@ from fevaldesign.model_error.terms.refit import Refit
 from fevaldesign.model_error.terms.specimens import SpecimenDraws, SpecimenTerm
 from fevaldesign.model_error.terms.systematic import SensorBias, SettingError
 
-#: Added to a covariance's diagonal, as a share of it, against rounding.
-_JITTER = 1e-10
 _Term = TypeVar("_Term")
 
 
@@ -81,9 +78,8 @@ class StatisticalModel:
         for term in self.terms:
             for name, law in term.laws.items():
                 variates, particles = np.split(particles, [math.prod(law.shape)], axis=1)
-                values[term][name] = law.values(
-                    self.prior, variates.reshape(len(variates), *law.shape)
-                )
+                variates = variates.reshape(len(variates), *law.shape)
+                values[term][name] = law.values(self.prior, variates)
         return Conditional(values, len(particles))
 
 
@@ -99,9 +95,7 @@ class Conditional:
         self.processes = [term for term in values if isinstance(term, ProcessTerm)]
         ends = np.cumsum([0, *(len(term.start) for term in self.parametric)])
         #: Where each parametric term's latent variables stand.
-        self.places = dict(
-            zip(self.parametric, itertools.starmap(slice, itertools.pairwise(ends)), strict=True)
-        )
+        self.places = {term: slice(*ends[i : i + 2]) for i, term in enumerate(self.parametric)}
         self.start = np.tile(np.concatenate([term.start for term in self.parametric]), (count, 1))
 
     def of_kind(self, kind: type[_Term]) -> Iterator[_Term]:
@@ -142,8 +136,17 @@ class Conditional:
         for term in self.processes:
             if terms is None or term in terms:
                 total += term.kernel(self.values[term], quantities, i.ravel(), j.ravel())
-        total[:, (i == j).ravel()] *= 1 + _JITTER
+        total[:, (i == j).ravel()] *= 1 + 1e-10  # a jitter, against rounding
         return total.reshape(self.count, *i.shape)
+
+    def variances(self, quantities: Quantities, terms: Sequence[ErrorTerm]) -> Array:
+        """Return the diagonal of `covariance`, of shape (particles, rows)."""
+        rows = np.arange(len(quantities))
+        return self.kernel(quantities, rows, rows, terms)
+
+    def noise_variances(self, quantities: Quantities) -> Array:
+        """Return the `variances` of ``quantities`` from the terms that repeats average out."""
+        return self.variances(quantities, [term for term in self.processes if term.averages_out])
 
     def covariance(self, quantities: Quantities, terms: Sequence[ErrorTerm] | None = None) -> Array:
         """Return `kernel` for all pairs of rows, of shape (particles, rows, rows)."""

@@ -19,13 +19,11 @@ from fevaldesign.methods.predict.estimate import Estimate
 from fevaldesign.methods.predict.results import Outlook, WiderLimit
 from fevaldesign.model.effort import effort_for
 from fevaldesign.model.run import Run
-from fevaldesign.model_error import candidates as lab
-from fevaldesign.model_error.candidates import Step
-from fevaldesign.model_error.decision_rule import tail_of
+from fevaldesign.model_error.candidates import Step, as_candidates, lab_noises, survey
 from fevaldesign.model_error.forecast import FORECAST_PARTICLES, OUTCOMES, Forecast, Forecaster
 from fevaldesign.model_error.inference import likelihood_of
 from fevaldesign.model_error.linearisation import Linearisation
-from fevaldesign.model_error.mixture import GaussianMixture, MixtureErrors
+from fevaldesign.model_error.mixture import GaussianMixture
 from fevaldesign.model_error.observations import Observations
 from fevaldesign.model_error.planning import PLANNING_PARTICLES, USUAL_REPEATS, Planner
 from fevaldesign.model_error.quantities import Quantities
@@ -76,10 +74,9 @@ class _Adviser:
         # Outcomes are imagined on one island and weighed on the others, which hold no copy of them.
         first, others = map(rng.permutation, np.split(particles, [len(particles) // ISLANDS]))
         self._planning = GaussianMixture(likelihood, others[:PLANNING_PARTICLES])
-        believed = GaussianMixture(
-            likelihood, np.vstack([first[:OUTCOMES], others[:FORECAST_PARTICLES]])
-        )
-        self.forecaster = Forecaster(believed, self.qoi.quantities, found.decision, rng)
+        both = np.vstack([first[:OUTCOMES], others[:FORECAST_PARTICLES]])
+        mixture = GaussianMixture(likelihood, both)
+        self.forecaster = Forecaster(mixture, self.qoi.quantities, found.decision, rng)
         labelled = (each.series for each in observations.readings)
         self._taken = {
             label.removeprefix(f"{series.setups.rig}: ")
@@ -91,7 +88,7 @@ class _Adviser:
     def propose(self, usable: Sequence[Linearisation], is_large: bool = False) -> _Proposal:
         """Design the next experiments on new specimens, or else the best that the lab can do."""
         qoi, study = self.qoi, self.qoi.study
-        candidates = lab.as_candidates(qoi, usable, self.noises)
+        candidates = as_candidates(qoi, usable, self.noises)
         if (budget := study.model_error.budget) is not None:
             runs = RunPlanner(self.pool, candidates, self.noises, self._planning, qoi.quantities)
             if is_large:
@@ -103,9 +100,9 @@ class _Adviser:
         count, repeats = _NEXT, study.model_error.repeats or USUAL_REPEATS
         if is_large:
             count, repeats = _BEST_EXPERIMENTS, _BEST_REPEATS
-        errors = MixtureErrors(self._planning, candidates.quantities + qoi.quantities)
-        planner = Planner(errors, tail_of(study)).with_specimens(study, count, repeats, least=1)
-        chosen = Counter(planner.choose(count, repeats, np.arange(len(candidates))))
+        planner = Planner(self._planning, candidates.quantities, qoi)
+        planner = planner.with_specimens(count, repeats, least=1)
+        chosen = Counter(planner.choose(count, repeats))
         design = {index: repeats * times for index, times in chosen.items()}
         steps = candidates.steps(design, planner.specimens, self._taken)
         return _Proposal(steps, candidates.quantities, planner.best_gain(repeats))
@@ -143,7 +140,7 @@ def _wider_limits(
                 continue
             bound, limit = ("lower", axis.lower) if goal < axis.lower else ("upper", axis.upper)
             wider = {rig: {**take(scenarios[rig], [0]), name: np.array([goal])}}
-            more, _ = lab.survey(pool, run, qoi.estimator, qoi.terms, wider, adviser.noises)
+            more, _ = survey(pool, run, qoi.estimator, qoi.terms, wider, adviser.noises)
             forecast = adviser.at_best([*usable, *more])
             limits.append(
                 WiderLimit(
@@ -170,8 +167,8 @@ def advise(
     pool = Pool(study)
     try:
         require_lab(study, "the choice of the next experiments")
-        scenarios, noises = _scenarios(observations, pool, rng), lab.lab_noises(study, inferred)
-        usable, failure = lab.survey(pool, run, qoi.estimator, qoi.terms, scenarios, noises)
+        scenarios, noises = _scenarios(observations, pool, rng), lab_noises(study, inferred)
+        usable, failure = survey(pool, run, qoi.estimator, qoi.terms, scenarios, noises)
     except InputError as error:  # the answer does not depend on the lab's description
         return Advice([], None, [f"No next experiment is proposed. {error}"])
     budget = study.model_error.budget or math.inf
@@ -185,9 +182,8 @@ def advise(
     at_best, can_decide, limits = None, True, []
     if is_undecided:
         at_best = adviser.at_best(usable)
-        can_decide = (
-            max(each.chance_to_decide or 0 for each in [at_best, *forecasts]) >= _WORTH_RUNNING
-        )
+        chances = [each.chance_to_decide or 0 for each in [at_best, *forecasts]]
+        can_decide = max(chances) >= _WORTH_RUNNING
     if not can_decide:
         limits = _wider_limits(run, adviser, scenarios, usable)
     outlook = Outlook(

@@ -8,6 +8,7 @@ from scipy import stats
 from fevaldesign.methods.predict.results import BackTest, HiddenExperiment
 from fevaldesign.model_error.decision_rule import DecisionRule
 from fevaldesign.model_error.inference import likelihood_of
+from fevaldesign.model_error.noise_levels import MISFIT_LEVEL
 from fevaldesign.model_error.observations import Observations
 from fevaldesign.model_error.posterior import Posterior
 from fevaldesign.model_error.prior import ErrorPrior
@@ -20,19 +21,18 @@ _HIDDEN_SHARE, _FEWEST = 1 / 3, 3
 #: No more hidden experiments than this are predicted, spread over all of them.
 _MOST_PREDICTED = 8
 _PARTICLES = 1024
-#: The chance that hypotheses which hold fail the back-test, and that they are called a misfit.
-_BACK_TEST_LEVEL, _MISFIT_LEVEL = 0.05, 1e-3
+#: The significance level of the back-test, over all hidden experiments (Bonferroni's correction).
+_BACK_TEST_LEVEL = 0.05
 
 
 def is_explained(posterior: Posterior) -> bool:
     """Say whether the data fit the model, by a chi-squared test, with no nugget above the noise."""
     conditional, pools = posterior.conditional, posterior.likelihood.data.quantities
-    rows = np.arange(len(pools))
     nugget, noise = (
-        np.median(conditional.kernel(pools, rows, rows, list(conditional.of_kind(kind))), axis=1)
+        np.median(conditional.variances(pools, list(conditional.of_kind(kind))), axis=1)
         for kind in (Nugget, NoiseTerm)
     )
-    fits = stats.chi2.sf(posterior.fit.misfit, len(pools)).mean() >= _MISFIT_LEVEL
+    fits = stats.chi2.sf(posterior.fit.misfit, len(pools)).mean() >= MISFIT_LEVEL
     return bool(fits and (nugget > noise).mean() < 0.5)
 
 
@@ -62,7 +62,7 @@ def back_test(
     nearest = int(np.linalg.norm(places, axis=1).argmin())
     rows = rows[np.sort(spread_out(places, _MOST_PREDICTED, nearest))]
     tested = observations.quantities.take(rows)
-    draws = posterior.readings(tested)
+    draws = posterior.errors(tested, posterior.likelihood.model.terms)
     below = (draws < observations.errors[rows, None]).mean(axis=(0, 2))
     p_values = 2 * np.minimum(below, 1 - below)
     quantiles = np.quantile(draws, [*decision.levels, 0.5], axis=(0, 2))

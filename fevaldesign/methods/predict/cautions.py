@@ -95,9 +95,8 @@ def failure_warnings(resolved: Resolved) -> list[str]:
     observations, notes = resolved.observations, []
     terms = observations.qoi.terms
     for index in sorted({each.term for each in observations.failures}):
-        failed = min(
-            (f for f in observations.failures if f.term == index), key=lambda f: abs(f.lam)
-        )
+        own = [each for each in observations.failures if each.term == index]
+        failed = min(own, key=lambda each: abs(each.lam))
         term = terms.all[index]
         where = f"multiplied by {np.exp(log_factor(np.array(failed.lam))):.3g}"
         if term.kind == "parameter":

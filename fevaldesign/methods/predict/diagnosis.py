@@ -33,8 +33,7 @@ def _changes(
     and the ``lam`` that would mean no change, which broadcast to (particles, quantities).
     """
     conditional, terms = posterior.conditional, observations.qoi.terms
-    means = np.array(list(observations.qoi_at_means.terms.reference.values()))
-    at_means = terms.lam_at(means)[0]
+    at_means = terms.lam_at(observations.qoi_at_means.terms.values)[0]
     for term in conditional.parametric:
         values, latent = conditional.values[term], posterior.latent[0][:, conditional.places[term]]
         if isinstance(term, Flaw):
@@ -70,7 +69,8 @@ def _squared_errors(observations: Observations, posterior: Posterior, is_seen: b
         errors[particles, index[:, 0]] += change
     errors[:, observations.qoi.terms.indices("mode")] = 0  # a field's variation is no flaw
     # An error counts by what the data can tell of it, and the QoI's as much as the clearest.
-    precisions = 1 / np.median(posterior.noise_variances(), axis=0)
+    noise = posterior.conditional.noise_variances(posterior.likelihood.data.quantities)
+    precisions = 1 / np.median(noise, axis=0)
     return errors**2 @ np.append(precisions, precisions.max())
 
 

@@ -39,10 +39,8 @@ class Estimate:
     def is_rough(self) -> bool:
         """Whether the Monte Carlo error is large beside the answer."""
         lower, upper = self.qoi.interval
-        errors = self.monte_carlo
-        return errors.probability > _PROBABILITY_ERROR or max(errors.interval) > _END_ERROR * (
-            upper - lower
-        )
+        errors, width = self.monte_carlo, upper - lower
+        return errors.probability > _PROBABILITY_ERROR or max(errors.interval) > _END_ERROR * width
 
     @property
     def verdict_is_close(self) -> bool:

@@ -19,10 +19,8 @@ def mesh_effect(
     if mesh["error"] is None:
         return MeshEffect(**mesh, probability_if_converged=None, refine_first=False)
     narrows = {each.action: each.narrows for each in remedies}
-    is_first, probability = (
-        narrows.get("mesh", 0) > max(narrows.get("experiment", 0), _NARROWS),
-        None,
-    )
+    is_first = narrows.get("mesh", 0) > max(narrows.get("experiment", 0), _NARROWS)
+    probability = None
     if estimate.probability is not None:
         probability = float(decision.within(estimate.qoi.values - mesh["error"]).mean())
         changes_verdict = decision.verdict(probability) != estimate.verdict

@@ -180,17 +180,6 @@ def _further_studies(study: Study) -> dict[str, Study]:
     return studies
 
 
-def _with_further(main: Prediction, further: dict[str, Prediction]) -> Prediction:
-    """Join the answers. The main one holds every warning."""
-    own = [
-        f"For {name}: {warning}"
-        for name, each in further.items()
-        for warning in each.warnings
-        if warning not in main.warnings
-    ]
-    return replace(main, further=further, warnings=(*main.warnings, *own))
-
-
 def predict(
     study: Study,
     data: Data,
@@ -254,4 +243,10 @@ def predict(
     ) as run:
         main = _predict(study, lab_data, prior, run, identity)
         answers = {n: _predict(each, lab_data, prior, run, identity) for n, each in further.items()}
-        return _with_further(main, answers)
+    warnings = [
+        f"For {name}: {warning}"
+        for name, each in answers.items()
+        for warning in each.warnings
+        if warning not in main.warnings
+    ]
+    return replace(main, further=answers, warnings=(*main.warnings, *warnings))

@@ -51,9 +51,8 @@ def trace_path(observations: Observations, run: Run) -> Path:
     own = slice(len(qoi.frame.of_qoi))
     places = qoi.frame.coordinates(controls)[1, :, own]  # those of other articles are zero
     farthest = int((places @ places.mean(axis=0) + 1e-3 * (places**2).sum(axis=1)).argmax())
-    start = study.prediction | dict(
-        zip(qoi.frame.of_qoi, controls[farthest, own].tolist(), strict=True)
-    )
+    settings = controls[farthest, own].tolist()
+    start = study.prediction | dict(zip(qoi.frame.of_qoi, settings, strict=True))
     length = places[farthest] @ places[farthest]
     along = 1 - places @ places[farthest] / (length or 1.0)
     along[observations.quantities.article > 0] = np.nan

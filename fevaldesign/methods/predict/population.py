@@ -30,12 +30,10 @@ class PopulationDraws(NamedTuple):
 
     def parameter_posterior(self, names: list[str]) -> ParameterPosterior | None:
         """Return the moments of some parameters' means, or None if none are named."""
+        if not names:
+            return None
         draws = np.array([self.means[name] for name in names])
-        return (
-            ParameterPosterior(names, np.atleast_2d(np.cov(draws)), draws.mean(axis=1))
-            if names
-            else None
-        )
+        return ParameterPosterior(names, np.atleast_2d(np.cov(draws)), draws.mean(axis=1))
 
 
 def uncertain(draws: Array, decision: DecisionRule) -> Uncertain:
@@ -63,7 +61,7 @@ def _slope_ratios(
     of_sample = population.values(means, np.zeros(len(sizes)), sizes * (effects @ inverse.T))
 
     def slopes(values: Array) -> Array:
-        every = np.tile(list(terms.reference.values()), (len(values), 1))
+        every = np.tile(terms.values, (len(values), 1))
         every[:, population.indices] = values
         lam, by_value = (each[:, population.indices] for each in terms.lam_at(every))
         by_lam = pools.respond(population.indices[:, None], lam[..., None])[1]

@@ -23,12 +23,10 @@ def _state_quantiles(states: Array, weights: Array, levels: Array) -> Array:
 def _reach_of_suspect(observations: Observations, suspect: int) -> ReachOfStates:
     ends: dict[str, list[Array]] = {}
     for found in (each.linearisation for each in observations.readings):
-        for states, weights in zip(
-            found.states[:, suspect], found.weights[:, suspect], strict=True
-        ):
-            if weights.any():
-                reached = _state_quantiles(states, weights, np.array([_FRINGE, 1 - _FRINGE]))
-                ends.setdefault(rig_title(found.setups.rig), []).append(reached)
+        for row in np.flatnonzero(found.weights[:, suspect].any(axis=1)):
+            states, weights = found.states[row, suspect], found.weights[row, suspect]
+            reached = _state_quantiles(states, weights, np.array([_FRINGE, 1 - _FRINGE]))
+            ends.setdefault(rig_title(found.setups.rig), []).append(reached)
     rigs = {rig: (float(np.min(own)), float(np.max(own))) for rig, own in ends.items()}
     qoi = observations.qoi.normalisation.qoi
     states, weights = qoi.states[0, suspect], qoi.weights[0, suspect]

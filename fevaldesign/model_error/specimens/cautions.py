@@ -8,13 +8,12 @@ from scipy import stats
 from fevaldesign.columns import Array
 from fevaldesign.lab.data import ObservedSeries
 from fevaldesign.lab.noise.model import Noise
+from fevaldesign.model_error.noise_levels import MISFIT_LEVEL
 from fevaldesign.model_error.specimens.components import typical
 from fevaldesign.model_error.specimens.mixed_model import MixedModel, VarianceComponents
 from fevaldesign.model_error.specimens.population import Population
 from fevaldesign.study import Study
 
-#: The data contradict the scatter and the noise if so large a misfit has a smaller chance.
-_CONTRADICTED = 1e-3
 #: A misfit below this share of the specimens' effect is not worth a warning.
 _SLIGHT = 0.1
 #: The data leave a scatter open if this share of its draws lies above half of its bound.
@@ -36,12 +35,12 @@ def misfit_warnings(
         f"The specimens differ in '{name}' at least {np.sqrt(own / freedom):.2g} times as much as "
         'its scatter says, so the answer is too sure. Correct it, or write scatter = "infer".'
         for name, own in zip(population.names, squares, strict=True)
-        if stats.chi2.sf(own, freedom) < _CONTRADICTED
+        if stats.chi2.sf(own, freedom) < MISFIT_LEVEL
     ]
     noise = usual.noise_variances(rows.observable, rows.variances)
     allowed = 1 + np.median(_SLIGHT**2 * rows.random**2 @ usual.sizes[0] ** 2 / noise)
     misfits, freedom = model.solve(components).misfit, len(rows.y) - fixed
-    if notes or freedom < 1 or stats.chi2.sf(misfits / allowed, freedom).mean() >= _CONTRADICTED:
+    if notes or freedom < 1 or stats.chi2.sf(misfits / allowed, freedom).mean() >= MISFIT_LEVEL:
         return notes
     return [
         f"The readings differ {np.sqrt(np.median(misfits) / freedom):.2g} times as much as the "
@@ -54,15 +53,13 @@ def scatter_warnings(
     study: Study, series: Sequence[ObservedSeries], means: Array, components: VarianceComponents
 ) -> list[str]:
     """Warn of what the data cannot show, and of a noise that is not taken as the study says."""
-    population, notes = Population(study), []
+    population = Population(study)
     near_bound = (components.sizes > population.largest_sizes(means) / 2).mean(axis=0)
-    notes += [
+    notes = [
         f"The data do not bound the scatter of '{name}' from above, so it rests on its prior. Read "
         "more specimens, read an observable that feels it, or state the scatter."
-        for name, is_open in zip(
-            population.names, population.unknown & (near_bound > _NEAR_BOUND), strict=True
-        )
-        if is_open
+        for index, name in enumerate(population.names)
+        if population.unknown[index] and near_bound[index] > _NEAR_BOUND
     ]
     for each in series:
         noise, name = Noise.of_readings(study, each), each.setups.observable

@@ -60,15 +60,13 @@ def found_scatter(
     """Summarise draws of the sizes. ``levels`` are the chances below the interval's ends."""
     ends = np.quantile(population.standard_deviations(means, sizes), [0.5, *levels], axis=0)
     return {
-        name: ScatterEstimate(
+        population.names[index]: ScatterEstimate(
             sd=sd,
             interval=(lower, upper),
             inferred=bool(population.inferred[index]),
             distribution="lognormal" if population.lognormal[index] else "normal",
         )
-        for index, (name, (sd, lower, upper)) in enumerate(
-            zip(population.names, ends.T.tolist(), strict=True)
-        )
+        for index, (sd, lower, upper) in enumerate(ends.T.tolist())
     }
 
 
@@ -100,14 +98,11 @@ def _resolutions(study: Study, population: Population, errors: Array, largest: A
     """Return each ``t`` from `MixedModel.resolution`, or refuse a scatter that cannot be found."""
     resolutions = largest.copy()
     for index in np.flatnonzero(population.unknown):
-        felt, name = (
-            errors[errors[:, index] < _FELT * largest[index], index],
-            population.names[index],
-        )
+        felt = errors[errors[:, index] < _FELT * largest[index], index]
         if len(felt) < 2:
             raise refuse(
                 study,
-                f"parameters.{name}",
+                f"parameters.{population.names[index]}",
                 f"its scatter is to be inferred, but the readings of {len(felt)} specimen(s) feel "
                 "it, and that takes two at least. Read more specimens, or state the scatter.",
             )
@@ -155,6 +150,5 @@ def infer_components(
 
     count = int(np.clip(_MOST_WORK // model.specimens, _FEWEST_DRAWS, _DRAWS))
     dimension = len(free) + 2 * len(unstated)
-    return components(
-        smc.sample(log_likelihood, dimension, _ROUGH_DRAWS if is_rough else count, rng)
-    )
+    particles = smc.sample(log_likelihood, dimension, _ROUGH_DRAWS if is_rough else count, rng)
+    return components(particles)

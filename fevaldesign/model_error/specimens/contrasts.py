@@ -14,7 +14,7 @@ from fevaldesign.columns import Array
 from fevaldesign.lab.data import ObservedSeries, effort_on
 from fevaldesign.lab.noise.drift import orthonormal
 from fevaldesign.model.run import Run
-from fevaldesign.model_error.linearisation import Linearisation, points_of
+from fevaldesign.model_error.linearisation import Linearisation, evaluate_setups, points_of
 from fevaldesign.model_error.noise_levels import NoiseLevel
 from fevaldesign.model_error.pooling import pool_weights
 from fevaldesign.model_error.scales import Scale
@@ -26,8 +26,6 @@ from fevaldesign.study import Study
 
 #: The solves end once the defects change by less than these shares of the noise and the scatter.
 _OF_NOISE, _OF_SCATTER = 0.3, 0.01
-#: A trend that varies by less than this share within the pools is constant in them.
-_CONSTANT = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +48,7 @@ class Contrasts:
         rows = Rows(**{name: array[chosen] for name, array in vars(self.rows).items()})
         weights = pool_weights(labels, self.variances()[chosen])
         within = rows.fixed - (weights @ rows.fixed)[labels]
-        varies = np.linalg.norm(within, axis=0) > _CONSTANT * np.linalg.norm(rows.fixed, axis=0)
+        varies = np.linalg.norm(within, axis=0) > 1e-8 * np.linalg.norm(rows.fixed, axis=0)
         trends = orthonormal(within[:, varies]) if varies.any() else within[:, varies]
         fixed = np.hstack([np.eye(labels.max() + 1)[labels], trends])
         y = rows.y - (weights @ rows.y)[labels]
@@ -76,24 +74,15 @@ def specimen_indices(series: Sequence[ObservedSeries]) -> tuple[np.ndarray, np.n
 
 
 def _effects(
-    study: Study,
-    run: Run,
-    found: Sequence[Linearisation],
-    scales: Sequence[Scale],
-    values: Array,
+    study: Study, run: Run, found: Sequence[Linearisation], scales: Sequence[Scale], values: Array
 ) -> Array:
     """Return the error that each row has if the parameters that scatter take some values."""
     effects, names = [], list(study.scatter)
     by_observable = np.split(values, np.cumsum([len(each) for each in found])[:-1])
     for each, scale, own in zip(found, scales, by_observable, strict=True):
-        setups = each.setups
-        points = points_of(study, setups, each.terms.reference)
+        points = points_of(study, each.setups, each.terms.reference)
         points |= dict(zip(names, own.T.copy(), strict=True))
-        solved = (
-            run.on_rig(setups.rig)
-            .evaluate_pairs(setups.observable, points, sensors=setups.at, on_failure="isolate")
-            .values[:, 0]
-        )
+        solved = evaluate_setups(run, each.setups, points).values[:, 0]
         is_sound = np.isfinite(solved) & ~(scale.logarithmic & (solved * each.values <= 0))
         effects.append(np.where(is_sound, scale.error(solved), np.nan))
     return np.concatenate(effects)

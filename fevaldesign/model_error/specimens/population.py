@@ -60,9 +60,8 @@ class Population:
         sd = np.full(variates.shape, np.nan)
         for index, table in enumerate(self._priors):
             if table is not None:
-                sd[..., index] = np.interp(
-                    variates[..., index], VARIATES[table > 0], table[table > 0]
-                )
+                kept = table > 0
+                sd[..., index] = np.interp(variates[..., index], VARIATES[kept], table[kept])
         return np.where(self.inferred, self._sizes(means, sd), self.stated_sizes(means))
 
     def _sizes(self, means: Array, sd: Array) -> Array:

@@ -32,7 +32,6 @@ _FARTHEST = 6.5
 _EVEN = 3.0
 #: The entries of a line's table; the specimens of a draw, on each line and at least.
 _ENTRIES, _PER_LINE, _LEAST_SPECIMENS = 2001, 32, 2048
-_DRAWN = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +60,7 @@ class Tails:
 
     def thinned(self) -> "Tails":
         """Return these with just enough draws for a figure."""
-        some = slice(None, None, max(len(self.true_values) // _DRAWN, 1))
+        some = slice(None, None, max(len(self.true_values) // 400, 1))
         by_draw = ("true_values", "of_mean", "centres", "stretches")
         return replace(self, **{name: getattr(self, name)[some] for name in by_draw})
 
@@ -117,12 +116,9 @@ def follow_tails(
         values = population.values(centre, size, size * points.reshape(-1, count))
         columns = {n: np.full(len(values), v) for n, v in (study.prediction | medians).items()}
         columns |= dict(zip(population.names, values.T.copy(), strict=True))
+        schedule = Schedule(population=columns)
         found = run.evaluate_pairs(
-            study.qoi,
-            columns,
-            sensors={},
-            on_failure="isolate",
-            schedule=Schedule(population=columns),
+            study.qoi, columns, sensors={}, on_failure="isolate", schedule=schedule
         ).values
         return np.where(np.isfinite(found), found, np.nan).reshape(points.shape[:-1])
 

@@ -48,10 +48,8 @@ class Discrepancy(ProcessTerm):
         x = self._frame.coordinates(quantities.controls)[..., self._columns]
         gaps, article = -self._frame.nearest_tested[:, self._columns], quantities.article
         between_sensors = ((quantities.sensor[i] - quantities.sensor[j]) ** 2).sum(axis=1)
-        axes, covariances = (
-            self._frame.axes(values["axis"]),
-            np.zeros((len(values["axis"]), len(i))),
-        )
+        axes = self._frame.axes(values["axis"])
+        covariances = np.zeros((len(axes), len(i)))
         for axis, gap in enumerate(gaps):
             own = np.flatnonzero((axes == axis) & (values["present"] > 0))
             direction = gap / (np.linalg.norm(gap) or 1.0)

@@ -165,8 +165,7 @@ class ParameterFlaw(Flaw):
         is_own[:, 0, 0] = self.model_term(values) == len(self._qoi.terms) - 1
         blocks = [basis]
         for article in self._articles[1:]:
-            blocks.append(
-                basis[..., :_SHARED] * (is_own & (quantities.article == article)[:, None])
-            )
+            on_article = is_own & (quantities.article == article)[:, None]
+            blocks.append(basis[..., :_SHARED] * on_article)
             basis[..., :_SHARED] -= blocks[-1]
         return np.concatenate(blocks, axis=2) if len(blocks) > 1 else basis

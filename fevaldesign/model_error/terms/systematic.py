@@ -9,9 +9,6 @@ from fevaldesign.model_error.terms.laws import Uniform
 from fevaldesign.study import Study
 from fevaldesign.study.distributions import centre, spread
 
-#: Settings that differ by less than this share are one.
-_SAME = 1e-9
-
 
 class SensorBias(ProcessTerm):
     """One normal error for each observable that has a ``bias_sd``, shared by all its readings."""
@@ -25,7 +22,7 @@ class SensorBias(ProcessTerm):
 
 
 def _are_same(settings: Array, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-    return np.abs(settings[i] - settings[j]) <= _SAME * np.abs(settings[i])
+    return np.abs(settings[i] - settings[j]) <= 1e-9 * np.abs(settings[i])  # but for rounding
 
 
 class SettingError(ProcessTerm):
