@@ -148,10 +148,12 @@ def _by_count(qoi: PredictedQoi, candidates: Candidates, mixture: GaussianMixtur
 
 
 def _by_budget(study: Study, planner: RunPlanner, budget: float) -> DesignSteps:
-    if not (design := planner.buyer.choose(budget)):
+    if not (design := planner.search.choose(budget)):
         message = "it pays only for rigs that give no usable reading. Raise it."
         raise refuse(study, "model_error.budget", message)
-    steps = planner.steps([*planner.buyer.in_order(design), *planner.buyer.further(design, budget)])
+    steps = planner.steps(
+        [*planner.search.in_order(design), *planner.search.further(design, budget)]
+    )
     return DesignSteps(steps[: len(design)], steps[len(design) :], planner.quantities)
 
 
@@ -171,7 +173,7 @@ def _assumption_warnings(study: Study, noises: Mapping[str, Noise]) -> list[str]
 
 
 def plan(study: Study, prior: ErrorPrior, run: Run, rng: np.random.Generator) -> ChosenDesign:
-    """Choose the experiments. Collective."""
+    """Choose the experiments under ``prior``, without a forecast. Collective."""
     options, noises, pool = study.model_error, lab_noises(study, {}), Pool(study)
     warnings = _assumption_warnings(study, noises)
     scenarios = {
@@ -222,11 +224,11 @@ def random_numbers(study: Study) -> np.random.Generator:
 
 def _design(study: Study, prior: ErrorPrior, run: Run, study_hash: str) -> PredictionDesign:
     rng = random_numbers(study)
-    found = plan(study, prior, run, rng)
-    qoi, experiments, (steps, further, quantities) = found.qoi, found.experiments, found.choice
+    design = plan(study, prior, run, rng)
+    qoi, experiments, (steps, further, quantities) = design.qoi, design.experiments, design.choice
     with run.progress.stage("Forecast"):
         decision = decision_rule_of(study, run, qoi.scale)
-        mixture = _prior_mixture(found.model, FORECAST_PARTICLES, rng)
+        mixture = _prior_mixture(design.model, FORECAST_PARTICLES, rng)
         forecaster = Forecaster(mixture, qoi.quantities, decision, rng)
         forecasts = [forecaster(quantities, {})]
         forecasts += forecaster.after_each(quantities, steps + further)
@@ -236,7 +238,7 @@ def _design(study: Study, prior: ErrorPrior, run: Run, study_hash: str) -> Predi
         for step, end in zip(steps + further, ends, strict=True)
         if step.spending is not None
     ]
-    warnings = [*found.warnings, *untested_warnings(qoi)]
+    warnings = [*design.warnings, *untested_warnings(qoi)]
     if not spending:
         warnings += separate_runs_warnings(study, (each.observable for each in experiments))
     chance = forecasts[len(experiments)].chance_to_decide
@@ -256,8 +258,8 @@ def _design(study: Study, prior: ErrorPrior, run: Run, study_hash: str) -> Predi
         qoi={"name": study.qoi, "model": decision.model_mean},
         tolerance=decision.tolerance,
         confidence=decision.confidence,
-        scenarios_tried=found.scenarios_tried,
-        experiments_tried=found.experiments_tried,
+        scenarios_tried=design.scenarios_tried,
+        experiments_tried=design.experiments_tried,
         prior=prior.named(),
         mesh=MeshOfQoi(**qoi.mesh_fields()),
         specimens=None if assigned is None else int(assigned.any(axis=0).sum()),

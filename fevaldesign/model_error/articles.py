@@ -16,7 +16,7 @@ _UNNAMED = ""
 
 
 def article_of(study: Study, rig: str | None, observable: str) -> Article:
-    """Return the article that an observable is read on."""
+    """Return the article on which ``rig`` reads ``observable``."""
     if not study.stages_prediction(rig):
         return rig
     assert study.qoi is not None
@@ -25,6 +25,7 @@ def article_of(study: Study, rig: str | None, observable: str) -> Article:
 
 
 def has_suspects(study: Study, article: Article) -> bool:
+    """Say whether the model of ``article`` has a suspect."""
     return bool(study.on_rig(article or None).model.suspects)
 
 

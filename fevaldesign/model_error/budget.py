@@ -1,8 +1,8 @@
-"""The error budget: how much of the doubt about the QoI comes from each source.
+"""The error budget: how much of the QoI's posterior variance comes from each source.
 
-Given a particle, the QoI is estimated by a weighted sum of the data's errors. What that estimate
-misses is a sum over the error terms, which are independent. So their variances add up to the
-posterior's, as the components of an uncertainty budget do (JCGM 100:2008, the GUM).
+Given a particle, the QoI is estimated by a weighted sum of the data's errors (kriging). That
+estimate's error is a sum over the error terms, which are independent. So their variances add up to
+the posterior's, as the components of an uncertainty budget do (JCGM 100:2008, the GUM).
 """
 
 import typing
@@ -17,12 +17,12 @@ from fevaldesign.model_error.posterior import Posterior
 from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.terms.base import Source
 
-SOURCES: tuple[Source, ...] = typing.get_args(Source)
+_SOURCES: tuple[Source, ...] = typing.get_args(Source)
 _PARTICLES = 512
 
 
 class ErrorBudget:
-    """The covariance that each source gives the data's pools and the QoI, for some particles."""
+    """Each source's covariance of the data's pools and ``qoi``, for a sample of ``posterior``."""
 
     def __init__(self, posterior: Posterior, qoi: Quantities) -> None:
         step = max(len(posterior.particles) // _PARTICLES, 1)
@@ -30,25 +30,25 @@ class ErrorBudget:
         assert mixture.fit is not None and mixture.data is not None
         conditional, joined = mixture.conditional, mixture.data + qoi
         jacobian = conditional.effect(joined)(mixture.fit.mode.latent)[1]
-        self._covariances = np.zeros((len(SOURCES), conditional.count, len(joined), len(joined)))
+        self._covariances = np.zeros((len(_SOURCES), conditional.count, len(joined), len(joined)))
         for parametric, place in conditional.places.items():
             own = jacobian[..., place]
-            self._covariances[SOURCES.index(parametric.source)] += own @ own.swapaxes(1, 2)
+            self._covariances[_SOURCES.index(parametric.source)] += own @ own.swapaxes(1, 2)
         for term in conditional.processes:
-            self._covariances[SOURCES.index(term.source)] += conditional.covariance(joined, [term])
+            self._covariances[_SOURCES.index(term.source)] += conditional.covariance(joined, [term])
         of_qoi = MixtureErrors(mixture, qoi)
         self._between = (of_qoi.mean[:, 0] - np.median(of_qoi.mean)) ** 2
-        self._scatter_doubt = of_qoi.scatter_doubt()[:, 0]
+        self._variance_of_scatter = of_qoi.variance_of_scatter()[:, 0]
 
     def _variances(self, tail: float, factors: Mapping[Source, float]) -> Array:
         """Return each source's part of the variance, of shape (sources, particles)."""
-        scales = np.array([factors.get(source, 1.0) for source in SOURCES])
+        scales = np.array([factors.get(source, 1.0) for source in _SOURCES])
         total = np.tensordot(scales, self._covariances, 1)
         whitening = np.linalg.inv(noisy_root(total[:, :-1, :-1], np.zeros(total[:, 1:, 0].shape)))
-        gains = (whitening.swapaxes(1, 2) @ whitening @ total[:, :-1, -1:])[..., 0]
-        misses = np.column_stack([-gains, np.ones(len(gains))])
-        parts = np.maximum(((self._covariances @ misses[..., None])[..., 0] * misses).sum(2), 0)
-        parts[SOURCES.index("specimens")] += tail**2 * self._scatter_doubt
+        weights = (whitening.swapaxes(1, 2) @ whitening @ total[:, :-1, -1:])[..., 0]
+        contrast = np.column_stack([-weights, np.ones(len(weights))])
+        parts = np.maximum(((self._covariances @ contrast[..., None])[..., 0] * contrast).sum(2), 0)
+        parts[_SOURCES.index("specimens")] += tail**2 * self._variance_of_scatter
         return scales[:, None] * parts
 
     def shares(self, confidence: float, tail: float = 0.0) -> dict[str, float]:
@@ -61,12 +61,15 @@ class ErrorBudget:
             tail: For a quantile of the specimens, its standard deviations from their mean.
         """
         parts = self._variances(tail, {})
-        parts[SOURCES.index("flaws")] += self._between
+        parts[_SOURCES.index("flaws")] += self._between
         totals = parts.sum(axis=0)
         sums = parts[:, totals <= np.quantile(totals, confidence)].sum(axis=1)
-        return dict(zip(SOURCES, (sums / (sums.sum() or 1.0)).tolist(), strict=True))
+        return dict(zip(_SOURCES, (sums / (sums.sum() or 1.0)).tolist(), strict=True))
 
     def gain(self, factors: Mapping[Source, float], tail: float) -> float:
-        """Return how far a design's loss falls if some sources' variances are so multiplied."""
+        """Return the fall in a design's loss if ``factors`` multiply those sources' variances.
+
+        ``tail`` is as for `shares`.
+        """
         now, then = (loss_of(self._variances(tail, each).sum(axis=0)) for each in ({}, factors))
         return float(now - then)

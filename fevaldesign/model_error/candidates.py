@@ -52,7 +52,7 @@ class Candidates:
         return len(self.quantities)
 
     def planned(self, index: int, repeats: int, labels: Sequence[str] = ()) -> PlannedExperiment:
-        """Return one for the lab, with the label of each repeat's specimen if those differ."""
+        """Return candidate ``index`` with its ``repeats``, of specimens with ``labels`` if any."""
         fields: dict[str, Any] = {**fields_at(self.setups, index), "repeats": repeats}
         if labels:
             return PlannedOnSpecimens(**fields, specimens=tuple(labels))
@@ -61,10 +61,11 @@ class Candidates:
     def steps(
         self, repeats: Mapping[int, int], specimens: int | None, taken: Collection[str] = ()
     ) -> list[Step]:
-        """Return a design, given as the repeats by index, one experiment at a time.
+        """Return a design, given as the ``repeats`` by index, one experiment at a time.
 
         Args:
-            specimens, taken: How many the readings are spread over, and labels that are in use.
+            specimens: How many the readings of an article are spread over. None if all are alike.
+            taken: The specimens' labels that are in use.
         """
         pairs, counts = list(repeats.items()), list(repeats.values())
         articles, steps = self.quantities.article[list(repeats)], []
@@ -77,32 +78,32 @@ class Candidates:
         return steps
 
 
-def _usable(study: Study, found: Linearisation, noise: Noise, kept: int) -> np.ndarray:
+def _usable(study: Study, offered: Linearisation, noise: Noise, kept: int) -> np.ndarray:
     """Return the rows that the instrument can read, and of those the ``kept`` most different."""
-    limit = study.all_observables[found.setups.observable].detection_limit
-    derivatives = np.hstack([found.derivatives, found.values[:, None]])
+    limit = study.all_observables[offered.setups.observable].detection_limit
+    derivatives = np.hstack([offered.derivatives, offered.values[:, None]])
     chosen = []
-    for rows in split(label_rows(found.setups.scenario, len(found))):
-        rows = rows[found.sound[rows]]
-        size = np.abs(found.values[rows])
+    for rows in split(label_rows(offered.setups.scenario, len(offered))):
+        rows = rows[offered.finite[rows]]
+        size = np.abs(offered.values[rows])
         faintest = FAINTEST * size.max(initial=0) if noise.relative else 0
         is_readable = size >= (faintest if limit is None else limit)
         rows = rows[is_readable & derivatives[rows].any(axis=1)]
         if len(rows) > kept:
             # Sensors differ by what they feel over their noise, most of all state by state.
-            felt = np.hstack([derivatives[rows], found.weights[rows].reshape(len(rows), -1)])
-            felt /= noise.deviations(found.values[rows])[:, None]
+            felt = np.hstack([derivatives[rows], offered.weights[rows].reshape(len(rows), -1)])
+            felt /= noise.deviations(offered.values[rows])[:, None]
             felt /= np.maximum(np.abs(felt).max(axis=0), 1e-300)
-            likeness = np.abs(_cosines(found, rows))
+            likeness = np.abs(_cosines(offered, rows))
             rows = rows[np.sort(spread_out(felt, kept, int(likeness.argmax())))]
         chosen.append(rows)
     return np.concatenate(chosen)
 
 
-def _cosines(found: Linearisation, rows: np.ndarray) -> Array:
-    """Return the cosine between each gradient and the QoI's, with every input on one footing."""
-    qoi = np.nan_to_num(found.qoi_gradients[rows])
-    own = found.gradients[rows] / np.where(qoi != 0, qoi, np.inf)
+def _cosines(offered: Linearisation, rows: np.ndarray) -> Array:
+    """Return a multiple of each gradient's cosine with the QoI's, both over the QoI's entries."""
+    qoi = np.nan_to_num(offered.qoi_gradients[rows])
+    own = offered.gradients[rows] / np.where(qoi != 0, qoi, np.inf)
     return own.sum(axis=1) / np.maximum(np.hypot.reduce(own, axis=1, initial=0), 1e-300)
 
 
@@ -123,9 +124,10 @@ def survey(
     scenarios: Mapping[str | None, Columns],
     noises: Mapping[str, Noise],
 ) -> tuple[list[Linearisation], str | None]:
-    """Evaluate the sensors of some rigs, each at some scenarios. Collective.
+    """Linearise the sensors of ``pool`` about ``terms``, at each rig's ``scenarios``. Collective.
 
     Under a budget they are all that a run reads. Otherwise they are single ones to choose from.
+    ``noises`` has an entry for each observable, and ``estimator`` adds the discretisation errors.
 
     Returns:
         The usable experiments of each observable that has any, and why the first that failed did.
@@ -139,12 +141,12 @@ def survey(
         else:
             sensors = pool.sensors_for_runs(observable)
             kept = row_count(sensors)
-        found = linearise(study, run, pool.experiments(observable, own, sensors), terms)
-        failure = failure or found.failure
-        rows = _usable(study, found, noise, max(kept, 2))
+        offered = linearise(study, run, pool.experiments(observable, own, sensors), terms)
+        failure = failure or offered.failure
+        rows = _usable(study, offered, noise, max(kept, 2))
         if len(rows):
-            found = with_mesh_errors(study, estimator, found.take(rows))
-            usable.append(with_setting_errors(study, run, found))
+            offered = with_mesh_errors(study, estimator, offered.take(rows))
+            usable.append(with_setting_errors(study, run, offered))
         run.progress.advance()
     return usable, failure
 
@@ -152,16 +154,16 @@ def survey(
 def as_candidates(
     qoi: PredictedQoi, usable: Sequence[Linearisation], noises: Mapping[str, Noise]
 ) -> Candidates:
-    """Describe some experiments. The frame of ``qoi`` must have their sensors."""
+    """Normalise ``usable`` with their ``noises``. The frame of ``qoi`` must have their sensors."""
     quantities, scales = qoi.describe(usable)
     variances, biases = [], []
-    for found, scale in zip(usable, scales, strict=True):
+    for rows, scale in zip(usable, scales, strict=True):
         # A relative noise is not counted on to vanish where a signal passes through zero.
-        sizes = np.maximum(np.abs(found.values), np.abs(scale.amplitude))
-        deviations = noises[found.setups.observable].deviations(sizes)
+        sizes = np.maximum(np.abs(rows.values), np.abs(scale.amplitude))
+        deviations = noises[rows.setups.observable].deviations(sizes)
         amplitudes = np.maximum(np.abs(scale.amplitude), deviations / NOISIEST)
         variances.append((deviations / amplitudes) ** 2)
-        biases.append(bias_of(qoi.study, found.setups.observable, found.values, scale.amplitude))
+        biases.append(bias_of(qoi.study, rows.setups.observable, rows.values, scale.amplitude))
     noise = np.pad(np.concatenate(variances)[:, None], [(0, 0), (0, 2)])
     readings = replace(quantities, noise=noise, bias=np.vstack(biases))
-    return Candidates([found.setups for found in usable], readings)
+    return Candidates([rows.setups for rows in usable], readings)

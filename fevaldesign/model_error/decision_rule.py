@@ -25,6 +25,8 @@ LimitVerdict = Literal["met", "not met", "undecided"]
 @dataclass(frozen=True, eq=False)
 class DecisionRule:
     #: The QoI's scale.
+    """The study's tolerance, limit and confidence, which turn a posterior into a verdict."""
+
     scale: Scale
     #: The QoI's mean over the parameters, by the model as it stands.
     model_mean: float
@@ -39,14 +41,16 @@ class DecisionRule:
         return (1 - self.confidence) / 2, (1 + self.confidence) / 2
 
     def values(self, errors: Array) -> Array:
-        """Turn errors of the QoI into its true values."""
+        """Turn ``errors`` of the QoI, of any shape, into its true values."""
         return self.scale.value(errors[..., None])[..., 0]
 
     def within(self, values: Array) -> np.ndarray:
+        """Say which true ``values`` lie within the tolerance of the model's mean."""
         assert self.tolerance is not None
         return np.abs(values - self.model_mean) <= self.tolerance
 
     def verdict(self, probability: float) -> Verdict:
+        """Return the verdict, given the ``probability`` that the model is within its tolerance."""
         if probability >= self.confidence:
             return "adequate"
         return "inadequate" if 1 - probability >= self.confidence else "undecided"
@@ -57,7 +61,10 @@ class DecisionRule:
         return "met" if verdict == "adequate" else "not met"
 
     def meets_limit(self, errors: Array, scatter: Array) -> np.ndarray:
-        """Say whether enough specimens meet the limit, if their errors are normal about some."""
+        """Say whether enough specimens meet the limit, if their errors are normal.
+
+        ``errors`` are the means and ``scatter`` the standard deviations, which broadcast.
+        """
         assert self.limit is not None
         lower, upper = np.sort(self.scale.error(np.array(self.limit.bounds)[:, None])[:, 0])
         ends = [(end - errors) / np.maximum(scatter, 1e-100) for end in (lower, upper)]
@@ -74,7 +81,7 @@ def tail_of(study: Study) -> float:
 
 
 def decision_rule_of(study: Study, run: Run, scale: Scale) -> DecisionRule:
-    """Return the study's question, with the QoI's mean over the parameters. Collective."""
+    """Return the study's rule for a QoI on ``scale``, with the model's mean of it. Collective."""
     rule = choose_rule(study.model_copy(update={"scaling": "none"}), run)
     prediction = qoi_at(study, as_columns([study.prediction]))
     try:

@@ -15,7 +15,7 @@ from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.specimens import allocation
 from fevaldesign.records import Record
 
-#: The particles that each imagined outcome is weighed by, and the number of those outcomes. A
+#: The particles that each simulated outcome is weighed by, and the number of those outcomes. A
 #: chance is then good to about 4 points in a hundred.
 FORECAST_PARTICLES, OUTCOMES = 3072, 160
 
@@ -34,7 +34,10 @@ class Forecast(Record):
 
 
 class Forecaster:
-    """Imagines outcomes from the first particles of a belief, and infers from them by the rest."""
+    """Draws outcomes from the first particles of ``mixture``, and infers ``qoi`` by the rest.
+
+    The inference is by importance sampling. ``decision`` gives the interval and the verdict.
+    """
 
     def __init__(
         self,
@@ -46,7 +49,7 @@ class Forecaster:
         self._mixture, self._qoi, self._decision = mixture, qoi, decision
         count = mixture.conditional.count
         self._outcomes = min(OUTCOMES, count // 4)
-        # The same random numbers serve every design, so that their forecasts can be compared.
+        # Common random numbers, so that the designs' forecasts can be compared.
         self._qoi_variates = rng.standard_normal(count - self._outcomes)
         self._seed = int(rng.integers(2**32))
 
@@ -59,11 +62,11 @@ class Forecaster:
             counts, over_noise[:, :-1], over_noise[:, -1:], loadings[:, -1]
         )[:, 0].clip(0)
         logs = np.log(np.maximum(errors.scatter, 1e-300))
-        surprises = (logs[rest, None] - logs[first]) * np.sqrt(information)
-        return -((surprises + rng.standard_normal(self._outcomes)) ** 2) / 2
+        residuals = (logs[rest, None] - logs[first]) * np.sqrt(information)
+        return -((residuals + rng.standard_normal(self._outcomes)) ** 2) / 2
 
     def after_each(self, candidates: Quantities, steps: Sequence[Step]) -> list[Forecast]:
-        """Return a forecast for each experiment of some steps: that for the end of its step."""
+        """Return the forecast after each of ``steps``, once for each experiment that it adds."""
         every = [(step, self(candidates, step.repeats, step.specimens)) for step in steps]
         forecasts = [forecast for step, forecast in every for _ in step.experiments]
         return [replace(each, experiments=number) for number, each in enumerate(forecasts, 1)]
@@ -87,14 +90,14 @@ class Forecaster:
         outcomes = errors.mean[first, :-1] + (lower[first] @ variates.T[..., None])[..., 0]
 
         whitening = np.linalg.inv(lower[rest])
-        surprises = whitening @ (outcomes.T - errors.mean[rest, :-1, None])
-        log_weights = -np.einsum("peo,peo->po", surprises, surprises) / 2
+        residuals = whitening @ (outcomes.T - errors.mean[rest, :-1, None])
+        log_weights = -np.einsum("peo,peo->po", residuals, residuals) / 2
         log_weights -= np.log(lower[rest].diagonal(axis1=1, axis2=2)).sum(axis=1, keepdims=True)
         if counts is not None:
             log_weights += self._by_scatter(errors, counts, np.random.default_rng(self._seed + 1))
         with_qoi = whitening @ covariance[rest, :-1, -1:]
         variance = np.maximum(covariance[rest, -1, -1] - (with_qoi**2).sum(axis=(1, 2)), 0)
-        changes = (with_qoi.swapaxes(1, 2) @ surprises)[:, 0]
+        changes = (with_qoi.swapaxes(1, 2) @ residuals)[:, 0]
         changes += (np.sqrt(variance) * self._qoi_variates)[:, None]
         if self._decision.scale.logarithmic[0]:  # it grows more slowly than its tangent says
             changes = log_factor(changes)

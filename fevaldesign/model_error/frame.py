@@ -58,27 +58,27 @@ class Frame:
     def spans(self) -> Array:
         return np.array([axis.upper - axis.lower for axis in self.controls.values()])
 
-    def spans_of(self, found: Linearisation) -> Array:
-        """Return how far each of `Linearisation.controls` varies, or zero if it has no effect."""
+    def spans_of(self, rows: Linearisation) -> Array:
+        """Return the span of each of ``rows.controls``, or zero if it has no effect."""
         spans = dict(zip(self.controls, self.spans, strict=True))
-        return np.array([spans.get(Control(found.article, name), 0.0) for name in found.controls])
+        return np.array([spans.get(Control(rows.article, name), 0.0) for name in rows.controls])
 
     def columns_of(self, articles: Collection[int]) -> np.ndarray:
         """Return the places, among all controls, of those of some articles, given by index."""
         own = [self.articles.index(control.article) in articles for control in self.controls]
         return np.flatnonzero(own)
 
-    def controls_of(self, found: Linearisation) -> Array:
-        """Return the settings of some quantities, of shape (rows, controls).
+    def controls_of(self, rows: Linearisation) -> Array:
+        """Return the settings of ``rows``, of shape (rows, controls).
 
         An observable of the part that lacks one of the QoI's controls does not show how an error
         grows along it. It is put at that control's far end.
         """
-        settings = np.tile(self.prediction, (len(found), 1))
+        settings = np.tile(self.prediction, (len(rows), 1))
         for index, ((article, name), axis) in enumerate(self.controls.items()):
-            if article == found.article and name in found.taken:
-                settings[:, index] = found.setups.scenario.get(name, self.prediction[index])
-            elif found.article is None and index < len(self.of_qoi):
+            if article == rows.article and name in rows.taken:
+                settings[:, index] = rows.setups.scenario.get(name, self.prediction[index])
+            elif rows.article is None and index < len(self.of_qoi):
                 settings[:, index] = _far_end(axis, self.prediction[index])
         return settings
 
@@ -111,11 +111,11 @@ class Frame:
 
     @staticmethod
     def axes(uniform: Array) -> np.ndarray:
-        """Choose one of the two axes of `coordinates` for each of some uniform variates."""
+        """Choose an axis of `coordinates`, 0 or 1, for each of some ``uniform`` variates."""
         return (uniform < _LOGARITHMIC).astype(int)
 
     def state_logs(self, suspect: int, states: Array, origins: Array) -> Array:
-        """Return ``log |state - origin|`` in units of the range, of shape (origins, states).
+        """Return ``log |state - origin|`` over a ``suspect``'s range, of shape (origins, states).
 
         An origin is 0 at the lowest state and 1 at the highest.
         """
@@ -125,9 +125,10 @@ class Frame:
         return np.log(np.maximum(distances, _NEAREST))
 
     def sensor_positions(self, setups: Setups) -> Array:
-        """Return a 1 for the observable, then each of its sensor parameters, from -1 to 1.
+        """Return the sensors' coordinates for ``setups``, of shape (rows, columns).
 
-        There are such columns for every observable, and those of the others are zero.
+        Each observable has a column of ones, then one for each sensor parameter, from -1 to 1. The
+        columns of the other observables are zero.
         """
         columns = []
         for key, axes in self.sensors.items():
@@ -142,11 +143,11 @@ class Frame:
     def with_sensors_of(self, experiments: Sequence[Linearisation]) -> "Frame":
         """Return this frame with the sensor parameters of further experiments that it lacks."""
         sensors = dict(self.sensors)
-        for found in experiments:
-            if not found.is_qoi:
-                setups, key = found.setups, (found.setups.rig, found.setups.observable)
+        for rows in experiments:
+            if not rows.is_qoi:
+                setups, key = rows.setups, (rows.setups.rig, rows.setups.observable)
                 ranges = {name: Axis(at.min(), at.max()) for name, at in setups.settings.items()}
-                varying = {n: r for n, r in ranges.items() if not (r.fixed or n in found.controls)}
+                varying = {n: r for n, r in ranges.items() if not (r.fixed or n in rows.controls)}
                 sensors[key] = varying | sensors.get(key, {})
         return replace(self, sensors=sensors)
 
@@ -182,20 +183,20 @@ def _offered(study: Study) -> tuple[list[Article], dict[Control, Array]]:
 
 
 def make_frame(study: Study, qoi: Linearisation, experiments: Sequence[Linearisation]) -> Frame:
-    """Return the frame of a prediction and some experiments, done or possible."""
+    """Return the frame of ``qoi``, at the prediction, and ``experiments``, done or possible."""
     felt = (felt_states([qoi, *experiments], suspect) for suspect in range(len(study.suspects)))
     states = [Axis(knots.min(), knots.max()) for knots in felt]
     settings: dict[Control, Array] = {}
-    for found in experiments:
-        for name in found.taken:
-            control = Control(found.article, name)
-            settings[control] = np.append(settings.get(control, []), found.setups.scenario[name])
+    for rows in experiments:
+        for name in rows.taken:
+            control = Control(rows.article, name)
+            settings[control] = np.append(settings.get(control, []), rows.setups.scenario[name])
     prediction, controls, tested = [], {}, {}
     for name in qoi.taken:
         control, predicted = Control(None, name), study.prediction[name]
         values = settings.get(control, np.empty(0))
         controls[control] = _range_of(np.append(values, predicted))
-        if any(found.article is None and name not in found.taken for found in experiments):
+        if any(rows.article is None and name not in rows.taken for rows in experiments):
             values = np.append(values, _far_end(controls[control], predicted))
         tested[control] = Axis.of(*([values.min(), values.max()] if len(values) else [predicted]))
         prediction.append(predicted)
@@ -204,6 +205,6 @@ def make_frame(study: Study, qoi: Linearisation, experiments: Sequence[Linearisa
         if control not in controls:
             controls[control], tested[control] = _range_of(values), Axis(values.min(), values.max())
             prediction.append(tested[control].largest)
-    articles = list(dict.fromkeys([None, *offered, *(found.article for found in experiments)]))
+    articles = list(dict.fromkeys([None, *offered, *(rows.article for rows in experiments)]))
     frame = Frame(articles, qoi.taken, np.array(prediction), controls, tested, states, {})
     return frame.with_sensors_of(experiments)

@@ -29,7 +29,7 @@ class Mode(NamedTuple):
 
     latent: Array
     jacobian: Array
-    #: The errors that the tangent model has to explain, and their covariance under the prior.
+    #: The pseudo-observations of the tangent model, and their covariance under the prior.
     targets: Array
     covariance: Array
     #: The targets, times the inverse of that covariance.
@@ -41,11 +41,13 @@ class Mode(NamedTuple):
 def find_mode(
     effect: Effect, processes: Array, errors: Array, mean: Array | float, start: Array, steps: int
 ) -> Mode:
-    """Find the likeliest latent variables.
+    """Find the mode of ``z`` by so many Gauss-Newton ``steps``.
 
     Args:
-        effect, processes: ``f``, and the covariance of ``r``.
-        mean, start: The latent variables' prior mean, and where to begin.
+        effect: ``f``.
+        processes: The covariance of ``r``, of shape (particles, pools, pools).
+        errors: ``e``, which broadcasts to (particles, pools).
+        mean, start: The prior mean of ``z``, and the first iterate, of shape (particles, latent).
     """
     latent, (values, jacobian) = start, effect(start)
     diagonal = np.arange(values.shape[1])
@@ -70,14 +72,14 @@ class ParticleFit:
     effect: Effect
     processes: Array
     mode: Mode
-    #: The squared length of the mode's targets, in units of their covariance.
+    #: The squared Mahalanobis length of the mode's targets.
     misfit: Array
     log_likelihood: Array
 
 
 @dataclass(frozen=True, eq=False)
 class MarginalLikelihood:
-    """Weighs particles by some data."""
+    """Maps particles of shape (particles, dimension) to their log marginal likelihoods."""
 
     model: StatisticalModel
     data: Pools
@@ -86,6 +88,7 @@ class MarginalLikelihood:
         return self.fit(self.model.given(particles)).log_likelihood
 
     def fit(self, conditional: Conditional) -> ParticleFit:
+        """Return Laplace's approximation for each particle of ``conditional``."""
         quantities, errors = self.data.quantities, self.data.errors
         effect, processes = conditional.effect(quantities), conditional.covariance(quantities)
         mode = find_mode(effect, processes, errors, 0.0, conditional.start, _ITERATIONS)

@@ -35,7 +35,7 @@ class Linearisation:
     #: Whether the output is the QoI, on the predicted part.
     is_qoi: bool
     values: Array
-    #: With respect to the controls, then the parameters.
+    #: Of shape (rows, inputs): with respect to the controls, then the parameters.
     gradients: Array
     #: The fields of a `StateSensitivity`, each of shape (rows, suspects, knots).
     states: Array
@@ -45,7 +45,7 @@ class Linearisation:
     qoi_gradients: Array
     #: Why the first row that failed did so.
     failure: str | None
-    #: The discretisation errors of the values, once `with_mesh_errors` has found some.
+    #: The discretisation errors of the values, once `with_mesh_errors` has added them.
     mesh: Estimates | None = None
     #: Of readings, ``d value / d error`` for each setting under ``[tolerances]``.
     by_setting: Array | None = None
@@ -54,7 +54,7 @@ class Linearisation:
         return len(self.values)
 
     @property
-    def sound(self) -> np.ndarray:
+    def finite(self) -> np.ndarray:
         """Say where the model gave finite numbers."""
         total = self.values + self.gradients.sum(axis=1) + self.weights.sum(axis=(1, 2))
         return np.isfinite(total)
@@ -85,7 +85,7 @@ def felt_states(linearisations: Sequence[Linearisation], suspect: int) -> Array:
 
 
 def points_of(study: Study, setups: Setups, parameters: Mapping[str, float]) -> dict[str, Array]:
-    """Return the inputs of some quantities. A control that they leave out is the prediction's."""
+    """Return the inputs of ``setups`` at ``parameters``. Other controls are the prediction's."""
     usual = {**study.on_rig(setups.rig).prediction, **parameters}
     columns = {name: np.full(len(setups), value) for name, value in usual.items()}
     return {**columns, **setups.scenario}
@@ -107,22 +107,24 @@ def evaluate_setups(
 
 
 def linearise(study: Study, run: Run, setups: Setups, terms: ModelTerms) -> Linearisation:
-    """Evaluate some quantities with their gradients and sensitivities over states. Collective."""
+    """Evaluate ``setups`` at ``terms.reference``, with gradients and state weights. Collective."""
     rig, points = study.on_rig(setups.rig), points_of(study, setups, terms.reference)
     kind = WithStates(rig.model.suspects, effort_for(rig.model).knots)
-    found = evaluate_setups(run, setups, points, kind, rig.inputs)
-    assert found.extras is not None
+    outcome = evaluate_setups(run, setups, points, kind, rig.inputs)
+    assert outcome.extras is not None
     failure = None
-    if not np.isfinite(found.values + found.gradients.sum(axis=2) + found.extras.sum(axis=2)).all():
-        failure = describe_failure(setups.observable, {**points, **setups.at}, found)
+    if not np.isfinite(
+        outcome.values + outcome.gradients.sum(axis=2) + outcome.extras.sum(axis=2)
+    ).all():
+        failure = describe_failure(setups.observable, {**points, **setups.at}, outcome)
     article = article_of(study, setups.rig, setups.observable)
     taken = controls_taken(rig, setups.observable)
     is_qoi = article is None and setups.observable == study.qoi
-    qoi = found
+    qoi = outcome
     if not is_qoi:
         shared = {name: points[name] for name in taken if article is None}
         qoi = _qoi_beside(study, run, shared, len(setups), terms, rig.inputs)
-    own = kind.sensitivities(found.extras)
+    own = kind.sensitivities(outcome.extras)
     states, weights = np.zeros((2, len(setups), len(study.suspects), own.states.shape[2]))
     places = [study.suspects.index(name) for name in rig.model.suspects]
     states[:, places], weights[:, places] = own
@@ -133,8 +135,8 @@ def linearise(study: Study, run: Run, setups: Setups, terms: ModelTerms) -> Line
         controls=rig.controls,
         taken=taken,
         is_qoi=is_qoi,
-        values=found.values[:, 0],
-        gradients=found.gradients[:, 0],
+        values=outcome.values[:, 0],
+        gradients=outcome.gradients[:, 0],
         states=states,
         weights=weights,
         qoi_values=qoi.values[:, 0],
@@ -144,7 +146,7 @@ def linearise(study: Study, run: Run, setups: Setups, terms: ModelTerms) -> Line
 
 
 def with_mesh_errors(study: Study, estimator: Estimator, rows: Linearisation) -> Linearisation:
-    """Add the discretisation errors of some rows, if there is a way to find them. Collective."""
+    """Add the discretisation errors to ``rows``, if ``estimator`` has a method. Collective."""
     estimator = estimator.on_rig(rows.setups.rig)
     if estimator.method is None:
         return rows
@@ -166,18 +168,18 @@ def _qoi_beside(
     inputs = {name: shared.get(name, np.full(count, usual[name])) for name in study.inputs}
     labels = label_rows(inputs, count)
     distinct = take(inputs, np.unique(labels, return_index=True)[1])
-    found = run.evaluate_pairs(
+    outcome = run.evaluate_pairs(
         study.qoi, distinct, sensors={}, wrt=study.inputs, on_failure="isolate"
     )
     gradients = np.zeros((count, 1, len(wrt)))
     for index, name in enumerate(wrt):
         if name in study.parameters or (shared and name in study.controls):
-            gradients[..., index] = found.gradients[labels, :, study.inputs.index(name)]
-    return Outcome(found.values[labels], gradients, {})
+            gradients[..., index] = outcome.gradients[labels, :, study.inputs.index(name)]
+    return Outcome(outcome.values[labels], gradients, {})
 
 
 def linearise_qoi(study: Study, run: Run, terms: ModelTerms) -> Linearisation:
-    """Evaluate the QoI at the prediction, or refuse one that gives nothing to go on. Collective."""
+    """Linearise the predicted QoI about ``terms``. Refuse one that has no scale. Collective."""
     qoi = linearise(study, run, qoi_at(study, as_columns([study.prediction])), terms)
     if qoi.failure is not None:
         raise ComputationError(f"{study.origin.name}: prediction: {qoi.failure}.")

@@ -12,7 +12,7 @@ from fevaldesign.model_error.terms.specimens import SpecimenTerm
 
 
 class GaussianMixture:
-    """What is believed of any errors: a normal distribution for each of some particles.
+    """The prior or the posterior of the errors: one normal component for each of ``particles``.
 
     Args:
         source: The model before there are data, or else their likelihood.
@@ -29,7 +29,7 @@ class GaussianMixture:
 
 
 class MixtureErrors:
-    """The errors of some quantities under a belief. Arrays start with an axis for the particles.
+    """The errors of ``quantities`` under ``mixture``. Arrays start with the particles.
 
     Attributes:
         articles: Each quantity's `Quantities.article`.
@@ -42,7 +42,7 @@ class MixtureErrors:
         self._conditional = conditional = mixture.conditional
         self._quantities, rows = quantities, np.arange(len(quantities))
         self.articles = quantities.article
-        self._lasting = [term for term in conditional.processes if not term.averages_out]
+        self._systematic = [term for term in conditional.processes if not term.averages_out]
         self.noise = conditional.noise_variances(quantities)
         latent = conditional.start if mixture.fit is None else mixture.fit.mode.latent
         self.mean, self._jacobian = conditional.effect(quantities)(latent)
@@ -63,38 +63,37 @@ class MixtureErrors:
         """The standard deviation of the last quantity between specimens, for each particle."""
         return np.linalg.norm(self.loadings[:, -1], axis=1)
 
-    def scatter_doubt(self, information: Array | float = 0.0) -> Array:
-        """Return the variance of the doubt about `scatter`, of shape (particles, designs).
+    def variance_of_scatter(self, information: Array | float = 0.0) -> Array:
+        """Return the posterior variance of `scatter`, of shape (particles, designs).
 
-        Args:
-            information: What further readings would add on its logarithm.
+        ``information`` is the Fisher information that each design adds on its logarithm.
         """
         of_log = np.log(np.maximum(self.scatter, 1e-300)).var()
         return self.scatter[:, None] ** 2 * of_log / (1 + of_log * information)
 
     def variances(self) -> Array:
-        """Return the variance of each error without its noise."""
-        own = self._conditional.variances(self._quantities, self._lasting)
+        """Return the variance of each error without its noise, of shape (particles, quantities)."""
+        own = self._conditional.variances(self._quantities, self._systematic)
         own += (self._jacobian**2).sum(axis=2)
         return np.maximum(own - (self._explained**2).sum(axis=2), 0)
 
     def within(self, groups: np.ndarray) -> Array:
-        """Return those within groups of rows, of shape (particles, groups, size, size)."""
+        """Return the covariances within ``groups`` of rows, as (particles, groups, size, size)."""
         own = self._conditional.kernel(
-            self._quantities, groups[:, :, None], groups[:, None], self._lasting
+            self._quantities, groups[:, :, None], groups[:, None], self._systematic
         )
         jacobian, explained = self._jacobian[:, groups], self._explained[:, groups]
         return own + jacobian @ jacobian.swapaxes(2, 3) - explained @ explained.swapaxes(2, 3)
 
     def covariances(self, columns: np.ndarray) -> Array:
-        """Return those of all errors with some, of shape (particles, quantities, columns)."""
+        """Return the covariances with the rows ``columns``, as (particles, quantities, columns)."""
         rows = np.arange(len(self._quantities))[:, None]
-        own = self._conditional.kernel(self._quantities, rows, columns, self._lasting)
+        own = self._conditional.kernel(self._quantities, rows, columns, self._systematic)
         own += self._jacobian @ self._jacobian[:, columns].swapaxes(1, 2)
         return own - self._explained @ self._explained[:, columns].swapaxes(1, 2)
 
 
 def noisy_root(covariance: Array, noise: Array) -> Array:
-    """Return the Cholesky factor of some errors' covariance with their variances of noise."""
+    """Return the Cholesky factor of ``covariance + diag(noise)``, of shape (particles, n, n)."""
     own = noise + 1e-8 * covariance.diagonal(axis1=1, axis2=2)  # conditioning leaves rounding
     return np.linalg.cholesky(covariance + own[..., None] * np.eye(noise.shape[1]))

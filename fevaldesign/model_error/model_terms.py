@@ -28,7 +28,7 @@ class ModelTerm(NamedTuple):
 
 
 def log_factor(lam: Array) -> Array:
-    """Return the logarithm of the factor.
+    """Return the logarithm of the factor that ``lam`` stands for.
 
     >>> np.exp(log_factor(np.array([-1.0, 0.0, 1.0]))).tolist()
     [0.5, 1.0, 2.0]
@@ -37,7 +37,7 @@ def log_factor(lam: Array) -> Array:
 
 
 def lam_of(log_factors: Array) -> Array:
-    """The inverse of `log_factor`."""
+    """Return the ``lam`` of some ``log_factors``: the inverse of `log_factor`."""
     return np.sign(log_factors) * np.expm1(np.abs(log_factors))
 
 
@@ -70,7 +70,7 @@ class ModelTerms:
         return [index for index, term in enumerate(self.all) if term.kind == kind]
 
     def flawed_parameter(self, index: int, lam: Array) -> Array:
-        """Return the values of a parameter that is wrong by ``lam``."""
+        """Return the values of parameter ``index`` when it is wrong by ``lam``."""
         if self._shifted[index]:
             return self.values[index] + self.units[index] * lam
         return self.values[index] * np.exp(log_factor(lam))

@@ -58,14 +58,14 @@ class NoiseLevel:
 
     @classmethod
     def from_squares(cls, squares: Array, freedom: int) -> "NoiseLevel":
-        """Return the level that leaves these sums of squares, one under each drift."""
+        """Return the level from each drift's sum of ``squares``, with degrees of ``freedom``."""
         typical = float(np.median(squares))
         level = _given_squares(typical, freedom)
         return cls(level, level, proportional=0.5, by_drift=np.sqrt(squares / typical))
 
     @classmethod
     def from_draws(cls, draws: Array) -> "NoiseLevel":
-        """Return the level that has some draws, each a row of the fields of a `NoiseSd`."""
+        """Return the level that has some ``draws``, of shape (draws, 2): absolute and relative."""
         kinds = [kind[kind > 0] if kind.any() else np.ones(1) for kind in draws.T]
         absolute, relative = (np.quantile(kind, special.ndtr(_VARIATES)) for kind in kinds)
         return cls(absolute, relative, proportional=float((draws[:, 1] > 0).mean()))
@@ -99,10 +99,9 @@ def _given_squares(squares: float, freedom: int) -> Array:
 
 
 def level_of(noise: Noise, series: ObservedSeries, model: Array) -> NoiseLevel:
-    """Return what the study and the readings say of a noise's level.
+    """Return what the study and the repeats in ``series`` say of the level of ``noise``.
 
-    Args:
-        model: The model's value for each experiment.
+    ``model`` has the model's value for each experiment.
     """
     counts, repeats = series.counts, repeats_of(series)
     freedom = int((counts - 1).sum())

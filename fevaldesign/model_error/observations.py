@@ -76,28 +76,30 @@ class Observations:
 
     @property
     def positions(self) -> Array:
+        """The experiments' `Normalisation.positions`, of shape (experiments, coordinates)."""
         return self.qoi.normalisation.positions(self.quantities)
 
     def with_sensors_of(self, others: Sequence[Linearisation]) -> "Observations":
-        """Return these with the sensor coordinates extended to further experiments."""
+        """Return these with the sensor coordinates extended to the experiments ``others``."""
         qoi = self.qoi.with_sensors_of(others)
         coordinates = qoi.normalisation.sensor_coordinates
         sensor = np.vstack([coordinates(each.linearisation) for each in self.readings])
         return replace(self, qoi=qoi, quantities=replace(self.quantities, sensor=sensor))
 
     def sweep(self, index: int) -> Sweep:
-        """Return the errors of one observable, with the smooth trends that they may follow."""
+        """Return the errors of observable ``index``, with the smooth trends they may follow."""
         own, series = self.quantities.observable == index, self.readings[index].series
         trend = smooth_trend(series.setups, self.quantities.slopes[own])
         errors = self.errors[own] - self.quantities.mesh[own, 0]
         return Sweep(series, errors, trend, *self.quantities.noise[own, 1:].T)
 
     def pool_labels(self, rows: Any = slice(None)) -> np.ndarray:
+        """Return the index of the pool of each of the experiments ``rows``."""
         observable = self.quantities.observable[rows]
         return pooling.pool_labels(self.positions[rows], observable, bool(self.study.scatter))
 
     def pooled(self, rows: Any = slice(None)) -> Pools:
-        """Return some of the experiments, with neighbours pooled if they are many."""
+        """Return the experiments ``rows``, with neighbours pooled if they are many."""
         quantities = self.quantities.take(rows)
         labels = self.pool_labels(rows)
         weights = pooling.pool_weights(labels, self.variances[rows])
@@ -166,10 +168,10 @@ def _with_contrasts(observations: Observations, run: Run) -> Observations:
         observable=quantities.observable,
         variances=quantities.noise[:, 1:],
     )
-    found, labels = [each.linearisation for each in readings], observations.pool_labels()
+    linear, labels = [each.linearisation for each in readings], observations.pool_labels()
     rng = Stream.SCATTER_IN_PREDICT.of(study.seed)
     contrasts = infer_contrasts(
-        study, run, series, found, observations.scales, observations.levels, rows, labels, rng
+        study, run, series, linear, observations.scales, observations.levels, rows, labels, rng
     )
     levels = [
         level if level.stated else NoiseLevel.from_draws(contrasts.components.noise[:, index])
@@ -190,19 +192,19 @@ def _with_drifts(observations: Observations) -> Observations:
 
 
 def observe(study: Study, run: Run, data: LabData) -> Observations:
-    """Run the model at the prediction and at every experiment. Collective."""
+    """Run the model at the prediction and at every experiment in ``data``. Collective."""
     qoi_at_means, readings, start, screenings = screen(study, run, data)
     estimator = Estimator.for_study(study, run)
     readings = [each.with_errors(study, run, estimator) for each in readings]
-    found = [each.linearisation for each in readings]
+    linear = [each.linearisation for each in readings]
     at_reference = qoi_at_means
-    if found[0].terms is not qoi_at_means.terms:
-        at_reference = linearise_qoi(study, run, found[0].terms)
-    frame = make_frame(study, at_reference, found)
-    clear = [each.linearisation.take(each.audible) for each in readings]
-    means = [each.means[each.audible] for each in readings]
-    excess = max(excess_of(rows, frame, own) for rows, own in zip(clear, means, strict=True))
-    qoi = predicted_qoi(study, run, at_reference, frame, clear, estimator, excess=excess)
+    if linear[0].terms is not qoi_at_means.terms:
+        at_reference = linearise_qoi(study, run, linear[0].terms)
+    frame = make_frame(study, at_reference, linear)
+    informative = [each.linearisation.take(each.above_noise) for each in readings]
+    means = [each.means[each.above_noise] for each in readings]
+    excess = max(excess_of(rows, frame, own) for rows, own in zip(informative, means, strict=True))
+    qoi = predicted_qoi(study, run, at_reference, frame, informative, estimator, excess=excess)
 
     scales, parts, failures = [], [], list(qoi.failures)
     for index, each in enumerate(readings):

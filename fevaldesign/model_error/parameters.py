@@ -28,7 +28,7 @@ def _normalised(samples: Samples) -> tuple[Array, bool]:
 
 
 def quantile_table(entry: Parameter) -> Array:
-    """Return a parameter at the `VARIATES`. Samples count as normal or as lognormal."""
+    """Return the quantiles of ``entry`` at the `VARIATES`. Samples count as normal or lognormal."""
     if isinstance(entry, float):
         return np.full(len(VARIATES), entry)
     if isinstance(entry, Samples):

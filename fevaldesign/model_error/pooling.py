@@ -12,7 +12,7 @@ from fevaldesign.model_error.scales import Scale
 from fevaldesign.optimise.traversal import spread_out
 
 #: Inference costs the cube of the number of experiments, so neighbours are pooled down to this.
-MOST_POOLS = 24
+_MOST_POOLS = 24
 #: The expansion of `working_errors` stays within this many standard errors of the mean of all the
 #: experiments, of each pool, and of each experiment.
 _WITHIN = (2.0, 2.0, 4.0)
@@ -24,13 +24,14 @@ NOISIEST = 1e6
 
 
 def pool_labels(
-    positions: Array, observable: np.ndarray, recur: bool = False, most: int = MOST_POOLS
+    positions: Array, observable: np.ndarray, recur: bool = False, most: int = _MOST_POOLS
 ) -> np.ndarray:
     """Number the pool of each experiment, so that there are ``most``, or one for each observable.
 
-    Experiments share a pool with those of their observable that have the same nearest centre. One
-    that reads the QoI itself, whose position is the origin, stays alone. If experiments ``recur``,
-    on several specimens, those at one position always share a pool.
+    The centres come from a farthest-first traversal of ``positions``, of shape (experiments,
+    coordinates). Experiments share a pool with those of their ``observable`` that have the same
+    nearest centre. One that reads the QoI itself, at the origin, stays alone. If experiments
+    ``recur``, on several specimens, those at one position always share a pool.
     """
     if len(positions) <= most and not recur:
         return np.arange(len(positions))
@@ -42,7 +43,7 @@ def pool_labels(
 
 
 def pool_weights(labels: np.ndarray, variances: Array) -> sparse.csr_array:
-    """Return the weight of each experiment in each pool, of shape (pools, experiments)."""
+    """Weigh the experiments in the pools ``labels`` by 1 / ``variances``: (pools, experiments)."""
     precisions = 1 / np.maximum(variances, 1e-200)
     weights = precisions / np.bincount(labels, precisions)[labels]
     return sparse.csr_array((weights, (labels, np.arange(len(labels)))))
@@ -51,13 +52,11 @@ def pool_weights(labels: np.ndarray, variances: Array) -> sparse.csr_array:
 def expected_values(
     scale: Scale, means: Array, standard_errors: Array, relative: bool, labels: np.ndarray
 ) -> Array:
-    """Return values near the mean readings that do not follow their noise.
+    """Return values near the ``means`` of the readings that do not follow their noise.
 
-    They start as the model's, and move only as far as the data demand: first all together, then
-    pool by pool, and then one by one.
-
-    Args:
-        standard_errors: Of the means. If ``relative``, they are shares of the values.
+    They start as the model's in ``scale``, and move by soft thresholding, only as far as the data
+    demand: first all together, then by their pools' ``labels``, and then one by one. If
+    ``relative``, the means' ``standard_errors`` are shares of the values.
     """
     count, size = len(means), np.abs(scale.amplitude)
     with np.errstate(over="ignore"):
@@ -75,7 +74,7 @@ def expected_values(
 
 
 def working_errors(scale: Scale, means: Array, expected: Array, derivatives: Array) -> Array:
-    """Return errors that are linear in the readings: the working response of a log-linear model.
+    """Return errors that are linear in the ``means``: the working response of a log-linear model.
 
     They are the tangent of `Scale.error` at the ``expected`` values, whose `Scale.derivative` is
     ``derivatives``.

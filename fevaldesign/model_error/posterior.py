@@ -28,7 +28,7 @@ def _root(covariance: Array) -> Array:
 
 
 class Posterior:
-    """Equally weighted particles, each with some draws of all that is latent.
+    """Equally weighted particles, each with some draws of all latent variables.
 
     A draw is one from the prior, corrected for what it would have made of the data (Matheron's
     rule). Terms can trade off over a range in which their responses bend, so each draw is
@@ -51,18 +51,27 @@ class Posterior:
         self._roots = {
             term: _root(conditional.covariance(quantities, [term])) for term in self._normals
         }
-        left = errors[:, None] - sum(self._roots[t] @ self._normals[t][:, :-1] for t in self._roots)
+        perturbed = errors[:, None] - sum(
+            self._roots[t] @ self._normals[t][:, :-1] for t in self._roots
+        )
         means = rng.standard_normal((DRAWS, *conditional.start.shape))
         mode = fit.mode
-        surprise = (
-            left + (mode.targets - errors)[..., None] - mode.jacobian @ means.transpose(1, 2, 0)
+        residuals = (
+            perturbed
+            + (mode.targets - errors)[..., None]
+            - mode.jacobian @ means.transpose(1, 2, 0)
         )
-        self._solved = np.linalg.solve(mode.covariance, surprise)
+        self._solved = np.linalg.solve(mode.covariance, residuals)
         self.latent = means + (mode.jacobian.swapaxes(1, 2) @ self._solved).transpose(2, 0, 1)
         variances = fit.processes.diagonal(axis1=1, axis2=2)
         for draw, mean in enumerate(means):
             own = find_mode(
-                fit.effect, fit.processes, left[..., draw], mean, self.latent[draw], _ITERATIONS
+                fit.effect,
+                fit.processes,
+                perturbed[..., draw],
+                mean,
+                self.latent[draw],
+                _ITERATIONS,
             )
             converged = (own.remainder**2 / variances).mean(axis=1) < 1
             self.latent[draw, converged] = own.latent[converged]
@@ -72,6 +81,7 @@ class Posterior:
     def sampled(
         cls, likelihood: MarginalLikelihood, count: int, rng: np.random.Generator
     ) -> "Posterior":
+        """Return the posterior of ``likelihood``, in about ``count`` particles from `smc`."""
         return cls(likelihood, smc.sample(likelihood, likelihood.model.dimension, count, rng), rng)
 
     def _process(self, term: ProcessTerm, quantities: Quantities) -> Array:

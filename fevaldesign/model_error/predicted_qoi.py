@@ -1,4 +1,4 @@
-"""The QoI at the prediction, with the footing on which any other quantity is set beside it."""
+"""The QoI at the prediction, with the `Normalisation` that all other quantities share."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -75,13 +75,13 @@ class PredictedQoi:
         ]
 
     def describe(self, others: Sequence[Linearisation]) -> tuple[Quantities, list[Scale]]:
-        """Return further quantities as one set, with typical responses, and the scales of each."""
-        scales = [scale_of(found, self.frame) for found in others]
+        """Return ``others`` as one set, with typical responses, and the scales of each."""
+        scales = [scale_of(rows, self.frame) for rows in others]
         first, *rest = map(self.normalisation.describe, others, scales, [None] * len(others))
         return sum(rest, first), scales
 
     def with_sensors_of(self, others: Sequence[Linearisation]) -> "PredictedQoi":
-        """Return this with the frame's sensor coordinates extended to further experiments."""
+        """Return this with the sensor coordinates extended to the experiments ``others``."""
         normalisation = replace(self.normalisation, frame=self.frame.with_sensors_of(others))
         sensor = normalisation.sensor_coordinates(normalisation.qoi)
         quantities = replace(self.quantities, sensor=sensor)
@@ -99,17 +99,18 @@ def predicted_qoi(
     excess: float = 1.0,
     for_design: bool = False,
 ) -> PredictedQoi:
-    """Run the QoI's trials, sized by how it and some experiments feel each term. Collective.
+    """Run the trials of ``qoi``, sized by how it and ``experiments`` feel each term. Collective.
 
     Args:
+        frame: From `make_frame`.
         experiments: Done or possible, and with a signal above their noise.
         excess: As for `scale_of`.
         for_design: Whether the trials serve a design, which can afford fewer.
     """
     terms, qoi = qoi.terms, with_mesh_errors(study, estimator, qoi)
     own, *of_lab = (
-        np.abs(found.derivatives / scale_of(found, frame, excess=excess).amplitude[:, None])
-        for found in [qoi, *experiments]
+        np.abs(rows.derivatives / scale_of(rows, frame, excess=excess).amplitude[:, None])
+        for rows in [qoi, *experiments]
     )
     lab = np.vstack(of_lab)
     # A term that only one article has would vanish from the median of all.
@@ -123,7 +124,7 @@ def predicted_qoi(
     tried = is_flawed.copy()
     tried[terms.parameters.uncertain] = True
     tried[terms.indices("mode")] = False
-    effort = effort_on(study, (found.setups for found in [qoi, *experiments]))
+    effort = effort_on(study, (rows.setups for rows in [qoi, *experiments]))
     lam = responses.trial_flaws(terms, np.array([typical, largest]), is_flawed, effort, for_design)
     normalisation = Normalisation(study, qoi, frame, state_grid([qoi, *experiments]), lam)
     trials = responses.run_trials(study, run, qoi, lam, tried)

@@ -1,4 +1,4 @@
-"""The prior of the model's error: what is believed of it before any data.
+"""The prior of the model's error.
 
 ``benchmarks/model_error/fit_prior.py`` fits the numbers, and writes them to ``prior.json``.
 """

@@ -28,7 +28,7 @@ _CANCELLED = 0.5
 _LEAST_MISMATCH = 0.25
 #: The QoI's signal is taken to vary by no more than this logarithm.
 _SIGNAL_RANGE = 6.0
-#: On a logarithmic scale, the mesh's correction stops at this factor. The rest counts as doubt.
+#: On a logarithmic scale, the mesh's correction stops at this factor. The rest is uncertainty.
 _MOST_CORRECTION = 10.0
 
 
@@ -132,7 +132,10 @@ class Quantities:
 
 
 def state_grid(linearisations: Sequence[Linearisation]) -> Array:
-    """Return states that resolve some quantities: half at their knots' quantiles, half even."""
+    """Return states for ``linearisations``, of shape (suspects, points).
+
+    Half of them are quantiles of the knots, and half are evenly spaced.
+    """
     grids, half = [], np.linspace(0, 1, _GRID_POINTS // 2)
     for suspect in range(linearisations[0].states.shape[1]):
         knots = felt_states(linearisations, suspect)
@@ -153,34 +156,34 @@ def _on_grid(states: Array, weights: Array, grid: Array) -> Array:
     return result
 
 
-def _mismatch(frame: Frame, found: Linearisation) -> Array:
+def _mismatch(frame: Frame, rows: Linearisation) -> Array:
     """Return how unlike the QoI at its own scenario each quantity responds to the inputs, to 1."""
-    if found.article is not None:
-        return np.ones(len(found))
-    units = np.concatenate([frame.spans_of(found), found.terms.units])
+    if rows.article is not None:
+        return np.ones(len(rows))
+    units = np.concatenate([frame.spans_of(rows), rows.terms.units])
 
     def direction(gradients: Array) -> Array:
         scaled = gradients * units
         lengths = np.hypot.reduce(scaled, axis=1, keepdims=True, initial=0)
         return scaled / np.maximum(lengths, 1e-300)
 
-    own, qoi = direction(found.gradients), direction(found.qoi_gradients)
+    own, qoi = direction(rows.gradients), direction(rows.qoi_gradients)
     own *= np.where((own * qoi).sum(axis=1, keepdims=True) < 0, -1, 1)
     differences = np.abs(own - qoi) / (np.abs(own) + np.abs(qoi) + 1e-6)  # less is rounding
     mismatch = _LEAST_MISMATCH + np.linalg.norm(differences, axis=1)
     return np.minimum(np.nan_to_num(mismatch, nan=1.0), 1.0)
 
 
-def _signal(found: Linearisation, qoi: Linearisation) -> Array:
+def _signal(rows: Linearisation, qoi: Linearisation) -> Array:
     """Compare the QoI's sensitivity to the parameters, or else its value, with the prediction's."""
 
     def strength(each: Linearisation) -> Array:
         by_parameter = each.by_parameter(each.qoi_gradients) * each.terms.units
         return np.linalg.norm(by_parameter, axis=1)
 
-    here, there = strength(found), strength(qoi)
+    here, there = strength(rows), strength(qoi)
     if not there.any():
-        here, there = np.abs(found.qoi_values), np.abs(qoi.values)
+        here, there = np.abs(rows.qoi_values), np.abs(qoi.values)
     with np.errstate(all="ignore"):
         return np.clip(np.nan_to_num(np.log(here / there)), -_SIGNAL_RANGE, _SIGNAL_RANGE)
 
@@ -192,14 +195,19 @@ def _mesh_errors(rows: Linearisation, scale: Scale) -> Array:
     converged = rows.values + np.nan_to_num(rows.mesh.errors)
     ends = np.sort(np.outer([1 / _MOST_CORRECTION, _MOST_CORRECTION], rows.values), axis=0)
     reached = np.where(scale.logarithmic, converged.clip(*ends), converged)
-    doubts = np.nan_to_num(rows.mesh.uncertainties) / COVERAGE_FACTOR + np.abs(converged - reached)
+    uncertainties = np.nan_to_num(rows.mesh.uncertainties) / COVERAGE_FACTOR + np.abs(
+        converged - reached
+    )
     corrections = scale.error(reached)
-    deviations = doubts / np.maximum(scale.derivative(reached), doubts / NOISIEST)
+    deviations = uncertainties / np.maximum(scale.derivative(reached), uncertainties / NOISIEST)
     return np.column_stack([corrections, np.copysign(deviations, corrections), deviations])
 
 
 def bias_of(study: Study, observable: str, values: Array, derivatives: Array) -> Array:
-    """Return `Quantities.bias` of readings, given their values and ``d value / d error``."""
+    """Return `Quantities.bias` for ``values`` of ``observable``, of shape (rows, biases).
+
+    ``derivatives`` are ``d value / d error``.
+    """
     biased = study.biases
     effects = np.zeros((len(values), len(biased)))
     if (sd := biased.get(observable)) is not None:
@@ -220,10 +228,13 @@ class Normalisation:
     grid: Array
     lam: Array
 
-    def describe(self, found: Linearisation, scale: Scale, trials: Trials | None) -> Quantities:
-        """Describe the true values of some rows. Without ``trials``, responses are typical."""
-        count, first_suspect = len(found), len(self.study.parameters)
-        slopes = np.column_stack([found.derivatives / scale.amplitude[:, None], np.ones(count)])
+    def describe(self, rows: Linearisation, scale: Scale, trials: Trials | None) -> Quantities:
+        """Return the true values of ``rows`` as `Quantities`, with errors on their ``scale``.
+
+        Without ``trials``, each response is the `log_factor` of its tangent.
+        """
+        count, first_suspect = len(rows), len(self.study.parameters)
+        slopes = np.column_stack([rows.derivatives / scale.amplitude[:, None], np.ones(count)])
         if trials is None:
             errors = log_factor(slopes[:, :-1, None] * self.lam)
         else:
@@ -234,30 +245,30 @@ class Normalisation:
         density = np.zeros((count, *self.grid.shape))
         for suspect, states in enumerate(self.grid):
             term = first_suspect + suspect
-            weights = found.weights[:, suspect] / scale.amplitude[:, None]
+            weights = rows.weights[:, suspect] / scale.amplitude[:, None]
             gross = np.abs(weights).sum(axis=1)
             cancelled = np.abs(slopes[:, term]) < _CANCELLED * gross
             slopes[cancelled, term] = gross[cancelled]
             errors[cancelled, term] = log_factor(gross[cancelled, None] * self.lam[term])
             shares = weights / np.where(gross > 0, slopes[:, term], 1)[:, None]
-            density[:, suspect] = _on_grid(found.states[:, suspect], shares, states)
+            density[:, suspect] = _on_grid(rows.states[:, suspect], shares, states)
 
         nominal = np.zeros((count, len(self.study.all_tolerances)))
         for index, (rig, name) in enumerate(self.study.all_tolerances):
-            nominal[:, index] = found.setups.settings.get(name, 0) if rig == found.setups.rig else 0
-        by_setting = np.zeros(nominal.shape) if found.by_setting is None else found.by_setting
+            nominal[:, index] = rows.setups.settings.get(name, 0) if rig == rows.setups.rig else 0
+        by_setting = np.zeros(nominal.shape) if rows.by_setting is None else rows.by_setting
         return Quantities(
             slopes=slopes,
             trials=errors,
             logarithmic=scale.logarithmic.astype(float),
-            article=np.full(count, self.frame.articles.index(found.article)),
-            controls=self.frame.controls_of(found),
-            signal=_signal(found, self.qoi),
-            sensor=self.sensor_coordinates(found),
-            mismatch=_mismatch(self.frame, found) * (not found.is_qoi),
+            article=np.full(count, self.frame.articles.index(rows.article)),
+            controls=self.frame.controls_of(rows),
+            signal=_signal(rows, self.qoi),
+            sensor=self.sensor_coordinates(rows),
+            mismatch=_mismatch(self.frame, rows) * (not rows.is_qoi),
             density=density,
             noise=np.zeros((count, 3)),
-            mesh=_mesh_errors(found, scale),
+            mesh=_mesh_errors(rows, scale),
             bias=np.zeros((count, len(self.study.biases))),
             by_setting=by_setting / scale.amplitude[:, None],
             nominal=nominal,
@@ -265,18 +276,18 @@ class Normalisation:
             pool=np.full(count, -1),
             grid=self.grid,
             lam=self.lam,
-            linear=found.terms.indices("mode"),
+            linear=rows.terms.indices("mode"),
         )
 
-    def sensor_coordinates(self, found: Linearisation) -> Array:
-        """Return `Quantities.sensor` of some rows."""
-        return self.frame.sensor_positions(found.setups) * _mismatch(self.frame, found)[:, None]
+    def sensor_coordinates(self, rows: Linearisation) -> Array:
+        """Return `Quantities.sensor` of ``rows``, of shape (rows, columns)."""
+        return self.frame.sensor_positions(rows.setups) * _mismatch(self.frame, rows)[:, None]
 
     def positions(self, quantities: Quantities) -> Array:
-        """Return coordinates of some quantities, in which the QoI lies at the origin."""
+        """Return ``quantities`` as (rows, coordinates), with the QoI at the origin."""
         return np.hstack([self.frame.coordinates(quantities.controls)[1], quantities.sensor])
 
     def are_same(self, quantities: Quantities, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        """Say whether rows ``i[k]`` and ``j[k]`` are one quantity."""
+        """Say whether rows ``i[k]`` and ``j[k]`` of ``quantities`` are one quantity."""
         positions = self.positions(quantities)
         return (np.abs(positions[i] - positions[j]) < 1e-6).all(axis=1)

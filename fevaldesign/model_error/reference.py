@@ -1,8 +1,9 @@
 """The reference: the parameters' values about which the model is expanded.
 
 It is their means, unless the data move them to where the model's tangent no longer holds, as across
-a resonance. Then it is a rough maximum of their posterior, found by Gauss-Newton iteration. It only
-places the expansion, and is no estimate: the inference starts from the stated distributions.
+a resonance. Then it is a rough maximum of their posterior, found by damped Gauss-Newton
+iteration on Huber's loss (iteratively reweighted least squares). It only places the expansion, and
+is no estimate: the inference starts from the stated distributions.
 """
 
 from collections.abc import Sequence
@@ -50,6 +51,9 @@ def find_reference(
     """Return the reference and its latent variables, or None if the means will do. Collective.
 
     Args:
+        at_means: Each observable's experiments, at the parameters' means.
+        means, standard_errors: Of the readings, for all those experiments in turn.
+        amplitudes: What an error of the model is a share of, for each of them.
         must_move: Whether to take a first step even if the model is linear over it. A scatter is
             measured against the reference, which must then be near the population's mean.
     """

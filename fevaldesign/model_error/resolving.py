@@ -1,7 +1,7 @@
 """Solving again with the inferred flaw: a defect correction.
 
-A suspect's sensitivity over states is that of the sound model. A large flaw moves the states, and
-with them what each quantity feels. So the model is solved with the flaw that was inferred, and each
+A suspect's sensitivity over states is that of the flawless model. A large flaw moves the states,
+and with them what each quantity feels. So the model is solved with the inferred flaw, and each
 quantity's sensitivity is tilted until its tabulated response gives that solution.
 """
 
@@ -31,7 +31,7 @@ _LEAST_ERROR = 0.005
 #: A flaw is taken to be as large as it is in this share of the particles, so that those which
 #: explain the data in another way do not dilute it.
 _LIKELY = 0.1
-#: The flawed solution may leave the sound one's states. Its table goes on by these shares of them.
+#: The flawed solution may leave the grid of states, so its table goes on by these shares of it.
 _MARGINS = np.array([0.1, 0.3, 0.7])
 #: Newton's iterations on a table, for the ``lam`` that gives an error.
 _ITERATIONS = 5
@@ -96,12 +96,12 @@ class _Response:
 
 
 def _solved_errors(
-    study: Study, run: Run, found: Linearisation, scale: Scale, flaws: Mapping[str, FactorTable]
+    study: Study, run: Run, rows: Linearisation, scale: Scale, flaws: Mapping[str, FactorTable]
 ) -> tuple[Array, str | None]:
-    setups, model = found.setups, run.on_rig(found.setups.rig).model
+    setups, model = rows.setups, run.on_rig(rows.setups.rig).model
     if not (own := {name: table for name, table in flaws.items() if name in model.suspects}):
-        return np.zeros(len(found)), None
-    points = points_of(study, setups, found.terms.reference)
+        return np.zeros(len(rows)), None
+    points = points_of(study, setups, rows.terms.reference)
     outcome = evaluate_setups(run, setups, points, Flawed(own))
     values, failure = outcome.values[:, 0], None
     if not np.isfinite(values).all():
@@ -110,7 +110,10 @@ def _solved_errors(
 
 
 def solve_again(observations: Observations, run: Run, posterior: Posterior) -> Correction | None:
-    """Correct the observations by one solve of each scenario, if a flaw is likely. Collective."""
+    """Correct ``observations`` by solving with the median flaws of ``posterior``. Collective.
+
+    Return None if no flaw is both likely and large enough to matter.
+    """
     qoi, flaws = observations.qoi, _median_flaws(posterior)
     quantities = observations.quantities + qoi.quantities
     by_tables = {flaw: _Response(quantities, flaw, each.lam) for flaw, each in flaws.items()}
@@ -118,10 +121,10 @@ def solve_again(observations: Observations, run: Run, posterior: Posterior) -> C
     if np.abs(tabulated).max(initial=0) < _LEAST_ERROR:
         return None
     tables = {qoi.study.suspects[flaw.suspect]: each.table for flaw, each in flaws.items()}
-    found = [*(each.linearisation for each in observations.readings), qoi.normalisation.qoi]
+    linear = [*(each.linearisation for each in observations.readings), qoi.normalisation.qoi]
     solved = [
         _solved_errors(qoi.study, run, each, scale, tables)
-        for each, scale in zip(found, [*observations.scales, qoi.scale], strict=True)
+        for each, scale in zip(linear, [*observations.scales, qoi.scale], strict=True)
     ]
     defects = np.nan_to_num(np.concatenate([errors for errors, _ in solved]) - tabulated.sum(0))
     density, largest = quantities.density.copy(), np.abs(tabulated).argmax(axis=0)

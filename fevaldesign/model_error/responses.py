@@ -47,7 +47,7 @@ class Trials(NamedTuple):
     failures: list[FailedTrial]
 
     def keep_sign(self, model_values: Array) -> np.ndarray:
-        """Say which quantities never take the other sign."""
+        """Say which rows never take the other sign than their ``model_values``."""
         return ~(self.values * np.sign(model_values)[:, None, None] < 0).any(axis=(1, 2))
 
 
@@ -82,11 +82,14 @@ def trial_flaws(
 
 
 def run_trials(
-    study: Study, run: Run, found: Linearisation, lam: Array, tried: np.ndarray
+    study: Study, run: Run, linear: Linearisation, lam: Array, tried: np.ndarray
 ) -> Trials:
-    """Evaluate some quantities at each ``lam`` of the terms that are ``tried``. Collective."""
-    setups, terms, count = found.setups, found.terms, len(found)
-    values = np.broadcast_to(found.values[:, None, None], (count, *lam.shape)).copy()
+    """Evaluate the rows of ``linear`` with each term wrong in turn. Collective.
+
+    ``lam`` is from `trial_flaws`. ``tried``, of shape (terms - 1,), says which terms to change.
+    """
+    setups, terms, count = linear.setups, linear.terms, len(linear)
+    values = np.broadcast_to(linear.values[:, None, None], (count, *lam.shape)).copy()
     at_reference, failures = points_of(study, setups, terms.reference), []
     model = run.on_rig(setups.rig).model
     in_model = {*model.arguments(setups.observable), *model.suspects}
@@ -120,7 +123,7 @@ def tabulate(lam: Array, errors: Array, slopes: Array) -> Array:
     """Return the errors of some quantities on `LAM`, in the shape (rows, entries).
 
     With ``d`` the logarithm of the factor, the secant ``error / d`` is constant for a power law
-    and exponential for a linear response. So its logarithm is what is interpolated. Beyond the
+    and exponential for a linear response. So its logarithm is interpolated, by PCHIP. Beyond the
     last trial the error goes on along the last chord. Beyond one that failed, it stays as it is.
 
     Args:

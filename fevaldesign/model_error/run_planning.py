@@ -21,7 +21,7 @@ from fevaldesign.model_error import pooling
 from fevaldesign.model_error.candidates import Candidates, Step
 from fevaldesign.model_error.decision_rule import tail_of
 from fevaldesign.model_error.mixture import GaussianMixture, MixtureErrors, noisy_root
-from fevaldesign.model_error.planning import BREADTH, loss_of
+from fevaldesign.model_error.planning import D_OPTIMALITY_WEIGHT, loss_of
 from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.specimens import allocation
 
@@ -69,7 +69,7 @@ class _RunLosses:
     Args:
         errors: Those of all pools, and last that of the QoI.
         members: Each run's pools.
-        tail: As for `Planner`.
+        tail: From `tail_of`.
     """
 
     def __init__(self, errors: MixtureErrors, members: Sequence[np.ndarray], tail: float) -> None:
@@ -99,55 +99,63 @@ class _RunLosses:
         return self._columns[run]
 
     def _conditioned(self, design: Design, among: np.ndarray) -> _Conditioned:
-        left = self._qoi_variance
+        qoi_variance = self._qoi_variance
         with_qoi, within = self._with_qoi[:, among], self._within[:, among]
         if not design:
-            return _Conditioned(left, with_qoi, within, 0.0)
+            return _Conditioned(qoi_variance, with_qoi, within, 0.0)
         chosen, size = list(design), self._groups.shape[1]
-        shape = len(left), len(chosen) * size, -1
+        shape = len(qoi_variance), len(chosen) * size, -1
         rows = np.append(chosen, among)
         columns = np.concatenate([self._covariance_with(run)[:, rows] for run in chosen], axis=3)
-        noise = np.tile(1 / np.repeat(list(design.values()), size), (len(left), 1))
+        noise = np.tile(1 / np.repeat(list(design.values()), size), (len(qoi_variance), 1))
         whitening = np.linalg.inv(noisy_root(columns[:, : len(chosen)].reshape(shape), noise))
         qoi_cross = whitening @ self._with_qoi[:, chosen].reshape(shape)
-        with_chosen = columns[:, len(chosen) :].reshape(len(left), -1, shape[1])
+        with_chosen = columns[:, len(chosen) :].reshape(len(qoi_variance), -1, shape[1])
         cross = with_chosen @ whitening.swapaxes(1, 2)
         with_qoi = with_qoi - (cross @ qoi_cross).reshape(with_qoi.shape)
-        cross = cross.reshape(len(left), len(among), size, shape[1])
+        cross = cross.reshape(len(qoi_variance), len(among), size, shape[1])
         information = -np.log(whitening.diagonal(axis1=1, axis2=2) ** 2 * noise).sum(axis=1).mean()
-        left = left - (qoi_cross**2).sum(axis=(1, 2))
-        return _Conditioned(left, with_qoi, within - cross @ cross.swapaxes(2, 3), information)
+        qoi_variance = qoi_variance - (qoi_cross**2).sum(axis=(1, 2))
+        return _Conditioned(
+            qoi_variance, with_qoi, within - cross @ cross.swapaxes(2, 3), information
+        )
 
-    def _doubt(self, design: Design, added: Array | float, best: Array | float) -> Array:
+    def _of_scatter(self, design: Design, added: Array | float, best: Array | float) -> Array:
         """Return what the scatter adds to the quantile's variance, as `allocation` has it."""
         squares = self._reliability[:, list(design)] ** 2
         total = (squares @ np.array(list(design.values())))[:, None] + added
         best = np.maximum(squares.max(axis=1, initial=0, keepdims=True), best)
-        return self._tail**2 * self._errors.scatter_doubt(2 * (total - best))
+        return self._tail**2 * self._errors.variance_of_scatter(2 * (total - best))
 
     def loss(self, design: Design) -> float:
-        left, _, _, information = self._conditioned(design, np.zeros(1, int))
-        of_qoi = loss_of(np.maximum(left, 0)[:, None] + self._doubt(design, 0.0, 0.0))
-        return float(of_qoi[0] - BREADTH * information)
+        qoi_variance, _, _, information = self._conditioned(design, np.zeros(1, int))
+        of_qoi = loss_of(np.maximum(qoi_variance, 0)[:, None] + self._of_scatter(design, 0.0, 0.0))
+        return float(of_qoi[0] - D_OPTIMALITY_WEIGHT * information)
 
     def losses(
-        self, design: Design, among: np.ndarray, counts: np.ndarray, breadth: float = BREADTH
+        self,
+        design: Design,
+        among: np.ndarray,
+        counts: np.ndarray,
+        d_weight: float = D_OPTIMALITY_WEIGHT,
     ) -> Array:
-        left, with_qoi, within, information = self._conditioned(design, among)
+        qoi_variance, with_qoi, within, information = self._conditioned(design, among)
         over_noise = counts[:, None, None] * within + np.eye(within.shape[2])
         gained = counts * (with_qoi * np.linalg.solve(over_noise, with_qoi)).sum(axis=(2, 3))
         squares = self._reliability[:, among] ** 2
-        doubt = self._doubt(design, counts * squares, squares)
-        of_qoi = loss_of(np.maximum(left[:, None] - gained, 0) + doubt)
-        return of_qoi - breadth * (information + np.linalg.slogdet(over_noise)[1].mean(axis=0))
+        of_scatter = self._of_scatter(design, counts * squares, squares)
+        of_qoi = loss_of(np.maximum(qoi_variance[:, None] - gained, 0) + of_scatter)
+        return of_qoi - d_weight * (information + np.linalg.slogdet(over_noise)[1].mean(axis=0))
 
 
 class RunPlanner:
-    """Spends money on the runs that some candidates make up, under a belief.
+    """Chooses the runs of ``pool``, made of ``candidates``, that tell most of ``qoi``.
+
+    The errors are those of ``mixture``, and ``noises`` has an entry for each observable.
 
     Attributes:
         quantities: The runs' pools, which a `Step` refers to.
-        buyer: Finds designs.
+        search: Finds the best design for a sum of money.
     """
 
     def __init__(
@@ -164,16 +172,16 @@ class RunPlanner:
         self.quantities, self._members = _pooled(candidates, rows, noises)
         errors = MixtureErrors(mixture, self.quantities + qoi)
         self._losses = _RunLosses(errors, self._members, tail_of(pool.study))
-        self.buyer = KnapsackSearch(self._runs, self._losses, pool.study.model_error.experiments)
+        self.search = KnapsackSearch(self._runs, self._losses, pool.study.model_error.experiments)
 
     def best_gain(self) -> float:
         """Return how far the best single run lowers the loss."""
         every, nothing = np.arange(len(self._runs)), Design()
-        losses = self._losses.losses(nothing, every, np.ones(len(every), int), breadth=0)
+        losses = self._losses.losses(nothing, every, np.ones(len(every), int), d_weight=0)
         return self._losses.loss(nothing) - float(losses.min())
 
     def steps(self, additions: Sequence[Design], taken: Collection[str] = ()) -> list[Step]:
-        """Return the steps that add some runs in turn, with no label that is ``taken``."""
+        """Return a step for each of ``additions``, with no specimen's label that is ``taken``."""
         design: Design = Counter()
         steps, free, scatters = [], allocation.free_labels(taken), bool(self._study.scatter)
         for added in additions:
@@ -187,5 +195,7 @@ class RunPlanner:
             blocks = (np.ones((len(self._members[index]), n)) for index, n in design.items())
             assigned = linalg.block_diag(*blocks) if scatters else None
             experiments = [each for own in planned for each in own.readings]
-            steps.append(Step(experiments, repeats, assigned, planned, self.buyer.spending(design)))
+            steps.append(
+                Step(experiments, repeats, assigned, planned, self.search.spending(design))
+            )
         return steps

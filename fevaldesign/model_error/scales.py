@@ -35,13 +35,14 @@ class Scale:
     logarithmic: np.ndarray
 
     def error(self, values: Array) -> Array:
+        """Return the errors of true ``values`` from the model's."""
         with np.errstate(all="ignore"):
             linear = np.clip((values - self.model) / self.amplitude, -_LARGEST, _LARGEST)
             logarithm = np.clip(np.log(np.maximum(1 + linear, 0)), -_LARGEST_LOG, _LARGEST_LOG)
         return np.where(self.logarithmic, logarithm, linear)
 
     def value(self, errors: Array) -> Array:
-        """The inverse of `error`."""
+        """Return the true values that have these ``errors``: the inverse of `error`."""
         relative = np.where(self.logarithmic, np.expm1(np.minimum(errors, _LARGEST_LOG)), errors)
         return self.model + self.amplitude * relative
 
@@ -51,39 +52,39 @@ class Scale:
 
 
 def scale_of(
-    found: Linearisation, frame: Frame, keeps_sign: np.ndarray | None = None, excess: float = 1.0
+    rows: Linearisation, frame: Frame, keeps_sign: np.ndarray | None = None, excess: float = 1.0
 ) -> Scale:
-    """Choose the scale of some quantities.
+    """Choose the scale of each of ``rows``, whose controls span ``frame``.
 
     Args:
         keeps_sign: Whether each keeps its sign under every flaw that was tried, and in the data.
         excess: What the cap on amplitudes is multiplied by, from `excess_of`.
     """
-    size = np.abs(found.values)
-    cap = _OFFSET_RATIO * excess * _movement(found, frame)
+    size = np.abs(rows.values)
+    cap = _OFFSET_RATIO * excess * _movement(rows, frame)
     is_offset = (cap > 0) & (size > cap)
     share = _UNTESTED_SHARE if keeps_sign is None else _SIGNED_SHARE
-    floor = share * np.hypot.reduce(found.derivatives, axis=1, initial=0)
+    floor = share * np.hypot.reduce(rows.derivatives, axis=1, initial=0)
     logarithmic = ~is_offset & (size > 0) & (False if keeps_sign is None else keeps_sign)
     amplitude = np.select([is_offset, logarithmic], [cap, size], np.maximum(size, floor))
     # A quantity that is zero, and that no term moves, takes the amplitude of its fellows.
     amplitude[amplitude == 0] = amplitude.max() or cap.max() or 1.0
-    return Scale(found.values, np.where(found.values < 0, -amplitude, amplitude), logarithmic)
+    return Scale(rows.values, np.where(rows.values < 0, -amplitude, amplitude), logarithmic)
 
 
-def _movement(found: Linearisation, frame: Frame) -> Array:
+def _movement(rows: Linearisation, frame: Frame) -> Array:
     """Return how far each quantity moves when every term doubles and every control is swept."""
-    by_controls = found.gradients[:, : len(found.controls)] * frame.spans_of(found)
-    return np.hypot.reduce(np.hstack([by_controls, found.derivatives]), axis=1, initial=0)
+    by_controls = rows.gradients[:, : len(rows.controls)] * frame.spans_of(rows)
+    return np.hypot.reduce(np.hstack([by_controls, rows.derivatives]), axis=1, initial=0)
 
 
-def excess_of(found: Linearisation, frame: Frame, means: Array) -> float:
-    """Return how many times further from the model the readings lie than the inputs move it.
+def excess_of(rows: Linearisation, frame: Frame, means: Array) -> float:
+    """Return the median distance of ``means`` from ``rows``, over how far the inputs move those.
 
     It is at least 1. More shows that what looked like an offset can be wrong too.
     """
-    movement = _movement(found, frame)
+    movement = _movement(rows, frame)
     moves = movement > 0
     with np.errstate(over="ignore"):
-        ratios = np.abs(means - found.values)[moves] / movement[moves]
+        ratios = np.abs(means - rows.values)[moves] / movement[moves]
     return max(1.0, float(np.median(ratios))) if moves.any() else 1.0

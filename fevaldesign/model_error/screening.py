@@ -69,7 +69,7 @@ class ComparedReadings:
         return 1.0 if self.series.noise_sd is None else float(np.median(self.series.noise_sd))
 
     def relative_sizes(self, values: Array) -> Array:
-        """Return what a relative noise would be a share of."""
+        """Return what a relative noise would be a share of, at these ``values``."""
         return self.noise.with_size(Relative(1.0)).fitted(self.means, self.repeats).sizes(values)
 
     @cached_property
@@ -77,7 +77,7 @@ class ComparedReadings:
         return self.typical_noise.deviations(self.means) / np.sqrt(self.repeats.weights)
 
     @property
-    def audible(self) -> np.ndarray:
+    def above_noise(self) -> np.ndarray:
         """Say which experiments the model puts above their noise. If none, all count."""
         above = np.abs(self.linearisation.values) > self.standard_errors
         return above if above.any() else ~above
@@ -100,11 +100,11 @@ class ComparedReadings:
 def _linearised(
     study: Study, run: Run, data: LabData, series: ObservedSeries, terms: ModelTerms
 ) -> Linearisation:
-    found = linearise(study, run, series.setups, terms)
-    if found.failure is not None:
-        reading = int((series.experiment == found.sound.argmin()).argmax())
-        raise ComputationError(f"{data.place(series, reading)}: {found.failure}.")
-    return found
+    rows = linearise(study, run, series.setups, terms)
+    if rows.failure is not None:
+        reading = int((series.experiment == rows.finite.argmin()).argmax())
+        raise ComputationError(f"{data.place(series, reading)}: {rows.failure}.")
+    return rows
 
 
 def _moved(
@@ -137,13 +137,19 @@ def _about_reference(
 
 
 def terms_at_means(study: Study) -> ModelTerms:
+    """Return the model's terms, with the parameters' means as the reference."""
     return ModelTerms(study, Parameters(study), centres(study.parameters))
 
 
 def screen(
     study: Study, run: Run, data: LabData
 ) -> tuple[Linearisation, list[ComparedReadings], Array, list[Screening]]:
-    """Evaluate the model for all the data, and keep those that are no gross errors. Collective."""
+    """Evaluate the model for all ``data``, and keep those that are no gross errors. Collective.
+
+    Returns:
+        The QoI at the parameters' means, each observable's readings, the parameters' latent
+        variables at the reference, and what was left out of each series.
+    """
     qoi = linearise_qoi(study, run, terms_at_means(study))
     readings = []
     for series in data.series:

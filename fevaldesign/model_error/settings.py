@@ -32,7 +32,7 @@ def _secants(study: Study, run: Run, rows: Linearisation, name: str, steps: Arra
 
 
 def with_setting_errors(study: Study, run: Run, rows: Linearisation) -> Linearisation:
-    """Add `Linearisation.by_setting` to some readings, if the study has tolerances. Collective."""
+    """Add `Linearisation.by_setting` to ``rows``, if the study has tolerances. Collective."""
     if not (tolerances := study.all_tolerances):
         return rows
     slopes, settings = np.zeros((len(rows), len(tolerances))), rows.setups.settings

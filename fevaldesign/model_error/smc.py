@@ -31,18 +31,18 @@ def _effective_share(log_weights: Array) -> float:
     return float(np.mean(1 / (weights**2).sum(axis=1))) / weights.shape[1]
 
 
-def _next_step(log_likelihoods: Array, left: float) -> float:
-    """Return by how much to raise the power, when ``left`` remains up to 1."""
+def _next_step(log_likelihoods: Array, remaining: float) -> float:
+    """Return by how much to raise the power, when it is ``remaining`` short of 1."""
 
     def surplus(log_step: float) -> float:
         return _effective_share(np.exp(log_step) * log_likelihoods) - _LEAST_ESS
 
-    smallest = np.log(1e-12 * left)
-    if surplus(np.log(left)) >= 0:
-        return left
+    smallest = np.log(1e-12 * remaining)
+    if surplus(np.log(remaining)) >= 0:
+        return remaining
     if surplus(smallest) <= 0:
         return float(np.exp(smallest))
-    return float(np.exp(optimize.brentq(surplus, smallest, np.log(left), xtol=0.01)))
+    return float(np.exp(optimize.brentq(surplus, smallest, np.log(remaining), xtol=0.01)))
 
 
 def _resample(log_weights: Array, rng: np.random.Generator) -> np.ndarray:
@@ -65,7 +65,11 @@ def _propose(particles: Array, rng: np.random.Generator) -> Array:
 def sample(
     log_likelihood: Callable[[Array], Array], dimension: int, count: int, rng: np.random.Generator
 ) -> Array:
-    """Return about ``count`` equally weighted particles of the posterior, island after island."""
+    """Return about ``count`` equally weighted particles of the posterior, island after island.
+
+    ``log_likelihood`` maps an array of shape (particles, ``dimension``), as the result has, to one
+    of shape (particles,).
+    """
 
     def weigh(particles: Array) -> Array:
         batches = np.array_split(particles, -(-len(particles) // _BATCH))

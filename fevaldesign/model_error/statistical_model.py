@@ -43,7 +43,7 @@ _Term = TypeVar("_Term")
 def error_terms(
     qoi: PredictedQoi, start: Array, noise: NoiseTerm, specimens: SpecimenDraws | None
 ) -> list[ErrorTerm]:
-    """Return the summands of the model.
+    """Return the summands of the model for ``qoi``, with ``noise`` last.
 
     Args:
         start: The parameters' latent variables at the reference.
@@ -84,7 +84,7 @@ class StatisticalModel:
 
 
 class Conditional:
-    """The error terms, given their hyperparameters for some particles.
+    """The error terms, given the ``values`` of their hyperparameters for ``count`` particles.
 
     The latent variables of all parametric terms stand side by side in one array.
     """
@@ -102,7 +102,10 @@ class Conditional:
         return (term for term in self.values if isinstance(term, kind))
 
     def effect(self, quantities: Quantities, terms: Sequence[ErrorTerm] | None = None) -> Effect:
-        """Return the sum of the parametric terms and the processes' means, or of some terms'."""
+        """Return the parametric terms plus the processes' means at ``quantities``.
+
+        It counts only ``terms``, if they are given.
+        """
         processes = [term for term in self.processes if terms is None or term in terms]
         means = sum(term.mean(self.values[term], quantities) for term in processes)
         chosen = [term for term in self.parametric if terms is None or term in terms]
@@ -129,7 +132,7 @@ class Conditional:
     ) -> Array:
         """Return the covariance of the processes' sum, or of those among ``terms``.
 
-        The rows ``i`` and ``j`` broadcast, and their shape follows the particles' in the result.
+        Rows ``i`` and ``j`` of ``quantities`` broadcast, and the result has the particles first.
         """
         i, j = np.broadcast_arrays(i, j)
         total = np.zeros((self.count, i.size))
@@ -140,7 +143,7 @@ class Conditional:
         return total.reshape(self.count, *i.shape)
 
     def variances(self, quantities: Quantities, terms: Sequence[ErrorTerm]) -> Array:
-        """Return the diagonal of `covariance`, of shape (particles, rows)."""
+        """Return the variance of ``terms`` at ``quantities``, of shape (particles, rows)."""
         rows = np.arange(len(quantities))
         return self.kernel(quantities, rows, rows, terms)
 
@@ -149,7 +152,7 @@ class Conditional:
         return self.variances(quantities, [term for term in self.processes if term.averages_out])
 
     def covariance(self, quantities: Quantities, terms: Sequence[ErrorTerm] | None = None) -> Array:
-        """Return `kernel` for all pairs of rows, of shape (particles, rows, rows)."""
+        """Return `kernel` for all pairs of ``quantities``, of shape (particles, rows, rows)."""
         upper = np.triu_indices(len(quantities))
         pair = np.zeros((len(quantities),) * 2, np.intp)
         pair[upper] = pair.T[upper] = np.arange(len(upper[0]))

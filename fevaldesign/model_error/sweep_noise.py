@@ -34,10 +34,9 @@ _ROUNDING = 1e-8
 
 
 def smooth_trend(setups: Setups, slopes: Array) -> Array:
-    """Return orthonormal columns that follow a smooth flaw. Few experiments get only the plainest.
+    """Return orthonormal columns that follow a smooth flaw over ``setups``, as (rows, columns).
 
-    Args:
-        slopes: The errors' derivatives with respect to a uniform flaw in each term.
+    Few experiments get only the plainest. ``slopes`` are `Quantities.slopes`.
     """
     settings = [x for x in setups.settings.values() if np.ptp(x) > 0]
     logs = [np.log(x) for x in settings if 0 < _WIDE * x.min() < x.max()]
@@ -65,7 +64,7 @@ class Sweep(NamedTuple):
         return np.sqrt(self.per_relative if relative else self.per_absolute)
 
     def standardised(self, relative: bool) -> tuple[Array, Array]:
-        """Return the trend and the errors, in units of one kind of noise."""
+        """Return the trend and the errors, in units of a ``relative`` or else an absolute noise."""
         deviations = self.deviations(relative)
         return self.trend / deviations[:, None], self.errors / deviations
 
@@ -80,9 +79,10 @@ class Drifts:
     deviations: Array
 
     def correlations(self, weights: Array) -> Array:
-        """Return the covariance of some weighted means of the errors, under each drift.
+        """Return the covariance of weighted means of the errors, as (drifts, pools, pools).
 
-        It is relative to the standard deviations that independent noise would give them.
+        ``weights`` has the shape (pools, experiments). The result is relative to the standard
+        deviations that independent noise would give.
         """
         columns = (weights * self.deviations).T
         columns = columns / np.linalg.norm(columns, axis=0)
@@ -90,17 +90,22 @@ class Drifts:
         return np.array([known[drift] for drift in self.draws])
 
 
-def _log_evidence(sweep: Sweep, relative: bool, posterior: DriftPosterior) -> float:
-    """Return that of one kind of noise, with the change of variables that it makes."""
+def _log_marginal_likelihood(sweep: Sweep, relative: bool, posterior: DriftPosterior) -> float:
+    """Return the log marginal likelihood of one kind of noise, with its change of variables."""
     triangle = np.linalg.qr(sweep.standardised(relative)[0], mode="r")
-    volume = np.log(sweep.deviations(relative)).sum() + np.log(np.abs(np.diag(triangle))).sum()
-    return float(posterior.log_evidence - volume)
+    log_jacobian = (
+        np.log(sweep.deviations(relative)).sum() + np.log(np.abs(np.diag(triangle))).sum()
+    )
+    return float(posterior.log_evidence - log_jacobian)
 
 
 def drifting_noise(
     study: Study, sweep: Sweep, sweeps: Sweeps, noise: NoiseLevel
 ) -> tuple[NoiseLevel, Drifts]:
-    """Return the noise and the drifts of an observable, given its noise if it were independent."""
+    """Infer the level and the drift of the noise in ``sweep``, along ``sweeps``.
+
+    ``noise`` is its level if the readings were independent.
+    """
     series, typical = sweep.series, noise.typical()
     relative, level = isinstance(typical, Relative), None
     if noise.stated:
@@ -109,13 +114,19 @@ def drifting_noise(
             scatter = scatter * sweep.per_absolute / sweep.per_relative
         stated = typical.fraction if isinstance(typical, Relative) else typical
         level = level_of_means(stated, series, float(scatter.sum()))
-    left = sweep.errors - sweep.trend @ (sweep.trend.T @ sweep.errors)
-    shows_noise = len(sweeps) - sweep.trend.shape[1] >= LEAST_FREEDOM and left.std() > _ROUNDING
+    residuals = sweep.errors - sweep.trend @ (sweep.trend.T @ sweep.errors)
+    shows_noise = (
+        len(sweeps) - sweep.trend.shape[1] >= LEAST_FREEDOM and residuals.std() > _ROUNDING
+    )
     kinds = [False, True] if shows_noise and 0 < noise.proportional < 1 else [relative]
     length = study.calibration.correlation_length
-    found = {kind: infer_drift(sweeps, *sweep.standardised(kind), level, length) for kind in kinds}
-    relative = max(found, key=lambda kind: _log_evidence(sweep, kind, found[kind]))
-    posterior = found[relative]
+    posteriors = {
+        kind: infer_drift(sweeps, *sweep.standardised(kind), level, length) for kind in kinds
+    }
+    relative = max(
+        posteriors, key=lambda kind: _log_marginal_likelihood(sweep, kind, posteriors[kind])
+    )
+    posterior = posteriors[relative]
     if level is not None:
         noise = NoiseLevel.known(Relative(level) if relative else level)
     elif shows_noise:

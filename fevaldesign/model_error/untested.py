@@ -20,6 +20,7 @@ class UntestedTerm(Record):
 
 
 def untested_terms(qoi: PredictedQoi) -> list[UntestedTerm]:
+    """Return the model's terms that ``qoi`` depends on, and that the lab hardly feels."""
     is_untested = (qoi.testable < _UNTESTED) & (abs(qoi.quantities.slopes[0]) > _MATTERS)
     is_untested[qoi.terms.indices("mode")] = False  # data never fix a field everywhere
     is_untested[-1] = not qoi.is_read
@@ -28,7 +29,7 @@ def untested_terms(qoi: PredictedQoi) -> list[UntestedTerm]:
 
 
 def untested_warnings(qoi: PredictedQoi) -> list[str]:
-    """Name those terms, and say what the interval assumes of them."""
+    """Name the `untested_terms` of ``qoi``, and say what the interval assumes of them."""
     names: dict[str, list[str]] = {}
     for each in untested_terms(qoi):
         names.setdefault(each.kind, []).append(f"'{each.term}'")

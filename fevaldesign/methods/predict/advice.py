@@ -1,4 +1,4 @@
-"""What to run next, and whether this lab can decide the question at all."""
+"""What to run next, and whether this lab can reach a verdict at all."""
 
 import math
 from collections import Counter
@@ -52,7 +52,7 @@ class Advice(NamedTuple):
 
 class _Proposal(NamedTuple):
     steps: list[Step]
-    #: What those refer to.
+    #: The rows that the steps' indices refer to.
     quantities: Quantities
     best_gain: float
 
@@ -63,20 +63,20 @@ class _Adviser:
     def __init__(
         self,
         observations: Observations,
-        found: Estimate,
+        estimate: Estimate,
         pool: Pool,
         noises: Mapping[str, Noise],
         rng: np.random.Generator,
     ) -> None:
         self.qoi, self.pool, self.noises = observations.qoi, pool, noises
-        particles = found.posterior.particles
-        likelihood = likelihood_of(observations, found.posterior.likelihood.model.prior)
-        # Outcomes are imagined on one island and weighed on the others, which hold no copy of them.
+        particles = estimate.posterior.particles
+        likelihood = likelihood_of(observations, estimate.posterior.likelihood.model.prior)
+        # Outcomes are drawn on one island and weighed on the others, which hold no copy of them.
         first, others = map(rng.permutation, np.split(particles, [len(particles) // ISLANDS]))
         self._planning = GaussianMixture(likelihood, others[:PLANNING_PARTICLES])
         both = np.vstack([first[:OUTCOMES], others[:FORECAST_PARTICLES]])
         mixture = GaussianMixture(likelihood, both)
-        self.forecaster = Forecaster(mixture, self.qoi.quantities, found.decision, rng)
+        self.forecaster = Forecaster(mixture, self.qoi.quantities, estimate.decision, rng)
         labelled = (each.series for each in observations.readings)
         self._taken = {
             label.removeprefix(f"{series.setups.rig}: ")
@@ -92,9 +92,9 @@ class _Adviser:
         if (budget := study.model_error.budget) is not None:
             runs = RunPlanner(self.pool, candidates, self.noises, self._planning, qoi.quantities)
             if is_large:
-                additions = [runs.buyer.greedily(_BEST_BUDGETS * budget)]
+                additions = [runs.search.greedily(_BEST_BUDGETS * budget)]
             else:
-                additions = runs.buyer.in_order(runs.buyer.choose(budget))
+                additions = runs.search.in_order(runs.search.choose(budget))
             steps = runs.steps(additions, self._taken)
             return _Proposal(steps, runs.quantities, runs.best_gain())
         count, repeats = _NEXT, study.model_error.repeats or USUAL_REPEATS
@@ -155,12 +155,17 @@ def _wider_limits(
 def advise(
     observations: Observations,
     run: Run,
-    found: Estimate,
+    estimate: Estimate,
     inferred: Mapping[str, Noise],
     is_undecided: bool,
     rng: np.random.Generator,
 ) -> Advice:
-    """Propose the next experiments, given the noise of the observables in the data. Collective."""
+    """Propose the next experiments under the posterior of ``estimate``. Collective.
+
+    Args:
+        inferred: The noise of each observable in ``observations``.
+        is_undecided: Whether to forecast, too, the best that the lab can do.
+    """
     study, qoi = observations.study, observations.qoi
     if not (study.rigs or (study.lab and study.observables)):
         return Advice([], None, [])
@@ -176,7 +181,7 @@ def advise(
         reason = failure or "every reading in the lab is zero or below its detection limit"
         return Advice([], None, [f"No next experiment is proposed: {reason}."])
 
-    adviser = _Adviser(observations.with_sensors_of(usable), found, pool, noises, rng)
+    adviser = _Adviser(observations.with_sensors_of(usable), estimate, pool, noises, rng)
     steps, quantities, best_gain = adviser.propose(usable)
     forecasts = adviser.forecaster.after_each(quantities, steps)
     at_best, can_decide, limits = None, True, []

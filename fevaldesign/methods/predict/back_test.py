@@ -1,4 +1,4 @@
-"""Two tests of the hypotheses themselves: do they explain the data, and do they extrapolate?"""
+"""Posterior checks: does the statistical model explain the data, and does it extrapolate?"""
 
 import math
 
@@ -26,7 +26,7 @@ _BACK_TEST_LEVEL = 0.05
 
 
 def is_explained(posterior: Posterior) -> bool:
-    """Say whether the data fit the model, by a chi-squared test, with no nugget above the noise."""
+    """Say whether ``posterior`` passes a chi-squared test, with no nugget above the noise."""
     conditional, pools = posterior.conditional, posterior.likelihood.data.quantities
     nugget, noise = (
         np.median(conditional.variances(pools, list(conditional.of_kind(kind))), axis=1)
@@ -36,7 +36,7 @@ def is_explained(posterior: Posterior) -> bool:
     return bool(fits and (nugget > noise).mean() < 0.5)
 
 
-def _nearest(observations: Observations) -> np.ndarray:
+def _hidden_experiments(observations: Observations) -> np.ndarray:
     """Say which experiments to hide. Those of one scenario go together, if others are left."""
     places = observations.positions
     count = math.floor(_HIDDEN_SHARE * len(places))
@@ -51,10 +51,14 @@ def _nearest(observations: Observations) -> np.ndarray:
 def back_test(
     observations: Observations, prior: ErrorPrior, decision: DecisionRule, rng: np.random.Generator
 ) -> BackTest | None:
-    """Hide the experiments nearest to the prediction, and predict them from the rest."""
+    """Hide the experiments nearest to the prediction, and predict them from the rest.
+
+    This is a hold-out test of ``observations``, inferred anew from ``prior``, with intervals at the
+    confidence of ``decision``. It gives None if the experiments are too few.
+    """
     if len(observations) < _FEWEST:
         return None
-    hidden = _nearest(observations)
+    hidden = _hidden_experiments(observations)
     posterior = Posterior.sampled(likelihood_of(observations, prior, ~hidden), _PARTICLES, rng)
 
     rows = np.flatnonzero(hidden)

@@ -1,4 +1,4 @@
-"""Reasons to treat the interval with care, in words."""
+"""Warnings about the interval."""
 
 from collections.abc import Sequence
 
@@ -7,18 +7,19 @@ import numpy as np
 from fevaldesign.lab.data import name_of
 from fevaldesign.methods.predict.estimate import Estimate
 from fevaldesign.methods.predict.results import BackTest, Beyond
-from fevaldesign.model_error.inference import Resolved
+from fevaldesign.model_error.inference import CorrectedObservations
 from fevaldesign.model_error.model_terms import log_factor
 from fevaldesign.model_error.observations import Observations
 from fevaldesign.model_error.untested import UntestedTerm
 
 #: A prediction with this share beyond the data could hide a flaw that sets in out there.
 _FAR_BEYOND = 0.25
-#: Readings that are this many times the model's, or that much smaller, are past any hypothesis.
+#: No error term explains readings that differ from the model by more than this factor.
 _GROSS = 10.0
 
 
 def hypothesis_warnings(explained: bool, test: BackTest | None) -> list[str]:
+    """Warn if the data are not ``explained``, and if the back-``test`` failed or was not made."""
     notes = []
     if not explained:
         notes.append(
@@ -43,10 +44,10 @@ def hypothesis_warnings(explained: bool, test: BackTest | None) -> list[str]:
 
 
 def mismatch_warnings(observations: Observations) -> list[str]:
-    """Warn of an observable whose readings are of another size or sign than the model's."""
+    """Warn of each observable in ``observations`` of another size or sign than the model's."""
     notes = []
     for readings, scale in zip(observations.readings, observations.scales, strict=True):
-        series, rows = readings.series, readings.audible
+        series, rows = readings.series, readings.above_noise
         shares = (readings.means - scale.model)[rows] / scale.amplitude[rows]
         ratio = 1 + float(np.median(shares))
         if not 1 / _GROSS < ratio < _GROSS:
@@ -59,7 +60,7 @@ def mismatch_warnings(observations: Observations) -> list[str]:
 
 
 def extrapolation_warnings(beyond: Beyond, passes: bool) -> list[str]:
-    """Warn of a threshold, which no data below it can show."""
+    """Warn that a flaw may set in ``beyond`` the data. ``passes`` is a favourable verdict."""
     notes = [
         f"{reach.share:.0%} of the QoI's sensitivity to '{name}' lies in states that no experiment "
         f"reached: it feels {reach.prediction[0]:.3g} to {reach.prediction[1]:.3g}, and "
@@ -78,11 +79,13 @@ def extrapolation_warnings(beyond: Beyond, passes: bool) -> list[str]:
     return notes
 
 
-def unshown_warnings(found: Estimate, untested: Sequence[UntestedTerm]) -> list[str]:
-    """Warn of a verdict against the model that comes from doubt, and not from data."""
-    lower, upper = np.quantile(found.qoi.values, [0.25, 0.75])
+def prior_verdict_warnings(estimate: Estimate, untested: Sequence[UntestedTerm]) -> list[str]:
+    """Warn if ``estimate`` is "inadequate" only by the prior of the ``untested`` terms."""
+    lower, upper = np.quantile(estimate.qoi.values, [0.25, 0.75])
     keeps_doubt = any(each.kind != "parameter" for each in untested)
-    if not (found.verdict == "inadequate" and keeps_doubt and lower < found.qoi.model < upper):
+    if not (
+        estimate.verdict == "inadequate" and keeps_doubt and lower < estimate.qoi.model < upper
+    ):
         return []
     return [
         "The verdict 'inadequate' rests on the prior of what was not tested. The model's own value "
@@ -90,9 +93,9 @@ def unshown_warnings(found: Estimate, untested: Sequence[UntestedTerm]) -> list[
     ]
 
 
-def failure_warnings(resolved: Resolved) -> list[str]:
-    """Report the runs with a flaw that failed, and what the inference did without them."""
-    observations, notes = resolved.observations, []
+def failure_warnings(corrected: CorrectedObservations) -> list[str]:
+    """Warn of each term's mildest trial that failed, and of a failed defect correction."""
+    observations, notes = corrected.observations, []
     terms = observations.qoi.terms
     for index in sorted({each.term for each in observations.failures}):
         own = [each for each in observations.failures if each.term == index]
@@ -106,23 +109,24 @@ def failure_warnings(resolved: Resolved) -> list[str]:
             f"'{term.name}' that large. If they are possible, make the model run there: "
             f"{failed.message}."
         )
-    if resolved.failure is not None:
+    if corrected.failure is not None:
         notes.append(
             "The model could not be solved with the inferred flaw, so the interval does not "
-            f"follow how the flaw moves the states, and may be too narrow: {resolved.failure}."
+            f"follow how the flaw moves the states, and may be too narrow: {corrected.failure}."
         )
     return notes
 
 
-def monte_carlo_warnings(found: Estimate) -> list[str]:
-    errors = found.monte_carlo
+def monte_carlo_warnings(estimate: Estimate) -> list[str]:
+    """Warn if the Monte Carlo error of ``estimate`` is large, or could change its verdict."""
+    errors = estimate.monte_carlo
     cure = f"Set particles = {4 * errors.particles} under [model_error]."
-    if found.is_rough:
+    if estimate.is_rough:
         return [
             f"The Monte Carlo error matters: it is about {errors.probability:.2g} in the "
             f"probability, and up to {max(errors.interval):.2g} in the interval's ends. {cure}"
         ]
-    if found.verdict_is_close:
+    if estimate.verdict_is_close:
         return [
             f"The probability is so near to changing the verdict that its Monte Carlo error, "
             f"{errors.probability:.1g}, could do so. {cure}"

@@ -20,8 +20,8 @@ from fevaldesign.model_error.statistical_model import Conditional
 from fevaldesign.model_error.terms.flaws import Flaw, SuspectFlaw
 from fevaldesign.model_error.terms.parameter_doubt import ParameterChange, ParameterDoubt
 
-#: A flaw is seen if a sound model would give such data with a smaller chance than this.
-_SEEN = 0.01
+#: The significance level of `flaw_seen`.
+_SEEN_LEVEL = 0.01
 
 
 def _changes(
@@ -81,7 +81,11 @@ def culprits_of(
     decision: DecisionRule,
     is_seen: bool,
 ) -> tuple[list[Culprit], InferredFlaw]:
-    """Rank the terms and the mesh by how often each errs most. Give the first term's factor."""
+    """Rank the model's terms and the mesh by how often each errs most under ``posterior``.
+
+    The second result is the factor on the likeliest term, over its states or along ``path``.
+    ``is_seen`` is the result of `flaw_seen`.
+    """
     terms, conditional = observations.qoi.terms.all, posterior.conditional
     squares = _squared_errors(observations, posterior, is_seen)
     chances = np.bincount(squares.argmax(axis=1), minlength=len(terms) + 1) / len(squares)
@@ -94,8 +98,8 @@ def culprits_of(
     ]
     culprits.sort(key=lambda culprit: -culprit.probability)
     squares[:, observations.qoi.terms.indices("mode")] = -1
-    guilty = squares[:, :-1].argmax(axis=1)
-    first, at, along = int(np.bincount(guilty).argmax()), path.at, "path"
+    worst = squares[:, :-1].argmax(axis=1)
+    first, at, along = int(np.bincount(worst).argmax()), path.at, "path"
     if terms[first].kind == "suspect":
         (flaw,) = (each for each in conditional.of_kind(SuspectFlaw) if each.index == first)
         at, along = np.unique(flaw.grid), "state"
@@ -105,12 +109,12 @@ def culprits_of(
         logs = _discrepancy(posterior, path.quantities) * (terms[first].kind == "output")
         for index, lam, unchanged in _changes(observations, posterior, path.quantities):
             logs += (index == first) * (log_factor(lam) - log_factor(unchanged))
-    factor = band(at, np.exp(np.minimum(logs[guilty == first], 30)), decision)
+    factor = band(at, np.exp(np.minimum(logs[worst == first], 30)), decision)
     return culprits, InferredFlaw(term=terms[first].name, along=along, factor=factor)
 
 
 def flaw_seen(posterior: Posterior) -> bool:
-    """Say whether the data reject the model as it is stated, by a chi-squared test at 1%."""
+    """Say whether the data of ``posterior`` reject the flawless model: a chi-squared test at 1%."""
     conditional, some = posterior.conditional, slice(None, None, 1 + len(posterior.particles) // 64)
     stated = {
         term: {name: value[some] for name, value in values.items()}
@@ -118,12 +122,13 @@ def flaw_seen(posterior: Posterior) -> bool:
         if isinstance(term, ParameterDoubt) or term.source == "mesh" or not term.in_truth
     }
     fit = posterior.likelihood.fit(Conditional(stated, len(posterior.particles[some])))
-    return bool(stats.chi2.sf(np.median(fit.misfit), len(fit.mode.targets[0])) < _SEEN)
+    return bool(stats.chi2.sf(np.median(fit.misfit), len(fit.mode.targets[0])) < _SEEN_LEVEL)
 
 
 def seen_experiments(
     observations: Observations, noises: Mapping[str, Noise], path: Path
 ) -> list[SeenExperiment]:
+    """Return each of ``observations`` with its ``noises`` and its place along ``path``."""
     seen: list[SeenExperiment] = []
     for readings, scale in zip(observations.readings, observations.scales, strict=True):
         if readings.at_means is not readings.linearisation:

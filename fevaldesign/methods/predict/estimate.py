@@ -18,12 +18,12 @@ _PARTICLES = (2048, 8192)
 #: The Monte Carlo error matters if that of the probability is above the first, or that of an end of
 #: the interval is above the second, as a share of its width.
 _PROBABILITY_ERROR, _END_ERROR = 0.04, 0.15
-#: The verdict is in doubt if the probability is within this many standard errors of changing it.
-_MARGIN = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
+    """The posterior, with its summary of the true QoI."""
+
     posterior: Posterior
     decision: DecisionRule
     qoi: TrueValue
@@ -50,12 +50,13 @@ class Estimate:
 
 
 def is_close(decision: DecisionRule, probability: float, error: float) -> bool:
-    """Say whether a probability's Monte Carlo error could have changed its verdict."""
-    margin = _MARGIN * error
+    """Say whether twice its Monte Carlo ``error`` could change the verdict on ``probability``."""
+    margin = 2 * error
     return decision.verdict(probability - margin) != decision.verdict(probability + margin)
 
 
 def standard_error(by_island: Array) -> Array:
+    """Return that of the mean of ``by_island``, whose last axis runs over the SMC islands."""
     return by_island.std(axis=-1, ddof=1) / np.sqrt(ISLANDS)
 
 
@@ -89,11 +90,14 @@ def _summarise(
 def estimate(
     observations: Observations, prior: ErrorPrior, decision: DecisionRule, rng: np.random.Generator
 ) -> Estimate:
-    """Sample the posterior. Unless the study sets their number, add particles if that matters."""
+    """Sample the posterior from ``observations`` and ``prior``, and apply ``decision`` to it.
+
+    Unless the study sets their number, particles are added if the Monte Carlo error matters.
+    """
     likelihood = likelihood_of(observations, prior)
     asked = observations.study.model_error.particles
     for count in [asked] if asked else _PARTICLES:
-        found = _summarise(observations, Posterior.sampled(likelihood, count, rng), decision)
-        if not (found.is_rough or found.verdict_is_close):
+        summary = _summarise(observations, Posterior.sampled(likelihood, count, rng), decision)
+        if not (summary.is_rough or summary.verdict_is_close):
             break
-    return found
+    return summary

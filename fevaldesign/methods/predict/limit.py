@@ -47,7 +47,7 @@ def _shown_values(limit: Limit, ends: Array) -> Array:
 class _Draws(NamedTuple):
     """What each draw of the posterior says of the limit."""
 
-    #: The share that meets it, and the QoI that the required share stays within.
+    #: The share that meets it, and the QoI's quantile at the required share, each (draws,).
     shares: Array
     quantiles: Array
     #: For some of the draws, the share of the specimens below each of the values ``at``.
@@ -98,13 +98,16 @@ def _of_specimens(limit: Limit, required: float, tails: Tails) -> _Draws:
 def answer_limit(
     study: Study,
     run: Run,
-    found: Estimate,
+    estimate: Estimate,
     population: PopulationDraws,
     sources: Mapping[str, float],
     rng: np.random.Generator,
 ) -> tuple[LimitAnswer, list[str]]:
-    """Return the answer, and its warnings. Collective."""
-    decision, limit, true_values = found.decision, found.decision.limit, found.qoi.values
+    """Judge the study's limit from ``estimate`` and ``population``, with warnings. Collective.
+
+    ``sources`` is the quantile's error budget, which the answer records.
+    """
+    decision, limit, true_values = estimate.decision, estimate.decision.limit, estimate.qoi.values
     assert limit is not None
     required = limit.share or 0.5
     if study.scatter:
@@ -128,7 +131,7 @@ def answer_limit(
         draws.warnings.append(
             "The probability that the limit is met is so near to changing the verdict that its "
             f"Monte Carlo error, {error:.1g}, could do so. Set particles = "
-            f"{4 * found.monte_carlo.particles} under [model_error]."
+            f"{4 * estimate.monte_carlo.particles} under [model_error]."
         )
     is_one_sided = None in (limit.below, limit.above)
     answer = LimitAnswer(

@@ -14,7 +14,7 @@ _NARROWS, _MOVED = 1 / 11, 0.1
 def mesh_effect(
     observations: Observations, estimate: Estimate, remedies: Sequence[Remedy]
 ) -> MeshEffect:
-    """Return the QoI's discretisation error, and what a converged mesh would change."""
+    """Return the QoI's discretisation error, and what removing it would do to ``estimate``."""
     mesh, decision = observations.qoi.mesh_fields(), estimate.decision
     if mesh["error"] is None:
         return MeshEffect(**mesh, probability_if_converged=None, refine_first=False)

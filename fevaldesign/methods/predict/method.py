@@ -27,7 +27,7 @@ from fevaldesign.methods.result import provenance
 from fevaldesign.model.run import Run, running
 from fevaldesign.model_error.budget import ErrorBudget
 from fevaldesign.model_error.decision_rule import decision_rule_of, tail_of
-from fevaldesign.model_error.inference import Resolved, with_flaws_solved
+from fevaldesign.model_error.inference import CorrectedObservations, with_flaws_solved
 from fevaldesign.model_error.observations import Observations, observe
 from fevaldesign.model_error.posterior import Posterior
 from fevaldesign.model_error.prior import ErrorPrior, checked
@@ -45,15 +45,17 @@ from fevaldesign.verification.hierarchy import resolution_of
 MAX_EXPERIMENTS = 20_000
 
 
-def carry(study: Study, data: LabData, prior: ErrorPrior, run: Run) -> tuple[Resolved, Estimate]:
-    """Carry the error in the data to the prediction. Collective."""
+def carry(
+    study: Study, data: LabData, prior: ErrorPrior, run: Run
+) -> tuple[CorrectedObservations, Estimate]:
+    """Infer the true QoI from ``data`` under ``prior``, with no checks or advice. Collective."""
     with run.progress.stage("Responses of the experiments to flaws"):
         observations = observe(study, run, data)
         decision = decision_rule_of(study, run, observations.qoi.scale)
     with run.progress.stage("Inference of the flaw"):
         rng = Stream.MODEL_ERROR.of(study.seed)
-        resolved = with_flaws_solved(observations, prior, run, rng)
-        return resolved, estimate(resolved.observations, prior, decision, rng)
+        corrected = with_flaws_solved(observations, prior, run, rng)
+        return corrected, estimate(corrected.observations, prior, decision, rng)
 
 
 def _inferred_noises(observations: Observations, posterior: Posterior) -> dict[str, Noise]:
@@ -76,19 +78,19 @@ def _inferred_noises(observations: Observations, posterior: Posterior) -> dict[s
 def _predict(
     study: Study, data: LabData, prior: ErrorPrior, run: Run, study_hash: str
 ) -> Prediction:
-    resolved, found = carry(study, data, prior, run)
-    observations, posterior, decision = resolved.observations, found.posterior, found.decision
+    corrected, answer = carry(study, data, prior, run)
+    observations, posterior, decision = corrected.observations, answer.posterior, answer.decision
     noises, contrasts = _inferred_noises(observations, posterior), observations.contrasts
     population = population_draws(observations.qoi.terms, posterior, decision)
     budget, limit = ErrorBudget(posterior, observations.qoi.quantities), None
-    sources = of_target = budget.shares(decision.confidence)
+    sources = of_quantile = budget.shares(decision.confidence)
     limit_warnings: list[str] = []
     if decision.limit is not None:
         with run.progress.stage("Share of the specimens that meet the limit"):
-            of_target = budget.shares(decision.confidence, tail_of(study))
+            of_quantile = budget.shares(decision.confidence, tail_of(study))
             rng = Stream.LIMIT.of(study.seed)
-            limit, limit_warnings = answer_limit(study, run, found, population, of_target, rng)
-    verdict = limit.verdict if limit else found.verdict
+            limit, limit_warnings = answer_limit(study, run, answer, population, of_quantile, rng)
+    verdict = limit.verdict if limit else answer.verdict
     with run.progress.stage("Back-test"):
         explained = is_explained(posterior)
         rng = Stream.BACK_TEST.of(study.seed)
@@ -100,9 +102,9 @@ def _predict(
         beyond = beyond_the_data(observations)
     with run.progress.stage("Search for the next experiments"):
         rng = Stream.NEXT_EXPERIMENT.of(study.seed)
-        advice = advise(observations, run, found, noises, verdict == "undecided", rng)
-    remedies = remedies_of(study, budget, of_target, advice.best_gain)
-    passes = verdict == "met" or found.verdict == "adequate"
+        advice = advise(observations, run, answer, noises, verdict == "undecided", rng)
+    remedies = remedies_of(study, budget, of_quantile, advice.best_gain)
+    passes = verdict == "met" or answer.verdict == "adequate"
     untested = untested_terms(observations.qoi)
     warnings = [
         *(note for each in observations.screenings for note in each.warnings(data)),
@@ -113,9 +115,9 @@ def _predict(
         *cautions.hypothesis_warnings(explained, test),
         *cautions.extrapolation_warnings(beyond, passes),
         *untested_warnings(observations.qoi),
-        *cautions.unshown_warnings(found, untested),
-        *cautions.failure_warnings(resolved),
-        *cautions.monte_carlo_warnings(found),
+        *cautions.prior_verdict_warnings(answer, untested),
+        *cautions.failure_warnings(corrected),
+        *cautions.monte_carlo_warnings(answer),
         *noise_warnings(observations, data.source, noises),
         *advice.warnings,
         *data.warnings,
@@ -124,11 +126,11 @@ def _predict(
         provenance=provenance(study, run.comm.size, study_hash),
         warnings=tuple(warnings),
         study=study,
-        qoi=found.qoi,
+        qoi=answer.qoi,
         tolerance=decision.tolerance,
         confidence=decision.confidence,
-        probability=found.probability,
-        verdict=found.verdict,
+        probability=answer.probability,
+        verdict=answer.verdict,
         limit=limit,
         sources=sources,
         remedies=tuple(remedies),
@@ -136,8 +138,8 @@ def _predict(
         flaw_seen=is_seen,
         culprits=tuple(culprits),
         flaw=flaw,
-        mesh=mesh_effect(observations, found, remedies),
-        growth=growth_of(observations, found, path),
+        mesh=mesh_effect(observations, answer, remedies),
+        growth=growth_of(observations, answer, path),
         beyond=beyond,
         untested=tuple(untested),
         next=tuple(advice.next),
@@ -149,8 +151,8 @@ def _predict(
         experiments=tuple(diagnosis.seen_experiments(observations, noises, path)),
         outliers=tuple(one for each in observations.screenings for one in each.outliers()),
         prior=prior.named(),
-        solves_with_flaw=resolved.solves,
-        monte_carlo=found.monte_carlo,
+        solves_with_flaw=corrected.solves,
+        monte_carlo=answer.monte_carlo,
         data_hash=data.digest,
         notes=tuple(data.notes),
         date=datetime.datetime.now(datetime.UTC).date().isoformat(),

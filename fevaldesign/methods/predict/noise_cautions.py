@@ -1,4 +1,4 @@
-"""Reasons to doubt the noise that the interval rests on, in words."""
+"""Warnings about the noise that the interval rests on."""
 
 from collections.abc import Mapping
 
@@ -27,14 +27,14 @@ def _pattern_warnings(observations: Observations, index: int, inferred: Noise) -
     trend, errors = sweep.standardised(inferred.relative)
     residuals = errors - trend @ np.linalg.lstsq(trend, errors)[0]
     level = (inferred.level or 0) / readings.unit_of_noise
-    left = residuals * sweep.deviations(inferred.relative)
-    if left.std() < _LEAST_ERROR or (is_stated and residuals.std() < _LEAST_SHARE * level):
+    unscaled = residuals * sweep.deviations(inferred.relative)
+    if unscaled.std() < _LEAST_ERROR or (is_stated and residuals.std() < _LEAST_SHARE * level):
         return []
-    found = Residuals(series.setups, readings.linearisation.values, residuals, trend)
-    share = share_of(found.fitted, residuals / np.sqrt(readings.repeats.weights))
+    detrended = Residuals(series.setups, readings.linearisation.values, residuals, trend)
+    share = share_of(detrended.fitted, residuals / np.sqrt(readings.repeats.weights))
     share = inferred.level if inferred.relative else share
     curable = not (inferred.relative or noise.by_row or share is None)
-    patterns = patterns_of(found, len(observations.readings), curable)
+    patterns = patterns_of(detrended, len(observations.readings), curable)
     if not (is_stated or noise.relative):  # the kind of noise is inferred
         patterns = Patterns(runs=patterns.runs)
     sweeps = correlated_sweeps(observations.study, series.setups)
@@ -45,6 +45,10 @@ def _pattern_warnings(observations: Observations, index: int, inferred: Noise) -
 def noise_warnings(
     observations: Observations, source: str, inferred: Mapping[str, Noise]
 ) -> list[str]:
+    """Warn where ``observations``, read from ``source``, contradict the assumed noise.
+
+    ``inferred`` has the posterior median noise of each observable.
+    """
     study = observations.study
     notes = two_sizes_warnings(study, inferred)
     for index, readings in enumerate(observations.readings):

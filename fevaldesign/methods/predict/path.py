@@ -34,19 +34,22 @@ class Path(NamedTuple):
     experiments: Array
 
 
-def _like_the_qoi(qoi: PredictedQoi, found: Linearisation) -> Quantities:
+def _like_the_qoi(qoi: PredictedQoi, rows: Linearisation) -> Quantities:
     """Give the QoI at other scenarios its own mesh error, and its responses, stretched."""
-    quantities, own = qoi.describe([found])[0], qoi.quantities
+    quantities, own = qoi.describe([rows])[0], qoi.quantities
     trials = quantities.trials.copy()
     for term in np.flatnonzero(own.slopes[0, :-1]):
         stretched = np.outer(quantities.slopes[:, term] / own.slopes[0, term], own.lam[term])
         trials[:, term] = np.interp(stretched, LAM, own.responses[0, term])
-    logarithmic, mesh = (array.repeat(len(found), axis=0) for array in (own.logarithmic, own.mesh))
+    logarithmic, mesh = (array.repeat(len(rows), axis=0) for array in (own.logarithmic, own.mesh))
     return replace(quantities, trials=trials, logarithmic=logarithmic, mesh=mesh)
 
 
 def trace_path(observations: Observations, run: Run) -> Path:
-    """Start from the experiment that lies farthest in the direction of all of them. Collective."""
+    """Linearise the QoI on a straight path from ``observations`` to the prediction. Collective.
+
+    It starts from the experiment that lies farthest in the mean direction of all of them.
+    """
     study, qoi, controls = observations.study, observations.qoi, observations.quantities.controls
     own = slice(len(qoi.frame.of_qoi))
     places = qoi.frame.coordinates(controls)[1, :, own]  # those of other articles are zero
@@ -66,28 +69,28 @@ def trace_path(observations: Observations, run: Run) -> Path:
         scenarios[name] = (
             first * (end / first) ** at if first * end > 0 else first + (end - first) * at
         )
-    at_means = found = linearise(study, run, qoi_at(study, scenarios), qoi.terms)
+    at_means = at_reference = linearise(study, run, qoi_at(study, scenarios), qoi.terms)
     if observations.qoi_at_means.terms is not qoi.terms:
-        at_means = linearise(study, run, found.setups, observations.qoi_at_means.terms)
-    if not (sound := found.sound & at_means.sound).any():
+        at_means = linearise(study, run, at_reference.setups, observations.qoi_at_means.terms)
+    if not (finite := at_reference.finite & at_means.finite).any():
         return only_the_end
-    scale, of_means = (scale_of(each.take(sound), qoi.frame) for each in (found, at_means))
-    quantities = _like_the_qoi(qoi, found.take(sound)) + qoi.quantities
+    scale, of_means = (scale_of(each.take(finite), qoi.frame) for each in (at_reference, at_means))
+    quantities = _like_the_qoi(qoi, at_reference.take(finite)) + qoi.quantities
     at = 1 - qoi.frame.coordinates(quantities.controls)[1, :, own] @ places[farthest] / length
     shifts, ratios = [scale.model - of_means.model, scale.amplitude] / np.abs(of_means.amplitude)
     return Path(start, at, quantities, shifts, ratios, along)
 
 
 def band(at: Array, draws: Array, decision: DecisionRule) -> Band:
-    """Summarise draws of shape (draws, points)."""
+    """Summarise ``draws`` of shape (draws, len(``at``)) at the confidence of ``decision``."""
     lower, upper, median = np.quantile(draws, [*decision.levels, 0.5], axis=0)
     return Band(at=at, median=median, lower=lower, upper=upper)
 
 
-def growth_of(observations: Observations, found: Estimate, path: Path) -> Growth:
-    """Return the error along the path. At its end it is the answer's own, from ``qoi.model``."""
-    decision, qoi, at_means = found.decision, observations.qoi, observations.qoi_at_means
-    errors = found.posterior.errors(path.quantities).swapaxes(1, 2).reshape(-1, len(path.at))
+def growth_of(observations: Observations, estimate: Estimate, path: Path) -> Growth:
+    """Return the error along ``path``. It ends in that of ``estimate``, from ``qoi.model``."""
+    decision, qoi, at_means = estimate.decision, observations.qoi, observations.qoi_at_means
+    errors = estimate.posterior.errors(path.quantities).swapaxes(1, 2).reshape(-1, len(path.at))
     values = decision.values(errors)
     nominal, signal = at_means.values[0], abs(qoi.scale.amplitude[0])
     if qoi.scale.amplitude[0] == qoi.scale.model[0] and decision.model_mean * nominal > 0:

@@ -14,8 +14,8 @@ from fevaldesign.model_error.specimens.components import ScatterEstimate, found_
 from fevaldesign.model_error.terms.parameter_doubt import ParameterChange
 from fevaldesign.model_error.terms.specimens import SpecimenTerm, deviation_slopes
 
-#: Deviations that move the pools by less than this share of the most are not told apart.
-_RESOLVED = 0.1
+#: The cut-off of the pseudo-inverse from the pools' errors to the deviations.
+_RCOND = 0.1
 #: A slope counts as changed by no more than this factor, since it may pass through zero.
 _MOST_RATIO = 5.0
 
@@ -29,7 +29,7 @@ class PopulationDraws(NamedTuple):
     scatter: dict[str, ScatterEstimate]
 
     def parameter_posterior(self, names: list[str]) -> ParameterPosterior | None:
-        """Return the moments of some parameters' means, or None if none are named."""
+        """Return the moments of the means of the parameters ``names``, or None if it is empty."""
         if not names:
             return None
         draws = np.array([self.means[name] for name in names])
@@ -37,7 +37,7 @@ class PopulationDraws(NamedTuple):
 
 
 def uncertain(draws: Array, decision: DecisionRule) -> Uncertain:
-    """Summarise draws, some of which may be infinite."""
+    """Summarise ``draws``, which may be infinite, at the confidence of ``decision``."""
     median, lower, upper = np.quantile(draws, [0.5, *decision.levels], method="nearest").tolist()
     return Uncertain(median=median, interval=(lower, upper))
 
@@ -57,7 +57,7 @@ def _slope_ratios(
     # The term's own mean comes from the pools' unequal weights, and not from the sample.
     effects = posterior.errors(pools, [term]) - term.mean(drawn, pools)[..., None]
     effects = effects.swapaxes(1, 2).reshape(len(means), -1)
-    inverse = np.linalg.pinv(deviation_slopes(population, terms, pools) * sizes, rcond=_RESOLVED)
+    inverse = np.linalg.pinv(deviation_slopes(population, terms, pools) * sizes, rcond=_RCOND)
     of_sample = population.values(means, np.zeros(len(sizes)), sizes * (effects @ inverse.T))
 
     def slopes(values: Array) -> Array:
@@ -74,6 +74,7 @@ def _slope_ratios(
 def population_draws(
     terms: ModelTerms, posterior: Posterior, decision: DecisionRule
 ) -> PopulationDraws:
+    """Draw the means of the parameters in ``terms``, and their scatter, from ``posterior``."""
     conditional = posterior.conditional
     lam = np.zeros((conditional.count, DRAWS, len(terms.reference)))
     for change in (term for term in conditional.parametric if isinstance(term, ParameterChange)):

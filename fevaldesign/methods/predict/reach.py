@@ -22,11 +22,11 @@ def _state_quantiles(states: Array, weights: Array, levels: Array) -> Array:
 
 def _reach_of_suspect(observations: Observations, suspect: int) -> ReachOfStates:
     ends: dict[str, list[Array]] = {}
-    for found in (each.linearisation for each in observations.readings):
-        for row in np.flatnonzero(found.weights[:, suspect].any(axis=1)):
-            states, weights = found.states[row, suspect], found.weights[row, suspect]
+    for rows in (each.linearisation for each in observations.readings):
+        for row in np.flatnonzero(rows.weights[:, suspect].any(axis=1)):
+            states, weights = rows.states[row, suspect], rows.weights[row, suspect]
             reached = _state_quantiles(states, weights, np.array([_FRINGE, 1 - _FRINGE]))
-            ends.setdefault(rig_title(found.setups.rig), []).append(reached)
+            ends.setdefault(rig_title(rows.setups.rig), []).append(reached)
     rigs = {rig: (float(np.min(own)), float(np.max(own))) for rig, own in ends.items()}
     qoi = observations.qoi.normalisation.qoi
     states, weights = qoi.states[0, suspect], qoi.weights[0, suspect]
@@ -47,8 +47,8 @@ def _reach_of_suspect(observations: Observations, suspect: int) -> ReachOfStates
 
 def _reach_of_control(observations: Observations, name: str) -> Reach:
     value = observations.study.prediction[name]
-    found = [each.linearisation for each in observations.readings]
-    tested = [e.setups.scenario[name] for e in found if e.article is None and name in e.taken]
+    rows = [each.linearisation for each in observations.readings]
+    tested = [e.setups.scenario[name] for e in rows if e.article is None and name in e.taken]
     if not tested:
         return Reach(data=None, prediction=(value, value), share=1.0)
     lowest, highest = float(min(map(np.min, tested))), float(max(map(np.max, tested)))
@@ -58,6 +58,7 @@ def _reach_of_control(observations: Observations, name: str) -> Reach:
 
 
 def beyond_the_data(observations: Observations) -> Beyond:
+    """Compare the range of each control and state in ``observations`` with the prediction's."""
     names, suspects = observations.qoi.frame.of_qoi, observations.study.suspects
     return Beyond(
         controls={name: _reach_of_control(observations, name) for name in names},

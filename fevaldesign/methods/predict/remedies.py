@@ -23,7 +23,7 @@ _ACTIONS: Mapping[Any, tuple[Source, Mapping[Source, float]]] = {
 def remedies_of(
     study: Study, budget: ErrorBudget, sources: Mapping[str, float], best_gain: float | None
 ) -> list[Remedy]:
-    """Rank the actions whose source has a part in the budget.
+    """Rank the actions by their gain in ``budget``, bar those with no share in ``sources``.
 
     Args:
         best_gain: How far the lab's best next experiment would lower a design's loss.

@@ -24,7 +24,7 @@ Interval = tuple[float, float]
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class TrueValue(Record):
-    """The QoI at the prediction: what the model says, and what is believed of the mean specimen."""
+    """The QoI at the prediction: the model's value, and the posterior of the mean specimen's."""
 
     name: str
     #: The model's mean over the parameters.
@@ -57,7 +57,7 @@ class Band(Record):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class InferredFlaw(Record):
-    """The factor on the likeliest culprit but the mesh, if it is the culprit."""
+    """The factor on the likeliest culprit other than the mesh, given that it is the culprit."""
 
     term: str
     #: "state" for a suspect. For any other term it is "path", as for `Growth`.
@@ -107,7 +107,7 @@ class Reach(Record):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ReachOfStates(Reach):
-    """That of a suspect."""
+    """The `Reach` of a suspect."""
 
     #: The states that each rig's experiments reached, if they feel the suspect.
     rigs: Mapping[str, Interval]
@@ -161,9 +161,9 @@ class Outlook(Record):
 
     #: After the first of the next experiments, after the first two, and so on.
     forecasts: tuple[Forecast, ...]
-    #: After a campaign far larger than those. None if the question is decided.
+    #: After a campaign far larger than those. None if there is a verdict.
     at_best: Forecast | None
-    #: False if even that would probably leave the question undecided.
+    #: False if even that would probably leave the verdict undecided.
     lab_can_decide: bool
     #: If so, the limits that hold the lab back, the most promising first.
     widen: tuple[WiderLimit, ...]
@@ -289,7 +289,7 @@ class Prediction(Result):
     files: Mapping[str, str] = for_figures()
     resolution: Resolution | None = for_figures()
     parameters: Mapping[str, Uncertain] = for_figures()
-    #: What is believed of the modes of random fields.
+    #: The posterior of the modes of random fields.
     of_modes: ParameterPosterior | None = for_figures()
 
     def parameter_posterior(self) -> ParameterPosterior | None:
@@ -300,7 +300,7 @@ class Prediction(Result):
 
     @property
     def is_undecided(self) -> bool:
-        """Whether the limit is, or else the tolerance."""
+        """Whether the verdict is "undecided": that on the limit, or else on the tolerance."""
         return (self.limit.verdict if self.limit else self.verdict) == "undecided"
 
     def planned_experiments(self) -> list[PlannedExperiment]:

@@ -16,8 +16,8 @@ from fevaldesign.columns import Array
 def assignment(repeats: Sequence[int], specimens: int, articles: np.ndarray | None = None) -> Array:
     """Return how often each experiment reads each specimen, of shape (experiments, specimens).
 
-    Each of the experiments' ``articles`` has so many ``specimens`` of its own. By default, all
-    are of one article.
+    ``repeats`` has each experiment's readings. Each of the experiments' ``articles`` has so many
+    ``specimens`` of its own. By default, all are of one article.
     """
     blocks, articles = [], np.zeros(len(repeats)) if articles is None else articles
     for article in dict.fromkeys(articles.tolist()):
@@ -27,7 +27,7 @@ def assignment(repeats: Sequence[int], specimens: int, articles: np.ndarray | No
 
 
 def free_labels(taken: Collection[str]) -> Iterator[str]:
-    """Yield the labels for new specimens."""
+    """Yield the labels for new specimens, bar those that are ``taken``."""
     return (label for n in itertools.count(1) if (label := f"S{n}") not in taken)
 
 
@@ -37,7 +37,7 @@ def labels_of(
     taken: Collection[str] = (),
     articles: np.ndarray | None = None,
 ) -> list[tuple[str, ...]]:
-    """Return, for each experiment, the label of each repeat's specimen. None is ``taken``."""
+    """Return the specimens' labels for each experiment of an `assignment`. None is ``taken``."""
     free, articles = free_labels(taken), np.zeros(len(repeats)) if articles is None else articles
     in_turn = {
         article: itertools.cycle(list(itertools.islice(free, specimens)))
@@ -48,7 +48,10 @@ def labels_of(
 
 
 def overlaps(counts: Array) -> Array:
-    """Return the covariance of the experiments' means of one standard normal deviation."""
+    """Return the covariance of the experiments' means of a standard normal deviation.
+
+    ``counts`` is an `assignment`, and the shape is (experiments, experiments).
+    """
     shares = counts / counts.sum(axis=1, keepdims=True)
     return shares @ shares.T
 
@@ -72,9 +75,9 @@ def information_on_scatter(counts: Array, chosen: Array, candidates: Array, of_q
     unit = of_qoi / np.maximum(np.linalg.norm(of_qoi, axis=1, keepdims=True), 1e-300)
     squares = np.empty((len(patterns), *candidates.shape[:2]))
     for index, (*repeats, added) in enumerate(patterns):
-        left = np.linalg.inv(np.eye(unit.shape[1]) + chosen.swapaxes(1, 2) * repeats @ chosen)
-        through = candidates @ left
+        covariance = np.linalg.inv(np.eye(unit.shape[1]) + chosen.swapaxes(1, 2) * repeats @ chosen)
+        through = candidates @ covariance
         gained = added * (through @ unit[..., None])[..., 0] ** 2
         gained /= 1 + added * (through * candidates).sum(axis=2)
-        squares[index] = (1 - (unit[:, None] @ left @ unit[..., None])[:, 0] + gained) ** 2
+        squares[index] = (1 - (unit[:, None] @ covariance @ unit[..., None])[:, 0] + gained) ** 2
     return 2 * (np.tensordot(alike, squares, 1) - squares.max(axis=0))

@@ -1,4 +1,4 @@
-"""Reasons to doubt the scatter between specimens, in words."""
+"""Warnings about the scatter between specimens."""
 
 from collections.abc import Sequence
 
@@ -23,17 +23,16 @@ _NEAR_BOUND = 0.1
 def misfit_warnings(
     population: Population, model: MixedModel, components: VarianceComponents, fixed: int
 ) -> list[str]:
-    """Warn where the specimens differ by more than is allowed for, by chi-squared tests.
+    """Warn where the specimens in ``model`` differ by more than ``components`` explain.
 
-    Args:
-        fixed: The degrees of freedom that the fixed effects take.
+    The tests are chi-squared, and the fixed effects take ``fixed`` degrees of freedom.
     """
     usual, rows = typical(components), model.rows
     squares = ((model.deviations(usual) / usual.sizes) ** 2).sum(axis=0)
     freedom = max(model.specimens - 1, 1)
     notes = [
         f"The specimens differ in '{name}' at least {np.sqrt(own / freedom):.2g} times as much as "
-        'its scatter says, so the answer is too sure. Correct it, or write scatter = "infer".'
+        'its scatter says, so the intervals are too narrow. Correct it, or set scatter = "infer".'
         for name, own in zip(population.names, squares, strict=True)
         if stats.chi2.sf(own, freedom) < MISFIT_LEVEL
     ]
@@ -44,15 +43,19 @@ def misfit_warnings(
         return notes
     return [
         f"The readings differ {np.sqrt(np.median(misfits) / freedom):.2g} times as much as the "
-        'scatter and the noise explain, so the answer may be too sure. Write scatter = "infer" '
-        "for each parameter that may differ between specimens, and check noise_sd and the labels."
+        "scatter and the noise explain, so the intervals may be too narrow. Write scatter = "
+        '"infer" for each parameter that may differ between specimens, and check noise_sd and the '
+        "labels."
     ]
 
 
 def scatter_warnings(
     study: Study, series: Sequence[ObservedSeries], means: Array, components: VarianceComponents
 ) -> list[str]:
-    """Warn of what the data cannot show, and of a noise that is not taken as the study says."""
+    """Warn where ``series`` cannot fix the ``components``, or has a drift that is ignored.
+
+    ``means`` are the population's, for the parameters that scatter.
+    """
     population = Population(study)
     near_bound = (components.sizes > population.largest_sizes(means) / 2).mean(axis=0)
     notes = [

@@ -57,7 +57,10 @@ class ScatterEstimate(Record):
 def found_scatter(
     population: Population, means: Array, sizes: Array, levels: Sequence[float]
 ) -> dict[str, ScatterEstimate]:
-    """Summarise draws of the sizes. ``levels`` are the chances below the interval's ends."""
+    """Summarise draws of ``sizes``, of shape (draws, parameters that scatter), at ``means``.
+
+    ``levels`` are the probabilities below the interval's ends.
+    """
     ends = np.quantile(population.standard_deviations(means, sizes), [0.5, *levels], axis=0)
     return {
         population.names[index]: ScatterEstimate(
@@ -78,7 +81,7 @@ def _noise_at(levels: Sequence[NoiseLevel], variates: Array) -> Array:
 def first_guess(
     population: Population, means: Array, levels: Sequence[NoiseLevel]
 ) -> VarianceComponents:
-    """Return one draw, with the typical noise and sizes. An unknown size is at its bound."""
+    """Return one draw, with the median ``levels`` and sizes. An unknown size is at its bound."""
     stated = population.prior_sizes(means, np.zeros(len(population)))
     largest = population.largest_sizes(means)
     noise = _noise_at(levels, np.zeros((1, len(levels), 2)))
@@ -86,7 +89,7 @@ def first_guess(
 
 
 def typical(components: VarianceComponents) -> VarianceComponents:
-    """Return one draw, of the medians. Each noise is of its likelier kind."""
+    """Return the medians of ``components`` as one draw. Each noise is of its likelier kind."""
     noise = np.zeros((1, *components.noise.shape[1:]))
     for observable, draws in enumerate(components.noise.swapaxes(0, 1)):
         kind = int((draws[:, 1] > 0).mean() >= 0.5)
@@ -119,7 +122,7 @@ def infer_components(
     usual: VarianceComponents,
     is_rough: bool = False,
 ) -> VarianceComponents:
-    """Return equally likely draws under the restricted likelihood, or one if all is stated.
+    """Sample the posterior under the REML of ``model``. Return one draw if all is stated.
 
     Args:
         means: The population's, for the parameters that scatter.
@@ -133,13 +136,13 @@ def infer_components(
     if not (len(free) or unstated):
         return guess
     largest = population.largest_sizes(means)
-    least = _resolutions(study, population, model.resolution(usual), largest)
-    reach = np.log1p((largest / least) ** 2)
+    standard_errors = _resolutions(study, population, model.resolution(usual), largest)
+    log_range = np.log1p((largest / standard_errors) ** 2)
 
     def components(particles: Array) -> VarianceComponents:
         of_sizes = np.zeros((len(particles), len(population)))
         of_sizes[:, free] = particles[:, : len(free)]
-        jeffreys = least * np.sqrt(np.expm1(reach * special.ndtr(of_sizes)))
+        jeffreys = standard_errors * np.sqrt(np.expm1(log_range * special.ndtr(of_sizes)))
         sizes = np.where(population.unknown, jeffreys, population.prior_sizes(means, of_sizes))
         variates = np.zeros((len(particles), len(levels), 2))
         variates[:, unstated] = particles[:, len(free) :].reshape(len(particles), -1, 2)

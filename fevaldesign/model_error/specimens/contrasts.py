@@ -40,11 +40,11 @@ class Contrasts:
     warnings: Sequence[str] = ()
 
     def variances(self) -> Array:
-        """Return that of each row's noise, at its typical level."""
+        """Return the variance of each row's noise, at its typical level."""
         return typical(self.components).noise_variances(self.rows.observable, self.rows.variances)
 
     def model(self, labels: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> MixedModel:
-        """Return that of some rows. The first fixed effects are their pools' means."""
+        """Return the model of the ``chosen`` rows, with a fixed effect first for each pool."""
         rows = Rows(**{name: array[chosen] for name, array in vars(self.rows).items()})
         weights = pool_weights(labels, self.variances()[chosen])
         within = rows.fixed - (weights @ rows.fixed)[labels]
@@ -57,7 +57,8 @@ class Contrasts:
     def in_pools(self, labels: np.ndarray, chosen: np.ndarray | slice) -> tuple[Array, Array]:
         """Return what the specimens add to the pools' mean errors, given the contrasts.
 
-        That is a mean of shape (draws, pools), and a covariance of shape (draws, pools, pools).
+        ``labels`` numbers the pool of each of the ``chosen`` rows. The result is a mean of shape
+        (draws, pools), and a covariance of shape (draws, pools, pools).
         """
         solution, pools = self.model(labels, chosen).solve(self.components), labels.max() + 1
         covariance = np.linalg.inv(solution.information)
@@ -74,17 +75,17 @@ def specimen_indices(series: Sequence[ObservedSeries]) -> tuple[np.ndarray, np.n
 
 
 def _effects(
-    study: Study, run: Run, found: Sequence[Linearisation], scales: Sequence[Scale], values: Array
+    study: Study, run: Run, linear: Sequence[Linearisation], scales: Sequence[Scale], values: Array
 ) -> Array:
     """Return the error that each row has if the parameters that scatter take some values."""
     effects, names = [], list(study.scatter)
-    by_observable = np.split(values, np.cumsum([len(each) for each in found])[:-1])
-    for each, scale, own in zip(found, scales, by_observable, strict=True):
+    by_observable = np.split(values, np.cumsum([len(each) for each in linear])[:-1])
+    for each, scale, own in zip(linear, scales, by_observable, strict=True):
         points = points_of(study, each.setups, each.terms.reference)
         points |= dict(zip(names, own.T.copy(), strict=True))
         solved = evaluate_setups(run, each.setups, points).values[:, 0]
-        is_sound = np.isfinite(solved) & ~(scale.logarithmic & (solved * each.values <= 0))
-        effects.append(np.where(is_sound, scale.error(solved), np.nan))
+        is_valid = np.isfinite(solved) & ~(scale.logarithmic & (solved * each.values <= 0))
+        effects.append(np.where(is_valid, scale.error(solved), np.nan))
     return np.concatenate(effects)
 
 
@@ -92,7 +93,7 @@ def infer_contrasts(
     study: Study,
     run: Run,
     series: Sequence[ObservedSeries],
-    found: Sequence[Linearisation],
+    linear: Sequence[Linearisation],
     scales: Sequence[Scale],
     levels: Sequence[NoiseLevel],
     rows: Rows,
@@ -105,11 +106,11 @@ def infer_contrasts(
     and what the tangent misses is taken out of the errors, by turns: a defect correction.
 
     Args:
-        series, found, scales, levels: One for each observable.
+        series, linear, scales, levels: One for each observable.
         rows: Their ``fixed`` are smooth trends, and ``labels`` numbers their pools.
     """
     population = Population(study)
-    means = population.among(found[0].terms.reference)
+    means = population.among(linear[0].terms.reference)
     contrasts = Contrasts(rows, first_guess(population, means, levels))
 
     def inferred(contrasts: Contrasts, is_rough: bool) -> Contrasts:
@@ -124,7 +125,7 @@ def infer_contrasts(
     for _ in range(effort.specimen_solves):
         deviations = contrasts.model(labels).deviations(usual)[rows.specimen]
         values = population.values(means, usual.sizes[0], deviations)
-        better = _effects(study, run, found, scales, values) - (rows.random * deviations).sum(1)
+        better = _effects(study, run, linear, scales, values) - (rows.random * deviations).sum(1)
         step = float(np.sqrt(np.mean(((better - defects) / allowed) ** 2)))
         if not step < change:  # it diverges, or the model has failed
             break
@@ -140,8 +141,8 @@ def infer_contrasts(
     warnings = misfit_warnings(population, model, in_order, model.rows.fixed.shape[1])
     if change >= 1:
         warnings.append(
-            "The specimens' own values could not be settled, since the model fails at them or is "
-            "far from linear over their range. The scatter is rough."
+            "The estimates of the specimens' parameters did not converge, since the model fails at "
+            "them or is far from linear over their range. The scatter is only approximate."
         )
     warnings += scatter_warnings(study, series, means, in_order)
     return replace(contrasts, components=in_order, warnings=warnings)

@@ -36,7 +36,7 @@ class VarianceComponents(NamedTuple):
         return VarianceComponents(self.sizes[draws], self.noise[draws])
 
     def noise_variances(self, observable: np.ndarray, per_unit: Array) -> Array:
-        """Return each row's variance of noise under one draw. The arguments are as in `Rows`."""
+        """Return each row's noise variance under one draw. ``per_unit`` is `Rows.variances`."""
         return (self.noise[0, observable] ** 2 * per_unit).sum(axis=1)
 
 
@@ -68,7 +68,7 @@ class Rows:
 
 
 class MixedModel:
-    """Holds the sums of squares and products, which are all that the likelihood needs.
+    """The sufficient statistics of ``rows``, which are readings of so many ``observables``.
 
     Args:
         prior: Rows ``[X y]`` of unit variance, which stand for a normal prior on the fixed effects.
@@ -101,9 +101,10 @@ class MixedModel:
         return 1 / np.where(noise > 0, np.maximum(noise, self._least), np.inf) ** 2
 
     def resolution(self, components: VarianceComponents) -> Array:
-        """Return, for one draw, how well a specimen's readings fix each of its effects alone.
+        """Return how well a specimen's readings fix each effect alone, under ``components``.
 
-        That is a standard error, of shape (specimens, effects). It is infinite if none feels it.
+        That is a standard error under its one draw, of shape (specimens, effects). It is infinite
+        if no reading feels the effect.
         """
         information = np.einsum("k,ksee->se", self._precisions(components)[0], self._random)
         with np.errstate(divide="ignore"):
@@ -126,20 +127,25 @@ class MixedModel:
         information, right = products[:, :-1, :-1], products[:, :-1, -1]
         fixed = np.linalg.solve(information, right[..., None])[..., 0]
         misfit = np.maximum(products[:, -1, -1] - (right * fixed).sum(axis=1), 0)
-        volume = 2 * np.log(lower.diagonal(axis1=2, axis2=3)).sum(axis=(1, 2))
-        volume += np.linalg.slogdet(information)[1] + (precisions > 0) @ self._log_variances
-        volume -= np.log(precisions.reshape(len(cross), -1, 2).max(axis=2)) @ self._counts
-        return Solution(-(misfit + volume) / 2, misfit, fixed, information, alike[:, :-1, :-1])
+        log_determinant = 2 * np.log(lower.diagonal(axis1=2, axis2=3)).sum(axis=(1, 2))
+        log_determinant += (
+            np.linalg.slogdet(information)[1] + (precisions > 0) @ self._log_variances
+        )
+        log_determinant -= np.log(precisions.reshape(len(cross), -1, 2).max(axis=2)) @ self._counts
+        return Solution(
+            -(misfit + log_determinant) / 2, misfit, fixed, information, alike[:, :-1, :-1]
+        )
 
     def solve(self, components: VarianceComponents) -> Solution:
+        """Solve Henderson's equations for each draw of ``components``."""
         count, step = len(components.sizes), max(_BATCH // self._with_random[0].size, 1)
         parts = [self._solve(components.take(slice(i, i + step))) for i in range(0, count, step)]
         return Solution(*map(np.concatenate, zip(*parts, strict=True)))
 
     def deviations(self, components: VarianceComponents) -> Array:
-        """Return the best linear unbiased predictions (BLUP) of ``b`` under one draw.
+        """Return the best linear unbiased predictions (BLUP) of ``b``, as (specimens, effects).
 
-        The shape is (specimens, effects).
+        ``components`` is one draw.
         """
         inner, cross = self._by_specimen(components)
         residuals = cross[0] @ np.append(-self._solve(components).fixed[0], 1)

@@ -10,8 +10,8 @@ from fevaldesign.study import Study
 from fevaldesign.study.distributions import spread
 from fevaldesign.study.values import Relative
 
-#: An inferred scatter is at most the mean itself, or this many standard deviations of its doubt.
-_MOST_DOUBTS = 3.0
+#: An inferred scatter is at most the mean, or this many standard deviations of the mean's prior.
+_MOST_PRIOR_SDS = 3.0
 #: An inferred lognormal scatter is at most this, as the standard deviation of the logarithm.
 _LARGEST_LOG_SD = 2.0
 
@@ -40,16 +40,17 @@ class Population:
         self._priors = [each.prior and quantile_table(each.prior) for each in scatter.values()]
         self._relative = np.array([isinstance(size, Relative) for size in sizes], bool)
         self._stated = np.array([getattr(size, "fraction", size) or np.nan for size in sizes])
-        self._doubts = np.array([spread(study.parameters[name]) for name in scatter])
+        self._prior_sds = np.array([spread(study.parameters[name]) for name in scatter])
 
     def __len__(self) -> int:
         return len(self.names)
 
     def among(self, parameters: Mapping[str, float]) -> Array:
+        """Return the values in ``parameters`` of those that scatter."""
         return np.array([parameters[name] for name in self.names])
 
     def stated_sizes(self, means: Array) -> Array:
-        """Return the sizes that the study states, with NaN for those that are inferred."""
+        """Return the sizes that the study states at ``means``, with NaN for the inferred ones."""
         return self._sizes(means, self._stated * np.where(self._relative, np.abs(means), 1))
 
     def prior_sizes(self, means: Array, variates: Array) -> Array:
@@ -69,17 +70,17 @@ class Population:
             return np.where(self.lognormal, np.sqrt(np.log1p((sd / means) ** 2)), sd)
 
     def largest_sizes(self, means: Array) -> Array:
-        """Return the bound on each inferred size."""
-        of_normal = np.maximum(np.abs(means), _MOST_DOUBTS * self._doubts)
+        """Return the bound on each inferred size, given the ``means``."""
+        of_normal = np.maximum(np.abs(means), _MOST_PRIOR_SDS * self._prior_sds)
         return np.where(self.lognormal, _LARGEST_LOG_SD, np.where(of_normal > 0, of_normal, 1.0))
 
     def standard_deviations(self, means: Array, sizes: Array) -> Array:
-        """Return those of the specimens' values."""
+        """Return the standard deviations of the specimens' values, for ``means`` and ``sizes``."""
         shares = np.sqrt(np.expm1((sizes * self.lognormal) ** 2))
         return np.where(self.lognormal, np.abs(means) * shares, sizes)
 
     def values(self, means: Array, sizes: Array, deviations: Array) -> Array:
-        """Return the values of specimens. All three arguments broadcast."""
+        """Return specimens' values. ``means``, ``sizes`` and ``deviations`` broadcast."""
         logs = np.where(self.lognormal, deviations - sizes**2 / 2, 0)
         return np.where(self.lognormal, means * np.exp(logs), means + deviations)
 

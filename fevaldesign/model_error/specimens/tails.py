@@ -56,6 +56,7 @@ class Tails:
 
     @property
     def weights(self) -> Array:
+        """The specimens' normal weights, of shape (specimens,), which sum to 1."""
         return special.softmax(-(self.variates**2) / 2)
 
     def thinned(self) -> "Tails":
@@ -83,11 +84,11 @@ class Tails:
 
 def _table(nodes: Array, values: Array, places: Array) -> Array:
     """Interpolate one line. Next to a node at which the model fails, it counts as failed too."""
-    sound = np.isfinite(values)
-    if sound.sum() < 2:
+    finite = np.isfinite(values)
+    if finite.sum() < 2:
         return np.full(len(places), np.nan)
-    table = scipy.interpolate.PchipInterpolator(nodes[sound], values[sound])(places)
-    return np.where(np.interp(places, nodes, 1.0 * ~sound) > 0, np.nan, table)
+    table = scipy.interpolate.PchipInterpolator(nodes[finite], values[finite])(places)
+    return np.where(np.interp(places, nodes, 1.0 * ~finite) > 0, np.nan, table)
 
 
 def follow_tails(
@@ -106,7 +107,8 @@ def follow_tails(
     Args:
         parameters, sizes, true_values: Draws of the posterior: the population's mean of every
             parameter, the sizes of the scatter, and the mean specimen's QoI.
-        share: That of the specimens which must meet a limit.
+        share: The share of the specimens that must meet the limit.
+        is_factor: As in `Tails`.
     """
     population, medians = Population(study), {n: np.median(v) for n, v in parameters.items()}
     centre, size, count = population.among(medians), np.median(sizes, axis=0), len(population)
@@ -117,10 +119,10 @@ def follow_tails(
         columns = {n: np.full(len(values), v) for n, v in (study.prediction | medians).items()}
         columns |= dict(zip(population.names, values.T.copy(), strict=True))
         schedule = Schedule(population=columns)
-        found = run.evaluate_pairs(
+        qoi = run.evaluate_pairs(
             study.qoi, columns, sensors={}, on_failure="isolate", schedule=schedule
         ).values
-        return np.where(np.isfinite(found), found, np.nan).reshape(points.shape[:-1])
+        return np.where(np.isfinite(qoi), qoi, np.nan).reshape(points.shape[:-1])
 
     lines, per_line, alone = effort_for(study.model).tail_lines
     of_mean, direction = (population.lognormal * size / 2)[None], np.ones(1)

@@ -15,7 +15,7 @@ from fevaldesign.columns import Array
 from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.terms.laws import Law
 
-#: By name, arrays whose first axis is the particles'.
+#: The ``values`` that a term's methods take: by name, arrays whose first axis is the particles'.
 Hyperparameters = Mapping[str, Array]
 #: Takes latent variables of shape (particles, latent). Returns the errors that they cause, of shape
 #: (particles, quantities), and their Jacobian, of shape (particles, quantities, latent).
@@ -44,7 +44,7 @@ class ParametricTerm(ErrorTerm):
 
     @abstractmethod
     def effect(self, values: Hyperparameters, quantities: Quantities) -> Effect:
-        """Return the term's effect on some quantities."""
+        """Return the term's effect on ``quantities``, given its hyperparameters' ``values``."""
 
 
 class ProcessTerm(ErrorTerm):

@@ -26,7 +26,7 @@ _MOST_GROWTH = 100.0
 
 
 class Discrepancy(ProcessTerm):
-    """That of some ``articles``, given by index. It is independent between them."""
+    """The smooth discrepancy of some ``articles``, by index. It is independent between them."""
 
     def __init__(self, qoi: PredictedQoi, articles: Sequence[int]) -> None:
         self._frame, self._articles = qoi.frame, articles

@@ -94,7 +94,7 @@ class SuspectFlaw(Flaw):
         return np.full(len(values["size"]), self.index)
 
     def over_states(self, values: Hyperparameters, states: Array) -> Array:
-        """Return `basis` for quantities that each feel one of some states alone."""
+        """Return `basis` at each of ``states`` alone, of shape (particles, states, latent)."""
         weights = np.abs(self._qoi.quantities.density[0, self.suspect])
         weights = weights if weights.any() else np.ones(len(weights))
         origins, felt = np.interp(values["origin"], *_ORIGINS), np.flatnonzero(weights)
@@ -106,7 +106,7 @@ class SuspectFlaw(Flaw):
         growth = np.maximum(np.exp(np.minimum(logs, np.log(_MOST_GROWTH))) - threshold[:, None], 0)
         of_qoi = growth[:, : len(felt)] @ weights
         growth = np.minimum(growth[:, len(felt) :] / of_qoi[:, None], _MOST_GROWTH)
-        # Below a threshold the term is sound, so such a flaw has no constant part.
+        # Below a threshold the term is right, so such a flaw has no constant part.
         offset = values["offset"] * (1 - values["has_threshold"])
         return self._basis({**values, "offset": offset}, growth, logs[:, len(felt) :])
 
@@ -118,8 +118,8 @@ class ParameterFlaw(Flaw):
     """A flaw in the output, or in one parameter.
 
     Each has an equal chance, but keeps only the share of it by which the lab can test it. Data that
-    show no flaw would otherwise push all belief onto the parameters that they cannot see, against
-    their stated distributions.
+    show no flaw would otherwise move all probability onto the parameters that they cannot see,
+    against their stated distributions.
 
     Its growth is a product of powers: of the controls or their exponentials, of the QoI's signal,
     and of how unlike the QoI a sensor is.

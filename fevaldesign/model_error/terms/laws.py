@@ -17,6 +17,7 @@ class Law:
     shape: tuple[int, ...] = field(default=(), kw_only=True)
 
     def values(self, prior: ErrorPrior, variates: Array) -> Array:
+        """Map standard normal ``variates`` to this law, with its numbers from ``prior``."""
         return variates
 
 

@@ -1,8 +1,8 @@
-"""The mesh's error: a correction to each quantity, and the doubt that is left about it.
+"""The mesh's error: a correction to each quantity, and the uncertainty of that correction.
 
-Half of the doubt's variance is shared by all quantities, with the sign of each one's correction, as
-if the order of convergence were a little off. The other half is each quantity's own, as the error
-of a strain at a point is. Neither half has a fitted number.
+Half of its variance is shared by all quantities, with the sign of each one's correction, as if the
+order of convergence were a little off. The other half is each quantity's own, as the error of a
+strain at a point is. Neither half has a fitted number.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ _SHARED = 0.5
 
 
 class MeshCorrection(ParametricTerm):
-    """The correction, with the shared half of its doubt."""
+    """The correction, with the shared half of its variance."""
 
     source = "mesh"
     start = np.zeros(1)
@@ -28,7 +28,7 @@ class MeshCorrection(ParametricTerm):
 
 
 class MeshScatter(ProcessTerm):
-    """The half of the doubt that is independent between different quantities."""
+    """The half of the variance that is independent between different quantities."""
 
     source = "mesh"
 

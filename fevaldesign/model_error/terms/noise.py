@@ -11,14 +11,13 @@ from fevaldesign.model_error.terms.base import Hyperparameters, ProcessTerm
 from fevaldesign.model_error.terms.laws import Law
 
 #: No error counts as known better than this, since the model is itself solved only so well.
-RESOLUTION = 1e-4
+_NOISE_FLOOR = 1e-4
 
 
 class NoiseTerm(ProcessTerm):
-    """Normal noise, with a level for each observable in the data.
+    """Normal noise, with one of ``levels`` for each observable in the data.
 
-    Args:
-        correlations: Those of the data's pools under each drift, where a noise drifts.
+    Where a noise drifts, ``correlations`` is `Pools.correlations`.
     """
 
     source, in_truth, averages_out = "noise", False, True
@@ -49,5 +48,5 @@ class NoiseTerm(ProcessTerm):
             drift = drifts[:, quantities.observable[a]]
             relative = self._correlations[drift, quantities.pool[a], quantities.pool[b]]
             covariances[:, pooled] = relative * np.sqrt(variances[:, a] * variances[:, b])
-        covariances[:, same] += RESOLUTION**2 * quantities.noise[i[same]].any(axis=1)
+        covariances[:, same] += _NOISE_FLOOR**2 * quantities.noise[i[same]].any(axis=1)
         return covariances

@@ -24,7 +24,7 @@ class ParameterChange(ParametricTerm):
 
     @abstractmethod
     def lam(self, values: Hyperparameters, latent: Array) -> tuple[Array, Array]:
-        """Return each one's ``lam`` and its derivative by the variate, for each particle."""
+        """Return ``lam`` at ``latent`` and ``d lam / d variate``, each (particles, indices)."""
 
     def effect(self, values: Hyperparameters, quantities: Quantities) -> Effect:
         def at(latent: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""The refit: the doubt about parameters that are given as bare numbers.
+"""The refit: the uncertainty of parameters that are given as bare numbers.
 
 Users often fit such a number to the lab's rows, or to rows like them. The fit absorbs the part of
 a flaw that resembles the parameter's own effect, so agreement in that direction proves nothing.

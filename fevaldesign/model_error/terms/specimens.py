@@ -29,6 +29,7 @@ class SpecimenDraws(NamedTuple):
     def before_data(
         cls, population: Population, terms: ModelTerms, rng: np.random.Generator
     ) -> "SpecimenDraws":
+        """Draw the sizes of ``population`` from their priors, at the reference of ``terms``."""
         means = population.among(terms.reference)
         variates = rng.standard_normal((_DRAWS, len(population)))
         largest = np.where(population.lognormal, 1, population.largest_sizes(means))
@@ -38,7 +39,7 @@ class SpecimenDraws(NamedTuple):
 
 
 def deviation_slopes(population: Population, terms: ModelTerms, quantities: Quantities) -> Array:
-    """Return ``d error / d deviation``, of shape (rows, parameters that scatter)."""
+    """Return ``d error / d deviation`` of ``quantities``, as (rows, parameters that scatter)."""
     by_deviation = population.by_deviation(population.among(terms.reference))
     return quantities.slopes[:, population.indices] * by_deviation / terms.units[population.indices]
 
