@@ -11,7 +11,7 @@ from ufl.classes import Expr
 
 from fevaldesign.errors import InputError
 from fevaldesign.pde import symbolic
-from fevaldesign.pde.context.parallel import anywhere
+from fevaldesign.pde.context.parallel import anywhere, values_on_any_rank
 from fevaldesign.pde.context.preparation import as_expression
 
 
@@ -47,7 +47,7 @@ def by_region(
         for tag in tags if isinstance(tags, tuple) else [tags]:
             cells = cell_tags.indices[cell_tags.values == tag]
             if not anywhere(mesh.comm, len(cells)):
-                known = sorted(set().union(*mesh.comm.allgather(cell_tags.values.tolist())))
+                known = values_on_any_rank(mesh.comm, cell_tags.values)
                 raise InputError(f"by_region: no cell has the tag {tag!r}. The tags are {known}.")
             indicator.x.array[space.dofmap.list[cells, 0]] = 1
         indicator.x.scatter_forward()
@@ -65,10 +65,10 @@ def by_region(
         rest.x.array[:] = 1 - covered
         terms.append((rest, elsewhere))
     parts = [_within(indicator, value) for indicator, value in terms]
-    shapes = {part.ufl_shape for part in parts if not symbolic.is_zero(part)}
+    nonzero = [part for part in parts if not symbolic.is_zero(part)] or parts[:1]
+    shapes = {part.ufl_shape for part in nonzero}
     if len(shapes) > 1:
         raise InputError(f"by_region: the values must have one shape, but have {sorted(shapes)}.")
-    nonzero = [part for part in parts if not symbolic.is_zero(part)] or parts[:1]
     return sum(nonzero[1:], start=nonzero[0])
 
 

@@ -28,7 +28,6 @@ from fevaldesign.pde.adjoint.peaks import find_peaks
 from fevaldesign.pde.adjoint.reduction import Reduction
 from fevaldesign.pde.adjoint.system import prepare_system, variables_of
 from fevaldesign.pde.adjoint.tape import Tape
-from fevaldesign.pde.assembly.locate import Locators
 from fevaldesign.pde.checks.constraints import guard_constraints
 from fevaldesign.pde.checks.port import Port
 from fevaldesign.pde.context import Context, digest, lifetime
@@ -36,7 +35,7 @@ from fevaldesign.pde.context.preparation import as_expression
 from fevaldesign.pde.context.resources import Resources
 from fevaldesign.pde.context.state import EvaluationState
 from fevaldesign.pde.context.variables import Names
-from fevaldesign.pde.functionals.bound_output import BoundOutput
+from fevaldesign.pde.functionals.bound_output import BoundOutput, OutputParser
 from fevaldesign.pde.functionals.fields import (
     at_vertices,
     default_fields,
@@ -55,7 +54,6 @@ from fevaldesign.runtime.hashing import digest_repr
 #: An observable keeps its tangents, however few the sensors, if it has at most this many inputs
 #: and those of this many samples fit in memory. Moving a sensor then costs no solve.
 FEW_INPUTS, MANY_SAMPLES = 16, 64
-MEGABYTE = 1e6
 _NOT_FINITE = (
     "Look for an overflow, the root of a negative number, or a pole such as 1 / r on the axis, "
     "from which a sensor must keep away"
@@ -137,27 +135,23 @@ class UFLModel(Model):
         variables = variables_of(listed(problems), inputs)
         self._random_fields = random_fields_in(inputs)
         of_constraints = guard_constraints(variables.computed)
-        resources = Resources(variables, MEGABYTE * memory)
+        resources = Resources(variables, 1e6 * memory)  # in bytes
         lifetime.watch(self, resources)
         self.comm, self.counts = resources.comm, resources.counts
         self.method, self._refine = method, checked_refine(refine)
         self.reduced_basis = reduced_basis
 
-        #: Undoes, at the end of a block, what the model has written into the user's objects.
-        self._borrowing = resources.originals
-        with self._borrowing:
+        with resources.originals:
             system = prepare_system(resources, variables, listed(problems), geometry)
         context = self._context = Context(system.graph, EvaluationState(system.graph), resources)
         tape = self._tape = Tape(context, system)
         self._reduction = Reduction(tape)
-        preparer, locators = system.preparer, Locators()
-        unstarted = system.loop.unstarted if system.loop else ()
+        preparer, unstarted = system.preparer, system.loop.unstarted if system.loop else ()
+        parser = OutputParser(context, preparer, tape.times, unstarted)
         self._outputs: dict[str, BoundOutput] = {}
         for name, output in outputs.items():
             try:
-                self._outputs[name] = BoundOutput(
-                    context, preparer, locators, tape.times, output, unstarted
-                )
+                self._outputs[name] = BoundOutput(parser, output)
             except InputError as error:
                 raise InputError(f"Output '{name}': {error}") from None
 
@@ -167,13 +161,7 @@ class UFLModel(Model):
         self.suspects = self._suspects.names
         self._mesh = MeshOfModel(tape, system, self._outputs)
         self._port = Port(
-            tape,
-            system,
-            self._outputs,
-            self._prepared,
-            self._suspects.prepared,
-            listed(fixed),
-            listed(meant),
+            tape, system, self._outputs, self._prepared, self._suspects.prepared, fixed, meant
         )
         self._port.cautions += of_constraints
         self._build: Callable[[], Model] | None = None
@@ -199,7 +187,7 @@ class UFLModel(Model):
         tape = self._tape
         for block in modes:
             try:
-                with self._borrowing, np.errstate(all="ignore"):
+                with tape.context.resources.originals, np.errstate(all="ignore"):
                     tape.context.state.set_point(self._port.own_inputs)
                     tape.recompute(tape.needed_for(block.functions).blocks)
                     block.keep_shape()
@@ -302,7 +290,7 @@ class UFLModel(Model):
         context.state.begin_call()
         # Sensors move while the points stay, so ask for room for every solution and its tangent.
         context.resources.solutions.begin(2 * len(self._tape.functions) * count if sensors else 0)
-        with self._borrowing, np.errstate(all="ignore"), _refusing_deep_expressions():
+        with context.resources.originals, np.errstate(all="ignore"), _refusing_deep_expressions():
             if stored is None:
                 results = self._solve_each(output, points, count, sensors, names)
             else:

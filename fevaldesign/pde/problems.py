@@ -175,13 +175,9 @@ def computed_by(problem: Problem | Eigenproblem | Interpolation) -> list[fem.Fun
 
 
 @overload
-def listed(problems: fem.Function | Sequence[fem.Function]) -> list[fem.Function]: ...
-@overload
 def listed(
     problems: Problem | Interpolation | Sequence[Problem | Interpolation],
 ) -> list[Problem | Interpolation]: ...
-@overload
-def listed(problems: AnyProblem | Sequence[AnyProblem]) -> list[AnyProblem]: ...
 @overload
 def listed(problems: _Item | Sequence[_Item]) -> list[_Item]: ...
 def listed(problems: object) -> Sequence[object]:

@@ -19,6 +19,7 @@ from fevaldesign.pde.checks.jumps import moving_jumps
 from fevaldesign.pde.checks.rebuilding import BuildSnapshot, FixedValues, hidden_dependence
 from fevaldesign.pde.context.variables import Input
 from fevaldesign.pde.functionals.bound_output import BoundOutput
+from fevaldesign.pde.problems import listed
 
 _FOLLOW = (
     "Write it in UFL with the input's Constant, or as an Interpolation, a Problem or an "
@@ -64,10 +65,14 @@ class Port:
     ) -> None:
         self._tape, self._outputs, self._loop = tape, outputs, system.loop
         context, inputs = tape.context, tape.context.variables.inputs
-        self._meant = _checked(meant, [*inputs, *outputs])
+        self._meant = _checked(listed(meant), [*inputs, *outputs])
         self.own_inputs = {name: float(c.value[entry]) for name, (c, entry) in inputs.items()}
         self.fixed = FixedData(
-            context, [*prepared, *with_suspects], system.frozen_conditions, fixed, system.loop
+            context,
+            [*prepared, *with_suspects],
+            system.frozen_conditions,
+            listed(fixed),
+            system.loop,
         )
         self._check_inputs()
 
@@ -84,9 +89,8 @@ class Port:
             read = {name: o.terminals for name, o in outputs.items() if name not in self._meant}
             self.doubts |= slips.stale_outputs(system.loop, read)
             if not self._left.solved:
-                unset = slips.unset_constants(system.loop, self.fixed.zeros)
-                self.doubts |= unset.doubts
-                self.cautions += unset.cautions
+                doubts, self.cautions = slips.unset_constants(system.loop, self.fixed.zeros)
+                self.doubts |= doubts
             self.cautions += self._frozen_in_time(scan)
             read_by_any = system.loop.terminals.union(*(o.terminals for o in outputs.values()))
             if clock and time not in read_by_any:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import ufl
 from dolfinx import fem
@@ -17,14 +17,9 @@ from fevaldesign.pde.context.variables import Terminal
 _TIME = re.compile(r"(t|t_?n|time|\w+_time)_?")
 
 
-class Slips(NamedTuple):
-    """Warnings. Those in ``doubts`` are likely enough to fail a check."""
-
-    doubts: dict[str, str]
-    cautions: list[str]
-
-
-def unset_constants(loop: LoopEquations, zeros: Mapping[Any, str]) -> Slips:
+def unset_constants(
+    loop: LoopEquations, zeros: Mapping[Any, str]
+) -> tuple[dict[str, str], list[str]]:
     """Warn of the zero Constants in a time loop. Scripts make those that their loop sets so.
 
     Args:
@@ -34,7 +29,7 @@ def unset_constants(loop: LoopEquations, zeros: Mapping[Any, str]) -> Slips:
     prepared = [item for equation in loop.step for item in equation.prepared]
     constants = {compat.handle(t): t for t in loop.terminals if isinstance(t, fem.Constant)}
     in_conditions = {condition.g for e in loop.step for condition in e.frozen_conditions}
-    names, slips = script.variables(), Slips({}, [])
+    names, doubts, cautions = script.variables(), {}, []
     for handle, label in zeros.items():
         if handle not in constants and handle not in in_conditions:
             continue
@@ -43,11 +38,11 @@ def unset_constants(loop: LoopEquations, zeros: Mapping[Any, str]) -> Slips:
         meant = f" If it is meant to stay zero, list it in fixed=[{name}]."
         is_time = _TIME.fullmatch(name) or _is_phase(constants.get(handle), prepared)
         if loop.transient.time is None and is_time and not handle.value.shape:
-            slips.doubts[label] = f"{lead}pass time={name} to the Transient.{meant}"
+            doubts[label] = f"{lead}pass time={name} to the Transient.{meant}"
         else:
             cure = "write it as a UFL expression of the time, and pass time=... to the Transient."
-            slips.cautions.append(lead + cure + meant)
-    return slips
+            cautions.append(lead + cure + meant)
+    return doubts, cautions
 
 
 def _is_phase(constant: fem.Constant | None, prepared: Sequence[ufl.Form | Expr]) -> bool:

@@ -6,13 +6,16 @@ is the sum over ranks of their local dot products.
 """
 
 from collections.abc import Sequence
-from typing import overload
+from typing import Any, TypeVar
 
 import numpy as np
 from dolfinx import fem, la
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from fevaldesign.columns import Array
+
+Summand = TypeVar("Summand", np.ndarray, float)
 
 
 class DofLayout:
@@ -81,20 +84,21 @@ class StackedLayout(DofLayout):
         return np.ascontiguousarray(collected)
 
 
-@overload
-def total(comm: MPI.Comm, local: np.ndarray) -> Array: ...
-@overload
-def total(comm: MPI.Comm, local: float) -> float: ...
-def total(comm: MPI.Comm, local: np.ndarray | float) -> np.ndarray | float:
-    """Sum an array or a number over the ranks. Collective."""
+def total(comm: MPI.Comm, local: Summand) -> Summand:
+    """Return the sum over the ranks of a ``local`` array or number. Collective."""
     if comm.size == 1:
         return local
-    local = np.array(local, dtype=float, order="C")
-    result = np.empty_like(local)
-    comm.Allreduce(local, result)
+    share = np.array(local, dtype=float, order="C")
+    result: Any = np.empty_like(share)
+    comm.Allreduce(share, result)
     return result
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Say whether something is true on any rank. Collective."""
     return bool(total(comm, float(bool(condition))))
+
+
+def values_on_any_rank(comm: MPI.Comm, values: ArrayLike) -> list[int]:
+    """Return the distinct ``values`` that any rank holds, in order. Collective."""
+    return sorted(set().union(*comm.allgather(np.unique(values).tolist())))

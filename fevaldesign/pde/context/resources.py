@@ -3,7 +3,7 @@
 import gc
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
-from typing import ClassVar, NamedTuple, Protocol, TypeVar
+from typing import ClassVar, Protocol, TypeVar
 
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -31,25 +31,15 @@ class Destroyable(Protocol):
 Owned = TypeVar("Owned", bound=Destroyable)
 
 
-class MemoryBudget(NamedTuple):
-    """The most bytes, on one rank, that each use of memory may take."""
+class MemoryBudget:
+    """The most bytes, on one rank, that each cache may take of a model's ``memory``."""
 
-    factorisations: float
-    solutions: float
-    adjoints: float
-    checkpoints: float
-    guesses: float
-
-    @classmethod
-    def of(cls, memory: float) -> "MemoryBudget":
-        """Share out memory. Factorisations are the largest things kept, and get the most."""
-        return cls(
-            factorisations=memory / 2,
-            solutions=memory / 4,
-            adjoints=memory / 8,
-            checkpoints=memory / 8,
-            guesses=memory / 16,
-        )
+    def __init__(self, memory: float) -> None:
+        self.factorisations = memory / 2  # the largest things that are kept
+        self.solutions = memory / 4
+        self.adjoints = memory / 8
+        self.checkpoints = memory / 8
+        self.guesses = memory / 16
 
 
 class Resources:
@@ -73,7 +63,7 @@ class Resources:
         for function in variables.computed:
             self.meshes.read_by(function)
         self.comm: MPI.Comm = mesh.comm
-        self.budget = MemoryBudget.of(memory)
+        self.budget = MemoryBudget(memory)
         self.counts: Counter[str] = Counter(factorisations=0, solves=0, time_steps=0)
         self.solutions = Store(self.budget.solutions)
         self.adjoints = Store(self.budget.adjoints)

@@ -2,11 +2,8 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any, overload
+from typing import Any
 
-import numpy as np
-
-from fevaldesign.columns import Array
 from fevaldesign.pde.context import parallel
 from fevaldesign.pde.context.graph import DependencyGraph
 from fevaldesign.pde.context.resources import Owned, Resources
@@ -39,11 +36,7 @@ class Context:
         """Have something destroyed with the model, and return it."""
         return self.resources.own(thing)
 
-    @overload
-    def total(self, local: np.ndarray) -> Array: ...
-    @overload
-    def total(self, local: float) -> float: ...
-    def total(self, local: np.ndarray | float) -> np.ndarray | float:
+    def total(self, local: parallel.Summand) -> parallel.Summand:
         """Sum an array or a number over the ranks. Collective."""
         return parallel.total(self.resources.comm, local)
 

@@ -12,7 +12,6 @@ has one level, and each of its parts is one functional.
 import copy
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -105,9 +104,7 @@ class OutputAtSensors(NamedTuple):
 
 
 class BoundOutput:
-    """One output of a model, ready to evaluate.
-
-    ``unstarted`` lists the Functions that have no value at the initial time.
+    """A user's ``output``, split by the model's ``parser`` and ready to evaluate.
 
     Attributes:
         formula: ``φ``, with a symbol for each of the `parts`.
@@ -117,21 +114,13 @@ class BoundOutput:
         inputs: The inputs that it depends on, directly or through a solve.
     """
 
-    def __init__(
-        self,
-        context: Context,
-        preparer: FormPreparer,
-        locators: Locators,
-        times: Array,
-        output: object,
-        unstarted: Collection[fem.Function] = (),
-    ) -> None:
-        variables, self._times = context.variables, times
-        parser = partial(_Parser, context, preparer, locators, times, unstarted)
-        self.formula, self.parts, self.functionals = stated = parser(rescales=True).parse(output)
+    def __init__(self, parser: "OutputParser", output: object) -> None:
+        context, self._times = parser.context, parser.times
+        variables = context.variables
+        self.formula, self.parts, self.functionals = stated = parser.parse(output, rescales=True)
         if any(isinstance(functional, PowerNorm) for functional in self.functionals):
             # Checkpoints are found by what the user wrote, of which the scale is no part.
-            stated = parser(rescales=False).parse(output)
+            stated = parser.parse(output, rescales=False)
         formulas = [self.formula, *(part.formula for part in self.parts)]
         self.suspected = [functional.suspected for functional in stated.functionals]
         self.prepared = [functional.prepared for functional in stated.functionals]
@@ -222,35 +211,36 @@ class _Parsed(NamedTuple):
     functionals: list[Functional]
 
 
-class _Parser:
-    """Writes one output as a UFL formula, with a symbol for each functional and each part."""
+class OutputParser:
+    """Writes an output as a UFL formula, with a symbol for each functional and each part.
+
+    ``unstarted`` lists the Functions that have no value at the first of the ``times``.
+    """
 
     def __init__(
         self,
         context: Context,
         preparer: FormPreparer,
-        locators: Locators,
         times: Array,
         unstarted: Collection[fem.Function],
-        *,
-        rescales: bool,
     ) -> None:
-        self._unstarted, self._rescales = unstarted, rescales
-        self._context, self._preparer, self._locators = context, preparer, locators
-        self._mesh, self._times = context.resources.mesh, times
+        self.context, self._preparer, self._locators = context, preparer, Locators()
+        self._mesh, self.times, self._unstarted = context.resources.mesh, times, unstarted
+
+    def parse(self, output: object, *, rescales: bool) -> _Parsed:
+        """Split an output. With ``rescales``, each `SmoothMax` in it becomes a `PowerNorm`."""
+        self._rescales = rescales
         self._functionals: dict[ufl.Constant, Functional] = {}
         self._parts: dict[ufl.Constant, OutputPart] = {}
-
-    def parse(self, output: object) -> _Parsed:
-        """Take an output apart. A functional that is given no time is taken at the last."""
         formula = self._expression(output, timed=False)
+        # A functional that is given no time is taken at the last.
         at_end: dict[Expr, Expr] = {
-            symbol: self._part(symbol, None, float(self._times[-1]))
+            symbol: self._part(symbol, None, float(self.times[-1]))
             for symbol in self._functionals_in(formula)
         }
         formula = symbolic.substitute(formula, at_end)
         return _Parsed(
-            Combination(self._context.variables, formula, list(self._parts)),
+            Combination(self.context.variables, formula, list(self._parts)),
             list(self._parts.values()),
             list(self._functionals.values()),
         )
@@ -268,17 +258,17 @@ class _Parser:
         self, formula: Expr, start: Coordinate | None, end: Coordinate, *, is_maximum: bool = False
     ) -> Expr:
         symbols = self._functionals_in(formula)
-        combination = Combination(self._context.variables, formula, symbols)
+        combination = Combination(self.context.variables, formula, symbols)
         functionals = [self._functionals[symbol] for symbol in symbols]
         late = [f for f in self._unstarted if any(f in each.terminals for each in functionals)]
         part = OutputPart(combination, functionals, start, end, int(bool(late)), is_maximum)
         for bound in (each for each in part.bounds if not isinstance(each, str)):
-            if not _within(self._times, np.array(bound)):
-                raise InputError(f"The time {bound:g} is outside {_interval(self._times)}.")
-            if late and not _within(self._times[1:], np.array(bound)):
+            if not _within(self.times, np.array(bound)):
+                raise InputError(f"The time {bound:g} is outside {_interval(self.times)}.")
+            if late and not _within(self.times[1:], np.array(bound)):
                 raise InputError(
                     f"The Function '{script.name_of(symbolic.ordered(late)[0])}' has no value "
-                    f"before the first step ends. Read it from {self._times[1]:g} on, or give it a "
+                    f"before the first step ends. Read it from {self.times[1]:g} on, or give it a "
                     "previous value and an initial one."
                 )
         symbol = ufl.Constant(self._mesh.ufl_domain())
@@ -287,7 +277,7 @@ class _Parser:
 
     def _expression(self, output: object, timed: bool) -> Expr:
         """Return an output as a formula. ``timed`` says that it is in AtTime or TimeIntegral."""
-        context, preparer = self._context, self._preparer
+        context, preparer = self.context, self._preparer
         if isinstance(output, ufl.Form):
             if output.arguments():
                 raise InputError("An output cannot hold a test or a trial function.")
@@ -317,17 +307,17 @@ class _Parser:
         if isinstance(output, outputs.Formula):
             return _applied(output, [self._expression(part, timed) for part in output.parts])
         if isinstance(output, outputs.AtTime | outputs.TimeIntegral | outputs.TimeMax):
-            if timed or len(self._times) == 1:
+            if timed or len(self.times) == 1:
                 raise InputError(
                     "TimeMax, AtTime and TimeIntegral need a Transient, and cannot be nested."
                 )
             inner = self._expression(output.output, timed=True)
             if isinstance(output, outputs.TimeMax):
-                return self._part(inner, None, float(self._times[-1]), is_maximum=True)
+                return self._part(inner, None, float(self.times[-1]), is_maximum=True)
             if isinstance(output, outputs.AtTime):
                 return self._part(inner, None, as_coordinate(output.time))
-            start = self._times[0] if output.start is None else output.start
-            end = self._times[-1] if output.end is None else output.end
+            start = self.times[0] if output.start is None else output.start
+            end = self.times[-1] if output.end is None else output.end
             return self._part(inner, as_coordinate(start), as_coordinate(end))
         return _as_scalar(output)
 

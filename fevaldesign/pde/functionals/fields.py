@@ -185,16 +185,6 @@ def _as_function(expression: Expr, mesh: Mesh) -> fem.Function | None:
     return None
 
 
-def _interpolated(
-    context: Context, mesh: Mesh, degree: int, name: str, expression: Expr
-) -> fem.Function:
-    space = fem.functionspace(mesh, ("Lagrange", degree, expression.ufl_shape))
-    function = fem.Function(space, name=name)
-    prescribed = nodal.interpolate(context.resources, context.variables, space, expression)
-    function.x.array[prescribed.dofs] = prescribed.value()
-    return function
-
-
 def _write_on(
     context: Context, mesh: Mesh, fields: dict[str, Expr], position: Expr | None, path: Path
 ) -> None:
@@ -205,15 +195,18 @@ def _write_on(
         # ParaView's Warp By Vector moves the mesh to its true shape with this.
         fields["geometry_displacement"] = position - ufl.SpatialCoordinate(mesh)
     functions = []
-    for name, expression in fields.items():
-        if (source := _as_function(expression, mesh)) is not None:  # much the quicker way
+    for name, field in fields.items():
+        source = _as_function(field, mesh)
+        entries = _for_vtk(name, field) if source is None else {name: field}
+        for label, expression in entries.items():
             space = fem.functionspace(mesh, ("Lagrange", degree, expression.ufl_shape))
-            functions.append(fem.Function(space, name=name))
-            functions[-1].interpolate(source)
-        else:
-            padded = _for_vtk(name, expression).items()
-            functions += [_interpolated(context, mesh, degree, *each) for each in padded]
-    for function in functions:
-        function.x.scatter_forward()
+            function = fem.Function(space, name=label)
+            if source is None:
+                values = nodal.interpolate(context.resources, context.variables, space, expression)
+                function.x.array[values.dofs] = values.value()
+            else:
+                function.interpolate(source)  # much quicker than an expression
+            function.x.scatter_forward()
+            functions.append(function)
     with io.VTKFile(context.comm, path, "w") as file:
         file.write_function(functions)

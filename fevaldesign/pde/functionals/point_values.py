@@ -63,10 +63,10 @@ class PointValues(Functional):
         return sensor_points(self._coordinates, sensors)
 
     def accepts(self, sensors: Columns) -> Mask:
-        return self._locator.locate(sensor_points(self._coordinates, sensors)).found
+        return self._locator.locate(self.place(sensors)).found
 
     def at(self, sensors: Columns) -> "_AtSensors":
-        points = sensor_points(self._coordinates, sensors)
+        points = self.place(sensors)
         if self._latest is None or not np.array_equal(points, self._latest.points):
             located = self._locator.locate(points)
             if not located.found.all():

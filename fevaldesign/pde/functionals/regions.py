@@ -24,6 +24,7 @@ from fevaldesign.pde.assembly.differentiable import (
 )
 from fevaldesign.pde.assembly.forms import Assembled
 from fevaldesign.pde.context import Context, digest
+from fevaldesign.pde.context.parallel import values_on_any_rank
 from fevaldesign.pde.context.preparation import FormPreparer
 from fevaldesign.pde.context.variables import Names
 from fevaldesign.pde.functionals.base import Functional, as_coordinates, sensor_points
@@ -78,13 +79,13 @@ class RegionIntegrals(Functional):
         self._context, self._mesh, self._tags = context, mesh, tags
         self.sensor_names = cast(Names, as_coordinates(mesh, names, "RegionMeans"))
         owned = tags.indices < mesh.topology.index_map(tags.dim).size_local
-        labels = np.unique(np.concatenate(context.comm.allgather(np.unique(tags.values[owned]))))
-        if not len(labels):
+        labels = values_on_any_rank(context.comm, tags.values[owned])
+        if not labels:
             raise InputError("The MeshTags given to RegionMeans tag no cell.")
         space = self._space = context.resources.cell_space(mesh)
         self._test, measure = ufl.TestFunction(space), ufl.dx(mesh)
         if len(meshes) > 1:  # the integrand may have no value in other cells
-            measure = ufl.Measure("dx", mesh, tuple(labels.tolist()), subdomain_data=tags)
+            measure = ufl.Measure("dx", mesh, tuple(labels), subdomain_data=tags)
         stated = integrand * self._test * measure
         self.prepared = form = preparer.prepare(stated)
         self.suspected = preparer.suspected([stated])
@@ -146,11 +147,10 @@ class RegionIntegrals(Functional):
         return sensor_points(self.sensor_names, sensors)
 
     def accepts(self, sensors: Columns) -> Mask:
-        found, _ = self._match(sensor_points(self.sensor_names, sensors))
-        return found
+        return self._match(self.place(sensors))[0]
 
     def at(self, sensors: Columns) -> Differentiable:
-        points = sensor_points(self.sensor_names, sensors)
+        points = self.place(sensors)
         if self._latest is None or not np.array_equal(points, self._latest.points):
             found, nearest = self._match(points)
             if not found.all():

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
-from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from ufl.classes import Expr
 
 from fevaldesign.errors import InputError, suggest
 from fevaldesign.pde import compat
+from fevaldesign.pde.context.parallel import values_on_any_rank
 from fevaldesign.pde.materials import by_region
 
 #: A physical group's name or number.
@@ -158,8 +158,3 @@ class TaggedMesh:
         values = groups.select(self._path, names)
         where = values[0] if len(values) == 1 else tuple(values)
         return ufl.Measure(kind, self.mesh, where, metadata, subdomain_data=groups.tags)
-
-
-def values_on_any_rank(comm: MPI.Comm, values: ArrayLike) -> list[int]:
-    """Return the distinct values that any rank holds, in order. Collective."""
-    return sorted(set().union(*comm.allgather(np.unique(values).tolist())))

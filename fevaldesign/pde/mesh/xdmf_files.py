@@ -10,12 +10,13 @@ from typing import NamedTuple
 from xml.etree import ElementTree
 
 from dolfinx import io
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import MeshTags
 from mpi4py import MPI
 
 from fevaldesign.errors import InputError, explain
 from fevaldesign.pde import compat
-from fevaldesign.pde.mesh.tagged import PhysicalGroups, TaggedMesh, values_on_any_rank
+from fevaldesign.pde.context.parallel import values_on_any_rank
+from fevaldesign.pde.mesh.tagged import PhysicalGroups, TaggedMesh
 from fevaldesign.runtime import mpi
 from fevaldesign.runtime.hashing import digest_data
 
@@ -109,8 +110,8 @@ def _survey(path: Path) -> _Survey:
     return _Survey(cells, tagged, digest_data(files), list(filter(_is_compressed, files)))
 
 
-def _load(path: Path, comm: MPI.Comm) -> tuple[Mesh, list[MeshTags | None], str]:
-    """Return a mesh, its cell and facet tags or None, and a fingerprint. Collective."""
+def read(path: Path, comm: MPI.Comm, gdim: int | None) -> TaggedMesh:
+    """Read a mesh with its tags. Its groups have numbers, and no names. Collective."""
     cells, tagged, fingerprint, compressed = mpi.on_root(comm, lambda: _survey(path))
 
     def opened(grid: _Grid) -> io.XDMFFile:
@@ -127,7 +128,7 @@ def _load(path: Path, comm: MPI.Comm) -> tuple[Mesh, list[MeshTags | None], str]
             with _silenced() if compressed else nullcontext():
                 with opened(cells) as file:
                     mesh = file.read_mesh(name=cells.name)
-                return mesh, [tags(grid) if grid else None for grid in tagged], fingerprint
+                cell_tags, facet_tags = [tags(grid) if grid else None for grid in tagged]
         except RuntimeError as error:
             if compressed:
                 raise InputError(
@@ -138,11 +139,6 @@ def _load(path: Path, comm: MPI.Comm) -> tuple[Mesh, list[MeshTags | None], str]
             raise InputError(
                 f"{path} could not be read ({explain(error)}). Write it and its data again."
             ) from error
-
-
-def read(path: Path, comm: MPI.Comm, gdim: int | None) -> TaggedMesh:
-    """Read a mesh with its tags. Its groups have numbers, and no names. Collective."""
-    mesh, (cell_tags, facet_tags), fingerprint = _load(path, comm)
     if gdim not in (None, mesh.geometry.dim):
         raise InputError(
             f"{path} has {mesh.geometry.dim} coordinates, but gdim is {gdim}. Leave gdim out, or "
@@ -153,5 +149,5 @@ def read(path: Path, comm: MPI.Comm, gdim: int | None) -> TaggedMesh:
         numbers = values_on_any_rank(comm, tags.values if tags else [])
         return PhysicalGroups(noun, tags, {number: [number] for number in numbers})
 
-    cells, facets = groups("cells", cell_tags), groups("facets", facet_tags)
-    return TaggedMesh(path, mesh, cells, facets, fingerprint)
+    regions, boundaries = groups("cells", cell_tags), groups("facets", facet_tags)
+    return TaggedMesh(path, mesh, regions, boundaries, fingerprint)

@@ -7,7 +7,6 @@ residuals and ``∂f/∂e`` of the functionals are added here. Every method is c
 
 from collections.abc import Callable, Iterator
 from functools import cache, cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -30,13 +29,6 @@ from fevaldesign.pde.suspect import Suspected
 
 #: Returns the partial derivatives for the hats' heights, shape (knots, entries).
 Partials = Callable[[], Array]
-
-
-class Weights(NamedTuple):
-    """The result at one point."""
-
-    states: Array  #: shape (knots,)
-    weights: Array  #: shape (sensors, knots)
 
 
 class OutputSensitivity:
@@ -107,11 +99,13 @@ class OutputSensitivity:
         """
         return sensor_count < knot_count if self._needed.loop is None else sensor_count == 1
 
-    def evaluate(self, sensors: Columns, knot_count: int, *, by_adjoint: bool) -> Weights:
+    def evaluate(
+        self, sensors: Columns, knot_count: int, *, by_adjoint: bool
+    ) -> tuple[Array, Array]:
         """Return the knots and the weights at the present point."""
         output = self._output.at(sensors)
         if not (self._blocks or self._functionals):
-            return Weights(np.zeros(knot_count), np.zeros((output.sensor_count, knot_count)))
+            return np.zeros(knot_count), np.zeros((output.sensor_count, knot_count))
         self._tape.recompute(self._needed.blocks)
         knots = Knots(*state_range.ends(self._context.comm, self._states()), knot_count)
         names = tuple(f"the hat at knot {index}" for index in range(knot_count))
@@ -125,7 +119,7 @@ class OutputSensitivity:
             parts = sweeps.sum_parts(self._context, output, names, levels)
             point = self._context.state.point
             result = output.formula.evaluate_tlm(parts, point, names, output.sensor_count)
-        return Weights(knots_between(*knots), result[1:].T)
+        return knots_between(*knots), result[1:].T
 
     def _states(self) -> Iterator[Array]:
         """Yield this rank's states at every time level, given the steady solutions."""

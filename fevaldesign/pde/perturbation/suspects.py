@@ -127,10 +127,11 @@ class Suspects:
             few_sensors = sensitivity.prefers_adjoint(len(distinct), knots)
             by_adjoint = method == "adjoint" or (method == "auto" and few_sensors)
             with at_point(self._tape, output, row(points, rows[0])):
-                found = sensitivity.evaluate(take(sensors, distinct), knots, by_adjoint=by_adjoint)
-                if not np.isfinite(found.weights).all():
+                at = take(sensors, distinct)
+                states[rows], by_sensor = sensitivity.evaluate(at, knots, by_adjoint=by_adjoint)
+                if not np.isfinite(by_sensor).all():
                     raise ComputationError(f"its sensitivity to '{suspect}' is not finite")
-            states[rows], weights[rows] = found.states, found.weights[labels]
+            weights[rows] = by_sensor[labels]
         return StateSensitivity(states, weights)
 
     def digest(self) -> str:

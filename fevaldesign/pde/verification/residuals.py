@@ -172,6 +172,7 @@ class MeshOfModel:
         self, output: str, point: Mapping[str, float], sensors: Columns, *, is_halfway: bool = False
     ) -> Iterator[Array]:
         """Solve the model, and yield an output's values. The solution lasts for the block."""
+        point = {name: point[name] for name in self._outputs[output].inputs}
         self._tape.context.resources.solutions.begin(0)
         self._enriched.is_halfway = is_halfway
         with at_point(self._tape, output, point):
@@ -193,8 +194,7 @@ class MeshOfModel:
     def cell_shares(self, output: str, point: Mapping[str, float]) -> fem.Function:
         """Return each cell's share of the error of an output that has no sensor parameter."""
         tape, sweep = self._enriched, _LocalisingSweep(self._enriched)
-        inputs = {name: point[name] for name in self._outputs[output].inputs}
-        with self._solved(output, inputs, {}, is_halfway=True):
+        with self._solved(output, point, {}, is_halfway=True):
             sweeps.evaluate_adj(tape, self._enriched_output(output).at({}), _ERROR, lambda: sweep)
         shares = fem.Function(tape.context.resources.cell_space(self._mesh), name=_SHARE)
         for function, load in sweep.shares.items():
@@ -212,5 +212,5 @@ class MeshOfModel:
         sums, sizes = np.zeros(len(drawn.x.array)), np.abs(shares.x.array)
         np.add.at(sums, _owned_dofs(space), sizes[_owned_dofs(shares.function_space)])
         drawn.x.array[:] = _per_cell(context, space, sums)
-        with self._solved(output, {name: point[name] for name in self._outputs[output].inputs}, {}):
+        with self._solved(output, point, {}):
             return at_vertices(context, {_SHARE: drawn}, self._system.preparer.position)[0]
