@@ -28,7 +28,7 @@ from fevaldesign.pde.table import Table
 # This patches FFCx for the whole process. It cannot wait for the first model: a script may call
 # fem.form before it builds one, and many ranks or jobs may run that script at once.
 use_shared_cache()
-# Likewise, a script may make and drop a solver before it builds a model.
+# Nor can this wait: a script may make and drop a solver before it builds a model.
 defer_destructors()
 
 __all__ = [

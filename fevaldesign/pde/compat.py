@@ -87,7 +87,7 @@ def vector_handle(function: Any) -> Hashable:
 
 
 def storage(thing: Any) -> Hashable:
-    """Return what holds the values of a C++ Function or Constant. Sub-functions share it."""
+    """Return what holds the values of ``thing``, a C++ Function or Constant, or of its parent."""
     return getattr(thing, "x", thing)
 
 
@@ -100,7 +100,7 @@ def constant_on(mesh: Mesh, constant: fem.Constant) -> fem.Constant:
 
 @contextmanager
 def watching_constants(observe: Callable[[fem.Constant], None]) -> Iterator[None]:
-    """For the length of a block, call a function whenever a Constant is made or given a value."""
+    """Within a ``with`` block, call ``observe`` on each Constant that is made or given a value."""
     constant: Any = fem.Constant
     create, value = constant.__init__, constant.value
 
@@ -145,7 +145,7 @@ def is_real(space: fem.FunctionSpace) -> bool:
 
 
 def interpolation_points(space: fem.FunctionSpace) -> NDArray[np.float64]:
-    """Return the points of the reference cell at which a space's element reads a value."""
+    """Return the reference points at which a space's element interpolates, shape (points, tdim)."""
     points: Any = space.element.interpolation_points
     return points() if _BEFORE_0_10 else points
 
@@ -181,7 +181,7 @@ def mesh_of(domain: Any) -> Mesh:
 
 
 def is_tagging(tags: Any, mesh: Mesh) -> bool:
-    """Say whether some MeshTags are those of a mesh."""
+    """Say whether the MeshTags ``tags`` belong to ``mesh``."""
     return tags._cpp_object.topology is mesh.topology._cpp_object
 
 
@@ -191,13 +191,13 @@ def tags_for_everywhere(tags: MeshTags | None) -> MeshTags | None:
 
 
 def cell_nodes(mesh: Mesh) -> NDArray[np.int32]:
-    """Return the geometry nodes of each local cell, a row for each."""
+    """Return the geometry nodes of each local cell, ghosts included, shape (cells, nodes)."""
     return mesh.geometry.dofmap if _BEFORE_0_11 else mesh.geometry.dofmaps[0]
 
 
 def entity_nodes(mesh: Mesh, dim: int, entities: NDArray[np.int32]) -> NDArray[np.int32]:
-    """Return the geometry nodes of some entities, a row for each. DOLFINx 0.9 crashes on none."""
-    if _BEFORE_0_11 and not len(entities):
+    """Return the geometry nodes of ``entities`` of dimension ``dim``, shape (entities, nodes)."""
+    if _BEFORE_0_11 and not len(entities):  # DOLFINx 0.9 would crash
         element = domain_of(mesh).ufl_coordinate_element().basix_element
         return np.zeros((0, len(element.entity_closure_dofs[dim][0])), dtype=np.int32)
     return dolfinx.mesh.entities_to_geometry(mesh, dim, entities)
@@ -220,7 +220,7 @@ def is_simplex(mesh: Mesh) -> bool:
 
 
 def entity_type(cell: CellType, dim: int) -> CellType:
-    """Return the shape of a cell's entities of one dimension. They must all be alike."""
+    """Return the shape of a cell's entities of dimension ``dim``. They must all be alike."""
     return dolfinx.cpp.mesh.cell_entity_type(cell, dim, 0)
 
 
@@ -246,7 +246,10 @@ def rank_zero_partitioner() -> Callable[..., object]:
 def read_tags(
     file: Any, mesh: Mesh, grid: str, attribute: str | None, *, is_first: bool
 ) -> MeshTags:
-    """Read one attribute of a grid in an open XDMF file. Collective."""
+    """Read an ``attribute`` of a ``grid`` in an open XDMF ``file``, as tags. Collective.
+
+    ``is_first`` says that it is the grid's first attribute, the only one that DOLFINx 0.9 reads.
+    """
     if not _BEFORE_0_10:
         return file.read_meshtags(mesh, grid, attribute)
     if not is_first:
@@ -259,14 +262,14 @@ def read_tags(
 
 
 def tagged_entities(kind: fem.IntegralType, tags: Any, numbers: list[int]) -> NDArray[np.int32]:
-    """Return what DOLFINx integrates over for some of a measure's tags, in one flat array."""
+    """Return the flat integration entities of a ``kind`` whose ``tags`` are among ``numbers``."""
     domains = dolfinx.fem.forms.get_integration_domains(kind, tags, numbers)
     chosen = [entities.ravel() for number, entities in domains if number in numbers]
     return np.concatenate([np.zeros(0), *chosen]).astype(np.int32)
 
 
 def facet_pairs(kind: fem.IntegralType, mesh: Mesh, facets: Any) -> NDArray[np.int32]:
-    """Return the cell, and the number in it, of each side of some facets, in one flat array."""
+    """Return (cell, local facet) for each side of ``facets`` of one ``kind``, in a flat array."""
     dim = [mesh.topology.dim - 1] if _BEFORE_0_10 else []
     return fem.compute_integration_domains(kind, mesh.topology, facets, *dim)
 
@@ -344,7 +347,7 @@ def _with_sorted_entities(form: ufl.Form) -> ufl.Form:
 
 
 def compile_form(form: ufl.Form, comm: MPI.Comm, sub_meshes: Sequence[SubMesh]) -> fem.Form:
-    """Do as ``fem.form``, for a form that may read other meshes than its own. Collective."""
+    """Do as ``fem.form``, for a form that may read across ``sub_meshes``. Collective."""
     compile_with: Any = fem.form
     if _BEFORE_0_10:
         maps = dict(sub.map_from(form.ufl_domain()) for sub in sub_meshes)
@@ -356,7 +359,7 @@ def compile_form(form: ufl.Form, comm: MPI.Comm, sub_meshes: Sequence[SubMesh]) 
 def compile_expression(
     expression: ufl.classes.Expr, points: np.ndarray, comm: MPI.Comm, sub_meshes: Sequence[SubMesh]
 ) -> fem.Expression:
-    """Do as ``fem.Expression``, for one that may read several meshes. Collective."""
+    """Do as ``fem.Expression`` at reference ``points``, also across ``sub_meshes``. Collective."""
     if not sub_meshes:
         return fem.Expression(expression, points, comm=comm)
     if _BEFORE_0_11:
@@ -371,12 +374,12 @@ def compile_expression(
 
 
 def rule_points(cell: str, degree: int, rule: str, elements: list[Any]) -> NDArray[np.float64]:
-    """Return the points of FFCx's quadrature, for a form with arguments in these elements."""
+    """Return FFCx's quadrature points, shape (points, tdim), for arguments in ``elements``."""
     return np.asarray(ffcx.element_interface.create_quadrature(cell, degree, rule, elements)[0])
 
 
 def load_compiled(module: str, objects: list[str], folder: Path) -> Compiled:
-    """Load a module that FFCx has finished compiling in a folder."""
+    """Load the named ``objects`` from a ``module`` that FFCx has compiled in ``folder``."""
     compiled_objects, loaded = _ffcx_lookup(module, objects, folder, timeout=1)
     return compiled_objects, loaded, (None, None)
 
@@ -409,9 +412,10 @@ def patch_ffcx(
 
 
 def evaluate(compiled: fem.Expression, mesh: Mesh, entities: NDArray[np.int32]) -> NDArray[Any]:
-    """Evaluate in some cells, or at rows of a cell and a facet's number in it.
+    """Evaluate at ``entities``: cells, shape (entities,), or (cell, local facet), (entities, 2).
 
-    The axes are the entities, the points, the value's own, and a test function's basis.
+    The result has shape (entities, points, *value shape), and a last axis for the basis of any test
+    function.
     """
     if not _BEFORE_0_11:
         return compiled.eval(mesh, entities)
@@ -419,7 +423,7 @@ def evaluate(compiled: fem.Expression, mesh: Mesh, entities: NDArray[np.int32]) 
     elements = [test.ufl_function_space().element for test in extract_arguments(expression)]
     shape = (len(compiled.X()), *expression.ufl_shape, *(e.space_dimension for e in elements))
     if any(element.needs_dof_transformations for element in elements):
-        # The basis is turned for a cell's place in the list, which must therefore be its number.
+        # DOF transformations go by a cell's position in the list, so that must be its number.
         every = np.arange(entities.max(initial=-1) + 1, dtype=np.int32)
         values = compiled.eval(mesh, every)[entities]
     else:
@@ -434,19 +438,19 @@ def _packed(form: fem.Form) -> tuple[Any, Any, Any]:
 
 
 def add_to_vector(values: NDArray[np.floating], form: fem.Form) -> None:
-    """Do as ``fem.assemble_vector``, whose Python costs more than a small mesh's arithmetic."""
+    """Add a linear ``form`` to ``values``. ``fem.assemble_vector`` is slow on a small mesh."""
     cpp: Any = dolfinx.cpp.fem
     cpp.assemble_vector(values, *_packed(form))
 
 
 def add_to_matrix(matrix: Any, form: fem.Form) -> None:
-    """Do as ``fem.petsc.assemble_matrix`` with no boundary conditions, for the same reason."""
+    """Add a bilinear ``form`` to a PETSc ``matrix``, without conditions or Python's overhead."""
     cpp: Any = dolfinx.cpp.fem
     cpp.petsc.assemble_matrix(matrix, *_packed(form), [])
 
 
 def create_matrix(layer: Any) -> Any:
-    """Return a new PETSc matrix for a form, or for rows of forms with None for a zero block."""
+    """Return a new PETSc matrix for ``layer``: a form, or rows of forms with None for zero."""
     petsc: Any = dolfinx.fem.petsc
     if _BEFORE_0_10 and isinstance(layer, list):
         return petsc.create_matrix_block(layer)
@@ -454,14 +458,14 @@ def create_matrix(layer: Any) -> Any:
 
 
 def add_blocks_to_matrix(matrix: Any, blocks: list[list[fem.Form | None]]) -> None:
-    """Assemble rows of forms into one matrix, with no boundary conditions."""
+    """Add ``blocks``, which are rows of forms, to a PETSc ``matrix``, without conditions."""
     petsc: Any = dolfinx.fem.petsc
     assemble = petsc.assemble_matrix_block if _BEFORE_0_10 else petsc.assemble_matrix
     assemble(matrix, blocks)
 
 
 def set_line_search(snes: PETSc.SNES, kind: str) -> None:
-    """Choose a SNES's line search. Older petsc4py reaches that only through the options."""
+    """Set the ``kind`` of a SNES's line search. Older petsc4py can only through the options."""
     if hasattr(snes, "getLineSearch"):
         snes.getLineSearch().setType(kind)
     elif snes.getAttr("line_search") != kind:
@@ -484,14 +488,14 @@ def options_prefix(prefix: str) -> dict[str, Any]:
 
 
 def solutions_of(problem: object) -> list[fem.Function]:
-    """Return what a DOLFINx ``LinearProblem`` or ``NonlinearProblem`` solves for.
+    """Return the unknowns of ``problem``, if it is a ``LinearProblem`` or ``NonlinearProblem``.
 
     Any other object may be given, and none of its properties is run.
     """
     is_problem = type(problem).__name__ in ("LinearProblem", "NonlinearProblem")
     held = vars(problem).get("u" if _BEFORE_0_10 else "_u") if is_problem else None
-    found = held if isinstance(held, list | tuple) else [held]
-    return [function for function in found if isinstance(function, fem.Function)]
+    unknowns = held if isinstance(held, list | tuple) else [held]
+    return [function for function in unknowns if isinstance(function, fem.Function)]
 
 
 def slepc() -> Any:
@@ -538,7 +542,7 @@ def patch_collective_classes(
 
 
 def empty_cpp_object(thing: Any) -> None:
-    """Do now the collective work of an object's C++ destructor, if it has any. Collective."""
+    """Do now any collective work of the C++ destructor of ``thing``. Collective."""
     if isinstance(thing, _FILES):
         thing.close()
     elif isinstance(thing, dolfinx.nls.petsc.NewtonSolver):

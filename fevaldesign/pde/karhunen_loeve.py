@@ -40,7 +40,7 @@ class Modes(NamedTuple):
     weights: Array  #: shape (landmarks, modes)
 
     def at(self, points: Array) -> Array:
-        """Return the scaled modes, shape (points, modes)."""
+        """Return the scaled modes, (points, modes), at ``points`` of shape (points, dimension)."""
         values = np.empty((len(points), self.weights.shape[1]))
         for start in range(0, len(points), _CHUNK):
             distances = cdist(points[start : start + _CHUNK], self.landmarks)
@@ -49,7 +49,7 @@ class Modes(NamedTuple):
 
 
 def _farthest_points(points: Array, count: int) -> tuple[list[int], np.ndarray]:
-    """Choose points, each the farthest from those before. Return them, and each point's nearest."""
+    """Choose landmarks by farthest-point sampling. Return them, and the nearest to each point."""
     chosen, nearest = [], np.zeros(len(points), dtype=int)
     gaps = np.full(len(points), np.inf)
     for number in range(count):
@@ -61,15 +61,19 @@ def _farthest_points(points: Array, count: int) -> tuple[list[int], np.ndarray]:
 
 
 def expand(points: Array, volumes: Array, smoothness: float, count: int) -> Modes:
-    """Return the leading modes on a domain, given as distinct points with a volume for each."""
+    """Return the leading ``count`` modes of the field with Matern's ``smoothness``.
+
+    The domain is given by distinct ``points``, shape (points, dimension), and their quadrature
+    weights ``volumes``, shape (points,).
+    """
     size = min(len(points), max(_LANDMARKS, _LANDMARKS_PER_MODE * count))
     chosen, nearest = _farthest_points(points, size)
-    generic = np.random.default_rng(0).uniform(-1, 1, (2, size))
-    roots = np.sqrt(np.bincount(nearest, volumes) * (1 + _ASYMMETRY * generic[0]))
+    tie_breakers = np.random.default_rng(0).uniform(-1, 1, (2, size))
+    roots = np.sqrt(np.bincount(nearest, volumes) * (1 + _ASYMMETRY * tie_breakers[0]))
     operator = roots[:, None] * CORRELATIONS[smoothness](cdist(*[points[chosen]] * 2)) * roots
-    values, vectors = linalg.eigh(operator, subset_by_index=[max(size - count, 0), size - 1])
-    kept = np.flatnonzero(values > _ROUNDING * values[-1])[::-1]
-    vectors = vectors[:, kept] * np.sign(generic[1] @ vectors[:, kept])
+    eigenvalues, vectors = linalg.eigh(operator, subset_by_index=[max(size - count, 0), size - 1])
+    kept = np.flatnonzero(eigenvalues > _ROUNDING * eigenvalues[-1])[::-1]
+    vectors = vectors[:, kept] * np.sign(tie_breakers[1] @ vectors[:, kept])
     weights = np.zeros((size, count))
-    weights[:, : len(kept)] = roots[:, None] * vectors / np.sqrt(values[kept])
+    weights[:, : len(kept)] = roots[:, None] * vectors / np.sqrt(eigenvalues[kept])
     return Modes(smoothness, points[chosen], weights)

@@ -16,7 +16,7 @@ from fevaldesign.pde.context.preparation import as_expression
 
 
 class Indicator(fem.Function):
-    """1 in some cells and 0 in the others. No input went into it, so nobody need vouch for it."""
+    """1 in some cells and 0 in the others. It depends on no input, so need not be in ``fixed``."""
 
 
 def by_region(
@@ -32,7 +32,7 @@ def by_region(
     conductivity of region 2. Plain DOLFINx can use the expression too.
 
     Args:
-        mesh: The mesh.
+        mesh: The mesh on which the expression is integrated.
         cell_tags: ``MeshTags`` on its cells.
         values: For each tag, or tuple of tags, a number, an input or any UFL expression.
         elsewhere: The value in all other cells. It may be a Function that holds the rest.

@@ -29,7 +29,7 @@ from fevaldesign.pde.adjoint.reduction import Reduction
 from fevaldesign.pde.adjoint.system import prepare_system, variables_of
 from fevaldesign.pde.adjoint.tape import Tape
 from fevaldesign.pde.checks.constraints import guard_constraints
-from fevaldesign.pde.checks.port import Port
+from fevaldesign.pde.checks.port import PortChecks
 from fevaldesign.pde.context import Context, digest, lifetime
 from fevaldesign.pde.context.preparation import as_expression
 from fevaldesign.pde.context.resources import Resources
@@ -47,7 +47,7 @@ from fevaldesign.pde.outputs import Output
 from fevaldesign.pde.perturbation.suspects import Suspects
 from fevaldesign.pde.problems import AnyProblem, listed
 from fevaldesign.pde.random_field import random_fields_in
-from fevaldesign.pde.verification.residuals import MeshOfModel
+from fevaldesign.pde.verification.residuals import UFLDiscretisation
 from fevaldesign.runtime import mpi
 from fevaldesign.runtime.hashing import digest_repr
 
@@ -76,7 +76,7 @@ class UFLModel(Model):
 
     UFL derives every adjoint, tangent and gradient, and the forms decide what can be reused from
     one point to the next. Building a model and all its methods are collective on its mesh's
-    communicator. Each call leaves the user's Constants and Functions as it found them.
+    communicator. Each call leaves the user's Constants and Functions as they were.
 
     Args:
         problems: A `Problem`, an `Eigenproblem` or a `Transient`, or a list of those and of
@@ -134,7 +134,7 @@ class UFLModel(Model):
             raise InputError(f"'reduced_basis' is {reduced_basis!r}. Give True or False.")
         variables = variables_of(listed(problems), inputs)
         self._random_fields = random_fields_in(inputs)
-        of_constraints = guard_constraints(variables.computed)
+        constraint_cautions = guard_constraints(variables.computed)
         resources = Resources(variables, 1e6 * memory)  # in bytes
         lifetime.watch(self, resources)
         self.comm, self.counts = resources.comm, resources.counts
@@ -155,15 +155,15 @@ class UFLModel(Model):
             except InputError as error:
                 raise InputError(f"Output '{name}': {error}") from None
 
-        of_outputs = [item for bound in self._outputs.values() for item in bound.prepared]
-        self._prepared = system.prepared + of_outputs
+        output_ufl = [item for bound in self._outputs.values() for item in bound.prepared]
+        self._prepared = system.prepared + output_ufl
         self._suspects = Suspects(tape, system, self._outputs)
         self.suspects = self._suspects.names
-        self._mesh = MeshOfModel(tape, system, self._outputs)
-        self._port = Port(
+        self._mesh_error = UFLDiscretisation(tape, system, self._outputs)
+        self._checks = PortChecks(
             tape, system, self._outputs, self._prepared, self._suspects.prepared, fixed, meant
         )
-        self._port.cautions += of_constraints
+        self._checks.cautions += constraint_cautions
         self._build: Callable[[], Model] | None = None
 
         needed = tape.needed_for([t for bound in self._outputs.values() for t in bound.terminals])
@@ -180,19 +180,19 @@ class UFLModel(Model):
         self._stored_adjoints: dict[str, stored_adjoint.StoredAdjoint | None] = {}
         self._fingerprint = ""
         self._closed = False
-        self._keep_shapes(modes)
+        self._record_mode_shapes(modes)
 
-    def _keep_shapes(self, modes: Sequence[ModeBlock]) -> None:
-        """Solve for each mode at the script's own inputs. Its shape there says which mode it is."""
+    def _record_mode_shapes(self, modes: Sequence[ModeBlock]) -> None:
+        """Solve for each mode at the script's own inputs, to detect mode crossings by its shape."""
         tape = self._tape
         for block in modes:
             try:
                 with tape.context.resources.originals, np.errstate(all="ignore"):
-                    tape.context.state.set_point(self._port.own_inputs)
+                    tape.context.state.set_point(self._checks.own_inputs)
                     tape.recompute(tape.needed_for(block.functions).blocks)
                     block.keep_shape()
             except ComputationError as error:
-                self._port.cautions.append(
+                self._checks.cautions.append(
                     "A crossing of modes may go unnoticed, since at the script's own inputs "
                     f"{error}. Give the inputs' Constants typical values."
                 )
@@ -286,7 +286,7 @@ class UFLModel(Model):
         if any(name in wrt for name in bound.sensor_names):
             raise InputError(f"'{output}' has no derivative with respect to a sensor parameter.")
         stored = self._stored_adjoint(output)
-        self._port.fixed.check()
+        self._checks.fixed.check()
         context.state.begin_call()
         # Sensors move while the points stay, so ask for room for every solution and its tangent.
         context.resources.solutions.begin(2 * len(self._tape.functions) * count if sensors else 0)
@@ -324,7 +324,7 @@ class UFLModel(Model):
         by_adjoint = self.method == "adjoint" or (self.method == "auto" and few_sensors)
         differentiate = sweeps.evaluate_adj if by_adjoint else sweeps.evaluate_tlm
         results = np.zeros((count, 1 + len(names), at_sensors.sensor_count))
-        # A sensor map visits each sample once, so its factorisations are not kept on spec.
+        # A sensor map visits each sample once, so no factorisation is kept in case of reuse.
         with self._reduction.using(work, bases), state.in_batch({} if sensors else points):
             for index in self._tape.order_points(points, count):
                 point = row(points, index)
@@ -350,10 +350,11 @@ class UFLModel(Model):
     def state_sensitivity(
         self, output: str, points: Columns, *, sensors: Columns, suspect: str, knots: int
     ) -> StateSensitivity:
-        """Return how point ``i`` at sensor ``i`` feels a suspect, at each of ``knots`` states.
+        """Return the sensitivity of point ``i`` at sensor ``i`` to a suspect, at ``knots`` states.
 
         The knots span the states at the quadrature points of the suspect's integrals, in the
         output and in the problems that it needs, at all times. If there are none, they are zero.
+        The states and the weights both have shape (rows, knots).
         """
         self._check_call(output)
         return self._suspects.state_sensitivity(
@@ -364,7 +365,7 @@ class UFLModel(Model):
         self._check_open()
         self._check_method()
         self._bound(output)
-        self._port.fixed.check()
+        self._checks.fixed.check()
 
     def fingerprint(self) -> str:
         if not self._fingerprint:
@@ -406,24 +407,24 @@ class UFLModel(Model):
             return list(find_peaks(self._tape, bound, bound.at(sensors), self._position))
 
     def doubts(self) -> dict[str, str]:
-        return dict(self._port.doubts)
+        return dict(self._checks.doubts)
 
     def cautions(self) -> list[str]:
-        return list(self._port.cautions)
+        return list(self._checks.cautions)
 
     def note_builder(self, build: Callable[[], Model]) -> None:
         self._build = build
 
     def examine(self, sensors: Mapping[str, Columns]) -> Findings:
         self._check_open()
-        own = self._port.own_inputs
+        own = self._checks.own_inputs
 
         def evaluate(output: str, at: Columns) -> Array:
             return self.evaluate(output, as_columns([own]), sensors=at).values[0]
 
-        return self._port.examine(sensors, evaluate, self._build and self._build_again)
+        return self._checks.examine(sensors, evaluate, self._build and self._build_again)
 
-    def _build_again(self) -> Port:
+    def _build_again(self) -> PortChecks:
         assert self._build is not None
         with mpi.together(self.comm):
             other = self._build()
@@ -431,11 +432,11 @@ class UFLModel(Model):
             raise InputError(f"it gave a {type(other).__name__}.")
         if other is not self:
             other.close()
-        return other._port
+        return other._checks
 
     def _discretisation(self) -> Discretisation:
         self._check_open()
-        return self._mesh
+        return self._mesh_error
 
     @contextmanager
     def _solved(self, point: Mapping[str, float]) -> Iterator[None]:
@@ -462,10 +463,10 @@ class UFLModel(Model):
         self, output: str, point: Mapping[str, float], sensor: Mapping[str, float]
     ) -> list[Array]:
         places = [each.place(as_columns([sensor])) for each in self._bound(output).functionals]
-        if not (found := [place[0] for place in places if place is not None]):
+        if not (located := [place[0] for place in places if place is not None]):
             return []
         with self._solved(point):
-            return mapped(self._context, np.unique(found, axis=0), self._position)
+            return mapped(self._context, np.unique(located, axis=0), self._position)
 
     def write_fields(self, point: Mapping[str, float], stem: Path) -> None:
         if self._fields:

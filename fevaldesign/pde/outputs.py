@@ -79,7 +79,7 @@ def _on_mesh(measure: ufl.Measure, expression: Expr) -> ufl.Measure:
 
 
 class Mean(Formula):
-    """The mean of a scalar expression over a region or a boundary, given as a UFL measure."""
+    """The mean of a scalar ``expression`` over a UFL ``measure``: a region or a boundary."""
 
     def __init__(self, expression: Expr, measure: ufl.Measure = ufl.dx) -> None:
         measure = _on_mesh(measure, _scalar(expression, "Mean"))
@@ -100,7 +100,7 @@ class Flux(Formula):
 
 
 class SmoothMax(Formula):
-    """A smooth maximum: ``mean(max(expression, 0) ** p) ** (1 / p)``.
+    """A smooth maximum, by p-norm aggregation: ``mean(max(expression, 0) ** p) ** (1 / p)``.
 
     It lies below the true maximum, and rises to it with ``p``.
 
@@ -108,7 +108,7 @@ class SmoothMax(Formula):
         expression: A scalar that is positive somewhere. Use ``abs`` for a magnitude.
         measure: Where to look. Without a quadrature degree of its own it gets one of at most 6.
         p: The power.
-        scale: It does not change the result, and no magnitude needs it.
+        scale: Has no effect on the result. The model rescales by itself to avoid overflow.
     """
 
     def __init__(
@@ -211,7 +211,7 @@ class TimeIntegral(Output):
     Args:
         output: A form or an output.
         start: A number, or the name of a sensor parameter. The default is the initial time.
-        end: Likewise. The default is the last time.
+        end: A number, or the name of a sensor parameter. The default is the last time.
     """
 
     output: Output | ufl.Form

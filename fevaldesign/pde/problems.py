@@ -88,7 +88,7 @@ class Eigenproblem:
 
     Args:
         a: A bilinear form.
-        b: Another. One of the two must be positive definite.
+        b: A bilinear form. One of ``a`` and ``b`` must be positive definite.
         modes: A ``fem.Function`` for each mode, lowest first. Each gets ``|b(u, u)| = 1``.
         bcs: Where the modes are zero. The conditions' own values are not used.
         above: Only eigenvalues above this count. A free body needs a positive number.
@@ -181,5 +181,5 @@ def listed(
 @overload
 def listed(problems: _Item | Sequence[_Item]) -> list[_Item]: ...
 def listed(problems: object) -> Sequence[object]:
-    """Return one problem, or several, as a list."""
+    """Return ``problems``, or any other argument that may be one item or several, as a list."""
     return list(problems) if isinstance(problems, list | tuple) else [problems]

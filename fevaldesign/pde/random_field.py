@@ -29,10 +29,10 @@ class RandomField(fem.Function):
     ``k * ufl.exp(soil)``. It is a piecewise linear Function, which holds zero until it is assigned.
 
     Args:
-        domain: The mesh.
+        domain: The mesh on which the field lives.
         sd: The standard deviation at a point.
         length: The correlation length, or one for each axis.
-        modes: How many are kept.
+        modes: The number of terms at which the expansion is truncated.
         smoothness: That of Matern's covariance: 0.5, 1.5, 2.5 or ``math.inf``. At a distance of
             ``r`` lengths, the correlation is ``exp(-r)`` for the first and ``exp(-r**2 / 2)`` for
             the last. By default it is ``(1 + 3**0.5 * r) * exp(-3**0.5 * r)``.
@@ -56,7 +56,7 @@ class RandomField(fem.Function):
         space = fem.functionspace(domain, ("Lagrange", 1))
         super().__init__(space, name="random_field")
         self.sd, self.coefficients = float(sd), fem.Constant(domain, np.zeros(modes))
-        # The mesh's own numbers, which no partition rounds in another way.
+        # Copied from the geometry, as tabulated coordinates would be rounded by the partition.
         dofs = space.dofmap.list
         self._points = np.zeros((len(self.x.array), domain.geometry.dim))
         corners = compat.cell_nodes(domain)[:, : dofs.shape[1]]
@@ -66,14 +66,14 @@ class RandomField(fem.Function):
         #: The mass matrix of this rank's own cells.
         self._mass = mass.to_scipy(ghosted=True)[:size, :size].copy()
         shares = domain.comm.gather(np.c_[self._points, self._mass @ np.ones(len(self._points))])
-        found = None
+        expanded = None
         if domain.comm.rank == 0:
             rows = np.concatenate(shares or [])
             points, labels = np.unique(rows[:, :-1], axis=0, return_inverse=True)
             volumes = np.bincount(labels.ravel(), rows[:, -1])
-            found = karhunen_loeve.expand(points / self._lengths, volumes, smoothness, modes)
+            expanded = karhunen_loeve.expand(points / self._lengths, volumes, smoothness, modes)
         numbers = [float(sd), self._lengths.tolist(), int(modes), float(smoothness)]
-        self._use(domain.comm.bcast(found), digest_repr(digest.of_mesh(domain), numbers))
+        self._use(domain.comm.bcast(expanded), digest_repr(digest.of_mesh(domain), numbers))
 
     def _use(self, modes: karhunen_loeve.Modes, identity: str) -> None:
         self._modes, self._identity = modes, identity
@@ -83,7 +83,7 @@ class RandomField(fem.Function):
         self.variance_share = round(float(kept / stated), 8)
 
     def follow(self, other: "RandomField") -> None:
-        """Take the modes of the same field on another mesh, so that coefficients carry over."""
+        """Take the modes of ``other``, this field on another mesh, so coefficients carry over."""
         if other.basis.shape[1] != self.basis.shape[1]:
             raise InputError("'refine' must keep the number of modes of a RandomField.")
         self._lengths = other._lengths
@@ -96,17 +96,18 @@ class RandomField(fem.Function):
         )
 
     def assign(self, coefficients: ArrayLike) -> None:
-        """Make the Function the field with these coefficients, for plain DOLFINx to use."""
+        """Set the field from ``coefficients`` of shape (modes,), for plain DOLFINx to use."""
         self.coefficients.value[:] = coefficients
         self.x.array[:] = self.basis @ self.coefficients.value
 
     def draw(self, seed: int) -> Array:
-        """Assign a random field, the same on any number of ranks. Return its coefficients."""
+        """Assign the draw for ``seed``, alike on any number of ranks. Return its coefficients."""
         self.assign(np.random.default_rng(seed).standard_normal(self.basis.shape[1]))
         return self.coefficients.value.copy()
 
 
 def random_fields_in(inputs: Mapping[str, object]) -> dict[str, RandomField]:
+    """Return the random fields among a model's ``inputs``, by name."""
     return {name: value for name, value in inputs.items() if isinstance(value, RandomField)}
 
 

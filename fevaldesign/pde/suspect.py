@@ -79,28 +79,28 @@ class Suspected:
         return [self.item, *self.states.values()]
 
     def named(self, name: str) -> dict[Suspect, Expr]:
-        """Return the states of the suspects that have a name."""
+        """Return the state of each suspect called ``name``."""
         return {suspect: state for suspect, state in self.states.items() if suspect.name == name}
 
     def reads(self, name: str) -> frozenset[ufl.Coefficient | ufl.Constant]:
-        """Return the Functions and Constants that the effect of one suspect depends on."""
+        """Return the Functions and Constants on which the effect of suspect ``name`` depends."""
         items = [self.item, *self.named(name).values()]
         return frozenset().union(*map(symbolic.reads, items)).difference(self.states)
 
 
 def suspects_in(item: ufl.Form | Expr) -> list[Suspect]:
-    """Return the suspects in a form or an expression, oldest first."""
+    """Return the suspects in ``item``, oldest first."""
     return symbolic.ordered([t for t in symbolic.reads(item) if isinstance(t, Suspect)])
 
 
 def with_factors(item: symbolic.FormOrExpr, factors: Mapping[str, Expr]) -> symbolic.FormOrExpr:
-    """Replace each suspect by the factor for its name, or by 1 if there is none."""
+    """Replace each suspect in ``item`` by the entry of ``factors`` for its name, or else by 1."""
     values = {s: factors.get(s.name, ufl.as_ufl(1)) for s in suspects_in(item)}
     return symbolic.substitute(item, values) if values else item
 
 
 def refuse_suspects(value: object, what: str) -> None:
-    """Refuse UFL that holds a suspect, or a suspect's C++ object. ``what`` names the place."""
+    """Refuse a ``value`` that holds a suspect or is one's C++ object. ``what`` names the place."""
     if isinstance(value, Expr):
         name = next((suspect.name for suspect in suspects_in(value)), None)
     else:
@@ -108,6 +108,7 @@ def refuse_suspects(value: object, what: str) -> None:
     if name is not None:
         raise InputError(
             f"{what} cannot hold the suspect '{name}'. Put it on a term of an integral over cells "
-            "or the boundary, in a Problem or an output, or in a PointValue. A doubted value can "
-            "be a Problem that projects it, and a doubted boundary value a Robin term."
+            "or the boundary, in a Problem or an output, or in a PointValue. To doubt an "
+            "interpolated value, compute it by a projection, as a Problem. To doubt a boundary "
+            "value, impose it by a Robin term."
         )

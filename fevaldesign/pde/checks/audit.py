@@ -2,7 +2,7 @@
 
 A Function or a Constant filled in Python looks the same whether or not an input went into it, and
 no later test can tell: it stays put when the input moves, so values and gradients are wrong
-together. So the user has to vouch for each one.
+together. So the user has to declare each one in ``fixed``.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
@@ -30,7 +30,7 @@ class FixedItem(NamedTuple):
     is_function: bool
     array: Array  #: a view, which follows later changes
     original: bytes
-    #: The storage of what the script filled. It is another's for the copy that a loop starts from.
+    #: The storage that the script filled: for a copy of an initial state, that of the original.
     source: Hashable
     #: Whether a time loop reads it only at its start.
     is_start: bool
@@ -42,16 +42,14 @@ class FixedData:
     They are handled as C++ objects, since a DOLFINx condition gives its value only as one.
 
     Args:
-        context: The model's context.
         prepared: The UFL of the equations and the outputs.
         conditions: The DOLFINx conditions whose values the model takes to be fixed.
-        declared: What the user has vouched for.
-        loop: The time loop, if there is one.
+        declared: What the user has listed in ``fixed``.
 
     Attributes:
         handles: The C++ object of each.
         items: Each as it was when the model was built.
-        zeros: A label for each Constant that is zero, and so was not asked about.
+        zeros: A label for each undeclared Constant that is zero, by its C++ object.
     """
 
     def __init__(
@@ -91,11 +89,11 @@ class FixedData:
         self.handles: list[Any] = list(dict.fromkeys(handles))
 
         copies = loop.starts if loop else {}
-        own = [*copies, *(t for t in self._read if isinstance(t, Indicator))]
-        vouched = [compat.storage(compat.handle(item)) for item in [*declared, *own]]
-        others = [h for h in self.handles if not any(compat.storage(h) is v for v in vouched)]
-        if unvouched := [h for h in others if _is_function(h) or h.value.any()]:
-            raise InputError(_refusal(unvouched, names, in_loop=loop is not None))
+        internal = [*copies, *(t for t in self._read if isinstance(t, Indicator))]
+        exempt = [compat.storage(compat.handle(item)) for item in [*declared, *internal]]
+        others = [h for h in self.handles if not any(compat.storage(h) is v for v in exempt)]
+        if undeclared := [h for h in others if _is_function(h) or h.value.any()]:
+            raise InputError(_refusal(undeclared, names, in_loop=loop is not None))
         self.zeros = {handle: _label(handle, names) for handle in others}
 
         sources = {compat.handle(copy): compat.handle(source) for copy, source in copies.items()}
@@ -103,7 +101,7 @@ class FixedData:
         self.items = [_item(h, sources.get(h, h), names, h in starts) for h in self.handles]
 
     def holding_by_cell(self, value: float) -> str | None:
-        """Name a Function with one value in each cell, which is this one in some. Collective."""
+        """Name a piecewise constant Function that equals ``value`` in some cell. Collective."""
         for data in self._read:
             if isinstance(data, fem.Function) and not isinstance(data, Indicator):
                 by_cell = data.ufl_element().embedded_superdegree == 0
@@ -112,7 +110,7 @@ class FixedData:
         return None
 
     def check(self) -> None:
-        """Refuse to go on if any has changed. Collective."""
+        """Raise an InputError if any has changed since the model was built. Collective."""
         for label, is_function, array, original, _, _ in self.items:
             changed = array.tobytes() != original
             if self._context.anywhere(changed) if is_function else changed:

@@ -1,4 +1,4 @@
-"""A model at its script's own inputs, beside the solution that the script left."""
+"""Comparing a model, at its script's own inputs, with the solution that the script left."""
 
 from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from fevaldesign.pde.solvers.convergence import TINY
 #: Solutions differ if they do by more than this share of their range. PETSc's default solver stops
 #: at a relative residual of 1e-5, and a script that uses it is about that far off, or more.
 DIFFERENT = 1e-3
-#: Beyond this, both values of an output are shown.
+#: Beyond this relative difference, both values of an output are shown.
 NOTICEABLE = 1e-6
 #: The range of a nearly uniform solution is taken to be this share of its size.
 LEAST_RANGE = 0.1
@@ -36,17 +36,15 @@ class ScriptSolution(NamedTuple):
     names: dict[fem.Function, str]
     #: Those that it was seen to solve for.
     solved: list[fem.Function]
-    #: Those of linear problems, which need no first guess, that it filled in some way unseen.
+    #: Unknowns of linear problems, which need no first guess, filled where the scan could not see.
     likely: list[fem.Function]
 
 
 def left_by_script(tape: Tape, scan: script.Scan, meant: Collection[object]) -> ScriptSolution:
     """Copy what the script has left in the unknowns, before the model writes there. Collective.
 
-    Args:
-        tape: The model's tape.
-        scan: Tells a solution from a first guess or an initial state.
-        meant: Any unknowns among these are left out.
+    ``scan`` tells a solution from a first guess or an initial state. Unknowns in ``meant`` are
+    left out.
     """
     context, left = tape.context, ScriptSolution({}, {}, [], [])
     for block in tape.solve_blocks:
@@ -92,48 +90,47 @@ def compare(
     sensors: Mapping[str, Columns],
     evaluate: Callable[[str, Columns], Array],
 ) -> Comparison:
-    """Evaluate the outputs at a point, of the model's solution and of the script's.
+    """Evaluate the outputs of the model's solution and of the script's. Collective.
 
     Args:
-        tape: The model's tape.
-        left: What the script left.
+        left: The result of `left_by_script`.
         point: The script's own inputs.
-        outputs: The model's outputs.
-        sensors: Some sensors for those that need them. Others that need them are left out.
-        evaluate: Returns the model's values of an output at some sensors.
+        sensors: By output. One of the ``outputs`` that needs sensors and has none is left out.
+        evaluate: Returns the model's values of an output at some sensors, shape (sensors,).
     """
     chosen = {
-        name: _shown(tape, output, sensors.get(name, {}))
+        name: _sample_sensors(tape, output, sensors.get(name, {}))
         for name, output in outputs.items()
         if not output.sensor_names or sensors.get(name)
     }
-    own = {name: evaluate(name, at) for name, at in chosen.items()}
+    of_model = {name: evaluate(name, at) for name, at in chosen.items()}
     with tape.context.resources.originals, np.errstate(all="ignore"):
         tape.context.state.set_point(point)
-        gaps = _gaps(tape, left)
+        errors = _solution_errors(tape, left)
         of_script = {
-            name: _of_script(tape, left, gaps, outputs[name], at) for name, at in chosen.items()
+            name: _of_script(tape, left, errors, outputs[name], at) for name, at in chosen.items()
         }
     values, stale, all_agree = [], [], len(chosen) == len(outputs)
     for name, at in chosen.items():
-        theirs = of_script[name]
-        is_behind = _reads_only_olds(tape, outputs[name])
-        is_off = is_behind or max(gaps.values(), default=0.0) > NOTICEABLE
-        apart = np.abs(theirs - own[name]) / np.maximum(np.abs(theirs) + TINY, np.abs(own[name]))
-        all_agree &= bool(np.all(apart <= NOTICEABLE))
-        if is_behind and (apart > NOTICEABLE).any():
+        scripted = of_script[name]
+        is_behind = _reads_only_previous(tape, outputs[name])
+        shows_both = is_behind or max(errors.values(), default=0.0) > NOTICEABLE
+        size = np.maximum(np.abs(scripted) + TINY, np.abs(of_model[name]))
+        relative = np.abs(scripted - of_model[name]) / size
+        all_agree &= bool(np.all(relative <= NOTICEABLE))
+        if is_behind and (relative > NOTICEABLE).any():
             stale.append(name)
-        for index, value in enumerate(own[name].tolist()):
-            other = float(theirs[index]) if is_off and apart[index] > NOTICEABLE else None
+        for index, value in enumerate(of_model[name].tolist()):
+            other = float(scripted[index]) if shows_both and relative[index] > NOTICEABLE else None
             values.append(
                 OwnValue(output=name, sensor=row(at, index), value=value, in_script=other)
             )
     # A solution may differ in what no output sees, as a pressure does by a constant.
-    differing = {left.names[f]: gap for f, gap in gaps.items() if gap > DIFFERENT and not all_agree}
-    return Comparison(values, bool(gaps), differing, stale)
+    differing = {left.names[f]: e for f, e in errors.items() if e > DIFFERENT and not all_agree}
+    return Comparison(values, bool(errors), differing, stale)
 
 
-def _shown(tape: Tape, output: BoundOutput, sensors: Columns) -> Columns:
+def _sample_sensors(tape: Tape, output: BoundOutput, sensors: Columns) -> Columns:
     """Return a few sensors from all along a list, at the last time, which is the script's."""
     count = row_count(sensors)
     few = take(sensors, np.unique(np.linspace(0, count - 1, SENSORS).round().astype(int)))
@@ -146,8 +143,8 @@ def _shown(tape: Tape, output: BoundOutput, sensors: Columns) -> Columns:
     return take(few, np.sort(distinct))
 
 
-def _gaps(tape: Tape, left: ScriptSolution) -> dict[fem.Function, float]:
-    """Return how far each of the script's solutions is from the model's, for its range.
+def _solution_errors(tape: Tape, left: ScriptSolution) -> dict[fem.Function, float]:
+    """Return how far each of the script's solutions is from the model's, relative to its range.
 
     What the script was not seen to solve for counts as a solution if it is the model's, or if it
     is likely to be one and is not the initial state.
@@ -159,17 +156,16 @@ def _gaps(tape: Tape, left: ScriptSolution) -> dict[fem.Function, float]:
     if loop is not None:
         tape.recompute(blocks)
         list(loop.levels_to(0))
-        doubtful |= {
-            f for f, gap in _distances(tape, left).items() if f in left.likely and gap <= DIFFERENT
-        }
+        at_start = _relative_differences(tape, left)
+        doubtful |= {f for f, error in at_start.items() if f in left.likely and error <= DIFFERENT}
     sweeps.solve_to(tape, left.names)
-    gaps = _distances(tape, left)
-    return {f: gap for f, gap in gaps.items() if f not in doubtful or gap <= NOTICEABLE}
+    errors = _relative_differences(tape, left)
+    return {f: error for f, error in errors.items() if f not in doubtful or error <= NOTICEABLE}
 
 
-def _distances(tape: Tape, left: ScriptSolution) -> dict[fem.Function, float]:
-    """Return how far what each unknown holds now is from what the script left, for its range."""
-    comm, gaps = tape.context.comm, {}
+def _relative_differences(tape: Tape, left: ScriptSolution) -> dict[fem.Function, float]:
+    """Return each unknown's maximum-norm distance from the script's values, over their range."""
+    comm, differences = tape.context.comm, {}
 
     def largest(values: Array) -> float:
         return float(np.max(comm.allgather(values.max(initial=-np.inf))))
@@ -178,14 +174,15 @@ def _distances(tape: Tape, left: ScriptSolution) -> dict[fem.Function, float]:
         solved = [function for function in block.functions if function in left.names]
         sizes = [largest(np.abs(left.values[function])) for function in solved]
         for function, size in zip(solved, sizes, strict=True):
-            theirs = left.values[function]
-            scale = max(largest(theirs) + largest(-theirs), LEAST_RANGE * size, NOISE * max(sizes))
-            gap = largest(np.abs(function.x.array - theirs)) / scale
-            gaps[function] = gap if np.isfinite(gap) else np.inf
-    return gaps
+            scripted = left.values[function]
+            extent = largest(scripted) + largest(-scripted)
+            scale = max(extent, LEAST_RANGE * size, NOISE * max(sizes))
+            difference = largest(np.abs(function.x.array - scripted)) / scale
+            differences[function] = difference if np.isfinite(difference) else np.inf
+    return differences
 
 
-def _reads_only_olds(tape: Tape, output: BoundOutput) -> bool:
+def _reads_only_previous(tape: Tape, output: BoundOutput) -> bool:
     return tape.loop is not None and bool(tape.loop.equations.stale_values(output.terminals))
 
 
@@ -204,15 +201,15 @@ def _of_script(
     context, count = tape.context, row_count(sensors)
     read = context.variables.computed_in(output.terminals)
     usable = solved
-    if tape.loop is not None and _reads_only_olds(tape, output):
+    if tape.loop is not None and _reads_only_previous(tape, output):
         usable = [old for old, new in tape.loop.previous.items() if new in solved]
     if not read or not all(function in usable for function in read):
         return np.full(count, np.nan)
     # What the model has assembled is kept by the point, and so would be taken for the script's.
-    anew = {
+    uncached = {
         each: each.restated(context, each.prepared, cached=False) for each in output.functionals
     }
-    located, last = output.restated(context, anew).at(sensors), len(tape.times) - 1
+    located, last = output.restated(context, uncached).at(sensors), len(tape.times) - 1
     sweeps.solve_to(tape, output.terminals)  # sets the clocks
     for function in read:
         function.x.array[:] = left.values[function]

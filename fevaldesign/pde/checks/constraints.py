@@ -16,9 +16,9 @@ _CURE = (
 
 
 def guard_constraints(unknowns: tuple[fem.Function, ...]) -> list[str]:
-    """Refuse a constraint of dolfinx_mpc on a model's mesh. Collective.
+    """Refuse a constraint of dolfinx_mpc on a mesh of the ``unknowns``. Collective.
 
-    One that the script has dropped leaves only the library's import, which gives a warning.
+    One that the script has dropped leaves only the library's import. Return a warning for that.
     """
     if (library := sys.modules.get("dolfinx_mpc")) is None:
         return []

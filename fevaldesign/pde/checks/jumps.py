@@ -1,4 +1,4 @@
-"""Finding jumps that an input moves, as ``a`` does in ``conditional(x[0] < a, 1, 0)``.
+"""Finding discontinuities that an input moves, as ``a`` does in ``conditional(x[0] < a, 1, 0)``.
 
 UFL differentiates each branch and leaves out the motion of the switch. So does a Taylor test, since
 a small step moves the switch past no quadrature point. A switch between branches that meet is
@@ -46,31 +46,34 @@ _SWITCHES = (classes.LT, classes.LE, classes.GT, classes.GE)
 def moving_jumps(
     context: Context, prepared: Sequence[ufl.Form | Expr], times: Array
 ) -> dict[str, str]:
-    """Return, for each input that moves a jump in what the user wrote, a warning. Collective."""
+    """Return a warning for each input that moves a jump in the ``prepared`` UFL. Collective.
+
+    ``times`` are the time levels, within whose range the time is sampled.
+    """
     nodes = context.resources.mesh.geometry.x
     corners = context.comm.allgather([nodes.min(0, initial=np.inf), nodes.max(0, initial=-np.inf)])
     box = np.min(corners, axis=0)[0], np.max(corners, axis=0)[1]
-    found: dict[str, str] = {}
+    warnings: dict[str, str] = {}
     for item in prepared:
         for expression in map(_one_sided, _scalars(item)):
             for switch in _switches(expression):
-                names = context.graph.inputs_of(symbolic.reads(switch)) - set(found)
-                if names and _Trial(context, box, times).jumps(expression, switch):
-                    found |= {name: _warning(name) for name in context.variables.in_order(names)}
-    return found
+                names = context.graph.inputs_of(symbolic.reads(switch)) - set(warnings)
+                if names and _RandomLines(context, box, times).jumps(expression, switch):
+                    warnings |= {name: _warning(name) for name in context.variables.in_order(names)}
+    return warnings
 
 
 def _switches(expression: Expr) -> list[Expr]:
     """Return the comparisons. A step function, which may have thousands, gives its first alone."""
-    found: list[Expr] = []
+    switches: list[Expr] = []
     seen, waiting = set(), [expression]
     while waiting:
         if (node := waiting.pop()) not in seen:
             seen.add(node)
             is_long = (steps := as_steps(node)) is not None and len(steps.edges) > _MOST_STEPS
             waiting += node.ufl_operands[:1] if is_long else node.ufl_operands
-            found += [node] if isinstance(node, _SWITCHES) else []
-    return found
+            switches += [node] if isinstance(node, _SWITCHES) else []
+    return switches
 
 
 def _warning(name: str) -> str:
@@ -103,7 +106,7 @@ def _one_sided(expression: Expr) -> Expr:
     return symbolic.rewrite(expression, rule)
 
 
-class _Trial:
+class _RandomLines:
     """Random lines in the space of an expression's terminals."""
 
     def __init__(self, context: Context, box: tuple[Array, Array], times: Array) -> None:

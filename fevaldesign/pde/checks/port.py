@@ -34,14 +34,12 @@ _TIME_CURE = (
 )
 
 
-class Port:
-    """What is known of a model's script. It is made while the model is built. Collective.
+class PortChecks:
+    """Checks a model against the script that builds it, and holds the warnings. Collective.
 
     Args:
         tape: The model's tape, whose Functions are still as the script left them.
-        system: Its equations.
-        outputs: Its outputs.
-        prepared: The UFL of all those.
+        prepared: The UFL of the equations in ``system``, and of the ``outputs``.
         with_suspects: The same with the suspects left in, where there are some.
         fixed: The Functions and Constants that the user says no input went into.
         meant: The inputs, outputs and data that the user wants no warning of.
@@ -65,7 +63,7 @@ class Port:
     ) -> None:
         self._tape, self._outputs, self._loop = tape, outputs, system.loop
         context, inputs = tape.context, tape.context.variables.inputs
-        self._meant = _checked(listed(meant), [*inputs, *outputs])
+        self._meant = _checked_meant(listed(meant), [*inputs, *outputs])
         self.own_inputs = {name: float(c.value[entry]) for name, (c, entry) in inputs.items()}
         self.fixed = FixedData(
             context,
@@ -79,10 +77,10 @@ class Port:
         scan = script.Scan()
         self._left = comparison.left_by_script(tape, scan, self._meant)
         self._is_shipped = script.is_shipped()
-        ingredients = list(self._ingredients(system, prepared))
+        fixed_values = list(self._fixed_values(system, prepared))
         time = system.loop.transient.time if system.loop else None
         clock = {} if time is None or time in self._meant else {_TIME: Input(time, ())}
-        self._built = BuildSnapshot({**inputs, **clock}, ingredients, context.resources.mesh)
+        self._built = BuildSnapshot({**inputs, **clock}, fixed_values, context.resources.mesh)
         self.doubts = moving_jumps(context, prepared, tape.times) | self._frozen_inputs(scan)
         self.cautions: list[str] = []
         if system.loop is not None:
@@ -166,7 +164,7 @@ class Port:
             if not item.is_start
         ]
 
-    def _ingredients(
+    def _fixed_values(
         self, system: System, prepared: Sequence[ufl.Form | Expr]
     ) -> Iterator[FixedValues]:
         """Yield all that the model takes to be fixed."""
@@ -186,46 +184,48 @@ class Port:
         self,
         sensors: Mapping[str, Columns],
         evaluate: Callable[[str, Columns], Array],
-        build: Callable[[], "Port"] | None,
+        build: Callable[[], "PortChecks"] | None,
     ) -> Findings:
         """Compare the model, at its own inputs, with its script. Then build it again.
 
         Args:
             sensors: Some sensors of each output.
-            evaluate: Returns the values of an output at the own inputs and some sensors.
+            evaluate: Returns an output at the script's inputs and some sensors, shape (sensors,).
             build: Runs the script again, if a study file has told how.
         """
         doubts, notes = self._rebuilt(build)
-        matches, found = None, comparison.Comparison([], False, {}, [])
+        matches, compared = None, comparison.Comparison([], False, {}, [])
         try:
-            found = comparison.compare(
+            compared = comparison.compare(
                 self._tape, self._left, self.own_inputs, self._outputs, sensors, evaluate
             )
-            if found.has_solution:
-                matches = not (found.differing or set(found.stale) - self._meant)
+            if compared.has_solution:
+                matches = not (compared.differing or set(compared.stale) - self._meant)
         except ComputationError as error:
             notes.append(f"The model cannot be solved at the script's own inputs: {error}")
-        if found.differing:
-            doubts["the script's solution"] = self._mismatch(found)
+        if compared.differing:
+            doubts["the script's solution"] = self._mismatch(compared)
         return Findings(
             inputs=self.own_inputs,
-            values=tuple(found.values),
+            values=tuple(compared.values),
             matches_script=matches,
             doubts=doubts,
             notes=tuple(notes),
         )
 
-    def _rebuilt(self, build: Callable[[], "Port"] | None) -> tuple[dict[str, str], list[str]]:
+    def _rebuilt(
+        self, build: Callable[[], "PortChecks"] | None
+    ) -> tuple[dict[str, str], list[str]]:
         if build is None or self._is_shipped:
             return {}, []
         names = [name for name in self._built.inputs if name not in self._meant]
         comm = self._tape.context.comm
         try:
-            found = hidden_dependence(comm, self._built, lambda: build()._built, names)
+            dependent = hidden_dependence(comm, self._built, lambda: build()._built, names)
         except Error as error:
             return {}, [f"Hidden dependence was not tested, as a second build failed: {error}"]
         starts = {item.label for item in self.fixed.items if item.is_start}
-        frozen = [label for label in found.pop(_TIME, []) if label not in starts]
+        frozen = [label for label in dependent.pop(_TIME, []) if label not in starts]
         lead = (
             f"The script was run again with its time changed, and {' and '.join(frozen)} changed."
         )
@@ -235,22 +235,22 @@ class Port:
             f"{' and '.join(labels)} changed with it. The model takes that to be fixed, so it does "
             f"not follow the input, and is missing from the gradient. {_FOLLOW} If it is meant to "
             f"stay as it is, pass meant=['{name}']."
-            for name, labels in found.items()
+            for name, labels in dependent.items()
         }, []
 
-    def _mismatch(self, found: comparison.Comparison) -> str:
-        name, gap = max(found.differing.items(), key=lambda item: item[1])
+    def _mismatch(self, compared: comparison.Comparison) -> str:
+        name, error = max(compared.differing.items(), key=lambda item: item[1])
         values = {
             own.output: f" '{own.output}' is {own.value:.7g} in the model and {own.in_script:.7g} "
             "in the script."
-            for own in found.values
+            for own in compared.values
             if own.in_script is not None
         }
         return (
             f"At the script's own inputs, the model's '{name}' differs from the solution that the "
-            f"script left, by {gap:.1%} of its range.{''.join(values.values())} Look for "
-            f"{'; '.join(self._causes())}. If the script's solve is meant to be another, or only a "
-            f"first guess, pass meant=[{name}]."
+            f"script left, by {error:.1%} of its range.{''.join(values.values())} Look for "
+            f"{'; '.join(self._causes())}. If the script solves another problem on purpose, or "
+            f"only for a first guess, pass meant=[{name}]."
         )
 
     def _causes(self) -> Iterator[str]:
@@ -270,7 +270,7 @@ class Port:
         yield "a loose solver tolerance in the script"
 
 
-def _checked(meant: Sequence[object], names: Sequence[str]) -> set[object]:
+def _checked_meant(meant: Sequence[object], names: Sequence[str]) -> set[object]:
     for item in meant:
         if isinstance(item, str) and item not in names:
             raise InputError(f"'meant' names '{item}', no input or output. {suggest(item, names)}")

@@ -21,7 +21,7 @@ from fevaldesign.pde.context.parallel import anywhere
 from fevaldesign.pde.context.variables import Input
 
 #: The relative change in an input: far above a solver's noise, and too small to upset a script.
-NUDGE = 1e-4
+PERTURBATION = 1e-4
 #: A relative change in the data above this is a dependence. Rounding stays well below.
 CHANGE = 1e-8
 
@@ -37,7 +37,7 @@ class BuildSnapshot(NamedTuple):
     """What is compared between two builds of a model."""
 
     inputs: Mapping[str, Input]
-    ingredients: list[FixedValues]
+    fixed_values: list[FixedValues]
     mesh: Mesh
 
 
@@ -47,10 +47,10 @@ def hidden_dependence(
     build: Callable[[], BuildSnapshot],
     names: Collection[str],
 ) -> dict[str, list[str]]:
-    """Return, for each of some inputs, the labels of the fixed data that follow it. Collective.
+    """Return the labels of the fixed data that depend on each input in ``names``. Collective.
 
-    The script runs three times if nothing does, and else once more for each input. Its last run
-    has its own inputs, so that any files that it writes end as they were.
+    ``build`` runs the script that gave ``original``: three times if no data depend on an input, and
+    else once more for each. The last run is unperturbed, so its files end as they were.
     """
     repeated, made = _run(build, {})
     places = {
@@ -59,11 +59,12 @@ def hidden_dependence(
         if name in names and id(held.constant) in made
     }
     # What differs from run to run, as unseeded noise does, cannot be judged.
-    erratic = _changed(comm, original, repeated, least=0.0)
+    irreproducible = _changed(comm, original, repeated, tolerance=0.0)
 
-    def following(*nudged: str) -> list[str]:
-        built, _ = _run(build, {places[name]: NUDGE * (1 + i / 7) for i, name in enumerate(nudged)})
-        return [label for label in _changed(comm, original, built, CHANGE) if label not in erratic]
+    def following(*perturbed: str) -> list[str]:
+        changes = {places[name]: PERTURBATION * (1 + i / 7) for i, name in enumerate(perturbed)}
+        changed = _changed(comm, original, _run(build, changes)[0], CHANGE)
+        return [label for label in changed if label not in irreproducible]
 
     if not places:
         return {}
@@ -76,44 +77,44 @@ def hidden_dependence(
 
 
 def _run(
-    build: Callable[[], BuildSnapshot], nudges: Mapping[tuple[int, tuple[int, ...]], float]
+    build: Callable[[], BuildSnapshot], changes: Mapping[tuple[int, tuple[int, ...]], float]
 ) -> tuple[BuildSnapshot, list[int]]:
     """Build a model in silence. Return it, with the identity of each Constant that was made.
 
-    ``nudges`` holds a relative change for some entries of some Constants, counted as they are made.
+    ``changes`` maps (a Constant's number in order of creation, an entry) to a relative change.
     """
     made: dict[int, tuple[int, fem.Constant]] = {}
 
-    def nudge(constant: fem.Constant) -> None:
+    def perturb(constant: fem.Constant) -> None:
         number, _ = made.setdefault(id(constant), (len(made), constant))
-        for (wanted, entry), change in nudges.items():
+        for (wanted, entry), change in changes.items():
             if wanted == number:
                 constant.value[entry] += change * (constant.value[entry] or 1.0)
 
-    with compat.watching_constants(nudge), contextlib.redirect_stdout(io.StringIO()):
+    with compat.watching_constants(perturb), contextlib.redirect_stdout(io.StringIO()):
         return build(), list(made)
 
 
 def _changed(
-    comm: MPI.Comm, first: BuildSnapshot, second: BuildSnapshot, least: float
+    comm: MPI.Comm, first: BuildSnapshot, second: BuildSnapshot, tolerance: float
 ) -> list[str]:
-    """Return the labels of the ingredients that differ by more than a share of their size."""
-    if len(first.ingredients) != len(second.ingredients):
+    """Return the labels of the fixed values that differ by more than a relative ``tolerance``."""
+    if len(first.fixed_values) != len(second.fixed_values):
         return ["the forms"]
-    labels, is_split_anew = [], _is_split_anew(first.mesh, second.mesh)
-    for (label, before), (_, after) in zip(first.ingredients, second.ingredients, strict=True):
-        if is_split_anew:
+    labels, is_repartitioned = [], _is_repartitioned(first.mesh, second.mesh)
+    for (label, before), (_, after) in zip(first.fixed_values, second.fixed_values, strict=True):
+        if is_repartitioned:
             before, after = _extremes(comm, before), _extremes(comm, after)
         size = max(comm.allgather(float(np.abs(before).max(initial=0.0))))
-        limit = size * (CHANGE if is_split_anew else least)
+        limit = size * (CHANGE if is_repartitioned else tolerance)
         differs = before.shape != after.shape or (np.abs(after - before) > limit).any()
         if anywhere(comm, differs):
             labels.append(label)
     return list(dict.fromkeys(labels))
 
 
-def _is_split_anew(first: Mesh, second: Mesh) -> bool:
-    """Say whether one mesh is shared out in two ways, as a partitioner with no fixed seed does."""
+def _is_repartitioned(first: Mesh, second: Mesh) -> bool:
+    """Say whether one mesh is partitioned in two ways, as a partitioner with no fixed seed does."""
     if first.comm.size == 1 or digest.of_mesh(first) != digest.of_mesh(second):
         return False
     return anywhere(first.comm, not np.array_equal(first.geometry.x, second.geometry.x))

@@ -20,11 +20,10 @@ _TIME = re.compile(r"(t|t_?n|time|\w+_time)_?")
 def unset_constants(
     loop: LoopEquations, zeros: Mapping[Any, str]
 ) -> tuple[dict[str, str], list[str]]:
-    """Warn of the zero Constants in a time loop. Scripts make those that their loop sets so.
+    """Warn of zero Constants in a time ``loop``, which the script's own loop may have set.
 
-    Args:
-        loop: The loop.
-        zeros: A label for each zero Constant that nobody has vouched for, by its C++ object.
+    ``zeros`` has a label for each zero Constant that is not declared fixed, by its C++ object.
+    Return the warnings that fail a check, by label, and the others.
     """
     prepared = [item for equation in loop.step for item in equation.prepared]
     constants = {compat.handle(t): t for t in loop.terminals if isinstance(t, fem.Constant)}
@@ -60,7 +59,7 @@ def _is_phase(constant: fem.Constant | None, prepared: Sequence[ufl.Form | Expr]
 def stale_outputs(
     loop: LoopEquations, outputs: Mapping[str, Collection[Terminal]]
 ) -> dict[str, str]:
-    """Warn of each output, given by what it reads, that is on previous values alone."""
+    """Warn of the ``outputs``, given by their terminals, that read only previous values."""
     doubts = {}
     for output, terminals in outputs.items():
         for old in loop.stale_values(terminals)[:1]:

@@ -13,7 +13,7 @@ from fevaldesign.runtime import cache
 
 
 def largest_error(comm: MPI.Comm) -> float:
-    """Solve a problem whose solution the elements hold exactly. Return the error. Collective.
+    """Return the error for a manufactured solution that the elements hold exactly. Collective.
 
     It is ``-div(k grad u) = -6`` on the unit square, with ``u = (1 + x^2 + 2 y^2) / k``. The error
     is that of the mean of ``u``, which is ``2 / k``, and of its derivative.

@@ -39,7 +39,7 @@ def _mix(words: NDArray[np.integer]) -> Words:
 
 
 def of_nodes(mesh: Mesh, nodes: NDArray[np.integer]) -> Words:
-    """Label each row of geometry nodes by their coordinates, in whatever order they come."""
+    """Hash each row of geometry ``nodes``, shape (rows, nodes), by coordinates in any order."""
     bits = (mesh.geometry.x[nodes] + 0.0).view(np.uint64)
     return _mix(_mix(_mix(_mix(bits[..., 0]) + bits[..., 1]) + bits[..., 2]).sum(axis=1))
 
@@ -73,7 +73,7 @@ def of_tags(mesh: Mesh, tags: MeshTags | list[tuple[int, NDArray[np.int32]]]) ->
 
 
 def of_values(space: fem.FunctionSpace, array: Array) -> tuple[str, int]:
-    """Digest the values of a Function, to about `DIGITS` digits of the largest.
+    """Digest the ``array`` of a Function in ``space``, to about `DIGITS` digits of the largest.
 
     Data computed on different partitions differ by rounding, so the digest is a sum with
     scrambled weights, itself rounded, and not a hash of each entry.
@@ -114,7 +114,7 @@ def of_numbering(space: fem.FunctionSpace) -> str:
 
 
 def of_ufl(mesh: Mesh, variables: Variables, items: Sequence[ufl.Form | Expr]) -> str:
-    """Digest prepared forms and expressions, with their mesh, their regions and their data."""
+    """Digest prepared ``items`` with their mesh, regions, data and roles among ``variables``."""
     domain = mesh.ufl_domain()
     terminals = symbolic.ordered(frozenset().union(*map(symbolic.reads, items)))
     renamed: dict[Expr, Expr] = {

@@ -27,16 +27,16 @@ class DependencyGraph:
         return [f for f in self.variables.computed_in(terminals) if self.depends[f]]
 
     def dependent_on(self, names: Names) -> frozenset[fem.Function]:
-        """Return the computed Functions that depend on any of these inputs."""
+        """Return the computed Functions that depend on any input in ``names``."""
         return frozenset(f for f in self.variables.computed if self.depends_on(f, names))
 
     def depends_on(self, function: fem.Function, names: Names) -> bool:
-        """Say whether a computed Function depends on any of these inputs."""
+        """Say whether a computed ``function`` depends on any input in ``names``."""
         return not self.depends[function].isdisjoint(names)
 
 
 class GraphBuilder:
-    """Follows a model's problems in the order in which they are solved."""
+    """Builds the graph of a model's ``variables``, from its problems in the order of solution."""
 
     def __init__(self, variables: Variables) -> None:
         self._variables = variables

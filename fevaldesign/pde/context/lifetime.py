@@ -178,7 +178,7 @@ def _free_model(resources: Resources) -> None:
 
 
 def watch(model: object, resources: Resources) -> None:
-    """Have a new model freed once it is dropped, and its script's solvers too. Collective."""
+    """Free the ``resources`` of ``model``, and its script's solvers, once dropped. Collective."""
     comm = resources.comm
     if comm.size == 1:
         weakref.finalize(model, resources.close).atexit = False

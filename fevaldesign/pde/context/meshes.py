@@ -55,12 +55,12 @@ class Meshes:
         return compat.domain_handle(domain) in self._known
 
     def read_by(self, item: ufl.Form | Expr) -> list[Mesh]:
-        """Return the meshes of the Functions in a form or an expression, oldest first."""
+        """Return and register the meshes of the Functions in ``item``, oldest first."""
         domains = sorted(set(symbolic.domains(item)), key=compat.age_of)
         return [self.of(domain) for domain in domains]
 
     def admit(self, item: ufl.Form | Expr) -> None:
-        """Refuse a user's form or expression if DOLFINx could not evaluate it on these meshes."""
+        """Register the meshes of a user's ``item``, or refuse it if DOLFINx cannot evaluate it."""
         integrals = item.integrals() if isinstance(item, ufl.Form) else ()
         domains = [*(integral.ufl_domain() for integral in integrals), *symbolic.domains(item)]
         if domains and not any(map(self.knows, domains)):
@@ -121,7 +121,7 @@ class Meshes:
         return compiled
 
     def compile_at(self, expression: Expr, points: np.ndarray, mesh: Mesh) -> fem.Expression:
-        """Compile a prepared expression at points of a mesh's reference cell."""
+        """Compile prepared UFL at reference ``points`` of ``mesh``, shape (points, tdim)."""
         mesh = self.of(compat.domain_of(mesh))
         related = self._sub_meshes(mesh, expression)
         return jit.expression(_with_constants_on(mesh, expression), points, self._comm, related)
@@ -168,9 +168,10 @@ class Meshes:
 
 
 def integration_entities(mesh: Mesh, integral: ufl.Integral) -> Entities:
-    """Return this rank's cells of an integral, or a row for each of its facets.
+    """Return this rank's cells of an ``integral`` on ``mesh``, shape (cells,), or its facets.
 
-    A row holds a cell and the facet's number in it, and for an interior facet a second such pair.
+    Those are rows of (cell, local facet): shape (facets, 2), or (facets, 4) with an interior
+    facet's two sides.
     """
     topology, numbers, dim = mesh.topology, integral.subdomain_id(), mesh.topology.dim
     name = integral.integral_type()
@@ -234,7 +235,7 @@ def _matching_entities(part: Mesh, whole: Mesh) -> Entities | None:
     wanted, labels = _labels(part, cells), _labels(whole, nodes)
     order = np.argsort(labels)
     matched = bool(np.isin(wanted, labels).all())
-    found = order[np.searchsorted(labels, wanted, sorter=order)] if matched else order[:0]
+    entities = order[np.searchsorted(labels, wanted, sorter=order)] if matched else order[:0]
     if matched and dim == topology.dim:  # the two must also share their reference coordinates
-        matched = np.array_equal(part.geometry.x[cells], whole.geometry.x[nodes[found]])
-    return None if anywhere(whole.comm, not matched) else found.astype(np.int32)
+        matched = np.array_equal(part.geometry.x[cells], whole.geometry.x[nodes[entities]])
+    return None if anywhere(whole.comm, not matched) else entities.astype(np.int32)

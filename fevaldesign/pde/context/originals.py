@@ -1,4 +1,4 @@
-"""Giving the user's Constants and Functions back as they were found."""
+"""Restoring the user's Constants and Functions after a call."""
 
 from collections.abc import Iterable
 
@@ -10,7 +10,7 @@ from fevaldesign.pde.context.variables import Variables
 
 
 class Originals:
-    """A context manager, around each call of a model, that undoes what the call has written.
+    """A context manager, around each call of a model, that undoes its writes to ``variables``.
 
     The forms read the user's own objects, so a model computes in those. A Function is copied only
     when it is about to change, since the fastest evaluations touch none.

@@ -35,7 +35,7 @@ class DofLayout:
         self._exchange = la.vector(indices, block) if space.mesh.comm.size > 1 else None
 
     def share(self, solution: Array) -> Array:
-        """Bring the ghosts of a solution, or of each row of several, up to date. Collective."""
+        """Update in place the ghosts of ``solution``, shape ([rows,] local). Collective."""
         if self._exchange is not None:
             for row in np.atleast_2d(solution):
                 self._exchange.array[:] = row
@@ -44,7 +44,7 @@ class DofLayout:
         return solution
 
     def collect(self, load: Array) -> Array:
-        """Return a copy of the owned part of a load, or of several, assembled. Collective."""
+        """Assemble a ``load`` of shape ([rows,] local) into a new ([rows,] owned). Collective."""
         result = load[..., : self.owned].copy()
         if self._exchange is not None:
             for row, target in zip(np.atleast_2d(load), np.atleast_2d(result), strict=True):
@@ -55,7 +55,7 @@ class DofLayout:
 
 
 class StackedLayout(DofLayout):
-    """The layout of several spaces in one array: the owned entries of each, then their ghosts.
+    """The layouts ``parts`` in one array: the owned entries of each, then their ghosts.
 
     Attributes:
         places: For each space, where its owned entries and its ghosts lie in that array.
@@ -95,7 +95,7 @@ def total(comm: MPI.Comm, local: Summand) -> Summand:
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
-    """Say whether something is true on any rank. Collective."""
+    """Say whether ``condition`` is true on any rank. Collective."""
     return bool(total(comm, float(bool(condition))))
 
 

@@ -38,7 +38,7 @@ class FormPreparer:
     position: Expr | None = None
 
     def mapped_by(self, geometry: object) -> "FormPreparer":
-        """Return a preparer for the image of the mesh under a user's coordinate map."""
+        """Return a preparer for the image of the mesh under the coordinate map ``geometry``."""
         position, dim = as_expression(geometry, "'geometry'"), self.mesh.geometry.dim
         if position.ufl_shape != (dim,):
             raise InputError(
@@ -52,7 +52,7 @@ class FormPreparer:
     @overload
     def prepare(self, item: Expr) -> Expr: ...
     def prepare(self, item: ufl.Form | Expr) -> ufl.Form | Expr:
-        """Return a form or an expression that can be differentiated consistently.
+        """Return ``item`` rewritten so that it can be differentiated consistently.
 
         1. Derivatives and compound operators are worked out.
         2. ``u.sub(i)`` is spelt as a part of ``u``.
@@ -60,7 +60,7 @@ class FormPreparer:
         4. Each integral's quadrature is fixed, so that its derivatives share it.
         5. Coordinates, gradients, normals and measures are pulled back through the map.
         """
-        return self._placed(with_factors(self._expanded(item), {}))
+        return self._pin_and_map(with_factors(self._expanded(item), {}))
 
     def suspected(
         self, terms: Sequence[ufl.Form | Expr], unknowns: Sequence[fem.Function] = ()
@@ -75,7 +75,7 @@ class FormPreparer:
             return None
         for term in terms:
             suspect_checks.check_derivatives(term)
-        prepared = [self._placed(self._expanded(term)) for term in terms]
+        prepared = [self._pin_and_map(self._expanded(term)) for term in terms]
         item = prepared[0]
         if forms := [term for term in prepared if isinstance(term, ufl.Form)]:
             item = symbolic.share_tags(symbolic.summed(forms))
@@ -86,7 +86,7 @@ class FormPreparer:
 
     def _state(self, suspect: Suspect, own: Sequence[fem.Function]) -> Expr:
         """Return a suspect's prepared state, with an unknown for each trial function."""
-        what, meant = f"The state of the suspect '{suspect.name}'", {}
+        what, replacements = f"The state of the suspect '{suspect.name}'", {}
         if not self.meshes.knows(suspect.ufl_domain()):
             raise InputError(f"{what} is on another mesh. Write it on the model's own.")
         for trial in ufl.algorithms.extract_arguments(suspect.state):
@@ -98,8 +98,8 @@ class FormPreparer:
                     f"{what} holds a trial function that could mean {len(fitting)} of the model's "
                     "unknowns. Write it with the Function that you mean."
                 )
-            meant[trial] = fitting[0]
-        return self.prepare(symbolic.substitute(suspect.state, meant))
+            replacements[trial] = fitting[0]
+        return self.prepare(symbolic.substitute(suspect.state, replacements))
 
     def _expanded(self, item: ufl.Form | Expr) -> ufl.Form | Expr:
         item = self._with_parts(symbolic.expand(item))
@@ -110,7 +110,7 @@ class FormPreparer:
             )
         return _with_own_coordinates(item)
 
-    def _placed(self, item: ufl.Form | Expr) -> ufl.Form | Expr:
+    def _pin_and_map(self, item: ufl.Form | Expr) -> ufl.Form | Expr:
         """Fix the quadrature as if any suspects were 1, and pull back through the map."""
         position = self.position
         if isinstance(item, ufl.Form):
@@ -144,16 +144,20 @@ def _with_own_coordinates(item: ufl.Form | Expr) -> ufl.Form | Expr:
     integrals = []
     for integral in item.integrals():
         own, integrand = ufl.SpatialCoordinate(integral.ufl_domain()), integral.integrand()
-        found = {n: own for n in symbolic.nodes(integrand) if isinstance(n, ufl.SpatialCoordinate)}
-        is_foreign = any(node != own for node in found)
+        coordinates = {
+            n: own for n in symbolic.nodes(integrand) if isinstance(n, ufl.SpatialCoordinate)
+        }
+        is_foreign = any(node != own for node in coordinates)
         integrals.append(
-            integral.reconstruct(symbolic.substitute(integrand, found)) if is_foreign else integral
+            integral.reconstruct(symbolic.substitute(integrand, coordinates))
+            if is_foreign
+            else integral
         )
     return ufl.Form(integrals)
 
 
 def as_expression(value: object, what: str, *, allow_suspects: bool = False) -> Expr:
-    """Return numbers, nested sequences and UFL alike as UFL. ``what`` names it in an error."""
+    """Return a number, nested sequence or UFL ``value`` as UFL. ``what`` names it in an error."""
     try:
         if isinstance(value, np.ndarray):
             value = value.tolist()

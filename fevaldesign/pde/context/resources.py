@@ -43,7 +43,7 @@ class MemoryBudget:
 
 
 class Resources:
-    """The mesh, caches, counters and PETSc objects of one model.
+    """The mesh, caches, counters and PETSc objects of one model, with ``memory`` bytes a rank.
 
     Attributes:
         mesh: That of the first unknown.
@@ -76,7 +76,7 @@ class Resources:
         self._destructors: list[Callable[[], object]] = []
 
     def cell_space(self, mesh: Mesh) -> fem.FunctionSpace:
-        """Return the space with one value for each cell. Collective on first use."""
+        """Return the piecewise constant (DG0) space on ``mesh``. Collective on first use."""
         if mesh not in self._cell_spaces:
             self._cell_spaces[mesh] = fem.functionspace(mesh, ("DG", 0))
         return self._cell_spaces[mesh]
@@ -94,7 +94,7 @@ class Resources:
         return BYTES_PER_ENTRY * entries / self.comm.size
 
     def has_room_for_factors(self, size: float) -> bool:
-        """Say whether another factorisation of this many bytes fits in the budgets. Collective."""
+        """Say whether another factorisation of ``size`` bytes fits in the budgets. Collective."""
         if self._factor_bytes + self.bases.size + size > self.bases.budget:
             return False
         if Resources._kept_in_process >= MOST_KEPT_IN_PROCESS and not self._has_collected:
@@ -104,13 +104,13 @@ class Resources:
         return self.comm.allreduce(Resources._kept_in_process, MPI.MAX) < MOST_KEPT_IN_PROCESS
 
     def count_factors(self, size: float, count: int) -> None:
-        """Charge factorisations of ``size`` bytes to the model's budget and the process's."""
+        """Charge ``count`` factorisations of ``size`` bytes to the budgets. Negative refunds."""
         self._factor_bytes += count * size
         self._kept += count
         Resources._kept_in_process += count
 
     def own(self, thing: Owned) -> Owned:
-        """Have `close` destroy something, and return it."""
+        """Have `close` destroy ``thing``, and return it."""
         self._destructors.append(thing.destroy)
         return thing
 

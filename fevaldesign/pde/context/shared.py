@@ -33,13 +33,13 @@ class Context:
         return self.resources.counts
 
     def own(self, thing: Owned) -> Owned:
-        """Have something destroyed with the model, and return it."""
+        """Have ``thing`` destroyed with the model, and return it."""
         return self.resources.own(thing)
 
     def total(self, local: parallel.Summand) -> parallel.Summand:
-        """Sum an array or a number over the ranks. Collective."""
+        """Return the sum over the ranks of a ``local`` array or number. Collective."""
         return parallel.total(self.resources.comm, local)
 
     def anywhere(self, condition: object) -> bool:
-        """Say whether something is true on any rank. Collective."""
+        """Say whether ``condition`` is true on any rank. Collective."""
         return parallel.anywhere(self.resources.comm, condition)

@@ -32,7 +32,7 @@ class EvaluationState:
         self.basis: Hashable = None
 
     def set_point(self, point: Mapping[str, float]) -> None:
-        """Give some inputs, and their Constants, new values."""
+        """Give the inputs in ``point``, and their Constants, new values."""
         for name, value in point.items():
             array, entry = self._arrays[name]
             array[entry] = self.point[name] = value
@@ -56,7 +56,7 @@ class EvaluationState:
 
     @contextmanager
     def in_basis(self, basis: Hashable) -> Iterator[None]:
-        """Keep what is computed in a block apart from the results of other bases."""
+        """Within a ``with`` block, add ``basis`` to the cache keys of what reads a solution."""
         outer, self.basis = self.basis, basis
         try:
             yield
@@ -64,7 +64,7 @@ class EvaluationState:
             self.basis = outer
 
     def key(self, terminals: Collection[Terminal]) -> Callable[[], Hashable]:
-        """Return a function whose result changes whenever one of these terminals may have."""
+        """Return a function whose cache key changes whenever one of ``terminals`` may have."""
         variables = self._graph.variables
         names = variables.in_order(self._graph.inputs_of(terminals))
         clocks = [clock.value for clock in variables.clocks if clock in terminals]

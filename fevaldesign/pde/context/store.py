@@ -9,7 +9,7 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 #: Entries kept before the work shows a need for more, so that a long search has flat memory.
-FEW = 256
+INITIAL_CAPACITY = 256
 
 
 class _Entry(NamedTuple):
@@ -24,7 +24,7 @@ class Store:
     def __init__(self, budget: float) -> None:
         self.budget = budget
         self.size = 0.0
-        self._capacity = FEW
+        self._capacity = INITIAL_CAPACITY
         self._call = 0
         self._entries: OrderedDict[Hashable, _Entry] = OrderedDict()
 
@@ -42,10 +42,10 @@ class Store:
         return entry.value
 
     def put(self, key: Hashable, value: object, size: float) -> None:
-        """Keep a value if there is room, or if entries of earlier calls can make room.
+        """Keep a ``value`` of ``size`` bytes under ``key``, evicting earlier calls' entries.
 
-        Those of the present call stay. Samples come round in a cycle, and dropping the oldest
-        for the newest would then never give a hit.
+        Those of the present call stay, even if the value then does not fit. Samples come round in a
+        cycle, on which plain least-recently-used eviction never gives a hit.
         """
         if key in self._entries:
             self.size -= self._entries.pop(key).size

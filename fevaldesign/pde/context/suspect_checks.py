@@ -19,7 +19,7 @@ _SPATIAL_DERIVATIVES = (
 
 
 def check_derivatives(item: ufl.Form | Expr) -> None:
-    """Refuse a suspect in a gradient, where UFL would leave out the slope of its state."""
+    """Refuse a suspect under a gradient in ``item``, where UFL would omit its state's slope."""
     for node in symbolic.nodes(item):
         if isinstance(node, _SPATIAL_DERIVATIVES) and (inside := suspects_in(node)):
             raise InputError(

@@ -11,7 +11,7 @@ from fevaldesign.pde.context.resources import Resources
 
 
 class Unknowns:
-    """One Function, or those of a blocked problem.
+    """The ``functions`` of one problem: a single one, or several for a blocked problem.
 
     Their array holds the owned entries of each in turn, and then the ghosts of each. That is the
     order of DOLFINx's blocked matrices.
@@ -31,21 +31,21 @@ class Unknowns:
         self.offsets: list[int] = np.cumsum([0, *(layout.owned for layout in layouts)]).tolist()
 
     def values(self) -> Array:
-        """Return a copy of what the Functions hold."""
+        """Return a copy of what the Functions hold, shape (layout.local,)."""
         return self.join([function.x.array.copy() for function in self.functions])
 
     def assign(self, values: Array) -> None:
-        """Put an array into the Functions."""
+        """Put ``values``, shape (layout.local,), into the Functions."""
         for function, places in zip(self.functions, self._places, strict=True):
             function.x.array[:] = values[places]
 
     def split(self, array: Array) -> dict[fem.Function, Array]:
-        """Return each Function's share of an array, or of each row of several."""
+        """Return each Function's entries of an ``array`` of shape (..., layout.local)."""
         pairs = zip(self.functions, self._places, strict=True)
         return {function: array[..., places] for function, places in pairs}
 
     def join(self, shares: Sequence[Array]) -> Array:
-        """Undo `split`. A single share is returned as it is."""
+        """Undo `split`, given the ``shares`` in order. A single one is returned as it is."""
         if not self.is_blocked:
             return shares[0]
         result = np.empty((*shares[0].shape[:-1], self.layout.local))

@@ -59,7 +59,7 @@ class Variables:
 
 
 def as_input(name: str, value: Expr) -> Input:
-    """Check what a user gave as an input: a scalar Constant, or one entry of a larger one."""
+    """Check the ``value`` given as input ``name``: a scalar Constant, or a larger one's entry."""
     refuse_suspects(value, f"The input '{name}'")
     entry: tuple[int, ...] = ()
     constant = value

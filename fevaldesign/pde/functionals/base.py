@@ -40,23 +40,23 @@ class Functional(ABC):
 
     @abstractmethod
     def at(self, sensors: Columns) -> Differentiable:
-        """Return this rank's share of the values, with an entry for each sensor. Collective."""
+        """Return this rank's share of the values at ``sensors``, shape (sensors,). Collective."""
 
     @abstractmethod
     def restated(
         self, context: Context, prepared: ufl.Form | Expr, *, cached: bool = True
     ) -> "Functional":
-        """Return a functional with the same sensors, for other UFL of the same kind. Collective.
+        """Return a functional with the same sensors, for ``prepared`` UFL of its kind. Collective.
 
         ``cached`` is False if that UFL may change while the point and the time stay the same.
         """
 
     def derivative(self, context: Context, prepared: ufl.Form | Expr) -> "Functional":
-        """Return what gives a derivative of the latest value, given that of the UFL. Collective."""
+        """Return a derivative of the latest value, given its UFL's as ``prepared``. Collective."""
         return self.restated(context, prepared, cached=False)
 
     def accepts(self, sensors: Columns) -> Mask:
-        """Say which sensors exist. Collective."""
+        """Say which ``sensors`` exist, shape (sensors,). Collective."""
         return np.ones(row_count(sensors), dtype=bool)
 
     def candidates(self) -> Columns | None:
@@ -72,16 +72,16 @@ class Functional(ABC):
         return None
 
     def is_affine(self, unknown: fem.Function) -> bool:
-        """Say whether `as_affine` applies."""
+        """Say whether `as_affine` applies to ``unknown``."""
         return False
 
     def as_affine(self, unknown: fem.Function) -> AffineForm:
-        """Write a functional that has no sensor parameter as affine in a Function."""
+        """Write a functional that has no sensor parameter as affine in ``unknown``."""
         raise NotImplementedError
 
 
 def as_coordinate(entry: Coordinate) -> Coordinate:
-    """Check what a user gave as a coordinate or a time."""
+    """Check an ``entry`` that a user gave as a coordinate or a time."""
     if isinstance(entry, Expr):
         raise InputError(
             "A sensor's place or time must be a number or the name of a sensor parameter. It "
@@ -93,7 +93,7 @@ def as_coordinate(entry: Coordinate) -> Coordinate:
 def as_coordinates(
     mesh: Mesh, given: Sequence[Coordinate] | None, kind: str
 ) -> tuple[Coordinate, ...]:
-    """Check what a user gave as a point, for the kind of output that is named in an error."""
+    """Check a point that is ``given`` on ``mesh``. ``kind`` names the output in an error."""
     dim = mesh.geometry.dim
     if given is None:
         return ("x", "y", "z")[:dim]
@@ -106,12 +106,12 @@ def as_coordinates(
 
 
 def sensor_values(coordinate: Coordinate, sensors: Columns) -> Array:
-    """Return the value of a coordinate at each sensor."""
+    """Return the value of a ``coordinate`` at each of ``sensors``, shape (sensors,)."""
     if isinstance(coordinate, str):
         return np.asarray(sensors[coordinate], dtype=float)
     return np.full(row_count(sensors), float(coordinate))
 
 
 def sensor_points(coordinates: Sequence[Coordinate], sensors: Columns) -> Array:
-    """Return the point of each sensor, shape (sensors, dimension)."""
+    """Return the ``coordinates`` of each of ``sensors``, shape (sensors, dimension)."""
     return np.column_stack([sensor_values(coordinate, sensors) for coordinate in coordinates])

@@ -78,7 +78,7 @@ class OutputPart:
 
 
 class PartAtSensors(NamedTuple):
-    """A `OutputPart`, for some sensors."""
+    """An `OutputPart`, for some sensors."""
 
     formula: Combination
     functionals: list[Differentiable]
@@ -88,7 +88,7 @@ class PartAtSensors(NamedTuple):
     history: Array | None = None
 
     def levels_read(self) -> Array:
-        """Return the weights that held in the latest forward sweep."""
+        """Return the weights that held in the latest forward sweep, shape (levels, sensors)."""
         if self.history is None:
             return self.weights
         return np.equal.outer(np.arange(len(self.history)), self.history.argmax(axis=0)) * 1.0
@@ -119,7 +119,7 @@ class BoundOutput:
         variables = context.variables
         self.formula, self.parts, self.functionals = stated = parser.parse(output, rescales=True)
         if any(isinstance(functional, PowerNorm) for functional in self.functionals):
-            # Checkpoints are found by what the user wrote, of which the scale is no part.
+            # The fingerprint covers what the user wrote, and so must leave out the norm's scale.
             stated = parser.parse(output, rescales=False)
         formulas = [self.formula, *(part.formula for part in self.parts)]
         self.suspected = [functional.suspected for functional in stated.functionals]
@@ -173,7 +173,7 @@ class BoundOutput:
 
     def candidates(self) -> Columns | None:
         """Return the output's own sensors, if it has only a finite set of them. Collective."""
-        return next((found for f in self.functionals if (found := f.candidates())), None)
+        return next((own for f in self.functionals if (own := f.candidates())), None)
 
     def at(self, sensors: Columns) -> OutputAtSensors:
         """Locate some sensors in space and time, or refuse them. Collective."""
@@ -341,8 +341,8 @@ def _as_scalar(value: object) -> Expr:
 
 
 def _within(times: Array, given: Array) -> Mask:
-    slack = TIME_TOLERANCE * (times[-1] - times[0])
-    return (given >= times[0] - slack) & (given <= times[-1] + slack)
+    tolerance = TIME_TOLERANCE * (times[-1] - times[0])
+    return (given >= times[0] - tolerance) & (given <= times[-1] + tolerance)
 
 
 def _interval(times: Array) -> str:

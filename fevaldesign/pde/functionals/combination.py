@@ -28,7 +28,7 @@ class FormulaPartials(NamedTuple):
 
 
 class Combination:
-    """A scalar UFL formula ``φ(s, m)`` of some symbols ``s`` and of the inputs ``m``."""
+    """A scalar UFL ``formula``, ``φ(s, m)``, of the ``symbols`` ``s`` and the inputs ``m``."""
 
     def __init__(
         self, variables: Variables, formula: Expr, symbols: Sequence[ufl.Constant]
@@ -51,7 +51,7 @@ class Combination:
         self._sources = [arguments.index(s) if s in arguments else s for s in sources]
 
     def linearise(self, values: Sequence[Array], point: InputValues) -> FormulaPartials:
-        """Evaluate the formula and its partial derivatives, given the value of each symbol."""
+        """Return ``φ`` and its partial derivatives, at the symbols' ``values`` and a ``point``."""
         arguments = [*values, *(np.asarray(point[name]) for name in self._names)]
         sources = [arguments[s] if isinstance(s, int) else s[0].value[s[1]] for s in self._sources]
         value, *partials = self._program(sources)

@@ -28,7 +28,7 @@ HIGHEST_DEGREE = 2
 
 
 def default_fields(unknowns: Sequence[fem.Function]) -> dict[str, Expr]:
-    """Name each unknown, and each part of a mixed one, as a field."""
+    """Return each of ``unknowns``, or each part of a mixed one, as a field with a name."""
     fields: dict[str, Expr] = {}
     for unknown in unknowns:
         name = "solution" if unknown.name == "f" else unknown.name
@@ -63,22 +63,22 @@ def _sample(context: Context, expression: Expr, points: CellPoints) -> Array:
 
 
 def at_vertices(context: Context, fields: Mapping[str, Expr], position: Expr | None) -> list[Field]:
-    """Sample prepared expressions at the vertices, whole on every rank. Collective.
+    """Sample prepared ``fields`` at the vertices, whole on every rank. Collective.
 
     ``position`` is the prepared coordinate map, if there is one.
     """
-    found = {
+    sampled = {
         field.name: field
         for mesh, on_mesh in _by_mesh(context, fields).items()
         for field in _at_vertices_of(context, mesh, on_mesh, position)
     }
-    return [found[name] for name in fields]
+    return [sampled[name] for name in fields]
 
 
 def modes_at_vertices(
     context: Context, name: str, field: RandomField, position: Expr | None
 ) -> Field:
-    """Sample a random field's basis, with a component for each mode. Collective.
+    """Do as `at_vertices` for a random ``field``, with a component for each mode. Collective.
 
     It overwrites the field, which the caller must restore.
     """
@@ -123,9 +123,9 @@ def _at_vertices_of(
 
 
 def mapped(context: Context, points: Array, position: Expr | None) -> list[Array]:
-    """Return where the coordinate map, if there is one, takes points of the mesh. Collective.
+    """Return the image under ``position`` of ``points``, shape (points, dimension). Collective.
 
-    It takes those outside the mesh nowhere, and so they are left out.
+    With no map they stay as they are. With one, those outside the mesh are left out.
     """
     if position is None:
         return list(points)
@@ -140,9 +140,9 @@ def mapped(context: Context, points: Array, position: Expr | None) -> list[Array
 
 
 def write(context: Context, fields: Mapping[str, Expr], position: Expr | None, stem: Path) -> None:
-    """Write prepared expressions to ``stem.pvd`` and the files that it lists. Collective.
+    """Write prepared ``fields`` to ``stem.pvd`` and the files that it lists. Collective.
 
-    Those on a second mesh go to ``stem_mesh2.pvd``, and so on.
+    Those on a second mesh go to ``stem_mesh2.pvd``. ``position`` is the coordinate map, if any.
     """
     for number, (mesh, on_mesh) in enumerate(_by_mesh(context, fields).items(), 1):
         suffix = f"_mesh{number}.pvd" if number > 1 else ".pvd"

@@ -15,7 +15,7 @@ from fevaldesign.pde.suspect import Suspected
 
 
 class Integral(Functional):
-    """A prepared form with no arguments. It has the same value at every sensor."""
+    """A prepared ``form`` with no arguments. It has the same value at every sensor."""
 
     prepared: ufl.Form
 
@@ -52,7 +52,7 @@ class Integral(Functional):
 
 
 class Repeated:
-    """One number, ``count`` times over."""
+    """A `Differentiable` ``number``, repeated to shape (count,)."""
 
     def __init__(self, number: Differentiable, count: int) -> None:
         self._number, self._count = number, count

@@ -1,7 +1,7 @@
 """The maximum of an expression over a region or a boundary.
 
-A lattice in every cell finds the highest cells. In those, the lattice is shrunk about its best
-point again and again. By Danskin's theorem, the derivative is that of the value at the point found.
+A lattice in every cell finds the highest cells. In those, a grid search contracts the lattice about
+its best point. By Danskin's theorem, the derivative is that of the value at the maximiser.
 """
 
 import copy
@@ -92,7 +92,7 @@ class Maximum(Functional):
         self._bind(context, expression)
         self.suspected = suspected
         #: The functional whose latest points this one reads: itself, unless it is a derivative.
-        self._leader = self
+        self._primal = self
 
     def _bind(self, context: Context, expression: Expr) -> None:
         self._context, self.prepared, self.suspected = context, expression, None
@@ -109,12 +109,12 @@ class Maximum(Functional):
         assert isinstance(prepared, Expr)
         result = copy.copy(self)
         result._bind(context, prepared)
-        result._leader = result
+        result._primal = result
         return result
 
     def derivative(self, context: Context, prepared: ufl.Form | Expr) -> Functional:
         result = self.restated(context, prepared)
-        result._leader = self
+        result._primal = self
         return result
 
     def identity(self) -> object:
@@ -125,7 +125,7 @@ class Maximum(Functional):
     def at(self, sensors: Columns) -> Differentiable:
         return Repeated(self, row_count(sensors))
 
-    def _clear(self, reference: Array) -> Array:
+    def _inset(self, reference: Array) -> Array:
         """Keep points off the cell's boundary, if the expression may be singular there."""
         middle = np.mean(basix.geometry(self._mesh.basix_cell()), axis=0)
         return reference + (INSET if self._expression.divisors else 0) * (middle - reference)
@@ -133,7 +133,7 @@ class Maximum(Functional):
     @cached_property
     def _compiled(self) -> fem.Expression:
         self._mesh.topology.create_entity_permutations()
-        points = self._clear(self._lattices).reshape(-1, self._mesh.topology.dim)
+        points = self._inset(self._lattices).reshape(-1, self._mesh.topology.dim)
         return self._context.resources.meshes.compile_at(self.prepared, points, self._mesh)
 
     def _search(self) -> _Search:
@@ -161,7 +161,7 @@ class Maximum(Functional):
         for size in _SHRINK ** np.arange(1, 1 + _ROUNDS) if len(chosen) else ():
             best = best[:, None]
             trial = np.concatenate([best, best + size * (lattices - best)], axis=1)
-            basis = np.asarray(element.tabulate(0, self._clear(np.concatenate(trial))))
+            basis = np.asarray(element.tabulate(0, self._inset(np.concatenate(trial))))
             basis = basis.reshape(*trial.shape[:2], len(nodes))
             read = [
                 (basis @ x.reshape(len(chosen), -1, 1))[..., 0] if np.ndim(x) else x
@@ -174,16 +174,16 @@ class Maximum(Functional):
 
     def value(self) -> Array:
         """Search, and return this rank's share. The derivatives are at the points that it finds."""
-        if self._leader is self:
+        if self._primal is self:
             values, reference, searched, highest = self._search()
             top = searched[~(values[searched] < highest - _ROUNDING * abs(highest))]
             self._top = self._cells[top], reference[top]
             self._share = 1 / sum(self._context.comm.allgather(len(top)))
         points = CellPoints.interpolating(
-            self._context.resources, self._mesh, *self._leader._top, self._degree
+            self._context.resources, self._mesh, *self._primal._top, self._degree
         )
         self._at_top = ExpressionAtPoints(self._expression, points)
-        return self._leader._share * self._at_top.value().sum(keepdims=True)
+        return self._primal._share * self._at_top.value().sum(keepdims=True)
 
     def evaluate_tlm(self, names: Names, tangents: Arrays) -> Array:
         return self._share * self._at_top.evaluate_tlm(names, tangents).sum(axis=1, keepdims=True)
@@ -192,17 +192,17 @@ class Maximum(Functional):
         self._at_top.evaluate_adj(np.repeat(self._share * weights, len(self._top[0])), sweep)
 
     def places(self) -> Array:
-        """Return the maximum's point, above that of another peak if one ties. Collective."""
+        """Return the maximiser, then any tied peak's: shape (1 or 2, dimension). Collective."""
         values, reference, _, highest = self._search()
         corners = node_coordinates(self._mesh, self._cells)
         points = np.einsum("pn,pnx->px", geometry_basis(self._mesh, 0, reference)[0], corners)
         sizes = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
         rows = np.concatenate(self._context.comm.allgather(np.c_[values, sizes, points]))
         values, extent = rows[:, 0], np.linalg.norm(np.ptp(rows[:, 2:], axis=0)) + rows[:, 1].max()
-        slack = _ROUNDING * abs(highest)
-        rows = rows[values >= highest - TIE * np.ptp(values) - slack]
+        rounding = _ROUNDING * abs(highest)
+        rows = rows[values >= highest - TIE * np.ptp(values) - rounding]
         rows = rows[np.lexsort(np.round(rows[:, 2:] / extent, 6).T[::-1])]
-        first = rows[np.argmax(rows[:, 0] >= highest - slack), 2:]
+        first = rows[np.argmax(rows[:, 0] >= highest - rounding), 2:]
         distances = np.linalg.norm(rows[:, 2:] - first, axis=1)
         gap = np.diff(np.sort(distances)).max(initial=0)
         is_tied = gap > _GAP * rows[:, 1].max() or distances.max() > _FAR * extent

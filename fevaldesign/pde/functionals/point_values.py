@@ -20,9 +20,10 @@ from fevaldesign.pde.suspect import Suspected
 
 
 class PointValues(Functional):
-    """A prepared scalar expression, at the point that each sensor gives.
+    """A prepared scalar ``expression``, at the ``coordinates`` that each sensor gives.
 
     Where cells meet it is the mean of theirs, as in nodal averaging, since a gradient jumps there.
+    By default, ``mesh`` is the smallest that the expression reads.
     """
 
     prepared: Expr

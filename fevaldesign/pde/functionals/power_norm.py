@@ -20,7 +20,7 @@ _DECADES, _BISECTIONS = 200.0, 24
 
 
 class PowerNorm(Functional):
-    """``scale * I ** (1 / p)``, where ``I`` is a prepared integral of ``(f / scale) ** p``.
+    """``scale * I ** (1 / p)``, where ``I`` is ``form``, an integral of ``(f / scale) ** p``.
 
     The result does not depend on the scale, so derivatives hold it fixed. It is 1 if that keeps
     ``I`` within range, and is otherwise found by bisection.
@@ -40,7 +40,7 @@ class PowerNorm(Functional):
         self._scale, self._p = scale, p
         self._integral = Assembled(context, form, cached=False)
         self.terminals = self._integral.terminals
-        #: The derivative of the latest value for ``I``.
+        #: The derivative of the latest value with respect to ``I``.
         self._slope = 0.0
 
     def at(self, sensors: Columns) -> Differentiable:

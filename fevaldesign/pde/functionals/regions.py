@@ -58,7 +58,7 @@ class _Membership(NamedTuple):
 
 
 class RegionIntegrals(Functional):
-    """The integral of a user's scalar expression over each tagged region."""
+    """The integral of a scalar ``integrand`` over each region of ``tags``. See `RegionMeans`."""
 
     def __init__(
         self,
@@ -129,8 +129,8 @@ class RegionIntegrals(Functional):
         tolerance = MATCH_DISTANCE * size
         if len(KDTree(points).query_pairs(2 * tolerance)):
             raise InputError(
-                "Two regions of a RegionMeans share a centroid, so a sensor cannot be told from "
-                "it. Give each of them an output of its own, with Mean."
+                "Two regions of a RegionMeans share a centroid, so no sensor can choose between "
+                "them. Give each of them an output of its own, with Mean."
             )
         return _Centroids(points, tolerance)
 
@@ -152,9 +152,9 @@ class RegionIntegrals(Functional):
     def at(self, sensors: Columns) -> Differentiable:
         points = self.place(sensors)
         if self._latest is None or not np.array_equal(points, self._latest.points):
-            found, nearest = self._match(points)
-            if not found.all():
-                first = int(found.argmin())
+            matched, nearest = self._match(points)
+            if not matched.all():
+                first = int(matched.argmin())
                 raise InputError(
                     f"No sensor is centred at {describe(row(sensors, first))}. The nearest is at "
                     f"{describe(row(self.candidates(), nearest[first]))}."

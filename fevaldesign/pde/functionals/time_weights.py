@@ -5,8 +5,8 @@ A quantity ``q`` is taken to be linear between levels. Step ``n`` runs from ``t[
 
     θ[n] = clip((T - t[n]) / h[n], 0, 1)
 
-Each function takes the levels ``t``, and times with one entry for each sensor. It returns the
-weights of ``q[n]``, shape (levels, sensors).
+Each function takes the levels ``t`` as ``times``, shape (levels,), and other times of shape
+(sensors,). It returns the weights of ``q[n]``, shape (levels, sensors).
 """
 
 import numpy as np

@@ -22,18 +22,18 @@ _LONGEST_NAME = 250
 _STRING = r""""[^"]*"|'[^']*'"""
 _READS = r"\b(?:Include|Merge|MergeWithBoundingBox|ShapeFromFile|ListFromFile)\b"
 #: A computed file name, or a look at the world outside: only gmsh can tell what such a mesh needs.
-_UNKNOWABLE = re.compile(
+_UNCACHEABLE = re.compile(
     rf"""{_READS}(?![\s(\[]*["'])|\b(?:GetEnv|FileExists|SystemCall|System|ExternalProcess)\b"""
 )
 
 
-def _sources(path: Path, found: dict[Path, str], script: bool = True) -> dict[Path, str]:
+def _sources(path: Path, sources: dict[Path, str], script: bool = True) -> dict[Path, str]:
     """Collect the files that a script names, at any depth, with the code of each script."""
-    found[path] = ""
+    sources[path] = ""
     if script:
         text = path.read_text(errors="replace")
         code = re.sub(rf"({_STRING})|//[^\n]*|/\*.*?\*/", r"\1", text, flags=re.DOTALL)
-        found[path] = code
+        sources[path] = code
         if code.rpartition("\n")[2].count(";") > 1:
             raise InputError(
                 f"{path} does not end in a line break, so gmsh would silently skip part of its "
@@ -41,24 +41,24 @@ def _sources(path: Path, found: dict[Path, str], script: bool = True) -> dict[Pa
             )
         for include, quoted in re.findall(rf"(Include[\s(]*)?({_STRING})", code):
             # A macro's file names are relative to its caller.
-            for folder in dict.fromkeys(other.parent for other in list(found)):
+            for folder in dict.fromkeys(other.parent for other in list(sources)):
                 other = folder / quoted[1:-1]
                 if (
                     len(quoted) < _LONGEST_NAME
                     and other.is_file()
-                    and (other := other.resolve()) not in found
+                    and (other := other.resolve()) not in sources
                 ):
-                    _sources(other, found, bool(include) or other.suffix.lower() == ".geo")
+                    _sources(other, sources, bool(include) or other.suffix.lower() == ".geo")
     if (options := Path(f"{path}.opt")).is_file():  # gmsh reads this unasked
-        _sources(options, found)
-    return found
+        _sources(options, sources)
+    return sources
 
 
 def _checked_numbers(path: Path, numbers: Mapping[str, float], code: str) -> dict[str, float]:
     known = set(re.findall(r"[A-Za-z_]\w*", re.sub(_STRING, "", code)))
     checked = {}
     for name, value in sorted(numbers.items()):
-        if name not in known and not _UNKNOWABLE.search(code):
+        if name not in known and not _UNCACHEABLE.search(code):
             assigned = dict.fromkeys(re.findall(r"(?<![\w.])([A-Za-z_]\w*)\s*=(?!=)", code))
             raise InputError(f"{path} has no number '{name}'. {suggest(name, assigned)}")
         try:
@@ -106,14 +106,14 @@ def _run_gmsh(path: Path, numbers: dict[str, float], code: str) -> cache.Arrays:
 
 
 def read_arrays(path: Path, numbers: Mapping[str, float]) -> cache.Arrays:
-    """Return the nodes, cells, tagged facets and physical groups of a file. Not collective."""
+    """Return the arrays of `gmsh_script.extract`, for ``path`` and ``numbers``. Not collective."""
     gmsh = importlib.util.find_spec("gmsh")
     if gmsh is None or gmsh.origin is None:
         raise InputError(f"Reading {path} needs gmsh. Run 'pip install gmsh', or use an XDMF mesh.")
     sources = _sources(path.absolute(), {}, script=path.suffix.lower() == ".geo")
     code = "\n".join(sources.values())
     checked = _checked_numbers(path, numbers, code)
-    if _UNKNOWABLE.search(code):
+    if _UNCACHEABLE.search(code):
         return _run_gmsh(path, checked, code)
     # gmsh's Python module states its version.
     key = [Path(gmsh.origin), _SCRIPT, list(sources), checked]

@@ -49,7 +49,7 @@ class _Outline:
 
 
 def read(path: Path, comm: MPI.Comm, gdim: int | None, numbers: Mapping[str, float]) -> TaggedMesh:
-    """Read a .geo or .msh file on the first rank, and spread its mesh over all. Collective."""
+    """Do as `read_mesh`, for a .geo or .msh file, which the first rank reads. Collective."""
     root_arrays: cache.Arrays = {}
 
     def read_on_root() -> _Outline:

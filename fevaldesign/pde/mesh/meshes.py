@@ -45,7 +45,7 @@ def read_mesh(
 
 
 def shipped(name: str) -> Path:
-    """Return the path of a file in the project's meshes folder."""
+    """Return the path of the file ``name`` in the project's meshes folder."""
     package = Path(__file__).resolve().parents[2]
     folder = package / "meshes" if (package / "meshes").is_dir() else package.parent / "meshes"
     known = sorted(path.name for path in folder.glob("*.*"))

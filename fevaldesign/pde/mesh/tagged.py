@@ -32,7 +32,7 @@ class PhysicalGroups:
     names: dict[str, list[int]] = field(default_factory=dict)
 
     def select(self, path: Path, names: tuple[Name, ...]) -> list[int]:
-        """Return the tag values of some groups."""
+        """Return the tag values of the groups ``names``. ``path`` names the mesh in an error."""
         numbers: list[int] = []
         for name in names:
             if isinstance(name, str) and name in self.names:
@@ -110,7 +110,7 @@ class TaggedMesh:
         if any(values != [number] for number, values in self._facets.values.items()):
             raise InputError(
                 f"{self._path}: some facets are in several physical groups, and mesh tags hold "
-                "one number a facet. Use .ds(name) and .facets(name), or part the groups."
+                "one number a facet. Use .ds(name) and .facets(name), or separate the groups."
             )
         return self._facets.tags
 

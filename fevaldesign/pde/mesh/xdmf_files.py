@@ -100,18 +100,18 @@ def _survey(path: Path) -> _Survey:
         grids, files = grids + more_grids, files + more_files
     tagged = []
     for dim in (cells.dim, cells.dim - 1):
-        found = [grid for grid in grids if grid.dim == dim and grid.tags is not None]
-        if len(found) > 1:
+        with_tags = [grid for grid in grids if grid.dim == dim and grid.tags is not None]
+        if len(with_tags) > 1:
             raise InputError(
                 f"{path} has several sets of tags of dimension {dim} "
-                f"({', '.join(grid.name for grid in found)}). Keep one."
+                f"({', '.join(grid.name for grid in with_tags)}). Keep one."
             )
-        tagged.append(found[0] if found else None)
+        tagged.append(with_tags[0] if with_tags else None)
     return _Survey(cells, tagged, digest_data(files), list(filter(_is_compressed, files)))
 
 
 def read(path: Path, comm: MPI.Comm, gdim: int | None) -> TaggedMesh:
-    """Read a mesh with its tags. Its groups have numbers, and no names. Collective."""
+    """Do as `read_mesh`, for an XDMF file. Its groups have numbers, and no names. Collective."""
     cells, tagged, fingerprint, compressed = mpi.on_root(comm, lambda: _survey(path))
 
     def opened(grid: _Grid) -> io.XDMFFile:

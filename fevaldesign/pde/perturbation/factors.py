@@ -11,7 +11,7 @@ from fevaldesign.pde.context.variables import Input
 
 
 class Factor:
-    """A factor that is linear in the state between some knots, and constant beyond them.
+    """A factor on ``suspect``: piecewise linear in the state on ``knots`` knots, constant beyond.
 
     It is ``first + sum_k slope_k clip(state - knot_k, 0, width_k)``. With one knot it is uniform,
     and so leaves a linear problem linear.
@@ -27,6 +27,7 @@ class Factor:
         self.inputs = {name: Input(self._numbers, (index,)) for index, name in enumerate(names)}
 
     def of(self, state: Expr) -> Expr:
+        """Return the factor as a UFL function of ``state``."""
         factor = self._numbers[0]
         for index in range(1, len(self.inputs), 3):
             knot, width, slope = (self._numbers[index + part] for part in range(3))
@@ -34,7 +35,10 @@ class Factor:
         return factor
 
     def values(self, states: Array, factors: Array) -> dict[str, Array]:
-        """Return the inputs for factors of shape (rows, knots). Missing knots add nothing."""
+        """Return the inputs, each of shape (rows,), for ``factors`` of shape (rows, knots).
+
+        ``states``, shape (knots,), may have fewer knots than the factor. The rest then add nothing.
+        """
         numbers = np.zeros((len(self.inputs), len(factors)))
         numbers[0], widths, end = factors[:, 0], np.diff(states)[:, None], 3 * len(states) - 2
         numbers[1:end:3], numbers[2:end:3] = states[:-1, None], widths

@@ -52,7 +52,7 @@ class Hat:
         return ufl.max_value(0, ufl.min_value(1 + rise * offset, 1 - fall * offset))
 
     def derivative(self, suspected: Suspected, name: str) -> ufl.Form | Expr:
-        """Return ``∂f/∂e``, for the suspects of one name. `at_each_knot` evaluates it."""
+        """Return ``∂f/∂e`` for the suspects ``name`` in ``suspected``. See `at_each_knot`."""
         states = suspected.named(name)
 
         def differentiate(integrand: Expr) -> Expr:
@@ -62,7 +62,7 @@ class Hat:
         return symbolic.each(suspected.item, differentiate)
 
     def at_each_knot(self, knots: Knots, value: Callable[[], Array]) -> Array:
-        """Return the values of a vector that holds this hat, shape (knots, entries)."""
+        """Return ``value()`` with this hat at each of ``knots``, shape (knots, entries)."""
         lowest, highest, size = knots
         shape = self._shape.value
         if highest == lowest:

@@ -30,8 +30,7 @@ class ScaledModel:
     """The tape and the outputs with factors in place of the suspects. Collective.
 
     Args:
-        original: The model's own tape.
-        system: Its equations.
+        original: The model's own tape, made from ``system``.
         factors: One for each of the model's suspects, by its name.
         first_guesses: What the computed Functions held when the model was built.
     """
@@ -52,7 +51,7 @@ class ScaledModel:
         self._outputs: dict[BoundOutput, BoundOutput] = {}
 
     def output(self, original: BoundOutput) -> BoundOutput:
-        """Return one of the model's outputs, bound to this tape."""
+        """Return the model's output ``original``, bound to this tape."""
         if original not in self._outputs:
             functionals = {each: self._scaled(each) for each in original.functionals}
             self._outputs[original] = original.restated(self.tape.context, functionals)
@@ -60,11 +59,11 @@ class ScaledModel:
 
     def _scaled(self, functional: Functional) -> Functional:
         suspected = functional.suspected
-        item = functional.prepared if suspected is None else _with(self.factors, suspected)
+        item = functional.prepared if suspected is None else _substituted(self.factors, suspected)
         return functional.restated(self.tape.context, item)
 
 
-def _with(factors: Mapping[str, Factor], suspected: Suspected) -> ufl.Form | Expr:
+def _substituted(factors: Mapping[str, Factor], suspected: Suspected) -> ufl.Form | Expr:
     values = {each: factors[each.name].of(state) for each, state in suspected.states.items()}
     return symbolic.substitute(suspected.item, values)
 
@@ -85,7 +84,7 @@ def _scaled_system(system: System, variables: Variables, factors: Mapping[str, F
 def _scaled_equation(equation: Equation, factors: Mapping[str, Factor]) -> Equation:
     if not isinstance(equation, VariationalEquation) or equation.suspected is None:
         return equation
-    residual, unknowns = _with(factors, equation.suspected), equation.functions
+    residual, unknowns = _substituted(factors, equation.suspected), equation.functions
     assert isinstance(residual, ufl.Form)
     return replace(
         equation,

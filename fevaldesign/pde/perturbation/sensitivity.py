@@ -1,6 +1,6 @@
-"""How an output feels a suspect at each knot, from the model's own solutions and factorisations.
+"""An output's sensitivity to a suspect at each knot, from the model's own factorisations.
 
-The height ``e_j`` of each hat is differentiated for as an input would be. It has a name that no
+The height ``e_j`` of each hat function is treated as a further input. It has a name that no
 form holds, so that blocks and functionals pass its derivatives on, and only ``∂F/∂e`` of the
 residuals and ``∂f/∂e`` of the functionals are added here. Every method is collective.
 """
@@ -32,7 +32,7 @@ Partials = Callable[[], Array]
 
 
 class OutputSensitivity:
-    """The sensitivity of one output to the suspects of one name.
+    """The sensitivity of an ``output`` on a ``tape`` to the suspects called ``name``.
 
     Attributes:
         inputs: Those that it needs. A state may read more than the output does.
@@ -41,10 +41,10 @@ class OutputSensitivity:
     def __init__(self, tape: Tape, output: BoundOutput, name: str) -> None:
         self._tape, self._context, self._output, self._name = tape, tape.context, output, name
         self._hat = Hat(tape.context.resources.mesh)
-        self._functionals = {f: found for f in output.functionals if (found := self._in(f))}
+        self._functionals = {f: held for f in output.functionals if (held := self._in(f))}
         self._terminals = self._all_terminals()
         self._needed = tape.needed_for(self._terminals)
-        self._blocks = {b: found for b in _blocks_of(self._needed) if (found := self._in(b))}
+        self._blocks = {b: held for b in _blocks_of(self._needed) if (held := self._in(b))}
         self._varying = tape.downstream_of([f for block in self._blocks for f in block.functions])
         graph = tape.context.graph
         self.inputs = graph.variables.in_order(graph.inputs_of(self._terminals))
@@ -102,7 +102,7 @@ class OutputSensitivity:
     def evaluate(
         self, sensors: Columns, knot_count: int, *, by_adjoint: bool
     ) -> tuple[Array, Array]:
-        """Return the knots and the weights at the present point."""
+        """Return the knots, shape (knots,), and weights, (sensors, knots), at the present point."""
         output = self._output.at(sensors)
         if not (self._blocks or self._functionals):
             return np.zeros(knot_count), np.zeros((output.sensor_count, knot_count))

@@ -26,7 +26,7 @@ POINT_VALUE_DEGREE = 2
 
 
 class StateSamples:
-    """The states of the suspects of one name, at the quadrature points of their integrals.
+    """The states of the suspects ``name`` in ``suspected``, at their integrals' quadrature points.
 
     For an expression in place of a form, the points are spread over every cell. Collective.
     """

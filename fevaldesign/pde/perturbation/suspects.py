@@ -51,7 +51,7 @@ class Suspects:
     def scaled_values(
         self, output: str, points: Columns, sensors: Columns, suspect: str, factors: Array
     ) -> Array:
-        """Do as `Model.evaluate_scaled`."""
+        """Do as `Model.evaluate_scaled`. ``factors`` and the result have shape (rows,)."""
         count = _pair_count(points, sensors) if points or sensors else len(factors)
         if np.shape(factors) != (count,):
             raise InputError(f"'factors' needs one number for each of the {count} rows.")
@@ -61,7 +61,7 @@ class Suspects:
     def flawed_values(
         self, output: str, points: Columns, sensors: Columns, flaws: Mapping[str, FactorTable]
     ) -> Array:
-        """Do as `Model.evaluate_flawed`."""
+        """Do as `Model.evaluate_flawed`. The result has shape (rows,)."""
         count, tables = _pair_count(points, sensors), {}
         for name, (states, factors) in flaws.items():
             if np.shape(states) != np.shape(factors) or not (np.diff(states) > 0).all():

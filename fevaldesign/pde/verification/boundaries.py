@@ -37,11 +37,11 @@ def _entities(
     topology, dofs = space.mesh.topology, cell_dofs(space, slice(None))
     held = np.zeros(layout.local, bool)
     held[np.intersect1d(boundary.dofs, dofs)] = True
-    held = left = _on_any_rank(layout, held)
+    held = remaining = _on_any_rank(layout, held)
     topology.create_connectivity(topology.dim - 1, topology.dim)
     passes = [(topology.dim - 1, True), *((dim, False) for dim in range(topology.dim, -1, -1))]
     for dim, is_exterior in passes:
-        if not context.anywhere(left.any()):
+        if not context.anywhere(remaining.any()):
             return
         topology.create_connectivity(topology.dim, dim)
         topology.create_connectivity(dim, topology.dim)
@@ -49,14 +49,14 @@ def _entities(
         entities = topology.connectivity(topology.dim, dim).array.reshape(-1, count)
         nodes = [space.dofmap.dof_layout.entity_closure_dofs(dim, i) for i in range(count)]
         closures = dofs[:, np.array(nodes, dtype=int)]
-        chosen = held[closures].all(axis=2) & left[closures].any(axis=2)
+        chosen = held[closures].all(axis=2) & remaining[closures].any(axis=2)
         if is_exterior:
             chosen &= np.isin(entities, exterior_facet_indices(topology))
         covered = np.zeros(layout.local, bool)
         covered[closures[chosen]] = True
-        left = left & ~_on_any_rank(layout, covered)
+        remaining = remaining & ~_on_any_rank(layout, covered)
         yield dim, np.unique(entities[chosen])
-    if context.anywhere(left.any()):
+    if context.anywhere(remaining.any()):
         raise InputError(
             "a Dirichlet condition holds on a part of a facet. Give the model 'refine'"
         )
@@ -65,14 +65,14 @@ def _entities(
 def higher_dofs(
     context: Context, whole: fem.FunctionSpace, boundary: Boundary, higher: fem.FunctionSpace
 ) -> Indices:
-    """Return where a condition on a part of ``whole`` holds in ``higher``. Collective."""
+    """Return the dofs in ``higher`` of a ``boundary`` condition within ``whole``. Collective."""
     entities = _entities(context, context.resources.layout(whole), boundary)
     located = [fem.locate_dofs_topological(higher, d, at.astype(np.int32)) for d, at in entities]
     return np.unique(np.concatenate([np.zeros(0, np.int32), *located]))
 
 
 def value_of(whole: fem.FunctionSpace, boundary: Boundary) -> Expr:
-    """Return a condition's value as UFL, of the shape that its space holds."""
+    """Return the value of a ``boundary`` condition within ``whole``, in its own space's shape."""
     value = boundary.value
     if isinstance(value, fem.DirichletBC):
         nodal = fem.Function(whole)

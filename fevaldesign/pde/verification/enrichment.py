@@ -1,4 +1,4 @@
-"""A steady model's problems again, with every unknown one degree higher on the same mesh."""
+"""p-enrichment: a steady model's problems with every unknown one degree higher on the same mesh."""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -33,7 +33,7 @@ def _higher_element(space: fem.FunctionSpace, name: str) -> Any:
         parts = [_higher_element(space.sub(i), name) for i in range(space.num_sub_spaces)]
         return basix.ufl.mixed_element(parts)
     if element.is_quadrature or element.family_name not in _NESTED:
-        raise InputError(f"the element of '{name}' has no higher degree that holds it. {_CURE}")
+        raise InputError(f"the element of '{name}' is not nested in one of higher degree. {_CURE}")
     return basix.ufl.element(
         element.family_name,
         element.cell_type,
@@ -58,7 +58,7 @@ def _require_steady_galerkin(system: System) -> None:
 
 
 def interpolate(target: fem.Function, source: fem.Function) -> None:
-    """Interpolate between two degrees of one kind of element. Collective."""
+    """Interpolate ``source`` into ``target``, of any degree in its element family. Collective."""
     if compat.handle(target.function_space) is compat.handle(source.function_space):
         target.x.array[:] = source.x.array
     elif target.ufl_element().is_mixed:
@@ -70,7 +70,7 @@ def interpolate(target: fem.Function, source: fem.Function) -> None:
 
 
 class Enrichment:
-    """The spaces of higher degree. Every method is collective.
+    """The spaces one degree higher than those of ``system``. Every method is collective.
 
     An interpolation that reads no solution is data, and keeps its space.
 
@@ -103,7 +103,7 @@ class Enrichment:
         self.functions |= {field: field for field in fields}
 
     def restated(self, item: symbolic.FormOrExpr) -> symbolic.FormOrExpr:
-        """Return prepared UFL in the higher spaces, with a quadrature to match."""
+        """Return a prepared ``item`` in the higher spaces, with a quadrature to match."""
         higher: dict[Expr, Expr] = dict(self.functions.items())
         for node in symbolic.nodes(item):
             if isinstance(node, ufl.Argument):

@@ -123,8 +123,8 @@ def _per_cell(context: Context, space: fem.FunctionSpace, load: Array) -> Array:
     return layout.share(result)
 
 
-class MeshOfModel:
-    """The `Discretisation` of a UFL model."""
+class UFLDiscretisation:
+    """The `Discretisation` of a UFL model's ``outputs``, which documents its methods."""
 
     def __init__(self, tape: Tape, system: System, outputs: Mapping[str, BoundOutput]) -> None:
         self._tape, self._system, self._outputs = tape, system, outputs
