@@ -1,7 +1,6 @@
 """Joint samples of parameters, from a table or from a calibration's result."""
 
 import json
-import os
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from types import MappingProxyType
@@ -13,7 +12,7 @@ from fevaldesign.columns import Array
 from fevaldesign.errors import InputError, suggest
 from fevaldesign.lab.tables.body import read_table
 from fevaldesign.lab.tables.grids import read_bytes, read_text
-from fevaldesign.lab.tables.names import quoted, tidy, unit_in
+from fevaldesign.lab.tables.names import quoted, unit_in
 from fevaldesign.lab.tables.table import DataTable, locate
 from fevaldesign.methods.result import FORMAT
 from fevaldesign.model.random_fields import Expansion
@@ -74,23 +73,15 @@ def _from_calibration(path: Path) -> dict[str, SampleColumn]:
     return {name: SampleColumn(v, scatter=scatter.get(name, {})) for name, v in samples.items()}
 
 
-def _from_table(path: Path, names: Collection[str] | None) -> dict[str, SampleColumn]:
+def _from_table(path: Path, names: Collection[str]) -> dict[str, SampleColumn]:
     try:
         table = read_table(path, names)
     except InputError:
-        if names is None:
-            raise
         table = read_table(path)  # to learn which names it does have
     if table.warnings:
         raise InputError(f"{table.warnings[0]} Remove such rows from a file of samples.")
     if len(table) < 2:
         raise InputError(f"{table.source}: it has {len(table)} sample(s). Give at least 2.")
-    if names is None:
-        names = [
-            tidy(cell).partition("[")[0].partition("(")[0].strip()
-            for index, cell in enumerate(table.header)
-            if cell and np.isfinite(table.columns[index].numerals.values).any()
-        ]
     columns = locate(table.source, table.header, names)
     _require(table.source, names, columns, table.header)
     return {name: _column(table, name, index, columns.values()) for name, index in columns.items()}
@@ -127,20 +118,13 @@ def stored_fields(path: Path) -> dict[str, Expansion]:
         return {}  # reading its samples reports any fault
 
 
-def sample_columns(path: Path, names: Collection[str] | None) -> dict[str, SampleColumn]:
-    """Return the joint samples of ``names`` in ``path``, or of all, each with its unit."""
+def sample_columns(path: Path, names: Collection[str]) -> dict[str, SampleColumn]:
+    """Return the joint samples of ``names`` in ``path``, each with its unit.
+
+    In a table, letter case in the header is forgiven and other columns may hold anything.
+    """
     if path.suffix.lower() != ".json":
         return _from_table(path, names)
     samples = _from_calibration(path)
-    _require(str(path), names or (), samples, list(samples))
-    return {name: samples[name] for name in names or samples}
-
-
-def read_samples(
-    path: str | os.PathLike[str], names: Collection[str] | None = None
-) -> dict[str, Array]:
-    """Return joint samples by name: those of ``names``, or of every column of numbers.
-
-    With ``names``, letter case in the header is forgiven and other columns may hold anything.
-    """
-    return {name: column.values for name, column in sample_columns(Path(path), names).items()}
+    _require(str(path), names, samples, list(samples))
+    return {name: samples[name] for name in names}

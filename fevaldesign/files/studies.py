@@ -87,11 +87,11 @@ def _sample_files(
     for file, columns in wanted.items():
         key = ", ".join(columns)
         try:
-            for key, column in list(columns.items()):
+            for name, column in list(columns.items()):
                 if (field := stored_fields(file).get(column)) is not None:
-                    del columns[key]
-                    columns |= dict(zip(field.names(key), field.names(column), strict=True))
-                    fields[key] = field
+                    del columns[name]
+                    columns |= dict(zip(field.names(name), field.names(column), strict=True))
+                    fields[name] = field
             table = sample_columns(file, list(dict.fromkeys(columns.values())))
             for key, column in columns.items():
                 values = table[column].in_unit(units.get(key))

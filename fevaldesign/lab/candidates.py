@@ -11,7 +11,7 @@ from fevaldesign.lab.noise.sweeps import NAMES_OF_TIME
 from fevaldesign.lab.scenarios import lab_scenarios, lab_space
 from fevaldesign.lab.sensors import SensorScan, sensor_scan
 from fevaldesign.model.effort import CHEAP, effort_for
-from fevaldesign.optimise.traversal import spread_out
+from fevaldesign.optimise.traversal import farthest_points
 from fevaldesign.study import Study
 
 #: The placements of a run's sensors that are tried, and the most readings along a range of time.
@@ -34,7 +34,7 @@ def _spread_rows(columns: Columns, most: int) -> list[int]:
         return [0]
     places = np.column_stack(list(columns.values()))
     spans = np.ptp(places, axis=0)
-    return spread_out((places - places.min(axis=0)) / np.where(spans, spans, 1), most)
+    return farthest_points((places - places.min(axis=0)) / np.where(spans, spans, 1), most)
 
 
 class Pool:

@@ -30,10 +30,10 @@ def dead_sensors(
     """Find the dead ones among an observable's ``sensors`` at one ``scenario`` of ``target``.
 
     A sensor distance divides by the trace, so noise could otherwise pass for a perfect match.
-    ``strongest`` is the largest ``strength`` known among the observable's sensors there.
+    ``strongest`` is the largest ``rms_gradient`` known among the observable's sensors there.
     """
     scaling = target.sampler.scaling
     rounding = is_rounding(target.study, scaling, scenario, sensors.matrices, sensors.mean)
     if target.gradients.error < _MOST_TARGET_ERROR:
-        rounding |= sensors.error > _MOST_ERROR * sensors.strength
-    return DeadSensors(weak=sensors.strength <= NOISE_FLOOR * strongest, rounding=rounding)
+        rounding |= sensors.error > _MOST_ERROR * sensors.rms_gradient
+    return DeadSensors(weak=sensors.rms_gradient <= NOISE_FLOOR * strongest, rounding=rounding)

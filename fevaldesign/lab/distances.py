@@ -85,7 +85,7 @@ def _sensor_distances(
     sensors = {key: np.concatenate([column, reference[key]]) for key, column in setups.at.items()}
     influence = target.sampler.sensor_matrices(name, scenario, sensors)
     dead = dead_sensors(
-        target, scenario, influence, strongest=np.nan_to_num(influence.strength).max()
+        target, scenario, influence, strongest=np.nan_to_num(influence.rms_gradient).max()
     )
     alive = ~(dead.weak | dead.rounding)[own]
     matrices = influence.matrices[own]

@@ -8,7 +8,7 @@ import numpy as np
 
 from fevaldesign.columns import Array, Columns, as_columns, label_rows, row_count, take
 from fevaldesign.optimise.space import Point, Space, oversampled
-from fevaldesign.optimise.traversal import spread_out
+from fevaldesign.optimise.traversal import farthest_points
 from fevaldesign.study import Study
 from fevaldesign.study.axes import Axis
 from fevaldesign.study.names import controls_taken, refuse
@@ -51,14 +51,14 @@ def _cover_cube(space: Space, count: int, rng: np.random.Generator) -> Array:
     Up to half are a grid, which holds the corners, and the rest are scattered.
     """
     if space.count <= count:
-        return space.everything()
+        return space.all_points()
     if len(space) == 1:
         return np.unique(space.snap(cover_line(count)[:, None]), axis=0)
     side = math.floor((count / 2) ** (1 / len(space)) + 1e-9)  # a whole root may be rounded down
     if side > 3 and side % 2 == 0:  # an odd grid holds the centre
         side -= 1
     grid = list(itertools.product(np.linspace(0, 1, side), repeat=len(space))) if side > 1 else []
-    units = np.vstack([*grid, space.scatter(count - len(grid), rng)])
+    units = np.vstack([*grid, space.sample(count - len(grid), rng)])
     return np.unique(space.snap(units), axis=0)
 
 
@@ -74,14 +74,14 @@ def cover_lab(study: Study, count: int, rng: np.random.Generator) -> Columns:
     space = lab_space(study)
     units = space.allowed_among(_cover_cube(space, count, rng))
     if len(units) < _LEAST_SHARE * count and space.count > count:
-        scattered = space.snap(space.scatter(oversampled(count), rng))
+        scattered = space.snap(space.sample(oversampled(count), rng))
         units += space.allowed_among(scattered, most=count)
     if not units:
         raise refuse(study, "constraints", "no lab scenario meets them. Loosen them.")
     return space.columns(np.array(units))
 
 
-def goal_of(study: Study) -> dict[str, float]:
+def target_scenario(study: Study) -> dict[str, float]:
     """Return the prediction, with a control that the QoI does not take at its largest setting."""
     taken = controls_taken(study, study.qoi) if study.qoi and study.prediction else ()
     largest = {name: axis.largest for name, axis in study.lab.items() if name not in taken}
@@ -91,10 +91,10 @@ def goal_of(study: Study) -> dict[str, float]:
 def lab_scenarios(study: Study, count: int, rng: np.random.Generator) -> Columns:
     """Return up to ``count`` allowed scenarios, the most promising first.
 
-    They are a ladder away from `goal_of`, the nearest scenario with one control moved to a
+    They are a ladder away from `target_scenario`, the nearest scenario with one control moved to a
     limit, the corners, and then a cover of the lab in farthest-point order.
     """
-    space, goal = lab_space(study), goal_of(study)
+    space, goal = lab_space(study), target_scenario(study)
     cover = cover_lab(study, max(count, _LEAST_COVER), rng)
     rows = [{name: column[i] for name, column in cover.items()} for i in range(row_count(cover))]
     covering = np.array([space.unit(row) for row in rows]).reshape(len(rows), len(space))
@@ -113,7 +113,7 @@ def lab_scenarios(study: Study, count: int, rng: np.random.Generator) -> Columns
         units += list(corners[np.argsort(np.linalg.norm(corners - near, axis=1), kind="stable")])
     units = space.allowed_among(space.snap(np.array(units)))
     if len(space):
-        units += list(covering[spread_out(covering, count)])
+        units += list(covering[farthest_points(covering, count)])
     table = as_columns(
         [_rounded_settings(study, space, space.point(unit)) for unit in units or covering]
     )
@@ -123,7 +123,7 @@ def lab_scenarios(study: Study, count: int, rng: np.random.Generator) -> Columns
 
 def _rounded_settings(study: Study, space: Space, scenario: dict[str, float]) -> dict[str, float]:
     """Round the settings inside a range to three significant digits, if the constraints allow."""
-    rounded, goal = dict(scenario), goal_of(study)
+    rounded, goal = dict(scenario), target_scenario(study)
     for name, value in scenario.items():
         axis = study.lab[name]
         if math.isclose(value, goal[name]):

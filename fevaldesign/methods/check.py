@@ -77,7 +77,7 @@ def _points(study: Study, rng: np.random.Generator) -> list[dict[str, float]]:
     has_prediction = study.prediction or study.predicts
     points = [{**study.prediction, **centres(study.parameters)}] if has_prediction else []
     space = lab_space(study)
-    scenarios = space.allowed_scatter(1, rng) or [np.full(len(space), 0.5)]
+    scenarios = space.allowed_sample(1, rng) or [np.full(len(space), 0.5)]
     levels = rng.uniform(*_QUANTILES, (1, rules.dimension(study.parameters)))
     parameters = row(rules.from_unit(study.parameters, levels), 0)
     other = {**study.prediction, **space.point(scenarios[0]), **parameters}

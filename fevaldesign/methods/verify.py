@@ -19,7 +19,7 @@ from fevaldesign.study import Study
 from fevaldesign.study.distributions import centres
 from fevaldesign.study.names import refuse, require, require_lab
 from fevaldesign.study.study import fingerprint
-from fevaldesign.verification.estimator import NO_ROUTE, Estimator, Method
+from fevaldesign.verification.estimator import NO_REFINEMENT, Estimator, Method
 from fevaldesign.verification.hierarchy import MeshLevel
 from fevaldesign.verification.results import DiscretisationError, estimate_warnings, fields_of
 
@@ -107,14 +107,14 @@ def _verify(
     with run.progress.stage("Finer meshes"):
         estimator = Estimator(study, run, _LEAST_REFINEMENTS)
         rigs = {setups.rig: estimator.on_rig(setups.rig) for setups in experiments}
-    if all(each.reason == NO_ROUTE for each in [estimator, *rigs.values()]):
-        raise refuse(study, "model", f"there is nothing to verify. {NO_ROUTE}")
+    if all(each.reason == NO_REFINEMENT for each in [estimator, *rigs.values()]):
+        raise refuse(study, "model", f"there is nothing to verify. {NO_REFINEMENT}")
     warnings = [
-        f"{'The prediction' if rig is None else f'The rig {rig}'} is not verified. {NO_ROUTE}"
+        f"{'The prediction' if rig is None else f'The rig {rig}'} is not verified. {NO_REFINEMENT}"
         for rig, each in ({None: estimator} | rigs).items()
-        if each.reason == NO_ROUTE
+        if each.reason == NO_REFINEMENT
     ]
-    experiments = [setups for setups in experiments if rigs[setups.rig].reason != NO_ROUTE]
+    experiments = [setups for setups in experiments if rigs[setups.rig].reason != NO_REFINEMENT]
 
     def estimate(setups: Setups) -> list[dict[str, Any]]:
         own = estimator.on_rig(setups.rig)
@@ -144,7 +144,7 @@ def _verify(
         meshes_of_rigs={
             rig: tuple(map(_size_of, each.hierarchy.levels))
             for rig, each in rigs.items()
-            if rig is not None and each.reason != NO_ROUTE
+            if rig is not None and each.reason != NO_REFINEMENT
         },
     )
 

@@ -14,7 +14,8 @@ their numbers.
   `noise_levels` and `sweep_noise` say what is known of the noise. `settings` has the effects of
   setting errors, and ``specimens/`` what the differences between specimens show.
 - `inference`: `likelihood` weighs particles, `smc` samples them, and `posterior` draws errors.
-  `resolving` corrects them by solving with the inferred flaw. `budget` splits the QoI's variance.
+  `defect_correction` corrects them by solving with the inferred flaw.
+  `budget` splits the QoI's variance.
 - Design: `mixture` linearises the statistical model, `planning` chooses among the `candidates`, or
   `run_planning` does under a budget, and `forecast` says what they should gain.
 """

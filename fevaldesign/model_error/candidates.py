@@ -20,7 +20,7 @@ from fevaldesign.model_error.predicted_qoi import PredictedQoi
 from fevaldesign.model_error.quantities import Quantities, bias_of
 from fevaldesign.model_error.settings import with_setting_errors
 from fevaldesign.model_error.specimens import allocation
-from fevaldesign.optimise.traversal import spread_out
+from fevaldesign.optimise.traversal import farthest_points
 from fevaldesign.study import Study
 from fevaldesign.verification.estimator import Estimator
 
@@ -95,7 +95,7 @@ def _usable(study: Study, offered: Linearisation, noise: Noise, kept: int) -> np
             felt /= noise.deviations(offered.values[rows])[:, None]
             felt /= np.maximum(np.abs(felt).max(axis=0), 1e-300)
             likeness = np.abs(_cosines(offered, rows))
-            rows = rows[np.sort(spread_out(felt, kept, int(likeness.argmax())))]
+            rows = rows[np.sort(farthest_points(felt, kept, int(likeness.argmax())))]
         chosen.append(rows)
     return np.concatenate(chosen)
 

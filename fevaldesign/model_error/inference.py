@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fevaldesign.model.run import Run
+from fevaldesign.model_error.defect_correction import solve_again
 from fevaldesign.model_error.likelihood import MarginalLikelihood
 from fevaldesign.model_error.observations import Observations
 from fevaldesign.model_error.posterior import Posterior
 from fevaldesign.model_error.prior import ErrorPrior
-from fevaldesign.model_error.resolving import solve_again
 from fevaldesign.model_error.statistical_model import StatisticalModel, error_terms
 from fevaldesign.model_error.terms.noise import NoiseTerm
 

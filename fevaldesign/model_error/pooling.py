@@ -9,7 +9,7 @@ from scipy import sparse
 
 from fevaldesign.columns import Array
 from fevaldesign.model_error.scales import Scale
-from fevaldesign.optimise.traversal import spread_out
+from fevaldesign.optimise.traversal import farthest_points
 
 #: Inference costs the cube of the number of experiments, so neighbours are pooled down to this.
 _MOST_POOLS = 24
@@ -38,7 +38,7 @@ def pool_labels(
     to_qoi = np.linalg.norm(positions, axis=1)
     groups = np.where(to_qoi == 0, -1 - observable, observable)
     points = np.column_stack([positions, (1 + 100 * to_qoi.max()) * groups])
-    centres = spread_out(points, max(most, len(np.unique(groups))), int(to_qoi.argmin()))
+    centres = farthest_points(points, max(most, len(np.unique(groups))), int(to_qoi.argmin()))
     return np.argmin([np.linalg.norm(points - points[centre], axis=1) for centre in centres], 0)
 
 

@@ -96,7 +96,7 @@ def _log_marginal_likelihood(sweep: Sweep, relative: bool, posterior: DriftPoste
     log_jacobian = (
         np.log(sweep.deviations(relative)).sum() + np.log(np.abs(np.diag(triangle))).sum()
     )
-    return float(posterior.log_evidence - log_jacobian)
+    return float(posterior.log_marginal_likelihood - log_jacobian)
 
 
 def drifting_noise(

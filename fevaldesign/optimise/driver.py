@@ -156,7 +156,7 @@ def _is_solved(history: History) -> bool:
 
 def _sample(history: History, count: int, rng: np.random.Generator) -> None:
     """Evaluate a Latin hypercube of ``count`` allowed points, or of one if that is zero."""
-    history.evaluate(history.space.allowed_scatter(max(1, count), rng))
+    history.evaluate(history.space.allowed_sample(max(1, count), rng))
 
 
 def _polish_neighbours(history: History, stopping: Stopping) -> None:
@@ -319,7 +319,7 @@ def minimise(
     try:
         history.evaluate([space.unit(start) for start in starts])
         if space.count <= history.budget:
-            history.evaluate(space.everything())
+            history.evaluate(space.all_points())
         elif local:
             _refine(history, seed)
         elif objective.costly and objective.noise:

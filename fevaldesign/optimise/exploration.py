@@ -49,7 +49,7 @@ def _sharing_slow_settings(
     """Move points onto a few settings of the slow variables, where the constraints allow it."""
     space, slow = history.space, slow_variables(history)
     count = min(len(units), _BEYOND_GRID * math.ceil(len(units) ** slow.mean()))
-    settings = space.scatter(count, rng)
+    settings = space.sample(count, rng)
     moved = [np.where(slow, settings[index % count], unit) for index, unit in enumerate(units)]
     return [
         new if space.allows(space.point(new)) else old
@@ -71,7 +71,7 @@ def sample_until_accurate(history: History, count: int, rng: np.random.Generator
     They are enough if nothing has failed, and each `passes_leave_one_out`. With quick variables all
     are evaluated, since they share a few settings of the slow ones.
     """
-    units = history.space.allowed_scatter(max(1, count), rng)
+    units = history.space.allowed_sample(max(1, count), rng)
     if not units:
         return False
     if slow_variables(history).any():

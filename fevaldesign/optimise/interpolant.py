@@ -130,7 +130,7 @@ def _propose(
     moving, centre = space.holding(best.point, held), best.unit[~held]
     objective = replace(history.objective, measure=interpolate, residuals=None)
     inner = History(moving, objective, _INNER_BUDGET)
-    offsets = 2 * moving.scatter(_INNER_POINTS_PER_VARIABLE * len(moving), rng) - 1
+    offsets = 2 * moving.sample(_INNER_POINTS_PER_VARIABLE * len(moving), rng) - 1
     with suppress(BudgetExhausted):
         inner.evaluate([centre, *(centre + radius * offsets)])
         if inner.best is not None:

@@ -121,12 +121,12 @@ class Space:
         allowed = (unit for unit in units if self.allows(self.point(unit)))
         return list(itertools.islice(allowed, most))
 
-    def everything(self) -> Array:
+    def all_points(self) -> Array:
         """Return the ``units`` of all points of a finite space."""
         grid = itertools.product(*(np.linspace(0, 1, count) for count in self.levels))
         return np.array(list(grid)).reshape(int(self.count), len(self))
 
-    def scatter(self, count: int, rng: np.random.Generator) -> Array:
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
         """Return a Latin hypercube of ``count`` units. Half are spaced linearly on a log axis."""
         units = unit_points("latin_hypercube", count, len(self), rng)
         for index, name in enumerate(self.names):
@@ -138,11 +138,11 @@ class Space:
                 column[:] = np.floor(column * len(axis.values)) / (len(axis.values) - 1)
         return units
 
-    def allowed_scatter(self, count: int, rng: np.random.Generator) -> list[Array]:
+    def allowed_sample(self, count: int, rng: np.random.Generator) -> list[Array]:
         """Return up to ``count`` units that meet the constraints, by rejection sampling."""
         units: list[Array] = []
         for size in [count, 10 * count, oversampled(count)]:
-            units += self.allowed_among(self.scatter(size, rng), most=count - len(units))
+            units += self.allowed_among(self.sample(size, rng), most=count - len(units))
             if len(units) == count:
                 break
         return units

@@ -21,7 +21,7 @@ def farthest_first(points: Array, gaps: Array) -> Iterator[tuple[int, float]]:
         gaps[index] = -np.inf
 
 
-def spread_out(points: Array, count: int, first: int = 0) -> list[int]:
+def farthest_points(points: Array, count: int, first: int = 0) -> list[int]:
     """Return the indices of up to ``count`` distinct ``points`` of a traversal from ``first``."""
     others = farthest_first(points, np.linalg.norm(points - points[first], axis=1))
     distinct = itertools.takewhile(lambda pair: pair[1] > 0, others)

@@ -190,7 +190,7 @@ class UFLModel(Model):
                 with tape.context.resources.originals, np.errstate(all="ignore"):
                     tape.context.state.set_point(self._checks.own_inputs)
                     tape.recompute(tape.needed_for(block.functions).blocks)
-                    block.keep_shape()
+                    block.set_reference()
             except ComputationError as error:
                 self._checks.cautions.append(
                     "A crossing of modes may go unnoticed, since at the script's own inputs "

@@ -11,7 +11,7 @@ from fevaldesign.methods.design.sensors import Sensor
 from fevaldesign.report import spectra
 from fevaldesign.report.eigenpairs import eigenpairs
 from fevaldesign.report.fields import fields_section
-from fevaldesign.report.model_error import POINTER, limit_cells
+from fevaldesign.report.model_error import LAB_ONLY_NOTE, limit_cells
 from fevaldesign.report.page import COLOURS, Block, PageTable, Picture, Section, new_figure, picture
 from fevaldesign.report.random_fields import random_fields_section
 from fevaldesign.report.sensor_figures import sensor_figure
@@ -136,7 +136,7 @@ def answer(result: Design) -> list[str]:
             _match_in_words(study, result),
             *_controls(study, at),
             *_other_rigs(result),
-            POINTER,
+            LAB_ONLY_NOTE,
         ]
     campaign, plans = result.campaign, {plan.name: plan for plan in result.plans}
     paragraphs = [
@@ -152,7 +152,7 @@ def answer(result: Design) -> list[str]:
             for plan in served
         ]
         paragraphs += _controls(study, served[0].validation)
-    return [*paragraphs, *_other_rigs(result), POINTER]
+    return [*paragraphs, *_other_rigs(result), LAB_ONLY_NOTE]
 
 
 def _profiles(study: Study, at: ValidationScenario) -> Picture:

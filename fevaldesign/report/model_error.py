@@ -15,7 +15,7 @@ if TYPE_CHECKING:  # the reports of other commands need none of that package
 #: The columns of `forecast_cells`.
 FORECAST_HEADER = ("Interval width", "Chance of a verdict")
 #: For the reports of the commands that judge the model in the lab alone.
-POINTER = (
+LAB_ONLY_NOTE = (
     "Agreement in the lab is not agreement at the prediction. To learn how wrong the prediction "
     "is, use 'fevaldesign design-prediction' and 'fevaldesign predict'."
 )

@@ -7,7 +7,7 @@ from fevaldesign.methods.validate import metrics
 from fevaldesign.methods.validate.results import JudgedExperiment, Validation
 from fevaldesign.report import data_figures as shared
 from fevaldesign.report.layout import legend_above
-from fevaldesign.report.model_error import POINTER
+from fevaldesign.report.model_error import LAB_ONLY_NOTE
 from fevaldesign.report.page import COLOURS, Block, PageTable, Picture, Section, new_figure, picture
 from fevaldesign.report.terms import counted
 from fevaldesign.study import Study, labels
@@ -82,7 +82,7 @@ def answer(result: Validation) -> list[str]:
         + (f" It has {' and '.join(distances)}." if distances else ""),
         *([] if is_pooled else _pooled(result)),
         *_prediction(result),
-        *([POINTER] if result.qoi is not None else []),
+        *([LAB_ONLY_NOTE] if result.qoi is not None else []),
     ]
 
 

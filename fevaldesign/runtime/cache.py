@@ -96,7 +96,7 @@ def prepare_home() -> None:
 
 
 @contextmanager
-def found_or_claimed(entry: Path, load: Callable[[], T | None]) -> Iterator[T | None]:
+def load_or_lock(entry: Path, load: Callable[[], T | None]) -> Iterator[T | None]:
     """Yield what ``load`` returns. If that is None, the caller is to build ``entry``.
 
     Readers take no lock. The builder holds an operating-system lock, which dies with it.
@@ -175,7 +175,7 @@ def cached_arrays(
 
         def look() -> tuple[Path, Arrays | None]:
             entry = folder(kind) / f"{digest_data(key_parts)}.npz"
-            return entry, held.enter_context(found_or_claimed(entry, lambda: _load(entry)))
+            return entry, held.enter_context(load_or_lock(entry, lambda: _load(entry)))
 
         entry, arrays = mpi.on_root(comm, look)
         if arrays is None:

@@ -46,7 +46,7 @@ class SensorMatrices(NamedTuple):
     mean: Array
     sd: Array
     #: The gradient's root mean square, before any division by the value.
-    strength: Array
+    rms_gradient: Array
     #: The root mean square of the gradient's estimated error.
     error: Array
     #: Why the first sensor that failed did so.
@@ -181,8 +181,8 @@ class Sampler:
         if self.scaling.scales is None:  # the logarithm of a signal through zero has no moments
             matrices[np.abs(signs) < len(self.rule)] = np.nan
         sd = np.sqrt(np.maximum(moments[1] - moments[0] ** 2, 0))
-        strength, error = np.sqrt(moments[2:])
-        return SensorMatrices(matrices, first + moments[0], sd, strength, error, reason)
+        rms_gradient, error = np.sqrt(moments[2:])
+        return SensorMatrices(matrices, first + moments[0], sd, rms_gradient, error, reason)
 
     def _evaluate_sensors(
         self, observable: str, points: Columns, sensors: Columns, schedule: Schedule

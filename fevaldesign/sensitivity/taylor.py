@@ -89,7 +89,7 @@ class _Comparison(NamedTuple):
     is_resolved: bool = False
 
 
-class _Derivative(NamedTuple):
+class _Tangent(NamedTuple):
     """What the model gives at a point, for each sensor, in units of one input's size."""
 
     value: Array
@@ -100,7 +100,7 @@ class _Derivative(NamedTuple):
     reference: float
 
 
-def _compare(derivative: _Derivative, moved: Array, shifts: Array) -> _Comparison:
+def _compare(derivative: _Tangent, moved: Array, shifts: Array) -> _Comparison:
     """Compare a derivative with Richardson's extrapolation of the difference quotients ``D``.
 
     That is ``(4 D(h/2) - D(h)) / 3`` for central ones, and ``2 D(h/2) - D(h)`` where the model
@@ -135,7 +135,7 @@ def _compare(derivative: _Derivative, moved: Array, shifts: Array) -> _Compariso
 
 
 def _best_comparison(
-    derivative: _Derivative, compare_at: Callable[[float], _Comparison]
+    derivative: _Tangent, compare_at: Callable[[float], _Comparison]
 ) -> _Comparison:
     """Try steps until one confirms the derivative, and return the one that came nearest."""
     long_steps = _LONG_STEPS if derivative.stated_error else ()
@@ -161,7 +161,7 @@ def taylor_test(
     reference = max(np.abs(value).max(), np.abs(gradients).max())
     errors = np.zeros(gradients.shape) if base.gradient_errors is None else base.gradient_errors[0]
 
-    def compare_at(derivative: _Derivative, name: str, size: float, step: float) -> _Comparison:
+    def compare_at(derivative: _Tangent, name: str, size: float, step: float) -> _Comparison:
         places = point[name] + size * step * _MULTIPLES
         points = as_columns([{**point, name: place} for place in places])
         moved = run.evaluate(output, points, sensors=sensors, on_failure="isolate").values
@@ -173,7 +173,7 @@ def taylor_test(
     ):
         if name not in tested:
             continue
-        derivative = _Derivative(value, gradient, stated.max() * size, reference)
+        derivative = _Tangent(value, gradient, stated.max() * size, reference)
         compare = partial(compare_at, derivative, name, size)
         error, difference, rate, _ = _best_comparison(derivative, compare)
         worst = np.abs(gradient - difference).argmax()

@@ -23,7 +23,7 @@ Method = Literal["refinement", "adjoint"]
 _SATURATION = 1.0
 #: An uncertainty is the half-width of a 95% band, and so this many standard deviations.
 COVERAGE_FACTOR = 2.0
-NO_ROUTE = (
+NO_REFINEMENT = (
     "The model offers no finer version of itself. If it has a mesh or a time step, give it "
     "'refine', a function that builds it with both halved."
 )
@@ -90,7 +90,7 @@ class Estimator:
         if not is_on:
             self.reason = "The study sets mesh = false."
         elif self.method is None and discretisation is None:
-            self.reason = next(iter(self.hierarchy.warnings), NO_ROUTE)
+            self.reason = next(iter(self.hierarchy.warnings), NO_REFINEMENT)
         elif self.method is None and discretisation is not None:
             try:
                 with mpi.together(run.comm):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from lab_files import workbook
 
 import fevaldesign as fd
-from fevaldesign.files.samples import read_samples
+from fevaldesign.files.samples import sample_columns
 from fevaldesign.files.sheets import blank_sheet, holds_readings
 from fevaldesign.lab.data import PlannedExperiment
 from fevaldesign.lab.data_files import read_lab_data
@@ -213,12 +213,12 @@ def test_a_sheet_in_doubt_counts_as_filled_in(file, tmp_path):
 
 def test_samples_from_a_table(file):
     text = "Samples\nlabel;K [W];b\nfirst;0,5;1\nsecond;0,25;\n"
-    assert read_samples(file(text), ["k"])["k"].tolist() == [0.5, 0.25]
-    assert read_samples(file("k\n0,5\n1,25\n"))["k"].tolist() == [0.5, 1.25]
+    assert sample_columns(file(text), ["k"])["k"].values.tolist() == [0.5, 0.25]
+    assert sample_columns(file("k\n0,5\n1,25\n"), ["k"])["k"].values.tolist() == [0.5, 1.25]
     with pytest.raises(fd.InputError, match="row 4: 'b' is empty"):
-        read_samples(file(text))
+        sample_columns(file(text), ["k", "b"])
     with pytest.raises(fd.InputError, match="no samples of 'rate'"):
-        read_samples(file(text), ["rate"])
+        sample_columns(file(text), ["rate"])
 
 
 @pytest.mark.parametrize(
@@ -234,4 +234,4 @@ def test_samples_from_a_table(file):
 def test_a_result_that_gives_no_samples_is_refused(tmp_path, result, message):
     (tmp_path / "calibration.json").write_text(json.dumps(result))
     with pytest.raises(fd.InputError, match=message):
-        read_samples(tmp_path / "calibration.json")
+        sample_columns(tmp_path / "calibration.json", ["k"])

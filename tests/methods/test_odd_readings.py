@@ -11,7 +11,7 @@ from noise_cases import even_noise, fewest
 from scipy import optimize, stats
 
 import fevaldesign as fd
-from fevaldesign.lab.noise.likelihood import log_likelihoods, working_readings
+from fevaldesign.lab.noise.likelihood import log_likelihoods, working_response
 
 
 def level(t, start, k):
@@ -137,8 +137,8 @@ def test_a_bound_that_the_model_misses_counts_against_it():
 def test_a_working_reading_has_the_slope_of_the_likelihood(score, kind):
     censored, robust = np.array([kind[0]]), kind[1]
     lower, upper = log_likelihoods(score + np.array([[-1e-5], [1e-5]]), censored, robust)
-    working = working_readings(np.array([score]), censored, robust)
-    assert working.weights * working.scores == pytest.approx(
+    working = working_response(np.array([score]), censored, robust)
+    assert working.weights * working.residuals == pytest.approx(
         (lower - upper) / 2e-5, rel=1e-5, abs=1e-6
     )
 

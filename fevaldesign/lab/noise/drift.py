@@ -95,7 +95,7 @@ class DriftPosterior:
     squares: Array
     freedom: int
     #: The logarithm of the marginal likelihood.
-    log_evidence: float
+    log_marginal_likelihood: float
 
 
 def orthonormal(columns: Array) -> Array:
@@ -188,5 +188,5 @@ def infer_drift(
         log_likelihoods=log_likelihoods,
         squares=squares,
         freedom=likelihood.freedom,
-        log_evidence=float(special.logsumexp(logs)),
+        log_marginal_likelihood=float(special.logsumexp(logs)),
     )

@@ -45,13 +45,13 @@ def log_likelihoods(residuals: Array, censored: np.ndarray, robust: bool) -> Arr
 class WorkingResponse(NamedTuple):
     """Normal readings whose likelihood has the same slope: the working response of IRLS."""
 
-    scores: Array
+    residuals: Array
     weights: Array
     #: Whether each is likelier to be an outlier than not.
     is_outlier: np.ndarray
 
 
-def working_readings(residuals: Array, censored: np.ndarray, robust: bool) -> WorkingResponse:
+def working_response(residuals: Array, censored: np.ndarray, robust: bool) -> WorkingResponse:
     """Return a step of iteratively reweighted least squares. All arrays have shape (readings,).
 
     For censored readings it matches the curvature of the likelihood too.

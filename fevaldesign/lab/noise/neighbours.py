@@ -23,7 +23,7 @@ ASSUMED_NOISE = Relative(0.01)
 #: An estimated noise is at least this share of the readings, so that exact data have one.
 _LEAST_NOISE = 1e-5
 #: The standard deviation of a normal distribution, over its median absolute deviation.
-PER_MEDIAN = 1.4826
+SD_PER_MAD = 1.4826
 #: The scatter about a reading is that of this many neighbours.
 _LOCAL = 40
 #: The chance that normal noise alone gives a data set a gross error.
@@ -111,8 +111,8 @@ def rough_noise(series: ObservedSeries, model: Array) -> float | Relative:
         # Cauchy's likelihood, which a gross error does not sway.
         deviances.append((np.log(level * sizes) + np.log1p((residuals / level) ** 2)).sum())
     if deviances[0] < deviances[1]:
-        return PER_MEDIAN * levels[0]
-    return Relative(PER_MEDIAN * levels[1])
+        return SD_PER_MAD * levels[0]
+    return Relative(SD_PER_MAD * levels[1])
 
 
 class _HampelTest:
@@ -145,7 +145,7 @@ class _HampelTest:
 
     def scatter(self, readings: np.ndarray | slice) -> float:
         standardised = np.abs(self.residuals[readings]) / self.around.inflation[readings]
-        return PER_MEDIAN * float(np.median(standardised))
+        return SD_PER_MAD * float(np.median(standardised))
 
     def excess(self, scatter: float) -> Array:
         """Return each residual over the most that the noise and a real error would explain."""
@@ -186,7 +186,7 @@ def _all_near(series: ObservedSeries, model: Array, noise: Noise) -> bool:
     sizes = noise.rough_sizes(model)[series.experiment]
     errors = np.abs(series.values - model[series.experiment]) / sizes
     errors /= 1.0 if series.noise_sd is None else series.noise_sd
-    most = -special.ndtri(_FALSE_ALARM / len(errors)) * PER_MEDIAN * np.median(errors)
+    most = -special.ndtri(_FALSE_ALARM / len(errors)) * SD_PER_MAD * np.median(errors)
     return bool(errors.max() <= most)
 
 

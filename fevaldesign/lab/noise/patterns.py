@@ -101,7 +101,7 @@ def _regress_out(trend: Array, residuals: Array) -> tuple[Array, Array]:
     return residuals - basis @ (basis.T @ residuals), scales
 
 
-def extreme_score(count: int, freedom: float) -> float:
+def critical_residual(count: int, freedom: float) -> float:
     """Return the critical studentised residual among ``count`` readings, by Bonferroni."""
     return float(-special.stdtrit(freedom, _EXTREME_LEVEL / (2 * count)))
 
@@ -125,7 +125,7 @@ def extreme_residuals(
         size = abs(left[worst] / scales[worst])
         others = np.sqrt(max(left @ left - size**2, 0) / freedom)
         flagged.append(kept[worst])
-        if size > extreme_score(len(kept) * tests, freedom) * max(others, level or 0):
+        if size > critical_residual(len(kept) * tests, freedom) * max(others, level or 0):
             count = len(flagged)
         elif len(residuals) > _MOST_FOR_FUNNEL:  # among so many, a few cannot mask each other
             break

@@ -45,7 +45,7 @@ def rough_sizes(values: Array) -> Array:
     return np.hypot(values, _ROUGH_FLOOR * np.median(sizes) if len(sizes) else 1.0)
 
 
-def share_of(fitted: Array, residuals: Array) -> float | None:
+def relative_noise_of(fitted: Array, residuals: Array) -> float | None:
     """Return the r.m.s. of ``residuals`` relative to ``fitted``, or None if it is implausible."""
     with np.errstate(over="ignore"):
         share = float(np.sqrt(np.mean((residuals / rough_sizes(fitted)) ** 2)))

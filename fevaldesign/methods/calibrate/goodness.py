@@ -14,7 +14,7 @@ from fevaldesign.lab.noise.patterns import (
     patterns_beyond_drift,
     patterns_of,
 )
-from fevaldesign.lab.noise.relative import share_of
+from fevaldesign.lab.noise.relative import relative_noise_of
 from fevaldesign.methods.calibrate.identifiability import Information
 from fevaldesign.methods.calibrate.non_gaussian import NonGaussianWeighting
 from fevaldesign.methods.calibrate.weighting import Weighting
@@ -153,7 +153,7 @@ class Goodness:
     def share(self) -> float | None:
         """The relative noise that would leave the residuals, if any would."""
         fitted = self.predicted[self.weighting.series.experiment]
-        return share_of(fitted, self.weighting.series.values - fitted)
+        return relative_noise_of(fitted, self.weighting.series.values - fitted)
 
     @cached_property
     def patterns(self) -> Patterns:

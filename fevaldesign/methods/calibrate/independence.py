@@ -34,7 +34,7 @@ _HARMLESS_DISTANCE = 1.5
 _MISSED_SHARE = 0.1
 
 
-class Weighted(NamedTuple):
+class ImportanceSample(NamedTuple):
     """Proposals, as an importance sample of the posterior."""
 
     vectors: Array
@@ -85,13 +85,13 @@ class IndependenceSampler:
         #: The step from which the proposal has been what it is.
         self._since = 0
 
-    def weighted(self) -> Weighted:
+    def weighted(self) -> ImportanceSample:
         """Return the draws of the present proposal, with their importance weights."""
         vectors, logs = map(np.concatenate, zip(*self._proposed[self._since :], strict=True))
         if not np.isfinite(logs).any():
-            return Weighted(vectors, np.zeros(len(logs)))
+            return ImportanceSample(vectors, np.zeros(len(logs)))
         weights = np.exp(logs - logs.max())
-        return Weighted(vectors, weights / weights.sum())
+        return ImportanceSample(vectors, weights / weights.sum())
 
     def sample(self, effective_samples: int, most_steps: int) -> ChainDraws | None:
         """Return a converged chain of ``effective_samples``, or a stopped one. Collective.

@@ -8,9 +8,9 @@ from scipy import optimize, special
 
 from fevaldesign.columns import Array
 from fevaldesign.lab.data import ObservedSeries
-from fevaldesign.lab.noise.likelihood import log_likelihoods, working_readings
+from fevaldesign.lab.noise.likelihood import log_likelihoods, working_response
 from fevaldesign.lab.noise.model import Noise
-from fevaldesign.lab.noise.neighbours import PER_MEDIAN
+from fevaldesign.lab.noise.neighbours import SD_PER_MAD
 from fevaldesign.lab.noise.repeats import repeats_of
 from fevaldesign.lab.noise.sweeps import correlated_sweeps
 from fevaldesign.methods.calibrate.weighting import LEAST_NOISE, Weighting
@@ -124,12 +124,12 @@ class NonGaussianWeighting(Weighting):
         residuals = (series.values - fitted) / sizes
         freedom = max(self.count - gradients.shape[1], 1)
         median = float(np.median(np.abs(residuals[self._censored == 0]))) if self.count else 0
-        rough = max(PER_MEDIAN * median, LEAST_NOISE * self.largest)
+        rough = max(SD_PER_MAD * median, LEAST_NOISE * self.largest)
         level = noise.level or self._likeliest_level(residuals, rough, self.count - freedom)
         # While the fit is poor, a stated noise would make outliers of nearly all readings.
         scale = max(level, rough) if noise.robust and noise.level else level
-        working = working_readings(residuals / scale, self._censored, noise.robust)
-        responses = replace(series, values=fitted + working.scores * scale * sizes)
+        working = working_response(residuals / scale, self._censored, noise.robust)
+        responses = replace(series, values=fitted + working.residuals * scale * sizes)
         return replace(
             resized,
             repeats=repeats_of(responses, working.weights),

@@ -10,7 +10,7 @@ import numpy as np
 
 from fevaldesign.lab.data import LabData, evaluate_experiments
 from fevaldesign.lab.noise.model import Noise
-from fevaldesign.lab.noise.patterns import extreme_score
+from fevaldesign.lab.noise.patterns import critical_residual
 from fevaldesign.lab.noise.screening import Outlier, Screening, screen, screened
 from fevaldesign.methods.calibrate.fitting import Fit, Fitter
 from fevaldesign.methods.calibrate.laplace import Laplace
@@ -50,7 +50,7 @@ def _confirmed(screening: Screening, without: Laplace) -> Screening:
     noise = level * weighting.noise.sizes(model.values[0])
     noise *= 1.0 if series.noise_sd is None else series.noise_sd[readings]
     deviations = np.hypot(noise, np.linalg.norm(model.gradients[0] @ without.root, axis=1))
-    most = extreme_score(len(series.values), max(without.freedom[index], 1)) * deviations
+    most = critical_residual(len(series.values), max(without.freedom[index], 1)) * deviations
     is_explained = np.abs(series.values[readings] - model.values[0]) <= most
     return replace(screening, errors=[errors[i] for i in np.flatnonzero(~is_explained)])
 

@@ -12,7 +12,7 @@ from fevaldesign.methods.calibrate.laplace import estimate_fields
 from fevaldesign.methods.calibrate.mixed_effects import MixedFit
 from fevaldesign.methods.calibrate.noise_results import NoiseModel, ShownResiduals
 from fevaldesign.model_error.specimens.cautions import misfit_warnings, scatter_warnings
-from fevaldesign.model_error.specimens.components import found_scatter, typical
+from fevaldesign.model_error.specimens.components import scatter_estimates, typical
 from fevaldesign.study import Study
 from fevaldesign.study.values import Relative
 
@@ -123,7 +123,7 @@ def fields_of(
     population, of_means = fit.population, _distribution(fit, coordinates, samples, rng)
     means = fit.means(fit.point.vector)
     fields = {
-        "scatter": found_scatter(population, means, fit.components.sizes, (0.025, 0.975)),
+        "scatter": scatter_estimates(population, means, fit.components.sizes, (0.025, 0.975)),
         "specimens": {
             label: dict(zip(population.names, values, strict=True))
             for label, values in zip(fit.labels.tolist(), fit.values.tolist(), strict=True)

@@ -35,7 +35,7 @@ def _training_points(target: Target) -> Columns:
     """Return points like those that a search will ask for: each sample at a few scenarios."""
     space, rule = lab_space(target.study), target.sampler.rule
     rng = Stream.TRAINING_SCENARIOS.of(target.study.seed)
-    units = space.allowed_scatter(_TRAINING_SCENARIOS, rng)
+    units = space.allowed_sample(_TRAINING_SCENARIOS, rng)
     scenarios = as_columns([space.point(unit) for unit in units] or [target.scenario])
     rows = np.arange(_SCENARIOS_PER_SAMPLE * len(rule))
     samples = take(rule.columns, rows // _SCENARIOS_PER_SAMPLE)

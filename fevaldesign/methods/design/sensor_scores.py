@@ -101,7 +101,7 @@ class Scorer:
         signal = self.target.sampler.sensor_matrices(self.observable, self.scenario, sensors)
         self.failure = self.failure or signal.failure
         if strongest is None:
-            strongest = signal.strength[np.isfinite(signal.strength)].max(initial=0)
+            strongest = signal.rms_gradient[np.isfinite(signal.rms_gradient)].max(initial=0)
         dead = dead_sensors(self.target, self.scenario, signal, strongest)
         failed = ~np.isfinite(signal.matrices).all(axis=(1, 2)) | ~np.isfinite(signal.mean)
         faint = np.hypot(signal.mean, signal.sd) < self.table.least_signal

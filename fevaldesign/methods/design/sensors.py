@@ -132,7 +132,7 @@ def _zoom(scorer: Scorer, scan: SensorScan, starts: list[Point]) -> list[Point]:
     for _ in range(2 + len(ranges)):  # with more ranges, each round closes in less
         trials = []
         for point in best:
-            cloud = ranges.unit(point) + reach * (2 * ranges.scatter(count - 1, rng) - 1)
+            cloud = ranges.unit(point) + reach * (2 * ranges.sample(count - 1, rng) - 1)
             trials += [point, *(point | ranges.point(unit) for unit in cloud.clip(0, 1))]
         columns = as_columns(trials)
         exists = scorer.study.model.accepts(scorer.observable, columns)

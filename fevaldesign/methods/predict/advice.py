@@ -13,7 +13,7 @@ from fevaldesign.lab.candidates import Pool
 from fevaldesign.lab.data import PlannedExperiment
 from fevaldesign.lab.noise.advice import separate_runs_warnings
 from fevaldesign.lab.noise.model import Noise
-from fevaldesign.lab.scenarios import goal_of
+from fevaldesign.lab.scenarios import target_scenario
 from fevaldesign.lab.spending import PlannedRun
 from fevaldesign.methods.predict.estimate import Estimate
 from fevaldesign.methods.predict.results import Outlook, WiderLimit
@@ -132,7 +132,7 @@ def _wider_limits(
     """Widen each control in turn, from its rig's nearest scenario to the prediction."""
     qoi, pool, limits = adviser.qoi, adviser.pool, []
     for rig, own in pool.rigs.items():
-        for name, goal in goal_of(own).items():
+        for name, goal in target_scenario(own).items():
             axis = own.lab[name]
             if not (own.prediction and name in qoi.frame.of_qoi):
                 goal *= 1 if axis.fixed else 2

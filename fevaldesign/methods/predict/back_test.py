@@ -14,7 +14,7 @@ from fevaldesign.model_error.posterior import Posterior
 from fevaldesign.model_error.prior import ErrorPrior
 from fevaldesign.model_error.terms.discrepancy import Nugget
 from fevaldesign.model_error.terms.noise import NoiseTerm
-from fevaldesign.optimise.traversal import spread_out
+from fevaldesign.optimise.traversal import farthest_points
 
 #: The share of the experiments that is hidden, and the fewest that are needed to hide any.
 _HIDDEN_SHARE, _FEWEST = 1 / 3, 3
@@ -64,7 +64,7 @@ def back_test(
     rows = np.flatnonzero(hidden)
     places = observations.positions[rows]
     nearest = int(np.linalg.norm(places, axis=1).argmin())
-    rows = rows[np.sort(spread_out(places, _MOST_PREDICTED, nearest))]
+    rows = rows[np.sort(farthest_points(places, _MOST_PREDICTED, nearest))]
     tested = observations.quantities.take(rows)
     draws = posterior.errors(tested, posterior.likelihood.model.terms)
     below = (draws < observations.errors[rows, None]).mean(axis=(0, 2))

@@ -7,7 +7,7 @@ import numpy as np
 from fevaldesign.lab.noise.advice import AssumedNoise, pattern_warnings, two_sizes_warnings
 from fevaldesign.lab.noise.model import Noise, overruled_by_column, spell_noise
 from fevaldesign.lab.noise.patterns import Patterns, Residuals, patterns_of
-from fevaldesign.lab.noise.relative import share_of
+from fevaldesign.lab.noise.relative import relative_noise_of
 from fevaldesign.lab.noise.sweeps import correlated_sweeps, no_sweep_warnings
 from fevaldesign.model_error.observations import Observations
 
@@ -31,7 +31,7 @@ def _pattern_warnings(observations: Observations, index: int, inferred: Noise) -
     if unscaled.std() < _LEAST_ERROR or (is_stated and residuals.std() < _LEAST_SHARE * level):
         return []
     detrended = Residuals(series.setups, readings.linearisation.values, residuals, trend)
-    share = share_of(detrended.fitted, residuals / np.sqrt(readings.repeats.weights))
+    share = relative_noise_of(detrended.fitted, residuals / np.sqrt(readings.repeats.weights))
     share = inferred.level if inferred.relative else share
     curable = not (inferred.relative or noise.by_row or share is None)
     patterns = patterns_of(detrended, len(observations.readings), curable)

@@ -10,7 +10,7 @@ from fevaldesign.methods.predict.results import Uncertain
 from fevaldesign.model_error.decision_rule import DecisionRule
 from fevaldesign.model_error.model_terms import ModelTerms
 from fevaldesign.model_error.posterior import DRAWS, Posterior
-from fevaldesign.model_error.specimens.components import ScatterEstimate, found_scatter
+from fevaldesign.model_error.specimens.components import ScatterEstimate, scatter_estimates
 from fevaldesign.model_error.terms.parameter_doubt import ParameterChange
 from fevaldesign.model_error.terms.specimens import SpecimenTerm, deviation_slopes
 
@@ -92,6 +92,6 @@ def population_draws(
         inferred = inferred * _slope_ratios(terms, posterior, term, drawn)
         shown = np.where(population.inferred, inferred, population.stated_sizes(medians))
         sizes = np.where(population.inferred, inferred, population.stated_sizes(drawn))
-        scatter = found_scatter(population, medians, shown, decision.levels)
+        scatter = scatter_estimates(population, medians, shown, decision.levels)
         return PopulationDraws(means, sizes, scatter)
     return PopulationDraws(means, np.empty((lam.shape[0] * DRAWS, 0)), {})

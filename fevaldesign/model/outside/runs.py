@@ -161,7 +161,7 @@ class Runs:
         """Make a run and store it, unless another process is just doing so."""
         stores = list(filter(None, [self.runner.folder, self.store]))
         paths = [store / name / RECORD_NAME for store in stores]
-        claim = cache.found_or_claimed(paths[0], lambda: self._stored(name)) if paths else None
+        claim = cache.load_or_lock(paths[0], lambda: self._stored(name)) if paths else None
         with claim or nullcontext() as record:
             if record is None:
                 record = self._make(point, name)

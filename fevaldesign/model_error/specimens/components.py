@@ -54,7 +54,7 @@ class ScatterEstimate(Record):
         return {"scatter": size, "scatter_distribution": self.distribution}
 
 
-def found_scatter(
+def scatter_estimates(
     population: Population, means: Array, sizes: Array, levels: Sequence[float]
 ) -> dict[str, ScatterEstimate]:
     """Summarise draws of ``sizes``, of shape (draws, parameters that scatter), at ``means``.

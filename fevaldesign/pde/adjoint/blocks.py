@@ -248,7 +248,7 @@ class ModeBlock(SolveBlock):
         mode, eigenvalue = self.functions
         eigenvalue.x.array[:], mode.x.array[:] = self._eigensolver.pair(self._number)
 
-    def keep_shape(self) -> None:
+    def set_reference(self) -> None:
         """Take the mode that the Function holds as the one that later ones must resemble."""
         owned = self.functions[0].x.array[: self.unknowns.offsets[1]]
         self._request.references[self._number] = owned.copy()

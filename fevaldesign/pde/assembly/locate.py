@@ -31,7 +31,7 @@ REFERENCE_RANGE = (-0.5, 1.5)
 class Located(NamedTuple):
     """The cells and reference coordinates of some points."""
 
-    found: Mask  #: whether each point is in the mesh, the same on every rank
+    in_mesh: Mask  #: whether each point is in the mesh, the same on every rank
     rows: Indices  #: the points in this rank's cells, once for each cell that holds them
     cells: Indices  #: the cell of each of those
     reference: Array  #: their reference coordinates, shape (rows, dimension)

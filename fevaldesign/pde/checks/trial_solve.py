@@ -8,8 +8,7 @@ from mpi4py import MPI
 
 from fevaldesign import pde
 from fevaldesign.pde import compat
-from fevaldesign.pde.symbolic import jit
-from fevaldesign.runtime import cache
+from fevaldesign.runtime import cache, mpi
 
 
 def largest_error(comm: MPI.Comm) -> float:
@@ -19,7 +18,7 @@ def largest_error(comm: MPI.Comm) -> float:
     is that of the mean of ``u``, which is ``2 / k``, and of its derivative.
     """
     alone = dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 1)
-    with jit.compiling(comm):
+    with mpi.together(comm):
         if comm.rank == 0:
             # An empty folder, so that the compiler runs however warm the cache is.
             with cache.draft(cache.folder("forms") / "_") as empty:

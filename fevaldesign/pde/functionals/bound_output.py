@@ -35,7 +35,7 @@ from fevaldesign.pde.functionals.base import (
     as_coordinates,
     sensor_values,
 )
-from fevaldesign.pde.functionals.combination import Combination
+from fevaldesign.pde.functionals.compiled_formula import CompiledFormula
 from fevaldesign.pde.functionals.integral import Integral
 from fevaldesign.pde.functionals.maximum import Maximum
 from fevaldesign.pde.functionals.point_values import PointValues
@@ -51,7 +51,7 @@ TIME_TOLERANCE = 1e-9
 class OutputPart:
     """A formula of functionals, at one time (``end`` alone) or integrated from ``start``."""
 
-    formula: Combination
+    formula: CompiledFormula
     functionals: list[Functional]
     start: Coordinate | None
     end: Coordinate
@@ -80,7 +80,7 @@ class OutputPart:
 class PartAtSensors(NamedTuple):
     """An `OutputPart`, for some sensors."""
 
-    formula: Combination
+    formula: CompiledFormula
     functionals: list[Differentiable]
     #: Shape (levels, sensors). For a maximum, 1 at each level that competes.
     weights: Array
@@ -97,7 +97,7 @@ class PartAtSensors(NamedTuple):
 class OutputAtSensors(NamedTuple):
     """A `BoundOutput`, for some sensors."""
 
-    formula: Combination
+    formula: CompiledFormula
     parts: list[PartAtSensors]
     terminals: frozenset[Terminal]
     sensor_count: int
@@ -206,7 +206,7 @@ class BoundOutput:
 
 
 class _Parsed(NamedTuple):
-    formula: Combination
+    formula: CompiledFormula
     parts: list[OutputPart]
     functionals: list[Functional]
 
@@ -240,7 +240,7 @@ class OutputParser:
         }
         formula = symbolic.substitute(formula, at_end)
         return _Parsed(
-            Combination(self.context.variables, formula, list(self._parts)),
+            CompiledFormula(self.context.variables, formula, list(self._parts)),
             list(self._parts.values()),
             list(self._functionals.values()),
         )
@@ -258,7 +258,7 @@ class OutputParser:
         self, formula: Expr, start: Coordinate | None, end: Coordinate, *, is_maximum: bool = False
     ) -> Expr:
         symbols = self._functionals_in(formula)
-        combination = Combination(self.context.variables, formula, symbols)
+        combination = CompiledFormula(self.context.variables, formula, symbols)
         functionals = [self._functionals[symbol] for symbol in symbols]
         late = [f for f in self._unstarted if any(f in each.terminals for each in functionals)]
         part = OutputPart(combination, functionals, start, end, int(bool(late)), is_maximum)

@@ -64,14 +64,14 @@ class PointValues(Functional):
         return sensor_points(self._coordinates, sensors)
 
     def accepts(self, sensors: Columns) -> Mask:
-        return self._locator.locate(self.place(sensors)).found
+        return self._locator.locate(self.place(sensors)).in_mesh
 
     def at(self, sensors: Columns) -> "_AtSensors":
         points = self.place(sensors)
         if self._latest is None or not np.array_equal(points, self._latest.points):
             located = self._locator.locate(points)
-            if not located.found.all():
-                where = ", ".join(f"{value:.10g}" for value in points[located.found.argmin()])
+            if not located.in_mesh.all():
+                where = ", ".join(f"{value:.10g}" for value in points[located.in_mesh.argmin()])
                 raise InputError(
                     f"The point ({where}) is outside the mesh. Move the sensor inside."
                 )

@@ -59,7 +59,7 @@ class Hat:
             terms = [self._of(x) * symbolic.diff_constant(integrand, s) for s, x in states.items()]
             return with_factors(reduce(operator.add, terms), {})
 
-        return symbolic.each(suspected.item, differentiate)
+        return symbolic.map_integrands(suspected.item, differentiate)
 
     def at_each_knot(self, knots: Knots, value: Callable[[], Array]) -> Array:
         """Return ``value()`` with this hat at each of ``knots``, shape (knots, entries)."""

@@ -84,7 +84,7 @@ class Eigensolver:
         self._context, self._request, self._space = operator.context, request, unknowns.spaces[0]
         self._fixed, self._layout = operator.fixed, operator.context.resources.layout(self._space)
         pencil, eigenvalue = operator.blocks[0][0], unknowns.functions[1]
-        slope = symbolic.each(
+        slope = symbolic.map_integrands(
             pencil, lambda term: symbolic.expand(-ufl.derivative(term, eigenvalue, ufl.as_ufl(1.0)))
         )
         self._forms = symbolic.at_zero(pencil, eigenvalue), slope

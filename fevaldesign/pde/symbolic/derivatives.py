@@ -10,7 +10,7 @@ from ufl.classes import Expr
 from fevaldesign.pde import compat
 from fevaldesign.pde.symbolic.traversal import (
     FormOrExpr,
-    each,
+    map_integrands,
     nodes,
     reads,
     rewrite,
@@ -31,7 +31,7 @@ def expand(item: FormOrExpr) -> FormOrExpr:
             return _squared_sech(operands[0])
         return operands[0] if isinstance(node, classes.Variable) else None
 
-    return rewrite(each(item, compat.lower_and_differentiate), rule)
+    return rewrite(map_integrands(item, compat.lower_and_differentiate), rule)
 
 
 def _squared_sech(base: Expr) -> Expr | None:
@@ -65,7 +65,7 @@ def diff_constant(
         derivative = ufl.diff(substitute(expression, {constant: variable}), variable)
         return expand(derivative[index] if index else derivative)
 
-    return each(item, differentiate)
+    return map_integrands(item, differentiate)
 
 
 def diff_function(item: FormOrExpr, function: fem.Function, number: int) -> FormOrExpr:
@@ -75,7 +75,9 @@ def diff_function(item: FormOrExpr, function: fem.Function, number: int) -> Form
     trial function if ``number`` is 1.
     """
     direction = ufl.Argument(function.function_space, number)
-    return each(item, lambda expression: expand(ufl.derivative(expression, function, direction)))
+    return map_integrands(
+        item, lambda expression: expand(ufl.derivative(expression, function, direction))
+    )
 
 
 def is_affine(item: ufl.Form | Expr, *functions: fem.Function) -> bool:

@@ -11,8 +11,8 @@ import os
 import shutil
 import sys
 import sysconfig
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import cffi
@@ -72,7 +72,7 @@ def _load_or_build(entry: Path, objects: list[str], build: _Build) -> Compiled:
                 return compat.load_compiled(module, objects, entry)
         return None
 
-    with cache.found_or_claimed(entry, load) as loaded:
+    with cache.load_or_lock(entry, load) as loaded:
         if loaded is not None:
             return loaded
         with cache.draft(entry) as scratch:
@@ -151,16 +151,9 @@ def use_shared_cache() -> None:
     compat.patch_ffcx(_shared, before_lookup=_report_name)
 
 
-@contextmanager
-def compiling(comm: MPI.Comm) -> Iterator[None]:
-    """Run a block that compiles forms. If it fails on one rank, raise on all. Collective."""
-    with mpi.together(comm):
-        yield
-
-
 def form(ufl_form: ufl.Form, comm: MPI.Comm, sub_meshes: Sequence[SubMesh] = ()) -> fem.Form:
     """Compile ``ufl_form``, which may hold Functions on ``sub_meshes``. Collective."""
-    with compiling(comm):
+    with mpi.together(comm):
         return compat.compile_form(ufl_form, comm, sub_meshes)
 
 
@@ -168,5 +161,5 @@ def expression(
     expr: Expr, points: np.ndarray, comm: MPI.Comm, sub_meshes: Sequence[SubMesh] = ()
 ) -> fem.Expression:
     """Compile ``expr`` at reference ``points``, shape (points, dimension). Collective."""
-    with compiling(comm):
+    with mpi.together(comm):
         return compat.compile_expression(expr, points, comm, sub_meshes)

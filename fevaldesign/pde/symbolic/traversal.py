@@ -64,7 +64,7 @@ def under_gradients(node: Expr) -> tuple[Expr, int]:
     return node, order
 
 
-def each(item: FormOrExpr, change: Callable[[Expr], Expr]) -> FormOrExpr:
+def map_integrands(item: FormOrExpr, change: Callable[[Expr], Expr]) -> FormOrExpr:
     """Apply ``change`` to ``item``, or to each integrand of a form. Zero integrals are dropped."""
     if not isinstance(item, ufl.Form):
         return change(item)
@@ -92,7 +92,7 @@ def rewrite(item: FormOrExpr, rule: Callable[[Expr, list[Expr]], Expr | None]) -
             rebuilt[node] = result
         return rebuilt[expression]
 
-    return each(item, change)
+    return map_integrands(item, change)
 
 
 def substitute(item: FormOrExpr, mapping: Mapping[_Node, Expr]) -> FormOrExpr:

@@ -13,7 +13,7 @@ from noise_cases import even_noise
 from scipy import stats
 
 import fevaldesign as fd
-from fevaldesign.methods.calibrate.independence import Weighted
+from fevaldesign.methods.calibrate.independence import ImportanceSample
 from fevaldesign.methods.calibrate.priors import Prior
 from fevaldesign.methods.calibrate.proposal import Proposal
 
@@ -174,5 +174,5 @@ def test_the_proposal_draws_from_its_own_density():
 def test_weights_give_the_autocorrelation_time_of_a_rare_heavy_state():
     # A state with 1% of the posterior and 0.1% of the proposals: the second eigenvalue is 0.9.
     vectors = np.repeat([0.0, 1.0], [9990, 10])[:, None]
-    weighted = Weighted(vectors, np.repeat([0.99 / 9990, 0.01 / 10], [9990, 10]))
+    weighted = ImportanceSample(vectors, np.repeat([0.99 / 9990, 0.01 / 10], [9990, 10]))
     assert weighted.autocorrelation_times()[0, 0] == pytest.approx((1 + 0.9) / (1 - 0.9), rel=0.02)

@@ -27,7 +27,7 @@ class FormulaPartials(NamedTuple):
     by_input: dict[str, Array]  #: ``∂φ/∂m`` for each input that the formula holds
 
 
-class Combination:
+class CompiledFormula:
     """A scalar UFL ``formula``, ``φ(s, m)``, of the ``symbols`` ``s`` and the inputs ``m``."""
 
     def __init__(
