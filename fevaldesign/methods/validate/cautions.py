@@ -80,8 +80,10 @@ def too_few_data(study: Study, experiments: Sequence[JudgedExperiment]) -> str |
         worst = min(failed, key=lambda e: e.reliability_interval[1])
         cure = "Take more repeats."
         if worst.reliability_interval[1] < threshold:
-            correction = f"Bonferroni's correction for {len(experiments)} experiments"
-            cure = f"With {correction}, the failure is not significant. {cure}"
+            cure = (
+                f"One of {len(experiments)} experiments could do so badly by chance "
+                f"(Bonferroni's correction). {cure}"
+            )
     else:
         worst = min(experiments, key=lambda e: e.reliability_interval[0])
         if worst.reliability_interval[0] >= threshold:
