@@ -160,6 +160,6 @@ def prediction_warnings(target: Target, prediction: Spectrum) -> list[str]:
         notes.append(
             f"The input '{study.inputs[shares.argmax()]}' dominates the unscaled matrix of "
             f"'{target.qoi}', with {shares.max():.1%} of its trace. That share, and so the design, "
-            'depend on units. Set scaling = "prediction" or "log" to make them free of units.'
+            'depend on units. The option scaling = "prediction" or "log" ends that.'
         )
     return notes

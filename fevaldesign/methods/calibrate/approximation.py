@@ -151,8 +151,7 @@ def draw(laplace: Laplace, count: int) -> tuple[Array, Approximation, list[str]]
         if share < COSTLY.laplace_effective_share:
             warnings.append(
                 "The posterior is far from normal, even in the parameters' logarithms: draws from "
-                f"the normal approximation have an effective sample size of {share:.0%} of their "
-                'number. Do not rely on the samples or the standard errors. Set method = "mcmc" '
-                "under [calibration]."
+                f"the normal approximation are worth {share:.0%} of their number. Do not rely on "
+                'the samples or the standard errors. Set method = "mcmc" under [calibration].'
             )
     return target.prior.vectors(points), approximation, warnings
