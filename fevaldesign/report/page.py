@@ -95,7 +95,7 @@ class Section:
         yield self.title
         for block in self.blocks:
             if isinstance(block, PageTable):
-                yield from block.header
+                yield from (block.header[column] for column in block.filled)
             else:
                 yield block.caption if isinstance(block, Picture) else block
 

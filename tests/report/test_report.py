@@ -50,7 +50,7 @@ def test_demo_report_opens_with_the_answer(browser, tmp_path, monkeypatch, capsy
     assert browser.execute_script("return document.documentElement.scrollWidth <= innerWidth")
     defined = [term.text for term in browser.find_elements("css selector", "dt")]
     assert {"QoI", "Influence matrix", "Sensor distance"} <= set(defined)
-    assert "Suspect" not in defined
+    assert not {"Suspect", "Rig"} & set(defined)
     assert browser.get_log("browser") == []
 
 
