@@ -124,6 +124,88 @@ def test_the_example_in_a_guide(page):
     exec(code, {})
 
 
+def test_a_calibration_gives_a_study_its_parameters(tmp_path):
+    (tmp_path / "slab.py").write_text(
+        "import fevaldesign as fd\n"
+        "model = fd.FunctionModel({'rise': lambda t, k, rhoCp: 1 / k + t / rhoCp})"
+    )
+    keys = "model = 'slab.py:model'\nobservables.rise.noise_sd = 0.001\n"
+    prior = "{ distribution = 'uniform', lower = 1, upper = 9 }"
+    (tmp_path / "prior.toml").write_text(f"{keys}parameters = {{ k = {prior}, rhoCp = {prior} }}")
+    (tmp_path / "posterior.toml").write_text(keys + blocks("docs/calibration.md", "toml")[0])
+    t = np.arange(6.0)
+    data = {"t": t, "value": 1 / 2 + t / 4}
+    found = fd.calibrate(fd.load_study(tmp_path / "prior.toml"), data, progress=False)
+    fd.save(found, tmp_path / "results")
+    parameters = fd.load_study(tmp_path / "posterior.toml").parameters
+    assert [parameters[name].mean() for name in ("k", "rhoCp")] == pytest.approx([2, 4], rel=1e-3)
+
+
+def test_the_example_of_a_random_field():
+    pde = pytest.importorskip("fevaldesign.pde", exc_type=ImportError)
+    import ufl
+    from dolfinx import fem, mesh
+    from mpi4py import MPI
+
+    domain = mesh.create_rectangle(MPI.COMM_SELF, [(0, 0), (1000, 600)], (20, 12))
+    space = fem.functionspace(domain, ("Lagrange", 1))
+    head, v, pumping = fem.Function(space), ufl.TestFunction(space), fem.Constant(domain, 1.0)
+    names = {"pde": pde, "ufl": ufl, "domain": domain, "pumping": pumping}
+    field, model = blocks("docs/random-fields.md", "python")[0].split("\nmodel")
+    exec(field, names)
+    flow = names["transmissivity"] * ufl.dot(ufl.grad(head), ufl.grad(v))
+    river = pde.Dirichlet(0.0, facets=lambda x: np.isclose(x[0], 0))
+    names["problem"] = pde.Problem((flow + pumping * v) * ufl.dx, head, [river])
+    names["outputs"] = {"far": pde.PointValue(head, at=(1000.0, 300.0))}
+    exec("model" + model, names)
+    point = {f"soil[{mode}]": np.zeros(1) for mode in range(1, 61)} | {"pumping": np.ones(1)}
+    far = names["model"].evaluate("far", point).values.item()
+    assert far == pytest.approx(-(1000**2) / (2 * 150), rel=0.01)
+
+
+UFL_PRELUDE = """
+from fevaldesign import pde
+import numpy as np, ufl
+from dolfinx import fem, mesh
+from mpi4py import MPI
+domain = mesh.create_unit_interval(MPI.COMM_SELF, 16)
+cell_tags = mesh.meshtags(domain, 1, np.arange(16), np.repeat(np.int32([1, 2]), 8))
+V, x = fem.functionspace(domain, ("Lagrange", 2)), ufl.SpatialCoordinate(domain)
+u, u_old, T = (fem.Function(V) for _ in range(3))
+w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+k, t, dt = (fem.Constant(domain, 1.0) for _ in range(3))
+start = source = 1.0
+stiffness, mass = k * w.dx(0) * v.dx(0) * ufl.dx, w * v * ufl.dx
+bcs = [pde.Dirichlet(0.0, facets=lambda x: np.isclose(x[0], 0))]
+temperatures, conductivities = [0, 1], [2, 2]
+"""
+
+
+@pytest.mark.parametrize(
+    ("block", "problem", "output", "expected"),
+    [
+        (1, "pde.Problem((T - kappa * conductivity) * v * ufl.dx, T)", "T * ufl.dx", 4.5),
+        (2, "vibration", "first", 0.5),
+        (3, "loop", "pde.AtTime(u * ufl.dx, 0.0)", 0.5),
+        (4, "pde.Problem(F, T, bcs)", "T * ufl.dx", 1 / 12),
+    ],
+)
+def test_the_fragments_on_ufl_models(block, problem, output, expected):
+    pytest.importorskip("dolfinx")
+    names = {}
+    exec(UFL_PRELUDE + blocks("docs/ufl-models.md", "python")[block], names)
+    model = eval(f"pde.UFLModel({problem}, inputs={{'k': k}}, outputs={{'q': {output}}})", names)
+    value = model.evaluate("q", {"k": np.array([4.0])}).values.item()
+    assert value == pytest.approx(expected, abs=1e-5)
+
+
+def test_the_forms_of_sensors():
+    probe, gauge, cell_mean = (lambda k, x, y, t: k), (lambda k, x, y: k), (lambda k, z1: k)
+    model = fd.FunctionModel({"probe": probe, "gauge": gauge, "cell_mean": cell_mean})
+    study = fd.Study(model=model, parameters={"k": 1}, **tables("docs/study-files.md")[1])
+    assert list(study.observables) == ["probe", "gauge", "cell_mean"]
+
+
 def test_a_subclass_of_model_from_a_study_file(tmp_path):
     (code,) = [block for block in blocks("docs/python.md", "python") if "class Cantilever" in block]
     imports = "import numpy as np\nimport fevaldesign as fd\n"
