@@ -17,7 +17,7 @@ if [ ! -e "$prefix/installed" ]; then
     # A test must see dolfinx_mpc refused. It has no build for 0.10 that fits.
     [ "$version" = 0.10 ] || echo "  - dolfinx_mpc" >>"$prefix.yml"
     "$tool" create --yes --prefix "$prefix" --file "$prefix.yml"
-    "$prefix/bin/pip" install --quiet --editable . h5py hypothesis meshio mpmath psutil pytest pytest-xdist vtk
+    "$prefix/bin/pip" install --quiet --editable . h5py hypothesis meshio mpmath pytest pytest-xdist vtk
     touch "$prefix/installed"
 fi
 

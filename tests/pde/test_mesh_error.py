@@ -207,11 +207,12 @@ def test_a_mesh_that_is_split_over_two_ranks_gives_the_same_estimate(tmp_path, r
 
 def test_a_solve_that_would_not_fit_in_memory_is_declined():
     script = """
-import resource, psutil
+import resource
 from test_mesh_error import diffusion, verified
 model = diffusion(n=60, refine=True)
 verified(model, model_error={"refinements": 1})
-resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 600_000_000,) * 2)
+mapped = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (mapped + 600_000_000,) * 2)
 result = verified(model, model_error={"refinements": 6})
 print(len(result.qoi.values), abs(result.qoi.extrapolated - 3) < result.qoi.uncertainty)
 print(*result.warnings)
