@@ -93,6 +93,8 @@ def systematic(task: tuple[int, int]) -> list[bool]:
 
 
 def _row(label: str, rows: list[tuple]) -> str:
+    if not rows:
+        return f"| {label} | 0 | | | | |"
     _, _, holds, meets, verdicts = map(np.array, zip(*rows, strict=True))
     wrong = [
         f"{np.sum(verdicts[own] == verdict)} of {own.sum()}"
