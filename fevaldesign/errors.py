@@ -36,6 +36,7 @@ class Stopped(Error):
     exit_status = 75
 
     def __init__(self, cause: str) -> None:
+        """Name the signal or the limit as ``cause``."""
         super().__init__(f"stopped by {cause}. Run the same command again to go on.")
         self.cause = cause
 

@@ -130,7 +130,7 @@ def write(result: Result, folder: Path, comm: Any) -> list[Path]:
 
 
 def save(result: Result, out: str | os.PathLike[str], *, comm: Any = None) -> Path:
-    """Write what the command of the same name writes, and return the report's path.
+    """Write the command's files for ``result`` into the folder ``out``. Return the report's path.
 
     Collective on ``comm``, which must be the one that the result was computed on.
     """

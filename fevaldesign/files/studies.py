@@ -170,7 +170,7 @@ def _build(
 def load_study(
     path: str | os.PathLike[str], *, comm: Any = None, ranks_per_model: int | None = None
 ) -> Study:
-    """Read a study file and build its models. This runs the Python files that the study names.
+    """Read the study file ``path`` and build its models. This runs the Python files it names.
 
     Collective on ``comm``, all ranks by default. A builder that takes ``comm`` is given a group of
     ``ranks_per_model`` ranks, one by default, over which to spread its mesh.

@@ -50,6 +50,7 @@ class Distances(NamedTuple):
     warnings: list[str]
 
     def take(self, rows: np.ndarray) -> "Distances":
+        """Return the distances of ``rows``, which are indices or a mask."""
         return self._replace(scenario=self.scenario[rows], sensor=self.sensor[rows])
 
     def fields(self, index: int) -> dict[str, Any]:

@@ -69,16 +69,16 @@ class Accuracy:
         """Return a warning for each input whose derivatives have a large median error."""
         typical, notes = self.typical_errors(), []
         for name in dict.fromkeys(name for errors in typical.values() for name in errors):
-            unsure = {o: e for o, e in typical.items() if e.get(name, 0) > _LARGE_ERROR}
-            if not unsure:
+            uncertain = {o: e for o, e in typical.items() if e.get(name, 0) > _LARGE_ERROR}
+            if not uncertain:
                 continue
-            worst = max(errors[name] for errors in unsure.values())
+            worst = max(errors[name] for errors in uncertain.values())
             size = f"about {worst:.0%}" if worst < 1 else "more than its size"
             cause = (
                 f"'{name}' is rounded inside the function, or meets a jump or a kink there. Let "
                 "the function take it smoothly, and list whole numbers under [lab]."
             )
-            if any(0 < error < _SMALL_ERROR for e in unsure.values() for error in e.values()):
+            if any(0 < error < _SMALL_ERROR for e in uncertain.values() for error in e.values()):
                 cause = f"It seems that {cause}"
             else:
                 cause = (
@@ -86,7 +86,7 @@ class Accuracy:
                     f"converge further. Or else {cause}"
                 )
             notes.append(
-                f"The derivative of {' and '.join(map(repr, unsure))} with respect to '{name}' is "
-                f"unsure by {size}, and so is what this result says of '{name}'. {cause}"
+                f"The derivative of {' and '.join(map(repr, uncertain))} with respect to '{name}' "
+                f"is uncertain by {size}, and so is what this result says of '{name}'. {cause}"
             )
         return notes

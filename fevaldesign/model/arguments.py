@@ -10,7 +10,10 @@ from fevaldesign.errors import InputError
 
 
 def signature(name: str, function: Any) -> dict[str, bool]:
-    """Return the arguments of ``function``, each with whether it has a default."""
+    """Return the arguments of ``function``, each with whether it has a default.
+
+    An error calls the function ``name``.
+    """
     try:
         arguments = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
@@ -30,7 +33,7 @@ def real_or_nan(array: np.ndarray) -> np.ndarray:
 
 
 def checked_column(output: str, result: Any, count: int) -> Array:
-    """Return the ``result`` of a user's function with the shape (count,), or refuse it."""
+    """Return the ``result`` of a user's ``output`` with the shape (count,), or refuse it."""
     array = real_or_nan(np.asarray(result))
     if array.dtype.kind not in "iufb" or array.shape not in [(), (count,)]:
         raise InputError(

@@ -27,7 +27,10 @@ def unit_suspect(state: ArrayLike) -> Array | float:
 def flawed_suspect(
     name: str, flaw: Flaw, rows: NDArray[np.intp], vectorised: bool
 ) -> Callable[[ArrayLike], Array]:
-    """Return the suspect that applies ``flaw`` in a call that evaluates ``rows`` of a batch."""
+    """Return the suspect ``name`` under ``flaw``, for a call that evaluates ``rows`` of a batch.
+
+    If the call is ``vectorised``, the first axis of a state must be that of the rows.
+    """
 
     def suspect(state: ArrayLike) -> Array:
         states = np.asarray(state, dtype=float)

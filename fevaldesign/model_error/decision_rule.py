@@ -56,6 +56,7 @@ class DecisionRule:
         return "inadequate" if 1 - probability >= self.confidence else "undecided"
 
     def limit_verdict(self, probability: float) -> LimitVerdict:
+        """Return the verdict, given the ``probability`` that the requirement holds."""
         if (verdict := self.verdict(probability)) == "undecided":
             return verdict
         return "met" if verdict == "adequate" else "not met"

@@ -70,6 +70,7 @@ class Linearisation:
         return np.hstack([by_parameter, self.weights.sum(axis=2)])
 
     def take(self, rows: Any) -> "Linearisation":
+        """Return the experiments ``rows``, which are indices, a mask or a slice."""
         arrays: dict[str, Any] = {
             name: array[rows] for name, array in vars(self).items() if isinstance(array, np.ndarray)
         }

@@ -67,6 +67,7 @@ class ModelTerms:
         return len(self.all)
 
     def indices(self, kind: str) -> list[int]:
+        """Return the places in `all` of the terms of one ``kind``."""
         return [index for index, term in enumerate(self.all) if term.kind == kind]
 
     def flawed_parameter(self, index: int, lam: Array) -> Array:

@@ -53,6 +53,7 @@ class NoiseLevel:
 
     @classmethod
     def known(cls, size: float | Relative) -> "NoiseLevel":
+        """Return the level of a noise whose standard deviation is stated as ``size``."""
         level = np.full(len(_VARIATES), size.fraction if isinstance(size, Relative) else size)
         return cls(level, level, float(isinstance(size, Relative)), stated=True)
 

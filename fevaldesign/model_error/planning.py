@@ -182,7 +182,10 @@ class Planner:
     def extend(
         self, chosen: Sequence[int], count: int, repeats: int, among: np.ndarray | None = None
     ) -> list[int]:
-        """Add to ``chosen`` greedily, from ``among`` or else all, until there are ``count``."""
+        """Add to ``chosen`` greedily, from ``among`` or else all, until there are ``count``.
+
+        All are indices of candidate experiments, each of which is read ``repeats`` times.
+        """
         design = list(chosen)
         while len(design) < count:
             design.append(self._best(design, repeats, self._all if among is None else among))

@@ -103,6 +103,7 @@ class Quantities:
         return {entry.name: getattr(self, entry.name) for entry in fields(self)[:-3]}
 
     def take(self, rows: Any) -> "Quantities":
+        """Return the quantities ``rows``, which are indices, a mask or a slice."""
         return replace(self, **{name: array[rows] for name, array in self._by_row().items()})
 
     def pooled(self, weights: Any, members: np.ndarray) -> "Quantities":

@@ -1,6 +1,6 @@
 """The one statistical model, which inference, the back-test and the design all read.
 
-    true value = model + mesh error + parameters' doubt + refit + flaws + discrepancy + nugget
+    true value = model + mesh error + parameter uncertainty + refit + flaws + discrepancy + nugget
     reading    = true value + specimen + setting error + sensor bias + noise
 
 The true value is that of the mean specimen.
@@ -32,7 +32,7 @@ from fevaldesign.model_error.terms.discrepancy import Discrepancy, Nugget
 from fevaldesign.model_error.terms.flaws import ParameterFlaw, SuspectFlaw
 from fevaldesign.model_error.terms.mesh import MeshCorrection, MeshScatter
 from fevaldesign.model_error.terms.noise import NoiseTerm
-from fevaldesign.model_error.terms.parameter_doubt import ParameterDoubt
+from fevaldesign.model_error.terms.parameter_uncertainty import ParameterUncertainty
 from fevaldesign.model_error.terms.refit import Refit
 from fevaldesign.model_error.terms.specimens import SpecimenDraws, SpecimenTerm
 from fevaldesign.model_error.terms.systematic import SensorBias, SettingError
@@ -51,7 +51,7 @@ def error_terms(
     """
     study, groups = qoi.study, exchangeable(qoi.study, qoi.frame.articles)
     return [
-        ParameterDoubt(qoi.terms, start),
+        ParameterUncertainty(qoi.terms, start),
         Refit(qoi),
         *(SuspectFlaw(qoi, index) for index in range(len(study.suspects))),
         *(ParameterFlaw(qoi, articles) for articles in groups),

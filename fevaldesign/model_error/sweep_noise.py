@@ -61,6 +61,7 @@ class Sweep(NamedTuple):
     per_relative: Array
 
     def deviations(self, relative: bool) -> Array:
+        """Return each error's standard deviation, for a unit of ``relative`` or absolute noise."""
         return np.sqrt(self.per_relative if relative else self.per_absolute)
 
     def standardised(self, relative: bool) -> tuple[Array, Array]:

@@ -43,8 +43,8 @@ def untested_warnings(qoi: PredictedQoi) -> list[str]:
     if "suspect" in names:
         notes.append(
             f"No experiment tests the suspect(s) {', '.join(names['suspect'])}, so the interval "
-            "keeps all the prior's doubt of a flaw there. To narrow it, add a rig whose model has "
-            "a suspect of the same name."
+            "allows for a flaw there by the prior alone. To narrow it, add a rig whose model has a "
+            "suspect of the same name."
         )
     if "output" in names:
         is_tied = len(exchangeable(qoi.study, qoi.frame.articles)[0]) > 1
@@ -52,8 +52,8 @@ def untested_warnings(qoi: PredictedQoi) -> list[str]:
             "The interval takes any such flaw to be no likelier and no larger than the rigs' own "
             "unexplained errors. If you doubt one, give it a suspect or an uncertain parameter."
             if is_tied
-            else "No rig shares a suspect with it either, so the interval keeps all the prior's "
-            "doubt. To carry a flaw from a rig, give both models a suspect of the same name."
+            else "No rig shares a suspect with it either, so the interval rests on the prior "
+            "alone. To carry a flaw from a rig, give both models a suspect of the same name."
         )
         notes.append(
             f"No experiment reads the part that '{qoi.study.qoi}' is predicted for, so a flaw of "

@@ -374,7 +374,10 @@ def compile_expression(
 
 
 def rule_points(cell: str, degree: int, rule: str, elements: list[Any]) -> NDArray[np.float64]:
-    """Return FFCx's quadrature points, shape (points, tdim), for arguments in ``elements``."""
+    """Return FFCx's quadrature points, shape (points, tdim), for arguments in ``elements``.
+
+    ``cell`` names the cell type, and ``rule`` the scheme of that ``degree``.
+    """
     return np.asarray(ffcx.element_interface.create_quadrature(cell, degree, rule, elements)[0])
 
 

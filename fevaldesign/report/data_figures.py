@@ -35,6 +35,7 @@ def set_title(axes: Any, text: str) -> None:
 
 
 def spell_interval(value: float, interval: Sequence[float]) -> str:
+    """Return ``value`` with its ``interval`` in brackets, to three digits."""
     upper = f"{interval[1]:.3g}" if math.isfinite(interval[1]) else "unbounded"
     return f"{value:.3g} ({interval[0]:.3g} to {upper})"
 

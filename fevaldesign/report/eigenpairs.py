@@ -101,9 +101,9 @@ def _eigenvector(
         parts = [aligned[group] for group in groups.values()]
         aligned = np.array([part[0] if len(part) == 1 else np.linalg.norm(part) for part in parts])
         offset = (number - (len(spectra) - 1) / 2) * width
-        is_unsure = at.eigenvalues[index] < _error_level(at, norm)
+        is_uncertain = at.eigenvalues[index] < _error_level(at, norm)
         axes.bar(
-            places + offset, aligned, width, color=COLOURS[number], alpha=0.4 if is_unsure else 1
+            places + offset, aligned, width, color=COLOURS[number], alpha=0.4 if is_uncertain else 1
         )
     axes.axhline(0, color="0.4", lw=0.6)
     axes.set(title=f"Eigenvector {index + 1}", ylim=(-1.05, 1.05))

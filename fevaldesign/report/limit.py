@@ -149,11 +149,12 @@ def distribution_figure(result: Prediction) -> Picture:
         )
         axes.plot(band.at, median, color=COLOURS[0], label="scatter between specimens")
         style = {"color": COLOURS[0], "alpha": 0.2, "lw": 0}
-        axes.fill_between(band.at, lower, upper, label=f"our doubt: {level} band", **style)
+        axes.fill_between(band.at, lower, upper, label=f"{level} credible band", **style)
         axes.set_ylabel("share of the specimens below")
         caption = (
             f"The distribution of {result.qoi.name} over the specimens, on a scale where a normal "
-            "one is straight. Its slope is their scatter, and its band is our doubt."
+            "one is straight. Its slope is their scatter, and its band is the epistemic "
+            "uncertainty, which experiments can narrow."
         )
         if limit.quantile is not None and limit.required_share is not None:
             share = 1 - limit.required_share if limit.below is None else limit.required_share
@@ -162,9 +163,9 @@ def distribution_figure(result: Prediction) -> Picture:
             side = "below" if limit.below is None else "above"
             caption += f" The requirement holds if the curve passes {side} the dot."
     else:
-        axes.hist(result.qoi.values, band.at, color=COLOURS[0], alpha=0.5, label="our doubt")
+        axes.hist(result.qoi.values, band.at, color=COLOURS[0], alpha=0.5, label="posterior")
         axes.set(ylabel="density", yticks=[])
-        caption = f"Our doubt about the true {result.qoi.name}. All specimens are taken as alike."
+        caption = f"The posterior of the true {result.qoi.name}. All specimens are taken as alike."
     for index, bound in enumerate(x for x in (limit.above, limit.below) if x is not None):
         axes.axvline(bound, color=COLOURS[1], ls="--", label=None if index else "limit")
     axes.set(xlabel=labels.label(result.study, result.qoi.name), xlim=band.at[[0, -1]])

@@ -59,7 +59,7 @@ def parameter_blocks(result: Prediction) -> list[Block]:
     ]
     header = ["Parameter", "As stated", "After the data", "Scatter between specimens", "Source"]
     note = (
-        "The stated distribution is the doubt about the population's mean. A flaw may act on a "
+        "The stated distribution is the uncertainty of the population's mean. A flaw may act on a "
         "parameter besides, so its value after the data is not a calibrated one."
     )
     besides = " besides its random fields" if result.random_fields else ""

@@ -154,7 +154,7 @@ class Sampler:
     def sensor_matrices(
         self, observable: str, scenario: Mapping[str, float], sensors: Columns
     ) -> SensorMatrices:
-        """Return the matrix and the signal of ``observable`` at ``scenario``, for each sensor."""
+        """Return the matrix and the signal of ``observable`` at ``scenario`` and ``sensors``."""
         count, inputs = row_count(sensors), len(self.scaling.inputs)
         matrices, moments = np.zeros((count, inputs, inputs)), np.zeros((4, count))
         signs, first, reason = np.zeros(count), None, None

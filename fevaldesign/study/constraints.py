@@ -73,6 +73,7 @@ class Constraint:
 
 
 def parse_constraint(entry: Any) -> Constraint:
+    """Read ``entry``, the text of one of the study's constraints."""
     if isinstance(entry, Constraint):
         return entry
     if not isinstance(entry, str) or len(entry) > 500:

@@ -214,7 +214,7 @@ def conversion(source: str, target: str) -> Conversion | None:
 
 
 def differ(one: str, other: str) -> bool:
-    """Say whether two units are known to differ."""
+    """Say whether the units ``one`` and ``other`` are known to differ."""
     for source, target in [(one, other), (other, one)]:
         with suppress(ValueError):
             way = conversion(source, target)

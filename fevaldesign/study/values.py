@@ -37,10 +37,12 @@ def positive(value: float) -> float:
 
 
 def positive_number(value: Any) -> float:
+    """Return ``value`` as a positive number, or refuse it."""
     return positive(number(value))
 
 
 def not_negative(value: float) -> float:
+    """Return ``value``, or refuse it if it is negative."""
     if value < 0:
         raise ValueError(f"{value:g} is negative. Write zero or more.")
     return value

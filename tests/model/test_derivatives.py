@@ -160,7 +160,7 @@ def test_six_digits_give_the_exact_functions_design_with_no_warning():
     assert found.validation.scenario == {"dose": 3}
     assert found.validation.distance == pytest.approx(exact.validation.distance, rel=2e-3)
     assert found.sensors[0].at == {"t": 24}
-    assert not [note for note in found.warnings if "unsure" in note or "samples" in note]
+    assert not [note for note in found.warnings if "uncertain" in note or "samples" in note]
     miss = np.abs(found.prediction.matrix - exact.prediction.matrix).max()
     assert miss / exact.prediction.matrix.max() < found.prediction.derivative_error + 1e-3 < 0.02
 
@@ -189,7 +189,7 @@ def test_every_command_warns_of_too_few_digits(method, data):
         model_error={"tolerance": 0.1},
     )
     result = method(study, *data, progress=False)
-    assert any("with respect to 'rate' is unsure" in note for note in result.warnings)
+    assert any("with respect to 'rate' is uncertain" in note for note in result.warnings)
     assert max(errors["rate"] for errors in result.derivative_errors.values()) > 0.05
     assert not any("Raise samples" in note for note in result.warnings)
 

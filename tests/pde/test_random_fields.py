@@ -78,7 +78,7 @@ def test_bad_arguments_are_refused(bad):
 def test_a_field_that_is_no_input_is_refused():
     domain, u, _, _ = rod(ALONE)
     soil, k = pde.RandomField(domain, sd=1, length=1, modes=2), fem.Constant(domain, 1.0)
-    with pytest.raises(InputError, match="'soil' is no input"):
+    with pytest.raises(InputError, match="'soil' is not an input"):
         pde.UFLModel(pde.Interpolation(u, k * soil), inputs={"k": k}, outputs={"u": pde.Mean(u)})
 
 

@@ -102,7 +102,10 @@ def _regress_out(trend: Array, residuals: Array) -> tuple[Array, Array]:
 
 
 def critical_residual(count: int, freedom: float) -> float:
-    """Return the critical studentised residual among ``count`` readings, by Bonferroni."""
+    """Return the critical studentised residual among ``count`` readings, by Bonferroni.
+
+    ``freedom`` is the degrees of freedom of Student's distribution.
+    """
     return float(-special.stdtrit(freedom, _EXTREME_LEVEL / (2 * count)))
 
 

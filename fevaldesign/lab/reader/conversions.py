@@ -61,7 +61,10 @@ class NumericColumn:
         )
 
     def unit(self, name: str, with_cells: bool = True) -> str:
-        """Return the unit that the study gives it, or else the file, or "". It holds ``name``."""
+        """Return the unit that the study gives it, or else the file, or "". It holds ``name``.
+
+        Unless ``with_cells``, a unit that only its cells show is ignored.
+        """
         if with_cells and self.cells.is_time:
             return self.cells.unit
         if self.place in self.matched.layout.units:

@@ -20,6 +20,7 @@ class Filter:
     def __init__(
         self, table: DataTable, column: int, condition: Condition, beside: Collection[int]
     ) -> None:
+        """Test every row of ``table``. ``beside`` is as in `DataTable.numbers`."""
         self.table, self.column, self.beside = table, column, {*beside, column}
         self.name, self.cells = table.header[column], table.columns[column]
         #: Those of the condition's values that some row holds.

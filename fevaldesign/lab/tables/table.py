@@ -206,6 +206,7 @@ def _hint(text: str) -> str:
 
 
 def too_many_rows(source: str) -> InputError:
+    """Return the error for the file ``source``, which has more than `MAX_ROWS` rows."""
     return InputError(f"{source}: it has more than the limit of {MAX_ROWS:,} rows. Thin them out.")
 
 

@@ -126,7 +126,10 @@ def _resampled(target: TargetDensity, count: int, seed: int) -> Array | None:
 
 
 def describe(laplace: Laplace, tested: TestedNormal, resampled: bool = False) -> Approximation:
-    """Return the record of how ``tested``, an approximation from ``laplace``, was sampled."""
+    """Return the record of how ``tested``, an approximation from ``laplace``, was sampled.
+
+    ``resampled`` says whether its draws were resampled by their importance weights.
+    """
     names = np.array(laplace.fitter.prior.names)[tested.target.prior.logarithmic]
     return Approximation(
         logarithmic=tuple(names.tolist()),

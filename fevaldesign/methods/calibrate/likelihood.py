@@ -22,6 +22,7 @@ class Likelihood:
     """
 
     def __init__(self, weightings: list[Weighting], digest: str) -> None:
+        """Take one of ``weightings`` for each observable. ``digest`` is that of the `LabData`."""
         self.weightings, self.digest = weightings, digest
         self.series = [each.series for each in weightings]
         self.observables = [each.observable for each in weightings]

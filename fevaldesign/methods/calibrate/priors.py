@@ -58,6 +58,7 @@ class Prior:
         return len(self.names)
 
     def named(self, values: Iterable[Any]) -> dict[str, Any]:
+        """Return ``values``, one for each parameter, by the parameters' names."""
         return dict(zip(self.names, values, strict=True))
 
     @property
@@ -94,7 +95,7 @@ class Prior:
         return np.column_stack(list(columns.values()))
 
     def from_normals(self, normals: Array) -> Array:
-        """Map rows of independent standard normal variables to vectors drawn from the prior."""
+        """Map standard ``normals``, shape (rows, parameters), to vectors drawn from the prior."""
         vectors = self.mean + np.linalg.solve(self.root_precision, normals.T).T
         for index, entry in self._own:
             vectors[:, index] = entry.ppf(special.ndtr(normals[:, index]))

@@ -22,7 +22,7 @@ def _distribution(
 ) -> dict[str, Any]:
     """Return the fields that describe the distribution of the means.
 
-    The covariance is that at the median scatter. The samples allow for the doubt about it too, and
+    The covariance is that at the median scatter. The samples allow for its uncertainty too, and
     follow the linearised model in the coordinates that suit the fit of all specimens as one.
     """
     prior, point = fit.prior, fit.point

@@ -202,7 +202,7 @@ def sampling_warnings(target: Target, at: Spectrum, sensor: Sensor) -> list[str]
         return []
     return [
         f"With more samples, the best sensor's distance moves from {sensor.nominal_distance:.2g} "
-        f"to {distance:.2g}, so the ranking is unsure. Raise samples under [sampling]."
+        f"to {distance:.2g}, so the ranking is uncertain. Raise samples under [sampling]."
     ]
 
 

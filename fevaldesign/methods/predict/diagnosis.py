@@ -18,7 +18,10 @@ from fevaldesign.model_error.quantities import Quantities
 from fevaldesign.model_error.scales import scale_of
 from fevaldesign.model_error.statistical_model import Conditional
 from fevaldesign.model_error.terms.flaws import Flaw, SuspectFlaw
-from fevaldesign.model_error.terms.parameter_doubt import ParameterChange, ParameterDoubt
+from fevaldesign.model_error.terms.parameter_uncertainty import (
+    ParameterChange,
+    ParameterUncertainty,
+)
 
 #: The significance level of `flaw_seen`.
 _SEEN_LEVEL = 0.01
@@ -119,7 +122,7 @@ def flaw_seen(posterior: Posterior) -> bool:
     stated = {
         term: {name: value[some] for name, value in values.items()}
         for term, values in conditional.values.items()
-        if isinstance(term, ParameterDoubt) or term.source == "mesh" or not term.in_truth
+        if isinstance(term, ParameterUncertainty) or term.source == "mesh" or not term.in_truth
     }
     fit = posterior.likelihood.fit(Conditional(stated, len(posterior.particles[some])))
     return bool(stats.chi2.sf(np.median(fit.misfit), len(fit.mode.targets[0])) < _SEEN_LEVEL)

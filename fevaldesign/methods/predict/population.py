@@ -11,7 +11,7 @@ from fevaldesign.model_error.decision_rule import DecisionRule
 from fevaldesign.model_error.model_terms import ModelTerms
 from fevaldesign.model_error.posterior import DRAWS, Posterior
 from fevaldesign.model_error.specimens.components import ScatterEstimate, scatter_estimates
-from fevaldesign.model_error.terms.parameter_doubt import ParameterChange
+from fevaldesign.model_error.terms.parameter_uncertainty import ParameterChange
 from fevaldesign.model_error.terms.specimens import SpecimenTerm, deviation_slopes
 
 #: The cut-off of the pseudo-inverse from the pools' errors to the deviations.

@@ -50,6 +50,7 @@ class Derivative(NamedTuple):
 
     @classmethod
     def unknown(cls, shape: tuple[int, ...]) -> "Derivative":
+        """Return a derivative and an error that are NaN, each of ``shape``."""
         return cls(*np.full((2, *shape), np.nan))
 
     def take(self, rows: Mask) -> "Derivative":

@@ -45,7 +45,7 @@ class Differencing:
             raise InputError('steps: it is not a dictionary. Write one, as in steps={"mass": 0.1}.')
         for name, step in steps.items():
             if name not in inputs:
-                raise InputError(f"steps: {name!r} is no input. {suggest(str(name), inputs)}")
+                raise InputError(f"steps: {name!r} is not an input. {suggest(str(name), inputs)}")
             if not is_positive(step):
                 raise InputError(
                     f"steps: '{name}' has the step {step!r}. Give a positive number, in its unit."

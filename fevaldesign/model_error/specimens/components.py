@@ -81,7 +81,10 @@ def _noise_at(levels: Sequence[NoiseLevel], variates: Array) -> Array:
 def first_guess(
     population: Population, means: Array, levels: Sequence[NoiseLevel]
 ) -> VarianceComponents:
-    """Return one draw, with the median ``levels`` and sizes. An unknown size is at its bound."""
+    """Return one draw, with the median ``levels`` and sizes. An unknown size is at its bound.
+
+    ``means`` has the mean of each parameter that scatters.
+    """
     stated = population.prior_sizes(means, np.zeros(len(population)))
     largest = population.largest_sizes(means)
     noise = _noise_at(levels, np.zeros((1, len(levels), 2)))

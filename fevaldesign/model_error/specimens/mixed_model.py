@@ -33,10 +33,14 @@ class VarianceComponents(NamedTuple):
     noise: Array
 
     def take(self, draws: np.ndarray | slice) -> "VarianceComponents":
+        """Return the components of some ``draws``."""
         return VarianceComponents(self.sizes[draws], self.noise[draws])
 
     def noise_variances(self, observable: np.ndarray, per_unit: Array) -> Array:
-        """Return each row's noise variance under one draw. ``per_unit`` is `Rows.variances`."""
+        """Return each row's noise variance under one draw, shape (rows,).
+
+        ``observable`` has the index of each row's observable, and ``per_unit`` is `Rows.variances`.
+        """
         return (self.noise[0, observable] ** 2 * per_unit).sum(axis=1)
 
 

@@ -56,7 +56,7 @@ class Population:
     def prior_sizes(self, means: Array, variates: Array) -> Array:
         """Return sizes from the study's distributions of them, at standard normal variates.
 
-        A stated size is itself, and one that is `unknown` is NaN.
+        ``means`` are the parameters' own. A stated size is itself, and an `unknown` one is NaN.
         """
         sd = np.full(variates.shape, np.nan)
         for index, table in enumerate(self._priors):

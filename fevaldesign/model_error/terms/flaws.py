@@ -38,6 +38,7 @@ class Flaw(ParametricTerm):
     """What the two kinds of flaw share. A ``chance`` is that of its being there at all."""
 
     def __init__(self, qoi: PredictedQoi, chance: str, own: dict[str, Law]) -> None:
+        """Add the laws of every flaw's hyperparameters to those of its ``own`` kind."""
         self._qoi = qoi
         self.laws = own | {
             "present": Bernoulli(chance),

@@ -11,7 +11,7 @@ from fevaldesign.columns import Array
 from fevaldesign.model_error.predicted_qoi import PredictedQoi
 from fevaldesign.model_error.terms.base import Hyperparameters
 from fevaldesign.model_error.terms.laws import LogNormal
-from fevaldesign.model_error.terms.parameter_doubt import ParameterChange
+from fevaldesign.model_error.terms.parameter_uncertainty import ParameterChange
 
 
 class Refit(ParameterChange):

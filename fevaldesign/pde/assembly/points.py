@@ -125,7 +125,10 @@ class CellPoints:
         return cls(resources, mesh, cells, reference, np.asarray(element.points), weights)
 
     def inset(self, rows: Indices, fractions: Array, degree: int) -> "CellPoints":
-        """Return the points ``rows``, moved ``fractions`` of the way to their cells' centres."""
+        """Return the points ``rows``, moved ``fractions`` of the way to their cells' centres.
+
+        Interpolation at them is exact up to ``degree``.
+        """
         centre, start = np.mean(basix.geometry(self.mesh.basix_cell()), 0), self._reference[rows]
         moved = start + fractions[:, None] * (centre - start)
         return self.interpolating(self._resources, self.mesh, self.cells[rows], moved, degree)

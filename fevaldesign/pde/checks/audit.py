@@ -78,7 +78,7 @@ class FixedData:
             if isinstance(field, RandomField) and field not in set(declared):
                 name = script.name_of(field)
                 raise InputError(
-                    f"The RandomField '{name}' is no input, so it would not vary. Add "
+                    f"The RandomField '{name}' is not an input, so it would not vary. Add "
                     f"'{name}': {name} to inputs=. To keep it as it is, pass fixed=[{name}]."
                 )
         # A number passed to dirichletbc becomes a Constant that the user never sees.

@@ -157,7 +157,10 @@ def _with_own_coordinates(item: ufl.Form | Expr) -> ufl.Form | Expr:
 
 
 def as_expression(value: object, what: str, *, allow_suspects: bool = False) -> Expr:
-    """Return a number, nested sequence or UFL ``value`` as UFL. ``what`` names it in an error."""
+    """Return a number, nested sequence or UFL ``value`` as UFL. ``what`` names it in an error.
+
+    A suspect in it is refused, unless ``allow_suspects``.
+    """
     try:
         if isinstance(value, np.ndarray):
             value = value.tolist()

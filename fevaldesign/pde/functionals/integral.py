@@ -27,6 +27,7 @@ class Integral(Functional):
         *,
         cached: bool = True,
     ) -> None:
+        """Take a prepared ``form``. ``cached`` is as in `Assembled`."""
         self._context, self.prepared, self.suspected = context, form, suspected
         self._assembled = Assembled(context, form, cached=cached)
         self.terminals = self._assembled.terminals

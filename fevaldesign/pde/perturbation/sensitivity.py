@@ -102,7 +102,11 @@ class OutputSensitivity:
     def evaluate(
         self, sensors: Columns, knot_count: int, *, by_adjoint: bool
     ) -> tuple[Array, Array]:
-        """Return the knots, shape (knots,), and weights, (sensors, knots), at the present point."""
+        """Return the knots, shape (knots,), and weights, (sensors, knots), at the present point.
+
+        With ``by_adjoint`` it makes an adjoint sweep for each sensor, and else a tangent for each
+        of ``knot_count`` knots.
+        """
         output = self._output.at(sensors)
         if not (self._blocks or self._functionals):
             return np.zeros(knot_count), np.zeros((output.sensor_count, knot_count))

@@ -170,7 +170,7 @@ def test_a_rule_that_suits_only_the_qoi_is_noticed():
     study = with_sensor(lambda x, k: x + np.sin(3 * k) / 3, {})
     result = design(study, parameters={"k": {"distribution": "normal", "mean": 1, "sd": 1}})
     assert result.prediction.sampling_error < 1e-7
-    assert any("the ranking is unsure" in note for note in result.warnings)
+    assert any("the ranking is uncertain" in note for note in result.warnings)
 
 
 @pytest.mark.parametrize("dose", [0.1 + 0.2, 1.1, 2.3, 7 / 3])

@@ -1,4 +1,4 @@
-"""The parameters' doubt: each has one true value, which its stated distribution describes."""
+"""Parameter uncertainty: each has one true value, which its stated distribution describes."""
 
 from abc import abstractmethod
 
@@ -35,7 +35,7 @@ class ParameterChange(ParametricTerm):
         return at
 
 
-class ParameterDoubt(ParameterChange):
+class ParameterUncertainty(ParameterChange):
     """The parameters that have a distribution. ``start`` is their latent value at the reference."""
 
     def __init__(self, terms: ModelTerms, start: Array) -> None:
