@@ -1,6 +1,6 @@
 """Warnings about the interval."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from fevaldesign.model_error.inference import CorrectedObservations
 from fevaldesign.model_error.model_terms import log_factor
 from fevaldesign.model_error.observations import Observations
 from fevaldesign.model_error.untested import UntestedTerm
-from fevaldesign.study.rigs import rig_title
 
 #: A prediction with this share beyond the data could hide a flaw that sets in out there.
 _FAR_BEYOND = 0.25
@@ -60,23 +59,14 @@ def mismatch_warnings(observations: Observations) -> list[str]:
     return notes
 
 
-def _span(ends: tuple[float, float]) -> str:
-    return " to ".join(dict.fromkeys(f"{end:.3g}" for end in ends))
-
-
-def _spans_by_rig(rigs: Mapping[str, tuple[float, float]]) -> str:
-    names = ["lab"] if list(rigs) == [rig_title(None)] else rigs
-    spans = zip(names, map(_span, rigs.values()), strict=True)
-    return " and ".join(f"the {name} {span}" for name, span in spans)
-
-
 def extrapolation_warnings(beyond: Beyond, passes: bool) -> list[str]:
     """Warn that a flaw may set in ``beyond`` the data. ``passes`` is a favourable verdict."""
     notes = [
         f"{reach.share:.0%} of the QoI's sensitivity to '{name}' lies in states that no experiment "
-        f"reached: it feels {_span(reach.prediction)}, and {_spans_by_rig(reach.rigs)}. That "
-        "widens the interval. A flaw that sets in there, as yield does, cannot be seen in these "
-        "data."
+        f"reached: it feels {reach.prediction[0]:.3g} to {reach.prediction[1]:.3g}, and "
+        + " and ".join(f"the {rig} {a:.3g} to {b:.3g}" for rig, (a, b) in reach.rigs.items())
+        + ". That widens the interval. A flaw that sets in there, as yield does, cannot be seen in "
+        "these data."
         for name, reach in beyond.suspects.items()
         if reach.share > _FAR_BEYOND and reach.rigs
     ]

@@ -59,7 +59,6 @@ def test_the_share_of_the_sensitivity_beyond_the_lab(softening):
     assert reach.share == pytest.approx(stress[stress > 5.75].sum() / stress.sum(), abs=0.06)
     assert softening.beyond.controls["load"].share == pytest.approx(4 / 9)
     assert warned(softening, "states that no experiment reached")
-    assert warned(softening, ", and the lab ")
 
 
 @pytest.mark.parametrize("suspect", [True, False])
