@@ -58,7 +58,7 @@ def test_a_rig_that_shares_no_suspect_cannot_vouch_for_the_part():
     result = predict(bar(model=part, rigs={"a": rig}), {"stress": stress, "value": stress})
     assert not result.flaw_seen and result.verdict == "inadequate" and width(result) > 0.5
     assert warned(result, "rests on the prior")
-    assert warned(result, "by the prior alone")
+    assert warned(result, "No rig shares a suspect with it either")
 
 
 def test_a_rigs_own_flaw_is_not_carried_to_the_part(both):
