@@ -12,7 +12,7 @@ from fevaldesign.errors import InputError
 def signature(name: str, function: Any) -> dict[str, bool]:
     """Return the arguments of ``function``, each with whether it has a default.
 
-    An error calls the function ``name``.
+    ``name`` stands for the function in an error message.
     """
     try:
         arguments = list(inspect.signature(function).parameters.values())

@@ -1,4 +1,4 @@
-"""Parameter uncertainty: each has one true value, which its stated distribution describes."""
+"""Parameter uncertainty: a parameter has one true value, described by its stated distribution."""
 
 from abc import abstractmethod
 

@@ -57,8 +57,10 @@ def test_a_rig_that_shares_no_suspect_cannot_vouch_for_the_part():
     stress = np.linspace(0.1, 0.8, 12)
     result = predict(bar(model=part, rigs={"a": rig}), {"stress": stress, "value": stress})
     assert not result.flaw_seen and result.verdict == "inadequate" and width(result) > 0.5
-    assert warned(result, "rests on the prior")
-    assert warned(result, "No rig shares a suspect with it either")
+    assert warned(result, "The verdict 'inadequate' rests on the prior")
+    assert warned(
+        result, "No rig shares a suspect with it either, so the interval rests on the prior alone"
+    )
 
 
 def test_a_rigs_own_flaw_is_not_carried_to_the_part(both):
